@@ -1,0 +1,59 @@
+"""Penalized regression on omics matrices too big for one device.
+
+The names in ``__all__`` are the public interface. Submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bigpen.data.errors import ConvergenceWarning, DataWarning, InputError
+
+if TYPE_CHECKING:
+    from bigpen.data.options import set_options
+    from bigpen.io.api import convert, read
+    from bigpen.io.groups import read_groups
+    from bigpen.models.outcomes import Cox, Linear, Logistic, Poisson
+    from bigpen.models.regression import regress
+    from bigpen.models.result import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Cox",
+    "DataWarning",
+    "InputError",
+    "Linear",
+    "Logistic",
+    "Poisson",
+    "convert",
+    "load",
+    "read",
+    "read_groups",
+    "regress",
+    "set_options",
+]
+
+# Loaded on first use, so that `bigpen --help` does not wait for xarray, Dask and numba.
+_HOMES = {
+    "Cox": "models.outcomes",
+    "Linear": "models.outcomes",
+    "Logistic": "models.outcomes",
+    "Poisson": "models.outcomes",
+    "convert": "io.api",
+    "load": "models.result",
+    "read": "io.api",
+    "read_groups": "io.groups",
+    "regress": "models.regression",
+    "set_options": "data.options",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bigpen' has no attribute {name!r}")
+    return getattr(import_module(f"bigpen.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The labelled matrix, groups, sample tables, options and errors."""

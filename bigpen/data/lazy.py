@@ -1,0 +1,170 @@
+"""Dask arrays over files that can read any set of features directly.
+
+Selecting from such an array gives another one, so the engine can tell a plain selection of a
+file (which it reads itself, raw and only where needed) from anything computed from it.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import Task
+from dask.tokenize import tokenize
+
+MISSING_INT8 = -128
+_BLOCK_BYTES = 32_000_000
+
+
+class ColumnSource(Protocol):
+    """A (sample, feature) matrix in a file. It is small to pickle, and safe across threads."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the values at rest."""
+
+    @property
+    def masked(self) -> bool:
+        """Whether the values are int8 in which `MISSING_INT8` stands for a missing one."""
+
+    @property
+    def chunk_width(self) -> int:
+        """How many neighbouring features have to be read together."""
+
+    @property
+    def token(self) -> str:
+        """Differs between files, and between contents of one file."""
+
+    def read(self, features: np.ndarray) -> np.ndarray:
+        """All samples of the features (increasing, distinct), raw and Fortran-ordered.
+
+        Beside its result it holds only a few chunks at a time.
+        """
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some samples and features of a source, in any order. ``None`` is all samples."""
+
+    source: ColumnSource
+    samples: np.ndarray | None
+    features: np.ndarray | range
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n = self.source.shape[0] if self.samples is None else len(self.samples)
+        return n, len(self.features)
+
+    def take(self, axis: int, index: np.ndarray | slice) -> "Selection":
+        if axis == 0:
+            if isinstance(index, slice) and index == slice(None):
+                return self
+            samples = np.arange(self.shape[0]) if self.samples is None else self.samples
+            return replace(self, samples=samples[index])
+        if isinstance(index, slice):
+            return replace(self, features=self.features[index])
+        if isinstance(self.features, range):
+            if index.dtype == bool:
+                index = np.flatnonzero(index)
+            index = np.where(index < 0, index + len(self.features), index)
+            return replace(self, features=self.features.start + self.features.step * index)
+        return replace(self, features=self.features[index])
+
+    def positions(self) -> np.ndarray:
+        """The selected features' positions in the source."""
+        if isinstance(self.features, range):
+            return np.arange(self.features.start, self.features.stop, self.features.step)
+        return self.features
+
+    def raw(self) -> np.ndarray:
+        positions = self.positions()
+        if np.all(positions[1:] > positions[:-1]):
+            values = self.source.read(positions)
+        else:
+            distinct, order = np.unique(positions, return_inverse=True)
+            values = self.source.read(distinct).T[order].T
+        return values if self.samples is None else values.T.take(self.samples, axis=1).T
+
+    def decoded(self) -> np.ndarray:
+        values = self.raw()
+        if not self.source.masked:
+            return values
+        return np.where(values == MISSING_INT8, np.float32("nan"), values)
+
+
+class _SelectionLayer(MaterializedLayer):
+    selection: Selection
+
+
+class _SelectableArray(da.Array):
+    """Indexing that keeps both axes makes a new selection. All else is plain Dask."""
+
+    def __getitem__(self, key: Any) -> da.Array:
+        selection = selection_of(self)
+        indexes = _plain_indexes(key, self.shape)
+        if selection is None or indexes is None:
+            return super().__getitem__(key)
+        for axis, index in enumerate(indexes):
+            selection = selection.take(axis, index)
+        return _as_dask(selection)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> da.Array:
+        selection = selection_of(self)
+        return super().__deepcopy__(memo) if selection is None else _as_dask(selection)
+
+
+def lazy_array(source: ColumnSource) -> da.Array:
+    """The whole source as a (sample, feature) Dask array, with NaN for missing values."""
+    return _as_dask(Selection(source, None, range(source.shape[1])))
+
+
+def selection_of(array: Any) -> Selection | None:
+    """What the array selects, if its last layer is the one that reads the file."""
+    if isinstance(array, da.Array):
+        layer = array.dask.layers.get(array.name)
+        if isinstance(layer, _SelectionLayer) and layer.selection.shape == array.shape:
+            return layer.selection
+    return None
+
+
+def _as_dask(selection: Selection) -> da.Array:
+    source, (n, p) = selection.source, selection.shape
+    dtype = np.dtype(np.float32) if source.masked else source.dtype
+    chunk_bytes = max(1, source.shape[0]) * source.chunk_width * dtype.itemsize
+    width = source.chunk_width * max(1, _BLOCK_BYTES // chunk_bytes)
+    parts = [selection.take(1, slice(start, start + width)) for start in range(0, p or 1, width)]
+    name = "bigpen-read-" + tokenize(source.token, selection.samples, selection.positions())
+    layer = _SelectionLayer(
+        {(name, 0, i): Task((name, 0, i), Selection.decoded, part) for i, part in enumerate(parts)}
+    )
+    layer.selection = selection
+    chunks = (n,), tuple(part.shape[1] for part in parts)
+    graph = HighLevelGraph({name: layer}, {name: set()})
+    return _SelectableArray(graph, name, chunks, meta=np.empty((0, 0), dtype))
+
+
+def _plain_indexes(key: Any, shape: tuple[int, ...]) -> list[np.ndarray | slice] | None:
+    """One slice or valid 1-d index per axis, or None for what Dask must do (or refuse) itself."""
+    key = key if isinstance(key, tuple) else (key,)
+    if key and key[-1] is Ellipsis:
+        key = key[:-1]
+    if len(key) > 2 or sum(not isinstance(index, slice) for index in key) > 1:
+        return None
+    indexes: list[np.ndarray | slice] = []
+    for index, size in zip(key, shape, strict=False):
+        if isinstance(index, list | np.ndarray):
+            index = np.array(index)
+            if index.ndim != 1:
+                return None
+            if index.dtype.kind in "iu" and np.all((-size <= index) & (index < size)):
+                index = index.astype(np.int64)
+            elif index.dtype != bool or len(index) != size:
+                return None
+        elif not isinstance(index, slice):
+            return None
+        indexes.append(index)
+    return indexes

@@ -1,0 +1,1 @@
+"""One loss per file, as a function of the linear predictor alone."""

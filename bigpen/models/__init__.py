@@ -1,0 +1,1 @@
+"""The methods: each checks its input, calls a solver and labels the result."""

@@ -1,0 +1,1 @@
+"""The path loop and its solvers. Arrays in, arrays out, no labels."""
