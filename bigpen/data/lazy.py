@@ -137,7 +137,7 @@ def _as_dask(selection: Selection) -> da.Array:
     chunk_bytes = max(1, source.shape[0]) * source.chunk_width * dtype.itemsize
     width = source.chunk_width * max(1, _BLOCK_BYTES // chunk_bytes)
     parts = [selection.take(1, slice(start, start + width)) for start in range(0, p or 1, width)]
-    name = "bigpen-read-" + tokenize(source.token, selection.samples, selection.positions())
+    name = "bigpen-read-" + tokenize(source.token, selection.samples, selection.features)
     layer = _SelectionLayer(
         {(name, 0, i): Task((name, 0, i), Selection.decoded, part) for i, part in enumerate(parts)}
     )

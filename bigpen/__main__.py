@@ -1,0 +1,6 @@
+"""``python -m bigpen``."""
+
+from bigpen.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="bigpen")

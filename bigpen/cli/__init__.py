@@ -1,0 +1,18 @@
+"""The command line. Commands import the library when they run, so that help is instant."""
+
+import click
+
+from bigpen import __version__
+from bigpen.cli.common import PlainGroup
+from bigpen.cli.convert import convert
+from bigpen.cli.info import info
+
+
+@click.group(cls=PlainGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="bigpen")
+def main() -> None:
+    """Penalized regression on omics matrices too big for one device."""
+
+
+main.add_command(convert)
+main.add_command(info)

@@ -1,0 +1,175 @@
+"""What the commands share: options for reading a matrix, and plain messages."""
+
+import functools
+import logging
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bigpen.data.errors import InputError, alternatives, counted, examples
+from bigpen.data.options import set_options
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Command = Callable[..., Any]
+logger = logging.getLogger("bigpen")
+
+
+class BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Echo(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(record.getMessage(), err=True)
+
+
+class PlainGroup(click.Group):
+    """Prints warnings and the log as plain lines, and bad input as one message with status 2."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        handler, level = _Echo(), logger.level
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly, as after `| head`
+        except InputError as error:
+            raise BadInput(str(error)) from error
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            raise BadInput(f"{place}{error.strerror or error}") from error
+        finally:
+            logger.removeHandler(handler)
+            logger.setLevel(level)
+
+
+@dataclass
+class MatrixInput:
+    """The matrix that a command was given, and how to read it."""
+
+    path: str
+    keywords: dict[str, Any]
+    where: tuple[str, ...]
+
+    def read(self) -> "xr.DataArray":
+        from bigpen.io.api import read
+
+        return select_samples(read(self.path, **self.keywords), self.where)
+
+
+_READ_OPTIONS = {
+    "samples": click.option(
+        "--samples", metavar="FILE", help="Table with a row for each sample: text or xlsx."
+    ),
+    "features": click.option(
+        "--features", metavar="FILE", help="Table with a row for each feature."
+    ),
+    "gene": click.option("--gene", metavar="COLUMN", help="Feature column that names the gene."),
+    "orientation": click.option(
+        "--orientation",
+        type=click.Choice(["auto", "features-in-rows", "samples-in-rows"]),
+        default="auto",
+        help="Of a text matrix. By default the IDs in --samples decide.",
+    ),
+    "join": click.option(
+        "--join",
+        type=click.Choice(["id", "position"]),
+        default="id",
+        show_default=True,
+        help="How the rows of --samples are matched to the matrix.",
+    ),
+    "header": click.option(
+        "--header/--no-header",
+        default=None,
+        help="Whether the first row of a text matrix holds names. Detected by default.",
+    ),
+}
+_WHERE = click.option(
+    "--where",
+    metavar="COLUMN=VALUE",
+    multiple=True,
+    help="Keep only these samples; != leaves them out. Repeat it to allow more values of a "
+    "column, or to add conditions on other columns.",
+)
+
+
+def matrix_options(command: Command) -> Command:
+    """Add the argument MATRIX and its options. The command gets them as `matrix`."""
+
+    @functools.wraps(command)
+    def wrapper(matrix: str, where: tuple[str, ...], **others: Any) -> Any:
+        keywords = {name: others.pop(name) for name in _READ_OPTIONS}
+        return command(matrix=MatrixInput(matrix, keywords, where), **others)
+
+    decorated: Command = wrapper
+    for option in reversed([click.argument("matrix"), *_READ_OPTIONS.values(), _WHERE]):
+        decorated = option(decorated)
+    return decorated
+
+
+def memory_option(command: Command) -> Command:
+    """Add ``--memory``, which holds while the command runs. The command does not see it."""
+
+    @functools.wraps(command)
+    def wrapper(memory: str | None, **others: Any) -> Any:
+        with set_options(**({} if memory is None else {"memory": memory})):
+            return command(**others)
+
+    text = "Memory budget, such as 4GB. By default half of the machine's."
+    return click.option("--memory", metavar="SIZE", help=text)(wrapper)
+
+
+def select_samples(matrix: "xr.DataArray", conditions: tuple[str, ...]) -> "xr.DataArray":
+    """Apply ``COLUMN=VALUE`` and ``COLUMN!=VALUE``."""
+    import numpy as np
+
+    if not conditions:
+        return matrix
+    columns = [name for name, coord in matrix.coords.items() if coord.dims == ("sample",)]
+    keep = np.ones(matrix.sizes["sample"], bool)
+    allowed: dict[str, np.ndarray] = {}
+    for condition in conditions:
+        left, equals, value = condition.partition("=")
+        column = left.removesuffix("!").strip()
+        if not equals:
+            raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}.")
+        if column not in columns:
+            raise InputError(f"No sample column is {column!r}. {alternatives(column, columns)}")
+        hits = _equal(matrix[column].values, value.strip(), column)
+        if left.endswith("!"):
+            keep &= ~hits
+        else:
+            allowed[column] = allowed.get(column, False) | hits
+    keep = np.logical_and.reduce([keep, *allowed.values()])
+    if not keep.any():
+        raise InputError(f"No sample meets all of {examples(conditions)}.")
+    logger.info("--where keeps %s of %s", f"{keep.sum():,}", counted(len(keep), "sample"))
+    return matrix.isel(sample=np.flatnonzero(keep))
+
+
+def _equal(values: Any, value: str, column: str) -> Any:
+    import numpy as np
+
+    from bigpen.data.cells import is_number
+    from bigpen.data.tables import as_text
+
+    text = as_text(values)
+    if values.dtype.kind in "iuf" and is_number(value):
+        hits = values == float(value.replace(",", ".").replace("−", "-"))
+    else:
+        hits = np.array(text) == (value.capitalize() if values.dtype == bool else value)
+    if not hits.any():
+        raise InputError(f"No sample has {column}={value}. {alternatives(value, sorted({*text}))}")
+    return hits
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)

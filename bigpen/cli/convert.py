@@ -1,0 +1,26 @@
+"""``bigpen convert``."""
+
+import click
+
+from bigpen.cli.common import MatrixInput, matrix_options, memory_option, select_samples
+from bigpen.data.errors import counted
+
+
+@click.command()
+@matrix_options
+@click.argument("target")
+@click.option("--overwrite", is_flag=True, help="Replace TARGET if it is a bigpen matrix store.")
+@memory_option
+def convert(matrix: MatrixInput, target: str, overwrite: bool) -> None:
+    """Write MATRIX and its tables to the Zarr store TARGET."""
+    from bigpen.io.api import convert_selected
+
+    stored = convert_selected(
+        matrix.path,
+        target,
+        lambda labelled: select_samples(labelled, matrix.where),
+        overwrite=overwrite,
+        **matrix.keywords,
+    )
+    n, p = stored.shape
+    click.echo(f"Wrote {target}: {counted(n, 'sample')} × {counted(p, 'feature')}")

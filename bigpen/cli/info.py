@@ -1,0 +1,42 @@
+"""``bigpen info``."""
+
+from typing import Any
+
+import click
+
+from bigpen.cli.common import MatrixInput, matrix_options, memory_option
+from bigpen.data.errors import counted, examples
+from bigpen.data.options import format_bytes
+
+
+@click.command()
+@matrix_options
+@memory_option
+def info(matrix: MatrixInput) -> None:
+    """Show the shape, IDs and columns of MATRIX as bigpen reads it."""
+    labelled = matrix.read()
+    n, p = labelled.shape
+    click.echo(
+        f"{counted(n, 'sample')} × {counted(p, 'feature')}, {labelled.dtype}, "
+        f"{format_bytes(labelled.nbytes)} uncompressed"
+    )
+    for dim in ("sample", "feature"):
+        click.echo(f"\n{dim.capitalize()}s: {examples(labelled.indexes[dim], 3)}")
+        names = [str(k) for k, v in labelled.coords.items() if v.dims == (dim,) and k != dim]
+        for name in names:
+            click.echo(f"  {name:<{max(map(len, names))}}  {_summary(labelled[name].values)}")
+
+
+def _summary(values: Any) -> str:
+    import pandas as pd
+
+    present = values[~pd.isna(values)]
+    if not len(present):
+        return "all missing"
+    if values.dtype.kind in "iuf":
+        text = f"{present.min():g} to {present.max():g}"
+    else:
+        distinct = pd.unique(present)
+        text = f"{counted(len(distinct), 'value')}: {examples(distinct, 4)}"
+    missing = len(values) - len(present)
+    return f"{text} ({missing:,} missing)" if missing else text

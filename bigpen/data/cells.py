@@ -1,0 +1,67 @@
+"""What the text of a cell means: a number, a missing value or a word."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from bigpen.data.errors import examples, warn
+
+# Compared in lower case. "None" and "Unknown" are left out: they are real categories.
+MISSING = frozenset(
+    ["", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null"]
+    + [f"[{why}]" for why in ("not available", "not applicable", "not evaluated", "unknown")]
+)
+_NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", re.I | re.A)
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_CODE = re.compile(r"0\d+|\d{16,}")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_number(cell: str) -> bool:
+    """Whether this is a number, with either decimal mark."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def may_be_thousands(cells: Iterable[str], mark: str) -> bool:
+    """Whether each use of the mark could as well group digits, as in ``1,234``."""
+    marked = [cell for cell in cells if mark in cell]
+    return bool(marked) and all(map(_GROUPED.fullmatch, marked))
+
+
+def typed(cells: Sequence[str] | np.ndarray, decimal: str, what: str) -> np.ndarray:
+    """A column of text as integers, floats, booleans or else objects, with NaN for missing."""
+    distinct = dict.fromkeys(cells)
+    present = [cell for cell in distinct if not is_missing(cell)]
+    words = [cell for cell in present if not is_number(cell)]
+    meaning: dict[str, object]
+    dtype: type = object
+    if words and len(words) == len(distinct) and {w.lower() for w in words} <= {"true", "false"}:
+        meaning, dtype = {word: word.lower() == "true" for word in words}, bool
+    elif words or any(map(_CODE.fullmatch, present)):
+        meaning = {cell: cell for cell in present}
+        if words and len(words) <= len(present) // 4 and not what.lower().count("chr"):
+            warn(f"{what} is text, because it has {examples(words)} among its numbers.")
+    elif unclear := _unclear(present, decimal):
+        meaning = {cell: cell for cell in present}
+        warn(
+            f"{what} is text, because the mark in {examples(unclear, 3)} may be a decimal mark or "
+            "may group thousands. Save the numbers with decimal points and no grouping."
+        )
+    else:
+        meaning = {cell: float(cell.replace(",", ".").replace("−", "-")) for cell in present}
+        whole = len(present) == len(distinct) and all(
+            cell.lstrip("+-−").isdigit() and len(cell) < 17 for cell in present
+        )
+        dtype = np.int64 if whole else np.float64
+    return np.array([meaning.get(cell, np.nan) for cell in cells], dtype)
+
+
+def _unclear(numbers: list[str], decimal: str) -> list[str]:
+    """Numbers with the mark that is not the file's own, unless it can only be a decimal mark."""
+    other = "," if decimal == "." else "."
+    marked = [cell for cell in numbers if other in cell]
+    return marked if may_be_thousands(marked, other) else []

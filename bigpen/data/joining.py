@@ -1,0 +1,98 @@
+"""Joining tables of samples and of features to a matrix."""
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import InputError, counted, examples, warn
+from bigpen.data.labels import GENE_NAME, Axis
+from bigpen.data.matching import ID_NAME, best_match
+from bigpen.data.tables import Table, as_text
+
+
+def join_samples(samples: Axis, table: Table, join: str) -> tuple[np.ndarray, Axis, str]:
+    """The positions of the samples that the table has, their labels, and how they were found."""
+    if join == "position":
+        _join_by_position(samples, table, "sample")
+        return np.arange(samples.size), samples, "samples joined by position"
+    ids = _ids(samples, table, "sample")
+    match = best_match(ids, table, "sample")
+    kept = np.flatnonzero(match.rows >= 0)
+    rows, theirs = match.rows[kept], table.text(match.column)
+    if match.reading:
+        pairs = zip(kept, rows, strict=True)
+        ours, other = next((ids[i], theirs[row]) for i, row in pairs if ids[i] != theirs[row])
+        warn(
+            f"Matched {counted(len(kept), 'sample')} to the column {match.column!r} of "
+            f"{table.name} {match.reading}: {ours!r} is taken to be {other!r}."
+        )
+    how = f"samples matched by {match.column!r}" if match.column else "samples matched by row name"
+    if lost := [ids[i] for i in np.flatnonzero(match.rows < 0)]:
+        how += f"; {counted(len(lost), 'sample')} left out"
+        warn(
+            f"Left out {len(lost):,} of the matrix's {counted(len(ids), 'sample')}, which "
+            f"{table.name} does not have: {examples(lost)}."
+        )
+    if unused := [theirs[row] for row in np.setdiff1d(np.arange(len(table)), rows)]:
+        warn(
+            f"Left out {len(unused):,} of the {counted(len(table), 'row')} of {table.name}, "
+            f"which the matrix does not have: {examples(unused)}."
+        )
+    samples = samples.take(kept)
+    _add_columns(samples, table, rows, match.column, "sample")
+    return kept, samples, how
+
+
+def join_features(features: Axis, table: Table, join: str) -> None:
+    """Add the table's columns. Features that it lacks are kept, with missing values."""
+    if join == "position" and (features.ids is None or isinstance(features.ids, pd.RangeIndex)):
+        _join_by_position(features, table, "feature")
+        return
+    ids = _ids(features, table, "feature")
+    match = best_match(ids, table, "feature")
+    if lost := [ids[i] for i in np.flatnonzero(match.rows < 0)]:
+        warn(
+            f"{table.name} lacks {len(lost):,} of the matrix's {counted(len(ids), 'feature')}: "
+            f"{examples(lost)}. They are kept, with missing annotations."
+        )
+    _add_columns(features, table, match.rows, match.column, "feature")
+
+
+def _ids(axis: Axis, table: Table, dim: str) -> list[str]:
+    # Numbers from 0 are what a matrix without IDs gets, so matching them is joining by position.
+    if axis.ids is None or isinstance(axis.ids, pd.RangeIndex):
+        raise InputError(
+            f"The matrix has no {dim} IDs to find in {table.name}. If the table's rows are in "
+            "the order of the matrix, pass join='position' (--join position)."
+        )
+    return as_text(axis.ids)
+
+
+def _join_by_position(axis: Axis, table: Table, dim: str) -> None:
+    if len(table) != axis.size:
+        raise InputError(
+            f"Cannot join by position: the matrix has {counted(axis.size, dim)}, and {table.name} "
+            f"has {counted(len(table), 'row')}. Check orientation=, and that the table's first "
+            "line names its columns."
+        )
+    _add_columns(axis, table, np.arange(axis.size), None, dim)
+
+
+def _add_columns(axis: Axis, table: Table, rows: np.ndarray, key: str | None, dim: str) -> None:
+    # Rows that are left out have no say in the type of a column.
+    used, order = np.unique(rows[rows >= 0], return_inverse=True)
+    table = Table(table.name, {k: v[used] for k, v in table.columns.items()}, table.decimal)
+    positions = np.full(len(rows), -1)
+    positions[rows >= 0] = order
+    columns = {}
+    for name in table.columns:
+        if name == key and name in ("", dim):
+            continue
+        is_label = name == key or (dim == "feature" and GENE_NAME.fullmatch(name))
+        if is_label or (table.decimal and dim == "sample" and name and ID_NAME.fullmatch(name)):
+            values = np.array([cell or np.nan for cell in table.text(name)], object)
+        else:
+            values = table.values(name)
+        columns[name or "row_name"] = pd.api.extensions.take(values, positions, allow_fill=True)
+    if replaced := [name for name in columns if name in axis.columns and name != key]:
+        warn(f"The columns {examples(replaced)} of {table.name} replace those of the matrix.")
+    axis.columns.update(columns)

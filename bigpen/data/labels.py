@@ -1,0 +1,96 @@
+"""The labels of a matrix: unique IDs, genes, and names for the coordinates."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import InputError, alternatives, counted, examples, warn
+from bigpen.data.tables import as_text, make_unique
+
+GENE_NAME = re.compile(r"gene|(gene|hugo|hgnc)?.?sym(bol)?s?|gene.?names?", re.IGNORECASE)
+_RESERVED = ("sample", "feature", "X")
+_MONTH = "(jan|feb|mar|mrz|apr|may|jun|jul|aug|sept?|oct|okt|nov|dec|dez)"
+_DATE = re.compile(
+    rf"\d\d?[-. ]+{_MONTH}(-\d+)?|{_MONTH}-\d\d|\d{{4}}-\d\d-\d\d( 00:00:00)?|\d\d?/\d\d?/\d{{2,4}}",
+    re.IGNORECASE,
+)
+
+
+@dataclass
+class Axis:
+    """The samples or the features: their IDs, if they have any, and what is known of them."""
+
+    size: int
+    ids: pd.Index | None = None
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def take(self, positions: np.ndarray) -> "Axis":
+        ids = None if self.ids is None else self.ids[positions]
+        return Axis(len(positions), ids, {k: v[positions] for k, v in self.columns.items()})
+
+
+def check_sample_ids(samples: Axis, source: str) -> None:
+    if samples.ids is not None and not samples.ids.is_unique:
+        repeated = samples.ids[samples.ids.duplicated()].unique()
+        raise InputError(
+            f"{source} repeats {counted(len(repeated), 'sample ID')}: {examples(repeated)}. "
+            "Rename or remove the repeats. If these are features, set orientation=."
+        )
+
+
+def warn_of_dates(names: Any, source: str) -> None:
+    """Spreadsheets turn MARCH1 and SEPT2 into dates, and which gene it was cannot be known."""
+    if dates := [name for name in names if isinstance(name, str) and _DATE.fullmatch(name)]:
+        warn(
+            f"{source} has {counted(len(dates), 'name')} that a spreadsheet may have turned into "
+            f"a date: {examples(dates)}. They are kept as written; restore them from the original."
+        )
+
+
+def name_features(features: Axis, gene: str | None, source: str) -> None:
+    """Set the column ``gene``, and make the IDs unique."""
+    columns = features.columns
+    if gene is not None and gene not in columns:
+        raise InputError(f"There is no feature column {gene!r}. {alternatives(gene, columns)}")
+    if gene is None and "gene" not in columns:
+        gene = next(filter(GENE_NAME.fullmatch, columns), None)
+    if gene is not None and gene != "gene":
+        if "gene" in columns:
+            columns[_renamed("gene", "feature", {*columns})] = columns["gene"]
+        columns["gene"] = np.array([name or np.nan for name in as_text(columns[gene])], object)
+    if features.ids is None or features.ids.is_unique:
+        return
+    written, repeated = as_text(features.ids), features.ids[features.ids.duplicated()]
+    features.ids = pd.Index(make_unique([name or "unnamed" for name in written]), dtype=object)
+    kept = "gene" if "gene" not in columns else "original_id"
+    columns.setdefault(kept, np.array([name or np.nan for name in written], object))
+    warn(
+        f"{source} has {counted(len(repeated), 'feature')} with a repeated ID "
+        f"({examples(repeated.unique(), 3)}). All are kept, with _2, _3, ... added to the ID. "
+        f"The coordinate {kept!r} has the IDs as written."
+    )
+
+
+def coordinates(samples: Axis, features: Axis) -> dict[str, Any]:
+    """Coordinates for a DataArray. No name is used twice."""
+    coords: dict[str, Any] = {}
+    taken = {*samples.columns, *features.columns}
+    for dim, axis in ("sample", samples), ("feature", features):
+        coords[dim] = dim, pd.RangeIndex(axis.size) if axis.ids is None else axis.ids
+        for name, values in axis.columns.items():
+            if name in _RESERVED or name in coords or (dim, name) == ("sample", "gene"):
+                name = _renamed(name, dim, taken)
+            coords[name] = dim, values
+    return coords
+
+
+def _renamed(name: str, dim: str, taken: set[str]) -> str:
+    new = f"{dim}_{name}"
+    while new in taken:
+        new += "_"
+    taken.add(new)
+    warn(f"The {dim} column {name!r} is called {new!r}, because its name is in use.")
+    return new

@@ -1,0 +1,64 @@
+"""What the reader of a format is asked, and what it answers."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bigpen.data.errors import InputError, examples, warn
+from bigpen.data.labels import Axis
+from bigpen.data.tables import Table
+
+
+@dataclass
+class Request:
+    """The user's wishes, as far as a reader needs them. Joining is not the reader's job."""
+
+    samples: Table | None
+    orientation: str
+    join: str
+    header: bool | None
+    scratch: Path | None  # a folder for `Tiles` that overflow; None unless converting
+    cleanup: ExitStack  # closed once the values have been stored or loaded
+
+
+@dataclass
+class Contents:
+    """A matrix as a file has it."""
+
+    values: Any  # (sample, feature): lazy_array(source), or any array that xarray wraps
+    samples: Axis
+    features: Axis
+    format: str
+    attrs: dict[str, Any] = field(default_factory=dict)
+
+
+def contents_of(matrix: xr.DataArray) -> Contents:
+    """Take a DataArray apart. Its dims may be in either order, with ``gene`` for ``feature``."""
+    others = [dim for dim in matrix.dims if dim != "sample"]
+    if matrix.ndim != 2 or others not in (["feature"], ["gene"]):
+        raise InputError(
+            f"The array needs the dims 'sample' and 'feature', not {examples(matrix.dims)}. "
+            "Name them with its rename method."
+        )
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(f"The array must hold real numbers, not {matrix.dtype}.")
+    if matrix.dims[0] != "sample":
+        matrix = matrix.transpose()
+    axes = []
+    for dim in matrix.dims:
+        columns = {
+            str(name): np.asarray(coord.values)
+            for name, coord in matrix.coords.items()
+            if coord.dims == (dim,) and name != dim
+        }
+        ids = matrix.indexes.get(dim)
+        if ids is not None and ids.nlevels > 1:
+            raise InputError(f"The dim {dim!r} has a MultiIndex. Call reset_index({dim!r}).")
+        axes.append(Axis(matrix.sizes[dim], ids, columns))
+    if others := [name for name, coord in matrix.coords.items() if coord.ndim != 1]:
+        warn(f"Left out the coordinates {examples(others)}: they label neither dim alone.")
+    return Contents(matrix.data, axes[0], axes[1], "an array", dict(matrix.attrs))
