@@ -1,0 +1,129 @@
+"""One block of the matrix as reductions see it: features in rows, dense or CSR, on the device."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bigpen.data.lazy import MISSING_INT8, Selection
+from bigpen.engine.device import CudaDevice, Device, is_cuda
+
+# Below this share of nonzero cells, a sparse product with many residuals beats BLAS.
+SPARSE_DENSITY = 0.04
+
+
+@dataclass(frozen=True)
+class Block:
+    values: Any  # (features, samples)
+    masked: bool  # int8 in which MISSING_INT8 is a missing value
+    device: Device
+
+    @property
+    def is_sparse(self) -> bool:
+        return hasattr(self.values, "indptr")
+
+    def __sizeof__(self) -> int:  # what Dask's workers count it as
+        if self.is_sparse:
+            return self.values.data.shape[0] * 12 + self.values.shape[0] * 4
+        xp, dtype = self.device.xp, self.values.dtype
+        info = xp.finfo if xp.isdtype(dtype, "real floating") else xp.iinfo
+        return self.values.size * info(dtype).bits // 8
+
+    def take(self, features: np.ndarray) -> "Block":
+        index = self.device.put(features)
+        if self.is_sparse:
+            return Block(self.values[index], False, self.device)
+        if isinstance(self.values, np.ndarray):  # np.take would first copy a strided view whole
+            return Block(self.values[index], self.masked, self.device)
+        return Block(self.device.xp.take(self.values, index, axis=0), self.masked, self.device)
+
+    def slabs(self, least: int = 1) -> Iterator[tuple[slice, Any]]:
+        """Runs of a dense block's features, small enough to cast cheaply."""
+        count, n = self.values.shape
+        step = max(least, self.device.slab_cells // n)
+        for start in range(0, count, step):
+            part = slice(start, min(start + step, count))
+            yield part, self.values[part, :]
+
+    def missing(self, values: Any) -> Any:
+        """Which cells of a slab, or of the sparse entries, are missing."""
+        return values == MISSING_INT8 if self.masked else self.device.xp.isnan(values)
+
+    def entry_features(self) -> Any:
+        """The feature of each stored entry of a sparse block."""
+        xp, indptr = self.device.xp, self.values.indptr
+        entries = xp.arange(self.values.data.shape[0], dtype=indptr.dtype, device=indptr.device)
+        return xp.searchsorted(indptr, entries, side="right") - 1
+
+    def with_entries(self, data: Any) -> Any:
+        """A sparse matrix with this block's pattern and other values."""
+        return self.device.csr(data, self.values.indices, self.values.indptr, self.values.shape)
+
+
+def load_block(
+    source: Any, features: np.ndarray | None, samples: np.ndarray | None, device: Device
+) -> Block:
+    """Some features (None is all) of a kept block, a file's selection or a chunk.
+
+    Selections and chunks have samples in rows. `samples` picks rows of a chunk.
+    """
+    if isinstance(source, Block):
+        return source if features is None else source.take(features)
+    masked = False
+    if isinstance(source, Selection):
+        masked = source.source.masked
+        source = (source if features is None else source.take(1, features)).raw()
+        features = None
+    elif hasattr(source, "to_scipy_sparse"):  # pydata sparse, whose fill value need not be 0
+        source = source.tocoo().to_scipy_sparse() if source.fill_value == 0 else source.todense()
+    elif isinstance(source, np.ma.MaskedArray):
+        source = source.astype(np.result_type(source.dtype, np.float32)).filled(np.nan)
+    if is_cuda(source) and device.name == "cpu":
+        gpu = CudaDevice()
+        source = gpu.get_sparse(source.tocsr()) if hasattr(source, "tocsr") else gpu.get(source)
+
+    is_sparse = hasattr(source, "tocsr")
+    values = source.T.tocsr() if is_sparse else source.T
+    if features is not None:
+        values = values[device.put(features) if is_cuda(values) else features]
+    if samples is not None:
+        values = values[:, device.put(samples) if is_cuda(values) else samples]
+    if is_sparse:
+        values = values.astype(float_type(values.dtype), copy=False)
+        if not values.has_canonical_format:
+            values = values.copy()
+            values.sum_duplicates()
+        return Block(device.put_sparse(values), False, device)
+    if isinstance(values, np.ndarray) and _mostly_zero(values):
+        return Block(device.put_sparse(_compressed(values, masked)), False, device)
+    if values.dtype == bool:
+        values = values.view(np.int8)
+    elif values.dtype.kind == "f" or not values.dtype.isnative:
+        values = values.astype(float_type(values.dtype), copy=False)
+    return Block(device.put(values), masked, device)
+
+
+def float_type(dtype: np.dtype) -> np.dtype:
+    """The narrower of float32 and float64 that holds every value of a type."""
+    narrow = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
+    return np.dtype(np.float32 if narrow else np.float64)
+
+
+def _mostly_zero(values: np.ndarray) -> bool:
+    count, n = values.shape
+    sample = values[:: max(1, count // 61), :: max(1, n // 257)]
+    if np.count_nonzero(sample) >= SPARSE_DENSITY * sample.size:
+        return False
+    return bool(np.count_nonzero(values) < SPARSE_DENSITY * values.size)
+
+
+def _compressed(values: np.ndarray, masked: bool) -> sp.csr_array:
+    count, n = values.shape
+    features, samples = np.divmod(np.flatnonzero(values != 0), n)
+    data = values[features, samples].astype(float_type(values.dtype))
+    if masked:
+        data[data == MISSING_INT8] = np.nan
+    indptr = np.searchsorted(features, np.arange(count + 1)).astype(np.int32)
+    return sp.csr_array((data, samples.astype(np.int32), indptr), shape=values.shape)

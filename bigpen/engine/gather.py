@@ -1,0 +1,59 @@
+"""Bring some features to the client's memory, as they are stored."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from bigpen.data.lazy import MISSING_INT8
+from bigpen.engine.blocks import Block, float_type
+from bigpen.engine.moments import Moments
+from bigpen.engine.reduction import Features, Reduction
+
+Piece = tuple[np.ndarray, Any]  # feature positions, and their (features, samples) values
+
+
+def held_type(dtype: np.dtype) -> np.dtype:
+    """The type of a gathered dense feature without missing cells."""
+    return np.dtype(np.int8) if dtype in (np.int8, bool) else float_type(dtype)
+
+
+class Gather(Reduction):
+    """Gives pieces that are CSR, or C-ordered int8, float32 or float64.
+
+    Missing floats are replaced by the feature's mean. In int8 they stay `MISSING_INT8`.
+    """
+
+    def __init__(self, moments: Moments, features: np.ndarray) -> None:
+        self.features, self.mean = features, moments.mean[features]
+        self.incomplete = moments.missing[features] > 0
+
+    def tile(self, block: Block, samples: slice, features: Features) -> list[Any]:
+        if block.is_sparse:
+            return [block.device.get_sparse(block.values)]
+        values = block.device.get(block.values)
+        dtype = held_type(values.dtype)
+        if values.dtype == np.int8 and not block.masked and values.min() == MISSING_INT8:
+            dtype = np.dtype(np.float32)
+        return [np.ascontiguousarray(values, dtype)]
+
+    def finish(self, partial: list[Any], features: Features) -> list[Piece]:
+        if isinstance(features, slice):
+            features = np.arange(features.start, features.stop)
+        if len(partial) == 1:
+            values = partial[0]
+        elif all(map(sp.issparse, partial)):
+            values = sp.hstack(partial, format="csr")
+        else:
+            values = np.hstack([part.toarray() if sp.issparse(part) else part for part in partial])
+        rows = np.searchsorted(self.features, features)
+        mean, incomplete = self.mean[rows], self.incomplete[rows].any()
+        if sp.issparse(values):
+            data = values.data.astype(np.float64)
+            if incomplete:
+                data = np.where(np.isnan(data), np.repeat(mean, np.diff(values.indptr)), data)
+            pattern = values.indices.astype(np.int32), values.indptr.astype(np.int32)
+            values = sp.csr_array((data, *pattern), shape=values.shape)
+        elif incomplete and values.dtype != np.int8:
+            values = np.where(np.isnan(values), mean[:, None], values)
+        return [(features, values)]

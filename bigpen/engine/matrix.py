@@ -1,0 +1,187 @@
+"""The matrix as solvers see it: something to run reductions over, which counts its reads."""
+
+import uuid
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from bigpen.data.errors import InputError
+from bigpen.data.options import OPTIONS, memory_budget
+from bigpen.engine.blocks import load_block
+from bigpen.engine.budget import Needs, plan_budget
+from bigpen.engine.device import CudaDevice, Device, missing_gpu
+from bigpen.engine.layout import layout_of
+from bigpen.engine.moments import Moments, MomentsPass
+from bigpen.engine.reduction import Features, Reduction
+from bigpen.engine.runners import Graph, runner_for
+from bigpen.engine.threads import in_threads, serial_blas
+
+# Partial results that wait for their neighbours take memory, so the tree is narrow.
+_FAN_IN = 4
+# A column of blocks, the features wanted from it (None is all), and their positions in the matrix.
+_Job = tuple[int, np.ndarray | None, Features]
+
+
+class Matrix:
+    """A (sample, feature) array of any kind, cut into blocks within the memory budget."""
+
+    def __init__(self, array: Any, samples: np.ndarray | None, needs: Needs) -> None:
+        self.layout = layout = layout_of(array, samples)
+        self.shape, self.passes = layout.shape, 0.0
+        self._runner = runner = runner_for(layout.in_memory)
+        self.device = self._choose_device()
+        self.budget = plan_budget(
+            needs,
+            layout.least_block_bytes(),
+            client=memory_budget(),
+            worker=runner.memory,
+            workers=runner.workers,
+            threads=runner.threads,
+            is_local=runner.is_local,
+        )
+        runner.threads = self.budget.threads
+        layout.cut(self.budget.block)
+        self._rows = range(len(layout.sample_bounds) - 1)
+        self._graph = layout.graph()
+        self._kept: dict[int, list[Any]] = {}  # column of blocks -> a block or future per row
+
+    def moments(self, weights: np.ndarray) -> Moments:
+        """Make the first pass, and keep the blocks that fit for later ones."""
+        n, bounds = self.shape[0], self.layout.feature_bounds
+        widths = np.diff(bounds)
+        dense = widths * n * self.layout.dtype.itemsize
+        stays = self.layout.in_memory and (self.device.name == "cpu" or self.layout.on_gpu)
+        if not stays:
+            self._keep(dense, np.ones(len(widths), bool))
+        moments = self.reduce(MomentsPass(weights))
+        # Blocks that turned out to be sparse leave room for more.
+        entries = np.add.reduceat(moments.entries, bounds[:-1], dtype=np.int64)
+        sparse = entries < widths * n
+        self._keep(np.where(sparse, 12 * entries, dense), sparse | (not stays))
+        return moments
+
+    def reduce(self, reduction: Reduction, features: np.ndarray | None = None) -> Any:
+        """Run one pass, over all features or over increasing, distinct ones."""
+        jobs = self._jobs(features)
+        unread = [job for job in jobs if job[0] not in self._kept or self.layout.in_memory]
+        self.passes += sum(self.layout.cost(column, wanted) for column, wanted, _ in unread)
+        if self._runner.is_local and (self.layout.in_memory or not unread):
+            with serial_blas():
+                results = in_threads(lambda job: self._here(reduction, job), jobs, self.budget.threads)
+                return reduction.close(reduce(reduction.combine, results))
+        return self._runner.run(lambda shared: self._build(shared, jobs), reduction)
+
+    def _choose_device(self) -> Device:
+        if OPTIONS.device == "cpu":
+            return Device()
+        reason = next(filter(None, self._runner.on_workers(missing_gpu)), None)
+        if reason and OPTIONS.device == "gpu":
+            where = "here" if self._runner.is_local else "on a worker"
+            raise InputError(f'device="gpu" cannot be used: {where}, {reason}. Use device="cpu".')
+        return Device() if reason else CudaDevice()
+
+    def _jobs(self, features: np.ndarray | None) -> list[_Job]:
+        bounds = self.layout.feature_bounds
+        cuts = bounds if features is None else np.searchsorted(features, bounds)
+        jobs: list[_Job] = []
+        for column in np.flatnonzero(np.diff(cuts)).tolist():
+            span = self.layout.features(column)
+            if features is None or cuts[column + 1] - cuts[column] == span.stop - span.start:
+                jobs.append((column, None, span))
+            else:
+                positions = features[cuts[column] : cuts[column + 1]]
+                jobs.append((column, positions - span.start, positions))
+        return jobs
+
+    def _source(self, row: int, column: int) -> tuple[Any, np.ndarray | None]:
+        if column in self._kept:
+            return self._kept[column][row], None
+        return self.layout.source(row, column)
+
+    def _keep(self, sizes: np.ndarray, wanted: np.ndarray) -> None:
+        room = min(self.budget.kept, sum(self._runner.on_workers(self.device.free_bytes)) / 2)
+        room -= sizes[list(self._kept)].sum()
+        others = np.setdiff1d(np.flatnonzero(wanted), list(self._kept)).astype(int)
+        others = others[np.argsort(sizes[others] / np.diff(self.layout.feature_bounds)[others], kind="stable")]
+        columns = others[np.cumsum(sizes[others]) <= room].tolist()
+        if not columns:
+            return
+        loads = [self.layout.source(row, column) for column in columns for row in self._rows]
+        if self.layout.in_memory:
+            blocks = [load_block(source, None, samples, self.device) for source, samples in loads]
+        else:
+            name = f"bigpen-keep-{uuid.uuid4().hex}"
+            tasks = {
+                (name, i): Task((name, i), load_block, source, None, samples, self.device)
+                for i, (source, samples) in enumerate(loads)
+            }
+            blocks = self._runner.keep(self._graph | tasks, list(tasks))
+            self.passes += sum(self.layout.cost(column, None) for column in columns)
+        height = len(self._rows)
+        self._kept |= {column: blocks[i * height :][:height] for i, column in enumerate(columns)}
+
+    def _here(self, reduction: Reduction, job: _Job) -> Any:
+        tiles = (_tile(reduction, *self._arguments(row, job)) for row in self._rows)
+        return reduction.finish(reduce(reduction.merge, tiles), job[2])
+
+    def _arguments(self, row: int, job: _Job) -> tuple[Any, ...]:
+        column, wanted, positions = job
+        source, samples = self._source(row, column)
+        return source, wanted, samples, self.device, self.layout.samples(row), positions
+
+    def _build(self, reduction: Any, jobs: list[_Job]) -> tuple[Graph, Any]:
+        graph, token = dict(self._graph), uuid.uuid4().hex
+
+        def add(function: Any, *arguments: Any) -> TaskRef:
+            key = f"bigpen{function.__name__.replace('_', '-')}-{token}", len(graph)
+            graph[key] = Task(key, function, reduction, *arguments)
+            return TaskRef(key)
+
+        def tree(function: Any, parts: list[TaskRef]) -> TaskRef:
+            while len(parts) > 1:
+                parts = [add(function, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+            return parts[0]
+
+        results = []
+        for job in jobs:
+            if len(self._rows) == 1:
+                results.append(add(_block, *self._arguments(0, job)))
+            else:
+                tiles = [add(_tile, *self._arguments(row, job)) for row in self._rows]
+                results.append(add(_finish, tree(_merge, tiles), job[2]))
+        return graph, add(_close, tree(_combine, results)).key
+
+
+def _tile(
+    reduction: Reduction,
+    source: Any,
+    wanted: np.ndarray | None,
+    rows: np.ndarray | None,
+    device: Device,
+    samples: slice,
+    features: Features,
+) -> Any:
+    with serial_blas():
+        return reduction.tile(load_block(source, wanted, rows, device), samples, features)
+
+
+def _block(reduction: Reduction, *arguments: Any) -> Any:
+    return reduction.finish(_tile(reduction, *arguments), arguments[-1])
+
+
+def _merge(reduction: Reduction, *tiles: Any) -> Any:
+    return reduce(reduction.merge, tiles)
+
+
+def _finish(reduction: Reduction, partial: Any, features: Features) -> Any:
+    return reduction.finish(partial, features)
+
+
+def _combine(reduction: Reduction, *results: Any) -> Any:
+    return reduce(reduction.combine, results)
+
+
+def _close(reduction: Reduction, result: Any) -> Any:
+    return reduction.close(result)

@@ -1,0 +1,109 @@
+"""The first pass: each feature's mean, spread and missing cells, in float64."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigpen.engine.blocks import Block
+from bigpen.engine.reduction import Features, Reduction
+
+# A feature whose standard deviation is below this share of its mean holds only rounding noise.
+CONSTANT = 1e-10
+
+
+class InfiniteCell(Exception):
+    """Its arguments are the positions of the sample and the feature. Models add the labels."""
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One entry per feature. Missing cells count as the mean."""
+
+    mean: np.ndarray
+    sd: np.ndarray  # 0 for a constant feature
+    missing: np.ndarray
+    entries: np.ndarray  # cells that are held: all samples, or the nonzero ones in a sparse block
+
+
+class MomentsPass(Reduction):
+    """Tiles are host arrays with the rows: weight seen, mean, squares, missing, entries."""
+
+    def __init__(self, weights: np.ndarray) -> None:
+        self.weights = weights / weights.sum()
+
+    def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
+        xp, device, weights = block.device.xp, block.device, self.weights[samples]
+        with np.errstate(all="ignore"):
+            if block.is_sparse:
+                rows = _sparse(block, device.put(weights), float(weights.sum()))
+            else:
+                # The ones make an infinite cell of zero weight show as well.
+                columns = device.put(np.column_stack([weights, np.ones(len(weights))]))
+                parts = [_dense(block, slab, columns) for _, slab in block.slabs()]
+                rows = xp.concat(parts, axis=1)
+        result = device.get(rows)
+        if not np.isfinite(result).all():
+            feature = int(np.argmin(np.isfinite(result).all(axis=0)))
+            values = block.take(np.array([feature])).values
+            values = device.get_sparse(values).toarray() if block.is_sparse else device.get(values)
+            position = features.start + feature if isinstance(features, slice) else features[feature]
+            raise InfiniteCell(samples.start + int(np.nanargmax(abs(values))), int(position))
+        return result
+
+    def merge(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        result = upper + lower
+        share = lower[0] / np.where(result[0] > 0, result[0], 1)
+        gap = lower[1] - upper[1]
+        result[1] = upper[1] + share * gap
+        result[2] += upper[0] * share * gap**2
+        return result
+
+    def finish(self, partial: np.ndarray, features: Features) -> list[tuple[np.ndarray, ...]]:
+        _, mean, squares, missing, entries = partial
+        sd = np.sqrt(squares)
+        sd[sd <= CONSTANT * abs(mean)] = 0
+        return [(mean.copy(), sd, missing.astype(np.int32), entries.astype(np.int32))]
+
+    def close(self, result: list[tuple[np.ndarray, ...]]) -> Moments:
+        return Moments(*map(np.concatenate, zip(*result, strict=True)))
+
+
+def _dense(block: Block, slab: Any, columns: Any) -> Any:
+    xp, weights = block.device.xp, columns[:, 0]
+    x = xp.astype(slab, xp.float64, copy=True)
+    sums = x @ columns
+    zeros = xp.zeros_like(sums[:, 0])
+    seen, missing, present = zeros + xp.sum(weights), zeros, None
+    if bool(xp.min(slab) == -128) if block.masked else bool(xp.any(xp.isnan(sums))):
+        absent = block.missing(slab)
+        x[absent] = 0.0
+        sums = x @ columns
+        present = xp.astype(~absent, xp.float64)
+        counts = present @ columns
+        seen, missing = counts[:, 0], x.shape[1] - counts[:, 1]
+    mean = sums[:, 0] / xp.where(seen > 0, seen, zeros + 1)
+    x -= mean[:, None]
+    if present is not None:
+        x *= present
+    x *= x
+    squares = xp.where(xp.isfinite(sums[:, 1]), x @ weights, sums[:, 1])
+    return xp.stack([seen, mean, squares, missing, zeros + x.shape[1]])
+
+
+def _sparse(block: Block, weights: Any, total: float) -> Any:
+    xp = block.device.xp
+    x = xp.astype(block.values.data, xp.float64, copy=True)
+    absent = xp.isnan(x)
+    x[absent] = 0.0
+    gaps, ones = xp.astype(absent, xp.float64), xp.ones_like(weights)
+    seen = total - block.with_entries(gaps) @ weights
+    mean = block.with_entries(x) @ weights / xp.where(seen > 0, seen, xp.ones_like(seen))
+    x -= xp.take(mean, block.entry_features())
+    squares = block.with_entries(x * x * (1 - gaps)) @ weights
+    # The weight of the cells that are not stored. Rounding must not invent any in a full row.
+    unstored = total - block.with_entries(xp.ones_like(x)) @ weights
+    squares += xp.where(unstored > 1e-12 * total, unstored, xp.zeros_like(mean)) * mean**2
+    indptr = xp.astype(block.values.indptr, xp.float64)
+    missing = block.with_entries(gaps) @ ones
+    return xp.stack([seen, mean, squares, missing, indptr[1:] - indptr[:-1]])

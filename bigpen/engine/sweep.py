@@ -1,0 +1,111 @@
+"""The sweep: one pass that scores every group against many residuals.
+
+The score of group g for residual r is ``‖Z_gᵀ r‖ / w_g``. Callers divide r by its λ, so that
+a score above 1 is a violated optimality condition.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from bigpen.data.group_index import GroupIndex
+from bigpen.engine.device import Device
+from bigpen.engine.products import Gradient, Scaling
+from bigpen.engine.reduction import Features
+
+
+@dataclass(frozen=True)
+class Membership:
+    """The groups of each feature. `by_feature` is None for the lasso."""
+
+    by_feature: tuple[np.ndarray, np.ndarray] | None
+    sizes: np.ndarray | None
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, groups: GroupIndex, weights: np.ndarray) -> "Membership":
+        if groups.is_lasso:
+            return cls(None, None, weights)
+        return cls(groups.transposed(), groups.sizes, weights)
+
+
+class Scores(NamedTuple):
+    by_group: np.ndarray  # (bands, groups): the highest score within each band of residuals
+    outside: np.ndarray  # (residuals,): the highest score of a group outside the working set
+
+
+class _Partial(NamedTuple):
+    finished: list[tuple[Any, np.ndarray]]  # groups, and their squared `by_group`
+    outside: np.ndarray
+    spanning: np.ndarray  # groups with members in other blocks too
+    squares: np.ndarray  # (spanning, residuals)
+
+
+class Sweep(Gradient):
+    """Reduces inside each task, so that no features × residuals array leaves it."""
+
+    def __init__(
+        self,
+        scaling: Scaling,
+        residuals: np.ndarray,
+        error: float,
+        device: Device,
+        *,
+        membership: Membership,
+        working_set: np.ndarray,
+        bands: list[slice],
+    ) -> None:
+        super().__init__(scaling, residuals, error, device)
+        self.membership, self.bands = membership, bands
+        self.is_outside = np.ones(len(membership.weights), bool)
+        self.is_outside[working_set] = False
+
+    def finish(self, partial: Any, features: Features) -> _Partial:
+        assert isinstance(features, slice)
+        device, membership = self.device, self.membership
+        kind = np.float32 if partial.dtype == device.xp.float32 else np.float64
+        partial *= partial
+        if membership.by_feature is None or membership.sizes is None:
+            partial *= device.put((membership.weights[features, None] ** -2.0).astype(kind))
+            empty = np.empty((0, partial.shape[1]), kind)
+            return _Partial(*self._top(device, features, partial), np.empty(0, np.int32), empty)
+
+        starts = membership.by_feature[0][features.start : features.stop + 1]
+        entries = membership.by_feature[1][starts[0] : starts[-1]]
+        groups, rows, counts = np.unique(entries, return_inverse=True, return_counts=True)
+        values = (membership.weights[entries] ** -2.0).astype(kind)
+        shape = len(groups), partial.shape[0]
+        incidence = sp.csc_array((values, rows, starts - starts[0]), shape=shape).tocsr()
+        whole = counts == membership.sizes[groups]
+        inner, spanning = (device.put_sparse(incidence[part]) @ partial for part in (whole, ~whole))
+        return _Partial(*self._top(device, groups[whole], inner), groups[~whole], device.get(spanning))
+
+    def combine(self, left: _Partial, right: _Partial) -> _Partial:
+        spanning = np.union1d(left.spanning, right.spanning)
+        squares = np.zeros((len(spanning), len(left.outside)), np.result_type(left[3], right[3]))
+        for side in left, right:
+            if len(side.spanning) == len(spanning):
+                squares += side.squares
+            else:
+                squares[np.searchsorted(spanning, side.spanning)] += side.squares
+        outside = np.maximum(left.outside, right.outside)
+        return _Partial(left.finished + right.finished, outside, spanning, squares)
+
+    def close(self, result: _Partial) -> Scores:
+        finished, outside = self._top(Device(), result.spanning, result.squares)
+        by_group = np.zeros((len(self.bands), len(self.is_outside)), np.float32)
+        for groups, squares in result.finished + finished:
+            by_group[:, groups] = np.sqrt(squares)
+        return Scores(by_group, np.sqrt(np.maximum(result.outside, outside), dtype=np.float64))
+
+    def _top(
+        self, device: Device, groups: Any, squares: Any
+    ) -> tuple[list[tuple[Any, np.ndarray]], np.ndarray]:
+        xp = device.xp
+        if squares.shape[0] == 0:
+            return [], np.zeros(squares.shape[1])
+        by_group = xp.stack([xp.max(squares[:, band], axis=1) for band in self.bands])
+        squares *= xp.astype(device.put(self.is_outside[groups, None]), squares.dtype)
+        return [(groups, device.get(by_group))], device.get(xp.max(squares, axis=0))

@@ -1,0 +1,62 @@
+"""Threads of this process: tasks run side by side, and BLAS stays serial inside them."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+import dask
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_controller = cache(ThreadpoolController)
+_lock = threading.Lock()
+_limits = ExitStack()
+_users = 0
+
+
+def local_threads() -> int:
+    """Dask's ``num_workers`` setting, or the cores that this process may use."""
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """The limit holds for the whole process, so the last thread to leave lifts it."""
+    global _users
+    with _lock:
+        if _users == 0:
+            _limits.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _limits.close()
+
+
+def in_threads(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
+    """Like ``map``, in order, with only a few results waiting at any time."""
+    items = list(items)
+    if threads == 1 or len(items) <= 1:
+        yield from map(function, items)
+        return
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="bigpen")
+    waiting: deque[Future[U]] = deque()
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

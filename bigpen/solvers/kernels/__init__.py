@@ -1,0 +1,1 @@
+"""The compiled working-set solver. Every function here is serial, cached and free of the GIL."""

@@ -1,0 +1,95 @@
+"""Anderson acceleration: the mix of recent iterates whose steps most nearly cancel.
+
+Each epoch starts from the exact gradient, so the mix learns what the quadratic model leaves
+out: correlation between groups, and the off-diagonal part of the Cox Hessian.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigpen.families.base import compiled
+from bigpen.solvers.kernels.cholesky import factorize, substitute
+from bigpen.solvers.kernels.columns import Design, copy, inner, push
+
+DEPTH = 10
+
+
+class History(NamedTuple):
+    """Ring buffers. Epoch t is in row ``t % DEPTH``."""
+
+    coefs: np.ndarray
+    etas: np.ndarray
+    steps: np.ndarray
+    gram: np.ndarray  # of the steps
+
+
+@compiled
+def new_history(size: int, n: int) -> History:
+    return History(
+        np.empty((DEPTH, size)), np.empty((DEPTH, n)), np.empty((DEPTH, size)), np.empty((DEPTH, DEPTH))
+    )
+
+
+@compiled
+def mix(
+    history: History,
+    count: int,
+    before: np.ndarray,
+    diagonal: np.ndarray,
+    coef: np.ndarray,
+    eta: np.ndarray,
+) -> None:
+    """Record epoch number `count` (from 1), which began at `before`, and fill in the mix."""
+    row, depth = (count - 1) % DEPTH, min(count, DEPTH)
+    latest, step, gram = history.coefs[row], history.steps[row], history.gram
+    for slot in range(len(step)):
+        step[slot] = (latest[slot] - before[slot]) * np.sqrt(diagonal[slot])
+    for a in range(depth):
+        gram[a, row] = gram[row, a] = inner(step, history.steps[a])
+
+    # Steps shrink by orders of magnitude, so solve with their cosines.
+    scale, weights, system = np.empty(depth), np.empty(depth), np.empty((depth, depth))
+    for a in range(depth):
+        weights[a] = scale[a] = 1 / np.sqrt(gram[a, a] + 1e-300)
+        for b in range(a + 1):
+            system[a, b] = gram[a, b] * scale[a] * scale[b]
+        system[a, a] += 1e-12
+    factorize(system, depth, 1e-12)
+    substitute(system, depth, weights)
+    whole = inner(weights, scale)
+
+    copy(latest, coef)
+    copy(history.etas[row], eta)
+    for a in range(depth):
+        if a != row:
+            share = weights[a] * scale[a] / whole
+            _move(coef, share, history.coefs[a], latest)
+            _move(eta, share, history.etas[a], history.etas[row])
+
+
+@compiled
+def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.ndarray) -> None:
+    """Set to zero the groups of a mix that are zero in the latest iterate, or point against it."""
+    ones, lift = np.empty(0), 0.0
+    for g in range(len(design.penalties)):
+        agreement = 0.0
+        for slot in range(design.starts[g], design.starts[g + 1]):
+            agreement += latest[slot] * coef[slot]
+        if agreement <= 0:
+            for slot in range(design.starts[g], design.starts[g + 1]):
+                if coef[slot] != 0:
+                    if len(ones) == 0:
+                        ones = np.ones(len(eta))
+                    j = design.columns[slot]
+                    step = coef[slot] * design.factors[j]
+                    push(design.table, j, design.shifts[j], step, ones, eta)
+                    lift += step * design.lifts[j]
+                    coef[slot] = 0.0
+    coef[0] -= lift
+
+
+@compiled
+def _move(target: np.ndarray, share: float, to: np.ndarray, away_from: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] += share * (to[i] - away_from[i])

@@ -1,0 +1,131 @@
+"""One pass of block coordinate descent on a quadratic model of the loss.
+
+The model has the exact gradient and a diagonal curvature h in η. The intercept is profiled out
+of it, which centres every column under h without touching the column.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigpen.families.base import compiled
+from bigpen.solvers.kernels.cholesky import factorize, substitute
+from bigpen.solvers.kernels.columns import Design, copy, dot, push, sums, total
+from bigpen.solvers.kernels.penalty import shrink, violation
+
+
+class Model(NamedTuple):
+    h: np.ndarray  # per sample
+    centres: np.ndarray  # per coefficient: its column's mean under h
+    diagonal: np.ndarray  # per coefficient
+    free_factor: np.ndarray  # Cholesky factor for the unpenalized columns
+    # Per group: the multiple of the diagonal that stands for its block of the Hessian. Steps
+    # that meet more curvature raise it, so no block is ever formed.
+    stiffness: np.ndarray
+
+
+@compiled
+def is_outdated(h: np.ndarray, curvature: np.ndarray) -> bool:
+    gap = size = 0.0
+    steeper = 0
+    for i in range(len(h)):
+        gap += abs(curvature[i] - h[i])
+        size += curvature[i]
+        steeper += curvature[i] > 1.5 * h[i]
+    return steeper > 0 or gap > 0.25 * size
+
+
+@compiled
+def refresh(model: Model, design: Design, weights: np.ndarray, curvature: np.ndarray) -> None:
+    """Set the model's curvature."""
+    table, shifts, factors, h = design.table, design.shifts, design.factors, model.h
+    n, size = len(h), max(total(curvature), 1e-100)
+    for i in range(n):
+        # `epoch` divides by h to get the change of η, also for samples of weight zero.
+        h[i] = max(curvature[i], size * (1e-3 * weights[i] + 1e-20 / n))
+    size = total(h)
+    for slot in range(1, len(design.columns)):
+        j = design.columns[slot]
+        first, second = sums(table, j, shifts[j], h)
+        model.centres[slot] = first / size
+        variance = max(second - first * first / size, 1e-12 * second)
+        model.diagonal[slot] = max(variance * factors[j] ** 2, 1e-200)
+
+    free = design.starts[0] - 1
+    for a in range(free):
+        j = design.columns[1 + a]
+        weighted = np.zeros(n)
+        push(table, j, shifts[j], -factors[j], h, weighted)
+        weighted_sum = total(weighted)
+        for b in range(a + 1):
+            k = design.columns[1 + b]
+            product = dot(table, k, shifts[k], weighted) - model.centres[1 + b] * weighted_sum
+            model.free_factor[a, b] = factors[k] * product
+        model.free_factor[a, a] += 1e-10 * size  # a covariate may be constant within a fold
+    factorize(model.free_factor, free, 1e-10 * size)
+
+
+@compiled
+def epoch(
+    model: Model,
+    design: Design,
+    lam: float,
+    coef: np.ndarray,
+    eta: np.ndarray,
+    residual: np.ndarray,
+    new_coef: np.ndarray,
+    new_eta: np.ndarray,
+) -> tuple[float, float]:
+    """Update every block once. Returns the worst violation seen, and a measure of the decrease."""
+    table, shifts, factors, columns = design.table, design.shifts, design.factors, design.columns
+    h, centres, diagonal = model.h, model.centres, model.diagonal
+    work = new_eta  # holds the model's residual until the end
+    copy(residual, work)
+    copy(coef, new_coef)
+    pull, target = np.empty(len(coef)), np.empty(len(coef))
+    size, work_sum = total(h), total(work)
+    worst, decrease, lift = abs(work_sum) / lam, 0.0, 0.0
+
+    for g in range(-1, len(design.penalties)):  # -1 is the unpenalized block
+        start, stop = design.starts[g] if g >= 0 else 1, design.starts[g + 1]
+        for slot in range(start, stop):
+            j = columns[slot]
+            pull[slot] = factors[j] * (dot(table, j, shifts[j], work) - centres[slot] * work_sum)
+        threshold = 0.0
+        if g >= 0:
+            threshold = lam * design.penalties[g]
+            worst = max(worst, violation(coef, pull, start, stop, threshold))
+        else:
+            for slot in range(start, stop):
+                worst, target[slot] = max(worst, abs(pull[slot]) / lam), pull[slot]
+            substitute(model.free_factor, stop - start, target[start:])
+            for slot in range(start, stop):
+                target[slot] += coef[slot]
+
+        for attempt in range(2):
+            if g >= 0:
+                shrink(coef, pull, diagonal, model.stiffness[g], start, stop, threshold, target)
+            assumed = met = 0.0  # the step's curvature under the diagonal, and under the model
+            for slot in range(start, stop):
+                change = target[slot] - new_coef[slot]
+                if change != 0:
+                    j = columns[slot]
+                    step = change * factors[j]
+                    now = push(table, j, shifts[j], step, h, work) - centres[slot] * work_sum
+                    work_sum -= step * centres[slot] * size
+                    lift += step * design.lifts[j]
+                    new_coef[slot] = target[slot]
+                    assumed += change * change * diagonal[slot]
+                    met += change * (2 * (pull[slot] - factors[j] * now) + change * diagonal[slot])
+            if attempt == 1 or g < 0 or met <= 1.5 * model.stiffness[g] * assumed:
+                break
+            # Too long a step: take it again. No correlation matrix has more than its size.
+            model.stiffness[g] = min(met / assumed, stop - start)
+        for slot in range(start, stop):
+            decrease += (new_coef[slot] - coef[slot]) ** 2 * diagonal[slot]
+
+    shift = work_sum / size
+    new_coef[0] += shift + lift
+    for i in range(len(eta)):
+        new_eta[i] = eta[i] + (residual[i] - work[i]) / h[i] + shift
+    return worst, decrease / 2

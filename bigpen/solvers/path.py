@@ -1,0 +1,184 @@
+"""The path loop: screen, solve a stretch of λ values for every fold, verify with one sweep."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from bigpen.data.progress import progress_bar
+from bigpen.engine.sweep import Membership, Scores, Sweep
+from bigpen.solvers.problem import Problem, Run, Solution, Solved
+from bigpen.solvers.screening import choose_working_set
+from bigpen.solvers.state import PathState
+from bigpen.solvers.working_set import WorkingSetSolver
+
+logger = logging.getLogger("bigpen")
+
+# A path is solved in about this many stretches. Longer ones are screened too poorly.
+_STRETCHES = 5
+_SHORTEST_STRETCH = 10
+# Half of the tolerance is left for a sweep's rounding, and groups outside get the other half.
+_ROUNDING_SHARE = 0.5
+
+
+class HeldOut(Protocol):
+    def score(self, fold: int, eta: np.ndarray) -> float: ...
+
+    def test(self, fold: int) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class NullModels:
+    """Every fit with only its unpenalized columns."""
+
+    solutions: list[Solution]
+    lambda_max: float
+    residual_size: float
+    priority: np.ndarray
+
+
+class PathSolver:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.solver = WorkingSetSolver(problem)
+        self.membership = Membership.of(problem.groups, problem.penalties)
+
+    def null_models(self) -> NullModels:
+        """Fit the unpenalized columns, and find λ_max with the first sweep."""
+        problem, nothing = self.problem, np.empty(0, np.int64)
+        runs = []
+        for loss in problem.losses:
+            free = np.zeros(1 + len(problem.free))
+            free[0] = loss.initial_intercept()
+            # There is no λ yet, so judge gradients by the size of the residual.
+            size = _size(loss.data.weights, loss.evaluate(free[0] + loss.data.offset)[1]) or 1.0
+            start = Solution(size, free, nothing, np.empty(0), np.nan, np.nan)
+            runs.append(Run(loss, np.array([size]), [start], []))
+        self.solver.load(nothing)
+        solved = [run[0] for run in self.solver.solve(runs, 1e-11, lambda: None)]
+        residuals = np.column_stack([null.residual for null in solved])
+        left = _size(problem.losses[0].data.weights, solved[0].residual)
+        scores = self._sweep(residuals / (left or 1.0), 1e-9, nothing, [slice(None)])
+        lambda_max = float(scores.outside[0]) * left
+        solutions = [null.solution._replace(lam=lambda_max) for null in solved]
+        priority = scores.by_group[0] / (scores.outside[0] or 1.0)
+        return NullModels(solutions, lambda_max, left / runs[0].lambdas[0], priority)
+
+    def follow(
+        self,
+        state: PathState,
+        held_out: HeldOut | None,
+        may_stop: bool,
+        save: Callable[[PathState], None],
+    ) -> None:
+        """Bring the state to the end of the path, or to saturation if `may_stop`."""
+        fits = len(self.problem.losses)
+        with progress_bar("Fitting", fits * state.end, "λ") as bar:
+            bar.update(fits * state.frontier)
+            while not state.verified[:, : state.end].all():
+                self._round(state, held_out, bar.update)
+                if may_stop:
+                    self._stop_at_saturation(state)
+                state.forget()
+                save(state)
+
+    def _round(self, state: PathState, held_out: HeldOut | None, tick: Callable[[], None]) -> None:
+        problem, failed = self.problem, state.unverified()
+        starts = [
+            solutions[k]
+            for solutions, positions in zip(state.solutions, failed, strict=True)
+            for k in [*positions, *self._behind(state)]
+        ]
+        needed = np.unique(np.concatenate([solution.groups for solution in starts]))
+        groups = choose_working_set(problem, self.solver, needed, state.priority, problem.matrix.budget.working_set)
+        assert groups is not None
+        self.solver.load(groups)
+
+        frontier = min(state.end, state.frontier + self._stretch(state))
+        positions = [np.append(old, np.arange(state.frontier, frontier)).astype(int) for old in failed]
+        runs = [
+            Run(loss, state.lambdas[ks], [solutions.get(k) for k in ks], [solutions[k] for k in self._behind(state)])
+            for loss, ks, solutions in zip(problem.losses, positions, state.solutions, strict=True)
+        ]
+        results = self.solver.solve(runs, problem.tol, tick)
+        state.frontier = frontier
+        outside = iter(self._verify(state, groups, results))
+        for fit, (ks, run) in enumerate(zip(positions, results, strict=True)):
+            for k, (solution, eta, _) in zip(ks.tolist(), run, strict=True):
+                excess = next(outside) - 1
+                kkt = state.kkt[fit, k] = max(solution.kkt, excess)
+                state.solutions[fit][k] = solution._replace(kkt=kkt)
+                # A solver that could not reach the tolerance would not reach it on more groups.
+                floor = solution.kkt if solution.kkt > problem.tol else 0.0
+                state.verified[fit, k] = excess <= max((1 - _ROUNDING_SHARE) * problem.tol, floor)
+                if held_out is not None and fit > 0 and state.verified[fit, k]:
+                    test = held_out.test(fit - 1)
+                    state.scores[fit, k] = held_out.score(fit - 1, eta)
+                    state.held_out[k, test] = eta[test]
+        logger.debug(
+            "sweep %d: %d groups (%d needed) on %d features, up to λ number %d, %d of %d failed, %d epochs so far",
+            state.sweeps, len(groups), len(needed), len(self.solver.slots.features), frontier,
+            sum(map(len, state.unverified())), sum(map(len, positions)), self.solver.epochs,
+        )
+
+    def _behind(self, state: PathState) -> range:
+        return range(max(state.frontier - 2, -1), state.frontier)
+
+    def _stretch(self, state: PathState) -> int:
+        return max(math.ceil(len(state.lambdas) / _STRETCHES), _SHORTEST_STRETCH)
+
+    def _verify(self, state: PathState, groups: np.ndarray, results: list[list[Solved]]) -> np.ndarray:
+        """The highest score outside the working set for each result. Also sets the priorities."""
+        columns = [solved.residual / solved.solution.lam for run in results for solved in run]
+        count = len(columns)
+        if len(groups) == np.count_nonzero(np.isfinite(self.problem.penalties)):
+            return np.zeros(count)
+        bands = [slice(count)]
+        if state.frontier < state.end:
+            # Residuals extrapolated to the end of the next stretch tell which groups it needs.
+            ahead = state.lambdas[min(state.end, state.frontier + self._stretch(state)) - 1]
+            columns += [_forecast(run, ahead) for run in results if run]
+            bands.append(slice(count, None))
+        error = _ROUNDING_SHARE * self.problem.tol * self._least_relative_penalty()
+        scores = self._sweep(np.column_stack(columns), error, groups, bands)
+        state.sweeps += 1
+        violated = scores.by_group[0] >= 1
+        state.priority = scores.by_group.max(axis=0) + 1000 * violated
+        return scores.outside[:count]
+
+    def _least_relative_penalty(self) -> float:
+        return float((self.problem.penalties / np.sqrt(self.problem.groups.sizes)).min())
+
+    def _sweep(self, residuals: np.ndarray, error: float, groups: np.ndarray, bands: list[slice]) -> Scores:
+        problem = self.problem
+        sweep = Sweep(
+            problem.scaling, residuals, error, problem.matrix.device,
+            membership=self.membership, working_set=groups, bands=bands,
+        )
+        return problem.matrix.reduce(sweep)
+
+    def _stop_at_saturation(self, state: PathState) -> None:
+        loss, solutions = self.problem.losses[0], state.solutions[0]
+        floor = loss.saturated()
+        enough = floor + (1 - loss.saturation) * (solutions[-1].loss - floor)
+        for k in np.flatnonzero(state.verified[0, : state.end]).tolist():
+            if solutions[k].loss <= enough:
+                state.end = k + 1
+                state.frontier = min(state.frontier, state.end)
+                return
+
+
+def _size(weights: np.ndarray, residual: np.ndarray) -> float:
+    """The largest gradient that a column of unit variance can have."""
+    used = weights > 0
+    return float(np.sqrt(np.sum(residual[used] ** 2 / weights[used])))
+
+
+def _forecast(run: list[Solved], lam: float) -> np.ndarray:
+    last, earlier = run[-1], run[max(len(run) - 4, 0)]
+    span = earlier.solution.lam - last.solution.lam
+    stride = (last.solution.lam - lam) / span if span > 0 else 0.0
+    return (last.residual + stride * (last.residual - earlier.residual)) / lam

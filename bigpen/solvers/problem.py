@@ -1,0 +1,67 @@
+"""A penalized regression as arrays, and its solution at one λ."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bigpen.data.group_index import GroupIndex, offsets, spans
+from bigpen.engine.matrix import Matrix
+from bigpen.engine.products import Scaling
+from bigpen.families.base import Loss
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimize ``loss(b + free θ + Z β) + λ Σ_g penalties[g] ‖γ_g‖``, where β sums the γ_g."""
+
+    matrix: Matrix
+    scaling: Scaling  # defines Z
+    free: np.ndarray  # (unpenalized columns, samples), centred and of unit variance
+    groups: GroupIndex
+    penalties: np.ndarray  # positive; infinite for a group that may not enter
+    losses: list[Loss]  # the fit on all samples, then one for each fold
+    tol: float
+
+
+class Solution(NamedTuple):
+    lam: float
+    free: np.ndarray  # the intercept, then θ
+    groups: np.ndarray  # the nonzero ones, increasing
+    gamma: np.ndarray  # their coefficients, one group after another
+    loss: float
+    kkt: float
+
+
+class Solved(NamedTuple):
+    """A solution whose `kkt` covers only the working set, with what its verification needs."""
+
+    solution: Solution
+    eta: np.ndarray
+    residual: np.ndarray
+
+
+class Run(NamedTuple):
+    """The λ values that one fit has to solve on a working set, in decreasing order."""
+
+    loss: Loss
+    lambdas: np.ndarray
+    starts: list[Solution | None]  # per λ: its solution on an earlier working set
+    behind: list[Solution]  # one or two solutions at the λ values before the first without a start
+
+
+class Slots:
+    """The coefficients of a working set as one vector: unpenalized ones, then group by group."""
+
+    def __init__(self, problem: Problem, groups: np.ndarray) -> None:
+        self.groups, self.n_free = groups, 1 + len(problem.free)
+        self.starts = self.n_free + offsets(problem.groups.sizes_of(groups))
+        self.penalties = problem.penalties[groups]
+        members = problem.groups.members_of(groups)
+        self.features, self.columns = np.unique(members, return_inverse=True)
+
+    def expand(self, solution: Solution, coef: np.ndarray) -> None:
+        local = np.searchsorted(self.groups, solution.groups)
+        coef[: self.n_free] = solution.free
+        coef[self.n_free :] = 0
+        coef[spans(self.starts[local], self.starts[local + 1] - self.starts[local])] = solution.gamma

@@ -1,0 +1,120 @@
+"""Solving runs of λ values on columns that are gathered into memory."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from bigpen.engine.gather import Gather, Piece, held_type
+from bigpen.engine.threads import in_threads
+from bigpen.solvers.kernels.certificate import certify
+from bigpen.solvers.kernels.columns import KIND, SPARSE, Design, describe, predictor
+from bigpen.solvers.kernels.step import Track, advance, nonzero_groups
+from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
+
+# Extrapolating further than this many times the last step does more harm than good.
+_MAX_STRIDE = 1.5
+
+
+class WorkingSetSolver:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.epochs = 0
+        self._pieces: list[Piece] = []
+
+    def column_bytes(self, features: np.ndarray) -> np.ndarray:
+        """What each feature takes once gathered."""
+        moments, matrix = self.problem.scaling.moments, self.problem.matrix
+        entries = moments.entries[features].astype(np.int64)
+        dtype = held_type(matrix.layout.dtype)
+        dense = np.where((moments.missing[features] > 0) & (dtype != np.int8), 8, dtype.itemsize)
+        return entries * np.where(entries < matrix.shape[0], 12, dense)
+
+    def load(self, groups: np.ndarray) -> None:
+        """Make these groups the working set. Only features that are not here yet are read."""
+        problem, moments = self.problem, self.problem.scaling.moments
+        self.slots = slots = Slots(problem, groups)
+        self._drop_all_but(slots.features)
+        held = [features for features, _ in self._pieces]
+        wanted = np.setdiff1d(slots.features, np.concatenate(held)) if held else slots.features
+        if len(wanted):
+            self._pieces += problem.matrix.reduce(Gather(moments, wanted), wanted)
+
+        # Columns: a placeholder for the intercept, the unpenalized ones, then the features.
+        free = slots.n_free
+        table = np.zeros((free + len(slots.features), 4), np.int64)
+        table[1:free] = describe(problem.free)
+        for features, values in self._pieces:
+            table[free + np.searchsorted(slots.features, features)] = describe(values)
+        means = np.concatenate([np.zeros(free), moments.mean[slots.features]])
+        is_sparse = table[:, KIND] == SPARSE
+        self.design = Design(
+            table,
+            np.where(is_sparse, 0.0, means),
+            np.where(is_sparse, means, 0.0),
+            np.concatenate([np.ones(free), problem.scaling.factor[slots.features]]),
+            np.concatenate([np.arange(free), free + slots.columns]),
+            slots.starts,
+            slots.penalties,
+        )
+
+    def solve(self, runs: list[Run], tol: float, tick: Callable[[], None]) -> list[list[Solved]]:
+        """Solve the runs side by side. `tick` is called after each new λ."""
+        threads = self.problem.matrix.budget.threads
+        return list(in_threads(lambda run: self._solve(run, tol, tick), runs, threads))
+
+    def _solve(self, run: Run, tol: float, tick: Callable[[], None]) -> list[Solved]:
+        design, slots, loss = self.design, self.slots, run.loss
+        size, count, n = len(design.columns), len(design.penalties), len(loss.y)
+        track = Track(*np.zeros((2, size)), *np.zeros((2, count)), np.ones(count))
+        results: list[Solved] = []
+        recent: list[float] = []  # the λ values of track.previous and track.coef
+        for lam, start in zip(run.lambdas.tolist(), run.starts, strict=True):
+            eta, residual = np.empty(n), np.empty(n)
+            if start is not None:
+                recent = []
+                self._restart(track, run, [start])
+            elif not recent:
+                # Solutions that this run has just repaired are better than those it was given.
+                repaired = {solved.solution.lam: solved.solution for solved in results}
+                behind = [repaired.get(solution.lam, solution) for solution in run.behind]
+                recent = [solution.lam for solution in behind]
+                self._restart(track, run, behind)
+            stride = 0.0
+            if len(recent) > 1 and recent[-2] > recent[-1]:
+                stride = min((recent[-1] - lam) / (recent[-2] - recent[-1]), _MAX_STRIDE)
+            value, kkt, epochs = advance(
+                loss.pointer, loss.data, design, track, lam, stride, tol, eta, residual
+            )
+            self.epochs += epochs
+            groups, used = nonzero_groups(design, track.coef)
+            free, gamma = track.coef[: slots.n_free].copy(), track.coef[used[slots.n_free :]]
+            solution = Solution(lam, free, slots.groups[groups], gamma, value + loss.constant(), kkt)
+            results.append(Solved(solution, eta, residual))
+            if start is None:
+                recent = [recent[-1], lam]
+                tick()
+        return results
+
+    def _restart(self, track: Track, run: Run, behind: list[Solution]) -> None:
+        self.slots.expand(behind[0], track.previous)
+        self.slots.expand(behind[-1], track.coef)
+        eta = np.empty(len(run.loss.y))
+        predictor(self.design, track.coef, run.loss.data.offset, eta)
+        certify(self.design, 1.0, track.coef, run.loss.evaluate(eta)[1], track.scores)
+        track.previous_scores[:] = track.scores
+
+    def _drop_all_but(self, features: np.ndarray) -> None:
+        wanted = np.zeros(self.problem.matrix.shape[1], bool)
+        wanted[features] = True
+        pieces, self._pieces = self._pieces, []
+        while pieces:  # one at a time, so that only one piece is ever held twice
+            held, values = pieces.pop()
+            keep = np.flatnonzero(wanted[held])
+            if len(keep) == len(held):
+                self._pieces.append((held, values))
+            elif len(keep):
+                values = values[keep]
+                if sp.issparse(values):
+                    values.indices = values.indices.astype(np.int32, copy=False)
+                self._pieces.append((held[keep], values))
