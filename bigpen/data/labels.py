@@ -14,7 +14,8 @@ GENE_NAME = re.compile(r"gene|(gene|hugo|hgnc)?.?sym(bol)?s?|gene.?names?", re.I
 _RESERVED = ("sample", "feature", "X")
 _MONTH = "(jan|feb|mar|mrz|apr|may|jun|jul|aug|sept?|oct|okt|nov|dec|dez)"
 _DATE = re.compile(
-    rf"\d\d?[-. ]+{_MONTH}(-\d+)?|{_MONTH}-\d\d|\d{{4}}-\d\d-\d\d( 00:00:00)?|\d\d?/\d\d?/\d{{2,4}}",
+    rf"\d\d?[-. ]+{_MONTH}(-\d+)?|{_MONTH}-\d\d"
+    r"|\d{4}-\d\d-\d\d( 00:00:00)?|\d\d?/\d\d?/\d{2,4}",
     re.IGNORECASE,
 )
 

@@ -2,6 +2,7 @@
 
 import os.path
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -139,5 +140,6 @@ def _readings(ours: _Forms, theirs: _Forms) -> Iterator[tuple[str, list[str], li
 
 def _plain(name: str) -> str:
     """Undo R, which writes ``1-A`` as ``X1.A``, and spreadsheets, which write 007 as 7."""
+    name = unicodedata.normalize("NFC", name)  # macOS splits accents from their letters
     name = re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]", ".", name.lower()))
     return (name.lstrip("0") or "0") if name.isdigit() else name

@@ -21,7 +21,7 @@ class Table:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, name: str) -> "Table":
         is_row_number = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
-        named = [] if is_row_number else list(frame.index.to_frame(allow_duplicates=True).items())
+        named = [] if is_row_number else list(frame.index.to_frame().items())
         if named and frame.index.names == [None]:
             named = [("", named[0][1])]
         named = [pair for pair in named if pair[0] not in frame.columns] + list(frame.items())

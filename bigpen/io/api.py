@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TypeAlias
 
 import dask.array as da
 import pandas as pd
@@ -24,14 +25,14 @@ from bigpen.io.tiles import Tiles
 
 logger = logging.getLogger("bigpen")
 
-TableLike = PathLike | pd.DataFrame | None
+TableLike: TypeAlias = PathLike | pd.DataFrame | None
 
 
 def read(
     source: PathLike,
     *,
-    samples: TableLike = None,
-    features: TableLike = None,
+    samples: TableLike: TypeAlias = None,
+    features: TableLike: TypeAlias = None,
     gene: str | None = None,
     orientation: str = "auto",
     join: str = "id",
@@ -81,8 +82,8 @@ def convert(
     source: PathLike | xr.DataArray,
     target: PathLike,
     *,
-    samples: TableLike = None,
-    features: TableLike = None,
+    samples: TableLike: TypeAlias = None,
+    features: TableLike: TypeAlias = None,
     gene: str | None = None,
     orientation: str = "auto",
     join: str = "id",
@@ -108,7 +109,7 @@ def convert(
     Returns
     -------
     xarray.DataArray
-        The same as ``read(target)``.
+        The store, opened lazily.
     """
     return convert_selected(
         source, target, lambda matrix: matrix, samples, features, gene, orientation, join, header,

@@ -11,7 +11,7 @@ from bigpen.data.labels import GENE_NAME, Axis, warn_of_dates
 from bigpen.data.lazy import lazy_array
 from bigpen.data.tables import column_names
 from bigpen.io.contents import Contents, Request
-from bigpen.io.dialect import SEPARATORS, read_head
+from bigpen.io.dialect import SEPARATORS
 from bigpen.io.folders import Location
 from bigpen.io.layout import Layout, find_layout
 from bigpen.io.text import MAX_ID_LENGTH, TextFile
@@ -28,7 +28,7 @@ def read_delimited(location: Location, request: Request) -> Contents:
     from bigpen.io.parsing import parse  # only text needs numba, which is slow to import
 
     file = TextFile(location)
-    layout = find_layout(read_head(file), request, file.name)
+    layout = find_layout(file, request)
     names = [layout.names[i] for i in layout.values]
     _check_lengths(names, file.name)
     tiles = request.cleanup.enter_context(closing(Tiles(file.name, request.scratch)))
@@ -63,6 +63,8 @@ def read_delimited(location: Location, request: Request) -> Contents:
         f"{' with decimal commas' if layout.decimal == ',' and tiles.dtype.kind == 'f' else ''}, "
         f"{'samples' if layout.samples_in_rows else 'features'} in rows"
     )
+    if others := [layout.names[i] or i + 1 for i in layout.labels if i != layout.id_column]:
+        described += f", {counted(len(others), 'annotation column')}: {examples(others, 3)}"
     return Contents(matrix, samples, features, described)
 
 

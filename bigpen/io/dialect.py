@@ -13,7 +13,7 @@ SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "spa
 _QUOTED = r'"([^"]*(?:""[^"]*)*)"'
 _HASHED_HEADER = re.compile(r"#\s?(FID|IID|Sample ?ID|OTU ?ID|CHROM)", re.IGNORECASE)
 _HEAD_LINES = 200
-_HEAD_BYTES = 2**19
+_HEAD_BYTES = 2**17
 _MAX_COMMENTS = 10_000
 
 
@@ -80,7 +80,7 @@ def skip_titles(head: Head, source: str) -> Head:
     while start < len(rows) - 1 and _is_title(rows[start : start + 3], width, filled):
         start += 1
     for row, line in zip(rows[:start], head.lines, strict=False):
-        if sum(map(bool, row)) > max(2, width // 2) and head.separator != " ":
+        if max(2, width // 2) < sum(map(bool, row)) < width - 1 and head.separator != " ":
             raise ragged(source, line, len(row), width)
     if titles := [row[0] for row in rows[:start] if not row[0].startswith("sep=")]:
         warn(f"{source}: skipped {counted(start, 'line')} above the table: {examples(titles, 2)}.")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bigpen.data.errors import InputError
 from bigpen.data.lazy import MISSING_INT8
 
 
@@ -26,6 +27,11 @@ class ValueRange:
             missing = bool(np.isnan(values.min()))
             values = np.where(np.isnan(values), 0, values) if missing else values
         low, high = float(values.min()), float(values.max())
+        if values.dtype.kind in "iu" and max(-int(values.min()), int(values.max())) > 2**53:
+            raise InputError(
+                "The matrix has integers beyond 2**53, which no stored type holds exactly. "
+                "Round them with astype(float)."
+            )
         whole = values.dtype.kind != "f" or _keeps(values, np.int32)
         single = (whole and max(-low, high) <= 2**24) or _keeps(values, np.float32)
         return cls(low, high, whole, single, missing)

@@ -54,8 +54,8 @@ def _is_gmt(file: TextFile) -> bool:
     if re.search(r"\.gmt(\.\w+)?$", file.name, re.IGNORECASE):
         return True
     # Under another name, it shows by descriptions that are links or empty, from the first line.
-    rows = (line.split("\t") for line in file.lines() if line.strip() and line[0] != "#")
-    first = next(rows, [])
+    lines = next(file.batches(2**16), b"").decode("latin-1").split("\n")
+    first = next((line for line in lines if line.strip() and line[0] != "#"), "").split("\t")
     return len(first) > 2 and (is_missing(first[1]) or first[1].startswith("http"))
 
 

@@ -8,13 +8,10 @@ from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.matching import ID_NAME, matches
 from bigpen.data.tables import Table
 from bigpen.io.contents import Request
-from bigpen.io.dialect import Head, decimal_mark
+from bigpen.io.dialect import Head, decimal_mark, read_head
+from bigpen.io.orientation import ANNOTATION, orient
+from bigpen.io.text import TextFile
 
-_ANNOTATION = re.compile(
-    r"(gene|transcript|effective)?.?length|sum|total|chr(om(osome)?)?|strand|(gene|locus).?id"
-    r"|entrez.*|(start|end|stop|center)(.?pos(ition)?)?|pos(ition)?|description|gc.?content",
-    re.IGNORECASE,
-)
 # Meant as a number, if not written as one. It must give an error, not become an annotation.
 _NUMERIC = re.compile(r"[-+−(<>$€£ ]*\d[\d.,'’\s]*[%)$€£-]?|[-?]|#[A-Z/0]+[!?]")
 
@@ -31,7 +28,8 @@ class Layout:
     samples_in_rows: bool
 
 
-def find_layout(head: Head, request: Request, source: str) -> Layout:
+def find_layout(file: TextFile, request: Request) -> Layout:
+    head, source = read_head(file), file.name
     first, body = head.rows[0], head.rows[1:]
     has_header = _has_header(head, request, source)
     if has_header and not body:
@@ -47,7 +45,7 @@ def find_layout(head: Head, request: Request, source: str) -> Layout:
     if has_header and _holds_ids(names, body, request.samples, source):
         labels.add(0)
 
-    samples_in_rows, id_column, matched = _orient(names, body, labels, request, source)
+    samples_in_rows, id_column, matched = orient(file, head.separator, names, body, labels, request)
     labels -= matched
     if has_header and not samples_in_rows:
         labels |= _numeric_annotations(names, labels, matched, source)
@@ -62,6 +60,8 @@ def find_layout(head: Head, request: Request, source: str) -> Layout:
             f"{source}, line {head.lines[0]:,}: column {unnamed[0] + 1:,} has no name. Name it, "
             "or remove it."
         )
+    if amid := [names[i] or i + 1 for i in sorted(labels) if values[0] < i < values[-1]]:
+        warn(f"{source}: the columns {examples(amid)} were read as annotations, not as values.")
     if id_column is None and labels:
         id_column = _id_column(names, body, labels)
     numbers = [[row[i] for i in values[:500]] for row in body]
@@ -143,61 +143,12 @@ def _holds_ids(names: list[str], body: list[list[str]], table: Table | None, sou
     return True
 
 
-def _orient(
-    names: list[str], body: list[list[str]], labels: set[int], request: Request, source: str
-) -> tuple[bool, int | None, set[int]]:
-    """Whether samples are in rows, the column of their IDs, and the columns that are samples."""
-    table, orientation = request.samples, request.orientation
-    if table is None or request.join == "position":
-        if orientation != "auto":
-            return orientation == "samples-in-rows", None, set()
-        if table is not None:
-            count = sum(
-                not _ANNOTATION.fullmatch(n) for i, n in enumerate(names) if i not in labels
-            )
-            if count != len(table) or len(body) != count:
-                return count != len(table), None, set()
-        warn(
-            f"{source} was read with features in rows and samples in columns. If it is the other "
-            "way round, pass orientation='samples-in-rows'. Naming either silences this."
-        )
-        return False, None, set()
-    for respell in (False, True):
-        down, id_column, matched = 0.0, None, set()
-        for column in sorted(labels)[:20] if orientation != "features-in-rows" else ():
-            found = matches([row[column] for row in body], table, respell)
-            if found and found[0].count / len(body) > down:
-                down, id_column = found[0].count / len(body), column
-        if orientation != "samples-in-rows":
-            columns = [i for i in range(len(names)) if i or i not in labels]
-            for match in matches([names[i] for i in columns], table, respell)[:1]:
-                matched = {i for i, row in zip(columns, match.rows, strict=True) if row >= 0}
-        across = len(matched) / max(1, len(names) - len(labels))
-        if min(across, down) > 0.5:
-            raise InputError(
-                f"{table.name} has the IDs of both the rows and the columns of {source}. Pass "
-                "orientation='features-in-rows' or 'samples-in-rows'."
-            )
-        if max(across, down) > 0.5 or (respell and (across or down)):
-            return (True, id_column, set()) if down > across else (False, None, matched)
-    if orientation == "auto" and any(names) and len(body) < 199 and len(names) < 1000:
-        raise InputError(
-            f"No column of {table.name} has the IDs of {source}, whose columns are "
-            f"{examples(names[-3:])} and whose rows start with {examples((r[0] for r in body), 3)}."
-            f" The table's first row is {examples(table.text(c)[0] for c in table.columns)}. Make "
-            "the IDs agree, or if the rows are in the same order, pass join='position'."
-        )
-    # The table may have only samples that come after the first rows of a wide file.
-    is_wide = orientation == "auto" and len(names) >= 1000 and len(names) > 2 * len(table)
-    return orientation == "samples-in-rows" or is_wide, None, set()
-
-
 def _numeric_annotations(
     names: list[str], labels: set[int], matched: set[int], source: str
 ) -> set[int]:
     """Columns of numbers that describe the features, and are no samples."""
     others = [i for i in range(len(names)) if i not in labels and i not in matched]
-    known = {i for i in others if _ANNOTATION.fullmatch(names[i])}
+    known = {i for i in others if ANNOTATION.fullmatch(names[i])}
     samples = sorted(matched) or [i for i in others if i not in known]
     # Else they stand before the first known sample, or before a leading column of text.
     end = (

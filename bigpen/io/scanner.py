@@ -8,6 +8,7 @@ import numpy as np
 
 OK, RAGGED, OPEN_QUOTE = 0, 1, 2
 _POWERS = np.array([float(10**i) for i in range(23)])
+_DIGITS = np.arange(256) - ord("0")  # signed, which arithmetic on bytes is not
 _TAB, _NEWLINE, _SPACE, _BANG, _QUOTE, _HASH, _PLUS, _MINUS, _ZERO, _NINE = b'\t\n !"#+-09'
 
 
@@ -62,13 +63,13 @@ def scan(
             cursor = start + (text[start] == _MINUS or text[start] == _PLUS)
             mantissa = digits = power = 0
             while _ZERO <= text[cursor] <= _NINE:
-                mantissa = 10 * mantissa + np.int64(text[cursor]) - _ZERO
+                mantissa = 10 * mantissa + _DIGITS[text[cursor]]
                 digits += 1
                 cursor += 1
             if text[cursor] == decimal:
                 cursor += 1
                 while _ZERO <= text[cursor] <= _NINE:
-                    mantissa = 10 * mantissa + np.int64(text[cursor]) - _ZERO
+                    mantissa = 10 * mantissa + _DIGITS[text[cursor]]
                     digits += 1
                     power += 1
                     cursor += 1

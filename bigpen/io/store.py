@@ -9,6 +9,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import scipy.sparse
 import xarray as xr
 
 from bigpen.data.lazy import lazy_array, selection_of
@@ -90,8 +91,7 @@ def _at_rest(
     if selection is not None:
         source, whole = selection.source, selection
         return source.dtype, source.masked, lambda part: whole.take(1, part).raw().T
-    if hasattr(data, "tocsc"):
-        data = data.tocsc()
+    data = _by_column(data)
     seen = ValueRange()
     for _, part in _slabs(data):
         seen.add(ValueRange.of(part))
@@ -114,15 +114,21 @@ def _blocks(data: da.Array) -> Iterator[tuple[int, int, Any]]:
 
 def _slabs(block: Any) -> Iterator[tuple[int, np.ndarray]]:
     """Dense runs of columns that are small beside the budget."""
-    if hasattr(block, "tocsc"):
-        block = block.tocsc()
+    block = _by_column(block)
     n, p = block.shape
     step = max(1, min(_SHARD_BYTES, memory_budget() // 16) // (8 * max(1, n)))
     for start in range(0, p if n else 0, step):
         yield start, _dense(block[:, start : start + step])
 
 
+def _by_column(block: Any) -> Any:
+    """Sparse blocks in the form whose columns are cheap to slice."""
+    if hasattr(block, "to_scipy_sparse") and block.fill_value == 0:
+        block = block.to_scipy_sparse()
+    return block.tocsc() if scipy.sparse.issparse(block) else block
+
+
 def _dense(block: Any) -> np.ndarray:
-    if hasattr(block, "toarray"):
-        block = block.toarray()
+    if hasattr(block, "todense"):
+        block = block.todense()
     return np.asarray(block.get() if hasattr(block, "__cuda_array_interface__") else block)

@@ -44,7 +44,7 @@ class TextFile:
         budget = memory_budget()
         # Parsing a batch can take 20 bytes for each of its own.
         size = size or max(2**14, min(2**23, budget // 64))
-        longest = max(2**20, min(MAX_LINE_BYTES, budget // 16))
+        longest = max(2**20, min(MAX_LINE_BYTES, budget // 64))
         pending: list[bytes] = []
         line, after_return = 1, False
         for block in self._utf8(size):
@@ -62,7 +62,7 @@ class TextFile:
             if sum(map(len, pending)) + (block.find(b"\n") if end else len(block)) > longest:
                 raise InputError(
                     f"{self.name}, line {line:,} is longer than {format_bytes(longest)}. The limit "
-                    f"is a sixteenth of memory=, up to {format_bytes(MAX_LINE_BYTES)}. Raise "
+                    f"is 1/64 of memory=, up to {format_bytes(MAX_LINE_BYTES)}. Raise "
                     "memory=, or save the table with its longer side in rows."
                 )
             if end:

@@ -1,0 +1,35 @@
+import pytest
+
+import bigpen as bp
+
+
+def test_gmt(write):
+    path = write('5" end, mixed\t\tA\tB C\tA\t\r\n\nset\turl\tNA\nset\t\tD\nnone\turl\n', "s.gmt")
+    with pytest.warns(bp.DataWarning) as caught:
+        groups = bp.read_groups(path)
+    assert groups == {'5" end, mixed': ["A", "B C"], "set": ["NA"], "set_2": ["D"]}
+    assert "repeated name" in str(caught[0].message)
+    assert "1 empty group" in str(caught[1].message)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text", ["gene_set,gene\np,NA\nq,007\np,B\n", "symbol\tpathway\nNA\tp\n007\tq\nB\tp\nB\tp\n"]
+)
+def test_two_columns(write, text):
+    assert bp.read_groups(write(text)) == {"p": ["NA", "B"], "q": ["007"]}
+
+
+def test_more_columns(write):
+    path = write("a,b,c\nA,p,x\nB,p,y\n,p,z\n")
+    with pytest.warns(bp.DataWarning, match="1 row without"):
+        assert bp.read_groups(path, columns=("b", "a")) == {"p": ["A", "B"]}
+    with pytest.raises(bp.InputError, match="'a', 'b', 'c'"):
+        bp.read_groups(path)
+    with pytest.raises(bp.InputError, match="no column 'z'"):
+        bp.read_groups(path, columns=("z", "a"))
+
+
+def test_no_header(write):
+    with pytest.raises(bp.InputError, match="no header"):
+        bp.read_groups(write("p,A\np,B\n"))
