@@ -63,6 +63,8 @@ def read_delimited(location: Location, request: Request) -> Contents:
         f"{' with decimal commas' if layout.decimal == ',' and tiles.dtype.kind == 'f' else ''}, "
         f"{'samples' if layout.samples_in_rows else 'features'} in rows"
     )
+    if not any(names):
+        described += ", no header"
     if others := [layout.names[i] or i + 1 for i in layout.labels if i != layout.id_column]:
         described += f", {counted(len(others), 'annotation column')}: {examples(others, 3)}"
     return Contents(matrix, samples, features, described)

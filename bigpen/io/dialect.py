@@ -12,6 +12,7 @@ from bigpen.io.text import TextFile
 SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}
 _QUOTED = r'"([^"]*(?:""[^"]*)*)"'
 _HASHED_HEADER = re.compile(r"#\s?(FID|IID|Sample ?ID|OTU ?ID|CHROM)", re.IGNORECASE)
+_BLANK = re.compile(r'[\s;,|"]*')
 _HEAD_LINES = 200
 _HEAD_BYTES = 2**17
 _MAX_COMMENTS = 10_000
@@ -43,7 +44,7 @@ def read_head(file: TextFile) -> Head:
     comments: dict[int, str] = {}
     size = 0
     for number, line in enumerate(file.lines(), 1):
-        if not line.strip('\t;,| "'):
+        if _BLANK.fullmatch(line):
             continue
         if is_comment(line) and not lines:
             comments = {number: line}

@@ -62,6 +62,7 @@ FORMS = {
     "quotes": '"' + PLAIN[:-1].replace(",", '","').replace("\n", '"\n"') + '"\n',
     "trailing separators": PLAIN.replace("\n", ",\n"),
     "empty rows": "\n" + PLAIN.replace("\n", "\n,,,\n\n"),
+    "a no-break space above": "\xa0\n" + PLAIN.replace(",", " "),
     "comments": "# made, with, care\n!series\n" + PLAIN,
     "hashed header": "# a comment\n#" + PLAIN,
     "short header": PLAIN.removeprefix("gene,"),
@@ -248,6 +249,8 @@ def test_breast_cohort(real_data):
     X = bp.read(folder / "exprdata_set2_cut.txt.gz", samples=folder / "sample_set2.txt.gz")
     matrix = pd.read_csv(folder / "exprdata_set2_cut.txt.gz", index_col=0)
     table = pd.read_csv(folder / "sample_set2.txt.gz", sep="\t", index_col="GEO_accession")
+    # bigpen's IDs are objects under any pandas, while read_csv's are `str` from pandas 3 on.
+    matrix.index, matrix.columns = matrix.index.astype(object), matrix.columns.astype(object)
     pd.testing.assert_frame_equal(X.to_pandas().T, matrix, check_names=False, check_exact=True)
     np.testing.assert_array_equal(X.PCR_outcome, table.PCR_outcome[matrix.columns])
 
