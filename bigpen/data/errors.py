@@ -1,13 +1,18 @@
 """The error and the warnings that bigpen gives, and help with their wording."""
 
 import difflib
+import math
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
+from numbers import Integral, Real
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+_RECORD: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class InputError(ValueError):
@@ -24,10 +29,24 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, and point at the user's own line however deep the call is."""
+    if (record := _RECORD.get()) is not None:
+        record.append(message)
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Also collect the messages of `warn`, so that a result can keep them for its report."""
+    outer = _RECORD.get()
+    record: list[str] = [] if outer is None else outer
+    token = _RECORD.set(record)
+    try:
+        yield record
+    finally:
+        _RECORD.reset(token)
 
 
 def examples(values: Iterable[object], limit: int = 5) -> str:
@@ -53,3 +72,23 @@ def check_choice(argument: str, value: object, choices: Collection[str]) -> None
     """Refuse a keyword whose value is not one of a few words."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{argument} must be one of {examples(choices, 12)}, not {value!r}.")
+
+
+def check_number(
+    argument: str, value: object, low: float, high: float = math.inf, *, closed: bool = False
+) -> float:
+    """Refuse what is not a finite number between the bounds, which count only if `closed`."""
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+        number = float(value)
+        if low < number < high or (closed and number in (low, high)):
+            return number
+    limits = f"from {low:g} to {high:g}" if closed else f"between {low:g} and {high:g}"
+    if high == math.inf:
+        limits = f"of at least {low:g}" if closed else f"above {low:g}"
+    raise InputError(f"{argument} must be a number {limits}, not {value!r}.")
+
+
+def check_integer(argument: str, value: object, least: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

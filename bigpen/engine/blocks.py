@@ -76,9 +76,8 @@ def load_block(
         masked = source.source.masked
         source = (source if features is None else source.take(1, features)).raw()
         features = None
-    elif hasattr(source, "to_scipy_sparse"):  # pydata sparse, whose fill value need not be 0
-        source = source.tocoo().to_scipy_sparse() if source.fill_value == 0 else source.todense()
-    elif isinstance(source, np.ma.MaskedArray):
+    source = from_pydata(source)
+    if isinstance(source, np.ma.MaskedArray):
         source = source.astype(np.result_type(source.dtype, np.float32)).filled(np.nan)
     if is_cuda(source) and device.name == "cpu":
         gpu = CudaDevice()
@@ -103,6 +102,13 @@ def load_block(
     elif values.dtype.kind == "f" or not values.dtype.isnative:
         values = values.astype(float_type(values.dtype), copy=False)
     return Block(device.put(values), masked, device)
+
+
+def from_pydata(array: Any) -> Any:
+    """A pydata sparse array as SciPy's, or dense if its fill value is not 0. Others stay."""
+    if not hasattr(array, "fill_value") or not hasattr(array, "asformat"):
+        return array
+    return array.asformat("coo").to_scipy_sparse() if array.fill_value == 0 else array.todense()
 
 
 def float_type(dtype: np.dtype) -> np.dtype:

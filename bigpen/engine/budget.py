@@ -33,7 +33,13 @@ class Budget:
 
 
 def plan_budget(
-    needs: Needs, least_block: int, *, client: int, worker: int, workers: int, threads: int,
+    needs: Needs,
+    least_block: int,
+    *,
+    client: int,
+    worker: int,
+    workers: int,
+    threads: int,
     is_local: bool,
 ) -> Budget:
     """Split the budget, or refuse it and name one that works.

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from bigpen.data.lazy import MISSING_INT8
 from bigpen.engine.blocks import Block, float_type
+from bigpen.engine.matrix import Matrix
 from bigpen.engine.moments import Moments
 from bigpen.engine.reduction import Features, Reduction
 
@@ -57,3 +58,16 @@ class Gather(Reduction):
         elif incomplete and values.dtype != np.int8:
             values = np.where(np.isnan(values), mean[:, None], values)
         return [(features, values)]
+
+
+def gather_dense(matrix: Matrix, moments: Moments, features: np.ndarray) -> np.ndarray:
+    """A few features (increasing, distinct) as float64 rows, with means for missing cells."""
+    result = np.empty((len(features), matrix.shape[0]))
+    if len(features):
+        for held, values in matrix.reduce(Gather(moments, features), features):
+            if sp.issparse(values):
+                values = values.toarray()
+            elif values.dtype == np.int8:
+                values = np.where(values == MISSING_INT8, moments.mean[held, None], values)
+            result[np.searchsorted(features, held)] = values
+    return result

@@ -10,6 +10,7 @@ from dask.task_spec import TaskRef
 
 from bigpen.data.group_index import offsets
 from bigpen.data.lazy import Selection, selection_of
+from bigpen.engine.blocks import from_pydata
 from bigpen.engine.device import is_cuda
 
 # A wider block's product with all residuals would fall out of the cache.
@@ -60,14 +61,12 @@ class Layout:
 
 
 class MemoryLayout(Layout):
-    """Views of a NumPy, SciPy or CuPy matrix."""
+    """Views of a dense or CSC matrix, on the host or a GPU."""
 
     in_memory = True
 
     def __init__(self, array: Any, samples: np.ndarray | None) -> None:
-        if hasattr(array, "to_scipy_sparse"):
-            array = array.tocoo().to_scipy_sparse() if array.fill_value == 0 else array.todense()
-        self._array = array.tocsc() if hasattr(array, "tocsc") else array
+        self._array = array
         self._samples, self.dtype, self.on_gpu = samples, array.dtype, is_cuda(array)
         self.shape = (array.shape[0] if samples is None else len(samples), array.shape[1])
 
@@ -155,8 +154,12 @@ class GraphLayout(Layout):
         return super().cost(column, None)
 
 
-def layout_of(array: Any, samples: np.ndarray | None) -> Layout:
-    """`samples` are the increasing positions of the rows to use. None is all of them."""
+def layout_of(array: Any, samples: np.ndarray | None, features: np.ndarray | None) -> Layout:
+    """`samples` and `features` are the increasing positions of those to use. None is all."""
     if (selection := selection_of(array)) is not None:
-        return FileLayout(selection, samples)
-    return (GraphLayout if isinstance(array, da.Array) else MemoryLayout)(array, samples)
+        return FileLayout(selection if features is None else selection.take(1, features), samples)
+    if isinstance(array, da.Array):
+        return GraphLayout(array if features is None else array[:, features], samples)
+    array = from_pydata(array)
+    array = array.tocsc() if hasattr(array, "tocsc") else array
+    return MemoryLayout(array if features is None else array[:, features], samples)

@@ -27,8 +27,14 @@ _Job = tuple[int, np.ndarray | None, Features]
 class Matrix:
     """A (sample, feature) array of any kind, cut into blocks within the memory budget."""
 
-    def __init__(self, array: Any, samples: np.ndarray | None, needs: Needs) -> None:
-        self.layout = layout = layout_of(array, samples)
+    def __init__(
+        self,
+        array: Any,
+        samples: np.ndarray | None,
+        needs: Needs,
+        features: np.ndarray | None = None,
+    ) -> None:
+        self.layout = layout = layout_of(array, samples, features)
         self.shape, self.passes = layout.shape, 0.0
         self._runner = runner = runner_for(layout.in_memory)
         self.device = self._choose_device()
@@ -69,7 +75,9 @@ class Matrix:
         self.passes += sum(self.layout.cost(column, wanted) for column, wanted, _ in unread)
         if self._runner.is_local and (self.layout.in_memory or not unread):
             with serial_blas():
-                results = in_threads(lambda job: self._here(reduction, job), jobs, self.budget.threads)
+                results = in_threads(
+                    lambda job: self._here(reduction, job), jobs, self.budget.threads
+                )
                 return reduction.close(reduce(reduction.combine, results))
         return self._runner.run(lambda shared: self._build(shared, jobs), reduction)
 
@@ -104,7 +112,9 @@ class Matrix:
         room = min(self.budget.kept, sum(self._runner.on_workers(self.device.free_bytes)) / 2)
         room -= sizes[list(self._kept)].sum()
         others = np.setdiff1d(np.flatnonzero(wanted), list(self._kept)).astype(int)
-        others = others[np.argsort(sizes[others] / np.diff(self.layout.feature_bounds)[others], kind="stable")]
+        others = others[
+            np.argsort(sizes[others] / np.diff(self.layout.feature_bounds)[others], kind="stable")
+        ]
         columns = others[np.cumsum(sizes[others]) <= room].tolist()
         if not columns:
             return
@@ -141,7 +151,9 @@ class Matrix:
 
         def tree(function: Any, parts: list[TaskRef]) -> TaskRef:
             while len(parts) > 1:
-                parts = [add(function, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+                parts = [
+                    add(function, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)
+                ]
             return parts[0]
 
         results = []

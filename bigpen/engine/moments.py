@@ -47,7 +47,9 @@ class MomentsPass(Reduction):
             feature = int(np.argmin(np.isfinite(result).all(axis=0)))
             values = block.take(np.array([feature])).values
             values = device.get_sparse(values).toarray() if block.is_sparse else device.get(values)
-            position = features.start + feature if isinstance(features, slice) else features[feature]
+            position = (
+                features.start + feature if isinstance(features, slice) else features[feature]
+            )
             raise InfiniteCell(samples.start + int(np.nanargmax(abs(values))), int(position))
         return result
 

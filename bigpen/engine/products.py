@@ -28,7 +28,9 @@ class Scaling:
 class Gradient(Reduction):
     """``Zᵀ R`` for a matrix R of residuals, within an absolute error where float64 allows it."""
 
-    def __init__(self, scaling: Scaling, residuals: np.ndarray, error: float, device: Device) -> None:
+    def __init__(
+        self, scaling: Scaling, residuals: np.ndarray, error: float, device: Device
+    ) -> None:
         self.scaling, self.device = scaling, device
         weights = scaling.weights
         # Taking each residual's sum out of it is the same as centring every feature.

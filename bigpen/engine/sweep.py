@@ -80,7 +80,9 @@ class Sweep(Gradient):
         incidence = sp.csc_array((values, rows, starts - starts[0]), shape=shape).tocsr()
         whole = counts == membership.sizes[groups]
         inner, spanning = (device.put_sparse(incidence[part]) @ partial for part in (whole, ~whole))
-        return _Partial(*self._top(device, groups[whole], inner), groups[~whole], device.get(spanning))
+        return _Partial(
+            *self._top(device, groups[whole], inner), groups[~whole], device.get(spanning)
+        )
 
     def combine(self, left: _Partial, right: _Partial) -> _Partial:
         spanning = np.union1d(left.spanning, right.spanning)

@@ -34,6 +34,8 @@ class Loss:
     """
 
     name: ClassVar[str]
+    # Solvers always carry an intercept. A loss without one must not change with it.
+    has_intercept: ClassVar[bool] = True
     metrics: ClassVar[tuple[str, ...]] = ("deviance", "mse")
     # An automatic path stops once the fit explains this share of the null deviance.
     saturation: ClassVar[float] = 0.999
@@ -56,7 +58,9 @@ class Loss:
         )
 
     @staticmethod
-    def kernel(data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray) -> float:
+    def kernel(
+        data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
+    ) -> float:
         """Return the loss; fill in minus its gradient and the diagonal of its Hessian."""
         raise NotImplementedError
 

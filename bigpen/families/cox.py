@@ -20,6 +20,7 @@ class CoxLoss(Loss):
     """``y`` is the event indicator. A sample is at risk on the interval (start, time]."""
 
     name = "cox"
+    has_intercept = False
     metrics = ("deviance", "cindex")
     saturation = 0.99
 
@@ -48,7 +49,9 @@ class CoxLoss(Loss):
         super().__init__(event, weights, offset, [first, end, stratum, time_stratum, efron])
 
     @staticmethod
-    def kernel(data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray) -> float:
+    def kernel(
+        data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
+    ) -> float:
         weights, event = data.weights, data.y
         first, end, stratum = data.integers[FIRST], data.integers[END], data.integers[STRATUM]
         time_stratum, efron = data.integers[TIME_STRATUM], data.integers[EFRON, 0]

@@ -9,7 +9,9 @@ class LinearLoss(Loss):
     name = "linear"
 
     @staticmethod
-    def kernel(data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray) -> float:
+    def kernel(
+        data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
+    ) -> float:
         value = 0.0
         for i in range(len(eta)):
             error = data.y[i] - eta[i]

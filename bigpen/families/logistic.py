@@ -12,7 +12,9 @@ class LogisticLoss(Loss):
     saturation = 0.99
 
     @staticmethod
-    def kernel(data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray) -> float:
+    def kernel(
+        data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
+    ) -> float:
         value = 0.0
         for i in range(len(eta)):
             sign = 2 * data.y[i] - 1

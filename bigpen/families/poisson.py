@@ -10,7 +10,9 @@ class PoissonLoss(Loss):
     name = "poisson"
 
     @staticmethod
-    def kernel(data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray) -> float:
+    def kernel(
+        data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
+    ) -> float:
         value = 0.0
         for i in range(len(eta)):
             # The cap keeps a wild η of a held-out sample from giving 0 × infinity.

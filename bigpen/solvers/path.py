@@ -93,14 +93,23 @@ class PathSolver:
             for k in [*positions, *self._behind(state)]
         ]
         needed = np.unique(np.concatenate([solution.groups for solution in starts]))
-        groups = choose_working_set(problem, self.solver, needed, state.priority, problem.matrix.budget.working_set)
+        groups = choose_working_set(
+            problem, self.solver, needed, state.priority, problem.matrix.budget.working_set
+        )
         assert groups is not None
         self.solver.load(groups)
 
         frontier = min(state.end, state.frontier + self._stretch(state))
-        positions = [np.append(old, np.arange(state.frontier, frontier)).astype(int) for old in failed]
+        positions = [
+            np.append(old, np.arange(state.frontier, frontier)).astype(int) for old in failed
+        ]
         runs = [
-            Run(loss, state.lambdas[ks], [solutions.get(k) for k in ks], [solutions[k] for k in self._behind(state)])
+            Run(
+                loss,
+                state.lambdas[ks],
+                [solutions.get(k) for k in ks],
+                [solutions[k] for k in self._behind(state)],
+            )
             for loss, ks, solutions in zip(problem.losses, positions, state.solutions, strict=True)
         ]
         results = self.solver.solve(runs, problem.tol, tick)
@@ -117,11 +126,18 @@ class PathSolver:
                 if held_out is not None and fit > 0 and state.verified[fit, k]:
                     test = held_out.test(fit - 1)
                     state.scores[fit, k] = held_out.score(fit - 1, eta)
-                    state.held_out[k, test] = eta[test]
+                    arbitrary = 0 if problem.losses[0].has_intercept else solution.free[0]
+                    state.held_out[k, test] = eta[test] - arbitrary
         logger.debug(
             "sweep %d: %d groups (%d needed) on %d features, up to λ number %d, %d of %d failed, %d epochs so far",
-            state.sweeps, len(groups), len(needed), len(self.solver.slots.features), frontier,
-            sum(map(len, state.unverified())), sum(map(len, positions)), self.solver.epochs,
+            state.sweeps,
+            len(groups),
+            len(needed),
+            len(self.solver.slots.features),
+            frontier,
+            sum(map(len, state.unverified())),
+            sum(map(len, positions)),
+            self.solver.epochs,
         )
 
     def _behind(self, state: PathState) -> range:
@@ -130,7 +146,9 @@ class PathSolver:
     def _stretch(self, state: PathState) -> int:
         return max(math.ceil(len(state.lambdas) / _STRETCHES), _SHORTEST_STRETCH)
 
-    def _verify(self, state: PathState, groups: np.ndarray, results: list[list[Solved]]) -> np.ndarray:
+    def _verify(
+        self, state: PathState, groups: np.ndarray, results: list[list[Solved]]
+    ) -> np.ndarray:
         """The highest score outside the working set for each result. Also sets the priorities."""
         columns = [solved.residual / solved.solution.lam for run in results for solved in run]
         count = len(columns)
@@ -152,11 +170,18 @@ class PathSolver:
     def _least_relative_penalty(self) -> float:
         return float((self.problem.penalties / np.sqrt(self.problem.groups.sizes)).min())
 
-    def _sweep(self, residuals: np.ndarray, error: float, groups: np.ndarray, bands: list[slice]) -> Scores:
+    def _sweep(
+        self, residuals: np.ndarray, error: float, groups: np.ndarray, bands: list[slice]
+    ) -> Scores:
         problem = self.problem
         sweep = Sweep(
-            problem.scaling, residuals, error, problem.matrix.device,
-            membership=self.membership, working_set=groups, bands=bands,
+            problem.scaling,
+            residuals,
+            error,
+            problem.matrix.device,
+            membership=self.membership,
+            working_set=groups,
+            bands=bands,
         )
         return problem.matrix.reduce(sweep)
 

@@ -64,4 +64,6 @@ class Slots:
         local = np.searchsorted(self.groups, solution.groups)
         coef[: self.n_free] = solution.free
         coef[self.n_free :] = 0
-        coef[spans(self.starts[local], self.starts[local + 1] - self.starts[local])] = solution.gamma
+        coef[spans(self.starts[local], self.starts[local + 1] - self.starts[local])] = (
+            solution.gamma
+        )

@@ -29,7 +29,9 @@ def choose_working_set(
     priority[needed] = np.inf
     n, per_column = problem.matrix.shape[0], max(float(entries.mean()), 1.0)
     limit = max(_GROWTH * len(needed), int(_CHEAP_CELLS / per_column), 256) + len(needed)
-    ranked = np.argpartition(-priority, limit)[:limit] if limit < len(groups) else np.arange(len(groups))
+    ranked = (
+        np.argpartition(-priority, limit)[:limit] if limit < len(groups) else np.arange(len(groups))
+    )
     ranked = ranked[np.argsort(-priority[ranked], kind="stable")]
     ranked = ranked[priority[ranked] > -np.inf]
     if not len(ranked):
@@ -41,7 +43,9 @@ def choose_working_set(
     owner = np.repeat(np.arange(len(ranked)), sizes)[first]
     cells = np.cumsum(np.bincount(owner, entries[features], len(ranked)) + 20 * sizes)
     per_slot = _SLOT_BYTES + _THREAD_SLOT_BYTES * problem.matrix.budget.threads
-    held = np.cumsum(np.bincount(owner, solver.column_bytes(features), len(ranked)) + per_slot * sizes)
+    held = np.cumsum(
+        np.bincount(owner, solver.column_bytes(features), len(ranked)) + per_slot * sizes
+    )
 
     base = cells[len(needed) - 1] if len(needed) else 0
     worthwhile = np.searchsorted(cells, max(_CHEAP_CELLS, (1 + _GROWTH) * base), side="right")

@@ -26,7 +26,9 @@ class PathState:
     streaming: bool = False
 
     @classmethod
-    def begin(cls, lambdas: np.ndarray, nulls: list[Solution], n: int, priority: np.ndarray) -> "PathState":
+    def begin(
+        cls, lambdas: np.ndarray, nulls: list[Solution], n: int, priority: np.ndarray
+    ) -> "PathState":
         shape = len(nulls), len(lambdas)
         return cls(
             lambdas,

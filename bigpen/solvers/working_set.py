@@ -89,7 +89,9 @@ class WorkingSetSolver:
             self.epochs += epochs
             groups, used = nonzero_groups(design, track.coef)
             free, gamma = track.coef[: slots.n_free].copy(), track.coef[used[slots.n_free :]]
-            solution = Solution(lam, free, slots.groups[groups], gamma, value + loss.constant(), kkt)
+            solution = Solution(
+                lam, free, slots.groups[groups], gamma, value + loss.constant(), kkt
+            )
             results.append(Solved(solution, eta, residual))
             if start is None:
                 recent = [recent[-1], lam]

@@ -27,7 +27,10 @@ class History(NamedTuple):
 @compiled
 def new_history(size: int, n: int) -> History:
     return History(
-        np.empty((DEPTH, size)), np.empty((DEPTH, n)), np.empty((DEPTH, size)), np.empty((DEPTH, DEPTH))
+        np.empty((DEPTH, size)),
+        np.empty((DEPTH, n)),
+        np.empty((DEPTH, size)),
+        np.empty((DEPTH, DEPTH)),
     )
 
 

@@ -38,7 +38,9 @@ def settle(
 
 
 @compiled
-def certify(design: Design, lam: float, coef: np.ndarray, residual: np.ndarray, scores: np.ndarray) -> float:
+def certify(
+    design: Design, lam: float, coef: np.ndarray, residual: np.ndarray, scores: np.ndarray
+) -> float:
     """The largest violation. `scores` gets the λ below which each group would enter."""
     gradient = np.full(len(design.factors), np.nan)
     pull, residual_sum = np.empty(len(coef)), total(residual)

@@ -110,7 +110,9 @@ def _push(x: np.ndarray, shift: float, step: float, h: np.ndarray, r: np.ndarray
 
 
 @compiled
-def push(table: np.ndarray, j: int, shift: float, step: float, h: np.ndarray, r: np.ndarray) -> float:
+def push(
+    table: np.ndarray, j: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
+) -> float:
     """``r -= step * h * x``. Returns ``xᵀr`` from before, which costs nothing more."""
     kind, values, count = table[j, KIND], _pointer(table[j, VALUES]), table[j, LENGTH]
     if kind == FLOAT32:

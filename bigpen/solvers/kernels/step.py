@@ -62,7 +62,9 @@ def advance(
             part_coef[k] = coef[slots[k]]
         for k in range(len(groups)):
             stiffness[k] = track.stiffness[groups[k]]
-        loss, reached, used = descend(kernel, data, part, lam, tol, stiffness, part_coef, eta, residual)
+        loss, reached, used = descend(
+            kernel, data, part, lam, tol, stiffness, part_coef, eta, residual
+        )
         for k in range(len(slots)):
             coef[slots[k]] = part_coef[k]
         for k in range(len(groups)):
@@ -135,7 +137,9 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
     columns = np.empty(size, np.int64)
     for k in range(size):
         columns[k] = design.columns[slots[k]]
-    part = Design(design.table, design.shifts, design.lifts, design.factors, columns, new_starts, penalties)
+    part = Design(
+        design.table, design.shifts, design.lifts, design.factors, columns, new_starts, penalties
+    )
     return part, slots, groups
 
 

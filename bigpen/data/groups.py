@@ -1,0 +1,212 @@
+"""From the user's groups and penalty weights to positions in the matrix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bigpen.data.errors import InputError, check_choice, counted, examples, warn
+from bigpen.data.group_index import GroupIndex, offsets, spans
+from bigpen.data.matrix import Labelled
+from bigpen.data.tables import as_text
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The named groups that have a feature in X, then the features that are groups of their own."""
+
+    index: GroupIndex
+    declared: pd.Index  # all names that were given
+    matched: np.ndarray  # which of those come first in `index`
+    feature_ids: pd.Index
+
+    def names(self, groups: np.ndarray) -> np.ndarray:
+        named = groups < len(self.matched)
+        names = np.empty(len(groups), object)
+        names[named] = self.declared[self.matched[groups[named]]]
+        names[~named] = self.feature_ids[self.index.members_of(groups[~named])]
+        return names
+
+
+def resolve_groups(groups: Any, matrix: Labelled, ungrouped: str) -> Groups:
+    check_choice("ungrouped", ungrouped, ("single", "drop"))
+    ids = matrix.feature_ids
+    p = len(ids)
+    if groups is None:
+        return Groups(GroupIndex.singletons(p), pd.Index([]), np.empty(0, int), ids)
+    if isinstance(groups, list | tuple) and len(groups) and pd.api.types.is_list_like(groups[0]):
+        groups = dict(enumerate(groups))
+    if isinstance(groups, Mapping):
+        declared = pd.Index(list(groups), tupleize_cols=False)
+        owners, features = _from_mapping(groups, matrix)
+    else:
+        features, labels = _split_cells(_labels(groups, matrix))
+        owners, declared = pd.factorize(labels)
+        if not len(owners):
+            raise InputError("groups gives no feature a group: all its cells are empty.")
+
+    keys = owners * p
+    keys += features
+    del owners, features
+    if not np.all(keys[1:] > keys[:-1]):
+        keys.sort()
+        keys = keys[np.append(True, keys[1:] != keys[:-1])]
+    sizes = np.diff(np.searchsorted(keys, np.arange(len(declared) + 1) * p))
+    members, matched = (keys % p).astype(np.int32), np.flatnonzero(sizes)
+    sizes = sizes[matched]
+    if ungrouped == "single":
+        alone = np.ones(p, bool)
+        alone[members] = False
+        members = np.concatenate([members, np.flatnonzero(alone)], dtype=np.int32)
+        sizes = np.concatenate([sizes, np.ones(np.count_nonzero(alone), int)])
+    return Groups(GroupIndex(offsets(sizes), members, p), pd.Index(declared), matched, ids)
+
+
+def resolve_weights(
+    weights: Any, groups: Groups, matrix: Labelled
+) -> tuple[np.ndarray, np.ndarray]:
+    """The user's penalty weights per group and per feature. Those not given are 1."""
+    p, named = len(groups.feature_ids), len(groups.matched)
+    by_group, by_feature = np.ones(len(groups.declared)), np.broadcast_to(1.0, p)
+    if isinstance(weights, xr.DataArray):
+        weights = weights.to_series()
+    if isinstance(weights, str):
+        by_feature = _weight_values(matrix.feature_column(weights, "penalty_weights"))
+    elif isinstance(weights, Mapping | pd.Series):
+        given = pd.Series(weights)
+        names, values = pd.Index(as_text(given.index)), _weight_values(given)
+        as_group = pd.Index(as_text(groups.declared)).get_indexer(names)
+        by_group[as_group[as_group >= 0]] = values[as_group >= 0]
+        others = np.flatnonzero(as_group < 0)
+        found, features = _locate(names[others].to_numpy(), matrix)
+        if len(unknown := np.delete(others, found)):
+            raise InputError(
+                f"penalty_weights names {examples(names[unknown])}, but there is no such group, "
+                "feature or gene."
+            )
+        by_feature = np.ones(p)
+        by_feature[features] = values[others[found]]
+    elif weights is not None:
+        values = _weight_values(weights)
+        if values.shape == (len(groups.declared),):
+            by_group = values
+        elif values.shape == (p,):
+            by_feature = values
+        else:
+            raise InputError(
+                f"penalty_weights has shape {values.shape}. Give one for each of the "
+                f"{counted(p, 'feature')} or for each group, or a mapping by name."
+            )
+    alone = np.ones(len(groups.index) - named)
+    return np.concatenate([by_group[groups.matched], alone]), by_feature
+
+
+def _weight_values(values: Any) -> np.ndarray:
+    try:
+        values = np.array(values, float)
+    except (TypeError, ValueError):
+        raise InputError("penalty_weights must be numbers.") from None
+    if not np.all(values >= 0):
+        raise InputError("penalty_weights must not be negative or missing.")
+    return values
+
+
+def _labels(groups: Any, matrix: Labelled) -> np.ndarray:
+    """A cell of group names for each feature."""
+    ids = matrix.feature_ids
+    if isinstance(groups, str) or hasattr(groups, "__fspath__"):
+        if groups not in matrix.features.columns and "." in str(groups):
+            raise InputError(
+                f"groups names {str(groups)!r}, which is not a feature coordinate. If it is a "
+                "file, pass bigpen.read_groups(path)."
+            )
+        return np.asarray(matrix.feature_column(str(groups), "groups"))
+    if isinstance(groups, xr.DataArray) and groups.ndim == 1 and groups.dims[0] in groups.indexes:
+        groups = groups.to_series()
+    if isinstance(groups, pd.Series) and matrix.features.ids is not None and groups.index.is_unique:
+        groups = groups.set_axis(as_text(groups.index)).reindex(as_text(ids))
+    if np.shape(groups) != (len(ids),):
+        raise InputError(
+            "groups must be the name of a feature coordinate, a mapping from names to members, "
+            f"or a label for each of the {counted(len(ids), 'feature')}."
+        )
+    return np.asarray(groups)
+
+
+def _split_cells(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and labels, where a cell may be empty or may list several labels with ``;``."""
+    if cells.dtype.kind in "iub":
+        return np.arange(len(cells)), cells
+    labels = pd.Series(as_text(cells), dtype=object)
+    if any(";" in label for label in labels):
+        labels = labels.str.split(";").explode().str.strip()
+    labels = labels[labels != ""]
+    return labels.index.to_numpy(), labels.to_numpy()
+
+
+def _from_mapping(groups: Mapping, matrix: Labelled) -> tuple[np.ndarray, np.ndarray]:
+    lists = [
+        members if hasattr(members, "__len__") and not isinstance(members, str) else _list(members)
+        for members in groups.values()
+    ]
+    if lists and all(isinstance(m, np.ndarray) and m.dtype.kind == "i" for m in lists):
+        members = np.concatenate(lists)
+    elif lists and all(isinstance(m, range) for m in lists):
+        members = np.fromiter(chain.from_iterable(lists), np.int64)
+    else:
+        members = np.fromiter(chain.from_iterable(map(_list, lists)), object)
+    found, features = _locate(members, matrix)
+    if not len(found):
+        genes = matrix.features.columns.get("gene")
+        ours = examples(matrix.feature_ids, 3)
+        ours += "" if genes is None else f", with genes like {examples(genes, 3)}"
+        raise InputError(
+            f"No member of the groups is in X. Members look like {examples(members, 3)}, and "
+            f"features like {ours}. Use the same kind of ID, or name the gene column with gene=."
+        )
+    owners = np.repeat(np.arange(len(lists)), list(map(len, lists)))[found]
+    present = np.zeros(len(members), bool)
+    present[found] = True
+    if not present.all():
+        absent, known = pd.unique(members[~present]), len(pd.unique(members[present]))
+        empty = len(lists) - len(np.unique(owners))
+        warn(
+            f"{known:,} of the groups' {counted(known + len(absent), 'distinct member')} "
+            f"({known / (known + len(absent)):.1%}) are in X, where they cover "
+            f"{len(np.unique(features)):,} of {counted(matrix.features.size, 'feature')}. Not "
+            f"found: {examples(absent, 3)}."
+            + f" Left out {counted(empty, 'group')} without any feature."
+            * bool(empty)
+        )
+    return owners, features
+
+
+def _list(members: Any) -> list[Any]:
+    if isinstance(members, xr.DataArray):
+        return members.values.tolist()
+    return list(members) if pd.api.types.is_list_like(members) else [members]
+
+
+def _locate(names: np.ndarray, matrix: Labelled) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a name's position and of a feature that has it as ID or as gene."""
+    ids, genes = matrix.feature_ids, matrix.features.columns.get("gene")
+    if genes is None and ids.dtype.kind == "i" and names.dtype.kind == "i":
+        features = ids.get_indexer(names)
+        found = np.flatnonzero(features >= 0)
+        return found, features[found]
+    positions, labels = np.arange(len(ids)), np.array(as_text(ids), object)
+    if genes is not None:
+        more = _split_cells(np.asarray(genes, object))
+        positions, labels = np.concatenate([positions, more[0]]), np.concatenate([labels, more[1]])
+    codes, distinct = pd.factorize(names, use_na_sentinel=False)
+    label_codes, known = pd.factorize(labels)
+    # One more code, with no features, stands for the names that are not known.
+    starts = offsets(np.bincount(label_codes, minlength=len(known) + 1))
+    codes = (pd.Index(known).get_indexer(as_text(distinct)) % (len(known) + 1))[codes]
+    counts = starts[codes + 1] - starts[codes]
+    by_label = positions[np.argsort(label_codes, kind="stable")]
+    return np.repeat(np.arange(len(names)), counts), by_label[spans(starts[codes], counts)]

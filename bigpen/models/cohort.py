@@ -1,0 +1,109 @@
+"""The samples that a fit can use, with their outcome and covariates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import InputError, counted, examples, warn
+from bigpen.data.matrix import Labelled
+from bigpen.engine.matrix import Matrix
+from bigpen.engine.moments import InfiniteCell, Moments
+from bigpen.families.base import Loss
+from bigpen.models.covariates import (
+    Coding,
+    check_independent,
+    choose_coding,
+    covariate_columns,
+    encode,
+    is_absent,
+)
+from bigpen.models.outcomes import Observed, Outcome
+
+
+@dataclass(frozen=True)
+class Cohort:
+    matrix: Labelled
+    used: np.ndarray  # positions of the samples in `matrix`
+    observed: Observed  # for all samples of `matrix`
+    loss: Loss
+    coding: Coding
+    covariates: pd.DataFrame
+    offset_name: str | None  # the sample coordinate that held the offset
+
+    @property
+    def ids(self) -> pd.Index:
+        return self.matrix.sample_ids[self.used]
+
+    @property
+    def rows(self) -> np.ndarray | None:
+        """`used` as the engine takes it."""
+        return None if len(self.used) == self.matrix.samples.size else self.used
+
+
+def assemble(matrix: Labelled, outcome: Any, covariates: Any) -> Cohort:
+    if not isinstance(outcome, Outcome):
+        raise InputError(
+            "The outcome must be bigpen.Linear(y), Logistic(y), Poisson(y) or Cox(time, event), "
+            f"not {type(outcome).__name__}."
+        )
+    observed, columns = outcome._observe(matrix), covariate_columns(covariates, matrix)
+    absent = [(observed.names[role], pd.isna(values)) for role, values in observed.columns.items()]
+    used = complete_samples(matrix, absent + [(name, is_absent(c)) for name, c in columns.items()])
+
+    arguments = {role: values[used] for role, values in observed.columns.items()}
+    if "weights" in arguments and not arguments["weights"].any():
+        raise InputError(f"All the weights in {observed.names['weights']!r} are zero.")
+    loss = observed.loss(**arguments, **observed.options)
+    if reason := loss.degeneracy():
+        name = observed.names.get("y") or observed.names["event"]
+        raise InputError(
+            f"Nothing to fit: in {name!r}, {reason} among {counted(len(used), 'sample')}."
+        )
+
+    columns = {name: column.iloc[used] for name, column in columns.items()}
+    coding = choose_coding(columns)
+    design = encode(columns, coding, matrix.sample_ids[used])
+    check_independent(design, loss.data.weights, getattr(loss, "strata", None))
+    offset_name = outcome.offset if isinstance(outcome.offset, str) else None
+    return Cohort(matrix, used, observed, loss, coding, design, offset_name)
+
+
+def complete_samples(matrix: Labelled, absent: list[tuple[str, np.ndarray]]) -> np.ndarray:
+    """The positions of the samples that no named mask marks, with a warning about the others."""
+    dropped = np.any([mask for _, mask in absent], axis=0)
+    if dropped.any():
+        causes = ", ".join(f"{name!r}: {mask.sum():,}" for name, mask in absent if mask.any())
+        if dropped.all():
+            raise InputError(f"Every sample has a missing or infinite value ({causes}).")
+        warn(
+            f"Left out {dropped.sum():,} of {counted(len(dropped), 'sample')} with a missing or "
+            f"infinite value ({causes}): {examples(matrix.sample_ids[dropped], 3)}."
+        )
+    return np.flatnonzero(~dropped)
+
+
+def checked_moments(
+    matrix: Matrix, weights: np.ndarray, samples: pd.Index, features: pd.Index, missing: str
+) -> Moments:
+    """The first pass, with errors and warnings about the cells that it met.
+
+    `missing` is ``"error"``, or says what takes the place of a missing cell.
+    """
+    try:
+        moments = matrix.moments(weights)
+    except InfiniteCell as cell:
+        raise InputError(
+            f"X is infinite, or too large to square, at sample {str(samples[cell.args[0]])!r}, "
+            f"feature {str(features[cell.args[1]])!r}. If it is the log of 0, add a pseudocount."
+        ) from None
+    if len(incomplete := np.flatnonzero(moments.missing)):
+        found = (
+            f"X has {counted(int(moments.missing.sum()), 'missing cell')} in "
+            f"{counted(len(incomplete), 'feature')} ({examples(features[incomplete], 3)})."
+        )
+        if missing == "error":
+            raise InputError(f'{found} Fill them in, or pass missing="mean".')
+        warn(f"{found} Each is replaced by {missing}.")
+    return moments

@@ -1,0 +1,152 @@
+"""A path of linear predictors in the matrix's features: coefficients and predictions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bigpen.data.errors import counted
+from bigpen.data.matrix import as_labelled
+from bigpen.models.path_result import At, PathResult
+from bigpen.models.prediction import as_kind, baseline_link, feature_link
+from bigpen.report import path_plots
+from bigpen.report.page import Plot, Table
+
+
+class LinearResult(PathResult):
+    @property
+    def sweeps(self) -> int:
+        """The passes that computed gradients, without the first pass and the gathers."""
+        return int(self.dataset.attrs["sweeps"])
+
+    def coef(self, at: At = None) -> xr.DataArray:
+        """The coefficient of every feature, in the units of X."""
+        data = self.dataset
+        values = np.zeros(data.sizes["feature"])
+        values[data.active_position.values] = data.coef.values[self._position(at)]
+        coords = {name: ("feature", column) for name, column in self._annotations().items()}
+        return xr.DataArray(values, {"feature": data.feature.variable, **coords}, "feature", "coef")
+
+    def intercept(self, at: At = None) -> float:
+        """For Cox, the constant that centres the link at the training means."""
+        return float(self.dataset.intercept.values[self._position(at)])
+
+    def covariate_coef(self, at: At = None) -> pd.Series:
+        """The unpenalized coefficients. ``sex[male]`` is that level against the first."""
+        values = self.dataset.covariate_coef.values[self._position(at)]
+        return pd.Series(values, self.dataset.indexes["covariate"], name="coef")
+
+    def selected(self, at: At = None) -> pd.DataFrame:
+        """The features with a nonzero coefficient, the largest per standard deviation first."""
+        data = self.dataset
+        coef = data.coef.values[self._position(at)]
+        per_sd = coef * data.active_sd.values
+        order = np.argsort(-abs(per_sd), kind="stable")[: np.count_nonzero(coef)]
+        positions = data.active_position.values[order]
+        entered = data.lambda_.values[np.argmax(data.coef.values[:, order] != 0, axis=0)]
+        columns = {"coef": coef[order], "coef_per_sd": per_sd[order], "entered_at": entered}
+        for name, values in self._annotations().items():
+            columns[f"feature_{name}" if name in columns else name] = values[positions]
+        return pd.DataFrame(columns, data.indexes["feature"][positions])
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        at: At = None,
+        kind: str = "link",
+        covariates: Any = None,
+        offset: Any = None,
+    ) -> xr.DataArray:
+        """Predict for new samples.
+
+        Parameters
+        ----------
+        X : matrix
+            Features are matched by ID, and only the selected ones are needed. A missing cell
+            gets the training mean.
+        at : str or float, optional
+        kind : {"link", "response", "class"}
+            The linear predictor; the mean, probability or relative hazard; or the likelier class.
+        covariates, offset : optional
+            By default they are found among the sample coordinates of `X`, under the fit's names.
+
+        Returns
+        -------
+        xarray.DataArray
+            On ``sample``. NaN for a sample that lacks a covariate or its offset.
+        """
+        matrix, position = as_labelled(X), self._position(at)
+        link = baseline_link(self.dataset, position, matrix, covariates, offset)
+        link += self._feature_link(matrix, position)
+        return as_kind(self.dataset, link, kind, matrix.sample_ids)
+
+    def out_of_fold(self, at: At = None, *, kind: str = "link") -> xr.DataArray:
+        """Each training sample's prediction by the fold that held it out."""
+        self._position("best")  # refuses a fit without cross-validation
+        link = self.dataset.held_out_link.values[self._position(at)]
+        result = as_kind(self.dataset, link.copy(), kind, self.dataset.indexes["sample"])
+        return result.assign_coords(fold=("sample", self.dataset.held_out_fold.values))
+
+    def _feature_link(self, matrix: Any, position: int) -> np.ndarray:
+        return feature_link(self.dataset, position, matrix)
+
+    def _annotations(self) -> dict[str, np.ndarray]:
+        return {
+            str(name).removeprefix("feature_"): coord.values
+            for name, coord in self.dataset.coords.items()
+            if str(name).startswith("feature_")
+        }
+
+    def _summary(self) -> dict[str, str]:
+        data, attrs = self.dataset, self.dataset.attrs
+        names = attrs["outcome"]
+        if attrs["family"] == "cox":
+            outcome = (
+                f"{names['time']} and {names['event']} = {attrs['classes'][1]}, "
+                f"{counted(int(data.event.sum()), 'event')}, {names['ties'].capitalize()} ties"
+            )
+        elif attrs["family"] == "logistic":
+            outcome = (
+                f"{names['y']}; the positive class is {attrs['classes'][1]} "
+                f"({counted(int(data.y.sum()), 'sample')})"
+            )
+        else:
+            outcome = names["y"]
+        extras = [
+            f"{role}: {names[role]}"
+            for role in ("start", "strata", "weights", "offset")
+            if role in names
+        ]
+        summary = {
+            "Outcome": "; ".join([outcome, *extras]),
+            "Data": f"{counted(data.sizes['sample'], 'sample')} × {counted(data.sizes['feature'], 'feature')}",
+        }
+        if attrs["coding"]:
+            summary["Covariates"] = ", ".join(
+                name if levels is None else f"{name} (against {levels[0]})"
+                for name, levels in attrs["coding"]
+            )
+        reads = f"{counted(self.sweeps, 'sweep')}, {self.passes:.1f} passes over the matrix"
+        return summary | super()._summary() | {"Reads": reads}
+
+    def _size(self, position: int) -> str:
+        return counted(int(self.dataset.n_features[position]), "feature")
+
+    def _tables(self) -> dict[str, Table]:
+        note = "coef is per unit of the feature; entered_at is the first λ at which it is nonzero."
+        tables = {
+            "selected": Table(
+                f"Selected features at λ = {self.lambda_at():.4g}", self.selected(), note
+            )
+        }
+        if self.dataset.attrs["coding"]:
+            tables["covariates"] = Table("Covariates", self.covariate_coef().to_frame())
+        return tables | super()._tables()
+
+    def _plots(self) -> dict[str, Plot]:
+        return super()._plots() | {
+            "path": path_plots.COEFFICIENT_PATH,
+            "coef": path_plots.COEFFICIENTS,
+        }

@@ -1,0 +1,190 @@
+"""`regress`: the lasso, the group lasso and the latent overlapping group lasso."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import xarray as xr
+
+from bigpen.data.errors import InputError, check_choice, recorded_warnings
+from bigpen.data.groups import Groups, resolve_groups, resolve_weights
+from bigpen.data.matrix import as_labelled
+from bigpen.engine.matrix import Matrix
+from bigpen.engine.products import Scaling
+from bigpen.engine.threads import serial_blas
+from bigpen.models.cohort import assemble, checked_moments
+from bigpen.models.fitting import Unpenalized, fit_path, linear_dataset, path_needs
+from bigpen.models.metrics import metric_name
+from bigpen.models.outcomes import Outcome
+from bigpen.models.regression_result import Regression
+from bigpen.models.result import provenance
+from bigpen.models.settings import PathSettings
+from bigpen.models.validation import Folds
+from bigpen.solvers.problem import Problem, Solution
+
+
+def regress(
+    X: Any,
+    outcome: Outcome,
+    *,
+    groups: Any = None,
+    ungrouped: str = "single",
+    covariates: Any = (),
+    penalty_weights: Any = None,
+    standardize: bool = True,
+    missing: str = "mean",
+    n_lambdas: int = 100,
+    lambda_ratio: float | None = None,
+    lambdas: Any = None,
+    cv: Any = 10,
+    metric: str = "deviance",
+    tol: float = 1e-3,
+    seed: int = 0,
+) -> Regression:
+    """Minimize ``loss(b + Cθ + Xβ + offset) + λ Σ_g √|g| ‖γ_g‖₂`` along a path of λ values.
+
+    β is the sum of the groups' own coefficients γ_g, so groups may overlap. The loss is the mean
+    negative log-likelihood.
+
+    Parameters
+    ----------
+    X : DataArray, DataFrame, AnnData, or a NumPy, SciPy sparse, CuPy or Dask array
+        Samples × features.
+    outcome : Linear, Logistic, Poisson or Cox
+    groups : str or mapping, optional
+        The name of a feature coordinate, whose cells may list several groups with ``;``, or a
+        mapping from names to feature IDs or genes. The default is the lasso.
+    ungrouped : {"single", "drop"}
+        Whether a feature in no group is a group of its own, or is left out.
+    covariates : list of str, or DataFrame
+        Unpenalized columns C. Text becomes indicators against its first level.
+    penalty_weights : mapping, str or array_like, optional
+        Factors on the penalty, by name of group, feature or gene; or a feature coordinate; or one
+        for each group or feature. 0 is unpenalized, and infinity leaves out.
+    standardize : bool
+        Penalize coefficients per standard deviation. They are reported in the units of `X`.
+    missing : {"mean", "error"}
+        What to do about missing cells of `X`.
+    n_lambdas, lambda_ratio : int, float
+        The grid falls geometrically from λ_max to `lambda_ratio` times it: by default 0.05 when
+        features outnumber samples, else 0.001. It ends early if the fit saturates.
+    lambdas : array_like, optional
+        The λ values themselves.
+    cv : int, str, array_like or None
+        The number of folds, or fold labels, or the name of their coordinate.
+    metric : {"deviance", "cindex", "auc", "error", "mse"}
+        The score of held-out samples.
+    tol : float
+        The largest violation of the optimality conditions, relative to the penalty.
+    seed : int
+        Draws the folds.
+
+    Returns
+    -------
+    Regression
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 500))
+    >>> fit = bp.regress(X, bp.Linear(X[:, 7] - 2 * X[:, 42]))
+    >>> fit.selected().index.tolist()
+    [42, 7]
+    """
+    check_choice("missing", missing, ("mean", "error"))
+    settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
+    with recorded_warnings() as notes, serial_blas():
+        labelled = as_labelled(X)
+        cohort = assemble(labelled, outcome, covariates)
+        metric = metric_name(metric, cohort.loss)
+        folds = None if cv is None else Folds(cohort, cv, metric, seed)
+        resolved = resolve_groups(groups, labelled, ungrouped)
+        index = resolved.index
+        group_weights, feature_weights = resolve_weights(penalty_weights, resolved, labelled)
+
+        matrix = Matrix(labelled.values, cohort.rows, path_needs(cohort, index, folds, settings))
+        weights = cohort.loss.data.weights
+        imputed = "its feature's mean" if missing == "mean" else missing
+        moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, imputed)
+        usable = (moments.sd > 0) & np.isfinite(feature_weights)
+        is_free = feature_weights == 0
+        is_free[index.members_of(np.flatnonzero(group_weights == 0))] = True
+        free = Unpenalized.of(cohort, matrix, moments, np.flatnonzero(is_free & usable))
+        usable &= ~is_free
+        if not usable[index.members].any():
+            raise InputError(
+                "No feature is left to select: all are constant, unpenalized or excluded."
+            )
+        factor = np.zeros(len(usable))
+        np.divide(1, feature_weights * (moments.sd if standardize else 1), factor, where=usable)
+
+        # Of identical groups only the first takes part, and its coefficients are shared out.
+        penalties = np.sqrt(index.sizes) * group_weights
+        twins = index.twins(penalties)
+        penalties[(twins != np.arange(len(index))) | (penalties == 0)] = np.inf
+        losses = [cohort.loss, *([] if folds is None else folds.losses)]
+        scaling = Scaling(weights, moments, factor)
+        problem = Problem(matrix, scaling, free.columns, index, penalties, losses, settings.tol)
+        solutions, path = fit_path(problem, cohort, folds, settings)
+
+        coef, norms = _coefficients(problem, solutions)
+        path["objective"] = (
+            "lambda_",
+            [s.loss for s in solutions]
+            + path.lambda_.values * (norms @ np.where(np.isfinite(penalties), penalties, 0)),
+        )
+        dataset = linear_dataset(path, cohort, moments, free, solutions, coef)
+        if groups is not None:
+            _add_groups(dataset, resolved, norms, twins, group_weights == 0, standardize)
+    options = {"standardize": bool(standardize), "ungrouped": ungrouped, "missing": missing}
+    dataset.attrs |= provenance(matrix.passes, asdict(settings) | options, notes)
+    return Regression(dataset)
+
+
+def _coefficients(problem: Problem, solutions: list[Solution]) -> tuple[sp.csr_array, sp.csr_array]:
+    """(λ, feature) coefficients in the units of X, and (λ, group) norms as they are penalized."""
+    index, steps = problem.groups, np.arange(len(solutions))
+    groups = np.concatenate([solution.groups for solution in solutions])
+    gamma = np.concatenate([solution.gamma for solution in solutions])
+    rows = np.repeat(steps, [len(solution.groups) for solution in solutions])
+    sizes, features = index.sizes_of(groups), index.members_of(groups)
+    entries = gamma * problem.scaling.factor[features], (np.repeat(rows, sizes), features)
+    coef = sp.csr_array(entries, shape=(len(steps), index.n_features))
+    squares = np.bincount(np.repeat(np.arange(len(groups)), sizes), gamma**2, len(groups))
+    return coef, sp.csr_array((np.sqrt(squares), (rows, groups)), shape=(len(steps), len(index)))
+
+
+def _add_groups(
+    dataset: xr.Dataset,
+    groups: Groups,
+    norms: sp.csr_array,
+    twins: np.ndarray,
+    is_free: np.ndarray,
+    standardize: bool,
+) -> None:
+    """Add the groups that are selected anywhere on the path."""
+    ever = np.flatnonzero(np.isin(twins, norms.indices) | is_free)
+    copies = np.bincount(twins)[twins[ever]]
+    values = norms[:, twins[ever]].toarray() / copies
+    if is_free.any():
+        coef = dataset.coef.values * (dataset.active_sd.values if standardize else 1)
+        for column in np.flatnonzero(is_free[ever]):
+            members = np.isin(dataset.active_position, groups.index.members_of(ever[[column]]))
+            values[:, column] = np.linalg.norm(coef[:, members], axis=1)
+    names = groups.names(ever)
+    is_text = not all(isinstance(name, int | np.integer) for name in names)
+    names = np.array([str(name) for name in names], object) if is_text else names.astype(int)
+    dataset.update(
+        {
+            "group_name": ("active_group", names),
+            "group_size": ("active_group", groups.index.sizes_of(ever)),
+            "group_norm": (("lambda_", "active_group"), values),
+            "group_members": ("membership", groups.index.members_of(ever)),
+            "n_groups": ("lambda_", np.count_nonzero(values, axis=1)),
+        }
+    )
+    dataset.attrs |= {
+        "groups": len(groups.index),
+        "overlap": bool(np.bincount(groups.index.members).max() > 1),
+    }

@@ -1,0 +1,119 @@
+"""What every result can do: summarize, plot, report, save and load."""
+
+import os
+from importlib import import_module
+from functools import cache
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import xarray as xr
+
+import bigpen
+from bigpen.data.errors import InputError, check_choice
+from bigpen.io.atomic import atomic_file
+from bigpen.io.datasets import read_dataset, write_dataset
+from bigpen.report.page import Page, Plot, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+KIND, FORMAT_VERSION = "result", 1
+# The value of attrs["method"], and where its class lives. Saved results depend on the keys.
+_METHODS = {"regress": "regression_result.Regression"}
+
+Path = str | os.PathLike[str]
+
+
+class Result:
+    """A fitted model. All that it knows is in `dataset`."""
+
+    method: ClassVar[str]
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.dataset = dataset
+        dataset.attrs["method"] = self.method
+
+    @property
+    def passes(self) -> float:
+        """Bytes read from the matrix, over its size."""
+        return float(self.dataset.attrs["passes"])
+
+    def save(self, path: Path, *, overwrite: bool = False) -> None:
+        """Write a Zarr store for `bigpen.load`. `overwrite` replaces only a saved result."""
+        write_dataset(self.dataset, path, kind=KIND, version=FORMAT_VERSION, overwrite=overwrite)
+
+    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw one of the report's plots, by default its first, and return the axes."""
+        plots = self._plots()
+        kind = next(iter(plots)) if kind is None else kind
+        check_choice("kind", kind, plots)
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots(figsize=plots[kind].size, layout="constrained")[1]
+        plots[kind].draw(self.dataset, ax)
+        return ax
+
+    def report(self, path: Path) -> None:
+        """Write one HTML file that needs nothing else to open."""
+        from bigpen.report.html import render_report
+
+        page = Page(self._title(), self._summary(), self._notes(), self._tables(), self._plots())
+        text = render_report(page, self.dataset)
+        with atomic_file(path) as temporary:
+            temporary.write_text(text, encoding="utf-8")
+
+    def __repr__(self) -> str:
+        summary = self._summary()
+        width = max(map(len, summary))
+        lines = [f"  {name:<{width}}  {value}" for name, value in summary.items()]
+        return "\n".join([self._title(), *lines])
+
+    def _repr_html_(self) -> str:
+        from bigpen.report.html import render_summary
+
+        return render_summary(Page(self._title(), self._summary(), [], self._tables(), {}))
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _summary(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        """What a reader of the report should know before trusting it."""
+        return list(self.dataset.attrs["warnings"])
+
+    def _tables(self) -> dict[str, Table]:
+        """By the name of their CSV file."""
+        raise NotImplementedError
+
+    def _plots(self) -> dict[str, Plot]:
+        raise NotImplementedError
+
+
+def load(path: Path) -> Any:
+    """Open a result that its ``save`` method wrote."""
+    dataset = read_dataset(path, kind=KIND, version=FORMAT_VERSION)
+    method = dataset.attrs.get("method")
+    if method not in _METHODS:
+        raise InputError(f"{path} holds a result of {method!r}, which needs a newer bigpen.")
+    module, name = _METHODS[method].rsplit(".", 1)
+    return getattr(import_module(f"bigpen.models.{module}"), name)(dataset)
+
+
+def provenance(passes: float, settings: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+    """The attributes that say how a result was made."""
+    return {
+        "passes": float(passes),
+        "settings": settings,
+        "warnings": list(warnings),
+        "versions": dict(_versions()),
+    }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = "numpy", "scipy", "pandas", "xarray", "dask", "numba"
+    return {"bigpen": bigpen.__version__} | {
+        name: import_module(name).__version__ for name in libraries
+    }

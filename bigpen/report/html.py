@@ -1,0 +1,69 @@
+"""Laying out a page as HTML. Every value is escaped, and pictures are embedded."""
+
+import base64
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from bigpen.report.page import Page, Plot
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("bigpen.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_REPORT_ROWS, _NOTEBOOK_ROWS, _CELL_LENGTH = 1000, 10, 120
+
+
+def render_report(page: Page, dataset: xr.Dataset) -> str:
+    return _TEMPLATES.get_template("report.html").render(
+        page=page,
+        pictures=[(plot.caption, _picture(plot, dataset)) for plot in page.plots.values()],
+        tables=[(table, _cells(table.frame, _REPORT_ROWS)) for table in page.tables.values()],
+        settings={k: _text(v) for k, v in dataset.attrs["settings"].items() if v is not None},
+        versions=dataset.attrs["versions"],
+    )
+
+
+def render_summary(page: Page) -> str:
+    """The summary and the head of the first table, for a notebook."""
+    table = next(iter(page.tables.values()))
+    cells = _cells(table.frame, _NOTEBOOK_ROWS)
+    return _TEMPLATES.get_template("summary.html").render(page=page, table=table, cells=cells)
+
+
+def _picture(plot: Plot, dataset: xr.Dataset) -> str:
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure(plot.size, layout="constrained"), io.BytesIO()
+    plot.draw(dataset, figure.subplots())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the tables show what the font cannot
+        figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def _cells(frame: pd.DataFrame, limit: int) -> dict[str, Any]:
+    shown = frame.head(limit).reset_index(drop=frame.index.name is None, allow_duplicates=True)
+    return {
+        "header": [str(name) for name in shown.columns],
+        "is_number": [dtype.kind in "iuf" for dtype in shown.dtypes],
+        "rows": [[_text(cell) for cell in row] for row in shown.itertuples(index=False)],
+        "total": len(frame),
+    }
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        if np.isnan(value):
+            return ""
+        return f"{value:.0f}" if float(value).is_integer() and abs(value) < 1e15 else f"{value:.4g}"
+    text = "" if value is None else str(value)
+    return text if len(text) <= _CELL_LENGTH else text[: _CELL_LENGTH - 1] + "…"

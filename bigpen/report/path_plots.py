@@ -1,0 +1,110 @@
+"""Plots of a path: its cross-validation and its coefficients."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from bigpen.data.tables import as_text
+from bigpen.report.page import Plot
+from bigpen.report.style import BLUE, DARK, GREY, PALETTE, RED, frame, label, say
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+METRICS = {
+    "deviance": "deviance",
+    "cindex": "C-index",
+    "auc": "AUC",
+    "error": "error rate",
+    "mse": "mean squared error",
+}
+_MOST_LINES, _MOST_BARS = 500, 20
+
+
+def default_position(dataset: xr.Dataset) -> int:
+    """The best λ, or the last without cross-validation."""
+    return int(dataset.attrs.get("index_best", dataset.sizes["lambda_"] - 1))
+
+
+def draw_cross_validation(dataset: xr.Dataset, ax: "Axes") -> None:
+    lambdas, mean, se = dataset.lambda_.values, dataset.cv_mean.values, dataset.cv_se.values
+    ax.fill_between(lambdas, mean - se, mean + se, color=BLUE, alpha=0.15, linewidth=0)
+    ax.plot(lambdas, mean, color=BLUE, marker="o", markersize=2.5)
+    _lambda_axis(dataset, ax, f"Cross-validated {METRICS[dataset.attrs['metric']]}")
+    ax.legend(frameon=False, fontsize="small")
+
+
+def draw_coefficient_path(dataset: xr.Dataset, ax: "Axes") -> None:
+    names, coef, unit = _coefficients(dataset)
+    lambdas = dataset.lambda_.values
+    order = np.lexsort((-abs(coef[-1]), -abs(coef[default_position(dataset)])))[:_MOST_LINES]
+    marker = "o" if len(lambdas) == 1 else None
+    if len(others := order[len(PALETTE) :]):
+        ax.plot(lambdas, coef[:, others], color=GREY, linewidth=0.6, marker=marker)
+    for column, colour in zip(order, PALETTE, strict=False):
+        ax.plot(lambdas, coef[:, column], color=colour, label=label(names[column]), marker=marker)
+    handles = ax.get_legend_handles_labels()
+    _lambda_axis(dataset, ax, unit)
+    if len(order):
+        ax.legend(*handles, frameon=False, fontsize="x-small", loc="best")
+
+
+def draw_coefficients(dataset: xr.Dataset, ax: "Axes") -> None:
+    names, coef, unit = _coefficients(dataset)
+    values = coef[default_position(dataset)]
+    order = np.argsort(-abs(values), kind="stable")[: min(np.count_nonzero(values), _MOST_BARS)]
+    if not len(order):
+        say(ax, "Nothing is selected at this λ.")
+        return
+    ax.barh(range(len(order)), values[order], color=np.where(values[order] > 0, RED, BLUE).tolist())
+    ax.set_yticks(range(len(order)), [label(names[column]) for column in order], fontsize="small")
+    ax.set_ylim(max(len(order), 6) - 0.4, -0.6)
+    ax.axvline(0, color=DARK, linewidth=0.8)
+    frame(ax, unit, "")
+
+
+def _coefficients(dataset: xr.Dataset) -> tuple[list[str], np.ndarray, str]:
+    """Names, (λ, name) values and the unit of the coefficients that are ever nonzero."""
+    positions = dataset.active_position.values
+    names = as_text(dataset.indexes["feature"][positions])
+    if "feature_gene" in dataset.coords:
+        genes = as_text(dataset.feature_gene.values[positions])
+        names = [
+            name if gene in name else f"{gene} ({name})"
+            for name, gene in zip(names, genes, strict=True)
+        ]
+    if dataset.attrs["settings"].get("standardize"):
+        return names, dataset.coef.values * dataset.active_sd.values, "Coefficient per s.d."
+    return names, dataset.coef.values, "Coefficient"
+
+
+def _lambda_axis(dataset: xr.Dataset, ax: "Axes", y: str) -> None:
+    """λ falls from left to right, under the size of the model."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    lambdas = dataset.lambda_.values
+    ax.set_xscale("log")
+    ax.xaxis.set_inverted(True)
+    decades = np.log10(lambdas[0] / lambdas[-1])
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    frame(ax, "λ", y)
+    for rule, style in ("best", "--"), ("1se", ":"):
+        if (position := dataset.attrs.get(f"index_{rule}")) is not None:
+            ax.axvline(lambdas[position], color=DARK, linestyle=style, linewidth=1, label=rule)
+    top = ax.secondary_xaxis("top")
+    ticks = np.unique(np.linspace(0, len(lambdas) - 1, 7).round().astype(int))
+    top.set_xticks(lambdas[ticks], map(str, dataset.n_features.values[ticks]), fontsize="small")
+    top.set_xticks([], minor=True)
+    top.set_xlabel("Nonzero coefficients", fontsize="small")
+
+
+CROSS_VALIDATION = Plot(
+    draw_cross_validation, "The score of held-out samples, with one standard error over the folds."
+)
+COEFFICIENT_PATH = Plot(
+    draw_coefficient_path, "Coefficients along the path. The largest at the chosen λ are named."
+)
+COEFFICIENTS = Plot(draw_coefficients, "The largest coefficients at the chosen λ.")
