@@ -11,3 +11,11 @@ def real_data():
     if not REAL_DATA.is_dir():
         pytest.skip("the public data sets are not beside the checkout")
     return REAL_DATA
+
+
+@pytest.fixture
+def small_working_sets(monkeypatch):
+    """Make small problems go through screening and repair, as large ones do."""
+    monkeypatch.setattr("bigpen.solvers.screening._CHEAP_CELLS", 1)
+    monkeypatch.setattr("bigpen.solvers.screening._GROWTH", 1)
+    monkeypatch.setattr("bigpen.engine.layout.MAX_WIDTH", 7)

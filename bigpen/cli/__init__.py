@@ -6,6 +6,8 @@ from bigpen import __version__
 from bigpen.cli.common import PlainGroup
 from bigpen.cli.convert import convert
 from bigpen.cli.info import info
+from bigpen.cli.predict import predict
+from bigpen.cli.regress import regress
 
 
 @click.group(cls=PlainGroup, context_settings={"help_option_names": ["-h", "--help"]})
@@ -14,5 +16,5 @@ def main() -> None:
     """Penalized regression on omics matrices too big for one device."""
 
 
-main.add_command(convert)
-main.add_command(info)
+for command in convert, info, regress, predict:
+    main.add_command(command)

@@ -50,11 +50,11 @@ class GroupIndex:
     def sizes_of(self, groups: np.ndarray) -> np.ndarray:
         return self.starts[groups + 1] - self.starts[groups]
 
-    def members_of(self, groups: np.ndarray) -> np.ndarray:
-        return self.members[spans(self.starts[groups], self.sizes_of(groups))]
+    def slots_of(self, groups: np.ndarray) -> np.ndarray:
+        return spans(self.starts[groups], self.sizes_of(groups))
 
-    def take(self, groups: np.ndarray) -> "GroupIndex":
-        return GroupIndex(offsets(self.sizes_of(groups)), self.members_of(groups), self.n_features)
+    def members_of(self, groups: np.ndarray) -> np.ndarray:
+        return self.members[self.slots_of(groups)]
 
     def transposed(self) -> tuple[np.ndarray, np.ndarray]:
         """Starts per feature into a list of the groups that hold it."""

@@ -24,6 +24,7 @@ class LossData(NamedTuple):
     offset: np.ndarray
     y: np.ndarray
     integers: np.ndarray  # (rows, n): whatever else the kernel needs
+    is_coupled: bool  # whether the Hessian has entries off its diagonal
 
 
 class Loss:
@@ -36,6 +37,7 @@ class Loss:
     name: ClassVar[str]
     # Solvers always carry an intercept. A loss without one must not change with it.
     has_intercept: ClassVar[bool] = True
+    is_coupled: ClassVar[bool] = False
     metrics: ClassVar[tuple[str, ...]] = ("deviance", "mse")
     # An automatic path stops once the fit explains this share of the null deviance.
     saturation: ClassVar[float] = 0.999
@@ -55,6 +57,7 @@ class Loss:
             np.zeros(n) if offset is None else np.array(offset, float),
             np.array(y, np.float64),
             np.array(integers, np.int64).reshape(-1, n),
+            self.is_coupled,
         )
 
     @staticmethod
@@ -122,7 +125,7 @@ class Loss:
 @cache
 def _compile(kernel: Callable[..., float]) -> Any:
     vector = types.float64[::1]
-    data = types.NamedTuple([vector, vector, vector, types.int64[:, ::1]], LossData)
+    data = types.NamedTuple([vector, vector, vector, types.int64[:, ::1], types.boolean], LossData)
     return cfunc(types.float64(data, vector, vector, vector), **COMPILE)(kernel)
 
 

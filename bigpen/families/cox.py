@@ -21,6 +21,7 @@ class CoxLoss(Loss):
 
     name = "cox"
     has_intercept = False
+    is_coupled = True
     metrics = ("deviance", "cindex")
     saturation = 0.99
 

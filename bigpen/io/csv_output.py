@@ -12,7 +12,13 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write a table atomically, with an apostrophe before text that would run as a formula.
+    """Write `csv_text` atomically."""
+    with atomic_file(path) as temporary:
+        temporary.write_bytes(csv_text(frame).encode())
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """A table, with an apostrophe before text that would run as a formula.
 
     The index is written unless it is unnamed and holds integers, as mere row numbers do.
     """
@@ -24,9 +30,8 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             cells = [_as_text(cell) for cell in frame.iloc[:, position]]
             safe.isetitem(position, pd.Series(cells, frame.index, dtype=object))
     safe.columns = pd.Index([_as_text(name) for name in frame.columns])
-    with atomic_file(path) as temporary:
-        # With CRLF as the line end, a cell that holds either character is quoted.
-        safe.to_csv(temporary, index=False, compression=None, lineterminator="\r\n")
+    # With CRLF as the line end, a cell that holds either character is quoted.
+    return safe.to_csv(index=False, lineterminator="\r\n")
 
 
 def _as_text(cell: object) -> object:

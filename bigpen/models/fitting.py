@@ -74,6 +74,7 @@ def fit_path(
     unexplained = np.array([solution.loss for solution in solutions]) - loss.saturated()
     path = xr.Dataset(
         {
+            "objective": ("lambda_", [problem.objective(solution) for solution in solutions]),
             "kkt": ("lambda_", state.kkt[0, :end]),
             "deviance_explained": (
                 "lambda_",

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, recorded_warnings
+from bigpen.data.group_index import offsets
 from bigpen.data.groups import Groups, resolve_groups, resolve_weights
 from bigpen.data.matrix import as_labelled
 from bigpen.engine.matrix import Matrix
@@ -128,60 +129,62 @@ def regress(
         problem = Problem(matrix, scaling, free.columns, index, penalties, losses, settings.tol)
         solutions, path = fit_path(problem, cohort, folds, settings)
 
-        coef, norms = _coefficients(problem, solutions)
-        path["objective"] = (
-            "lambda_",
-            [s.loss for s in solutions]
-            + path.lambda_.values * (norms @ np.where(np.isfinite(penalties), penalties, 0)),
-        )
+        coef, gamma = _coefficients(problem, solutions)
         dataset = linear_dataset(path, cohort, moments, free, solutions, coef)
         if groups is not None:
-            _add_groups(dataset, resolved, norms, twins, group_weights == 0, standardize)
+            _add_groups(dataset, resolved, gamma, twins, group_weights == 0, standardize)
     options = {"standardize": bool(standardize), "ungrouped": ungrouped, "missing": missing}
     dataset.attrs |= provenance(matrix.passes, asdict(settings) | options, notes)
     return Regression(dataset)
 
 
 def _coefficients(problem: Problem, solutions: list[Solution]) -> tuple[sp.csr_array, sp.csr_array]:
-    """(λ, feature) coefficients in the units of X, and (λ, group) norms as they are penalized."""
+    """β by (λ, feature) in the units of X, and γ by (λ, member of a group) as it is penalized."""
     index, steps = problem.groups, np.arange(len(solutions))
     groups = np.concatenate([solution.groups for solution in solutions])
     gamma = np.concatenate([solution.gamma for solution in solutions])
-    rows = np.repeat(steps, [len(solution.groups) for solution in solutions])
-    sizes, features = index.sizes_of(groups), index.members_of(groups)
-    entries = gamma * problem.scaling.factor[features], (np.repeat(rows, sizes), features)
-    coef = sp.csr_array(entries, shape=(len(steps), index.n_features))
-    squares = np.bincount(np.repeat(np.arange(len(groups)), sizes), gamma**2, len(groups))
-    return coef, sp.csr_array((np.sqrt(squares), (rows, groups)), shape=(len(steps), len(index)))
+    rows = np.repeat(steps, [len(solution.gamma) for solution in solutions])
+    slots = index.slots_of(groups)
+    features = index.members[slots]
+    beta = gamma * problem.scaling.factor[features]
+    return (
+        sp.csr_array((beta, (rows, features)), shape=(len(steps), index.n_features)),
+        sp.csr_array((gamma, (rows, slots)), shape=(len(steps), len(index.members))),
+    )
 
 
 def _add_groups(
     dataset: xr.Dataset,
     groups: Groups,
-    norms: sp.csr_array,
+    gamma: sp.csr_array,
     twins: np.ndarray,
     is_free: np.ndarray,
     standardize: bool,
 ) -> None:
     """Add the groups that are selected anywhere on the path."""
-    ever = np.flatnonzero(np.isin(twins, norms.indices) | is_free)
-    copies = np.bincount(twins)[twins[ever]]
-    values = norms[:, twins[ever]].toarray() / copies
+    index = groups.index
+    nonzero = np.searchsorted(index.starts, np.unique(gamma.indices), side="right") - 1
+    ever = np.flatnonzero(np.isin(twins, nonzero) | is_free)
+    sizes, members = index.sizes_of(ever), index.members_of(ever)
+    values = gamma[:, index.slots_of(twins[ever])].toarray()
+    values /= np.repeat(np.bincount(twins)[twins[ever]], sizes)
     if is_free.any():
+        active = dataset.active_position.values
         coef = dataset.coef.values * (dataset.active_sd.values if standardize else 1)
-        for column in np.flatnonzero(is_free[ever]):
-            members = np.isin(dataset.active_position, groups.index.members_of(ever[[column]]))
-            values[:, column] = np.linalg.norm(coef[:, members], axis=1)
+        slots = np.repeat(is_free[ever], sizes) & np.isin(members, active)
+        values[:, slots] = coef[:, np.searchsorted(active, members[slots])]
+    norms = np.sqrt(np.add.reduceat(values**2, offsets(sizes)[:-1], axis=1))
     names = groups.names(ever)
     is_text = not all(isinstance(name, int | np.integer) for name in names)
     names = np.array([str(name) for name in names], object) if is_text else names.astype(int)
     dataset.update(
         {
             "group_name": ("active_group", names),
-            "group_size": ("active_group", groups.index.sizes_of(ever)),
-            "group_norm": (("lambda_", "active_group"), values),
-            "group_members": ("membership", groups.index.members_of(ever)),
-            "n_groups": ("lambda_", np.count_nonzero(values, axis=1)),
+            "group_size": ("active_group", sizes),
+            "group_norm": (("lambda_", "active_group"), norms),
+            "group_coef": (("lambda_", "membership"), values),
+            "group_members": ("membership", members),
+            "n_groups": ("lambda_", np.count_nonzero(norms, axis=1)),
         }
     )
     dataset.attrs |= {

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 KIND, FORMAT_VERSION = "result", 1
 # The value of attrs["method"], and where its class lives. Saved results depend on the keys.
 _METHODS = {"regress": "regression_result.Regression"}
+# Every table that a result may have. The command line writes each to a CSV file of that name.
+TABLE_NAMES = "selected", "groups", "covariates", "path"
 
 Path = str | os.PathLike[str]
 

@@ -85,7 +85,7 @@ def _lambda_axis(dataset: xr.Dataset, ax: "Axes", y: str) -> None:
 
     lambdas = dataset.lambda_.values
     ax.set_xscale("log")
-    ax.xaxis.set_inverted(True)
+    ax.set_xlim(lambdas[0] * 1.1, lambdas[-1] / 1.1)
     decades = np.log10(lambdas[0] / lambdas[-1])
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
     ax.xaxis.set_major_formatter("{x:g}")

@@ -9,6 +9,7 @@ from bigpen.data.group_index import GroupIndex, offsets, spans
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.products import Scaling
 from bigpen.families.base import Loss
+from bigpen.solvers.kernels.penalty import penalty
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,11 @@ class Problem:
     penalties: np.ndarray  # positive; infinite for a group that may not enter
     losses: list[Loss]  # the fit on all samples, then one for each fold
     tol: float
+
+    def objective(self, solution: "Solution") -> float:
+        starts = offsets(self.groups.sizes_of(solution.groups))
+        value = penalty(solution.gamma, starts, self.penalties[solution.groups])
+        return solution.loss + solution.lam * value
 
 
 class Solution(NamedTuple):

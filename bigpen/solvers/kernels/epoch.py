@@ -16,7 +16,7 @@ from bigpen.solvers.kernels.penalty import shrink, violation
 
 class Model(NamedTuple):
     h: np.ndarray  # per sample
-    centres: np.ndarray  # per coefficient: its column's mean under h
+    centres: np.ndarray  # per column: its mean under h
     diagonal: np.ndarray  # per coefficient
     free_factor: np.ndarray  # Cholesky factor for the unpenalized columns
     # Per group: the multiple of the diagonal that stands for its block of the Hessian. Steps
@@ -44,12 +44,13 @@ def refresh(model: Model, design: Design, weights: np.ndarray, curvature: np.nda
         # `epoch` divides by h to get the change of η, also for samples of weight zero.
         h[i] = max(curvature[i], size * (1e-3 * weights[i] + 1e-20 / n))
     size = total(h)
-    for slot in range(1, len(design.columns)):
-        j = design.columns[slot]
+    variances = np.empty(len(factors))
+    for j in range(1, len(factors)):
         first, second = sums(table, j, shifts[j], h)
-        model.centres[slot] = first / size
-        variance = max(second - first * first / size, 1e-12 * second)
-        model.diagonal[slot] = max(variance * factors[j] ** 2, 1e-200)
+        model.centres[j] = first / size
+        variances[j] = max(second - first * first / size, 1e-12 * second) * factors[j] ** 2
+    for slot in range(1, len(design.columns)):
+        model.diagonal[slot] = max(variances[design.columns[slot]], 1e-200)
 
     free = design.starts[0] - 1
     for a in range(free):
@@ -59,7 +60,7 @@ def refresh(model: Model, design: Design, weights: np.ndarray, curvature: np.nda
         weighted_sum = total(weighted)
         for b in range(a + 1):
             k = design.columns[1 + b]
-            product = dot(table, k, shifts[k], weighted) - model.centres[1 + b] * weighted_sum
+            product = dot(table, k, shifts[k], weighted) - model.centres[k] * weighted_sum
             model.free_factor[a, b] = factors[k] * product
         model.free_factor[a, a] += 1e-10 * size  # a covariate may be constant within a fold
     factorize(model.free_factor, free, 1e-10 * size)
@@ -90,7 +91,7 @@ def epoch(
         start, stop = design.starts[g] if g >= 0 else 1, design.starts[g + 1]
         for slot in range(start, stop):
             j = columns[slot]
-            pull[slot] = factors[j] * (dot(table, j, shifts[j], work) - centres[slot] * work_sum)
+            pull[slot] = factors[j] * (dot(table, j, shifts[j], work) - centres[j] * work_sum)
         threshold = 0.0
         if g >= 0:
             threshold = lam * design.penalties[g]
@@ -111,8 +112,8 @@ def epoch(
                 if change != 0:
                     j = columns[slot]
                     step = change * factors[j]
-                    now = push(table, j, shifts[j], step, h, work) - centres[slot] * work_sum
-                    work_sum -= step * centres[slot] * size
+                    now = push(table, j, shifts[j], step, h, work) - centres[j] * work_sum
+                    work_sum -= step * centres[j] * size
                     lift += step * design.lifts[j]
                     new_coef[slot] = target[slot]
                     assumed += change * change * diagonal[slot]

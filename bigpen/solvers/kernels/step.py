@@ -134,12 +134,20 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
                 slots[size] = slot
                 size += 1
     new_starts[count] = size
-    columns = np.empty(size, np.int64)
-    for k in range(size):
-        columns[k] = design.columns[slots[k]]
-    part = Design(
-        design.table, design.shifts, design.lifts, design.factors, columns, new_starts, penalties
-    )
+    # Number the columns anew, so that work per column does not grow with the working set.
+    columns, renumbered = np.empty(size, np.int64), np.zeros(len(design.factors), np.int64)
+    table = np.zeros((size, 4), np.int64)
+    shifts, lifts, factors = np.zeros(size), np.zeros(size), np.zeros(size)
+    columns[0], count = 0, 1
+    for k in range(1, size):
+        j = design.columns[slots[k]]
+        if renumbered[j] == 0:
+            for field in range(4):
+                table[count, field] = design.table[j, field]
+            shifts[count], lifts[count], factors[count] = design.shifts[j], design.lifts[j], design.factors[j]
+            renumbered[j], count = count, count + 1
+        columns[k] = renumbered[j]
+    part = Design(table, shifts, lifts, factors[:count], columns, new_starts, penalties)
     return part, slots, groups
 
 

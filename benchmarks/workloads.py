@@ -1,0 +1,96 @@
+"""Seeded simulations with the shapes of the three case studies of Ko et al. (2021)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import expit
+
+
+@dataclass
+class Workload:
+    X: np.ndarray | sp.csc_matrix
+    groups: list[np.ndarray] | None  # None is the lasso
+    family: str
+    y: np.ndarray  # the outcome, or the survival time
+    event: np.ndarray | None = None
+    standardize: bool = True
+    lambda_ratio: float = 0.05
+
+
+class Simulator:
+    def __init__(self, seed: int) -> None:
+        self.rng = np.random.default_rng(seed)
+
+    def expression(self, n: int, p: int, neighbours: float) -> np.ndarray:
+        """Fortran-ordered float32: a chain of correlated neighbours, plus ten weak factors."""
+        rows = self._normal(p, n)
+        innovation = np.float32((1 - neighbours**2) ** 0.5)
+        for previous, row in zip(rows, rows[1:], strict=False):  # noqa: RUF007
+            row *= innovation
+            row += neighbours * previous
+        loadings = 0.15 * self._normal(p, 10)
+        rows += loadings @ self._normal(10, n)
+        return rows.T
+
+    def runs(self, p: int, count: int) -> list[np.ndarray]:
+        """Adjacent features in groups of random length."""
+        breaks = 1 + self.rng.choice(p - 1, count - 1, replace=False)
+        return np.split(np.arange(p), np.sort(breaks))
+
+    def predictor(self, X: np.ndarray, groups: list[np.ndarray], causal: int, sd: float) -> np.ndarray:
+        """A centred linear predictor that comes from a few of the groups."""
+        beta = np.zeros(X.shape[1])
+        for chosen in self.rng.choice(len(groups), causal, replace=False):
+            size = len(groups[chosen])
+            beta[groups[chosen]] = self.rng.standard_normal(size) / np.sqrt(size)
+        eta = X @ beta
+        return sd * (eta - eta.mean()) / eta.std()
+
+    def survival(self, eta: np.ndarray, events: float) -> tuple[np.ndarray, np.ndarray]:
+        """Times in whole days, so with ties, and about this share of events."""
+        death = self.rng.exponential(np.exp(eta.mean() - eta))
+        censoring = self.rng.exponential(events / (1 - events), eta.shape)
+        return np.ceil(2000 * np.minimum(death, censoring)), 1.0 * (death <= censoring)
+
+    def classes(self, eta: np.ndarray) -> np.ndarray:
+        return 1.0 * (self.rng.random(len(eta)) < expit(eta))
+
+    def _normal(self, *shape: int) -> np.ndarray:
+        return self.rng.standard_normal(shape, dtype=np.float32)
+
+
+def pathway(seed: int = 0) -> Workload:
+    """469 tumours × 12,307 genes in 11,734 heavily overlapping sets; a response to treatment."""
+    draw, p = Simulator(seed), 12_307
+    X = draw.expression(469, p, 0.5)
+    sizes = draw.rng.lognormal(2.3, 1.2, 11_734).clip(1, 500).astype(int)
+    share = draw.rng.lognormal(0, 0.8, p).cumsum()  # some genes are in many sets
+    groups = [np.unique(share.searchsorted(share[-1] * draw.rng.random(size))) for size in sizes]
+    groups.extend(np.flatnonzero(np.bincount(np.concatenate(groups), minlength=p) == 0)[:, None])
+    eta = draw.predictor(X, [group for group in groups if 10 <= len(group) <= 60], 5, 2.0)
+    return Workload(X, groups, "logistic", draw.classes(eta - 1.5))
+
+
+def methylation(seed: int = 0) -> Workload:
+    """377 tumours × 289,508 probes in 90,099 regions that overlap a little; survival."""
+    draw, p = Simulator(seed), 289_508
+    X = 1 / (1 + np.exp(-draw.expression(377, p, 0.6)))
+    regions = draw.runs(p, 90_099)
+    ends = np.array([region[-1] + 1 for region in regions]) + draw.rng.poisson(0.9, len(regions))
+    groups = [np.arange(region[0], end) for region, end in zip(regions, ends.clip(0, p), strict=True)]
+    return Workload(X, groups, "cox", *draw.survival(draw.predictor(X, groups, 10, 1.2), 0.35))
+
+
+def mutation(seed: int = 0) -> Workload:
+    """Two million mutations in 9,707 tumours × 55,961 segments of 18,250 genes; survival."""
+    draw, shape, count = Simulator(seed), (9_707, 55_961), 2_000_000
+    rates = [draw.rng.lognormal(0, sd, size) for size, sd in zip(shape, (1.2, 1.0), strict=True)]
+    cells = tuple(draw.rng.choice(len(rate), count, p=rate / rate.sum()) for rate in rates)
+    X = sp.csc_matrix((np.ones(count), cells), shape)
+    genes, carriers = draw.runs(shape[1], 18_250), np.diff(X.indptr)
+    eta = draw.predictor(X, [gene for gene in genes if carriers[gene].sum() > 500], 60, 0.7)
+    return Workload(X, genes, "cox", *draw.survival(eta, 0.3), standardize=False, lambda_ratio=0.01)
+
+
+WORKLOADS = {"pathway": pathway, "methylation": methylation, "mutation": mutation}

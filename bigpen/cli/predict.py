@@ -1,0 +1,47 @@
+"""``bigpen predict``."""
+
+from pathlib import Path
+
+import click
+
+from bigpen.cli.common import MatrixInput, matrix_options, memory_option
+from bigpen.data.errors import InputError, counted
+
+
+@click.command()
+@click.argument("fit")
+@matrix_options
+@click.option("--at", metavar="best|1se|λ", help="Where on the path. By default the best λ.")
+@click.option(
+    "--kind", type=click.Choice(["link", "response", "class"]), default="link", show_default=True,
+    help="The linear predictor; the mean, probability or relative hazard; or the class.",
+)
+@click.option("--offset", metavar="COLUMN", help="The offset, if it has another name than in FIT.")
+@click.option(
+    "--out", type=click.Path(dir_okay=False, path_type=Path),
+    help="The CSV file to write. By default the table is printed.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
+@memory_option
+def predict(
+    fit: str, matrix: MatrixInput, at: str | None, kind: str, offset: str | None, out: Path | None,
+    overwrite: bool,
+) -> None:
+    """Predict the samples of MATRIX with FIT: a saved result, or the folder that holds it."""
+    from bigpen.data.cells import is_number
+    from bigpen.io.csv_output import csv_text, write_csv
+    from bigpen.models.result import load
+
+    if out is not None and out.exists() and not overwrite:
+        raise InputError(f"{out} exists already. Choose another --out, or --overwrite.")
+    inside = Path(fit) / "fit.zarr"
+    result = load(inside if inside.is_dir() else fit)
+    if not hasattr(result, "predict"):
+        raise InputError(f"{fit} is a result of {result.method}, which does not predict.")
+    where = float(at.replace(",", ".")) if at and is_number(at) else at
+    table = result.predict(matrix.read(), at=where, kind=kind, offset=offset).to_series().to_frame()
+    if out is None:
+        click.echo(csv_text(table), nl=False)
+    else:
+        write_csv(table, out)
+        click.echo(f"Wrote {out}: {counted(len(table), 'sample')}")

@@ -1,0 +1,180 @@
+"""An inexact Newton step on the nonzero groups, by preconditioned conjugate gradients.
+
+Coordinate descent crawls when columns are strongly correlated or the fit nears saturation.
+Conjugate gradients do not, and an iteration costs about as much as an epoch. The Hessian is never
+formed. Columns are centred under the model's curvature, which frees the intercept from them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bigpen.families.base import LossData, compiled
+from bigpen.solvers.kernels.cholesky import substitute
+from bigpen.solvers.kernels.columns import Design, copy, dot, inner, push, total
+from bigpen.solvers.kernels.epoch import Model
+from bigpen.solvers.kernels.penalty import norm
+
+_MAX_ITERATIONS = 200
+# The step has to cut the violation to this share. More would be wasted if the support changes.
+_FORCING = 0.1
+
+
+@compiled
+def newton_direction(
+    kernel: Any,
+    data: LossData,
+    design: Design,
+    model: Model,
+    lam: float,
+    tol: float,
+    coef: np.ndarray,
+    eta: np.ndarray,
+    residual: np.ndarray,
+    curvature: np.ndarray,
+    new_coef: np.ndarray,
+    new_eta: np.ndarray,
+) -> int:
+    """Fill in the point that the whole step reaches. Returns the number of iterations."""
+    size, n, starts = len(coef), len(eta), design.starts
+    # The penalty's Hessian is bend × (I - unit unitᵀ) in each nonzero group.
+    unit, bend = np.zeros(size), np.zeros(len(design.penalties))
+    is_used = np.zeros(len(design.factors), np.bool_)
+    for slot in range(1, starts[0]):
+        is_used[design.columns[slot]] = True
+    for g in range(len(bend)):
+        length = norm(coef, starts[g], starts[g + 1])
+        if length > 0:
+            bend[g] = lam * design.penalties[g] / length
+            for slot in range(starts[g], starts[g + 1]):
+                unit[slot], is_used[design.columns[slot]] = coef[slot] / length, True
+
+    gap, scaled, search, product = np.empty(size), np.zeros(size), np.zeros(size), np.empty(size)
+    moved, pushed, spare, ones = np.empty(n), np.empty(n), np.empty(n), np.ones(n)
+    _transposed(design, model, is_used, bend, residual, gap)
+    for g in range(len(bend)):
+        for slot in range(starts[g], starts[g + 1]):
+            gap[slot] -= lam * design.penalties[g] * unit[slot]
+    copy(coef, new_coef)
+    copy(eta, new_eta)
+    goal, previous, iterations = max(0.8 * tol, _FORCING * _worst(design, lam, gap)), np.inf, 0
+    while iterations < _MAX_ITERATIONS and _worst(design, lam, gap) > goal:
+        iterations += 1
+        _precondition(design, model, unit, bend, gap, scaled)
+        current = inner(gap, scaled)
+        for slot in range(size):
+            search[slot] = scaled[slot] + current / previous * search[slot]
+        previous = current
+
+        lift = _forward(design, model, search, ones, moved)
+        if data.is_coupled:  # the Hessian's product, as a difference of gradients
+            small = 1e-6 / max(np.sqrt(inner(moved, moved) / n), 1e-100)
+            shifted = np.empty(n)
+            for i in range(n):
+                shifted[i] = eta[i] + small * moved[i]
+            kernel(data, shifted, pushed, spare)
+            for i in range(n):
+                pushed[i] = (residual[i] - pushed[i]) / small
+        else:
+            for i in range(n):
+                pushed[i] = curvature[i] * moved[i]
+        _transposed(design, model, is_used, bend, pushed, product)
+        for g in range(len(bend)):
+            along = 0.0
+            for slot in range(starts[g], starts[g + 1]):
+                along += unit[slot] * search[slot]
+            for slot in range(starts[g], starts[g + 1]):
+                # A little damping, since overlap and duplicates make the Hessian singular.
+                product[slot] += 1e-9 * model.diagonal[slot] * search[slot]
+                product[slot] += bend[g] * (search[slot] - along * unit[slot])
+        product[0] += 1e-9 * total(model.h) * search[0]
+
+        step = current / inner(search, product)
+        if not 0 < step < np.inf:
+            break
+        for slot in range(size):
+            new_coef[slot] += step * search[slot]
+            gap[slot] -= step * product[slot]
+        new_coef[0] += step * lift
+        for i in range(n):
+            new_eta[i] += step * moved[i]
+    return iterations
+
+
+@compiled
+def first_zero(design: Design, coef: np.ndarray, target: np.ndarray) -> float:
+    """The share of a step at which the first group would turn against itself, at most 1."""
+    share = 1.0
+    for g in range(len(design.penalties)):
+        squares = along = 0.0
+        for slot in range(design.starts[g], design.starts[g + 1]):
+            squares += coef[slot] * coef[slot]
+            along += coef[slot] * (target[slot] - coef[slot])
+        if along < 0:
+            share = min(share, -squares / along * (1 + 1e-12))
+    return share
+
+
+@compiled
+def _forward(design: Design, model: Model, vector: np.ndarray, ones: np.ndarray, result: np.ndarray) -> float:
+    """The centred columns times a vector. Returns what that centring adds to the intercept."""
+    beta = np.zeros(len(design.factors))
+    for slot in range(1, len(vector)):
+        beta[design.columns[slot]] += vector[slot]
+    result.fill(0.0)
+    constant, lift = vector[0], 0.0
+    for j in range(len(beta)):
+        if beta[j] != 0:
+            step = beta[j] * design.factors[j]
+            push(design.table, j, design.shifts[j], -step, ones, result)
+            constant -= step * model.centres[j]
+            lift += step * (design.lifts[j] - model.centres[j])
+    for i in range(len(result)):
+        result[i] += constant
+    return lift
+
+
+@compiled
+def _transposed(
+    design: Design, model: Model, is_used: np.ndarray, bend: np.ndarray, vector: np.ndarray, result: np.ndarray
+) -> None:
+    """The centred columns' products with a vector, and 0 in the groups that are zero."""
+    products = np.zeros(len(is_used))
+    result[0] = vector_sum = total(vector)
+    for j in range(len(is_used)):
+        if is_used[j]:
+            product = dot(design.table, j, design.shifts[j], vector)
+            products[j] = design.factors[j] * (product - model.centres[j] * vector_sum)
+    for slot in range(1, design.starts[0]):
+        result[slot] = products[design.columns[slot]]
+    for g in range(len(bend)):
+        for slot in range(design.starts[g], design.starts[g + 1]):
+            result[slot] = products[design.columns[slot]] if bend[g] > 0 else 0.0
+
+
+@compiled
+def _precondition(
+    design: Design, model: Model, unit: np.ndarray, bend: np.ndarray, gap: np.ndarray, result: np.ndarray
+) -> None:
+    """Solve with the loss's diagonal plus the penalty's Hessian, by Sherman and Morrison."""
+    starts, diagonal = design.starts, model.diagonal
+    copy(gap, result)
+    result[0] /= total(model.h)
+    substitute(model.free_factor, starts[0] - 1, result[1:])
+    for g in range(len(bend)):
+        if bend[g] > 0:
+            along = rest = 0.0
+            for slot in range(starts[g], starts[g + 1]):
+                result[slot] /= diagonal[slot] + bend[g]
+                along += unit[slot] * result[slot]
+                rest += unit[slot] ** 2 * diagonal[slot] / (diagonal[slot] + bend[g])
+            for slot in range(starts[g], starts[g + 1]):
+                result[slot] += unit[slot] / (diagonal[slot] + bend[g]) * bend[g] * along / rest
+
+
+@compiled
+def _worst(design: Design, lam: float, gap: np.ndarray) -> float:
+    worst = norm(gap, 0, design.starts[0])
+    for g in range(len(design.penalties)):
+        worst = max(worst, norm(gap, design.starts[g], design.starts[g + 1]) / design.penalties[g])
+    return worst / lam
