@@ -63,7 +63,9 @@ def compare(label: str, work: Workload, peers: list[str], folds: list[int], repe
                 threads = min(settings, key=lambda t: run(name, folder, 0, t, 1)["seconds"])
             for count in folds:
                 (folder / "gamma").unlink(missing_ok=True)
-                answer = run(name, folder, count, threads, 1 if count and name != "bigpen" else repeats)
+                answer = run(
+                    name, folder, count, threads, 1 if count and name != "bigpen" else repeats
+                )
                 ours.setdefault(count, answer["seconds"])
                 kkt = ""
                 if (folder / "gamma").exists():
@@ -72,9 +74,16 @@ def compare(label: str, work: Workload, peers: list[str], folds: list[int], repe
                     gamma = sp.csr_array(entries, (len(lambdas), len(referee.members)))
                     kkt = f"{referee.worst_kkt(gamma, lambdas):.1e}"
                 cells = [
-                    label, count or "", name, threads, f"{answer['seconds']:.3g}",
-                    f"{answer['seconds'] / ours[count]:.1f}", kkt, answer.get("sweeps", ""),
-                    f"{answer['passes']:.1f}" if "passes" in answer else "", f"{answer['peak'] / 1e9:.2f}",
+                    label,
+                    count or "",
+                    name,
+                    threads,
+                    f"{answer['seconds']:.3g}",
+                    f"{answer['seconds'] / ours[count]:.1f}",
+                    kkt,
+                    answer.get("sweeps", ""),
+                    f"{answer['passes']:.1f}" if "passes" in answer else "",
+                    f"{answer['peak'] / 1e9:.2f}",
                 ]
                 print("|", " | ".join(map(str, cells)), "|", flush=True)
 
@@ -87,7 +96,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    print("| workload | folds | library | threads | seconds | ratio | kkt | sweeps | passes | peak GB |")
+    print("| workload | folds | library | threads | s | ratio | kkt | sweeps | passes | peak GB |")
     print("| --- " * 10 + "|")
     for name in options.workloads or WORKLOADS:
         compare(name, WORKLOADS[name](options.seed), options.peers, options.folds, options.repeats)

@@ -38,7 +38,9 @@ class Simulator:
         breaks = 1 + self.rng.choice(p - 1, count - 1, replace=False)
         return np.split(np.arange(p), np.sort(breaks))
 
-    def predictor(self, X: np.ndarray, groups: list[np.ndarray], causal: int, sd: float) -> np.ndarray:
+    def predictor(
+        self, X: np.ndarray, groups: list[np.ndarray], causal: int, sd: float
+    ) -> np.ndarray:
         """A centred linear predictor that comes from a few of the groups."""
         beta = np.zeros(X.shape[1])
         for chosen in self.rng.choice(len(groups), causal, replace=False):
@@ -78,7 +80,9 @@ def methylation(seed: int = 0) -> Workload:
     X = 1 / (1 + np.exp(-draw.expression(377, p, 0.6)))
     regions = draw.runs(p, 90_099)
     ends = np.array([region[-1] + 1 for region in regions]) + draw.rng.poisson(0.9, len(regions))
-    groups = [np.arange(region[0], end) for region, end in zip(regions, ends.clip(0, p), strict=True)]
+    groups = [
+        np.arange(region[0], end) for region, end in zip(regions, ends.clip(0, p), strict=True)
+    ]
     return Workload(X, groups, "cox", *draw.survival(draw.predictor(X, groups, 10, 1.2), 0.35))
 
 

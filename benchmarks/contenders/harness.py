@@ -20,7 +20,9 @@ class Job:
         meta = json.loads((self.folder / "problem.json").read_text())
         self.family, self.standardize = meta["family"], meta["standardize"]
         self.is_lasso, shape = meta["is_lasso"], tuple(meta["shape"])
-        arrays = {name: np.fromfile(self.folder / name, dtype) for name, dtype in meta["arrays"].items()}
+        arrays = {
+            name: np.fromfile(self.folder / name, dtype) for name, dtype in meta["arrays"].items()
+        }
         if "indptr" in arrays:
             self.X = sp.csc_matrix((arrays["X"], arrays["indices"], arrays["indptr"]), shape)
         else:
@@ -52,6 +54,11 @@ class Job:
         if gamma is not None:
             entries = sp.coo_matrix(gamma)
             np.array([entries.row, entries.col, entries.data], float).tofile(self.folder / "gamma")
-        status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-        facts |= {"seconds": float(np.median(self.seconds)), "peak": 1024 * int(status["VmHWM"].split()[0])}
+        status = dict(
+            line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines()
+        )
+        facts |= {
+            "seconds": float(np.median(self.seconds)),
+            "peak": 1024 * int(status["VmHWM"].split()[0]),
+        }
         (self.folder / "answer.json").write_text(json.dumps(facts))

@@ -10,7 +10,11 @@ from bigpen.data.group_index import spans
 
 job = Job()
 dask.config.set(num_workers=job.threads)
-outcome = bp.Cox(job.y, job.event, ties="breslow") if job.family == "cox" else getattr(bp, job.family.capitalize())(job.y)
+outcome = (
+    bp.Cox(job.y, job.event, ties="breslow")
+    if job.family == "cox"
+    else getattr(bp, job.family.capitalize())(job.y)
+)
 groups = None if job.is_lasso else dict(enumerate(np.split(job.members, job.starts[1:-1])))
 options = {"standardize": job.standardize, "cv": job.folds or None}
 bp.regress(job.X[:, :20], outcome, n_lambdas=2, **options)
@@ -24,5 +28,7 @@ else:
     slots = spans(job.starts[data.group_name.values], data.group_size.values)
     values = data.group_coef.values
 rows, columns = np.nonzero(values)
-gamma = sp.coo_matrix((values[rows, columns], (rows, slots[columns])), (len(values), len(job.members)))
+gamma = sp.coo_matrix(
+    (values[rows, columns], (rows, slots[columns])), (len(values), len(job.members))
+)
 job.answer(gamma, sweeps=fit.sweeps, passes=fit.passes)

@@ -22,7 +22,10 @@ class ListCommand(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         lists = {
-            name for param in self.params if (param.metavar or "").endswith("...") for name in param.opts
+            name
+            for param in self.params
+            if (param.metavar or "").endswith("...")
+            for name in param.opts
         }
         spread: list[str] = []
         option = None
@@ -74,7 +77,9 @@ def outcome_options(command: Command) -> Command:
         click.option("--start", **column, help="Entry times, for --cox."),
         click.option("--weights", **column, help="Sample weights."),
         click.option("--offset", **column, help="Added to the linear predictor."),
-        click.option("--covariates", metavar="COLUMN...", multiple=True, help="Unpenalized columns."),
+        click.option(
+            "--covariates", metavar="COLUMN...", multiple=True, help="Unpenalized columns."
+        ),
     )
 
 
@@ -121,9 +126,13 @@ def path_options(command: Command) -> Command:
         wrapper,
         click.option("--n-lambdas", type=int, help="Length of the path.  [default: 100]"),
         click.option("--lambda-ratio", type=float, help="The last λ over the first."),
-        click.option("--lambdas", type=float, metavar="FLOAT...", multiple=True, help="Own λ values."),
+        click.option(
+            "--lambdas", type=float, metavar="FLOAT...", multiple=True, help="Own λ values."
+        ),
         click.option("--cv", metavar="N|COLUMN|none", help="Folds of the cross-validation."),
-        click.option("--metric", metavar="NAME", help="deviance (default), cindex, auc, error or mse."),
+        click.option(
+            "--metric", metavar="NAME", help="deviance (default), cindex, auc, error or mse."
+        ),
         click.option("--tol", type=float, help="Bound on the certificate.  [default: 0.001]"),
         click.option("--seed", type=int, help="Seed of all random draws.  [default: 0]"),
     )
@@ -168,6 +177,8 @@ def _earlier_output(out: Path, overwrite: bool) -> set[Path]:
             raise InputError(f"{out / name} exists already. Choose another --out, or --overwrite.")
     out.mkdir(parents=True, exist_ok=True)
     try:
-        return {out / f"{name}.csv" for name in load(out / "fit.zarr")._tables()} if has_fit else set()
+        return (
+            {out / f"{name}.csv" for name in load(out / "fit.zarr")._tables()} if has_fit else set()
+        )
     except InputError:  # a damaged result may be replaced too
         return set()

@@ -13,18 +13,27 @@ from bigpen.data.errors import InputError, counted
 @matrix_options
 @click.option("--at", metavar="best|1se|λ", help="Where on the path. By default the best λ.")
 @click.option(
-    "--kind", type=click.Choice(["link", "response", "class"]), default="link", show_default=True,
+    "--kind",
+    type=click.Choice(["link", "response", "class"]),
+    default="link",
+    show_default=True,
     help="The linear predictor; the mean, probability or relative hazard; or the class.",
 )
 @click.option("--offset", metavar="COLUMN", help="The offset, if it has another name than in FIT.")
 @click.option(
-    "--out", type=click.Path(dir_okay=False, path_type=Path),
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
     help="The CSV file to write. By default the table is printed.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
 @memory_option
 def predict(
-    fit: str, matrix: MatrixInput, at: str | None, kind: str, offset: str | None, out: Path | None,
+    fit: str,
+    matrix: MatrixInput,
+    at: str | None,
+    kind: str,
+    offset: str | None,
+    out: Path | None,
     overwrite: bool,
 ) -> None:
     """Predict the samples of MATRIX with FIT: a saved result, or the folder that holds it."""

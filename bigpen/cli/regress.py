@@ -21,19 +21,30 @@ if TYPE_CHECKING:
 @outcome_options
 @click.option("--groups", metavar="FILE|COLUMN", help="A file of groups, or a feature coordinate.")
 @click.option(
-    "--group-columns", nargs=2, metavar="GROUP MEMBER", help="The columns of a long table of groups."
+    "--group-columns",
+    nargs=2,
+    metavar="GROUP MEMBER",
+    help="The columns of a long table of groups.",
 )
 @click.option(
-    "--ungrouped", type=click.Choice(["single", "drop"]), default="single", show_default=True,
+    "--ungrouped",
+    type=click.Choice(["single", "drop"]),
+    default="single",
+    show_default=True,
     help="What becomes of a feature in no group.",
 )
 @click.option("--penalty-weights", metavar="COLUMN", help="Feature coordinate of penalty factors.")
 @click.option(
-    "--standardize/--no-standardize", default=True, show_default=True,
+    "--standardize/--no-standardize",
+    default=True,
+    show_default=True,
     help="Penalize coefficients per standard deviation.",
 )
 @click.option(
-    "--missing", type=click.Choice(["mean", "error"]), default="mean", show_default=True,
+    "--missing",
+    type=click.Choice(["mean", "error"]),
+    default="mean",
+    show_default=True,
     help="What to do about missing cells.",
 )
 @path_options
@@ -51,10 +62,14 @@ def regress(
     from bigpen.models.regression import regress
 
     X = matrix.read()
-    return regress(X, outcome(X), groups=read_group_option(X, groups, group_columns), **path, **keywords)
+    return regress(
+        X, outcome(X), groups=read_group_option(X, groups, group_columns), **path, **keywords
+    )
 
 
-def read_group_option(X: "xr.DataArray", groups: str | None, columns: tuple[str, str] | None) -> Any:
+def read_group_option(
+    X: "xr.DataArray", groups: str | None, columns: tuple[str, str] | None
+) -> Any:
     from bigpen.io.groups import read_groups
 
     if groups is None:

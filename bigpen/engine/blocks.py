@@ -78,7 +78,7 @@ def load_block(
         features = None
     source = from_pydata(source)
     if isinstance(source, np.ma.MaskedArray):
-        source = source.astype(np.result_type(source.dtype, np.float32)).filled(np.nan)
+        source = np.ma.filled(source.astype(float_type(source.dtype)), np.nan)
     if is_cuda(source) and device.name == "cpu":
         gpu = CudaDevice()
         source = gpu.get_sparse(source.tocsr()) if hasattr(source, "tocsr") else gpu.get(source)

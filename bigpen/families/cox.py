@@ -145,6 +145,8 @@ class CoxLoss(Loss):
 
     def held_out_deviance(self, test: np.ndarray) -> Callable[[np.ndarray], float]:
         # A small fold has poor risk sets of its own, so score what it adds to the likelihood.
+        if test.all():
+            return super().held_out_deviance(test)
         train = self.restricted(~test)
         share = train.total_weight / self.total_weight
         return lambda eta: (

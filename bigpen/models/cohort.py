@@ -30,7 +30,7 @@ class Cohort:
     loss: Loss
     coding: Coding
     covariates: pd.DataFrame
-    offset_name: str | None  # the sample coordinate that held the offset
+    coordinates: dict[str, str]  # the parts of the outcome that were given by name
 
     @property
     def ids(self) -> pd.Index:
@@ -42,32 +42,44 @@ class Cohort:
         return None if len(self.used) == self.matrix.samples.size else self.used
 
 
-def assemble(matrix: Labelled, outcome: Any, covariates: Any) -> Cohort:
+def observe(matrix: Labelled, outcome: Any) -> Observed:
     if not isinstance(outcome, Outcome):
         raise InputError(
             "The outcome must be bigpen.Linear(y), Logistic(y), Poisson(y) or Cox(time, event), "
             f"not {type(outcome).__name__}."
         )
-    observed, columns = outcome._observe(matrix), covariate_columns(covariates, matrix)
-    absent = [(observed.names[role], pd.isna(values)) for role, values in observed.columns.items()]
-    used = complete_samples(matrix, absent + [(name, is_absent(c)) for name, c in columns.items()])
+    return outcome._observe(matrix)
 
+
+def assemble(matrix: Labelled, outcome: Any, covariates: Any) -> Cohort:
+    observed, columns = observe(matrix, outcome), covariate_columns(covariates, matrix)
+    used, loss = fitted_loss(
+        matrix, observed, [(name, is_absent(c)) for name, c in columns.items()]
+    )
+    columns = {name: column.iloc[used] for name, column in columns.items()}
+    coding = choose_coding(columns)
+    design = encode(columns, coding, matrix.sample_ids[used])
+    check_independent(design, loss.data.weights, getattr(loss, "strata", None))
+    named = {
+        role: name for role in observed.columns if isinstance(name := getattr(outcome, role), str)
+    }
+    return Cohort(matrix, used, observed, loss, coding, design, named)
+
+
+def fitted_loss(
+    matrix: Labelled, observed: Observed, absent: list[tuple[str, np.ndarray]]
+) -> tuple[np.ndarray, Loss]:
+    """The samples that have the outcome and are in no named mask of `absent`, and their loss."""
+    own = [(observed.names[role], pd.isna(values)) for role, values in observed.columns.items()]
+    used = complete_samples(matrix, own + absent)
     arguments = {role: values[used] for role, values in observed.columns.items()}
     if "weights" in arguments and not arguments["weights"].any():
         raise InputError(f"All the weights in {observed.names['weights']!r} are zero.")
     loss = observed.loss(**arguments, **observed.options)
     if reason := loss.degeneracy():
         name = observed.names.get("y") or observed.names["event"]
-        raise InputError(
-            f"Nothing to fit: in {name!r}, {reason} among {counted(len(used), 'sample')}."
-        )
-
-    columns = {name: column.iloc[used] for name, column in columns.items()}
-    coding = choose_coding(columns)
-    design = encode(columns, coding, matrix.sample_ids[used])
-    check_independent(design, loss.data.weights, getattr(loss, "strata", None))
-    offset_name = outcome.offset if isinstance(outcome.offset, str) else None
-    return Cohort(matrix, used, observed, loss, coding, design, offset_name)
+        raise InputError(f"Cannot use {name!r}: {reason} among {counted(len(used), 'sample')}.")
+    return used, loss
 
 
 def complete_samples(matrix: Labelled, absent: list[tuple[str, np.ndarray]]) -> np.ndarray:

@@ -106,7 +106,7 @@ def check_independent(
         raise InputError(
             f"The covariate {examples(names[constant])} is constant{where}. Leave it out."
         )
-    triangle = np.linalg.qr(centred / sizes, mode="r")
+    triangle: Any = np.linalg.qr(centred / sizes, mode="r")
     for j in range(len(names)):
         if j >= len(triangle) or abs(triangle[j, j]) < 1e-7:
             parts = np.linalg.solve(triangle[:j, :j], triangle[:j, j])

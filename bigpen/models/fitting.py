@@ -141,7 +141,7 @@ def linear_dataset(
         "outcome": observed.names | observed.options,
         "classes": observed.classes,
         "coding": list(map(list, cohort.coding.items())),
-        "offset_name": cohort.offset_name,
+        "coordinates_used": cohort.coordinates,
         "has_feature_ids": matrix.features.ids is not None,
     }
     return xr.Dataset({**path.variables, **variables}, coords, path.attrs | attrs)

@@ -8,8 +8,10 @@ import xarray as xr
 
 from bigpen.data.errors import counted
 from bigpen.data.matrix import as_labelled
+from bigpen.models.outcomes import Outcome
 from bigpen.models.path_result import At, PathResult
 from bigpen.models.prediction import as_kind, baseline_link, feature_link
+from bigpen.models.scoring import cohort_score
 from bigpen.report import path_plots
 from bigpen.report.page import Plot, Table
 
@@ -82,6 +84,32 @@ class LinearResult(PathResult):
         link += self._feature_link(matrix, position)
         return as_kind(self.dataset, link, kind, matrix.sample_ids)
 
+    def score(
+        self,
+        X: Any,
+        outcome: Outcome | None = None,
+        *,
+        metric: str | None = None,
+        at: At = None,
+        covariates: Any = None,
+    ) -> float:
+        """Score the predictions for a test cohort.
+
+        Parameters
+        ----------
+        X : matrix
+        outcome : Linear, Logistic, Poisson or Cox, optional
+            With its weights and offset. By default, the sample coordinates that the fit used.
+        metric : {"deviance", "cindex", "auc", "error", "mse"}, optional
+            By default the C-index for Cox, the AUC for logistic, and else the deviance.
+        at, covariates
+            As for `predict`.
+        """
+        matrix, position = as_labelled(X), self._position(at)
+        link = baseline_link(self.dataset, position, matrix, covariates, 0)
+        link += self._feature_link(matrix, position)
+        return cohort_score(self.dataset, matrix, link, outcome, metric)
+
     def out_of_fold(self, at: At = None, *, kind: str = "link") -> xr.DataArray:
         """Each training sample's prediction by the fold that held it out."""
         self._position("best")  # refuses a fit without cross-validation
@@ -121,7 +149,7 @@ class LinearResult(PathResult):
         ]
         summary = {
             "Outcome": "; ".join([outcome, *extras]),
-            "Data": f"{counted(data.sizes['sample'], 'sample')} × {counted(data.sizes['feature'], 'feature')}",
+            "Data": " × ".join(counted(data.sizes[dim], dim) for dim in ("sample", "feature")),
         }
         if attrs["coding"]:
             summary["Covariates"] = ", ".join(
@@ -146,7 +174,5 @@ class LinearResult(PathResult):
         return tables | super()._tables()
 
     def _plots(self) -> dict[str, Plot]:
-        return super()._plots() | {
-            "path": path_plots.COEFFICIENT_PATH,
-            "coef": path_plots.COEFFICIENTS,
-        }
+        plots = super()._plots() | {"path": path_plots.COEFFICIENT_PATH}
+        return plots | ({"coef": path_plots.COEFFICIENTS} if len(self.selected()) else {})

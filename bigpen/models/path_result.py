@@ -93,7 +93,9 @@ class PathResult(Result):
                 "The cross-validated score at the chosen λ is optimistic, because the same folds "
                 "chose that λ. Judge the model on samples that played no part in the fit."
             )
-            if self._position("best") == self.dataset.sizes["lambda_"] - 1 > 0:
+            if self.dataset.n_features[self._position("best")] == 0:
+                notes.append("Nothing is selected: no model beat the null on held-out samples.")
+            elif self._position("best") == self.dataset.sizes["lambda_"] - 1 > 0:
                 notes.append("The best λ is the last of the path. A smaller one may be better.")
         return notes + super()._notes()
 

@@ -39,7 +39,7 @@ def baseline_link(
     link += encode(given, coding, ids).to_numpy() @ dataset.covariate_coef.values[position]
 
     if offset is None and "offset" in dataset:
-        offset = dataset.attrs["offset_name"]
+        offset = dataset.attrs["coordinates_used"].get("offset")
         if offset not in matrix.samples.columns:
             where = f", and X has no sample coordinate {offset!r}" if offset else ""
             raise InputError(f"The fit has an offset{where}. Pass offset=, or offset=0 for none.")

@@ -1,8 +1,8 @@
 """What every result can do: summarize, plot, report, save and load."""
 
 import os
-from importlib import import_module
 from functools import cache
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import xarray as xr

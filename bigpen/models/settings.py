@@ -5,8 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.data.errors import InputError, check_integer, check_number, counted, warn
-from bigpen.data.errors import ConvergenceWarning
+from bigpen.data.errors import (
+    ConvergenceWarning,
+    InputError,
+    check_integer,
+    check_number,
+    counted,
+    warn,
+)
 
 
 @dataclass

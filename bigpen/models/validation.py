@@ -24,7 +24,7 @@ class Folds:
         self.losses, self._scorers = [], []
         for fold, name in enumerate(self.names):
             test = self.test(fold)
-            if not 0 < self.weights[fold] or not loss.data.weights[~test].any():
+            if not self.weights[fold] > 0 or not loss.data.weights[~test].any():
                 raise InputError(f"Fold {name} has none or all of the weight. Choose other folds.")
             self.losses.append(loss.restricted(~test))
             if reason := self.losses[-1].degeneracy():

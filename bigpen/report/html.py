@@ -62,8 +62,9 @@ def _cells(frame: pd.DataFrame, limit: int) -> dict[str, Any]:
 
 def _text(value: Any) -> str:
     if isinstance(value, float | np.floating):
+        value = float(value)
         if np.isnan(value):
             return ""
-        return f"{value:.0f}" if float(value).is_integer() and abs(value) < 1e15 else f"{value:.4g}"
+        return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.4g}"
     text = "" if value is None else str(value)
     return text if len(text) <= _CELL_LENGTH else text[: _CELL_LENGTH - 1] + "…"

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bigpen.data.tables import as_text
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, DARK, GREY, PALETTE, RED, frame, label, say
+from bigpen.report.style import BLUE, DARK, GREY, PALETTE, RED, frame, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +31,11 @@ def draw_cross_validation(dataset: xr.Dataset, ax: "Axes") -> None:
     lambdas, mean, se = dataset.lambda_.values, dataset.cv_mean.values, dataset.cv_se.values
     ax.fill_between(lambdas, mean - se, mean + se, color=BLUE, alpha=0.15, linewidth=0)
     ax.plot(lambdas, mean, color=BLUE, marker="o", markersize=2.5)
+    if dataset.attrs["metric"] in ("deviance", "mse") and mean.max() > 1.3 * mean[0]:
+        # An overfitted tail would flatten the part that matters.
+        low = (mean - se)[mean <= mean[0]].min()
+        top = mean[0] + 2 * max(mean[0] - low, se[0], 0.01 * mean[0])
+        ax.set_ylim(low - 0.05 * (top - low), top)
     _lambda_axis(dataset, ax, f"Cross-validated {METRICS[dataset.attrs['metric']]}")
     ax.legend(frameon=False, fontsize="small")
 
@@ -54,9 +59,6 @@ def draw_coefficients(dataset: xr.Dataset, ax: "Axes") -> None:
     names, coef, unit = _coefficients(dataset)
     values = coef[default_position(dataset)]
     order = np.argsort(-abs(values), kind="stable")[: min(np.count_nonzero(values), _MOST_BARS)]
-    if not len(order):
-        say(ax, "Nothing is selected at this λ.")
-        return
     ax.barh(range(len(order)), values[order], color=np.where(values[order] > 0, RED, BLUE).tolist())
     ax.set_yticks(range(len(order)), [label(names[column]) for column in order], fontsize="small")
     ax.set_ylim(max(len(order), 6) - 0.4, -0.6)

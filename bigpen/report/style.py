@@ -21,9 +21,3 @@ def label(name: object, limit: int = 28) -> str:
 def frame(ax: "Axes", x: str, y: str) -> None:
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
-
-
-def say(ax: "Axes", text: str) -> None:
-    """Stand in for a plot that has nothing to show."""
-    ax.text(0.5, 0.5, text, ha="center", va="center", color=DARK, transform=ax.transAxes)
-    ax.set_axis_off()

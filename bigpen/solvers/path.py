@@ -128,17 +128,8 @@ class PathSolver:
                     state.scores[fit, k] = held_out.score(fit - 1, eta)
                     arbitrary = 0 if problem.losses[0].has_intercept else solution.free[0]
                     state.held_out[k, test] = eta[test] - arbitrary
-        logger.debug(
-            "sweep %d: %d groups (%d needed) on %d features, up to λ number %d, %d of %d failed, %d epochs so far",
-            state.sweeps,
-            len(groups),
-            len(needed),
-            len(self.solver.slots.features),
-            frontier,
-            sum(map(len, state.unverified())),
-            sum(map(len, positions)),
-            self.solver.epochs,
-        )
+        redo = sum(map(len, state.unverified()))
+        logger.debug("%d groups to λ number %d; %d failed", len(groups), frontier, redo)
 
     def _behind(self, state: PathState) -> range:
         return range(max(state.frontier - 2, -1), state.frontier)

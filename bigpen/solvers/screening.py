@@ -50,9 +50,11 @@ def choose_working_set(
     base = cells[len(needed) - 1] if len(needed) else 0
     worthwhile = np.searchsorted(cells, max(_CHEAP_CELLS, (1 + _GROWTH) * base), side="right")
     # Few more than n groups are ever nonzero at once.
-    likely = min(np.count_nonzero(priority[ranked] > 1), len(needed) + n)
-    count = min(max(worthwhile, likely, len(needed) + 1), len(ranked))
-    fitting = np.searchsorted(held, memory, side="right")
+    likely = min(int(np.sum(priority[ranked] > 1)), len(needed) + n)
+    count = min(max(int(worthwhile), likely, len(needed) + 1), len(ranked))
+    if len(ranked) == np.count_nonzero(priority > -np.inf) and 2 * cells[count - 1] >= cells[-1]:
+        count = len(ranked)  # with every group in the working set, no λ can fail
+    fitting = int(np.searchsorted(held, memory, side="right"))
     if fitting < min(count, len(needed) + 1):
         return None
     return np.sort(ranked[: min(count, fitting)])

@@ -66,25 +66,30 @@ class WorkingSetSolver:
     def _solve(self, run: Run, tol: float, tick: Callable[[], None]) -> list[Solved]:
         design, slots, loss = self.design, self.slots, run.loss
         size, count, n = len(design.columns), len(design.penalties), len(loss.y)
-        track = Track(*np.zeros((2, size)), *np.zeros((2, count)), np.ones(count))
+        track = Track(
+            np.zeros(size), np.zeros(size), np.zeros(count), np.zeros(count), np.ones(count)
+        )
+        budget = self.problem.matrix.budget
+        room = budget.working_set // (8 * budget.threads)
         results: list[Solved] = []
+        correction = np.zeros(size)  # what the last repair changed, which the next will too
         recent: list[float] = []  # the λ values of track.previous and track.coef
         for lam, start in zip(run.lambdas.tolist(), run.starts, strict=True):
             eta, residual = np.empty(n), np.empty(n)
             if start is not None:
                 recent = []
-                self._restart(track, run, [start])
+                self._restart(track, run, [start], correction)
             elif not recent:
                 # Solutions that this run has just repaired are better than those it was given.
                 repaired = {solved.solution.lam: solved.solution for solved in results}
                 behind = [repaired.get(solution.lam, solution) for solution in run.behind]
                 recent = [solution.lam for solution in behind]
-                self._restart(track, run, behind)
+                self._restart(track, run, behind, 0.0)
             stride = 0.0
             if len(recent) > 1 and recent[-2] > recent[-1]:
                 stride = min((recent[-1] - lam) / (recent[-2] - recent[-1]), _MAX_STRIDE)
             value, kkt, epochs = advance(
-                loss.pointer, loss.data, design, track, lam, stride, tol, eta, residual
+                loss.pointer, loss.data, design, track, lam, stride, tol, room, eta, residual
             )
             self.epochs += epochs
             groups, used = nonzero_groups(design, track.coef)
@@ -96,11 +101,17 @@ class WorkingSetSolver:
             if start is None:
                 recent = [recent[-1], lam]
                 tick()
+            else:
+                slots.expand(start, correction)
+                correction = (track.coef - correction) * (track.coef != 0)
         return results
 
-    def _restart(self, track: Track, run: Run, behind: list[Solution]) -> None:
+    def _restart(
+        self, track: Track, run: Run, behind: list[Solution], correction: np.ndarray | float
+    ) -> None:
         self.slots.expand(behind[0], track.previous)
         self.slots.expand(behind[-1], track.coef)
+        track.coef[:] += correction
         eta = np.empty(len(run.loss.y))
         predictor(self.design, track.coef, run.loss.data.offset, eta)
         certify(self.design, 1.0, track.coef, run.loss.evaluate(eta)[1], track.scores)

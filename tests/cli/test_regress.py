@@ -22,7 +22,12 @@ def files(tmp_path, monkeypatch):
     case, ids = simulate("cox", extras=True), [f"s{i}" for i in range(60)]
     genes = ["=SUM(A1)", *(f"G{j}" for j in range(1, 20))]
     pd.DataFrame(case.X.T, genes, ids).to_csv("x.csv")
-    columns = {"time": case.y, "status": case.event + 1, "age": case.C[:, 0], "sex": ["f", "m"] * 30}
+    columns = {
+        "time": case.y,
+        "status": case.event + 1,
+        "age": case.C[:, 0],
+        "sex": ["f", "m"] * 30,
+    }
     pd.DataFrame({"id": ids, **columns})[::-1].to_csv("s.tsv", sep="\t", index=False)
     (tmp_path / "g.gmt").write_text("one\t\t=SUM(A1)\tG1\tG2\ntwo\t\tG2\tG3\n")
 
@@ -32,8 +37,13 @@ def test_from_files_to_report_to_predictions(tmp_path):
     assert result.exit_code == 0
     X = bp.read("x.csv", samples="s.tsv")
     expected = bp.regress(
-        X, bp.Cox("time", "status", positive=2), groups=bp.read_groups("g.gmt"),
-        covariates=["age", "sex"], cv=4, n_lambdas=8, lambda_ratio=0.1,
+        X,
+        bp.Cox("time", "status", positive=2),
+        groups=bp.read_groups("g.gmt"),
+        covariates=["age", "sex"],
+        cv=4,
+        n_lambdas=8,
+        lambda_ratio=0.1,
     )
     assert repr(expected) in result.stdout
     selected = pd.read_csv("out/selected.csv")
@@ -50,7 +60,12 @@ def test_from_files_to_report_to_predictions(tmp_path):
 
 
 def test_log_outcome_where_and_own_lambdas():
-    assert run(BASE + "--linear time --log-outcome --where sex=f --lambdas 0.1 0.2 --cv none").exit_code == 0
+    assert (
+        run(
+            BASE + "--linear time --log-outcome --where sex=f --lambdas 0.1 0.2 --cv none"
+        ).exit_code
+        == 0
+    )
     X = bp.read("x.csv", samples="s.tsv")
     X = X.sel(sample=X.sex == "f")
     expected = bp.regress(X, bp.Linear(np.log(X.time)), lambdas=[0.1, 0.2], cv=None)
@@ -62,7 +77,11 @@ def test_results_are_replaced_only_when_asked(tmp_path):
     (tmp_path / "out/mine.csv").write_text("mine")
     assert run(BASE + "--linear time").exit_code == 2
     assert run(BASE + "--linear time --overwrite").exit_code == 0
-    assert {p.name for p in (tmp_path / "out").glob("*.csv")} == {"mine.csv", "path.csv", "selected.csv"}
+    assert {p.name for p in (tmp_path / "out").glob("*.csv")} == {
+        "mine.csv",
+        "path.csv",
+        "selected.csv",
+    }
 
 
 @pytest.mark.parametrize(

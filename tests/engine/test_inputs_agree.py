@@ -114,7 +114,9 @@ def test_a_store_opened_by_xarray_agrees(store, case, tmp_path):
 
 def test_a_matrix_that_fits_the_budget_is_read_once(case):
     reads = []
-    X = da.from_array(case.X, chunks=(-1, 10)).map_blocks(lambda b: reads.append(1) or b, meta=case.X[:0])
+    X = da.from_array(case.X, chunks=(-1, 10)).map_blocks(
+        lambda b: reads.append(1) or b, meta=case.X[:0]
+    )
     fit = case.fit(X, **OPTIONS)
     assert len(reads) == 4
     assert fit.passes == pytest.approx(1)

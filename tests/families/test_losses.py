@@ -44,7 +44,10 @@ def test_saturated_loss_is_the_infimum(family, ties):
     case = replace(simulate(family, n=14, extras=True), ties=ties, start=None)
     loss = loss_of(case)
     best = minimize(
-        lambda eta: loss.evaluate(eta)[0], np.zeros(14), jac=lambda eta: -loss.evaluate(eta)[1], tol=1e-10
+        lambda eta: loss.evaluate(eta)[0],
+        np.zeros(14),
+        jac=lambda eta: -loss.evaluate(eta)[1],
+        tol=1e-10,
     )
     assert loss.saturated() == pytest.approx(best.fun, abs=1e-6)
 
@@ -84,7 +87,9 @@ def test_breslow_with_strata_weights_offset_and_entry_matches_statsmodels():
     case.weights = np.ceil(case.weights)
     many = case.rows(np.repeat(np.arange(150), case.weights.astype(int)))
     # statsmodels counts a sample as at risk at its entry time, and all times here are whole.
-    peer = PHReg(many.y, many.C, many.event, many.start + 0.5, many.strata, many.offset).fit(tol=1e-12)
+    peer = PHReg(many.y, many.C, many.event, many.start + 0.5, many.strata, many.offset).fit(
+        tol=1e-12
+    )
     coef, log_likelihood = unpenalized(case)
     np.testing.assert_allclose(coef, peer.params, atol=1e-7)
     assert log_likelihood == pytest.approx(peer.llf, abs=1e-8)

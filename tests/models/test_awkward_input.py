@@ -10,7 +10,13 @@ import xarray as xr
 
 import bigpen as bp
 from tests.oracles import (
-    FAMILIES, Case, assert_agree, assert_optimal, assert_same_link, penalties, simulate,
+    FAMILIES,
+    Case,
+    assert_agree,
+    assert_optimal,
+    assert_same_link,
+    penalties,
+    simulate,
 )
 
 QUICK = {"cv": None, "n_lambdas": 8, "lambda_ratio": 0.1, "tol": 1e-8}
@@ -19,7 +25,9 @@ QUICK = {"cv": None, "n_lambdas": 8, "lambda_ratio": 0.1, "tol": 1e-8}
 def labelled(X, **coords):
     n, p = X.shape
     ids = {"sample": [f"s{i}" for i in range(n)], "feature": [f"f{j}" for j in range(p)]}
-    return xr.DataArray(X, ids | {k: ("sample", v) for k, v in coords.items()}, ("sample", "feature"))
+    return xr.DataArray(
+        X, ids | {k: ("sample", v) for k, v in coords.items()}, ("sample", "feature")
+    )
 
 
 def assert_finite(fit):
@@ -36,7 +44,12 @@ def test_constant_features(family, standardize, holder):
     case.X[:, 6:9] = [0, 1e9, 1]  # a whole group
     case.X[:, 8] += 1e-14 * case.y  # all but constant, and the best predictor if it were scaled
     case.X[:, 9] = np.arange(60) % 3 == 0  # constant without fold 0
-    fit = case.fit(holder(case.X), groups=penalties(20)["groups"], cv=np.arange(60) % 3, standardize=standardize)
+    fit = case.fit(
+        holder(case.X),
+        groups=penalties(20)["groups"],
+        cv=np.arange(60) % 3,
+        standardize=standardize,
+    )
     assert_finite(fit)
     assert fit.coef(fit.path.lambda_[-1])[3] != 0
     assert all((fit.coef(lam)[5:9] == 0).all() for lam in fit.path.lambda_)
@@ -46,8 +59,13 @@ def test_a_feature_or_covariate_that_is_constant_in_a_fold_gets_no_coefficient_t
     case, folds = simulate("linear"), np.arange(60) % 3
     only_held_out = (folds == 0) * case.y
     expected = case.fit(cv=folds, lambdas=[0.1]).out_of_fold()[folds == 0]
-    for variant in replace(case, X=np.c_[case.X, only_held_out]), replace(case, C=only_held_out[:, None]):
-        np.testing.assert_allclose(variant.fit(cv=folds, lambdas=[0.1]).out_of_fold()[folds == 0], expected, atol=1e-4)
+    for variant in (
+        replace(case, X=np.c_[case.X, only_held_out]),
+        replace(case, C=only_held_out[:, None]),
+    ):
+        np.testing.assert_allclose(
+            variant.fit(cv=folds, lambdas=[0.1]).out_of_fold()[folds == 0], expected, atol=1e-4
+        )
 
 
 CASTS = {
@@ -188,7 +206,9 @@ def test_penalty_weights_of_zero_and_infinity():
 def test_a_penalty_weight_is_a_change_of_scale():
     case, weights = simulate("poisson"), np.linspace(0.5, 2, 20)
     fit = case.fit(penalty_weights=weights, standardize=False)
-    np.testing.assert_allclose(fit.coef() * weights, case.fit(case.X / weights, standardize=False).coef(), atol=1e-6)
+    np.testing.assert_allclose(
+        fit.coef() * weights, case.fit(case.X / weights, standardize=False).coef(), atol=1e-6
+    )
     groups = penalties(20)["groups"]
     doubled = case.fit(groups=groups, penalty_weights=dict.fromkeys(groups, 2))
     np.testing.assert_allclose(doubled.coef(), case.fit(groups=groups).coef(), atol=1e-6)
@@ -209,7 +229,13 @@ def test_own_lambdas_give_the_grid_s_solutions(family, small_working_sets):
 
 def test_untidy_groups_equal_duplicating_the_columns():
     case = simulate("logistic", p=8)
-    groups = {"a": [2, 0, 1, 0], "twin": [1, 2, 0], "nested": [1, 0], "one": [3], "b": [7, 1, 4, 5, 6]}
+    groups = {
+        "a": [2, 0, 1, 0],
+        "twin": [1, 2, 0],
+        "nested": [1, 0],
+        "one": [3],
+        "b": [7, 1, 4, 5, 6],
+    }
     fit = case.fit(groups=groups)
     assert_agree(fit, case.fit(groups={k: v[::-1] for k, v in reversed(groups.items())}), case.X)
     columns = [sorted(set(members)) for members in groups.values()]
@@ -231,7 +257,7 @@ def test_groups_that_match_few_or_no_features():
     X = labelled(case.X)
     with pytest.warns(bp.DataWarning, match=r"1 of the groups' 4 distinct members \(25.0%\)"):
         case.fit(X, groups={"a": ["f0", "TP53"], "b": ["EGFR", "MYC"]})
-    with pytest.raises(bp.InputError, match="Members look like 'TP53'.* features like 'f0'"):
+    with pytest.raises(bp.InputError, match=r"Members look like 'TP53'.* features like 'f0'"):
         case.fit(X, groups={"a": ["TP53"]})
 
 
@@ -265,7 +291,9 @@ def test_a_rare_class_or_few_events(family, metric):
     def with_rare(count):
         rare = 1.0 * (np.arange(60) < count)
         X = simulate(family).X
-        return Case(family, X, rare) if family == "logistic" else Case(family, X, np.arange(60), rare)
+        return (
+            Case(family, X, rare) if family == "logistic" else Case(family, X, np.arange(60), rare)
+        )
 
     fit = with_rare(5).fit(cv=5, metric=metric, tol=1e-3)
     assert sorted(fit.out_of_fold().fold.values[:5]) == [0, 1, 2, 3, 4]
@@ -313,7 +341,14 @@ def test_the_tie_rule_is_used_and_time_zero_is_accepted():
 
 @pytest.mark.parametrize(
     "pair",
-    [(0, 1), (False, True), ("FALSE", "true"), ("alive", "DEAD"), ("0:LIVING", "1:Deceased"), ("0", "1")],
+    [
+        (0, 1),
+        (False, True),
+        ("FALSE", "true"),
+        ("alive", "DEAD"),
+        ("0:LIVING", "1:Deceased"),
+        ("0", "1"),
+    ],
 )
 def test_usual_status_labels_are_understood(pair):
     case = simulate("cox")
@@ -321,7 +356,9 @@ def test_usual_status_labels_are_understood(pair):
     assert_agree(replace(case, event=status).fit(), case.fit(), case.X)
     fit = bp.regress(case.X, bp.Logistic(status), **QUICK)
     assert f"the positive class is {pair[1]}" in repr(fit)
-    np.testing.assert_array_equal(fit.predict(case.X, kind="class") == pair[1], fit.predict(case.X) > 0)
+    np.testing.assert_array_equal(
+        fit.predict(case.X, kind="class") == pair[1], fit.predict(case.X) > 0
+    )
 
 
 @pytest.mark.parametrize("pair", [(1, 2), (2.0, 1.0), ("pCR", "RD")])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from lifelines.utils import concordance_index
 from scipy.special import expit
 
 import bigpen as bp
@@ -33,19 +34,25 @@ def cohort(family):
 def fitted(family, **options):
     X, outcome = cohort(family)
     options = {"groups": {HOSTILE: ["G0"], "second": ["G1", "probe1"]}, "cv": 3} | options
-    return X, bp.regress(X, outcome, covariates=["age", "sex/m"], n_lambdas=12, lambda_ratio=0.1, **options)
+    return X, bp.regress(
+        X, outcome, covariates=["age", "sex/m"], n_lambdas=12, lambda_ratio=0.1, **options
+    )
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_predictions_follow_from_the_coefficients(family):
     X, fit = fitted(family)
     design = np.c_[X.age, X["sex/m"] == "f"]
-    link = X.values @ fit.coef().values + design @ fit.covariate_coef() + fit.intercept() + X["shift"]
+    link = (
+        X.values @ fit.coef().values + design @ fit.covariate_coef() + fit.intercept() + X["shift"]
+    )
     np.testing.assert_allclose(fit.predict(X), link)
     response = {"linear": link, "logistic": expit(link)}.get(family, np.exp(link))
     np.testing.assert_allclose(fit.predict(X, kind="response"), response)
     if family == "cox":
-        assert (link - X["shift"]).values @ fit.dataset.weights.values == pytest.approx(0, abs=1e-10)
+        assert (link - X["shift"]).values @ fit.dataset.weights.values == pytest.approx(
+            0, abs=1e-10
+        )
 
 
 def test_predict_needs_the_covariates_and_offset():
@@ -63,10 +70,30 @@ def test_predict_needs_the_covariates_and_offset():
         fit.predict(X, kind="class")
 
 
+def test_score_on_a_test_cohort():
+    case = simulate("cox", n=120)
+    coords = {"t": ("sample", case.y), "dead": ("sample", np.where(case.event, "yes", "no"))}
+    X = xr.DataArray(case.X, coords, ("sample", "feature"))
+    fit, test = bp.regress(X[:70], bp.Cox("t", "dead", positive="yes"), cv=3), X[70:]
+    expected = concordance_index(test.t, -fit.predict(test), case.event[70:])
+    assert fit.score(test) == pytest.approx(expected, abs=1e-12)
+    with pytest.raises(bp.InputError, match="this outcome is linear"):
+        fit.score(test, bp.Linear("t"))
+
+    fit = bp.regress(X[:70], bp.Linear(np.log(X.t[:70])), cv=3)
+    errors = np.log(test.t).values - fit.predict(test).values
+    assert fit.score(test, bp.Linear(np.log(test.t))) == pytest.approx(np.mean(errors**2))
+    with pytest.raises(bp.InputError, match="given as values"):
+        fit.score(test)
+
+
 def test_genes_resolve_to_all_their_features():
     _, fit = fitted("linear", ungrouped="drop", cv=None)
     table = fit.selected_groups()
-    assert table.members.to_dict() == {HOSTILE: f"{HOSTILE};probe1", "second": "probe1;probe2;probe3"}
+    assert table.members.to_dict() == {
+        HOSTILE: f"{HOSTILE};probe1",
+        "second": "probe1;probe2;probe3",
+    }
     assert set(fit.selected().gene) == {"G0", "G1"}
     assert fit.coef().gene.values[5] == "G2"
 

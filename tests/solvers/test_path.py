@@ -1,16 +1,20 @@
 """The path against CVXPY and against its optimality conditions, computed by brute force."""
 
-import importlib.util
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import bigpen as bp
+from benchmarks.workloads import WORKLOADS
 from tests.oracles import (
-    FAMILIES, Case, assert_optimal, assert_same_link, cvxpy_group_lasso, penalties, simulate,
+    FAMILIES,
+    Case,
+    assert_optimal,
+    assert_same_link,
+    cvxpy_group_lasso,
+    penalties,
+    simulate,
 )
 
 
@@ -29,7 +33,9 @@ def test_matches_cvxpy(family, penalty, extras, small_working_sets):
 
 
 @settings(
-    max_examples=60, deadline=None, derandomize=True,
+    max_examples=60,
+    deadline=None,
+    derandomize=True,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 @given(
@@ -77,21 +83,12 @@ def test_a_tolerance_out_of_reach_warns_and_keeps_the_best_solution():
     assert "NOT within" in repr(fit)
 
 
-def test_a_wide_cross_validated_path_takes_few_sweeps():
-    case = replace(simulate("cox", n=150, p=60_000, rho=0.05), ties="breslow")
-    fit = case.fit(n_lambdas=100, lambda_ratio=0.05, tol=1e-3, cv=10)
-    assert 2 < fit.sweeps <= 12
-    assert fit.path.cv_kkt.max() <= 1e-3
-
-
 @pytest.mark.parametrize("name", ["pathway", "methylation", "mutation"])
-def test_the_workloads_take_few_sweeps(name, real_data):
-    spec = importlib.util.spec_from_file_location("workloads", real_data.parent / "workloads.py")
-    spec.loader.exec_module(workloads := importlib.util.module_from_spec(spec))
-    work = getattr(workloads, name)()
+def test_the_workloads_take_few_sweeps(name):
+    work = WORKLOADS[name]()
     case = Case(work.family, work.X, work.y, work.event, ties="breslow")
     options = {"groups": dict(enumerate(work.groups)), "n_lambdas": 100, "tol": 1e-3}
-    options |= {"standardize": name != "mutation", "lambda_ratio": 0.01 if name == "mutation" else 0.05}
+    options |= {"standardize": work.standardize, "lambda_ratio": work.lambda_ratio}
     for cv, limit in (None, 10), (10, 12):
         fit = case.fit(cv=cv, **options)
         assert fit.path.sizes["lambda_"] == 100

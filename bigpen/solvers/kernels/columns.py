@@ -54,12 +54,14 @@ def describe(values: Any) -> np.ndarray:
     return table
 
 
-@intrinsic
-def _pointer(typing_context: Any, address: Any) -> Any:
+def _as_pointer(typing_context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
 
     return types.voidptr(address), generate
+
+
+_pointer: Any = intrinsic(_as_pointer)
 
 
 def _centred(value: Any, shift: float) -> float:
@@ -158,6 +160,29 @@ def sums(table: np.ndarray, j: int, shift: float, h: np.ndarray) -> tuple[float,
         first += h[rows[k]] * x[k]
         second += h[rows[k]] * x[k] * x[k]
     return first, second
+
+
+@compiled
+def pack(table: np.ndarray, count: int, room: int) -> tuple[np.ndarray, np.ndarray]:
+    """Copy sparse columns side by side, within `room` bytes, and point the table at the copies.
+
+    Short columns that lie far apart miss the cache, and take five times as long. The returned
+    arrays must outlive the table.
+    """
+    entries = 0
+    for j in range(count):
+        entries += table[j, LENGTH] if table[j, KIND] == SPARSE else 0
+    entries = min(entries, room // 12)
+    values, rows, used = np.empty(entries), np.empty(entries, np.uint32), 0
+    for j in range(count):
+        length = table[j, LENGTH]
+        if table[j, KIND] == SPARSE and used + length <= entries:
+            copy(carray(_pointer(table[j, VALUES]), length, np.float64), values[used:])
+            copy(carray(_pointer(table[j, ROWS]), length, np.uint32), rows[used:])
+            table[j, VALUES] = np.int64(values.ctypes.data) + 8 * used
+            table[j, ROWS] = np.int64(rows.ctypes.data) + 4 * used
+            used += length
+    return values, rows
 
 
 @compiled

@@ -68,7 +68,19 @@ def descend(
         if remembered > 1:
             objective = _try(kernel, data, design, lam, new, trial, residual, curvature)
         if not objective <= before - 0.1 * decrease + noise:
-            objective, share = _search(kernel, data, design, lam, point, new, False, before + noise, trial, residual, curvature)
+            objective, share = _search(
+                kernel,
+                data,
+                design,
+                lam,
+                point,
+                new,
+                False,
+                before + noise,
+                trial,
+                residual,
+                curvature,
+            )
             is_stale = share < 1
             if share == 0:
                 break
@@ -82,8 +94,33 @@ def descend(
             objective = loss + lam * penalty(coef, design.starts, design.penalties)
             goal = max(0.8 * seen, 0.2 * tol)
         elif seen > _PROGRESS * recent[epochs % _WINDOW]:
-            work += newton_direction(kernel, data, design, model, lam, tol, coef, eta, residual, curvature, new.coef, new.eta)
-            value, share = _search(kernel, data, design, lam, point, new, True, objective + noise, trial, residual, curvature)
+            work += newton_direction(
+                kernel,
+                data,
+                design,
+                model,
+                lam,
+                tol,
+                coef,
+                eta,
+                residual,
+                curvature,
+                new.coef,
+                new.eta,
+            )
+            value, share = _search(
+                kernel,
+                data,
+                design,
+                lam,
+                point,
+                new,
+                True,
+                objective + noise,
+                trial,
+                residual,
+                curvature,
+            )
             if share > 0:
                 objective = value
                 _accept(trial, point)
@@ -99,7 +136,6 @@ def descend(
     return loss, certify(design, lam, coef, residual, scores), work
 
 
-
 @compiled
 def _rounding(objective: float, residual: np.ndarray, eta: np.ndarray) -> float:
     """Near the optimum, the objective's changes drown in this."""
@@ -111,8 +147,14 @@ def _rounding(objective: float, residual: np.ndarray, eta: np.ndarray) -> float:
 
 @compiled
 def _try(
-    kernel: Any, data: LossData, design: Design, lam: float, signs: Point, trial: Point,
-    residual: np.ndarray, curvature: np.ndarray,
+    kernel: Any,
+    data: LossData,
+    design: Design,
+    lam: float,
+    signs: Point,
+    trial: Point,
+    residual: np.ndarray,
+    curvature: np.ndarray,
 ) -> float:
     """The objective at `trial`, once the groups that turned against `signs` are zero."""
     keep_orthant(design, signs.coef, trial.coef, trial.eta)
@@ -122,8 +164,17 @@ def _try(
 
 @compiled
 def _search(
-    kernel: Any, data: LossData, design: Design, lam: float, point: Point, target: Point,
-    is_newton: bool, ceiling: float, trial: Point, residual: np.ndarray, curvature: np.ndarray,
+    kernel: Any,
+    data: LossData,
+    design: Design,
+    lam: float,
+    point: Point,
+    target: Point,
+    is_newton: bool,
+    ceiling: float,
+    trial: Point,
+    residual: np.ndarray,
+    curvature: np.ndarray,
 ) -> tuple[float, float]:
     """Go as much of the way to `target` as keeps the objective below `ceiling`.
 
@@ -133,10 +184,14 @@ def _search(
     share, edge = 1.0, first_zero(design, point.coef, target.coef) if is_newton else 1.0
     for _ in range(16 if is_newton else 60):
         for slot in range(len(trial.coef)):
-            trial.coef[slot] = target.coef[slot] + (1 - share) * (point.coef[slot] - target.coef[slot])
+            trial.coef[slot] = target.coef[slot] + (1 - share) * (
+                point.coef[slot] - target.coef[slot]
+            )
         for i in range(len(trial.eta)):
             trial.eta[i] = point.eta[i] + share * (target.eta[i] - point.eta[i])
-        value = _try(kernel, data, design, lam, point if is_newton else trial, trial, residual, curvature)
+        value = _try(
+            kernel, data, design, lam, point if is_newton else trial, trial, residual, curvature
+        )
         if value <= ceiling:
             return value, share
         share = edge if edge < share < max(2 * edge, 0.01) else share / 2

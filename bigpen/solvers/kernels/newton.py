@@ -116,7 +116,9 @@ def first_zero(design: Design, coef: np.ndarray, target: np.ndarray) -> float:
 
 
 @compiled
-def _forward(design: Design, model: Model, vector: np.ndarray, ones: np.ndarray, result: np.ndarray) -> float:
+def _forward(
+    design: Design, model: Model, vector: np.ndarray, ones: np.ndarray, result: np.ndarray
+) -> float:
     """The centred columns times a vector. Returns what that centring adds to the intercept."""
     beta = np.zeros(len(design.factors))
     for slot in range(1, len(vector)):
@@ -136,7 +138,12 @@ def _forward(design: Design, model: Model, vector: np.ndarray, ones: np.ndarray,
 
 @compiled
 def _transposed(
-    design: Design, model: Model, is_used: np.ndarray, bend: np.ndarray, vector: np.ndarray, result: np.ndarray
+    design: Design,
+    model: Model,
+    is_used: np.ndarray,
+    bend: np.ndarray,
+    vector: np.ndarray,
+    result: np.ndarray,
 ) -> None:
     """The centred columns' products with a vector, and 0 in the groups that are zero."""
     products = np.zeros(len(is_used))
@@ -154,7 +161,12 @@ def _transposed(
 
 @compiled
 def _precondition(
-    design: Design, model: Model, unit: np.ndarray, bend: np.ndarray, gap: np.ndarray, result: np.ndarray
+    design: Design,
+    model: Model,
+    unit: np.ndarray,
+    bend: np.ndarray,
+    gap: np.ndarray,
+    result: np.ndarray,
 ) -> None:
     """Solve with the loss's diagonal plus the penalty's Hessian, by Sherman and Morrison."""
     starts, diagonal = design.starts, model.diagonal

@@ -6,7 +6,7 @@ import numpy as np
 
 from bigpen.families.base import LossData, compiled
 from bigpen.solvers.kernels.certificate import certify
-from bigpen.solvers.kernels.columns import Design
+from bigpen.solvers.kernels.columns import Design, pack
 from bigpen.solvers.kernels.descent import descend
 from bigpen.solvers.kernels.penalty import norm
 
@@ -33,12 +33,14 @@ def advance(
     lam: float,
     stride: float,
     tol: float,
+    room: int,
     eta: np.ndarray,
     residual: np.ndarray,
 ) -> tuple[float, float, int]:
     """Move the track to λ, which lies `stride` times its last step ahead.
 
-    Fills in η and the residual. Returns the loss, the largest violation and the epochs.
+    `room` is the bytes that copies of columns may take. Fills in η and the residual. Returns the
+    loss, the largest violation and the work.
     """
     coef, starts, count = track.coef, design.starts, len(design.penalties)
     chosen, priority = np.zeros(count, np.bool_), np.empty(count)
@@ -57,6 +59,7 @@ def advance(
     epochs = 0
     while True:
         part, slots, groups = _restrict(design, chosen)
+        packed = pack(part.table, len(part.factors), room)
         part_coef, stiffness = np.empty(len(slots)), np.empty(len(groups))
         for k in range(len(slots)):
             part_coef[k] = coef[slots[k]]
@@ -70,6 +73,7 @@ def advance(
         for k in range(len(groups)):
             track.stiffness[groups[k]] = stiffness[k]
         epochs += used
+        _keep_alive(packed)
         worst = certify(design, lam, coef, residual, track.scores)
         if is_null:
             is_null = False
@@ -77,6 +81,11 @@ def advance(
                 continue
         if worst <= max(tol, reached) or not _admit(chosen, track.scores, lam):
             return loss, worst, epochs
+
+
+@compiled
+def _keep_alive(arrays: tuple[np.ndarray, np.ndarray]) -> None:
+    """numba frees an array after its last use, which an address in a table is not."""
 
 
 @compiled
@@ -144,7 +153,11 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
         if renumbered[j] == 0:
             for field in range(4):
                 table[count, field] = design.table[j, field]
-            shifts[count], lifts[count], factors[count] = design.shifts[j], design.lifts[j], design.factors[j]
+            shifts[count], lifts[count], factors[count] = (
+                design.shifts[j],
+                design.lifts[j],
+                design.factors[j],
+            )
             renumbered[j], count = count, count + 1
         columns[k] = renumbered[j]
     part = Design(table, shifts, lifts, factors[:count], columns, new_starts, penalties)
@@ -153,7 +166,7 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
 
 @compiled
 def nonzero_groups(design: Design, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The groups that are not zero, and the slots of their coefficients and the unpenalized ones."""
+    """The nonzero groups, and the slots of the unpenalized coefficients and of theirs."""
     chosen = np.empty(len(design.penalties), np.bool_)
     for g in range(len(chosen)):
         chosen[g] = norm(coef, design.starts[g], design.starts[g + 1]) > 0
