@@ -2,6 +2,10 @@ from pathlib import Path
 
 import pytest
 
+import bigpen as bp
+from bigpen.engine.device import missing_gpu
+from tests.devices import SimulatedDevice
+
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
@@ -19,3 +23,40 @@ def small_working_sets(monkeypatch):
     monkeypatch.setattr("bigpen.solvers.screening._CHEAP_CELLS", 1)
     monkeypatch.setattr("bigpen.solvers.screening._GROWTH", 1)
     monkeypatch.setattr("bigpen.engine.layout.MAX_WIDTH", 7)
+
+
+@pytest.fixture(params=["simulated", pytest.param("cuda", marks=pytest.mark.gpu)])
+def gpu(request, monkeypatch):
+    """Make ``device="gpu"`` work: on a simulated device, and on a real one if there is any."""
+    if request.param == "cuda":
+        if reason := missing_gpu():
+            pytest.skip(reason)
+    else:
+        monkeypatch.setattr("bigpen.engine.device.missing_gpu", lambda: None)
+        monkeypatch.setattr("bigpen.engine.device.CudaDevice", SimulatedDevice)
+        SimulatedDevice.moved.clear()
+    with bp.set_options(device="cpu"):
+        yield lambda: bp.set_options(device="gpu")
+    assert request.param == "cuda" or SimulatedDevice.moved["to"], "the device was not used"
+
+
+@pytest.fixture(scope="session")
+def two_workers():
+    from distributed import LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
+    with LocalCluster(**options, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cluster(two_workers):
+    """Call it in a ``with`` statement for an active client of two worker processes."""
+    from distributed import Client
+
+    def connect():
+        client = Client(two_workers)
+        client.wait_for_workers(2)
+        return client
+
+    return connect

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.data.errors import InputError, alternatives, counted, examples
-from bigpen.data.options import set_options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -109,22 +108,13 @@ def matrix_options(command: Command) -> Command:
         keywords = {name: others.pop(name) for name in _READ_OPTIONS}
         return command(matrix=MatrixInput(matrix, keywords, where), **others)
 
-    decorated: Command = wrapper
-    for option in reversed([click.argument("matrix"), *_READ_OPTIONS.values(), _WHERE]):
-        decorated = option(decorated)
-    return decorated
+    return with_options(wrapper, click.argument("matrix"), *_READ_OPTIONS.values(), _WHERE)
 
 
-def memory_option(command: Command) -> Command:
-    """Add ``--memory``, which holds while the command runs. The command does not see it."""
-
-    @functools.wraps(command)
-    def wrapper(memory: str | None, **others: Any) -> Any:
-        with set_options(**({} if memory is None else {"memory": memory})):
-            return command(**others)
-
-    text = "Memory budget, such as 4GB. By default half of the machine's."
-    return click.option("--memory", metavar="SIZE", help=text)(wrapper)
+def with_options(command: Command, *options: Callable[[Command], Command]) -> Command:
+    for option in reversed(options):
+        command = option(command)
+    return command
 
 
 def select_samples(matrix: "xr.DataArray", conditions: tuple[str, ...]) -> "xr.DataArray":

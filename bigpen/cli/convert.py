@@ -2,7 +2,8 @@
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options, memory_option, select_samples
+from bigpen.cli.common import MatrixInput, matrix_options, select_samples
+from bigpen.cli.running import running_options
 from bigpen.data.errors import counted
 
 
@@ -10,7 +11,7 @@ from bigpen.data.errors import counted
 @matrix_options
 @click.argument("target")
 @click.option("--overwrite", is_flag=True, help="Replace TARGET if it is a bigpen matrix store.")
-@memory_option
+@running_options
 def convert(matrix: MatrixInput, target: str, overwrite: bool) -> None:
     """Write MATRIX and its tables to the Zarr store TARGET."""
     from bigpen.io.api import convert_selected

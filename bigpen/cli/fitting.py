@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bigpen.cli.common import Command
+from bigpen.cli.common import Command, with_options
 from bigpen.data.errors import InputError, recorded_warnings
 
 if TYPE_CHECKING:
@@ -36,12 +36,6 @@ class ListCommand(click.Command):
                 spread.append(option)
             spread.append(word)
         return super().parse_args(ctx, spread)
-
-
-def with_options(command: Command, *options: Callable[[Command], Command]) -> Command:
-    for option in reversed(options):
-        command = option(command)
-    return command
 
 
 def outcome_options(command: Command) -> Command:

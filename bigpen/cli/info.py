@@ -4,14 +4,15 @@ from typing import Any
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options, memory_option
+from bigpen.cli.common import MatrixInput, matrix_options
+from bigpen.cli.running import running_options
 from bigpen.data.errors import counted, examples
 from bigpen.data.options import format_bytes
 
 
 @click.command()
 @matrix_options
-@memory_option
+@running_options
 def info(matrix: MatrixInput) -> None:
     """Show the shape, IDs and columns of MATRIX as bigpen reads it."""
     labelled = matrix.read()

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options, memory_option
+from bigpen.cli.common import MatrixInput, matrix_options
+from bigpen.cli.running import running_options
 from bigpen.data.errors import InputError, counted
 
 
@@ -26,7 +27,7 @@ from bigpen.data.errors import InputError, counted
     help="The CSV file to write. By default the table is printed.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
-@memory_option
+@running_options
 def predict(
     fit: str,
     matrix: MatrixInput,

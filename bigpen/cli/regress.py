@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options, memory_option
+from bigpen.cli.common import MatrixInput, matrix_options
 from bigpen.cli.fitting import ListCommand, outcome_options, path_options, result_output
+from bigpen.cli.running import running_options
 from bigpen.data.errors import InputError, alternatives
 
 if TYPE_CHECKING:
@@ -48,7 +49,15 @@ if TYPE_CHECKING:
     help="What to do about missing cells.",
 )
 @path_options
-@memory_option
+@click.option(
+    "--solver",
+    type=click.Choice(["auto", "proximal"]),
+    default="auto",
+    show_default=True,
+    help="proximal streams every iteration; auto does so only when it must.",
+)
+@click.option("--checkpoint", metavar="FOLDER", help="Save progress here, and resume from it.")
+@running_options
 @result_output
 def regress(
     matrix: MatrixInput,

@@ -42,7 +42,9 @@ class Block:
     def slabs(self, least: int = 1) -> Iterator[tuple[slice, Any]]:
         """Runs of a dense block's features, small enough to cast cheaply."""
         count, n = self.values.shape
-        step = max(least, self.device.slab_cells // n)
+        step = max(
+            1, min(max(least, self.device.slab_cells // n), self.device.slab_bytes // (8 * n))
+        )
         for start in range(0, count, step):
             part = slice(start, min(start + step, count))
             yield part, self.values[part, :]

@@ -3,10 +3,14 @@
 Block code takes its array namespace from a `Device`, and moves data only through it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+
+from bigpen.data.errors import InputError
+from bigpen.data.options import OPTIONS
 
 
 class Device:
@@ -15,6 +19,8 @@ class Device:
     name = "cpu"
     # Cells that are cast and multiplied at a time. On the host they should stay in the cache.
     slab_cells = 1 << 18
+    # The most that the budget allows a slab, as float64.
+    slab_bytes = 1 << 40
 
     @property
     def xp(self) -> Any:
@@ -78,6 +84,16 @@ class CudaDevice(Device):
         import cupy
 
         return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+
+
+def choose_device(on_workers: Callable[[Callable[[], Any]], list[Any]]) -> Device:
+    """The device that the options ask for. `on_workers` calls a function wherever tasks run."""
+    if OPTIONS.device == "cpu":
+        return Device()
+    reason = next(filter(None, on_workers(missing_gpu)), None)
+    if reason and OPTIONS.device == "gpu":
+        raise InputError(f'device="gpu" needs a GPU on every worker, but {reason}. Use "cpu".')
+    return Device() if reason else CudaDevice()
 
 
 def missing_gpu() -> str | None:

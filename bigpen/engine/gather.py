@@ -19,6 +19,13 @@ def held_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.int8) if dtype in (np.int8, bool) else float_type(dtype)
 
 
+def gathered_bytes(matrix: Matrix, moments: Moments, features: np.ndarray) -> np.ndarray:
+    """What each feature takes once it is gathered."""
+    entries, dtype = moments.entries[features].astype(np.int64), held_type(matrix.layout.dtype)
+    dense = np.where((moments.missing[features] > 0) & (dtype != np.int8), 8, dtype.itemsize)
+    return entries * np.where(entries < matrix.shape[0], 12, dense)
+
+
 class Gather(Reduction):
     """Gives pieces that are CSR, or C-ordered int8, float32 or float64.
 

@@ -6,12 +6,14 @@ import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
-from dask.task_spec import TaskRef
+from dask.sizeof import sizeof
+from dask.task_spec import DataNode, TaskRef
 
 from bigpen.data.group_index import offsets
 from bigpen.data.lazy import Selection, selection_of
 from bigpen.engine.blocks import from_pydata
 from bigpen.engine.device import is_cuda
+from bigpen.io.completeness import check_complete
 
 # A wider block's product with all residuals would fall out of the cache.
 MAX_WIDTH = 4096
@@ -42,6 +44,10 @@ class Layout:
     def graph(self) -> dict[Any, Any]:
         """The tasks that the sources refer to."""
         return {}
+
+    def local_bytes(self) -> int:
+        """The size of the arrays that the graph itself holds."""
+        return 0
 
     def cost(self, column: int, features: np.ndarray | None) -> float:
         """The share of the matrix that is read for some features of one column of blocks."""
@@ -119,6 +125,15 @@ class GraphLayout(Layout):
     """Any other Dask array, through its own graph and chunks."""
 
     def __init__(self, array: da.Array, samples: np.ndarray | None) -> None:
+        nodes = array.__dask_graph__().layers.values()
+        literals = [node for layer in nodes if layer.is_materialized() for node in layer.values()]
+        literals = [node.value if isinstance(node, DataNode) else node for node in literals]
+        check_complete(literals)
+        self._local_bytes = sum(
+            sizeof(data)
+            for data in literals
+            if hasattr(data, "nnz") or isinstance(data, np.ndarray)
+        )
         (self._array,) = dask.optimize(array)
         self.dtype, self.on_gpu = array.dtype, is_cuda(array._meta)
         starts = offsets(np.array(array.chunks[0]))
@@ -149,6 +164,9 @@ class GraphLayout(Layout):
 
     def graph(self) -> dict[Any, Any]:
         return dict(self._array.__dask_graph__())
+
+    def local_bytes(self) -> int:
+        return self._local_bytes
 
     def cost(self, column: int, features: np.ndarray | None) -> float:
         return super().cost(column, None)

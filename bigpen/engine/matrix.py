@@ -1,5 +1,6 @@
 """The matrix as solvers see it: something to run reductions over, which counts its reads."""
 
+import logging
 import uuid
 from functools import reduce
 from typing import Any
@@ -7,17 +8,20 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from bigpen.data.errors import InputError
-from bigpen.data.options import OPTIONS, memory_budget
+from bigpen.data.options import memory_budget
 from bigpen.engine.blocks import load_block
 from bigpen.engine.budget import Needs, plan_budget
-from bigpen.engine.device import CudaDevice, Device, missing_gpu
+from bigpen.engine.device import Device, choose_device
 from bigpen.engine.layout import layout_of
 from bigpen.engine.moments import Moments, MomentsPass
 from bigpen.engine.reduction import Features, Reduction
 from bigpen.engine.runners import Graph, runner_for
 from bigpen.engine.threads import in_threads, serial_blas
 
+logger = logging.getLogger("bigpen")
+
+# More data than this is not sent through the scheduler with every graph.
+_LARGE_GRAPH = 8_000_000
 # Partial results that wait for their neighbours take memory, so the tree is narrow.
 _FAN_IN = 4
 # A column of blocks, the features wanted from it (None is all), and their positions in the matrix.
@@ -36,8 +40,14 @@ class Matrix:
     ) -> None:
         self.layout = layout = layout_of(array, samples, features)
         self.shape, self.passes = layout.shape, 0.0
-        self._runner = runner = runner_for(layout.in_memory)
-        self.device = self._choose_device()
+        runner = runner_for(layout.in_memory)
+        if not runner.is_local and layout.local_bytes() > _LARGE_GRAPH:
+            logger.info(
+                "X is in this process's memory, so it is fitted here. Workers can read a store."
+            )
+            runner = runner_for(in_memory=True)
+        self._runner = runner
+        self.device = choose_device(runner.on_workers)
         self.budget = plan_budget(
             needs,
             layout.least_block_bytes(),
@@ -48,9 +58,11 @@ class Matrix:
             is_local=runner.is_local,
         )
         runner.threads = self.budget.threads
+        if self.device.name == "cpu":
+            self.device.slab_bytes = self.budget.block * 3 // 4
         layout.cut(self.budget.block)
         self._rows = range(len(layout.sample_bounds) - 1)
-        self._graph = layout.graph()
+        self._graph, self._kept_bytes = layout.graph(), 0
         self._kept: dict[int, list[Any]] = {}  # column of blocks -> a block or future per row
 
     def moments(self, weights: np.ndarray) -> Moments:
@@ -81,14 +93,14 @@ class Matrix:
                 return reduction.close(reduce(reduction.combine, results))
         return self._runner.run(lambda shared: self._build(shared, jobs), reduction)
 
-    def _choose_device(self) -> Device:
-        if OPTIONS.device == "cpu":
-            return Device()
-        reason = next(filter(None, self._runner.on_workers(missing_gpu)), None)
-        if reason and OPTIONS.device == "gpu":
-            where = "here" if self._runner.is_local else "on a worker"
-            raise InputError(f'device="gpu" cannot be used: {where}, {reason}. Use device="cpu".')
-        return Device() if reason else CudaDevice()
+    def working_room(self) -> int:
+        """Bytes for a solver in this process, which include those that no kept block has taken."""
+        is_shared = self._runner.is_local
+        return self.budget.working_set + is_shared * (self.budget.kept - self._kept_bytes)
+
+    def release(self) -> None:
+        """Let go of the kept blocks."""
+        self._kept, self._kept_bytes = {}, 0
 
     def _jobs(self, features: np.ndarray | None) -> list[_Job]:
         bounds = self.layout.feature_bounds
@@ -110,7 +122,8 @@ class Matrix:
 
     def _keep(self, sizes: np.ndarray, wanted: np.ndarray) -> None:
         room = min(self.budget.kept, sum(self._runner.on_workers(self.device.free_bytes)) / 2)
-        room -= sizes[list(self._kept)].sum()
+        self._kept_bytes = int(sizes[list(self._kept)].sum())
+        room -= self._kept_bytes
         others = np.setdiff1d(np.flatnonzero(wanted), list(self._kept)).astype(int)
         others = others[
             np.argsort(sizes[others] / np.diff(self.layout.feature_bounds)[others], kind="stable")
@@ -129,6 +142,7 @@ class Matrix:
             }
             blocks = self._runner.keep(self._graph | tasks, list(tasks))
             self.passes += sum(self.layout.cost(column, None) for column in columns)
+        self._kept_bytes += int(sizes[columns].sum())
         height = len(self._rows)
         self._kept |= {column: blocks[i * height :][:height] for i, column in enumerate(columns)}
 

@@ -79,7 +79,10 @@ class Sweep(Gradient):
         shape = len(groups), partial.shape[0]
         incidence = sp.csc_array((values, rows, starts - starts[0]), shape=shape).tocsr()
         whole = counts == membership.sizes[groups]
-        inner, spanning = (device.put_sparse(incidence[part]) @ partial for part in (whole, ~whole))
+        inner, spanning = (
+            device.put_sparse(incidence[part]) @ partial if part.any() else partial[:0, :]
+            for part in (whole, ~whole)
+        )
         return _Partial(
             *self._top(device, groups[whole], inner), groups[~whole], device.get(spanning)
         )
@@ -111,3 +114,14 @@ class Sweep(Gradient):
         by_group = xp.stack([xp.max(squares[:, band], axis=1) for band in self.bands])
         squares *= xp.astype(device.put(self.is_outside[groups, None]), squares.dtype)
         return [(groups, device.get(by_group))], device.get(xp.max(squares, axis=0))
+
+
+def residual_bytes(n: int, groups: GroupIndex, bounds: np.ndarray, threads: int) -> int:
+    """What each residual of a sweep takes, when blocks of features have these bounds."""
+    spanning = 0
+    if not groups.is_lasso:
+        ends = groups.members[groups.starts[:-1]], groups.members[groups.starts[1:] - 1]
+        first, last = (np.searchsorted(bounds, end, side="right") for end in ends)
+        spanning = int(np.count_nonzero(first != last))
+    # η and four copies of the residual; a block's products; and partial sums that wait in the tree.
+    return 36 * n + 16 * int(np.diff(bounds).max()) * threads + 12 * spanning * (threads + 3)

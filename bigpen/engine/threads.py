@@ -1,11 +1,12 @@
 """Threads of this process: tasks run side by side, and BLAS stays serial inside them."""
 
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import lru_cache
 from typing import TypeVar
 
 import dask
@@ -15,7 +16,6 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 U = TypeVar("U")
 
-_controller = cache(ThreadpoolController)
 _lock = threading.Lock()
 _limits = ExitStack()
 _users = 0
@@ -26,13 +26,19 @@ def local_threads() -> int:
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
+@lru_cache(maxsize=1)
+def _controller(modules: int) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, and only an import can add one."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """The limit holds for the whole process, so the last thread to leave lifts it."""
     global _users
     with _lock:
         if _users == 0:
-            _limits.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _limits.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
         _users += 1
     try:
         yield

@@ -14,6 +14,7 @@ import numpy as np
 
 from bigpen.data.lazy import MISSING_INT8
 from bigpen.io import chunks
+from bigpen.io.completeness import COMPLETE
 from bigpen.io.folders import Location
 
 _LOCAL_READ_BYTES = 2**20
@@ -59,7 +60,7 @@ class Shards:
             self.dtype.name,
             ("sample", "feature"),
             [{"name": "sharding_indexed", "configuration": sharding}],
-            {"_FillValue": MISSING_INT8} if self.masked else {},
+            {COMPLETE: True} | ({"_FillValue": MISSING_INT8} if self.masked else {}),
         )
 
     def write(self, shard: int, values: np.ndarray) -> None:

@@ -13,6 +13,9 @@ from bigpen.engine.budget import Needs
 from bigpen.engine.gather import gather_dense
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.moments import Moments
+from bigpen.engine.sweep import residual_bytes
+from bigpen.engine.threads import local_threads
+from bigpen.models.checkpoint import Checkpoint
 from bigpen.models.cohort import Cohort
 from bigpen.models.settings import PathSettings
 from bigpen.models.validation import Folds, summarize
@@ -49,14 +52,31 @@ class Unpenalized:
 def path_needs(
     cohort: Cohort, groups: GroupIndex, folds: Folds | None, settings: PathSettings
 ) -> Needs:
-    return Needs()
+    """What the path loop holds beside blocks and the working set. The factors count its arrays."""
+    n, p, fits = (
+        len(cohort.used),
+        groups.n_features,
+        1 + (0 if folds is None else len(folds.losses)),
+    )
+    per_sample = 8 * (
+        8 + 4 * fits + 4 * cohort.covariates.shape[1] + 24 * min(local_threads(), fits)
+    )
+    per_sample += 8 * len(settings) * (fits > 1)  # out-of-fold predictions
+    fixed = per_sample * n + 48 * p + 12 * len(groups.members) + 80 * len(groups)
+    bounds = np.append(np.arange(0, p, 64), p)  # those of a small budget
+    return Needs(fixed, 2 * fits * residual_bytes(n, groups, bounds, 1))
 
 
 def fit_path(
-    problem: Problem, cohort: Cohort, folds: Folds | None, settings: PathSettings
+    problem: Problem,
+    cohort: Cohort,
+    folds: Folds | None,
+    settings: PathSettings,
+    streaming: bool,
+    checkpoint: Checkpoint | None,
 ) -> tuple[list[Solution], xr.Dataset]:
     """The solutions on all samples, and a dataset of their certificates and cross-validation."""
-    solver, (n, p), loss = PathSolver(problem), problem.matrix.shape, cohort.loss
+    solver, (n, p), loss = PathSolver(problem, streaming), problem.matrix.shape, cohort.loss
     null = solver.null_models()
     if len(problem.free) and null.residual_size < 1e-7:
         names = examples(cohort.covariates.columns) or "features"
@@ -65,8 +85,16 @@ def fit_path(
         )
     if not null.lambda_max > 0:
         raise InputError("λ_max is 0: no penalized feature can improve on the null model.")
-    state = PathState.begin(settings.grid(null.lambda_max, p > n), null.solutions, n, null.priority)
-    solver.follow(state, folds, settings.lambdas is None, lambda state: None)
+    state = checkpoint and checkpoint.resume(
+        problem, null, settings, {"metric": folds and folds.metric}
+    )
+    state = state or PathState.begin(
+        settings.grid(null.lambda_max, p > n), null.solutions, n, null.priority
+    )
+    solver.follow(
+        state, folds, settings.lambdas is None, checkpoint.save if checkpoint else lambda _: None
+    )
+    problem.matrix.release()  # room for the result
 
     end = state.end
     lambdas, solutions = state.lambdas[:end], [state.solutions[0][k] for k in range(end)]
@@ -82,7 +110,12 @@ def fit_path(
             ),
         },
         {"lambda_": lambdas},
-        {"lambda_max": null.lambda_max, "sweeps": state.sweeps, "stop_reason": ""},
+        {
+            "lambda_max": null.lambda_max,
+            "sweeps": solver.sweeps,
+            "solver": solver.solver.name,
+            "stop_reason": "",
+        },
     )
     if end < len(state.lambdas):
         path.attrs["stop_reason"] = (

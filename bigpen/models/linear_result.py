@@ -157,6 +157,7 @@ class LinearResult(PathResult):
                 for name, levels in attrs["coding"]
             )
         reads = f"{counted(self.sweeps, 'sweep')}, {self.passes:.1f} passes over the matrix"
+        reads += " (streaming solver)" * (attrs["solver"] == "proximal")
         return summary | super()._summary() | {"Reads": reads}
 
     def _size(self, position: int) -> str:

@@ -1,5 +1,6 @@
 """`regress`: the lasso, the group lasso and the latent overlapping group lasso."""
 
+import os
 from dataclasses import asdict
 from typing import Any
 
@@ -14,6 +15,7 @@ from bigpen.data.matrix import as_labelled
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.products import Scaling
 from bigpen.engine.threads import serial_blas
+from bigpen.models.checkpoint import Checkpoint
 from bigpen.models.cohort import assemble, checked_moments
 from bigpen.models.fitting import Unpenalized, fit_path, linear_dataset, path_needs
 from bigpen.models.metrics import metric_name
@@ -35,6 +37,8 @@ def regress(
     penalty_weights: Any = None,
     standardize: bool = True,
     missing: str = "mean",
+    solver: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
     n_lambdas: int = 100,
     lambda_ratio: float | None = None,
     lambdas: Any = None,
@@ -67,6 +71,11 @@ def regress(
         Penalize coefficients per standard deviation. They are reported in the units of `X`.
     missing : {"mean", "error"}
         What to do about missing cells of `X`.
+    solver : {"auto", "proximal"}
+        ``"proximal"`` holds no columns and reads them in every iteration. ``"auto"`` moves to it
+        only when the active columns outgrow the memory budget.
+    checkpoint : path, optional
+        A folder in which each verified stretch of the path is saved. The same call resumes.
     n_lambdas, lambda_ratio : int, float
         The grid falls geometrically from λ_max to `lambda_ratio` times it: by default 0.05 when
         features outnumber samples, else 0.001. It ends early if the fit saturates.
@@ -94,6 +103,8 @@ def regress(
     [42, 7]
     """
     check_choice("missing", missing, ("mean", "error"))
+    check_choice("solver", solver, ("auto", "proximal"))
+    progress = None if checkpoint is None else Checkpoint(checkpoint)
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
     with recorded_warnings() as notes, serial_blas():
         labelled = as_labelled(X)
@@ -127,7 +138,7 @@ def regress(
         losses = [cohort.loss, *([] if folds is None else folds.losses)]
         scaling = Scaling(weights, moments, factor)
         problem = Problem(matrix, scaling, free.columns, index, penalties, losses, settings.tol)
-        solutions, path = fit_path(problem, cohort, folds, settings)
+        solutions, path = fit_path(problem, cohort, folds, settings, solver == "proximal", progress)
 
         coef, gamma = _coefficients(problem, solutions)
         dataset = linear_dataset(path, cohort, moments, free, solutions, coef)

@@ -9,11 +9,12 @@ from typing import Protocol
 import numpy as np
 
 from bigpen.data.progress import progress_bar
-from bigpen.engine.sweep import Membership, Scores, Sweep
+from bigpen.engine.sweep import Membership, Scores, Sweep, residual_bytes
 from bigpen.solvers.problem import Problem, Run, Solution, Solved
-from bigpen.solvers.screening import choose_working_set
+from bigpen.solvers.proximal import ProximalSolver
+from bigpen.solvers.screening import VIOLATOR, choose_working_set
 from bigpen.solvers.state import PathState
-from bigpen.solvers.working_set import WorkingSetSolver
+from bigpen.solvers.working_set import COPY_SHARE, WorkingSetSolver
 
 logger = logging.getLogger("bigpen")
 
@@ -41,10 +42,15 @@ class NullModels:
 
 
 class PathSolver:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.solver = WorkingSetSolver(problem)
+    def __init__(self, problem: Problem, streaming: bool = False) -> None:
+        self.problem, self.sweeps = problem, 0
+        self.solver = ProximalSolver(problem) if streaming else WorkingSetSolver(problem)
         self.membership = Membership.of(problem.groups, problem.penalties)
+        matrix = problem.matrix
+        each = residual_bytes(
+            matrix.shape[0], problem.groups, matrix.layout.feature_bounds, matrix.budget.threads
+        )
+        self._capacity = matrix.budget.residuals // each  # residuals in one sweep
 
     def null_models(self) -> NullModels:
         """Fit the unpenalized columns, and find λ_max with the first sweep."""
@@ -57,8 +63,9 @@ class PathSolver:
             size = _size(loss.data.weights, loss.evaluate(free[0] + loss.data.offset)[1]) or 1.0
             start = Solution(size, free, nothing, np.empty(0), np.nan, np.nan)
             runs.append(Run(loss, np.array([size]), [start], []))
-        self.solver.load(nothing)
-        solved = [run[0] for run in self.solver.solve(runs, 1e-11, lambda: None)]
+        solver = WorkingSetSolver(problem)
+        solver.load(nothing)
+        solved = [run[0] for run in solver.solve(runs, 1e-11, lambda: None)]
         residuals = np.column_stack([null.residual for null in solved])
         left = _size(problem.losses[0].data.weights, solved[0].residual)
         scores = self._sweep(residuals / (left or 1.0), 1e-9, nothing, [slice(None)])
@@ -93,13 +100,10 @@ class PathSolver:
             for k in [*positions, *self._behind(state)]
         ]
         needed = np.unique(np.concatenate([solution.groups for solution in starts]))
-        groups = choose_working_set(
-            problem, self.solver, needed, state.priority, problem.matrix.budget.working_set
-        )
-        assert groups is not None
+        groups = self._screen(state, needed)
         self.solver.load(groups)
 
-        frontier = min(state.end, state.frontier + self._stretch(state))
+        frontier = min(state.end, state.frontier + self._stretch(state, sum(map(len, failed))))
         positions = [
             np.append(old, np.arange(state.frontier, frontier)).astype(int) for old in failed
         ]
@@ -134,32 +138,51 @@ class PathSolver:
     def _behind(self, state: PathState) -> range:
         return range(max(state.frontier - 2, -1), state.frontier)
 
-    def _stretch(self, state: PathState) -> int:
-        return max(math.ceil(len(state.lambdas) / _STRETCHES), _SHORTEST_STRETCH)
+    def _screen(self, state: PathState, needed: np.ndarray) -> np.ndarray:
+        problem = self.problem
+        if isinstance(self.solver, WorkingSetSolver):
+            memory = (1 - COPY_SHARE) * problem.matrix.working_room() - state.held_bytes()
+            groups = choose_working_set(problem, needed, state.priority, memory)
+            if groups is not None:
+                return groups
+            logger.warning(
+                "From λ = %.4g on, the active columns do not fit the memory budget. Moving to the "
+                "streaming solver (proximal gradient), which reads them in every iteration.",
+                state.lambdas[np.argmin(state.verified.all(axis=0))],
+            )
+            self.solver = ProximalSolver(problem)
+        groups = choose_working_set(problem, needed, state.priority, None)
+        assert groups is not None
+        return groups
+
+    def _stretch(self, state: PathState, repairs: int) -> int:
+        """How many new λ values a round takes on. Each fit also adds a forecast to the sweep."""
+        fitting = (self._capacity - repairs) // len(self.problem.losses) - 1
+        wanted = max(math.ceil(len(state.lambdas) / _STRETCHES), _SHORTEST_STRETCH)
+        return max(min(wanted, fitting), 0 if repairs else 1)
 
     def _verify(
         self, state: PathState, groups: np.ndarray, results: list[list[Solved]]
     ) -> np.ndarray:
         """The highest score outside the working set for each result. Also sets the priorities."""
-        columns = [solved.residual / solved.solution.lam for run in results for solved in run]
-        count = len(columns)
+        columns = [solved.residual for run in results for solved in run]
+        lambdas, count = [solved.solution.lam for run in results for solved in run], len(columns)
         if len(groups) == np.count_nonzero(np.isfinite(self.problem.penalties)):
             return np.zeros(count)
         bands = [slice(count)]
         if state.frontier < state.end:
             # Residuals extrapolated to the end of the next stretch tell which groups it needs.
-            ahead = state.lambdas[min(state.end, state.frontier + self._stretch(state)) - 1]
+            ahead = state.lambdas[min(state.end, state.frontier + self._stretch(state, 0)) - 1]
             columns += [_forecast(run, ahead) for run in results if run]
+            lambdas += [ahead] * (len(columns) - count)
             bands.append(slice(count, None))
-        error = _ROUNDING_SHARE * self.problem.tol * self._least_relative_penalty()
-        scores = self._sweep(np.column_stack(columns), error, groups, bands)
-        state.sweeps += 1
+        error = _ROUNDING_SHARE * self.problem.tol * self.problem.least_penalty
+        residuals = np.column_stack(columns)
+        residuals /= lambdas
+        scores = self._sweep(residuals, error, groups, bands)
         violated = scores.by_group[0] >= 1
-        state.priority = scores.by_group.max(axis=0) + 1000 * violated
+        state.priority = scores.by_group.max(axis=0) + VIOLATOR * violated
         return scores.outside[:count]
-
-    def _least_relative_penalty(self) -> float:
-        return float((self.problem.penalties / np.sqrt(self.problem.groups.sizes)).min())
 
     def _sweep(
         self, residuals: np.ndarray, error: float, groups: np.ndarray, bands: list[slice]
@@ -174,6 +197,7 @@ class PathSolver:
             working_set=groups,
             bands=bands,
         )
+        self.sweeps += 1
         return problem.matrix.reduce(sweep)
 
     def _stop_at_saturation(self, state: PathState) -> None:
@@ -197,4 +221,4 @@ def _forecast(run: list[Solved], lam: float) -> np.ndarray:
     last, earlier = run[-1], run[max(len(run) - 4, 0)]
     span = earlier.solution.lam - last.solution.lam
     stride = (last.solution.lam - lam) / span if span > 0 else 0.0
-    return (last.residual + stride * (last.residual - earlier.residual)) / lam
+    return last.residual + stride * (last.residual - earlier.residual)

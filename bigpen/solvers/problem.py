@@ -1,6 +1,7 @@
 """A penalized regression as arrays, and its solution at one λ."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from bigpen.data.group_index import GroupIndex, offsets, spans
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.products import Scaling
 from bigpen.families.base import Loss
-from bigpen.solvers.kernels.penalty import penalty
+from bigpen.solvers.kernels.penalty import nonzero_groups, penalty
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,11 @@ class Problem:
     penalties: np.ndarray  # positive; infinite for a group that may not enter
     losses: list[Loss]  # the fit on all samples, then one for each fold
     tol: float
+
+    @cached_property
+    def least_penalty(self) -> float:
+        """The smallest penalty per member, which bounds the error that a gradient may have."""
+        return float((self.penalties / np.sqrt(self.groups.sizes)).min())
 
     def objective(self, solution: "Solution") -> float:
         starts = offsets(self.groups.sizes_of(solution.groups))
@@ -70,6 +76,12 @@ class Slots:
         local = np.searchsorted(self.groups, solution.groups)
         coef[: self.n_free] = solution.free
         coef[self.n_free :] = 0
-        coef[spans(self.starts[local], self.starts[local + 1] - self.starts[local])] = (
-            solution.gamma
-        )
+        coef[self._slots_of(local)] = solution.gamma
+
+    def solution(self, coef: np.ndarray, lam: float, loss: float, kkt: float) -> Solution:
+        local = np.flatnonzero(nonzero_groups(coef, self.starts))
+        free = coef[: self.n_free].copy()
+        return Solution(lam, free, self.groups[local], coef[self._slots_of(local)], loss, kkt)
+
+    def _slots_of(self, local: np.ndarray) -> np.ndarray:
+        return spans(self.starts[local], self.starts[local + 1] - self.starts[local])

@@ -1,6 +1,6 @@
 """How far a path has come. This is all that a checkpoint has to hold."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,10 +20,8 @@ class PathState:
     scores: np.ndarray  # of the held-out samples; row 0 is not used
     held_out: np.ndarray  # (λ, samples): η from the fold that left each sample out
     priority: np.ndarray  # per group: how much it belongs in the next working set
+    end: int  # the path stops before this λ
     frontier: int = 0  # every fit has some solution at each λ before this one
-    end: int = field(default=-1)  # the path stops before this λ
-    sweeps: int = 0
-    streaming: bool = False
 
     @classmethod
     def begin(
@@ -39,12 +37,16 @@ class PathState:
             np.zeros((len(lambdas) if len(nulls) > 1 else 0, n)),
             priority,
             end=len(lambdas),
-            sweeps=1,
         )
 
     def unverified(self) -> list[np.ndarray]:
         """Per fit, the λ values that were solved but failed their verification."""
         return [np.flatnonzero(~row[: self.frontier]) for row in self.verified]
+
+    def held_bytes(self) -> int:
+        """What the solutions take, twice, since a checkpoint copies them."""
+        solutions = [s for by_position in self.solutions for s in by_position.values()]
+        return 2 * sum(s.groups.nbytes + s.gamma.nbytes for s in solutions)
 
     def forget(self) -> None:
         for fit, solutions in enumerate(self.solutions[1:], 1):

@@ -5,30 +5,26 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from bigpen.engine.gather import Gather, Piece, held_type
+from bigpen.engine.gather import Gather, Piece
 from bigpen.engine.threads import in_threads
 from bigpen.solvers.kernels.certificate import certify
 from bigpen.solvers.kernels.columns import KIND, SPARSE, Design, describe, predictor
-from bigpen.solvers.kernels.step import Track, advance, nonzero_groups
+from bigpen.solvers.kernels.step import Track, advance
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
 
 # Extrapolating further than this many times the last step does more harm than good.
 _MAX_STRIDE = 1.5
+# Of the working set's memory, this is for the threads' packed copies of sparse columns.
+COPY_SHARE = 0.15
 
 
 class WorkingSetSolver:
+    name = "working set"
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.epochs = 0
         self._pieces: list[Piece] = []
-
-    def column_bytes(self, features: np.ndarray) -> np.ndarray:
-        """What each feature takes once gathered."""
-        moments, matrix = self.problem.scaling.moments, self.problem.matrix
-        entries = moments.entries[features].astype(np.int64)
-        dtype = held_type(matrix.layout.dtype)
-        dense = np.where((moments.missing[features] > 0) & (dtype != np.int8), 8, dtype.itemsize)
-        return entries * np.where(entries < matrix.shape[0], 12, dense)
 
     def load(self, groups: np.ndarray) -> None:
         """Make these groups the working set. Only features that are not here yet are read."""
@@ -69,8 +65,8 @@ class WorkingSetSolver:
         track = Track(
             np.zeros(size), np.zeros(size), np.zeros(count), np.zeros(count), np.ones(count)
         )
-        budget = self.problem.matrix.budget
-        room = budget.working_set // (8 * budget.threads)
+        matrix = self.problem.matrix
+        room = int(COPY_SHARE * matrix.working_room() / matrix.budget.threads)
         results: list[Solved] = []
         correction = np.zeros(size)  # what the last repair changed, which the next will too
         recent: list[float] = []  # the λ values of track.previous and track.coef
@@ -92,11 +88,7 @@ class WorkingSetSolver:
                 loss.pointer, loss.data, design, track, lam, stride, tol, room, eta, residual
             )
             self.epochs += epochs
-            groups, used = nonzero_groups(design, track.coef)
-            free, gamma = track.coef[: slots.n_free].copy(), track.coef[used[slots.n_free :]]
-            solution = Solution(
-                lam, free, slots.groups[groups], gamma, value + loss.constant(), kkt
-            )
+            solution = slots.solution(track.coef, lam, value + loss.constant(), kkt)
             results.append(Solved(solution, eta, residual))
             if start is None:
                 recent = [recent[-1], lam]

@@ -19,13 +19,13 @@ def run(command):
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    case, ids = simulate("cox", extras=True), [f"s{i}" for i in range(60)]
+    case, ids = simulate("cox", rho=0), [f"s{i}" for i in range(60)]
     genes = ["=SUM(A1)", *(f"G{j}" for j in range(1, 20))]
     pd.DataFrame(case.X.T, genes, ids).to_csv("x.csv")
     columns = {
         "time": case.y,
         "status": case.event + 1,
-        "age": case.C[:, 0],
+        "age": np.sin(np.arange(60)),
         "sex": ["f", "m"] * 30,
     }
     pd.DataFrame({"id": ids, **columns})[::-1].to_csv("s.tsv", sep="\t", index=False)

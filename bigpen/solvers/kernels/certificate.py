@@ -6,7 +6,7 @@ import numpy as np
 
 from bigpen.families.base import LossData, compiled
 from bigpen.solvers.kernels.columns import Design, dot, predictor, total
-from bigpen.solvers.kernels.penalty import norm, violation
+from bigpen.solvers.kernels.penalty import norm, worst_violation
 
 
 @compiled
@@ -44,17 +44,13 @@ def certify(
     """The largest violation. `scores` gets the λ below which each group would enter."""
     gradient = np.full(len(design.factors), np.nan)
     pull, residual_sum = np.empty(len(coef)), total(residual)
-    worst = abs(residual_sum) / lam
+    pull[0] = residual_sum
     for slot in range(1, len(coef)):
         j = design.columns[slot]
         if np.isnan(gradient[j]):
             product = dot(design.table, j, design.shifts[j], residual)
             gradient[j] = design.factors[j] * (product - design.lifts[j] * residual_sum)
         pull[slot] = gradient[j]
-    for slot in range(1, design.starts[0]):
-        worst = max(worst, abs(pull[slot]) / lam)
     for g in range(len(scores)):
-        start, stop, weight = design.starts[g], design.starts[g + 1], design.penalties[g]
-        scores[g] = norm(pull, start, stop) / weight
-        worst = max(worst, violation(coef, pull, start, stop, lam * weight))
-    return worst if np.isfinite(residual_sum) else np.inf
+        scores[g] = norm(pull, design.starts[g], design.starts[g + 1]) / design.penalties[g]
+    return worst_violation(coef, pull, design.starts, design.penalties, lam)

@@ -72,3 +72,42 @@ def shrink(
                 break
     for slot in range(start, stop):
         result[slot] *= size / (stiffness * diagonal[slot] * size + threshold)
+
+
+@compiled
+def worst_violation(
+    coef: np.ndarray, pull: np.ndarray, starts: np.ndarray, weights: np.ndarray, lam: float
+) -> float:
+    """The certificate of a whole vector. The slots before ``starts[0]`` are unpenalized."""
+    worst = 0.0
+    for slot in range(starts[0]):
+        worst = max(worst, abs(pull[slot]) / lam)
+    for g in range(len(weights)):
+        worst = max(worst, violation(coef, pull, starts[g], starts[g + 1], lam * weights[g]))
+    return worst if np.isfinite(pull[0]) else np.inf
+
+
+@compiled
+def shrink_all(
+    coef: np.ndarray,
+    pull: np.ndarray,
+    diagonal: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    lam: float,
+) -> np.ndarray:
+    """A proximal gradient step in a diagonal metric."""
+    result = np.empty(len(coef))
+    for slot in range(starts[0]):
+        result[slot] = coef[slot] + pull[slot] / diagonal[slot]
+    for g in range(len(weights)):
+        shrink(coef, pull, diagonal, 1.0, starts[g], starts[g + 1], lam * weights[g], result)
+    return result
+
+
+@compiled
+def nonzero_groups(coef: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    mask = np.empty(len(starts) - 1, np.bool_)
+    for g in range(len(mask)):
+        mask[g] = norm(coef, starts[g], starts[g + 1]) > 0
+    return mask

@@ -162,13 +162,3 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
         columns[k] = renumbered[j]
     part = Design(table, shifts, lifts, factors[:count], columns, new_starts, penalties)
     return part, slots, groups
-
-
-@compiled
-def nonzero_groups(design: Design, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nonzero groups, and the slots of the unpenalized coefficients and of theirs."""
-    chosen = np.empty(len(design.penalties), np.bool_)
-    for g in range(len(chosen)):
-        chosen[g] = norm(coef, design.starts[g], design.starts[g + 1]) > 0
-    _, slots, groups = _restrict(design, chosen)
-    return groups, slots
