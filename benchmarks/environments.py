@@ -5,7 +5,10 @@ import sys
 import venv
 from pathlib import Path
 
-REQUIREMENTS = {"adelie": ["adelie", "numpy<2"]}
+REQUIREMENTS = {
+    "adelie": ["adelie", "numpy<2"],
+    "classo": ["c-lasso", "numpy<2", "pandas", "matplotlib"],
+}
 
 
 def python_for(name: str) -> str:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bigpen.io.api import convert, read
     from bigpen.io.groups import read_groups
     from bigpen.models.outcomes import Cox, Linear, Logistic, Poisson
+    from bigpen.models.pairs import gene_pairs
     from bigpen.models.regression import regress
     from bigpen.models.result import load
 
@@ -27,6 +28,7 @@ __all__ = [
     "Logistic",
     "Poisson",
     "convert",
+    "gene_pairs",
     "load",
     "read",
     "read_groups",
@@ -41,6 +43,7 @@ _HOMES = {
     "Logistic": "models.outcomes",
     "Poisson": "models.outcomes",
     "convert": "io.api",
+    "gene_pairs": "models.pairs",
     "load": "models.result",
     "read": "io.api",
     "read_groups": "io.groups",

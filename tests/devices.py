@@ -35,6 +35,9 @@ class SparseOnDevice:
     def T(self):
         return SparseOnDevice(self._matrix.T)
 
+    def toarray(self):
+        return _on_device(self._matrix.toarray())
+
     def __getitem__(self, rows):
         return SparseOnDevice(self._matrix[_inside(rows)])
 

@@ -6,6 +6,7 @@ from bigpen import __version__
 from bigpen.cli.common import PlainGroup
 from bigpen.cli.convert import convert
 from bigpen.cli.info import info
+from bigpen.cli.pairs import pairs
 from bigpen.cli.predict import predict
 from bigpen.cli.regress import regress
 
@@ -16,5 +17,5 @@ def main() -> None:
     """Penalized regression on omics matrices too big for one device."""
 
 
-for command in convert, info, regress, predict:
+for command in convert, info, regress, pairs, predict:
     main.add_command(command)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options
+from bigpen.cli.common import Command, MatrixInput, matrix_options, with_options
 from bigpen.cli.fitting import ListCommand, outcome_options, path_options, result_output
 from bigpen.cli.running import running_options
 from bigpen.data.errors import InputError, alternatives
@@ -17,16 +17,39 @@ if TYPE_CHECKING:
     from bigpen.models.result import Result
 
 
+def feature_options(command: Command) -> Command:
+    """The options that ``regress`` and ``pairs`` share."""
+    return with_options(
+        command,
+        click.option(
+            "--groups", metavar="FILE|COLUMN", help="A file of groups, or a feature coordinate."
+        ),
+        click.option(
+            "--group-columns",
+            nargs=2,
+            metavar="GROUP MEMBER",
+            help="The columns of a long table of groups.",
+        ),
+        click.option(
+            "--penalty-weights", metavar="COLUMN", help="Feature coordinate of penalty factors."
+        ),
+        click.option(
+            "--missing",
+            type=click.Choice(["mean", "error"]),
+            default="mean",
+            show_default=True,
+            help="What to do about missing cells.",
+        ),
+        click.option(
+            "--checkpoint", metavar="FOLDER", help="Save progress here, and resume from it."
+        ),
+    )
+
+
 @click.command(cls=ListCommand)
 @matrix_options
 @outcome_options
-@click.option("--groups", metavar="FILE|COLUMN", help="A file of groups, or a feature coordinate.")
-@click.option(
-    "--group-columns",
-    nargs=2,
-    metavar="GROUP MEMBER",
-    help="The columns of a long table of groups.",
-)
+@feature_options
 @click.option(
     "--ungrouped",
     type=click.Choice(["single", "drop"]),
@@ -34,19 +57,11 @@ if TYPE_CHECKING:
     show_default=True,
     help="What becomes of a feature in no group.",
 )
-@click.option("--penalty-weights", metavar="COLUMN", help="Feature coordinate of penalty factors.")
 @click.option(
     "--standardize/--no-standardize",
     default=True,
     show_default=True,
     help="Penalize coefficients per standard deviation.",
-)
-@click.option(
-    "--missing",
-    type=click.Choice(["mean", "error"]),
-    default="mean",
-    show_default=True,
-    help="What to do about missing cells.",
 )
 @path_options
 @click.option(
@@ -56,7 +71,6 @@ if TYPE_CHECKING:
     show_default=True,
     help="proximal streams every iteration; auto does so only when it must.",
 )
-@click.option("--checkpoint", metavar="FOLDER", help="Save progress here, and resume from it.")
 @running_options
 @result_output
 def regress(

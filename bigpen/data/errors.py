@@ -85,6 +85,7 @@ def check_number(
     limits = f"from {low:g} to {high:g}" if closed else f"between {low:g} and {high:g}"
     if high == math.inf:
         limits = f"of at least {low:g}" if closed else f"above {low:g}"
+        limits = limits if low > -math.inf else "that is finite"
     raise InputError(f"{argument} must be a number {limits}, not {value!r}.")
 
 

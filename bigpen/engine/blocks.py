@@ -39,6 +39,9 @@ class Block:
             return Block(self.values[index], self.masked, self.device)
         return Block(self.device.xp.take(self.values, index, axis=0), self.masked, self.device)
 
+    def dense(self) -> Any:
+        return self.values.toarray() if self.is_sparse else self.values
+
     def slabs(self, least: int = 1) -> Iterator[tuple[slice, Any]]:
         """Runs of a dense block's features, small enough to cast cheaply."""
         count, n = self.values.shape

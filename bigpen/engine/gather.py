@@ -21,7 +21,7 @@ def held_type(dtype: np.dtype) -> np.dtype:
 
 def gathered_bytes(matrix: Matrix, moments: Moments, features: np.ndarray) -> np.ndarray:
     """What each feature takes once it is gathered."""
-    entries, dtype = moments.entries[features].astype(np.int64), held_type(matrix.layout.dtype)
+    entries, dtype = moments.entries[features].astype(np.int64), held_type(matrix.dtype)
     dense = np.where((moments.missing[features] > 0) & (dtype != np.int8), 8, dtype.itemsize)
     return entries * np.where(entries < matrix.shape[0], 12, dense)
 

@@ -2,6 +2,7 @@
 
 import logging
 import uuid
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from bigpen.data.options import memory_budget
-from bigpen.engine.blocks import load_block
+from bigpen.engine.blocks import Block, load_block
 from bigpen.engine.budget import Needs, plan_budget
 from bigpen.engine.device import Device, choose_device
 from bigpen.engine.layout import layout_of
@@ -17,6 +18,7 @@ from bigpen.engine.moments import Moments, MomentsPass
 from bigpen.engine.reduction import Features, Reduction
 from bigpen.engine.runners import Graph, runner_for
 from bigpen.engine.threads import in_threads, serial_blas
+from bigpen.engine.transforms import Log
 
 logger = logging.getLogger("bigpen")
 
@@ -28,8 +30,25 @@ _FAN_IN = 4
 _Job = tuple[int, np.ndarray | None, Features]
 
 
+@dataclass(frozen=True)
+class _Loader:
+    device: Device
+    transform: Log | None
+
+    def __call__(
+        self, source: Any, features: np.ndarray | None, samples: np.ndarray | None
+    ) -> Block:
+        block = load_block(source, features, samples, self.device)
+        is_done = self.transform is None or isinstance(source, Block)
+        return block if is_done else self.transform(block)  # type: ignore[misc]
+
+
 class Matrix:
-    """A (sample, feature) array of any kind, cut into blocks within the memory budget."""
+    """A (sample, feature) array of any kind, cut into blocks within the memory budget.
+
+    `samples` and `features` are the increasing positions to use, or None for all. `keep=False`
+    is for a single pass, which gains nothing from holding blocks.
+    """
 
     def __init__(
         self,
@@ -37,6 +56,8 @@ class Matrix:
         samples: np.ndarray | None,
         needs: Needs,
         features: np.ndarray | None = None,
+        transform: Log | None = None,
+        keep: bool = True,
     ) -> None:
         self.layout = layout = layout_of(array, samples, features)
         self.shape, self.passes = layout.shape, 0.0
@@ -48,9 +69,13 @@ class Matrix:
             runner = runner_for(in_memory=True)
         self._runner = runner
         self.device = choose_device(runner.on_workers)
+        self.transform, self._may_keep = transform, keep
+        self.dtype = layout.dtype if transform is None else np.dtype(np.float64)  # of the blocks
+        self._load = _Loader(self.device, transform)
+        growth = 1 if transform is None else 2 * 8 // layout.dtype.itemsize
         self.budget = plan_budget(
             needs,
-            layout.least_block_bytes(),
+            layout.least_block_bytes() * growth,
             client=memory_budget(),
             worker=runner.memory,
             workers=runner.workers,
@@ -60,7 +85,7 @@ class Matrix:
         runner.threads = self.budget.threads
         if self.device.name == "cpu":
             self.device.slab_bytes = self.budget.block * 3 // 4
-        layout.cut(self.budget.block)
+        layout.cut(self.budget.block // growth)
         self._rows = range(len(layout.sample_bounds) - 1)
         self._graph, self._kept_bytes = layout.graph(), 0
         self._kept: dict[int, list[Any]] = {}  # column of blocks -> a block or future per row
@@ -69,8 +94,9 @@ class Matrix:
         """Make the first pass, and keep the blocks that fit for later ones."""
         n, bounds = self.shape[0], self.layout.feature_bounds
         widths = np.diff(bounds)
-        dense = widths * n * self.layout.dtype.itemsize
+        dense = widths * n * self.dtype.itemsize
         stays = self.layout.in_memory and (self.device.name == "cpu" or self.layout.on_gpu)
+        stays &= self.transform is None
         if not stays:
             self._keep(dense, np.ones(len(widths), bool))
         moments = self.reduce(MomentsPass(weights))
@@ -129,15 +155,19 @@ class Matrix:
             np.argsort(sizes[others] / np.diff(self.layout.feature_bounds)[others], kind="stable")
         ]
         columns = others[np.cumsum(sizes[others]) <= room].tolist()
-        if not columns:
+        if not columns or not self._may_keep:
             return
         loads = [self.layout.source(row, column) for column in columns for row in self._rows]
         if self.layout.in_memory:
-            blocks = [load_block(source, None, samples, self.device) for source, samples in loads]
+            blocks = list(
+                in_threads(
+                    lambda load: self._load(load[0], None, load[1]), loads, self.budget.threads
+                )
+            )
         else:
             name = f"bigpen-keep-{uuid.uuid4().hex}"
             tasks = {
-                (name, i): Task((name, i), load_block, source, None, samples, self.device)
+                (name, i): Task((name, i), self._load, source, None, samples)
                 for i, (source, samples) in enumerate(loads)
             }
             blocks = self._runner.keep(self._graph | tasks, list(tasks))
@@ -153,7 +183,7 @@ class Matrix:
     def _arguments(self, row: int, job: _Job) -> tuple[Any, ...]:
         column, wanted, positions = job
         source, samples = self._source(row, column)
-        return source, wanted, samples, self.device, self.layout.samples(row), positions
+        return source, wanted, samples, self._load, self.layout.samples(row), positions
 
     def _build(self, reduction: Any, jobs: list[_Job]) -> tuple[Graph, Any]:
         graph, token = dict(self._graph), uuid.uuid4().hex
@@ -185,12 +215,12 @@ def _tile(
     source: Any,
     wanted: np.ndarray | None,
     rows: np.ndarray | None,
-    device: Device,
+    load: "_Loader",
     samples: slice,
     features: Features,
 ) -> Any:
     with serial_blas():
-        return reduction.tile(load_block(source, wanted, rows, device), samples, features)
+        return reduction.tile(load(source, wanted, rows), samples, features)
 
 
 def _block(reduction: Reduction, *arguments: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bigpen.engine import host_kernels
 from bigpen.engine.blocks import Block
 from bigpen.engine.reduction import Features, Reduction
 
@@ -37,6 +38,8 @@ class MomentsPass(Reduction):
         with np.errstate(all="ignore"):
             if block.is_sparse:
                 rows = _sparse(block, device.put(weights), float(weights.sum()))
+            elif host_kernels.suits(block.values):
+                rows = host_kernels.dense_moments(block.values, block.masked, weights)
             else:
                 # The ones make an infinite cell of zero weight show as well.
                 columns = device.put(np.column_stack([weights, np.ones(len(weights))]))
@@ -45,8 +48,7 @@ class MomentsPass(Reduction):
         result = device.get(rows)
         if not np.isfinite(result).all():
             feature = int(np.argmin(np.isfinite(result).all(axis=0)))
-            values = block.take(np.array([feature])).values
-            values = device.get_sparse(values).toarray() if block.is_sparse else device.get(values)
+            values = device.get(block.take(np.array([feature])).dense())
             position = (
                 features.start + feature if isinstance(features, slice) else features[feature]
             )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bigpen.engine import host_kernels
 from bigpen.engine.blocks import Block
 from bigpen.engine.device import Device
 from bigpen.engine.moments import Moments
@@ -52,7 +53,7 @@ class Gradient(Reduction):
         if kind not in self._placed:
             self._placed[kind] = self.device.put(self.residuals.astype(kind, copy=False))
         residuals = self._placed[kind][samples, :]
-        parts = [x @ residuals for _, x in _filled(block, moments, features, kind, centre)]
+        parts = [x @ residuals for _, x in filled(block, moments, features, kind, centre)]
         product = parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
         if centre and block.is_sparse:  # centred tiles may be merged with this one
             product -= self.device.put(moments.mean[features, None]) * xp.sum(residuals, axis=0)
@@ -78,7 +79,7 @@ class Predictor(Reduction):
         start = np.searchsorted(self.features, first)
         coef = self.coef[start : start + block.values.shape[0]]
         placed = block.device.put(coef)
-        slabs = _filled(block, self.moments, features, np.float64, centre=True)
+        slabs = filled(block, self.moments, features, np.float64, centre=True)
         result = np.zeros((self.n, coef.shape[1]))
         result[samples] = block.device.get(sum(x.T @ placed[part, :] for part, x in slabs))
         if block.is_sparse:
@@ -89,7 +90,7 @@ class Predictor(Reduction):
         return partial
 
 
-def _filled(
+def filled(
     block: Block, moments: Moments, features: Features, kind: type, centre: bool
 ) -> Iterator[tuple[slice, Any]]:
     """Slabs as floats, with means for missing cells. A sparse block is whole and never centred."""
@@ -108,9 +109,12 @@ def _filled(
     else:
         # BLAS repacks the other factor for each slab, so a slab needs several features.
         for part, slab in block.slabs(least=32):
-            x = xp.astype(slab, dtype, copy=centre)
-            if mean is not None and impute:
-                x = xp.where(block.missing(slab), mean[part, None], x)
+            if mean is not None and block.masked and host_kernels.suits(slab):
+                x = host_kernels.fill_calls(slab, mean[part])
+            else:
+                x = xp.astype(slab, dtype, copy=centre)
+                if mean is not None and impute:
+                    x = xp.where(block.missing(slab), mean[part, None], x)
             if mean is not None and centre:
                 x -= mean[part, None]
             yield part, x

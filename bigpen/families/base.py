@@ -6,15 +6,9 @@ from functools import cache
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from numba import cfunc, njit, types
+from numba import cfunc, types
 
-# Reordering sums lets them vectorize. NaN and infinity keep their meaning.
-COMPILE: dict[str, Any] = {
-    "cache": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
-}
-compiled = njit(nogil=True, **COMPILE)
+from bigpen.data.compiling import COMPILE, compiled
 
 
 class LossData(NamedTuple):

@@ -29,7 +29,9 @@ _BUCKETS = 256
 class Checkpoint:
     """A folder with one file, which each save replaces atomically."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], choices: dict[str, Any]) -> None:
+        """`choices` are the method's settings that do not show in the problem itself."""
+        self._choices = choices
         if "://" in str(folder):
             raise InputError(f"checkpoint must be a local folder, not the URL {folder}.")
         self.folder = Path(folder).expanduser()
@@ -38,18 +40,21 @@ class Checkpoint:
         self._file = self.folder / "checkpoint.npz"
 
     def resume(
-        self, problem: Problem, null: NullModels, settings: PathSettings, choices: dict[str, Any]
+        self, problem: Problem, null: NullModels, settings: PathSettings, metric: str | None
     ) -> PathState | None:
-        """The saved state, if there is one. `choices` are the method's other settings."""
+        """The saved state, if there is one."""
         moments, losses = problem.scaling.moments, problem.losses
         self._identity = {
-            name: _digest(value) for name, value in (asdict(settings) | choices).items()
+            name: _digest(value)
+            for name, value in (asdict(settings) | self._choices | {"metric": metric}).items()
         }
         self._identity |= {
             "shape of X": _digest(problem.matrix.shape),
             "outcome": _digest(losses[0].name, *losses[0].data[1:4]),
             "folds": _digest(*(loss.data.weights > 0 for loss in losses[1:])),
-            "groups": _digest(problem.groups.starts, problem.groups.members, problem.penalties),
+            "groups": _digest(
+                problem.groups.starts, problem.groups.members, problem.penalties, problem.pools
+            ),
         }
         # Sums differ in their last digits between machines and chunkings, so these are compared
         # within a tolerance. The gradient notices values that only changed places.

@@ -8,8 +8,6 @@ import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.matrix import Labelled
-from bigpen.engine.matrix import Matrix
-from bigpen.engine.moments import InfiniteCell, Moments
 from bigpen.families.base import Loss
 from bigpen.models.covariates import (
     Coding,
@@ -94,28 +92,3 @@ def complete_samples(matrix: Labelled, absent: list[tuple[str, np.ndarray]]) -> 
             f"infinite value ({causes}): {examples(matrix.sample_ids[dropped], 3)}."
         )
     return np.flatnonzero(~dropped)
-
-
-def checked_moments(
-    matrix: Matrix, weights: np.ndarray, samples: pd.Index, features: pd.Index, missing: str
-) -> Moments:
-    """The first pass, with errors and warnings about the cells that it met.
-
-    `missing` is ``"error"``, or says what takes the place of a missing cell.
-    """
-    try:
-        moments = matrix.moments(weights)
-    except InfiniteCell as cell:
-        raise InputError(
-            f"X is infinite, or too large to square, at sample {str(samples[cell.args[0]])!r}, "
-            f"feature {str(features[cell.args[1]])!r}. If it is the log of 0, add a pseudocount."
-        ) from None
-    if len(incomplete := np.flatnonzero(moments.missing)):
-        found = (
-            f"X has {counted(int(moments.missing.sum()), 'missing cell')} in "
-            f"{counted(len(incomplete), 'feature')} ({examples(features[incomplete], 3)})."
-        )
-        if missing == "error":
-            raise InputError(f'{found} Fill them in, or pass missing="mean".')
-        warn(f"{found} Each is replaced by {missing}.")
-    return moments

@@ -53,14 +53,9 @@ def path_needs(
     cohort: Cohort, groups: GroupIndex, folds: Folds | None, settings: PathSettings
 ) -> Needs:
     """What the path loop holds beside blocks and the working set. The factors count its arrays."""
-    n, p, fits = (
-        len(cohort.used),
-        groups.n_features,
-        1 + (0 if folds is None else len(folds.losses)),
-    )
-    per_sample = 8 * (
-        8 + 4 * fits + 4 * cohort.covariates.shape[1] + 24 * min(local_threads(), fits)
-    )
+    (n, q), p = cohort.covariates.shape, groups.n_features
+    fits = 1 + len(folds.losses if folds else ())
+    per_sample = 8 * (8 + 4 * fits + 4 * q + 24 * min(local_threads(), fits))
     per_sample += 8 * len(settings) * (fits > 1)  # out-of-fold predictions
     fixed = per_sample * n + 48 * p + 12 * len(groups.members) + 80 * len(groups)
     bounds = np.append(np.arange(0, p, 64), p)  # those of a small budget
@@ -68,15 +63,14 @@ def path_needs(
 
 
 def fit_path(
-    problem: Problem,
+    solver: PathSolver,
     cohort: Cohort,
     folds: Folds | None,
     settings: PathSettings,
-    streaming: bool,
     checkpoint: Checkpoint | None,
 ) -> tuple[list[Solution], xr.Dataset]:
     """The solutions on all samples, and a dataset of their certificates and cross-validation."""
-    solver, (n, p), loss = PathSolver(problem, streaming), problem.matrix.shape, cohort.loss
+    problem, (n, p), loss = solver.problem, solver.problem.matrix.shape, cohort.loss
     null = solver.null_models()
     if len(problem.free) and null.residual_size < 1e-7:
         names = examples(cohort.covariates.columns) or "features"
@@ -84,10 +78,11 @@ def fit_path(
             f"The unpenalized columns ({names}) fit the outcome perfectly. Leave some out."
         )
     if not null.lambda_max > 0:
-        raise InputError("λ_max is 0: no penalized feature can improve on the null model.")
-    state = checkpoint and checkpoint.resume(
-        problem, null, settings, {"metric": folds and folds.metric}
-    )
+        hint = (
+            "" if problem.allowed is None else " Too few genes passed the screen: raise screen_fdr."
+        )
+        raise InputError(f"λ_max is 0: no penalized feature can improve on the null model.{hint}")
+    state = checkpoint and checkpoint.resume(problem, null, settings, folds and folds.metric)
     state = state or PathState.begin(
         settings.grid(null.lambda_max, p > n), null.solutions, n, null.priority
     )
@@ -113,7 +108,7 @@ def fit_path(
         {
             "lambda_max": null.lambda_max,
             "sweeps": solver.sweeps,
-            "solver": solver.solver.name,
+            "solver": solver.name,
             "stop_reason": "",
         },
     )
@@ -130,6 +125,21 @@ def fit_path(
         path["held_out_fold"] = "sample", folds.names[folds.codes]
         path.attrs |= scores.attrs
     return solutions, path
+
+
+def coefficients(problem: Problem, solutions: list[Solution]) -> tuple[sp.csr_array, sp.csr_array]:
+    """β by (λ, feature) in the units of X, and γ by (λ, member of a group) as it is penalized."""
+    index, steps = problem.groups, np.arange(len(solutions))
+    groups = np.concatenate([solution.groups for solution in solutions])
+    gamma = np.concatenate([solution.gamma for solution in solutions])
+    rows = np.repeat(steps, [len(solution.gamma) for solution in solutions])
+    slots = index.slots_of(groups)
+    features = index.members[slots]
+    beta = gamma * problem.scaling.factor[features]
+    return (
+        sp.csr_array((beta, (rows, features)), shape=(len(steps), index.n_features)),
+        sp.csr_array((gamma, (rows, slots)), shape=(len(steps), len(index.members))),
+    )
 
 
 def linear_dataset(

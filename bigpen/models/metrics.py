@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bigpen.data.compiling import compiled
 from bigpen.data.errors import InputError, examples
-from bigpen.families.base import Loss, compiled
+from bigpen.families.base import Loss
 from bigpen.families.cox import CoxLoss
 
 Scorer = Callable[[np.ndarray], float]

@@ -13,7 +13,8 @@ from bigpen.data.tables import as_text
 from bigpen.engine.budget import Needs
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.products import Predictor, Scaling
-from bigpen.models.cohort import checked_moments
+from bigpen.engine.transforms import Log
+from bigpen.models.cells import checked_moments
 from bigpen.models.covariates import covariate_columns, encode
 from bigpen.models.outcomes import LOSSES
 from bigpen.models.values import numbers
@@ -65,11 +66,11 @@ def feature_link(dataset: xr.Dataset, position: int, matrix: Labelled) -> np.nda
     active, columns = active[order], columns[order]
     coef, mean = coef[active], dataset.active_mean.values[active]
 
-    blocks = Matrix(matrix.values, None, Needs(), columns)
+    settings = dataset.attrs["settings"]
+    transform = Log(settings["pseudocount"]) if settings.get("log") else None
+    blocks = Matrix(matrix.values, None, Needs(), columns, transform)
     weights, ids = np.full(n, 1 / n), matrix.feature_ids[columns]
-    missing = (
-        "error" if dataset.attrs["settings"].get("missing") == "error" else "the training mean"
-    )
+    missing = "error" if dataset.attrs["settings"].get("missing") == "error" else "training"
     moments = replace(checked_moments(blocks, weights, matrix.sample_ids, ids, missing), mean=mean)
     scaling = Scaling(weights, moments, np.ones(len(coef)))
     return (

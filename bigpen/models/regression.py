@@ -15,16 +15,17 @@ from bigpen.data.matrix import as_labelled
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.products import Scaling
 from bigpen.engine.threads import serial_blas
+from bigpen.models.cells import checked_moments
 from bigpen.models.checkpoint import Checkpoint
-from bigpen.models.cohort import assemble, checked_moments
-from bigpen.models.fitting import Unpenalized, fit_path, linear_dataset, path_needs
-from bigpen.models.metrics import metric_name
+from bigpen.models.cohort import assemble
+from bigpen.models.fitting import Unpenalized, coefficients, fit_path, linear_dataset, path_needs
 from bigpen.models.outcomes import Outcome
 from bigpen.models.regression_result import Regression
 from bigpen.models.result import provenance
 from bigpen.models.settings import PathSettings
 from bigpen.models.validation import Folds
-from bigpen.solvers.problem import Problem, Solution
+from bigpen.solvers.path import PathSolver
+from bigpen.solvers.problem import Problem
 
 
 def regress(
@@ -104,21 +105,19 @@ def regress(
     """
     check_choice("missing", missing, ("mean", "error"))
     check_choice("solver", solver, ("auto", "proximal"))
-    progress = None if checkpoint is None else Checkpoint(checkpoint)
+    progress = None if checkpoint is None else Checkpoint(checkpoint, {})
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
     with recorded_warnings() as notes, serial_blas():
         labelled = as_labelled(X)
         cohort = assemble(labelled, outcome, covariates)
-        metric = metric_name(metric, cohort.loss)
-        folds = None if cv is None else Folds(cohort, cv, metric, seed)
+        folds = Folds.of(cohort, cv, metric, seed)
         resolved = resolve_groups(groups, labelled, ungrouped)
         index = resolved.index
         group_weights, feature_weights = resolve_weights(penalty_weights, resolved, labelled)
 
         matrix = Matrix(labelled.values, cohort.rows, path_needs(cohort, index, folds, settings))
         weights = cohort.loss.data.weights
-        imputed = "its feature's mean" if missing == "mean" else missing
-        moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, imputed)
+        moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, missing)
         usable = (moments.sd > 0) & np.isfinite(feature_weights)
         is_free = feature_weights == 0
         is_free[index.members_of(np.flatnonzero(group_weights == 0))] = True
@@ -138,30 +137,16 @@ def regress(
         losses = [cohort.loss, *([] if folds is None else folds.losses)]
         scaling = Scaling(weights, moments, factor)
         problem = Problem(matrix, scaling, free.columns, index, penalties, losses, settings.tol)
-        solutions, path = fit_path(problem, cohort, folds, settings, solver == "proximal", progress)
+        path_solver = PathSolver(problem, streaming=solver == "proximal")
+        solutions, path = fit_path(path_solver, cohort, folds, settings, progress)
 
-        coef, gamma = _coefficients(problem, solutions)
+        coef, gamma = coefficients(problem, solutions)
         dataset = linear_dataset(path, cohort, moments, free, solutions, coef)
         if groups is not None:
             _add_groups(dataset, resolved, gamma, twins, group_weights == 0, standardize)
     options = {"standardize": bool(standardize), "ungrouped": ungrouped, "missing": missing}
     dataset.attrs |= provenance(matrix.passes, asdict(settings) | options, notes)
     return Regression(dataset)
-
-
-def _coefficients(problem: Problem, solutions: list[Solution]) -> tuple[sp.csr_array, sp.csr_array]:
-    """β by (λ, feature) in the units of X, and γ by (λ, member of a group) as it is penalized."""
-    index, steps = problem.groups, np.arange(len(solutions))
-    groups = np.concatenate([solution.groups for solution in solutions])
-    gamma = np.concatenate([solution.gamma for solution in solutions])
-    rows = np.repeat(steps, [len(solution.gamma) for solution in solutions])
-    slots = index.slots_of(groups)
-    features = index.members[slots]
-    beta = gamma * problem.scaling.factor[features]
-    return (
-        sp.csr_array((beta, (rows, features)), shape=(len(steps), index.n_features)),
-        sp.csr_array((gamma, (rows, slots)), shape=(len(steps), len(index.members))),
-    )
 
 
 def _add_groups(

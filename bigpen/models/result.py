@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 KIND, FORMAT_VERSION = "result", 1
 # The value of attrs["method"], and where its class lives. Saved results depend on the keys.
-_METHODS = {"regress": "regression_result.Regression"}
+_METHODS = {"regress": "regression_result.Regression", "gene_pairs": "pairs_result.GenePairs"}
 # Every table that a result may have. The command line writes each to a CSV file of that name.
-TABLE_NAMES = "selected", "groups", "covariates", "path"
+TABLE_NAMES = "selected", "groups", "covariates", "path", "pairs", "entry_order"
 
 Path = str | os.PathLike[str]
 
@@ -59,7 +59,8 @@ class Result:
         """Write one HTML file that needs nothing else to open."""
         from bigpen.report.html import render_report
 
-        page = Page(self._title(), self._summary(), self._notes(), self._tables(), self._plots())
+        plots = {kind: plot for kind, plot in self._plots().items() if plot.in_report}
+        page = Page(self._title(), self._summary(), self._notes(), self._tables(), plots)
         text = render_report(page, self.dataset)
         with atomic_file(path) as temporary:
             temporary.write_text(text, encoding="utf-8")

@@ -1,7 +1,7 @@
 """Cross-validation: the folds, their scores, and the choice of λ."""
 
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, counted
 from bigpen.models.cohort import Cohort
-from bigpen.models.metrics import HIGHER_IS_BETTER, scorer
+from bigpen.models.metrics import HIGHER_IS_BETTER, metric_name, scorer
 from bigpen.models.values import labels, refuse
 
 
@@ -40,6 +40,11 @@ class Folds:
                     f"{rare[1]:,} events or cases and {rare[0]:,} others for {len(self.names)} "
                     'folds. Use fewer folds, or metric="deviance".'
                 )
+
+    @classmethod
+    def of(cls, cohort: Cohort, cv: Any, metric: str, seed: int) -> Self | None:
+        metric = metric_name(metric, cohort.loss)
+        return None if cv is None else cls(cohort, cv, metric, seed)
 
     def test(self, fold: int) -> np.ndarray:
         return self.codes == fold

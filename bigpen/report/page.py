@@ -16,6 +16,7 @@ class Plot:
     draw: Callable[[xr.Dataset, "Axes"], None]
     caption: str
     size: tuple[float, float] = (6.0, 4.0)
+    in_report: bool = True
 
 
 @dataclass(frozen=True)

@@ -52,27 +52,36 @@ class PathSolver:
         )
         self._capacity = matrix.budget.residuals // each  # residuals in one sweep
 
+    @property
+    def name(self) -> str:
+        return self.solver.name
+
     def null_models(self) -> NullModels:
         """Fit the unpenalized columns, and find λ_max with the first sweep."""
         problem, nothing = self.problem, np.empty(0, np.int64)
         runs = []
-        for loss in problem.losses:
+        for fit, loss in enumerate(problem.losses):
             free = np.zeros(1 + len(problem.free))
             free[0] = loss.initial_intercept()
             # There is no λ yet, so judge gradients by the size of the residual.
             size = _size(loss.data.weights, loss.evaluate(free[0] + loss.data.offset)[1]) or 1.0
             start = Solution(size, free, nothing, np.empty(0), np.nan, np.nan)
-            runs.append(Run(loss, np.array([size]), [start], []))
+            runs.append(Run(fit, np.array([size]), [start], []))
         solver = WorkingSetSolver(problem)
         solver.load(nothing)
         solved = [run[0] for run in solver.solve(runs, 1e-11, lambda: None)]
         residuals = np.column_stack([null.residual for null in solved])
-        left = _size(problem.losses[0].data.weights, solved[0].residual)
-        scores = self._sweep(residuals / (left or 1.0), 1e-9, nothing, [slice(None)])
-        lambda_max = float(scores.outside[0]) * left
+        left = _size(problem.losses[0].data.weights, solved[0].residual[: len(solved[0].eta)])
+        top, scores = self._null_scores(residuals / (left or 1.0))
+        lambda_max = top * left
         solutions = [null.solution._replace(lam=lambda_max) for null in solved]
-        priority = scores.by_group[0] / (scores.outside[0] or 1.0)
-        return NullModels(solutions, lambda_max, left / runs[0].lambdas[0], priority)
+        return NullModels(solutions, lambda_max, left / runs[0].lambdas[0], scores / (top or 1.0))
+
+    def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
+        """The top score of the first residual, and each group's highest score."""
+        fits = np.arange(residuals.shape[1])
+        scores = self._sweep(residuals, fits, 1e-9, np.empty(0, np.int64), [slice(None)])
+        return float(scores.outside[0]), scores.by_group[0]
 
     def follow(
         self,
@@ -100,25 +109,24 @@ class PathSolver:
             for k in [*positions, *self._behind(state)]
         ]
         needed = np.unique(np.concatenate([solution.groups for solution in starts]))
-        groups = self._screen(state, needed)
-        self.solver.load(groups)
-
         frontier = min(state.end, state.frontier + self._stretch(state, sum(map(len, failed))))
         positions = [
             np.append(old, np.arange(state.frontier, frontier)).astype(int) for old in failed
         ]
+        groups = self._screen(state, needed, positions)
+        self.solver.load(groups)
         runs = [
             Run(
-                loss,
+                fit,
                 state.lambdas[ks],
                 [solutions.get(k) for k in ks],
                 [solutions[k] for k in self._behind(state)],
             )
-            for loss, ks, solutions in zip(problem.losses, positions, state.solutions, strict=True)
+            for fit, (ks, solutions) in enumerate(zip(positions, state.solutions, strict=True))
         ]
         results = self.solver.solve(runs, problem.tol, tick)
         state.frontier = frontier
-        outside = iter(self._verify(state, groups, results))
+        outside = iter(self._verify(state, groups, results, any(map(len, failed))))
         for fit, (ks, run) in enumerate(zip(positions, results, strict=True)):
             for k, (solution, eta, _) in zip(ks.tolist(), run, strict=True):
                 excess = next(outside) - 1
@@ -138,7 +146,10 @@ class PathSolver:
     def _behind(self, state: PathState) -> range:
         return range(max(state.frontier - 2, -1), state.frontier)
 
-    def _screen(self, state: PathState, needed: np.ndarray) -> np.ndarray:
+    def _screen(
+        self, state: PathState, needed: np.ndarray, positions: list[np.ndarray]
+    ) -> np.ndarray:
+        """The working set for solving these positions of each fit."""
         problem = self.problem
         if isinstance(self.solver, WorkingSetSolver):
             memory = (1 - COPY_SHARE) * problem.matrix.working_room() - state.held_bytes()
@@ -162,30 +173,40 @@ class PathSolver:
         return max(min(wanted, fitting), 0 if repairs else 1)
 
     def _verify(
-        self, state: PathState, groups: np.ndarray, results: list[list[Solved]]
+        self, state: PathState, groups: np.ndarray, results: list[list[Solved]], is_repair: bool
     ) -> np.ndarray:
         """The highest score outside the working set for each result. Also sets the priorities."""
         columns = [solved.residual for run in results for solved in run]
         lambdas, count = [solved.solution.lam for run in results for solved in run], len(columns)
         if len(groups) == np.count_nonzero(np.isfinite(self.problem.penalties)):
             return np.zeros(count)
-        bands = [slice(count)]
+        bands, fits = [slice(count)], [fit for fit, run in enumerate(results) for _ in run]
         if state.frontier < state.end:
             # Residuals extrapolated to the end of the next stretch tell which groups it needs.
             ahead = state.lambdas[min(state.end, state.frontier + self._stretch(state, 0)) - 1]
             columns += [_forecast(run, ahead) for run in results if run]
             lambdas += [ahead] * (len(columns) - count)
+            fits += [fit for fit, run in enumerate(results) if run]
             bands.append(slice(count, None))
         error = _ROUNDING_SHARE * self.problem.tol * self.problem.least_penalty
         residuals = np.column_stack(columns)
         residuals /= lambdas
-        scores = self._sweep(residuals, error, groups, bands)
-        violated = scores.by_group[0] >= 1
-        state.priority = scores.by_group.max(axis=0) + VIOLATOR * violated
+        scores = self._sweep(residuals, np.array(fits), error, groups, bands)
+        # While a repair keeps failing, earlier violators stay, or two sets could take turns.
+        stays = (state.priority > VIOLATOR) & is_repair
+        violated = np.where(scores.by_group[0] >= 1, 2, stays)
+        state.priority = scores.by_group.max(axis=0) + np.float32(VIOLATOR) * violated.astype(
+            np.float32
+        )
         return scores.outside[:count]
 
     def _sweep(
-        self, residuals: np.ndarray, error: float, groups: np.ndarray, bands: list[slice]
+        self,
+        residuals: np.ndarray,
+        fits: np.ndarray,
+        error: float,
+        groups: np.ndarray,
+        bands: list[slice],
     ) -> Scores:
         problem = self.problem
         sweep = Sweep(

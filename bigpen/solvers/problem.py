@@ -1,6 +1,6 @@
 """A penalized regression as arrays, and its solution at one λ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from bigpen.families.base import Loss
 from bigpen.solvers.kernels.penalty import nonzero_groups, penalty
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
     """Minimize ``loss(b + free θ + Z β) + λ Σ_g penalties[g] ‖γ_g‖``, where β sums the γ_g."""
 
@@ -24,6 +24,18 @@ class Problem:
     penalties: np.ndarray  # positive; infinite for a group that may not enter
     losses: list[Loss]  # the fit on all samples, then one for each fold
     tol: float
+    # Per group, the pool in which coefficients sum to zero. Then each group has one member.
+    pools: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    allowed: np.ndarray | None = None  # (groups, fits), where fits may not all use the same groups
+
+    @cached_property
+    def n_pools(self) -> int:
+        return int(self.pools.max(initial=-1)) + 1
+
+    def penalties_of(self, fit: int, groups: np.ndarray | slice) -> np.ndarray:
+        if self.allowed is None:
+            return self.penalties[groups]
+        return np.where(self.allowed[groups, fit], self.penalties[groups], np.inf)
 
     @cached_property
     def least_penalty(self) -> float:
@@ -50,13 +62,13 @@ class Solved(NamedTuple):
 
     solution: Solution
     eta: np.ndarray
-    residual: np.ndarray
+    residual: np.ndarray  # followed by the multiplier of each zero-sum pool
 
 
 class Run(NamedTuple):
     """The λ values that one fit has to solve on a working set, in decreasing order."""
 
-    loss: Loss
+    fit: int
     lambdas: np.ndarray
     starts: list[Solution | None]  # per λ: its solution on an earlier working set
     behind: list[Solution]  # one or two solutions at the λ values before the first without a start
@@ -68,7 +80,7 @@ class Slots:
     def __init__(self, problem: Problem, groups: np.ndarray) -> None:
         self.groups, self.n_free = groups, 1 + len(problem.free)
         self.starts = self.n_free + offsets(problem.groups.sizes_of(groups))
-        self.penalties = problem.penalties[groups]
+        self.pools = problem.pools[groups] if problem.n_pools else problem.pools
         members = problem.groups.members_of(groups)
         self.features, self.columns = np.unique(members, return_inverse=True)
 

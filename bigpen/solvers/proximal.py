@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from bigpen.engine.products import Gradient, Predictor
 from bigpen.families.base import Loss
 from bigpen.solvers.kernels.penalty import shrink_all, worst_violation
+from bigpen.solvers.kernels.zero_sum import shrink_to_zero_sum, take_multipliers
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
 
 _MAX_ITERATIONS = 100_000
@@ -22,11 +23,13 @@ _ROUNDING_SHARE = 0.05  # of the tolerance, left for float32 products
 class _Iterate:
     """One fit at one λ. `ahead` is the extrapolated point at which the gradient is taken."""
 
-    def __init__(self, loss: Loss, lam: float, coef: np.ndarray, eta: np.ndarray) -> None:
-        self.loss, self.lam = loss, lam
-        self.coef, self.eta = coef, eta
+    def __init__(
+        self, loss: Loss, penalties: np.ndarray, lam: float, coef: np.ndarray, eta: np.ndarray
+    ) -> None:
+        self.loss, self.penalties, self.lam = loss, penalties, lam
+        self.coef, self.eta = coef, eta + loss.data.offset
         self.momentum, self.least, self.waited = 1.0, np.inf, 0
-        self.lipschitz = max(float(self._look(coef, eta).sum()), 1e-12)
+        self.lipschitz = max(float(self._look(coef, self.eta).sum()), 1e-12)
 
     def step_to(self, coef: np.ndarray, eta: np.ndarray, metric: np.ndarray) -> None:
         """Accept a proximal step from `ahead`, or shorten the next if this one was too long."""
@@ -64,11 +67,13 @@ class ProximalSolver:
         self._sums = sp.csr_array(entries, shape=(len(slots.features), count))  # γ to β
         # Steps are scaled by each column's variance, which matters without standardization.
         variance = (scaling.moments.sd[slots.features] * scaling.factor[slots.features]) ** 2
+        if self.problem.n_pools:  # a constant feature is then as useful as any
+            variance[:] = variance.mean()
         self._metric = np.append(np.ones(slots.n_free), np.maximum(variance, 1e-200)[slots.columns])
 
     def solve(self, runs: list[Run], tol: float, tick: Callable[[], None]) -> list[list[Solved]]:
         jobs = [
-            (run.loss, lam, start or run.behind[-1], start is None)
+            (run.fit, lam, start or run.behind[-1], start is None)
             for run in runs
             for lam, start in zip(run.lambdas.tolist(), run.starts, strict=True)
         ]
@@ -85,15 +90,17 @@ class ProximalSolver:
         return [[next(results) for _ in run.lambdas] for run in runs]
 
     def _together(
-        self, jobs: list[tuple[Loss, float, Solution, bool]], tol: float, tick: Callable[[], None]
+        self, jobs: list[tuple[int, float, Solution, bool]], tol: float, tick: Callable[[], None]
     ) -> list[Solved]:
-        slots, metric = self.slots, self._metric
+        problem, slots, metric = self.problem, self.slots, self._metric
         coefs = np.empty((len(jobs), len(metric)))
         for (_, _, start, _), coef in zip(jobs, coefs, strict=True):
             slots.expand(start, coef)
         running = {
-            k: _Iterate(loss, lam, coefs[k], eta + loss.data.offset)
-            for k, ((loss, lam, _, _), eta) in enumerate(zip(jobs, self._link(coefs), strict=True))
+            k: _Iterate(
+                problem.losses[fit], problem.penalties_of(fit, slots.groups), lam, coefs[k], eta
+            )
+            for k, ((fit, lam, _, _), eta) in enumerate(zip(jobs, self._link(coefs), strict=True))
         }
         results: dict[int, Solved] = {}
         for iteration in range(1, _MAX_ITERATIONS + 1):
@@ -102,7 +109,7 @@ class ProximalSolver:
                 list(running), self._pulls(list(running.values()), tol), strict=True
             ):
                 now = running[k]
-                kkt = worst_violation(now.ahead, pull, slots.starts, slots.penalties, now.lam)
+                kkt, multipliers = self._certify(now, pull)
                 now.least, now.waited = (
                     min(kkt, now.least),
                     0 if kkt < now.least else now.waited + 1,
@@ -110,17 +117,14 @@ class ProximalSolver:
                 gives_up = now.waited > _PATIENCE or iteration == _MAX_ITERATIONS
                 if kkt <= (1 - _ROUNDING_SHARE) * tol or gives_up:
                     solution = slots.solution(now.ahead, now.lam, now.value, kkt)
-                    results[k] = Solved(solution, now.ahead_eta, now.residual)
+                    results[k] = Solved(
+                        solution, now.ahead_eta, np.append(now.residual, multipliers)
+                    )
                     del running[k]
                     if jobs[k][3]:
                         tick()
                 else:
-                    diagonal = now.lipschitz * metric
-                    steps.append(
-                        shrink_all(
-                            now.ahead, pull, diagonal, slots.starts, slots.penalties, now.lam
-                        )
-                    )
+                    steps.append(self._step(now, pull))
             if not running:
                 break
             for now, coef, eta in zip(
@@ -128,6 +132,24 @@ class ProximalSolver:
             ):
                 now.step_to(coef, eta + now.loss.data.offset, metric)
         return [results[k] for k in range(len(jobs))]
+
+    def _certify(self, now: _Iterate, pull: np.ndarray) -> tuple[float, np.ndarray]:
+        slots, multipliers = self.slots, np.zeros(self.problem.n_pools)
+        if len(multipliers):
+            own = slice(slots.n_free, None)
+            take_multipliers(
+                now.ahead[own], pull[own], now.penalties, slots.pools, now.lam, multipliers
+            )
+        return worst_violation(now.ahead, pull, slots.starts, now.penalties, now.lam), multipliers
+
+    def _step(self, now: _Iterate, pull: np.ndarray) -> np.ndarray:
+        slots, diagonal = self.slots, now.lipschitz * self._metric
+        coef = shrink_all(now.ahead, pull, diagonal, slots.starts, now.penalties, now.lam)
+        if count := self.problem.n_pools:
+            own = slice(slots.n_free, None)
+            parts = now.ahead[own], pull[own], diagonal[own], now.penalties, slots.pools
+            coef[own] = shrink_to_zero_sum(*parts, now.lam, count)
+        return coef
 
     def _link(self, coefs: np.ndarray) -> np.ndarray:
         """η without the offset, for each row of coefficients."""

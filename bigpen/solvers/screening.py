@@ -9,7 +9,7 @@ from bigpen.solvers.problem import Problem
 _CHEAP_CELLS = 2_500_000
 # Beside that, take up to this many new cells or groups for each one that is needed.
 _GROWTH = 4
-# Added to the priority of a group that has violated its optimality condition.
+# Added to the priority of a group that violated its condition earlier; twice if just now.
 VIOLATOR = 1000
 # What the solver holds per coefficient of the working set: shared, and in each thread.
 _SLOT_BYTES, _THREAD_SLOT_BYTES = 100, 60
@@ -59,7 +59,7 @@ def choose_working_set(
     if len(ranked) == np.count_nonzero(priority > -np.inf) and 2 * cells[count - 1] >= cells[-1]:
         count = len(ranked)  # with every group in the working set, no λ can fail
     fitting = int(np.searchsorted(held, memory, side="right"))
-    violators = int(np.sum(priority[ranked] > VIOLATOR)) - len(needed)
+    violators = int(np.sum(priority[ranked] > 2 * VIOLATOR)) - len(needed)
     if fitting < min(count, len(needed) + 1 + min(violators, len(needed) // 4)):
         return None
     return np.sort(ranked[: min(count, fitting)])

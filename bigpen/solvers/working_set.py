@@ -7,8 +7,10 @@ import scipy.sparse as sp
 
 from bigpen.engine.gather import Gather, Piece
 from bigpen.engine.threads import in_threads
+from bigpen.families.base import Loss
 from bigpen.solvers.kernels.certificate import certify
 from bigpen.solvers.kernels.columns import KIND, SPARSE, Design, describe, predictor
+from bigpen.solvers.kernels.point import Goal
 from bigpen.solvers.kernels.step import Track, advance
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
 
@@ -51,7 +53,9 @@ class WorkingSetSolver:
             np.concatenate([np.ones(free), problem.scaling.factor[slots.features]]),
             np.concatenate([np.arange(free), free + slots.columns]),
             slots.starts,
-            slots.penalties,
+            problem.penalties[groups],
+            slots.pools,
+            problem.n_pools,
         )
 
     def solve(self, runs: list[Run], tol: float, tick: Callable[[], None]) -> list[list[Solved]]:
@@ -60,33 +64,39 @@ class WorkingSetSolver:
         return list(in_threads(lambda run: self._solve(run, tol, tick), runs, threads))
 
     def _solve(self, run: Run, tol: float, tick: Callable[[], None]) -> list[Solved]:
-        design, slots, loss = self.design, self.slots, run.loss
+        slots, loss = self.slots, self.problem.losses[run.fit]
+        design = self.design._replace(penalties=self.problem.penalties_of(run.fit, slots.groups))
         size, count, n = len(design.columns), len(design.penalties), len(loss.y)
-        track = Track(
-            np.zeros(size), np.zeros(size), np.zeros(count), np.zeros(count), np.ones(count)
-        )
+        track = Track.blank(size, count, design.n_pools)
         matrix = self.problem.matrix
         room = int(COPY_SHARE * matrix.working_room() / matrix.budget.threads)
         results: list[Solved] = []
         correction = np.zeros(size)  # what the last repair changed, which the next will too
         recent: list[float] = []  # the λ values of track.previous and track.coef
         for lam, start in zip(run.lambdas.tolist(), run.starts, strict=True):
-            eta, residual = np.empty(n), np.empty(n)
+            eta, residual = np.empty(n), np.empty(n + design.n_pools)
             if start is not None:
                 recent = []
-                self._restart(track, run, [start], correction)
+                self._restart(track, design, loss, [start], correction)
             elif not recent:
                 # Solutions that this run has just repaired are better than those it was given.
                 repaired = {solved.solution.lam: solved.solution for solved in results}
                 behind = [repaired.get(solution.lam, solution) for solution in run.behind]
                 recent = [solution.lam for solution in behind]
-                self._restart(track, run, behind, 0.0)
+                self._restart(track, design, loss, behind, 0.0)
             stride = 0.0
             if len(recent) > 1 and recent[-2] > recent[-1]:
                 stride = min((recent[-1] - lam) / (recent[-2] - recent[-1]), _MAX_STRIDE)
             value, kkt, epochs = advance(
-                loss.pointer, loss.data, design, track, lam, stride, tol, room, eta, residual
+                loss.pointer,
+                Goal(loss.data, design, lam, tol),
+                track,
+                stride,
+                room,
+                eta,
+                residual[:n],
             )
+            residual[n:] = track.multipliers
             self.epochs += epochs
             solution = slots.solution(track.coef, lam, value + loss.constant(), kkt)
             results.append(Solved(solution, eta, residual))
@@ -99,14 +109,26 @@ class WorkingSetSolver:
         return results
 
     def _restart(
-        self, track: Track, run: Run, behind: list[Solution], correction: np.ndarray | float
+        self,
+        track: Track,
+        design: Design,
+        loss: Loss,
+        behind: list[Solution],
+        correction: np.ndarray | float,
     ) -> None:
         self.slots.expand(behind[0], track.previous)
         self.slots.expand(behind[-1], track.coef)
         track.coef[:] += correction
-        eta = np.empty(len(run.loss.y))
-        predictor(self.design, track.coef, run.loss.data.offset, eta)
-        certify(self.design, 1.0, track.coef, run.loss.evaluate(eta)[1], track.scores)
+        eta = np.empty(len(loss.y))
+        predictor(design, track.coef, loss.data.offset, eta)
+        certify(
+            design,
+            behind[-1].lam or 1.0,
+            track.coef,
+            loss.evaluate(eta)[1],
+            track.scores,
+            track.multipliers,
+        )
         track.previous_scores[:] = track.scores
 
     def _drop_all_but(self, features: np.ndarray) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.families.base import compiled
+from bigpen.data.compiling import compiled
 from bigpen.solvers.kernels.cholesky import factorize, substitute
 from bigpen.solvers.kernels.columns import Design, copy, inner, push
 

@@ -4,53 +4,57 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.families.base import LossData, compiled
+from bigpen.data.compiling import compiled
 from bigpen.solvers.kernels.columns import Design, dot, predictor, total
 from bigpen.solvers.kernels.penalty import norm, worst_violation
+from bigpen.solvers.kernels.point import Goal, Point
+from bigpen.solvers.kernels.zero_sum import take_multipliers
 
 
 @compiled
-def settle(
-    kernel: Any,
-    data: LossData,
-    design: Design,
-    limit: float,
-    coef: np.ndarray,
-    eta: np.ndarray,
-    residual: np.ndarray,
-    curvature: np.ndarray,
-) -> float:
-    """Compute η afresh, bring the intercept's gradient below `limit`, and return the loss.
+def settle(kernel: Any, goal: Goal, point: Point, polish: bool) -> float:
+    """Compute η and its derivatives afresh, and return the loss.
 
-    With that gradient near zero, the certificate is the same for centred and uncentred columns.
+    `polish` brings the intercept's gradient near zero, where the certificate is the same for
+    centred and uncentred columns.
     """
-    predictor(design, coef, data.offset, eta)
-    value = kernel(data, eta, residual, curvature)
-    for _ in range(3):
+    coef, eta, residual, curvature = point
+    predictor(goal.design, coef, goal.data.offset, eta)
+    value = kernel(goal.data, eta, residual, curvature)
+    for _ in range(3 * polish):
         step = total(residual) / total(curvature)
-        if not (abs(total(residual)) > limit and abs(step) < 0.5):
+        if not (abs(total(residual)) > 1e-4 * goal.tol * goal.lam and abs(step) < 0.5):
             break
         coef[0] += step
         for i in range(len(eta)):
             eta[i] += step
-        value = kernel(data, eta, residual, curvature)
+        value = kernel(goal.data, eta, residual, curvature)
     return value
 
 
 @compiled
 def certify(
-    design: Design, lam: float, coef: np.ndarray, residual: np.ndarray, scores: np.ndarray
+    design: Design,
+    lam: float,
+    coef: np.ndarray,
+    residual: np.ndarray,
+    scores: np.ndarray,
+    multipliers: np.ndarray,
 ) -> float:
     """The largest violation. `scores` gets the λ below which each group would enter."""
-    gradient = np.full(len(design.factors), np.nan)
-    pull, residual_sum = np.empty(len(coef)), total(residual)
-    pull[0] = residual_sum
+    gradient, pull = np.full(len(design.factors), np.nan), np.empty(len(coef))
+    pull[0] = residual_sum = total(residual)
     for slot in range(1, len(coef)):
         j = design.columns[slot]
         if np.isnan(gradient[j]):
             product = dot(design.table, j, design.shifts[j], residual)
             gradient[j] = design.factors[j] * (product - design.lifts[j] * residual_sum)
         pull[slot] = gradient[j]
+    if design.n_pools:
+        first = design.starts[0]
+        take_multipliers(
+            coef[first:], pull[first:], design.penalties, design.pools, lam, multipliers
+        )
     for g in range(len(scores)):
         scores[g] = norm(pull, design.starts[g], design.starts[g + 1]) / design.penalties[g]
     return worst_violation(coef, pull, design.starts, design.penalties, lam)

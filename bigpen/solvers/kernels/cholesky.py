@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigpen.families.base import compiled
+from bigpen.data.compiling import compiled
 
 
 @compiled

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from numba import carray, types
 from numba.extending import intrinsic, overload
 
+from bigpen.data.compiling import compiled
 from bigpen.data.lazy import MISSING_INT8
-from bigpen.families.base import compiled
 
 FLOAT64, FLOAT32, INT8, SPARSE = range(4)
 KIND, VALUES, ROWS, LENGTH = range(4)
@@ -35,6 +35,8 @@ class Design(NamedTuple):
     columns: np.ndarray  # per coefficient
     starts: np.ndarray
     penalties: np.ndarray  # per group
+    pools: np.ndarray  # per group, the zero-sum constraint that it is in; empty without any
+    n_pools: int
 
 
 def describe(values: Any) -> np.ndarray:

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.families.base import compiled
+from bigpen.data.compiling import compiled
 from bigpen.solvers.kernels.cholesky import factorize, substitute
 from bigpen.solvers.kernels.columns import Design, copy, dot, push, sums, total
 from bigpen.solvers.kernels.penalty import shrink, violation
+from bigpen.solvers.kernels.point import Goal, Point
+from bigpen.solvers.kernels.zero_sum import choose_pivots, pair_step, pivots_hold
 
 
 class Model(NamedTuple):
@@ -22,22 +24,32 @@ class Model(NamedTuple):
     # Per group: the multiple of the diagonal that stands for its block of the Hessian. Steps
     # that meet more curvature raise it, so no block is ever formed.
     stiffness: np.ndarray
+    pivots: np.ndarray  # per zero-sum pool: a slot, or 0
 
 
 @compiled
-def is_outdated(h: np.ndarray, curvature: np.ndarray) -> bool:
+def new_model(design: Design, n: int, stiffness: np.ndarray) -> Model:
+    size, free = len(design.columns), design.starts[0] - 1
+    factor, pivots = np.empty((free, free)), np.zeros(design.n_pools, np.int64)
+    return Model(np.zeros(n), np.zeros(size), np.zeros(size), factor, stiffness, pivots)
+
+
+@compiled
+def is_outdated(model: Model, design: Design, point: Point) -> bool:
+    h, curvature = model.h, point.curvature
     gap = size = 0.0
     steeper = 0
     for i in range(len(h)):
         gap += abs(curvature[i] - h[i])
         size += curvature[i]
         steeper += curvature[i] > 1.5 * h[i]
-    return steeper > 0 or gap > 0.25 * size
+    return steeper > 0 or gap > 0.25 * size or not pivots_hold(design, model.pivots, point.coef)
 
 
 @compiled
-def refresh(model: Model, design: Design, weights: np.ndarray, curvature: np.ndarray) -> None:
-    """Set the model's curvature."""
+def refresh(model: Model, goal: Goal, point: Point) -> None:
+    """Set the model's curvature to the point's."""
+    design, weights, curvature = goal.design, goal.data.weights, point.curvature
     table, shifts, factors, h = design.table, design.shifts, design.factors, model.h
     n, size = len(h), max(total(curvature), 1e-100)
     for i in range(n):
@@ -51,6 +63,8 @@ def refresh(model: Model, design: Design, weights: np.ndarray, curvature: np.nda
         variances[j] = max(second - first * first / size, 1e-12 * second) * factors[j] ** 2
     for slot in range(1, len(design.columns)):
         model.diagonal[slot] = max(variances[design.columns[slot]], 1e-200)
+    if design.n_pools:
+        choose_pivots(design, goal.lam, point, h, model.centres, model.pivots, model.diagonal)
 
     free = design.starts[0] - 1
     for a in range(free):
@@ -67,17 +81,14 @@ def refresh(model: Model, design: Design, weights: np.ndarray, curvature: np.nda
 
 
 @compiled
-def epoch(
-    model: Model,
-    design: Design,
-    lam: float,
-    coef: np.ndarray,
-    eta: np.ndarray,
-    residual: np.ndarray,
-    new_coef: np.ndarray,
-    new_eta: np.ndarray,
-) -> tuple[float, float]:
+def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, float]:
     """Update every block once. Returns the worst violation seen, and a measure of the decrease."""
+    design, lam, (coef, eta, residual, _), (new_coef, new_eta, _, _) = (
+        goal.design,
+        goal.lam,
+        point,
+        new,
+    )
     table, shifts, factors, columns = design.table, design.shifts, design.factors, design.columns
     h, centres, diagonal = model.h, model.centres, model.diagonal
     work = new_eta  # holds the model's residual until the end
@@ -87,7 +98,7 @@ def epoch(
     size, work_sum = total(h), total(work)
     worst, decrease, lift = abs(work_sum) / lam, 0.0, 0.0
 
-    for g in range(-1, len(design.penalties)):  # -1 is the unpenalized block
+    for g in range(-1, 0 if design.n_pools else len(design.penalties)):  # -1 is unpenalized
         start, stop = design.starts[g] if g >= 0 else 1, design.starts[g + 1]
         for slot in range(start, stop):
             j = columns[slot]
@@ -124,6 +135,26 @@ def epoch(
             model.stiffness[g] = min(met / assumed, stop - start)
         for slot in range(start, stop):
             decrease += (new_coef[slot] - coef[slot]) ** 2 * diagonal[slot]
+
+    for g in range(len(design.pools)):
+        slot, pivot = design.starts[g], model.pivots[design.pools[g]]
+        if slot != pivot:
+            j, k, threshold = columns[slot], columns[pivot], lam * design.penalties[g]
+            gain = dot(table, j, shifts[j], work) - dot(table, k, shifts[k], work)
+            gain -= (centres[j] - centres[k]) * work_sum
+            on_pivot = lam * design.penalties[pivot - design.starts[0]]
+            step = pair_step(
+                new_coef[slot], new_coef[pivot], gain, diagonal[slot], threshold, on_pivot
+            )
+            if step != 0:
+                push(table, j, shifts[j], step, h, work)
+                push(table, k, shifts[k], -step, h, work)
+                work_sum -= step * (centres[j] - centres[k]) * size
+                lift += step * (design.lifts[j] - design.lifts[k])
+                new_coef[slot] += step
+                new_coef[pivot] -= step
+                worst = max(worst, abs(step) * diagonal[slot] / (threshold + on_pivot))
+                decrease += step * step * diagonal[slot]
 
     shift = work_sum / size
     new_coef[0] += shift + lift

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.families.base import LossData, compiled
+from bigpen.data.compiling import compiled
 from bigpen.solvers.kernels.cholesky import substitute
 from bigpen.solvers.kernels.columns import Design, copy, dot, inner, push, total
 from bigpen.solvers.kernels.epoch import Model
 from bigpen.solvers.kernels.penalty import norm
+from bigpen.solvers.kernels.point import Goal, Point
+from bigpen.solvers.kernels.zero_sum import drop_pivots, fill_pivots
 
 _MAX_ITERATIONS = 200
 # The step has to cut the violation to this share. More would be wasted if the support changes.
@@ -21,21 +23,10 @@ _FORCING = 0.1
 
 
 @compiled
-def newton_direction(
-    kernel: Any,
-    data: LossData,
-    design: Design,
-    model: Model,
-    lam: float,
-    tol: float,
-    coef: np.ndarray,
-    eta: np.ndarray,
-    residual: np.ndarray,
-    curvature: np.ndarray,
-    new_coef: np.ndarray,
-    new_eta: np.ndarray,
-) -> int:
+def newton_step(kernel: Any, goal: Goal, model: Model, point: Point, new: Point) -> int:
     """Fill in the point that the whole step reaches. Returns the number of iterations."""
+    (data, design, lam, tol), (coef, eta, residual, curvature) = goal, point
+    new_coef, new_eta = new.coef, new.eta
     size, n, starts = len(coef), len(eta), design.starts
     # The penalty's Hessian is bend × (I - unit unitᵀ) in each nonzero group.
     unit, bend = np.zeros(size), np.zeros(len(design.penalties))
@@ -55,16 +46,18 @@ def newton_direction(
     for g in range(len(bend)):
         for slot in range(starts[g], starts[g + 1]):
             gap[slot] -= lam * design.penalties[g] * unit[slot]
+    drop_pivots(design, model.pivots, coef, gap)
     copy(coef, new_coef)
     copy(eta, new_eta)
-    goal, previous, iterations = max(0.8 * tol, _FORCING * _worst(design, lam, gap)), np.inf, 0
-    while iterations < _MAX_ITERATIONS and _worst(design, lam, gap) > goal:
+    enough, previous, iterations = max(0.8 * tol, _FORCING * _worst(design, lam, gap)), np.inf, 0
+    while iterations < _MAX_ITERATIONS and _worst(design, lam, gap) > enough:
         iterations += 1
         _precondition(design, model, unit, bend, gap, scaled)
         current = inner(gap, scaled)
         for slot in range(size):
             search[slot] = scaled[slot] + current / previous * search[slot]
         previous = current
+        fill_pivots(design, model.pivots, search)
 
         lift = _forward(design, model, search, ones, moved)
         if data.is_coupled:  # the Hessian's product, as a difference of gradients
@@ -88,6 +81,7 @@ def newton_direction(
                 product[slot] += 1e-9 * model.diagonal[slot] * search[slot]
                 product[slot] += bend[g] * (search[slot] - along * unit[slot])
         product[0] += 1e-9 * total(model.h) * search[0]
+        drop_pivots(design, model.pivots, coef, product)
 
         step = current / inner(search, product)
         if not 0 < step < np.inf:

@@ -5,7 +5,7 @@ Each function works on the slots ``start:stop`` of whole coefficient vectors.
 
 import numpy as np
 
-from bigpen.families.base import compiled
+from bigpen.data.compiling import compiled
 
 
 @compiled

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigpen.families.base import LossData, compiled
+from bigpen.data.compiling import compiled
 from bigpen.solvers.kernels.certificate import certify
 from bigpen.solvers.kernels.columns import Design, pack
 from bigpen.solvers.kernels.descent import descend
 from bigpen.solvers.kernels.penalty import norm
+from bigpen.solvers.kernels.point import Goal, Point
 
 # A group whose predicted score is this close to λ takes part in the descent from the start.
 _NEAR = 0.98
@@ -22,17 +23,20 @@ class Track(NamedTuple):
     scores: np.ndarray  # per group, as `certify` gives them
     previous_scores: np.ndarray
     stiffness: np.ndarray
+    multipliers: np.ndarray  # per zero-sum pool
+
+    @classmethod
+    def blank(cls, slots: int, groups: int, pools: int) -> "Track":
+        (coef, previous), (scores, previous_scores) = np.zeros((2, slots)), np.zeros((2, groups))
+        return cls(coef, previous, scores, previous_scores, np.ones(groups), np.zeros(pools))
 
 
 @compiled
 def advance(
     kernel: Any,
-    data: LossData,
-    design: Design,
+    goal: Goal,
     track: Track,
-    lam: float,
     stride: float,
-    tol: float,
     room: int,
     eta: np.ndarray,
     residual: np.ndarray,
@@ -42,6 +46,7 @@ def advance(
     `room` is the bytes that copies of columns may take. Fills in η and the residual. Returns the
     loss, the largest violation and the work.
     """
+    data, design, lam, tol = goal
     coef, starts, count = track.coef, design.starts, len(design.penalties)
     chosen, priority = np.zeros(count, np.bool_), np.empty(count)
     _extrapolate(track, 0, starts[0], stride, False)
@@ -65,16 +70,15 @@ def advance(
             part_coef[k] = coef[slots[k]]
         for k in range(len(groups)):
             stiffness[k] = track.stiffness[groups[k]]
-        loss, reached, used = descend(
-            kernel, data, part, lam, tol, stiffness, part_coef, eta, residual
-        )
+        point = Point(part_coef, eta, residual, np.empty(len(eta)))
+        loss, reached, used = descend(kernel, Goal(data, part, lam, tol), stiffness, point)
         for k in range(len(slots)):
             coef[slots[k]] = part_coef[k]
         for k in range(len(groups)):
             track.stiffness[groups[k]] = stiffness[k]
         epochs += used
         _keep_alive(packed)
-        worst = certify(design, lam, coef, residual, track.scores)
+        worst = certify(design, lam, coef, residual, track.scores, track.multipliers)
         if is_null:
             is_null = False
             if _admit(chosen, track.scores, lam * (1 + min(tol, 1e-7))):
@@ -153,12 +157,14 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
         if renumbered[j] == 0:
             for field in range(4):
                 table[count, field] = design.table[j, field]
-            shifts[count], lifts[count], factors[count] = (
-                design.shifts[j],
-                design.lifts[j],
-                design.factors[j],
-            )
+            shifts[count], lifts[count] = design.shifts[j], design.lifts[j]
+            factors[count] = design.factors[j]
             renumbered[j], count = count, count + 1
         columns[k] = renumbered[j]
-    part = Design(table, shifts, lifts, factors[:count], columns, new_starts, penalties)
+    pools = np.empty(len(groups) if design.n_pools else 0, np.int64)
+    for k in range(len(pools)):
+        pools[k] = design.pools[groups[k]]
+    part = Design(
+        table, shifts, lifts, factors[:count], columns, new_starts, penalties, pools, design.n_pools
+    )
     return part, slots, groups

@@ -1,0 +1,190 @@
+"""The lasso whose coefficients sum to zero within each pool of features.
+
+Every step keeps the sums at zero: each pool has a pivot, its largest coefficient, which takes the
+opposite of what the others do. Columns enter only as differences from the pivot, so nothing depends
+on how samples were normalized. All groups here have one member, and all columns the factor 1.
+"""
+
+import numpy as np
+
+from bigpen.data.compiling import compiled
+from bigpen.solvers.kernels.columns import Design, dot, push, total
+from bigpen.solvers.kernels.point import Point
+
+
+@compiled
+def take_multipliers(
+    coef: np.ndarray,
+    pull: np.ndarray,
+    weights: np.ndarray,
+    pools: np.ndarray,
+    lam: float,
+    multipliers: np.ndarray,
+) -> None:
+    """Find for each pool the ν with the smallest worst violation, and subtract it from `pull`.
+
+    The arguments hold the penalized slots only.
+    """
+    count = len(multipliers)
+    level = np.zeros(count)  # the violation that is allowed; Dinkelbach's iteration finds the least
+    for _ in range(30):
+        low, high = np.full(count, -np.inf), np.full(count, np.inf)
+        low_weight, high_weight = np.zeros(count), np.zeros(count)
+        for g in range(len(pools)):
+            pool, threshold = pools[g], lam * weights[g]
+            if np.isfinite(threshold):
+                least = pull[g] - threshold * ((-1 if coef[g] < 0 else 1) + level[pool])
+                most = pull[g] + threshold * ((-1 if coef[g] > 0 else 1) + level[pool])
+                if least > low[pool]:
+                    low[pool], low_weight[pool] = least, threshold
+                if most < high[pool]:
+                    high[pool], high_weight[pool] = most, threshold
+        moved = 0.0
+        for pool in range(count):
+            multipliers[pool] = 0.0
+            if low_weight[pool] > 0:
+                step = (low[pool] - high[pool]) / (low_weight[pool] + high_weight[pool])
+                multipliers[pool] = low[pool] - step * low_weight[pool]
+                level[pool] += step
+                moved = max(moved, abs(step) / (1 + abs(level[pool])))
+        if moved < 1e-13:
+            break
+    for g in range(len(pools)):
+        pull[g] -= multipliers[pools[g]]
+
+
+@compiled
+def largest_slots(design: Design, coef: np.ndarray) -> np.ndarray:
+    """Per pool, the slot of its largest coefficient. 0 for a pool whose coefficients are all zero."""
+    slots = np.zeros(design.n_pools, np.int64)
+    for g in range(len(design.pools)):
+        pool, slot = design.pools[g], design.starts[g]
+        if abs(coef[slot]) > (abs(coef[slots[pool]]) if slots[pool] else 0.0):
+            slots[pool] = slot
+    return slots
+
+
+@compiled
+def rebalance(design: Design, coef: np.ndarray, eta: np.ndarray) -> None:
+    """Bring each sum back to zero after some coefficients were set to zero."""
+    sums, slots, ones = np.zeros(design.n_pools), largest_slots(design, coef), np.ones(len(eta))
+    for g in range(len(design.pools)):
+        sums[design.pools[g]] += coef[design.starts[g]]
+    for pool in range(len(sums)):
+        if sums[pool] != 0:
+            j = design.columns[slots[pool]]
+            coef[slots[pool]] -= sums[pool]
+            push(design.table, j, design.shifts[j], sums[pool], ones, eta)
+            coef[0] -= sums[pool] * design.lifts[j]
+
+
+@compiled
+def pivots_hold(design: Design, pivots: np.ndarray, coef: np.ndarray) -> bool:
+    """Whether no pivot is about to vanish, which would block the steps that go through it."""
+    slots = largest_slots(design, coef)
+    for pool in range(len(slots)):  # numba has no generator expressions
+        if slots[pool] and abs(coef[pivots[pool]]) < 0.25 * abs(coef[slots[pool]]):
+            return False
+    return True
+
+
+@compiled
+def choose_pivots(
+    design: Design,
+    lam: float,
+    point: Point,
+    h: np.ndarray,
+    centres: np.ndarray,
+    pivots: np.ndarray,
+    diagonal: np.ndarray,
+) -> None:
+    """Fill in the pivots, and turn `diagonal` into the curvature of each difference from its pivot."""
+    coef, residual = point.coef, point.residual
+    table, shifts, residual_sum = design.table, design.shifts, total(residual)
+    slots, best = largest_slots(design, coef), np.full(len(pivots), -np.inf)
+    for pool in range(len(pivots)):
+        pivots[pool] = slots[pool]
+    for g in range(len(design.pools)):  # in an empty pool, the likeliest numerator
+        pool, j = design.pools[g], design.columns[design.starts[g]]
+        if slots[pool] == 0:
+            gain = dot(table, j, shifts[j], residual) - centres[j] * residual_sum
+            if gain - lam * design.penalties[g] > best[pool]:
+                best[pool], pivots[pool] = gain - lam * design.penalties[g], design.starts[g]
+    for pool in range(len(pivots)):
+        if pivots[pool]:
+            k, weighted = design.columns[pivots[pool]], np.zeros(len(h))
+            push(table, k, shifts[k], -1.0, h, weighted)
+            weighted_sum = total(weighted)
+            for g in range(len(design.pools)):
+                slot = design.starts[g]
+                if design.pools[g] == pool and slot != pivots[pool]:
+                    j, both = design.columns[slot], diagonal[slot] + diagonal[pivots[pool]]
+                    covariance = dot(table, j, shifts[j], weighted) - centres[j] * weighted_sum
+                    diagonal[slot] = max(both - 2 * covariance, 1e-12 * both)
+
+
+@compiled
+def pair_step(a: float, b: float, pull: float, curvature: float, on_a: float, on_b: float) -> float:
+    """The d that minimizes ``½ curvature d² − pull d + on_a |a + d| + on_b |b − d|``."""
+    first, last = min(-a, b), max(-a, b)  # the two kinks
+    between = on_a - on_b if -a < b else on_b - on_a  # the penalty's slope there
+    step = (pull + on_a + on_b) / curvature
+    if step < first:
+        return step
+    step = (pull - on_a - on_b) / curvature
+    if step > last:
+        return step
+    return min(max((pull - between) / curvature, first), last)
+
+
+@compiled
+def fill_pivots(design: Design, pivots: np.ndarray, direction: np.ndarray) -> None:
+    """Complete a direction, so that it sums to zero in each pool."""
+    for pool in range(len(pivots)):
+        if pivots[pool]:
+            direction[pivots[pool]] = 0.0
+    for g in range(len(design.pools)):
+        if design.starts[g] != pivots[design.pools[g]]:
+            direction[pivots[design.pools[g]]] -= direction[design.starts[g]]
+
+
+@compiled
+def drop_pivots(design: Design, pivots: np.ndarray, coef: np.ndarray, gradient: np.ndarray) -> None:
+    """The transpose of `fill_pivots`, on the nonzero coefficients."""
+    for g in range(len(design.pools)):
+        slot, pivot = design.starts[g], pivots[design.pools[g]]
+        if slot != pivot and coef[slot] != 0:
+            gradient[slot] -= gradient[pivot]
+    for pool in range(len(pivots)):
+        if pivots[pool]:
+            gradient[pivots[pool]] = 0.0
+
+
+@compiled
+def shrink_to_zero_sum(
+    coef: np.ndarray,
+    pull: np.ndarray,
+    diagonal: np.ndarray,
+    weights: np.ndarray,
+    pools: np.ndarray,
+    lam: float,
+    count: int,
+) -> np.ndarray:
+    """A proximal gradient step on the penalized slots. Bisection finds each pool's multiplier."""
+    low, high, result = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(len(coef))
+    for g in range(len(pools)):
+        target = diagonal[g] * coef[g] + pull[g]
+        low[pools[g]], high[pools[g]] = min(low[pools[g]], target), max(high[pools[g]], target)
+    for _ in range(60):
+        sums = np.zeros(count)
+        for g in range(len(pools)):
+            target = diagonal[g] * coef[g] + pull[g] - (low[pools[g]] + high[pools[g]]) / 2
+            size = max(abs(target) - lam * weights[g], 0.0) / diagonal[g]
+            result[g] = size if target > 0 else -size
+            sums[pools[g]] += result[g]
+        for pool in range(count):
+            if sums[pool] > 0:
+                low[pool] = (low[pool] + high[pool]) / 2
+            elif sums[pool] < 0:
+                high[pool] = (low[pool] + high[pool]) / 2
+    return result

@@ -1,0 +1,109 @@
+"""The path loop under zero-sum constraints, with an optional correlation screen in each fold."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from bigpen.engine.products import Gradient
+from bigpen.engine.reduction import Features
+from bigpen.engine.second_moments import Sums
+from bigpen.engine.sweep import Scores, Sweep
+from bigpen.solvers.kernels.zero_sum import take_multipliers
+from bigpen.solvers.path import PathSolver
+from bigpen.solvers.problem import Problem
+from bigpen.solvers.state import PathState
+
+
+class _ZeroSumSweep(Sweep):
+    """Scores each gradient less its pool's multiplier, for the features that its fit may use."""
+
+    pools: np.ndarray
+    multipliers: np.ndarray  # (pools, residuals)
+    allowed: np.ndarray | None  # (features, fits)
+    fits: np.ndarray  # per residual
+
+    def finish(self, partial: Any, features: Features) -> Any:
+        xp, put = self.device.xp, self.device.put
+        rows = self.pools[features] if len(self.multipliers) > 1 else slice(None)
+        partial -= xp.astype(put(self.multipliers[rows]), partial.dtype)
+        if self.allowed is not None:
+            partial *= xp.astype(put(self.allowed[features][:, self.fits]), partial.dtype)
+        return super().finish(partial, features)
+
+
+class ZeroSumPath(PathSolver):
+    """Each residual is followed by its multipliers, one for each pool."""
+
+    def __init__(self, problem: Problem, screen_fdr: float | None) -> None:
+        super().__init__(problem)
+        self._screen_fdr = screen_fdr
+
+    def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
+        problem = self.problem
+        residuals = residuals[: problem.matrix.shape[0]]
+        if self._screen_fdr is not None:
+            problem.allowed = self._correlated(residuals, self._screen_fdr)
+        self.sweeps += 1
+        gradient = Gradient(problem.scaling, residuals, 1e-12, problem.matrix.device)
+        scores = np.ascontiguousarray(problem.matrix.reduce(gradient).T, np.float64)
+        zeros, multipliers = np.zeros(scores.shape[1]), np.empty(problem.n_pools)
+        for fit, pull in enumerate(scores):
+            penalties = problem.penalties_of(fit, slice(None))
+            take_multipliers(zeros, pull, penalties, problem.pools, 1.0, multipliers)
+            pull[:] = abs(pull) / penalties
+        return float(scores[0].max()), scores.max(axis=0).astype(np.float32)
+
+    def _screen(
+        self, state: PathState, needed: np.ndarray, positions: list[np.ndarray]
+    ) -> np.ndarray:
+        return super()._screen(state, np.union1d(needed, self._leaders(state)), positions)
+
+    def _leaders(self, state: PathState) -> np.ndarray:
+        """The two best of each pool, since its multiplier comes from the working set."""
+        pools, usable = self.problem.pools, np.flatnonzero(np.isfinite(self.problem.penalties))
+        if self.problem.n_pools == 1:
+            return usable[np.argpartition(-state.priority[usable], 1)[:2]]
+        ranked = usable[np.lexsort((-state.priority[usable], pools[usable]))]
+        return ranked[np.append([True, True], pools[ranked[2:]] != pools[ranked[:-2]])]
+
+    def _sweep(
+        self,
+        residuals: np.ndarray,
+        fits: np.ndarray,
+        error: float,
+        groups: np.ndarray,
+        bands: list[slice],
+    ) -> Scores:
+        problem, n = self.problem, self.problem.matrix.shape[0]
+        sweep = _ZeroSumSweep(
+            problem.scaling,
+            residuals[:n],
+            error,
+            problem.matrix.device,
+            membership=self.membership,
+            working_set=groups,
+            bands=bands,
+        )
+        sweep.pools, sweep.multipliers = problem.pools, residuals[n:].copy()
+        sweep.allowed, sweep.fits = problem.allowed, fits
+        self.sweeps += 1
+        return problem.matrix.reduce(sweep)
+
+    def _correlated(self, residuals: np.ndarray, fdr: float) -> np.ndarray:
+        """Per feature and fit: whether Pearson's test against the null residual passes at `fdr`."""
+        problem = self.problem
+        usable = np.flatnonzero(np.isfinite(problem.penalties))
+        weights = np.column_stack([loss.data.weights for loss in problem.losses])
+        residuals = residuals - weights * residuals.sum(axis=0)
+        sums = Sums(problem.scaling.moments, np.hstack([weights, residuals]), weights)
+        mean, covariance, squares = np.split(problem.matrix.reduce(sums, usable), 3, axis=1)
+        spread = np.divide(residuals**2, weights, out=np.zeros_like(weights), where=weights > 0)
+        both = np.maximum(squares - mean**2, 1e-12 * squares + 1e-300) * spread.sum(axis=0)
+        explained = np.minimum(covariance**2 / both, 1)
+        freedom = np.maximum(np.count_nonzero(weights, axis=0) - 2 - len(problem.free), 1)
+        allowed = np.zeros((len(problem.penalties), weights.shape[1]), bool)
+        allowed[usable] = (
+            stats.false_discovery_control(stats.beta.sf(explained, 0.5, freedom / 2)) <= fdr
+        )
+        return allowed
