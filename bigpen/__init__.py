@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bigpen.data.options import set_options
     from bigpen.io.api import convert, read
     from bigpen.io.groups import read_groups
+    from bigpen.models.differential import differential
     from bigpen.models.outcomes import Cox, Linear, Logistic, Poisson
     from bigpen.models.pairs import gene_pairs
     from bigpen.models.regression import regress
@@ -28,6 +29,7 @@ __all__ = [
     "Logistic",
     "Poisson",
     "convert",
+    "differential",
     "gene_pairs",
     "load",
     "read",
@@ -43,6 +45,7 @@ _HOMES = {
     "Logistic": "models.outcomes",
     "Poisson": "models.outcomes",
     "convert": "io.api",
+    "differential": "models.differential",
     "gene_pairs": "models.pairs",
     "load": "models.result",
     "read": "io.api",

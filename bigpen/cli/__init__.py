@@ -5,6 +5,7 @@ import click
 from bigpen import __version__
 from bigpen.cli.common import PlainGroup
 from bigpen.cli.convert import convert
+from bigpen.cli.differential import differential
 from bigpen.cli.info import info
 from bigpen.cli.pairs import pairs
 from bigpen.cli.predict import predict
@@ -17,5 +18,5 @@ def main() -> None:
     """Penalized regression on omics matrices too big for one device."""
 
 
-for command in convert, info, regress, pairs, predict:
+for command in convert, info, regress, pairs, differential, predict:
     main.add_command(command)

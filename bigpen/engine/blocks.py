@@ -44,13 +44,24 @@ class Block:
 
     def slabs(self, least: int = 1) -> Iterator[tuple[slice, Any]]:
         """Runs of a dense block's features, small enough to cast cheaply."""
-        count, n = self.values.shape
-        step = max(
-            1, min(max(least, self.device.slab_cells // n), self.device.slab_bytes // (8 * n))
-        )
-        for start in range(0, count, step):
-            part = slice(start, min(start + step, count))
-            yield part, self.values[part, :]
+        return ((part, self.values[part, :]) for part in self._runs(least))
+
+    def dense_slabs(self) -> Iterator[tuple[slice, Any]]:
+        """Runs of features as float64, with 0 for missing cells. Do not change them."""
+        xp = self.device.xp
+        for part in self._runs(1):
+            cells = (
+                self.take(np.arange(part.start, part.stop)).dense()
+                if self.is_sparse
+                else self.values[part, :]
+            )
+            x, absent = xp.astype(cells, xp.float64, copy=False), self.missing(cells)
+            yield part, xp.where(absent, xp.zeros_like(x), x) if bool(xp.any(absent)) else x
+
+    def _runs(self, least: int) -> list[slice]:
+        (count, n), device = self.values.shape, self.device
+        step = max(1, min(max(least, device.slab_cells // n), device.slab_bytes // (8 * n)))
+        return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
     def missing(self, values: Any) -> Any:
         """Which cells of a slab, or of the sparse entries, are missing."""

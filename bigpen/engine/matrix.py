@@ -2,7 +2,7 @@
 
 import logging
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -15,7 +15,7 @@ from bigpen.engine.budget import Needs, plan_budget
 from bigpen.engine.device import Device, choose_device
 from bigpen.engine.layout import layout_of
 from bigpen.engine.moments import Moments, MomentsPass
-from bigpen.engine.reduction import Features, Reduction
+from bigpen.engine.reduction import Both, Features, Reduction
 from bigpen.engine.runners import Graph, runner_for
 from bigpen.engine.threads import in_threads, serial_blas
 from bigpen.engine.transforms import Log
@@ -90,7 +90,7 @@ class Matrix:
         self._graph, self._kept_bytes = layout.graph(), 0
         self._kept: dict[int, list[Any]] = {}  # column of blocks -> a block or future per row
 
-    def moments(self, weights: np.ndarray) -> Moments:
+    def moments(self, weights: np.ndarray, extra: Reduction | None = None) -> Moments:
         """Make the first pass, and keep the blocks that fit for later ones."""
         n, bounds = self.shape[0], self.layout.feature_bounds
         widths = np.diff(bounds)
@@ -99,7 +99,11 @@ class Matrix:
         stays &= self.transform is None
         if not stays:
             self._keep(dense, np.ones(len(widths), bool))
-        moments = self.reduce(MomentsPass(weights))
+        if extra is None:
+            moments = self.reduce(MomentsPass(weights))
+        else:
+            moments, result = self.reduce(Both(MomentsPass(weights), extra))
+            moments = replace(moments, extra=result)
         # Blocks that turned out to be sparse leave room for more.
         entries = np.add.reduceat(moments.entries, bounds[:-1], dtype=np.int64)
         sparse = entries < widths * n

@@ -25,6 +25,7 @@ class Moments:
     sd: np.ndarray  # 0 for a constant feature
     missing: np.ndarray
     entries: np.ndarray  # cells that are held: all samples, or the nonzero ones in a sparse block
+    extra: Any = None  # the result of another reduction that shared the pass
 
 
 class MomentsPass(Reduction):

@@ -32,3 +32,25 @@ class Reduction:
 
     def close(self, result: Any) -> Any:
         return result
+
+
+class Both(Reduction):
+    """Two reductions in one pass. Gives the pair of their results."""
+
+    def __init__(self, first: Reduction, second: Reduction) -> None:
+        self.parts = first, second
+
+    def tile(self, block: Block, samples: slice, features: Features) -> Any:
+        return [part.tile(block, samples, features) for part in self.parts]
+
+    def merge(self, upper: Any, lower: Any) -> Any:
+        return [part.merge(upper[i], lower[i]) for i, part in enumerate(self.parts)]
+
+    def finish(self, partial: Any, features: Features) -> Any:
+        return [part.finish(partial[i], features) for i, part in enumerate(self.parts)]
+
+    def combine(self, left: Any, right: Any) -> Any:
+        return [part.combine(left[i], right[i]) for i, part in enumerate(self.parts)]
+
+    def close(self, result: Any) -> Any:
+        return [part.close(result[i]) for i, part in enumerate(self.parts)]

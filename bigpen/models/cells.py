@@ -9,21 +9,28 @@ from bigpen.engine.budget import Needs
 from bigpen.engine.gather import gather_dense
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.moments import InfiniteCell, Moments
+from bigpen.engine.reduction import Reduction
 
 _REPLACEMENTS = {"mean": "its feature's mean", "training": "the training mean"}
 
 
 def checked_moments(
-    matrix: Matrix, weights: np.ndarray, samples: pd.Index, features: pd.Index, missing: str | None
+    matrix: Matrix,
+    weights: np.ndarray,
+    samples: pd.Index,
+    features: pd.Index,
+    missing: str | None,
+    extra: Reduction | None = None,
 ) -> Moments:
-    """The first pass. `missing` is ``"error"``, a key of the replacements, or None to say nothing."""
+    """The first pass. `missing` is ``"error"``, a key of the replacements, or None for silence."""
     try:
-        moments = matrix.moments(weights)
+        moments = matrix.moments(weights, extra)
     except InfiniteCell as cell:
         where = f"at sample {str(samples[cell.args[0]])!r}, feature {str(features[cell.args[1]])!r}"
         if matrix.transform is None:
             raise InputError(
-                f"X is infinite, or too large to square, {where}. If it is the log of 0, add a pseudocount."
+                f"X is infinite, or too large to square, {where}. "
+                "If it is the log of 0, add a pseudocount."
             ) from None
         what = "negative" if matrix.transform.pseudocount else "zero, negative"
         raise InputError(
@@ -51,7 +58,7 @@ def warn_if_logged(labelled: Labelled, rows: np.ndarray | None) -> float:
     except InfiniteCell:
         return 0.0  # the pass over all features names it
     values = values[values > 0]
-    # Counts are whole, proportions are at most 1, and expression on a linear scale reaches far higher.
+    # Counts are whole, proportions are at most 1, and unlogged expression reaches far higher.
     if len(values) and values.max() <= 25 and np.median(values) > 2 and (values % 1).any():
         warn(
             f"X looks already logged: its first features lie between {values.min():.3g} and "

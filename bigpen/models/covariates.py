@@ -21,19 +21,26 @@ def covariate_columns(
     """The covariates by name, from coordinate names, a table, a mapping or an array."""
     if covariates is None:
         return {}
+    stem = role.removesuffix("s")
     if isinstance(covariates, str):
         covariates = [covariates]
     elif isinstance(covariates, pd.Series | xr.DataArray) and covariates.ndim == 1:
-        covariates = {covariates.name or "covariate_0": covariates}
+        covariates = {covariates.name or f"{stem}_0": covariates}
     if isinstance(covariates, Mapping | pd.DataFrame):
         pairs = [(str(name), values) for name, values in covariates.items()]
     elif not pd.api.types.is_list_like(covariates):
         raise InputError(f"{role} must be names of sample coordinates or a table of values.")
+    elif (
+        len(covariates) == matrix.samples.size
+        and np.ndim(covariates) == 1
+        and not set(covariates) <= set(matrix.samples.columns)
+    ):
+        pairs = [(f"{stem}_0", covariates)]  # a value for each sample
     elif all(isinstance(name, str) for name in covariates):
         pairs = [(str(name), str(name)) for name in covariates]
     else:
         table = np.asarray(covariates)
-        pairs = [(f"covariate_{i}", c) for i, c in enumerate(table.reshape(len(table), -1).T)]
+        pairs = [(f"{stem}_{i}", c) for i, c in enumerate(table.reshape(len(table), -1).T)]
     names = pd.Index([name for name, _ in pairs])
     if not names.is_unique:
         raise InputError(f"{role} lists {examples(names[names.duplicated()])} more than once.")
@@ -111,6 +118,6 @@ def check_independent(
         if j >= len(triangle) or abs(triangle[j, j]) < 1e-7:
             parts = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
             raise InputError(
-                f"The covariates are collinear: {names[j]!r} is determined by "
+                f"The design is confounded (collinear): {names[j]!r} is determined by "
                 f"{examples(names[:j][abs(parts) > 1e-6], 8)}. Leave one of them out."
             )

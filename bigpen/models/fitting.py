@@ -17,6 +17,7 @@ from bigpen.engine.sweep import residual_bytes
 from bigpen.engine.threads import local_threads
 from bigpen.models.checkpoint import Checkpoint
 from bigpen.models.cohort import Cohort
+from bigpen.models.result import feature_coordinates
 from bigpen.models.settings import PathSettings
 from bigpen.models.validation import Folds, summarize
 from bigpen.solvers.path import PathSolver
@@ -160,14 +161,9 @@ def linear_dataset(
     values[:, np.searchsorted(active, free.features)] = theta[:, q:]
     intercept = intercept - values @ moments.mean[active] - theta[:, :q] @ free.mean[:q]
 
-    coords = {
-        "feature": ("feature", matrix.feature_ids),
+    coords = feature_coordinates(matrix) | {
         "sample": ("sample", cohort.ids),
         "covariate": ("covariate", np.array(cohort.covariates.columns, object)),
-        **{
-            f"feature_{name}": ("feature", np.asarray(c))
-            for name, c in matrix.features.columns.items()
-        },
     }
     variables = {
         "coef": (("lambda_", "active"), values),

@@ -48,8 +48,7 @@ class LinearResult(PathResult):
         positions = data.active_position.values[order]
         entered = data.lambda_.values[np.argmax(data.coef.values[:, order] != 0, axis=0)]
         columns = {"coef": coef[order], "coef_per_sd": per_sd[order], "entered_at": entered}
-        for name, values in self._annotations().items():
-            columns[f"feature_{name}" if name in columns else name] = values[positions]
+        columns = self._with_annotations(columns, positions)
         return pd.DataFrame(columns, data.indexes["feature"][positions])
 
     def predict(
@@ -119,13 +118,6 @@ class LinearResult(PathResult):
 
     def _feature_link(self, matrix: Any, position: int) -> np.ndarray:
         return feature_link(self.dataset, position, matrix)
-
-    def _annotations(self) -> dict[str, np.ndarray]:
-        return {
-            str(name).removeprefix("feature_"): coord.values
-            for name, coord in self.dataset.coords.items()
-            if str(name).startswith("feature_")
-        }
 
     def _summary(self) -> dict[str, str]:
         data, attrs = self.dataset, self.dataset.attrs

@@ -5,10 +5,12 @@ from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import xarray as xr
 
 import bigpen
 from bigpen.data.errors import InputError, check_choice
+from bigpen.data.matrix import Labelled
 from bigpen.io.atomic import atomic_file
 from bigpen.io.datasets import read_dataset, write_dataset
 from bigpen.report.page import Page, Plot, Table
@@ -18,9 +20,22 @@ if TYPE_CHECKING:
 
 KIND, FORMAT_VERSION = "result", 1
 # The value of attrs["method"], and where its class lives. Saved results depend on the keys.
-_METHODS = {"regress": "regression_result.Regression", "gene_pairs": "pairs_result.GenePairs"}
+_METHODS = {
+    "regress": "regression_result.Regression",
+    "gene_pairs": "pairs_result.GenePairs",
+    "differential": "differential_result.Differential",
+}
 # Every table that a result may have. The command line writes each to a CSV file of that name.
-TABLE_NAMES = "selected", "groups", "covariates", "path", "pairs", "entry_order"
+TABLE_NAMES = (
+    "selected",
+    "groups",
+    "covariates",
+    "path",
+    "pairs",
+    "entry_order",
+    "genes",
+    "normalization",
+)
 
 Path = str | os.PathLike[str]
 
@@ -76,6 +91,20 @@ class Result:
 
         return render_summary(Page(self._title(), self._summary(), [], self._tables(), {}))
 
+    def _annotations(self) -> dict[str, np.ndarray]:
+        """The feature coordinates of X."""
+        coords = {str(name): coord for name, coord in self.dataset.coords.items()}
+        return {
+            name[8:]: coord.values for name, coord in coords.items() if name.startswith("feature_")
+        }
+
+    def _with_annotations(self, columns: dict[str, Any], features: Any) -> dict[str, Any]:
+        """The columns of a table of some features, followed by their coordinates."""
+        return columns | {
+            f"feature_{name}" if name in columns else name: values[features]
+            for name, values in self._annotations().items()
+        }
+
     def _title(self) -> str:
         raise NotImplementedError
 
@@ -102,6 +131,12 @@ def load(path: Path) -> Any:
         raise InputError(f"{path} holds a result of {method!r}, which needs a newer bigpen.")
     module, name = _METHODS[method].rsplit(".", 1)
     return getattr(import_module(f"bigpen.models.{module}"), name)(dataset)
+
+
+def feature_coordinates(matrix: Labelled) -> dict[str, Any]:
+    """The features' labels for a dataset. The prefix keeps them apart from its own names."""
+    named = {f"feature_{name}": np.asarray(c) for name, c in matrix.features.columns.items()}
+    return {name: ("feature", c) for name, c in ({"feature": matrix.feature_ids} | named).items()}
 
 
 def provenance(passes: float, settings: dict[str, Any], warnings: list[str]) -> dict[str, Any]:

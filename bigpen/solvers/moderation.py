@@ -1,0 +1,56 @@
+"""Sharing information about variances between genes."""
+
+import numpy as np
+from scipy import optimize, special
+
+_TREND_POINTS, _TABLE_SIZE = 40, 1024
+
+
+def shrunk(variance: np.ndarray, n: int) -> np.ndarray:
+    """Pull variances towards their mean, by equations 53 to 55 of Liu et al."""
+    m, mean = len(variance), variance.mean()
+    spread = max(np.sum((variance - mean) ** 2), 1e-300)
+    weight = min(2 * (m - 1) / (n + 1) * (1 / m + mean**2 / spread), 1)
+    return (1 - weight) * variance + weight * mean
+
+
+def precision_table(
+    mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, tuple[float, float]]:
+    """One over the typical variance, on an even grid between the bounds of the genes' means.
+
+    As in voom (Law et al. 2014), it is a robust local line through the fourth root of the variance.
+    """
+    root, knots = variance**0.25, np.unique(np.quantile(mean, np.linspace(0, 1, _TREND_POINTS)))
+    span, robust = max(min(len(mean), 20), len(mean) // 3) - 1, np.ones(len(mean))
+    for _ in range(3):
+        fitted = []
+        for knot in knots:
+            gap = mean - knot
+            reach = np.partition(abs(gap), span)[span] * 1.0001 + 1e-12
+            weights = (robust + 1e-9) * np.maximum(1 - (abs(gap) / reach) ** 3, 0) ** 3
+            weights /= weights.sum()
+            gap -= (middle := weights @ gap)
+            slope = weights @ (gap * root) / (weights @ gap**2 + 1e-6 * reach**2)
+            fitted.append(max(weights @ root - slope * middle, 0.5 * (weights @ root)))
+        errors = root - np.interp(mean, knots, fitted)
+        robust = np.maximum(1 - (errors / (6 * np.median(abs(errors)) + 1e-100)) ** 2, 0) ** 2
+    grid = np.linspace(knots[0], knots[-1], _TABLE_SIZE)
+    return np.interp(grid, knots, fitted) ** -4.0, (float(knots[0]), float(knots[-1]))
+
+
+def moderated(variance: np.ndarray, freedom: int) -> tuple[np.ndarray, float]:
+    """Posterior variances, and the prior's degrees of freedom (Smyth 2004)."""
+    half = freedom / 2
+    logs = (
+        np.log(np.maximum(variance, 1e-5 * np.median(variance)))
+        - special.digamma(half)
+        + np.log(half)
+    )
+    excess = logs.var(ddof=1) - special.polygamma(1, half)
+    # No more can be learnt from the other genes than all their degrees of freedom.
+    prior = most = half * len(variance)
+    if excess > special.polygamma(1, most):
+        prior = optimize.brentq(lambda x: special.polygamma(1, x) - excess, 1e-8, most)
+    scale = np.exp(logs.mean() + special.digamma(prior) - np.log(prior))
+    return (prior * scale + half * variance) / (prior + half), 2 * prior
