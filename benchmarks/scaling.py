@@ -85,7 +85,7 @@ def parprox(folder: Path) -> str:
 
 def genotypes(folder: Path) -> str:
     path = stores.genotypes(folder)
-    options = {"covariates": ["age", "sex"], "cv": None, "n_lambdas": 50, "lambda_ratio": 0.125}
+    options = {"covariates": ["age", "sex"], "cv": None, "n_lambdas": 50, "lambda_ratio": 0.119}
     result = report("genotypes, 50,000 × 200,000", path, "3GB", bp.Logistic("y"), **options)
     source, start = selection_of(bp.read(path).data).source, time.perf_counter()
     runs = np.array_split(np.arange(source.shape[1]), 625)

@@ -1,0 +1,22 @@
+# From the top of the checkout:
+#   docker build -f deploy/Dockerfile --target cpu -t bigpen:cpu .
+#   docker build -f deploy/Dockerfile --target cuda -t bigpen:cuda .
+# The images publish no port. Keep a scheduler on a closed network, or give it TLS.
+
+FROM python:3.12-slim AS base
+COPY pyproject.toml README.md LICENSE /src/
+COPY bigpen /src/bigpen
+RUN useradd --create-home bigpen
+ENV NUMBA_CACHE_DIR=/home/bigpen/.cache/numba
+
+FROM base AS cuda
+# The CUDA libraries come as wheels, so the host needs only the driver and its container toolkit.
+RUN pip install --no-cache-dir "/src[cuda12]" "cupy-cuda12x[ctk]"
+ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+USER bigpen
+CMD ["bigpen", "--help"]
+
+FROM base AS cpu
+RUN pip install --no-cache-dir /src
+USER bigpen
+CMD ["bigpen", "--help"]
