@@ -3,7 +3,7 @@
 import functools
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -58,6 +58,21 @@ class MatrixInput:
     keywords: dict[str, Any]
     where: tuple[str, ...]
 
+    def orient_by(self, features: Iterable[object]) -> None:
+        """Let known feature IDs decide the orientation of text, where nothing else does."""
+        from bigpen.data.tables import as_text
+        from bigpen.io.delimited import read_delimited
+        from bigpen.io.folders import Location
+        from bigpen.io.formats import reader_of
+        from bigpen.io.orientation import orientation_by_features
+        from bigpen.io.text import TextFile
+
+        location = Location.of(self.path)
+        is_open = self.keywords["orientation"] == "auto" and not self.keywords["samples"]
+        if is_open and reader_of(location) is read_delimited:
+            known = set(as_text(features))
+            self.keywords["orientation"] = orientation_by_features(TextFile(location), known)
+
     def read(self) -> "xr.DataArray":
         from bigpen.io.api import read
 
@@ -66,7 +81,10 @@ class MatrixInput:
 
 _READ_OPTIONS = {
     "samples": click.option(
-        "--samples", metavar="FILE", help="Table with a row for each sample: text or xlsx."
+        "--samples",
+        metavar="FILE",
+        multiple=True,
+        help="Table with a row for each sample: text or xlsx. Repeat it to join several.",
     ),
     "features": click.option(
         "--features", metavar="FILE", help="Table with a row for each feature."
@@ -89,6 +107,23 @@ _READ_OPTIONS = {
         "--header/--no-header",
         default=None,
         help="Whether the first row of a text matrix holds names. Detected by default.",
+    ),
+    "layer": click.option("--layer", metavar="NAME", help="The layer of an AnnData, or raw."),
+    "variant_classes": click.option(
+        "--variant-classes",
+        metavar="A,B|all",
+        callback=lambda _, __, value: value and [name.strip() for name in value.split(",")],
+        help="The classes of a MAF to count. By default those that change the protein.",
+    ),
+    "segments": click.option(
+        "--segments", metavar="FILE", help="Count mutations by these protein segments, not by gene."
+    ),
+    "absent_samples": click.option(
+        "--absent-samples",
+        type=click.Choice(["drop", "zero"]),
+        default="drop",
+        show_default=True,
+        help="What becomes of samples that --samples has and a list of mutations lacks.",
     ),
 }
 _WHERE = click.option(

@@ -48,6 +48,8 @@ def predict(
     result = load(inside if inside.is_dir() else fit)
     if not hasattr(result, "predict"):
         raise InputError(f"{fit} is a result of {result.method}, which does not predict.")
+    if result.dataset.attrs.get("has_feature_ids"):
+        matrix.orient_by(result.dataset.indexes["feature"])
     where = float(at.replace(",", ".")) if at and is_number(at) else at
     table = result.predict(matrix.read(), at=where, kind=kind, offset=offset).to_series().to_frame()
     if out is None:

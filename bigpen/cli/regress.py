@@ -1,19 +1,16 @@
 """``bigpen regress``."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
 from bigpen.cli.fitting import ListCommand, outcome_options, path_options, result_output
+from bigpen.cli.groups import group_file_options, read_group_option
 from bigpen.cli.running import running_options
-from bigpen.data.errors import InputError, alternatives
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from bigpen.models.result import Result
 
 
@@ -48,6 +45,7 @@ if TYPE_CHECKING:
     show_default=True,
     help="What to do about missing cells.",
 )
+@group_file_options
 @path_options
 @click.option(
     "--solver",
@@ -74,23 +72,3 @@ def regress(
     return regress(
         X, outcome(X), groups=read_group_option(X, groups, group_columns), **path, **keywords
     )
-
-
-def read_group_option(
-    X: "xr.DataArray", groups: str | None, columns: tuple[str, str] | None
-) -> Any:
-    from bigpen.io.groups import read_groups
-
-    if groups is None:
-        if columns:
-            raise click.UsageError("--group-columns needs --groups.")
-        return None
-    coordinates = [name for name, coord in X.coords.items() if coord.dims == ("feature",)]
-    if groups in coordinates and not columns:
-        return groups
-    if "://" not in groups and not Path(groups).exists():
-        raise InputError(
-            f"--groups {groups} is neither a file nor a feature coordinate. "
-            f"{alternatives(groups, coordinates)}"
-        )
-    return read_groups(groups, columns=columns)

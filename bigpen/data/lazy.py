@@ -4,6 +4,8 @@ Selecting from such an array gives another one, so the engine can tell a plain s
 file (which it reads itself, raw and only where needed) from anything computed from it.
 """
 
+import uuid
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -120,6 +122,15 @@ class _SelectableArray(da.Array):
 def lazy_array(source: ColumnSource) -> da.Array:
     """The whole source as a (sample, feature) Dask array, with NaN for missing values."""
     return _as_dask(Selection(source, None, range(source.shape[1])))
+
+
+def side_by_side(
+    block: Callable[[Any], Any], parts: Sequence[Any], chunks: tuple, meta: Any
+) -> da.Array:
+    """A Dask array whose runs of columns are ``block(part)``, for what is no `ColumnSource`."""
+    name = f"bigpen-blocks-{uuid.uuid4().hex}"
+    graph = {(name, 0, i): Task((name, 0, i), block, part) for i, part in enumerate(parts)}
+    return da.Array(graph, name, chunks, meta=meta)
 
 
 def selection_of(array: Any) -> Selection | None:

@@ -1,10 +1,11 @@
 """`read` and `convert`: from a user's files to a labelled matrix."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import reduce
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import dask.array as da
 import pandas as pd
@@ -14,12 +15,15 @@ from bigpen.data.errors import InputError, check_choice, counted
 from bigpen.data.joining import join_features, join_samples
 from bigpen.data.labels import check_sample_ids, coordinates, name_features
 from bigpen.data.lazy import selection_of
+from bigpen.data.merging import merge_tables
 from bigpen.data.options import memory_budget
 from bigpen.io import store
+from bigpen.io.annotated import contents_of_anndata
 from bigpen.io.atomic import naming_errors
 from bigpen.io.contents import Request, contents_of
 from bigpen.io.folders import Location, PathLike, check_target
 from bigpen.io.formats import read_contents
+from bigpen.io.sparse_chunks import with_sparse_chunks
 from bigpen.io.tables import read_table
 from bigpen.io.tiles import Tiles
 
@@ -29,37 +33,52 @@ TableLike: TypeAlias = PathLike | pd.DataFrame | None
 
 
 def read(
-    source: PathLike,
+    source: PathLike | Any,
     *,
-    samples: TableLike = None,
+    samples: TableLike | Sequence[TableLike] = None,
     features: TableLike = None,
     gene: str | None = None,
     orientation: str = "auto",
     join: str = "id",
     header: bool | None = None,
+    layer: str | None = None,
+    variant_classes: str | Sequence[str] | None = None,
+    segments: TableLike = None,
+    absent_samples: str = "drop",
 ) -> xr.DataArray:
     """Open a matrix, with its tables of samples and features as coordinates.
 
-    A store is read lazily. Text is parsed now and must fit the memory budget; `convert` takes
-    text of any size.
+    Most binary formats are read lazily. Text is parsed now and must fit the memory budget;
+    `convert` takes text of any size.
 
     Parameters
     ----------
-    source : path or URL
-        A bigpen store, or delimited text, which may be compressed.
-    samples : path or DataFrame, optional
+    source : path, URL or AnnData
+        A bigpen or xarray store, delimited text, GCT, a GEO series matrix, a folder of counts,
+        Parquet, a MAF or list of mutations, AnnData, 10x Matrix Market, PLINK 1 or 2, or VCF Zarr.
+    samples : path or DataFrame, or a list of them, optional
         A row for each sample, with the IDs in any column. Samples that it lacks are left out.
+        Several tables are joined on the ID column that they share.
     features : path or DataFrame, optional
         A row for each feature, with the IDs in any column. Features that it lacks are kept.
     gene : str, optional
         The feature column that becomes the coordinate ``gene``, where its name does not say so.
     orientation : {"auto", "features-in-rows", "samples-in-rows"}
-        For text. ``"auto"`` goes by the IDs in `samples`, and else takes features in rows.
+        For text and Parquet. ``"auto"`` goes by the IDs in `samples`, and else takes features in
+        rows.
     join : {"id", "position"}
         ``"position"`` takes the rows of `samples` in the order of the matrix, and those of
         `features` too if the features have no IDs.
     header : bool, optional
         Whether the first row of a text matrix holds names. Needed only if they are numbers.
+    layer : str, optional
+        The layer of an AnnData to take in place of ``X``, or ``"raw"``.
+    variant_classes : list of str or "all", optional
+        The classes of a MAF that are counted. By default, those that change the protein.
+    segments : path or DataFrame, optional
+        Count mutations by these segments of proteins (``gene``, ``start``, ``end``), not by gene.
+    absent_samples : {"drop", "zero"}
+        What becomes of samples that `samples` has and a list of mutations lacks.
 
     Returns
     -------
@@ -73,21 +92,36 @@ def read(
         For anything that was left out, renamed or guessed.
     """
     with ExitStack() as cleanup:
-        request = _request(samples, orientation, join, header, None, cleanup)
+        request = _request(
+            None,
+            cleanup,
+            samples,
+            orientation,
+            join,
+            header,
+            layer,
+            variant_classes,
+            segments,
+            absent_samples,
+        )
         matrix = _labelled(source, request, features, gene)
         return matrix.copy(deep=False, data=_detached(matrix.data))
 
 
 def convert(
-    source: PathLike | xr.DataArray,
+    source: PathLike | xr.DataArray | Any,
     target: PathLike,
     *,
-    samples: TableLike = None,
+    samples: TableLike | Sequence[TableLike] = None,
     features: TableLike = None,
     gene: str | None = None,
     orientation: str = "auto",
     join: str = "id",
     header: bool | None = None,
+    layer: str | None = None,
+    variant_classes: str | Sequence[str] | None = None,
+    segments: TableLike = None,
+    absent_samples: str = "drop",
     overwrite: bool = False,
 ) -> xr.DataArray:
     """Write a matrix to a Zarr store within the memory budget, and open the store.
@@ -101,7 +135,8 @@ def convert(
         NumPy, Dask or sparse.
     target : path or URL
         The store to write, such as ``"cohort.zarr"``.
-    samples, features, gene, orientation, join, header
+    samples, features, gene, orientation, join, header, layer, variant_classes, segments, \
+absent_samples
         As for `read`.
     overwrite : bool
         Replace a matrix store at `target`. Nothing else is ever replaced.
@@ -112,29 +147,27 @@ def convert(
         The store, opened lazily.
     """
     return convert_selected(
-        source, target, lambda matrix: matrix, samples, features, gene, orientation, join, header,
-        overwrite,
+        source, target, lambda matrix: matrix, overwrite, features, gene, samples=samples,
+        orientation=orientation, join=join, header=header, layer=layer,
+        variant_classes=variant_classes, segments=segments, absent_samples=absent_samples,
     )  # fmt: skip
 
 
 def convert_selected(
-    source: PathLike | xr.DataArray,
+    source: PathLike | xr.DataArray | Any,
     target: PathLike,
     select: Callable[[xr.DataArray], xr.DataArray],
-    samples: TableLike,
+    overwrite: bool,
     features: TableLike,
     gene: str | None,
-    orientation: str,
-    join: str,
-    header: bool | None,
-    overwrite: bool,
+    **keywords: Any,
 ) -> xr.DataArray:
     """`convert` the part that `select` takes, of a matrix that may be too large for `read`."""
     location = Location.of(target)
     check_target(location, store.KIND, overwrite)  # before the long work
     with ExitStack() as cleanup:
         scratch = store.scratch_folder(location)
-        request = _request(samples, orientation, join, header, scratch, cleanup)
+        request = _request(scratch, cleanup, **keywords)
         with naming_errors(location, only_full_disk=True):
             matrix = _labelled(source, request, features, gene)
         store.write_store(select(matrix), location, overwrite)
@@ -142,27 +175,42 @@ def convert_selected(
 
 
 def _request(
-    samples: TableLike,
+    scratch: Path | None,
+    cleanup: ExitStack,
+    samples: TableLike | Sequence[TableLike],
     orientation: str,
     join: str,
     header: bool | None,
-    scratch: Path | None,
-    cleanup: ExitStack,
+    layer: str | None,
+    variant_classes: str | Sequence[str] | None,
+    segments: TableLike,
+    absent_samples: str,
 ) -> Request:
+    check_choice("absent_samples", absent_samples, ("drop", "zero"))
     check_choice("orientation", orientation, ("auto", "features-in-rows", "samples-in-rows"))
     check_choice("join", join, ("id", "position"))
     if header is not None and not isinstance(header, bool):
         raise InputError(f"header must be True, False or None, not {header!r}.")
-    table = None if samples is None else read_table(samples, "sample")
-    return Request(table, orientation, join, header, scratch, cleanup)
+    given = samples if isinstance(samples, list | tuple) else [samples]
+    tables = [read_table(one, "sample") for one in given if one is not None]
+    table = reduce(lambda left, right: merge_tables(left, right, join), tables) if tables else None
+    units = None if segments is None else read_table(segments, "segment")
+    return Request(
+        table, orientation, join, header, scratch, cleanup, layer, variant_classes, units,
+        absent_samples,
+    )  # fmt: skip
 
 
 def _labelled(
-    source: PathLike | xr.DataArray, request: Request, features: TableLike, gene: str | None
+    source: PathLike | xr.DataArray | Any, request: Request, features: TableLike, gene: str | None
 ) -> xr.DataArray:
     feature_table = None if features is None else read_table(features, "feature")
     if isinstance(source, xr.DataArray):
         name, contents = "The array", contents_of(source)
+        request.check_used("an array", is_anndata=False, is_mutations=False)
+    elif hasattr(source, "obs") and hasattr(source, "var_names"):
+        name, contents = "The AnnData", contents_of_anndata(source, request.layer)
+        request.check_used("an AnnData", is_anndata=True, is_mutations=False)
     else:
         location = Location.of(source)
         name, contents = location.name, read_contents(location, request)
@@ -182,7 +230,7 @@ def _labelled(
     logger.info("%s", description)
     attrs = {**contents.attrs, "description": description}
     coords = coordinates(samples, contents.features)
-    return xr.DataArray(values, coords, ("sample", "feature"), "X", attrs)
+    return xr.DataArray(with_sparse_chunks(values), coords, ("sample", "feature"), "X", attrs)
 
 
 def _detached(values: da.Array) -> da.Array:

@@ -1,5 +1,6 @@
 """What the reader of a format is asked, and what it answers."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +24,21 @@ class Request:
     header: bool | None
     scratch: Path | None  # a folder for `Tiles` that overflow; None unless converting
     cleanup: ExitStack  # closed once the values have been stored or loaded
+    layer: str | None = None
+    variant_classes: str | Sequence[str] | None = None
+    segments: Table | None = None
+    absent_samples: str = "drop"
+
+    def check_used(self, source: str, is_anndata: bool, is_mutations: bool) -> None:
+        """Refuse keywords that the format would pass over."""
+        if self.layer is not None and not is_anndata:
+            raise InputError(f"layer= is for AnnData, which {source} is not. Omit it.")
+        given = self.variant_classes is not None or self.segments is not None
+        if (given or self.absent_samples != "drop") and not is_mutations:
+            raise InputError(
+                "variant_classes=, segments= and absent_samples= are for a MAF or a list with the "
+                f"columns 'sample' and 'gene', which {source} is not. Omit them."
+            )
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 from contextlib import closing
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 
@@ -25,10 +26,16 @@ _TALLIES = frozenset(
 
 
 def read_delimited(location: Location, request: Request) -> Contents:
+    file = TextFile(location)
+    return read_body(file, find_layout(file, request), request)[0]
+
+
+def read_body(file: TextFile, layout: Layout, request: Request) -> tuple[Contents, int]:
+    """The matrix, and the number of rows that the file has."""
     from bigpen.io.parsing import parse  # only text needs numba, which is slow to import
 
-    file = TextFile(location)
-    layout = find_layout(file, request)
+    if not layout.values:
+        raise InputError(f"{file.name}, line {layout.first_line - 1:,} names no samples.")
     names = [layout.names[i] for i in layout.values]
     _check_lengths(names, file.name)
     tiles = request.cleanup.enter_context(closing(Tiles(file.name, request.scratch)))
@@ -48,16 +55,7 @@ def read_delimited(location: Location, request: Request) -> Contents:
     rows = _row_labels(count, cells, layout, file.name)
     columns = Axis(len(names), pd.Index(names, dtype=object) if any(names) else None)
     samples, features = (rows, columns) if layout.samples_in_rows else (columns, rows)
-    matrix = lazy_array(tiles)
-    if features.ids is not None:
-        warn_of_dates(features.ids, file.name)
-        if (tallies := features.ids.isin(_TALLIES)).any():
-            warn(
-                f"{file.name}: left out {counted(int(tallies.sum()), 'row')} of unassigned reads: "
-                f"{examples(features.ids[tallies])}."
-            )
-            kept = np.flatnonzero(~tallies)
-            matrix, features = matrix[:, kept], features.take(kept)
+    matrix, features = without_tallies(lazy_array(tiles), features, file.name)
     described = (
         f"{SEPARATORS[layout.separator]}-separated text"
         f"{' with decimal commas' if layout.decimal == ',' and tiles.dtype.kind == 'f' else ''}, "
@@ -67,7 +65,22 @@ def read_delimited(location: Location, request: Request) -> Contents:
         described += ", no header"
     if others := [layout.names[i] or i + 1 for i in layout.labels if i != layout.id_column]:
         described += f", {counted(len(others), 'annotation column')}: {examples(others, 3)}"
-    return Contents(matrix, samples, features, described)
+    return Contents(matrix, samples, features, described), count
+
+
+def without_tallies(matrix: da.Array, features: Axis, source: str) -> tuple[da.Array, Axis]:
+    """Check the IDs of the features, and leave out those that are no features."""
+    if features.ids is None:
+        return matrix, features
+    warn_of_dates(features.ids, source)
+    if not (tallies := features.ids.isin(_TALLIES)).any():
+        return matrix, features
+    warn(
+        f"{source}: left out {counted(int(tallies.sum()), 'row')} of unassigned reads: "
+        f"{examples(features.ids[tallies])}."
+    )
+    kept = np.flatnonzero(~tallies)
+    return matrix[:, kept], features.take(kept)
 
 
 def _row_labels(count: int, cells: dict[int, list[str]], layout: Layout, source: str) -> Axis:

@@ -39,6 +39,11 @@ def split(line: str, separator: str) -> list[str]:
     return [(quoted.replace('""', '"') or bare).strip() for quoted, bare in cells]
 
 
+def trimmed(row: list[str]) -> list[str]:
+    """The cells up to the last filled one."""
+    return row[: next((i + 1 for i in reversed(range(len(row))) if row[i]), 0)]
+
+
 def read_head(file: TextFile) -> Head:
     lines: dict[int, str] = {}
     comments: dict[int, str] = {}
@@ -57,7 +62,7 @@ def read_head(file: TextFile) -> Head:
             break
     if not lines:
         raise InputError(f"{file.name} has no table: it is empty, or holds only comments.")
-    separator = _separator([*lines.values()])
+    separator = find_separator([*lines.values()])
     rows = {number: split(line, separator) for number, line in lines.items()}
     head = skip_titles(Head(separator, [*rows.values()], [*rows]), file.name)
     for number, line in comments.items():
@@ -107,7 +112,7 @@ def decimal_mark(rows: list[list[str]], separator: str) -> str:
     return "."
 
 
-def _separator(lines: list[str]) -> str:
+def find_separator(lines: list[str]) -> str:
     """The one that cuts most lines into equally many cells. Spaces are the last resort."""
     bare = [re.sub(_QUOTED, "_", line) if '"' in line else line for line in lines]
     agreement = {}

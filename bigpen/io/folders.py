@@ -49,6 +49,14 @@ class Location:
     def __truediv__(self, key: str) -> "Location":
         return Location(self.fs, f"{self.path}/{key}", f"{self.name.rstrip('/')}/{key}")
 
+    def beside(self, *names: str) -> "Location":
+        """The first of some files in the same folder that exists, compressed or not."""
+        folder, shown = self.path.rpartition("/")[0], "".join(self.name.rpartition("/")[:2])
+        for name in (name + end for name in names for end in ("", ".gz", ".zst")):
+            if self.fs.isfile(f"{folder}/{name}"):
+                return Location(self.fs, f"{folder}/{name}", shown + name)
+        raise InputError(f"{self} needs the file {' or '.join(names)}. Put it in the same folder.")
+
     def write(self, content: bytes) -> None:
         if self.is_local:
             Path(self.path).parent.mkdir(parents=True, exist_ok=True)
@@ -69,7 +77,7 @@ def read_root(folder: Location, kind: str, version: int) -> dict[str, Any]:
     """The group's metadata, if it is of this kind and no newer than this version."""
     if not folder.fs.exists(folder.path):
         raise InputError(f"{folder} does not exist.")
-    root = _root(folder)
+    root = root_metadata(folder)
     found = root.get("attributes", {}).get("bigpen_kind")
     if found is None:
         raise InputError(
@@ -96,7 +104,7 @@ def check_target(folder: Location, kind: str, overwrite: bool) -> bool:
     fs = folder.fs
     if not fs.exists(folder.path) or (fs.isdir(folder.path) and not fs.ls(folder.path)):
         return False
-    if _root(folder).get("attributes", {}).get("bigpen_kind") != kind:
+    if root_metadata(folder).get("attributes", {}).get("bigpen_kind") != kind:
         raise InputError(
             f"{folder} exists and is not a bigpen {kind} store, so it is never overwritten. "
             "Choose another path."
@@ -137,7 +145,7 @@ def new_store(target: Location, kind: str, overwrite: bool) -> Iterator[Location
         fs.rm(draft, recursive=True)
 
 
-def _root(folder: Location) -> dict[str, Any]:
+def root_metadata(folder: Location) -> dict[str, Any]:
     try:
         root = json.loads((folder / "zarr.json").read())
     except ValueError:

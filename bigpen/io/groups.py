@@ -1,16 +1,27 @@
-"""Groups of features from GMT files and long tables."""
+"""Groups of features from GMT files, long tables, edge lists and manifests."""
 
+import math
 import re
 from collections.abc import Sequence
 
 import pandas as pd
 
 from bigpen.data.cells import is_missing
-from bigpen.data.errors import InputError, alternatives, counted, examples, warn
+from bigpen.data.errors import (
+    InputError,
+    alternatives,
+    check_choice,
+    check_integer,
+    counted,
+    examples,
+    warn,
+)
 from bigpen.data.labels import warn_of_dates
 from bigpen.data.tables import Table, make_unique
+from bigpen.io.edges import edge_groups, looks_like_edges
 from bigpen.io.folders import Location, PathLike
-from bigpen.io.tables import read_table
+from bigpen.io.manifests import is_manifest, manifest_groups
+from bigpen.io.tables import is_workbook, read_table
 from bigpen.io.text import TextFile
 
 _GROUP = re.compile(r"group|pathway|set|term|module|categor|^gs_|^go", re.IGNORECASE)
@@ -18,36 +29,87 @@ _MEMBER = re.compile(r"gene|member|feature|symbol|probe|snp|protein|ensg|^id$", 
 
 
 def read_groups(
-    path: PathLike | pd.DataFrame, *, columns: Sequence[str] | None = None
+    path: PathLike | pd.DataFrame,
+    *,
+    columns: Sequence[str] | None = None,
+    format: str = "auto",
+    min_size: int = 1,
+    max_size: int | None = None,
 ) -> dict[str, list[str]]:
     """Read groups of features, such as pathways.
 
     Parameters
     ----------
     path : path, URL or DataFrame
-        A GMT file, or a long table with one row for each member of each group.
+        A GMT file, a long table with one row for each member of each group, a list of edges,
+        or an Illumina manifest.
     columns : (str, str), optional
         The table's columns of groups and of members. A table of two columns needs none.
+        With ``format="edges"``, the columns of the two ends.
+    format : {"auto", "gmt", "table", "edges", "manifest"}
+        Each edge is a group ``A|B``. Each gene and region of a manifest is one, ``TP53:Body``.
+    min_size, max_size : int, optional
+        Keep only the groups that list so many distinct members, whether a matrix has them or not.
 
     Returns
     -------
     dict
         The members of each group, once each and in the order of the file.
     """
-    if isinstance(path, pd.DataFrame) or columns is not None:
-        table = read_table(path, "group")
-        groups, source = _from_table(table, columns), table.name
-    else:
-        file = TextFile(Location.of(path))
-        source = file.name
-        groups = _from_gmt(file) if _is_gmt(file) else _from_table(read_table(path, "group"), None)
+    check_choice("format", format, ("auto", "gmt", "table", "edges", "manifest"))
+    low = check_integer("min_size", min_size, 1)
+    high = math.inf if max_size is None else check_integer("max_size", max_size, low)
+    groups, source = _groups(path, columns, format)
     if empty := [name for name, members in groups.items() if not members]:
         warn(f"{source}: left out {counted(len(empty), 'empty group')}: {examples(empty)}.")
     groups = {name: [*dict.fromkeys(members)] for name, members in groups.items() if members}
     if not groups:
         raise InputError(f"There is no group with a member in {source}.")
+    sizes = [len(members) for members in groups.values()]
+    groups = {name: members for name, members in groups.items() if low <= len(members) <= high}
+    if not groups:
+        raise InputError(
+            f"The groups of {source} have {min(sizes):,} to {max(sizes):,} members, and none has "
+            "a size that was asked for. Change min_size or max_size."
+        )
+    if lost := len(sizes) - len(groups):
+        warn(f"{source}: left out {lost:,} of {counted(len(sizes), 'group')} for their size.")
     warn_of_dates(dict.fromkeys(name for members in groups.values() for name in members), source)
     return groups
+
+
+def _groups(
+    path: PathLike | pd.DataFrame, columns: Sequence[str] | None, format: str
+) -> tuple[dict[str, list[str]], str]:
+    if columns is not None and format in ("gmt", "manifest"):
+        raise InputError(f"columns= does not go with format={format!r}. Omit it.")
+    detect, is_frame = format == "auto" and columns is None, isinstance(path, pd.DataFrame)
+    if not is_frame and not is_workbook((file := TextFile(Location.of(path))).location):
+        if format == "manifest" or (detect and is_manifest(file)):
+            return manifest_groups(file), file.name
+        if format == "gmt" or (detect and _is_gmt(file)):
+            return _from_gmt(file), file.name
+    if format == "gmt":
+        raise InputError("format='gmt' needs a file of tab-separated text. Save it as one.")
+    table = read_table(path, "group")
+    if format == "manifest" or (detect and is_manifest(table)):
+        return manifest_groups(table), table.name
+    if detect and not _names_groups(table) and looks_like_edges(table):
+        format = "edges"
+        warn(
+            f"{table.name} was read as a network, where each edge is a group. If its first column "
+            "names the groups, pass format='table' (--group-format table)."
+        )
+    if columns is not None:
+        _check_columns(table, columns)
+    if format == "edges":
+        return edge_groups(table, columns, is_frame or columns is not None), table.name
+    return _from_table(table, columns or _two_columns(table)), table.name
+
+
+def _names_groups(table: Table) -> bool:
+    """Whether the header says 'group' and 'member', as opposed to genes such as SETD2."""
+    return any(_GROUP.search(name) and not name.isupper() for name in table.columns)
 
 
 def _is_gmt(file: TextFile) -> bool:
@@ -87,9 +149,7 @@ def _unquoted(cell: str) -> str:
     return quoted[1].replace('""', '"') if quoted else cell
 
 
-def _from_table(table: Table, columns: Sequence[str] | None) -> dict[str, list[str]]:
-    if columns is None:
-        columns = _two_columns(table)
+def _check_columns(table: Table, columns: Sequence[str]) -> None:
     if isinstance(columns, str) or len(columns) != 2 or columns[0] == columns[1]:
         raise InputError(f"columns must be two names, (group, member), not {columns!r}.")
     for column in columns:
@@ -98,6 +158,9 @@ def _from_table(table: Table, columns: Sequence[str] | None) -> dict[str, list[s
                 f"There is no column {column!r} in {table.name}. "
                 f"{alternatives(str(column), table.columns)}"
             )
+
+
+def _from_table(table: Table, columns: Sequence[str]) -> dict[str, list[str]]:
     groups: dict[str, list[str]] = {}
     incomplete = 0
     for group, member in zip(*map(table.text, columns), strict=True):
@@ -121,7 +184,8 @@ def _two_columns(table: Table) -> list[str]:
     if any(name in table.text(name) for name in names):
         raise InputError(
             f"{table.name} seems to have no header: its first line is {examples(names)}. "
-            "Add a line that names the columns, such as 'group' and 'member'."
+            "Add a line that names the columns, such as 'group' and 'member'. For a network, "
+            "pass format='edges'."
         )
     # Above 0 for a name of groups, "gene_set" too, and below 0 for a name of members.
     first, second = (2 * bool(_GROUP.search(n)) - bool(_MEMBER.search(n)) for n in names)

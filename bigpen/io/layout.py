@@ -8,7 +8,7 @@ from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.matching import ID_NAME, matches
 from bigpen.data.tables import Table
 from bigpen.io.contents import Request
-from bigpen.io.dialect import Head, decimal_mark, read_head
+from bigpen.io.dialect import Head, decimal_mark, read_head, trimmed
 from bigpen.io.orientation import ANNOTATION, orient
 from bigpen.io.text import TextFile
 
@@ -26,6 +26,17 @@ class Layout:
     labels: list[int]  # the other columns
     id_column: int | None
     samples_in_rows: bool
+    footer: str = ""  # the line that has to end the table
+
+
+def declared_layout(
+    separator: str, names: list[str], n_labels: int, first_line: int, body: list[list[str]]
+) -> Layout:
+    """For formats with features in rows, whose first columns are an ID and annotations."""
+    numbers = [row[n_labels : n_labels + 500] for row in body]
+    decimal = "." if separator == "," else decimal_mark(numbers, separator)
+    values, labels = list(range(n_labels, len(names))), list(range(n_labels))
+    return Layout(separator, decimal, names, first_line, values, labels, 0, False)
 
 
 def find_layout(file: TextFile, request: Request) -> Layout:
@@ -117,7 +128,7 @@ def _names(header: list[str], body: list[list[str]]) -> list[str]:
 
 
 def _filled(row: list[str]) -> int:
-    return next((i + 1 for i in reversed(range(len(row))) if row[i]), 0)
+    return len(trimmed(row))
 
 
 def _is_text(body: list[list[str]], column: int) -> bool:

@@ -1,12 +1,13 @@
 """Whether a delimited matrix has its samples in rows or in columns."""
 
 import re
+import warnings
 
 from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.matching import matches
 from bigpen.data.tables import Table
 from bigpen.io.contents import Request
-from bigpen.io.dialect import split
+from bigpen.io.dialect import read_head, split
 from bigpen.io.text import MAX_ID_LENGTH, TextFile
 
 # Columns of numbers that describe features, and are never samples.
@@ -31,7 +32,7 @@ def orient(
     """
     table, orientation = request.samples, request.orientation
     if table is not None and request.join == "id":
-        if found := _by_ids(names, body, labels, table, orientation, file.name):
+        if found := by_ids(names, body, labels, table, orientation, file.name):
             return found
         if orientation == "auto" and (any(names) or labels):
             # The table may have only samples from further down the file.
@@ -50,14 +51,30 @@ def orient(
         if table is not None and count != len(table):
             return True, None, set()
         if table is None or _rows_may_be(file, count, has_header=any(names)):
-            warn(
-                f"{file.name} was read with features in rows and samples in columns. If it is the "
-                "other way round, pass orientation='samples-in-rows'. Naming either silences this."
-            )
+            warn_of_default(file.name)
     return orientation == "samples-in-rows", None, set()
 
 
-def _by_ids(
+def warn_of_default(source: str) -> None:
+    warn(
+        f"{source} was read with features in rows and samples in columns. If it is the "
+        "other way round, pass orientation='samples-in-rows'. Naming either silences this."
+    )
+
+
+def orientation_by_features(file: TextFile, features: set[str]) -> str:
+    """The side that has more of some known feature IDs, or ``"auto"`` if neither has."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # reading the matrix gives the same ones
+        head = read_head(file)
+    across = len(features.intersection(head.rows[0][1:]))
+    down = len(features.intersection(row[0] for row in head.rows[1:]))
+    if across == down:
+        return "auto"
+    return "samples-in-rows" if across > down else "features-in-rows"
+
+
+def by_ids(
     names: list[str],
     body: list[list[str]],
     labels: set[int],

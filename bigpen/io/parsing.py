@@ -20,11 +20,13 @@ def parse(file: TextFile, layout: Layout) -> Iterator[tuple[np.ndarray, list[lis
     slots = np.empty(width, np.int64)
     slots[layout.values] = np.arange(len(layout.values))
     slots[layout.labels] = ~np.arange(n_labels)
-    line, comments = 1, 0
+    line, comments, footer = 1, 0, layout.footer.encode()
     for batch in file.batches():
         start = 0
         while line < layout.first_line and start < len(batch):
             start, line = batch.index(b"\n", start) + 1, line + 1
+        if footer and (end := batch.find(footer, start)) >= 0:
+            batch, footer = batch[: batch.rfind(b"\n", 0, end) + 1], b""
         text = np.frombuffer(batch, np.uint8, offset=start)
         # A row takes a byte for each field. One more row takes the line that proves ragged.
         most = min(int(np.count_nonzero(text == ord("\n"))), len(text) // width) + 1
@@ -65,6 +67,11 @@ def parse(file: TextFile, layout: Layout) -> Iterator[tuple[np.ndarray, list[lis
         line, comments = line + lines, comments + skipped
         if rows:
             yield values[:rows], labels
+    if footer:
+        raise InputError(
+            f"{file.name} ends at line {line - 1:,} without {layout.footer}, so it may be cut "
+            "short. Download it again."
+        )
     if comments:
         warn(f"{file.name}: skipped {counted(comments, 'comment line')} below the header.")
 

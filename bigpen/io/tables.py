@@ -6,16 +6,16 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from pathlib import PurePosixPath
 
 import numpy as np
 import pandas as pd
 
-from bigpen.data.cells import is_number
 from bigpen.data.errors import InputError, counted, warn
 from bigpen.data.tables import Table, as_text, column_names
 from bigpen.io.dialect import Head, decimal_mark, is_comment, ragged, read_head, skip_titles, split
 from bigpen.io.folders import Location, PathLike
+from bigpen.io.headers import blank_plink_missing, check_one_header, missing_header
+from bigpen.io.libraries import library
 from bigpen.io.text import TextFile
 
 Rows = Iterable[tuple[int, list[str]]]
@@ -27,18 +27,20 @@ def read_table(source: PathLike | pd.DataFrame | pd.Series, role: str) -> Table:
         table = Table.from_frame(pd.DataFrame(source), f"the {role} table")
     else:
         file = TextFile(Location.of(source))
-        if _is_workbook(file.location):
+        if is_workbook(file.location):
             head = _sheet(file.location)
-            table = _table(head, zip(head.lines, head.rows, strict=True), file.name)
+            table = _table(head, zip(head.lines, head.rows, strict=True), file.name, role)
         else:
             head = read_head(file)
-            table = _table(head, _rows(file, head), file.name)
+            table = _table(head, text_rows(file, head), file.name, role)
+        if role == "sample":
+            blank_plink_missing(table)
     if not len(table):
         raise InputError(f"There are no rows in {table.name}.")
     return table
 
 
-def _rows(file: TextFile, head: Head) -> Iterator[tuple[int, list[str]]]:
+def text_rows(file: TextFile, head: Head) -> Iterator[tuple[int, list[str]]]:
     start = head.lines[0]
     lines = islice(file.lines(), start - 1, None)
     if head.separator == " ":
@@ -58,14 +60,13 @@ def _rows(file: TextFile, head: Head) -> Iterator[tuple[int, list[str]]]:
         ) from None
 
 
-def _table(head: Head, rows: Rows, source: str) -> Table:
+def _table(head: Head, rows: Rows, source: str, role: str) -> Table:
     (_, header), *body = [(line, row) for line, row in rows if any(row)] or [(0, [""])]
     if header[0].startswith("#") and len(header[0]) > 1:
         header[0] = header[0][1:].strip()
-    if all(is_number(cell) for cell in header if cell):
+    if names := missing_header(header, [row for _, row in body[:200]], source, role):
         body.insert(0, (head.lines[0], header))
-        stem = PurePosixPath(source).name.split(".")[0]
-        header = [stem] if len(header) == 1 else [f"column_{i + 1}" for i in range(len(header))]
+        header = names
         warn(f"{source} has no header, so its first column is called {header[0]!r}.")
     kept = [(line, row) for line, row in body if not is_comment(row[0]) or any(row[1:])]
     if len(kept) < len(body):
@@ -80,6 +81,8 @@ def _table(head: Head, rows: Rows, source: str) -> Table:
     for line, row in kept:
         if len(row) < len(header) or any(row[len(header) :]):
             raise ragged(source, line, len(row), len(header))
+    if role == "sample" and kept and not names:
+        check_one_header(header, [row for _, row in kept[:200]], kept[0][0], source)
     columns = {
         name: np.array([row[i] for _, row in kept], object)
         for i, name in enumerate(column_names(header, source))
@@ -87,7 +90,7 @@ def _table(head: Head, rows: Rows, source: str) -> Table:
     return Table(source, columns, decimal_mark(head.rows[1:], head.separator))
 
 
-def _is_workbook(location: Location) -> bool:
+def is_workbook(location: Location) -> bool:
     with location.fs.open(location.path, "rb") as file:
         if file.read(4) != b"PK\x03\x04":
             return False
@@ -99,12 +102,7 @@ def _is_workbook(location: Location) -> bool:
 
 def _sheet(location: Location) -> Head:
     """All rows of the first visible sheet that has any."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise InputError(
-            f"Reading {location} needs openpyxl: pip install 'bigpen[excel]'. Or save it as CSV."
-        ) from None
+    openpyxl = library("openpyxl", "excel", location)
     sheets = {}
     with location.fs.open(location.path, "rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles, which do not matter here

@@ -28,6 +28,12 @@ _MARKS = {
 _UNPACKING_ERRORS = (OSError, EOFError, zlib.error, zipfile.BadZipFile, pa.ArrowException)
 
 
+def first_lines(location: Location) -> list[str]:
+    """Enough of a file's filled lines to tell its format, read without any warning."""
+    batch = next(TextFile(location).batches(2**16), b"")
+    return [line for line in batch.decode("latin-1").split("\n") if line.strip('\t ,;"')]
+
+
 class TextFile:
     """A file that can be read from its start any number of times."""
 
@@ -91,7 +97,7 @@ class TextFile:
             return content.decode("cp1252", "replace")
 
     def _utf8(self, size: int) -> Iterator[bytes]:
-        blocks = self._bytes(size)
+        blocks = self.unpacked(size)
         first = next(blocks, b"")
         encoding = next((name for mark, name in _MARKS.items() if first.startswith(mark)), None)
         if encoding is None and len(first) >= 4 and first[:4].count(0) == 2:
@@ -108,14 +114,15 @@ class TextFile:
                 "Save it again, as UTF-8."
             ) from None
 
-    def _bytes(self, size: int) -> Iterator[bytes]:
+    def unpacked(self, size: int) -> Iterator[bytes]:
+        """The bytes of the file, without its compression."""
         fs, path = self.location.fs, self.location.path
         with ExitStack() as stack:
             raw = stack.enter_context(fs.open(path, "rb"))
             bar = stack.enter_context(progress_bar("Reading", fs.size(path), "B"))
             stream, done, lines = raw, 0, 0
             try:
-                stream = stack.enter_context(self._unpacked(raw))
+                stream = stack.enter_context(self._stream(raw))
                 for block in iter(partial(stream.read, size), b""):
                     yield block
                     bar.update(raw.tell() - done)
@@ -127,7 +134,7 @@ class TextFile:
                     f"({error}). Copy or download it again."
                 ) from error
 
-    def _unpacked(self, raw: IO[bytes]) -> IO[bytes]:
+    def _stream(self, raw: IO[bytes]) -> IO[bytes]:
         magic = raw.read(10)
         raw.seek(0)
         if magic.startswith(b"\x1f\x8b"):

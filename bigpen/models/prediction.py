@@ -13,6 +13,7 @@ from bigpen.data.tables import as_text
 from bigpen.engine.budget import Needs
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.products import Predictor, Scaling
+from bigpen.models.alleles import flipped_alleles
 from bigpen.models.cohort import checked_moments
 from bigpen.models.covariates import covariate_columns, encode
 from bigpen.models.outcomes import LOSSES
@@ -64,6 +65,9 @@ def feature_link(dataset: xr.Dataset, position: int, matrix: Labelled) -> np.nda
     order = np.argsort(columns)
     active, columns = active[order], columns[order]
     coef, mean = coef[active], dataset.active_mean.values[active]
+    flipped = flipped_alleles(dataset, dataset.active_position.values[active], matrix, columns)
+    at_mean = mean @ coef  # the same whichever allele is counted
+    coef, mean = np.where(flipped, -coef, coef), np.where(flipped, 2 - mean, mean)
 
     blocks = Matrix(matrix.values, None, Needs(), columns)
     weights, ids = np.full(n, 1 / n), matrix.feature_ids[columns]
@@ -72,9 +76,7 @@ def feature_link(dataset: xr.Dataset, position: int, matrix: Labelled) -> np.nda
     )
     moments = replace(checked_moments(blocks, weights, matrix.sample_ids, ids, missing), mean=mean)
     scaling = Scaling(weights, moments, np.ones(len(coef)))
-    return (
-        blocks.reduce(Predictor(scaling, np.arange(len(coef)), coef[:, None]))[:, 0] + mean @ coef
-    )
+    return blocks.reduce(Predictor(scaling, np.arange(len(coef)), coef[:, None]))[:, 0] + at_mean
 
 
 def locate_features(dataset: xr.Dataset, positions: np.ndarray, matrix: Labelled) -> np.ndarray:

@@ -172,7 +172,7 @@ BAD = {
     "several files": zipped(PLAIN, PLAIN),
     "no rows of values": "gene,S1,S2\n",
     "it is empty": "",
-    "not text": b"\x89HDF\r\n\x1a\n\0\0",
+    "not text": b"\x89PNG\r\n\x1a\n\0\0",
     "ID of 2,000 characters": PLAIN.replace("TP53", "T" * 2000),
     "line 1 is longer": gzip.compress(b"x" * 3_000_000),
 }

@@ -1,0 +1,45 @@
+"""The labels of genetic variants, whatever format holds their genotypes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import counted, examples, warn
+from bigpen.data.labels import Axis
+
+
+def variant_axis(
+    ids: Sequence[str],
+    chromosomes: Sequence[str],
+    positions: np.ndarray,
+    alleles: Sequence[str],
+    others: Sequence[str],
+    source: str,
+) -> Axis:
+    """`alleles` are the counted ones. `others` lists the rest of each variant's, with commas."""
+    names = np.array(ids, object)
+    if len(unnamed := np.flatnonzero((names == ".") | (names == ""))):
+        # Sorted, so that the name does not depend on which allele a file counts.
+        names[unnamed] = [
+            ":".join(
+                [chromosomes[i], str(positions[i]), *sorted([alleles[i], *others[i].split(",")])]
+            )
+            for i in unnamed.tolist()
+        ]
+        warn(
+            f"{source} has {counted(len(unnamed), 'variant')} without an ID, named by position and "
+            f"alleles: {examples(names[unnamed], 2)}."
+        )
+    if several := [name for name, rest in zip(names, others, strict=True) if "," in rest]:
+        warn(
+            f"{source} has {counted(len(several), 'variant')} with several ALT alleles, of which "
+            f"only the first is counted: {examples(several, 2)}. Split them to count each."
+        )
+    columns = {
+        "chromosome": np.array(chromosomes, object),
+        "position": positions,
+        "counted_allele": np.array(alleles, object),
+        "other_allele": np.array(others, object),
+    }
+    return Axis(len(names), pd.Index(names, dtype=object), columns)

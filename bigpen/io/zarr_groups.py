@@ -1,0 +1,56 @@
+"""Zarr groups that other programs wrote, in a folder or a zip. Among them, plain xarray stores."""
+
+import zipfile
+from typing import Any
+
+import xarray as xr
+
+from bigpen.io.contents import Contents, Request, contents_of
+from bigpen.io.folders import Location, root_metadata
+from bigpen.io.libraries import check_local, library_errors, starts_with
+
+_MARKS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def has_member(location: Location, name: str) -> bool:
+    """Whether this is a Zarr group, not bigpen's own, with an array or a group of that name."""
+    keys = [f"{name}/{mark}" for mark in _MARKS]
+    if location.fs.isdir(location.path):
+        if "bigpen_kind" in root_metadata(location).get("attributes", {}):
+            return False
+        found = [key for key in (*_MARKS, *keys) if location.fs.exists((location / key).path)]
+        return bool({*found} & {*_MARKS}) and bool({*found} & {*keys})
+    if not starts_with(location, b"PK\x03\x04"):
+        return False
+    with location.fs.open(location.path, "rb") as file:
+        try:
+            return not set(keys).isdisjoint(zipfile.ZipFile(file).namelist())
+        except (zipfile.BadZipFile, ValueError, RuntimeError, OSError):
+            return False  # reading it as text says what is wrong
+
+
+def open_group(location: Location) -> Any:
+    import zarr
+
+    return zarr.open_group(_store(location), mode="r")
+
+
+def recognizes(location: Location) -> bool:
+    return has_member(location, "X")
+
+
+def read(location: Location, request: Request) -> Contents:
+    with library_errors(location, "an xarray store"):
+        matrix = xr.open_zarr(_store(location), consolidated=False)["X"]
+        contents = contents_of(matrix)
+    contents.format = "an xarray Zarr store"
+    return contents
+
+
+def _store(location: Location) -> Any:
+    import zarr
+
+    if location.fs.isdir(location.path):
+        return location.path if location.is_local else location.name
+    check_local(location, "a zipped Zarr store")
+    return zarr.storage.ZipStore(location.path, mode="r")
