@@ -132,6 +132,11 @@ def _from_gmt(file: TextFile) -> dict[str, list[str]]:
                 f"{file.name}, line {number:,} is not a GMT line: {line[:60]!r}. It needs a name, "
                 "a description and the members, separated by tabs."
             )
+        if re.fullmatch(r'"[^"]*\t[^"]*"', line.strip()) or cells[-1].endswith((",", ";")):
+            raise InputError(
+                f"{file.name}, line {number:,} is wholly in quotes or ends in {line[-12:]!r}, as "
+                "after a spreadsheet took it for CSV. Use the original, or open it with tabs."
+            )
         names.append(cells[0])
         members.append([cell for cell in cells[2:] if cell])
     unique = make_unique(names)

@@ -30,9 +30,9 @@ _OTHERS = (
 )  # fmt: skip
 # The names of each column, best first.
 _NAMES = {
-    "sample": ("tumor_sample_barcode", r"(sample|patient|case|tumou?r).?(id|name|barcode)?"),
+    "sample": ("tumor.sample.barcode", r"(sample|patient|case|tumou?r).?(id|name|barcode)?"),
     "gene": ("hugo_symbol", GENE_NAME.pattern, "gene.?id"),
-    "class": ("variant_classification", "variant.?class|effect|consequence|mutation.?type"),
+    "class": ("variant.classification", "variant.?class|effect|consequence|mutation.?type"),
     "protein": ("hgvsp_short", "protein.?change|amino.?acid.?change", "protein.?pos(ition)?"),
 }
 
@@ -48,7 +48,7 @@ def recognizes(location: Location) -> bool:
         if {"sample", "gene"} <= found.keys():
             # With a column of numbers it may be a long table of expression, which this is not.
             others = [c for r in rows[at + 1 :] for i, c in enumerate(r) if i not in found.values()]
-            is_maf = "class" in found or row[found["sample"]].lower() == "tumor_sample_barcode"
+            is_maf = "class" in found or "barcode" in row[found["sample"]].lower()
             return is_maf or not any(map(is_number, others))
     pairs = all(len(row) == 2 and not is_number(row[1]) for row in rows)
     pairs = pairs and sum(not is_missing(row[1]) for row in rows) > len(rows) / 2
@@ -92,7 +92,7 @@ def _columns(header: list[str]) -> dict[str, int]:
     for role, patterns in _NAMES.items():
         for pattern in patterns:
             for position, name in enumerate(header):
-                if re.fullmatch(pattern, name.lstrip("# "), re.IGNORECASE):
+                if re.fullmatch(pattern, name.lstrip("# ").replace(" ", "_"), re.IGNORECASE):
                     found.setdefault(role, position)
     return found
 

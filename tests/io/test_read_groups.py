@@ -30,6 +30,12 @@ def test_more_columns(write):
         bp.read_groups(path, columns=("z", "a"))
 
 
+@pytest.mark.parametrize("line", ['"set\turl\tA\tB"\n', "set\turl\tA\tB,,\n"])
+def test_gmt_that_was_opened_as_csv(write, line):
+    with pytest.raises(bp.InputError, match=r"line 1 .* took it for CSV"):
+        bp.read_groups(write(line, "s.gmt"))
+
+
 def test_no_header(write):
     with pytest.raises(bp.InputError, match="no header"):
         bp.read_groups(write("p,A\np,B\n"))

@@ -103,6 +103,7 @@ def test_maf(write, saved):
 
 
 def test_variant_classes(write):
+    assert dense(bp.read(write(MAF.replace("Tumor_Sample_", "Tumor Sample ")))).sum() == 3
     assert dense(bp.read(write(MAF), variant_classes=["silent"])).tolist() == [[0], [0], [1]]
     assert dense(bp.read(write(MAF), variant_classes="all")).sum() == 4
     with pytest.raises(bp.InputError, match="Did you mean 'Missense_Mutation'"):
