@@ -7,7 +7,7 @@ import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
 from bigpen.cli.fitting import ListCommand, outcome_options, path_options, result_output
-from bigpen.cli.regress import feature_options, read_group_option
+from bigpen.cli.groups import feature_options, read_group_option
 from bigpen.cli.running import running_options
 
 if TYPE_CHECKING:

@@ -14,6 +14,7 @@ from bigpen.engine.budget import Needs
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.products import Predictor, Scaling
 from bigpen.engine.transforms import Log
+from bigpen.models.alleles import flipped_alleles
 from bigpen.models.cells import checked_moments
 from bigpen.models.covariates import covariate_columns, encode
 from bigpen.models.outcomes import LOSSES
@@ -65,6 +66,9 @@ def feature_link(dataset: xr.Dataset, position: int, matrix: Labelled) -> np.nda
     order = np.argsort(columns)
     active, columns = active[order], columns[order]
     coef, mean = coef[active], dataset.active_mean.values[active]
+    flipped = flipped_alleles(dataset, dataset.active_position.values[active], matrix, columns)
+    at_mean = mean @ coef  # the same whichever allele is counted
+    coef, mean = np.where(flipped, -coef, coef), np.where(flipped, 2 - mean, mean)
 
     settings = dataset.attrs["settings"]
     transform = Log(settings["pseudocount"]) if settings.get("log") else None
@@ -73,9 +77,7 @@ def feature_link(dataset: xr.Dataset, position: int, matrix: Labelled) -> np.nda
     missing = "error" if dataset.attrs["settings"].get("missing") == "error" else "training"
     moments = replace(checked_moments(blocks, weights, matrix.sample_ids, ids, missing), mean=mean)
     scaling = Scaling(weights, moments, np.ones(len(coef)))
-    return (
-        blocks.reduce(Predictor(scaling, np.arange(len(coef)), coef[:, None]))[:, 0] + mean @ coef
-    )
+    return blocks.reduce(Predictor(scaling, np.arange(len(coef)), coef[:, None]))[:, 0] + at_mean
 
 
 def locate_features(dataset: xr.Dataset, positions: np.ndarray, matrix: Labelled) -> np.ndarray:
