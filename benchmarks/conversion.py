@@ -72,6 +72,8 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, help="where to put about 7 GB of temporary files")
     parser.add_argument("--scale", type=float, default=1, help="a factor on the number of features")
     options = parser.parse_args()
+    if options.folder:
+        Path(options.folder).mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         header(
             "rows × columns",

@@ -89,6 +89,7 @@ def table_1() -> None:
 
 def accuracy(rng: np.random.Generator, beta: np.ndarray, n: int, sd: float) -> list[float]:
     (A, y), tuning, (new, truth) = (draw(rng, size, beta, sd) for size in (n, 1000, 1000))
+    A, y = np.vstack([A, -A]), np.append(y, -y)  # mirrored, since the paper fits no intercept
     fit = bp.gene_pairs(
         A, bp.Linear(y), log=False, lambdas=np.geomspace(1e4, 1e-2, 100) / n, cv=None
     )

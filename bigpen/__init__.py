@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from bigpen.io.api import convert, read
     from bigpen.io.groups import read_groups
     from bigpen.models.differential import differential
+    from bigpen.models.interactions.discovery import discover_interactions
+    from bigpen.models.interactions.fit import interactions
     from bigpen.models.outcomes import Cox, Linear, Logistic, Poisson
     from bigpen.models.pairs import gene_pairs
     from bigpen.models.regression import regress
@@ -30,7 +32,9 @@ __all__ = [
     "Poisson",
     "convert",
     "differential",
+    "discover_interactions",
     "gene_pairs",
+    "interactions",
     "load",
     "read",
     "read_groups",
@@ -46,7 +50,9 @@ _HOMES = {
     "Poisson": "models.outcomes",
     "convert": "io.api",
     "differential": "models.differential",
+    "discover_interactions": "models.interactions.discovery",
     "gene_pairs": "models.pairs",
+    "interactions": "models.interactions.fit",
     "load": "models.result",
     "read": "io.api",
     "read_groups": "io.groups",

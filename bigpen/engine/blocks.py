@@ -46,8 +46,8 @@ class Block:
         """Runs of a dense block's features, small enough to cast cheaply."""
         return ((part, self.values[part, :]) for part in self._runs(least))
 
-    def dense_slabs(self) -> Iterator[tuple[slice, Any]]:
-        """Runs of features as float64, with 0 for missing cells. Do not change them."""
+    def dense_slabs(self, fill: float = 0.0) -> Iterator[tuple[slice, Any]]:
+        """Runs of features as float64, with `fill` for missing cells. Do not change them."""
         xp = self.device.xp
         for part in self._runs(1):
             cells = (
@@ -56,7 +56,7 @@ class Block:
                 else self.values[part, :]
             )
             x, absent = xp.astype(cells, xp.float64, copy=False), self.missing(cells)
-            yield part, xp.where(absent, xp.zeros_like(x), x) if bool(xp.any(absent)) else x
+            yield part, xp.where(absent, xp.full_like(x, fill), x) if bool(xp.any(absent)) else x
 
     def _runs(self, least: int) -> list[slice]:
         (count, n), device = self.values.shape, self.device

@@ -101,6 +101,11 @@ class Loss:
         y = self.y[self.data.weights > 0]
         return f"the outcome is constant ({y[0]:g})" if y.min() == y.max() else None
 
+    def residual_size(self, residual: np.ndarray) -> float:
+        """The largest gradient that a column of unit variance can have."""
+        used = self.data.weights > 0
+        return float(np.sqrt(np.sum(residual[used] ** 2 / self.data.weights[used])))
+
     def restricted(self, samples: np.ndarray) -> Self:
         """The same loss with zero weight outside a boolean mask."""
         weights = self.data.weights * samples

@@ -11,7 +11,11 @@ from bigpen.engine.matrix import Matrix
 from bigpen.engine.moments import InfiniteCell, Moments
 from bigpen.engine.reduction import Reduction
 
-_REPLACEMENTS = {"mean": "its feature's mean", "training": "the training mean"}
+_REPLACEMENTS = {
+    "mean": "its feature's mean",
+    "training": "the training mean",
+    "absent": "the absence of its items",
+}
 
 
 def checked_moments(

@@ -34,6 +34,13 @@ class Cohort:
     def ids(self) -> pd.Index:
         return self.matrix.sample_ids[self.used]
 
+    def subset(self, samples: np.ndarray, **options: Any) -> Loss:
+        """The loss of some of these samples alone."""
+        columns = {
+            role: values[self.used][samples] for role, values in self.observed.columns.items()
+        }
+        return self.observed.loss(**columns, **self.observed.options | options)
+
     @property
     def rows(self) -> np.ndarray | None:
         """`used` as the engine takes it."""

@@ -85,7 +85,8 @@ def differential(
     alpha_ratio : float
         α over the α at which every β is zero.
     min_count : float
-        A gene is tested if it has this count in as many samples as the smallest group has.
+        A gene is tested if it has this count in as many samples as the smallest group has
+        (beyond ten, 70% of them).
     trend : bool
         Weigh each count by the variance that is typical of its size.
 
@@ -232,7 +233,8 @@ def _testable(
 ) -> np.ndarray:
     # One over the largest leverage is the size of the smallest group, and serves for numbers too.
     basis = Basis.of(np.empty((len(tested), 0)), tested.to_numpy()).basis
-    least = max(int(1 / (basis**2).sum(axis=1).max() + 1e-6), 1)
+    size = 1 / (basis**2).sum(axis=1).max() + 1e-6
+    least = int(min(size, 10 + 0.7 * (size - 10)))  # as in edgeR, most of a large group will do
     if (incomplete := moments.missing > 0).any():
         warn(
             f"Not tested: {counted(incomplete.sum(), 'gene')} with missing cells ({examples(ids[incomplete], 3)})."

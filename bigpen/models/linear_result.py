@@ -1,27 +1,18 @@
-"""A path of linear predictors in the matrix's features: coefficients and predictions."""
-
-from typing import Any
+"""A path of linear predictors in the matrix's own features."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import counted
-from bigpen.data.matrix import as_labelled
-from bigpen.models.outcomes import Outcome
-from bigpen.models.path_result import At, PathResult
-from bigpen.models.prediction import as_kind, baseline_link, feature_link
-from bigpen.models.scoring import cohort_score
-from bigpen.report import path_plots
-from bigpen.report.page import Plot, Table
+from bigpen.data.matrix import Labelled
+from bigpen.models.path_result import At
+from bigpen.models.prediction import feature_link
+from bigpen.models.predictor_result import PredictorResult
+from bigpen.report.page import Table
 
 
-class LinearResult(PathResult):
-    @property
-    def sweeps(self) -> int:
-        """The passes that computed gradients, without the first pass and the gathers."""
-        return int(self.dataset.attrs["sweeps"])
-
+class LinearResult(PredictorResult):
     def coef(self, at: At = None) -> xr.DataArray:
         """The coefficient of every feature, in the units of X."""
         data = self.dataset
@@ -30,15 +21,6 @@ class LinearResult(PathResult):
         coords = {name: ("feature", column) for name, column in self._annotations().items()}
         return xr.DataArray(values, {"feature": data.feature.variable, **coords}, "feature", "coef")
 
-    def intercept(self, at: At = None) -> float:
-        """For Cox, the constant that centres the link at the training means."""
-        return float(self.dataset.intercept.values[self._position(at)])
-
-    def covariate_coef(self, at: At = None) -> pd.Series:
-        """The unpenalized coefficients. ``sex[male]`` is that level against the first."""
-        values = self.dataset.covariate_coef.values[self._position(at)]
-        return pd.Series(values, self.dataset.indexes["covariate"], name="coef")
-
     def selected(self, at: At = None) -> pd.DataFrame:
         """The features with a nonzero coefficient, the largest per standard deviation first."""
         data = self.dataset
@@ -46,126 +28,21 @@ class LinearResult(PathResult):
         per_sd = coef * data.active_sd.values
         order = np.argsort(-abs(per_sd), kind="stable")[: np.count_nonzero(coef)]
         positions = data.active_position.values[order]
-        entered = data.lambda_.values[np.argmax(data.coef.values[:, order] != 0, axis=0)]
-        columns = {"coef": coef[order], "coef_per_sd": per_sd[order], "entered_at": entered}
+        columns = {
+            "coef": coef[order],
+            "coef_per_sd": per_sd[order],
+            "entered_at": self._entered_at(order),
+        }
         columns = self._with_annotations(columns, positions)
         return pd.DataFrame(columns, data.indexes["feature"][positions])
 
-    def predict(
-        self,
-        X: Any,
-        *,
-        at: At = None,
-        kind: str = "link",
-        covariates: Any = None,
-        offset: Any = None,
-    ) -> xr.DataArray:
-        """Predict for new samples.
-
-        Parameters
-        ----------
-        X : matrix
-            Features are matched by ID, and only the selected ones are needed. A missing cell
-            gets the training mean.
-        at : str or float, optional
-        kind : {"link", "response", "class"}
-            The linear predictor; the mean, probability or relative hazard; or the likelier class.
-        covariates, offset : optional
-            By default they are found among the sample coordinates of `X`, under the fit's names.
-
-        Returns
-        -------
-        xarray.DataArray
-            On ``sample``. NaN for a sample that lacks a covariate or its offset.
-        """
-        matrix, position = as_labelled(X), self._position(at)
-        link = baseline_link(self.dataset, position, matrix, covariates, offset)
-        link += self._feature_link(matrix, position)
-        return as_kind(self.dataset, link, kind, matrix.sample_ids)
-
-    def score(
-        self,
-        X: Any,
-        outcome: Outcome | None = None,
-        *,
-        metric: str | None = None,
-        at: At = None,
-        covariates: Any = None,
-    ) -> float:
-        """Score the predictions for a test cohort.
-
-        Parameters
-        ----------
-        X : matrix
-        outcome : Linear, Logistic, Poisson or Cox, optional
-            With its weights and offset. By default, the sample coordinates that the fit used.
-        metric : {"deviance", "cindex", "auc", "error", "mse"}, optional
-            By default the C-index for Cox, the AUC for logistic, and else the deviance.
-        at, covariates
-            As for `predict`.
-        """
-        matrix, position = as_labelled(X), self._position(at)
-        link = baseline_link(self.dataset, position, matrix, covariates, 0)
-        link += self._feature_link(matrix, position)
-        return cohort_score(self.dataset, matrix, link, outcome, metric)
-
-    def out_of_fold(self, at: At = None, *, kind: str = "link") -> xr.DataArray:
-        """Each training sample's prediction by the fold that held it out."""
-        self._position("best")  # refuses a fit without cross-validation
-        link = self.dataset.held_out_link.values[self._position(at)]
-        result = as_kind(self.dataset, link.copy(), kind, self.dataset.indexes["sample"])
-        return result.assign_coords(fold=("sample", self.dataset.held_out_fold.values))
-
-    def _feature_link(self, matrix: Any, position: int) -> np.ndarray:
+    def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
         return feature_link(self.dataset, position, matrix)
-
-    def _summary(self) -> dict[str, str]:
-        data, attrs = self.dataset, self.dataset.attrs
-        names = attrs["outcome"]
-        if attrs["family"] == "cox":
-            outcome = (
-                f"{names['time']} and {names['event']} = {attrs['classes'][1]}, "
-                f"{counted(int(data.event.sum()), 'event')}, {names['ties'].capitalize()} ties"
-            )
-        elif attrs["family"] == "logistic":
-            outcome = (
-                f"{names['y']}; the positive class is {attrs['classes'][1]} "
-                f"({counted(int(data.y.sum()), 'sample')})"
-            )
-        else:
-            outcome = names["y"]
-        extras = [
-            f"{role}: {names[role]}"
-            for role in ("start", "strata", "weights", "offset")
-            if role in names
-        ]
-        summary = {
-            "Outcome": "; ".join([outcome, *extras]),
-            "Data": " × ".join(counted(data.sizes[dim], dim) for dim in ("sample", "feature")),
-        }
-        if attrs["coding"]:
-            summary["Covariates"] = ", ".join(
-                name if levels is None else f"{name} (against {levels[0]})"
-                for name, levels in attrs["coding"]
-            )
-        reads = f"{counted(self.sweeps, 'sweep')}, {self.passes:.1f} passes over the matrix"
-        reads += " (streaming solver)" * (attrs["solver"] == "proximal")
-        return summary | super()._summary() | {"Reads": reads}
 
     def _size(self, position: int) -> str:
         return counted(int(self.dataset.n_features[position]), "feature")
 
     def _tables(self) -> dict[str, Table]:
         note = "coef is per unit of the feature; entered_at is the first λ at which it is nonzero."
-        tables = {
-            "selected": Table(
-                f"Selected features at λ = {self.lambda_at():.4g}", self.selected(), note
-            )
-        }
-        if self.dataset.attrs["coding"]:
-            tables["covariates"] = Table("Covariates", self.covariate_coef().to_frame())
-        return tables | super()._tables()
-
-    def _plots(self) -> dict[str, Plot]:
-        plots = super()._plots() | {"path": path_plots.COEFFICIENT_PATH}
-        return plots | ({"coef": path_plots.COEFFICIENTS} if len(self.selected()) else {})
+        title = f"Selected features at λ = {self.lambda_at():.4g}"
+        return {"selected": Table(title, self.selected(), note)} | super()._tables()

@@ -27,7 +27,8 @@ from bigpen.engine.transforms import Log
 from bigpen.models.cells import checked_moments, warn_if_logged
 from bigpen.models.checkpoint import Checkpoint
 from bigpen.models.cohort import Cohort, assemble
-from bigpen.models.fitting import Unpenalized, coefficients, fit_path, linear_dataset, path_needs
+from bigpen.models.datasets import Unpenalized
+from bigpen.models.fitting import coefficients, fit_path, linear_dataset, path_needs
 from bigpen.models.outcomes import Outcome
 from bigpen.models.pairs_result import GenePairs
 from bigpen.models.result import provenance
@@ -148,16 +149,22 @@ def gene_pairs(
         if np.bincount(pools[usable], minlength=1).max() < 2:
             raise InputError("No two genes are left to pair. Lower min_mean, or widen the groups.")
 
-        free = Unpenalized.of(cohort, matrix, moments, np.empty(0, int))
+        free = Unpenalized.of(cohort)
         losses = [cohort.loss, *(folds.losses if folds else ())]
         scaling = Scaling(weights, moments, 1.0 * usable)
         problem = Problem(
             matrix, scaling, free.columns, index, penalties, losses, settings.tol, pools
         )
         path_solver = (AdmmPath if solver == "admm" else ZeroSumPath)(problem, screen_fdr)
-        solutions, path = fit_path(path_solver, cohort, folds, settings, progress)
+        solutions, path = fit_path(path_solver, cohort, free, folds, settings, progress)
         dataset = linear_dataset(
-            path, cohort, moments, free, solutions, coefficients(problem, solutions)[0]
+            path,
+            cohort,
+            moments,
+            free,
+            solutions,
+            coefficients(problem, solutions)[0],
+            np.empty(0, int),
         )
         active = dataset.active_position.values
         if groups is not None:

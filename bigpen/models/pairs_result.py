@@ -65,7 +65,7 @@ class GenePairs(LinearResult):
         return np.array(sorted(rows, key=lambda pair: -pair[2])).reshape(-1, 3)
 
     def _title(self) -> str:
-        return f"Gene pairs, {self.dataset.attrs['family']} outcome".replace("cox", "Cox")
+        return f"Gene pairs, {self._family()} outcome"
 
     def _summary(self) -> dict[str, str]:
         summary, attrs = super()._summary(), self.dataset.attrs

@@ -12,13 +12,15 @@ from bigpen.data.errors import InputError, check_choice, recorded_warnings
 from bigpen.data.group_index import offsets
 from bigpen.data.groups import Groups, resolve_groups, resolve_weights
 from bigpen.data.matrix import as_labelled
+from bigpen.engine.gather import gather_dense
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.products import Scaling
 from bigpen.engine.threads import serial_blas
 from bigpen.models.cells import checked_moments
 from bigpen.models.checkpoint import Checkpoint
 from bigpen.models.cohort import assemble
-from bigpen.models.fitting import Unpenalized, coefficients, fit_path, linear_dataset, path_needs
+from bigpen.models.datasets import Unpenalized
+from bigpen.models.fitting import coefficients, fit_path, linear_dataset, path_needs
 from bigpen.models.outcomes import Outcome
 from bigpen.models.regression_result import Regression
 from bigpen.models.result import provenance
@@ -121,7 +123,8 @@ def regress(
         usable = (moments.sd > 0) & np.isfinite(feature_weights)
         is_free = feature_weights == 0
         is_free[index.members_of(np.flatnonzero(group_weights == 0))] = True
-        free = Unpenalized.of(cohort, matrix, moments, np.flatnonzero(is_free & usable))
+        free_features = np.flatnonzero(is_free & usable)
+        free = Unpenalized.of(cohort, gather_dense(matrix, moments, free_features))
         usable &= ~is_free
         if not usable[index.members].any():
             raise InputError(
@@ -138,10 +141,10 @@ def regress(
         scaling = Scaling(weights, moments, factor)
         problem = Problem(matrix, scaling, free.columns, index, penalties, losses, settings.tol)
         path_solver = PathSolver(problem, streaming=solver == "proximal")
-        solutions, path = fit_path(path_solver, cohort, folds, settings, progress)
+        solutions, path = fit_path(path_solver, cohort, free, folds, settings, progress)
 
         coef, gamma = coefficients(problem, solutions)
-        dataset = linear_dataset(path, cohort, moments, free, solutions, coef)
+        dataset = linear_dataset(path, cohort, moments, free, solutions, coef, free_features)
         if groups is not None:
             _add_groups(dataset, resolved, gamma, twins, group_weights == 0, standardize)
     options = {"standardize": bool(standardize), "ungrouped": ungrouped, "missing": missing}

@@ -24,6 +24,8 @@ _METHODS = {
     "regress": "regression_result.Regression",
     "gene_pairs": "pairs_result.GenePairs",
     "differential": "differential_result.Differential",
+    "interactions": "interactions.result.Interactions",
+    "discover_interactions": "interactions.result.Discovery",
 }
 # Every table that a result may have. The command line writes each to a CSV file of that name.
 TABLE_NAMES = (
@@ -61,6 +63,8 @@ class Result:
     def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw one of the report's plots, by default its first, and return the axes."""
         plots = self._plots()
+        if not plots:
+            raise InputError("This result has nothing to plot.")
         kind = next(iter(plots)) if kind is None else kind
         check_choice("kind", kind, plots)
         if ax is None:

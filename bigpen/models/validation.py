@@ -11,6 +11,7 @@ from bigpen.data.errors import InputError, check_integer, counted
 from bigpen.models.cohort import Cohort
 from bigpen.models.metrics import HIGHER_IS_BETTER, metric_name, scorer
 from bigpen.models.values import labels, refuse
+from bigpen.solvers.problem import Solved
 
 
 class Folds:
@@ -33,7 +34,7 @@ class Folds:
                     "needs samples in at least two folds. Pass cv=None to fit the path alone."
                 )
             self._scorers.append(scorer(metric, loss, test))
-            if np.isnan(self.score(fold, loss.data.offset)):
+            if np.isnan(self._scorers[fold](loss.data.offset)):
                 rare = np.bincount(loss.fold_classes()[loss.data.weights > 0], minlength=2)
                 raise InputError(
                     f"Fold {name} has no pair of samples that {metric!r} can compare: there are "
@@ -49,8 +50,14 @@ class Folds:
     def test(self, fold: int) -> np.ndarray:
         return self.codes == fold
 
-    def score(self, fold: int, eta: np.ndarray) -> float:
-        return self._scorers[fold](eta)
+    def record(self, fold: int, solved: Solved, predictions: np.ndarray) -> float:
+        """Fill in the link of the fold's held-out samples, and return their score."""
+        test, arbitrary = (
+            self.test(fold),
+            solved.solution.free[0] * (not self.losses[0].has_intercept),
+        )
+        predictions[test] = solved.eta[test] - arbitrary
+        return self._scorers[fold](solved.eta)
 
 
 def summarize(scores: np.ndarray, weights: np.ndarray, metric: str) -> xr.Dataset:

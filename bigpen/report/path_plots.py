@@ -68,6 +68,8 @@ def draw_coefficients(dataset: xr.Dataset, ax: "Axes") -> None:
 
 def _coefficients(dataset: xr.Dataset) -> tuple[list[str], np.ndarray, str]:
     """Names, (λ, name) values and the unit of the coefficients that are ever nonzero."""
+    if "active_name" in dataset:
+        return list(dataset.active_name.values), dataset.coef.values, "Coefficient"
     positions = dataset.active_position.values
     names = as_text(dataset.indexes["feature"][positions])
     if "feature_gene" in dataset.coords:

@@ -11,7 +11,7 @@ PALETTE = BLUE, RED, GREEN, ORANGE, "#CC79A7", "#56B4E9", "#000000"
 GREY, DARK = "#B8BEC6", "#444B54"
 
 
-def label(name: object, limit: int = 28) -> str:
+def label(name: object, limit: int = 44) -> str:
     """A name that is short, and that matplotlib takes neither for maths nor for a hidden line."""
     text = str(name)
     text = text if len(text) <= limit else text[: limit - 1] + "…"

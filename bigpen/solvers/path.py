@@ -14,6 +14,7 @@ from bigpen.solvers.problem import Problem, Run, Solution, Solved
 from bigpen.solvers.proximal import ProximalSolver
 from bigpen.solvers.screening import VIOLATOR, choose_working_set
 from bigpen.solvers.state import PathState
+from bigpen.solvers.unpenalized import fit_unpenalized
 from bigpen.solvers.working_set import COPY_SHARE, WorkingSetSolver
 
 logger = logging.getLogger("bigpen")
@@ -26,9 +27,7 @@ _ROUNDING_SHARE = 0.5
 
 
 class HeldOut(Protocol):
-    def score(self, fold: int, eta: np.ndarray) -> float: ...
-
-    def test(self, fold: int) -> np.ndarray: ...
+    def record(self, fold: int, solved: Solved, predictions: np.ndarray) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,8 @@ class NullModels:
     """Every fit with only its unpenalized columns."""
 
     solutions: list[Solution]
+    whole: Solved  # that of all samples
     lambda_max: float
-    residual_size: float
     priority: np.ndarray
 
 
@@ -58,24 +57,12 @@ class PathSolver:
 
     def null_models(self) -> NullModels:
         """Fit the unpenalized columns, and find λ_max with the first sweep."""
-        problem, nothing = self.problem, np.empty(0, np.int64)
-        runs = []
-        for fit, loss in enumerate(problem.losses):
-            free = np.zeros(1 + len(problem.free))
-            free[0] = loss.initial_intercept()
-            # There is no λ yet, so judge gradients by the size of the residual.
-            size = _size(loss.data.weights, loss.evaluate(free[0] + loss.data.offset)[1]) or 1.0
-            start = Solution(size, free, nothing, np.empty(0), np.nan, np.nan)
-            runs.append(Run(fit, np.array([size]), [start], []))
-        solver = WorkingSetSolver(problem)
-        solver.load(nothing)
-        solved = [run[0] for run in solver.solve(runs, 1e-11, lambda: None)]
-        residuals = np.column_stack([null.residual for null in solved])
-        left = _size(problem.losses[0].data.weights, solved[0].residual[: len(solved[0].eta)])
-        top, scores = self._null_scores(residuals / (left or 1.0))
-        lambda_max = top * left
-        solutions = [null.solution._replace(lam=lambda_max) for null in solved]
-        return NullModels(solutions, lambda_max, left / runs[0].lambdas[0], scores / (top or 1.0))
+        problem = self.problem
+        solved = [fit_unpenalized(loss, problem.free) for loss in problem.losses]
+        size = problem.losses[0].residual_size(solved[0].residual) or 1.0
+        top, scores = self._null_scores(np.column_stack([null.residual for null in solved]) / size)
+        solutions = [null.solution._replace(lam=top * size) for null in solved]
+        return NullModels(solutions, solved[0], top * size, scores / (top or 1.0))
 
     def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
         """The top score of the first residual, and each group's highest score."""
@@ -128,18 +115,16 @@ class PathSolver:
         state.frontier = frontier
         outside = iter(self._verify(state, groups, results, any(map(len, failed))))
         for fit, (ks, run) in enumerate(zip(positions, results, strict=True)):
-            for k, (solution, eta, _) in zip(ks.tolist(), run, strict=True):
-                excess = next(outside) - 1
+            for k, solved in zip(ks.tolist(), run, strict=True):
+                solution, excess = solved.solution, next(outside) - 1
                 kkt = state.kkt[fit, k] = max(solution.kkt, excess)
                 state.solutions[fit][k] = solution._replace(kkt=kkt)
                 # A solver that could not reach the tolerance would not reach it on more groups.
                 floor = solution.kkt if solution.kkt > problem.tol else 0.0
                 state.verified[fit, k] = excess <= max((1 - _ROUNDING_SHARE) * problem.tol, floor)
                 if held_out is not None and fit > 0 and state.verified[fit, k]:
-                    test = held_out.test(fit - 1)
-                    state.scores[fit, k] = held_out.score(fit - 1, eta)
-                    arbitrary = 0 if problem.losses[0].has_intercept else solution.free[0]
-                    state.held_out[k, test] = eta[test] - arbitrary
+                    score = held_out.record(fit - 1, solved, state.held_out[k])
+                    state.scores[fit, k] = score
         redo = sum(map(len, state.unverified()))
         logger.debug("%d groups to λ number %d; %d failed", len(groups), frontier, redo)
 
@@ -230,12 +215,6 @@ class PathSolver:
                 state.end = k + 1
                 state.frontier = min(state.frontier, state.end)
                 return
-
-
-def _size(weights: np.ndarray, residual: np.ndarray) -> float:
-    """The largest gradient that a column of unit variance can have."""
-    used = weights > 0
-    return float(np.sqrt(np.sum(residual[used] ** 2 / weights[used])))
 
 
 def _forecast(run: list[Solved], lam: float) -> np.ndarray:

@@ -41,7 +41,6 @@ class ZeroSumPath(PathSolver):
 
     def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
         problem = self.problem
-        residuals = residuals[: problem.matrix.shape[0]]
         if self._screen_fdr is not None:
             problem.allowed = self._correlated(residuals, self._screen_fdr)
         self.sweeps += 1

@@ -221,7 +221,7 @@ def test_six_passes_of_a_store_also_on_a_cluster(thin, tmp_path, cluster):
 def test_genes_that_are_not_tested_are_counted(thin):
     with pytest.warns(bp.DataWarning) as caught:
         table = bp.differential(thin, "arm").table()
-    low = ((thin >= 10).sum("sample") < 20).values
+    low = ((thin >= 10).sum("sample") < 17).values
     low[5] = False
     assert set(table.index[table.p.isna()]) == {5, *np.flatnonzero(low)}
     assert "1 gene with missing cells" in str(caught[0].message)

@@ -1,0 +1,217 @@
+"""`discover_interactions`: many paths on subsamples, and a test on samples that none has seen."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bigpen.data.errors import (
+    InputError,
+    check_integer,
+    check_number,
+    counted,
+    recorded_warnings,
+    warn,
+)
+from bigpen.data.matrix import as_labelled
+from bigpen.data.progress import progress_bar
+from bigpen.engine.bits import pack_bits, unpack_bits
+from bigpen.engine.runners import runner_for
+from bigpen.engine.tasks import as_graph, inline
+from bigpen.engine.threads import serial_blas
+from bigpen.families.base import Loss
+from bigpen.families.cox import CoxLoss
+from bigpen.models.cohort import assemble
+from bigpen.models.datasets import Unpenalized, cohort_dataset
+from bigpen.models.interactions.fit import search_options, term_dataset
+from bigpen.models.interactions.items import make_items
+from bigpen.models.interactions.result import Discovery
+from bigpen.models.outcomes import Outcome
+from bigpen.models.result import provenance
+from bigpen.report.term_plots import carriers, members
+from bigpen.solvers.itemsets.path import TermPath
+from bigpen.solvers.itemsets.search import Searcher, SearchLimit, Term
+from bigpen.solvers.itemsets.significance import likelihood_ratio_p, log_rank_p, permutation_p
+from bigpen.solvers.unpenalized import fit_unpenalized
+
+_SUBSAMPLE, _LEVEL, _LAMBDA_RATIO = 0.95, 0.05, 0.05
+
+
+def discover_interactions(
+    X: Any,
+    outcome: Outcome,
+    *,
+    runs: int = 100,
+    min_runs: int = 4,
+    held_out: float = 0.25,
+    shuffle: bool = False,
+    max_order: int | None = 3,
+    threshold: float | None = 1.5,
+    max_terms: int = 50,
+    items: Any = (),
+    covariates: Any = (),
+    min_support: int = 1,
+    max_nodes: int = 2_000_000_000,
+    tol: float = 1e-3,
+    seed: int = 0,
+) -> Discovery:
+    """Find combinations that predict better than their items do, and test them on held-out samples.
+
+    Each run follows the path of `interactions` on 95% of the training samples. It keeps the terms
+    of two or more items that beat their items' additive model in a likelihood-ratio test at 5%.
+
+    Parameters
+    ----------
+    X, outcome, max_order, threshold, max_terms, items, covariates, min_support, max_nodes, tol
+        As for `interactions`. The outcome may not have weights.
+    runs : int
+    min_runs : int
+        A candidate has to be kept by this many runs.
+    held_out : float
+        The share of the samples that is used only for the final test.
+    shuffle : bool
+        A negative control: pair each sample's items with another's outcome and covariates.
+    seed : int
+        Draws the split, the subsamples and the permutations.
+
+    Returns
+    -------
+    Discovery
+    """
+    settings = search_options(max_order, threshold, max_terms, min_support, max_nodes) | {
+        "runs": check_integer("runs", runs, check_integer("min_runs", min_runs, 1)),
+        "min_runs": int(min_runs),
+        "held_out": check_number("held_out", held_out, 0, 1),
+        "shuffle": bool(shuffle),
+        "tol": check_number("tol", tol, 0, 1),
+        "seed": check_integer("seed", seed, 0),
+    }
+    with recorded_warnings() as notes, serial_blas():
+        cohort = assemble(as_labelled(X), outcome, covariates)
+        if "weights" in cohort.observed.columns:
+            raise InputError("The tests of discover_interactions need an outcome without weights.")
+        rng, loss, n = np.random.default_rng(seed), cohort.loss, len(cohort.used)
+        test = _draw(rng, loss, np.ones(n, bool), held_out)
+        for name, part in ("held-out", test), ("training", ~test):
+            if reason := (
+                "there are none" if not part.any() else loss.restricted(part).degeneracy()
+            ):
+                raise InputError(f"Among the {name} samples, {reason}. Change held_out.")
+        made = make_items(cohort, threshold, items, 1.0 * ~test, 1)
+        order = np.arange(n)
+        for part in (test, ~test) * shuffle:
+            order[part] = rng.permutation(order[part])
+        made = replace(made, bits=_columns(made.bits, n, order))
+
+        # The searches see the training samples alone.
+        training, free = cohort.subset(~test), Unpenalized.of(cohort).columns
+        searcher = Searcher(
+            _columns(made.bits, n, ~test),
+            max_order,
+            min_support,
+            max_nodes,
+            made.matrix.device,
+            inline,
+        )
+        runner = runner_for(in_memory=False)
+        template = TermPath(
+            searcher,
+            [training],
+            free[:, ~test].copy(),
+            tol,
+            max_terms,
+            made.matrix.working_room() / runner.threads,
+        )
+        seeds, results, spread = rng.integers(2**62, size=runs).tolist(), [], as_graph()
+        step = 4 * runner.threads * runner.workers
+        with progress_bar("Discovering", runs, " runs") as bar:
+            for first in range(0, runs, step):
+                results += spread(_run, template, seeds[first : first + step])
+                bar.update(len(results) - first)
+        if limits := [limit for _, limit in results if limit]:
+            warn(f"{len(limits)} of {counted(runs, 'run')} ended early, because {limits[0]}.")
+        counts = Counter(term for terms, _ in results for term in terms)
+        kept = sorted(term for term, count in counts.items() if count >= min_runs)
+
+        terms = term_dataset(made, searcher, kept, n)
+        single = _path(replace(template, searcher=replace(searcher, max_order=1)))[0]
+        ranks = {searcher.bits[item].tobytes(): rank for rank, (item,) in enumerate(single, 1)}
+        present, has = terms.item_present.values, carriers(terms)
+        terms["item_rank"] = (
+            "item",
+            np.array([ranks.get(row.tobytes(), 0) for row in pack_bits(present[:, ~test])], int),
+        )
+        base = [np.vstack([template.free, present[own][:, ~test]]) for own in members(terms)]
+        terms["lr_p"] = (
+            "active",
+            np.array(
+                [
+                    likelihood_ratio_p(training, *pair)
+                    for pair in zip(base, has[:, ~test], strict=True)
+                ]
+            ),
+        )
+        terms["marginal_p"] = (
+            "active",
+            np.array([_marginal_p(training, template.free, row) for row in has[:, ~test]]),
+        )
+        terms["occurrences"] = "active", np.array([counts[term] for term in kept], int)
+        # Breslow's residuals sum to the log-rank statistic.
+        testing = cohort.subset(test, **({"ties": "breslow"} if isinstance(loss, CoxLoss) else {}))
+        residual, strata = (
+            fit_unpenalized(testing, free[:, test]).residual,
+            getattr(testing, "strata", np.zeros(test.sum())),
+        )
+        terms["test_p"] = "active", permutation_p(residual, strata, has[:, test], rng)
+        dataset = cohort_dataset(
+            xr.Dataset({"is_held_out": ("sample", test), **terms.data_vars}), cohort
+        )
+    dataset.attrs |= provenance(made.matrix.passes, settings, notes) | {"items": len(made.bits)}
+    return Discovery(dataset)
+
+
+def _draw(rng: np.random.Generator, loss: Loss, among: np.ndarray, share: float) -> np.ndarray:
+    """A random share of some samples, with their proportion of events or cases."""
+    order = np.lexsort((rng.random(len(among)), loss.fold_classes()))
+    order, chosen = order[among[order]], np.zeros(len(among), bool)
+    chosen[order] = np.diff(np.floor(share * np.arange(len(order) + 1) + rng.random())) > 0
+    return chosen
+
+
+def _columns(bits: np.ndarray, n: int, samples: np.ndarray) -> np.ndarray:
+    parts = np.array_split(bits, 1 + len(bits) * n // 4_000_000)
+    return np.concatenate([pack_bits(unpack_bits(part, n)[:, samples]) for part in parts])
+
+
+def _path(template: TermPath) -> tuple[list[Term], str]:
+    """The terms in their order of entry, and the limit of the search that ended the path, if any."""
+    path = replace(template, terms=[], points=[])
+    try:
+        if (top := path.begin()) > 0:
+            path.follow(top, np.array([_LAMBDA_RATIO * top]), True, lambda: None)
+    except SearchLimit as limit:
+        return [], str(limit)
+    ids = dict.fromkeys(k for (solved,) in path.points for k in solved.solution.groups.tolist())
+    return [path.terms[k] for k in ids], path.stop_reason * path.met_limit
+
+
+def _run(template: TermPath, seed: int) -> tuple[set[Term], str]:
+    whole, searcher = template.losses[0], template.searcher
+    n = len(whole.y)
+    loss = whole.restricted(_draw(np.random.default_rng(seed), whole, np.ones(n, bool), _SUBSAMPLE))
+    entered, limit = ([], "") if loss.degeneracy() else _path(replace(template, losses=[loss]))
+    kept = set()
+    for term in (searcher.names_of(term)[0] for term in entered if len(term) > 1):
+        present = unpack_bits(searcher.bits[list(term)], n)
+        base = np.vstack([template.free, present])
+        if len(term) > 1 and likelihood_ratio_p(loss, base, present.all(axis=0)) < _LEVEL:
+            kept.add(term)
+    return kept, limit
+
+
+def _marginal_p(loss: Loss, free: np.ndarray, has: np.ndarray) -> float:
+    return (
+        log_rank_p(loss, has) if isinstance(loss, CoxLoss) else likelihood_ratio_p(loss, free, has)
+    )

@@ -1,0 +1,172 @@
+"""`interactions`: the lasso path over all conjunctions of items."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bigpen.data.errors import InputError, check_integer, check_number, recorded_warnings, warn
+from bigpen.data.matrix import as_labelled
+from bigpen.data.progress import progress_bar
+from bigpen.engine.bits import unpack_bits
+from bigpen.engine.tasks import as_graph
+from bigpen.engine.threads import serial_blas
+from bigpen.models.cohort import assemble
+from bigpen.models.datasets import Trace, Unpenalized, path_dataset, predictor_dataset
+from bigpen.models.interactions.items import Items, make_items
+from bigpen.models.interactions.result import Interactions
+from bigpen.models.outcomes import Outcome
+from bigpen.models.result import provenance
+from bigpen.models.settings import PathSettings
+from bigpen.models.validation import Folds
+from bigpen.report.term_plots import carriers
+from bigpen.solvers.itemsets.path import TermPath
+from bigpen.solvers.itemsets.search import Searcher, SearchLimit, Term
+
+
+def interactions(
+    X: Any,
+    outcome: Outcome,
+    *,
+    max_order: int | None = 3,
+    threshold: float | None = 1.5,
+    max_terms: int = 50,
+    items: Any = (),
+    covariates: Any = (),
+    min_support: int = 1,
+    max_nodes: int = 2_000_000_000,
+    n_lambdas: int = 100,
+    lambda_ratio: float | None = None,
+    lambdas: Any = None,
+    cv: Any = None,
+    metric: str = "deviance",
+    tol: float = 1e-3,
+    seed: int = 0,
+) -> Interactions:
+    """Minimize ``loss(b + Cθ + Σ_t β_t x_t) + λ Σ_t |β_t|`` over all terms t.
+
+    A term is a set of binary items, such as "CA9 up and SLC2A3 up", and x_t is their AND. The path
+    has a point wherever a term enters or leaves. With `lambdas` or `cv` it is on a grid instead.
+
+    Parameters
+    ----------
+    X : matrix
+        Expression, or a matrix of 0 and 1 whose features are items as they are.
+    outcome : Cox, Linear, Logistic or Poisson
+    max_order : int or None
+        The most items in a term. None is no limit.
+    threshold : float or None
+        A gene is ``up`` or ``dn`` beyond this many standard deviations from its mean. None makes
+        each feature one item, present where it is positive.
+    max_terms : int
+        The path ends before the model would have more terms.
+    items : list of str
+        Sample coordinates that are items too: yes/no, or text with an item for each level.
+    min_support : int
+        The fewest samples that a term may cover.
+    max_nodes : int
+        The path ends early if one search would look at more terms than this.
+    covariates, n_lambdas, lambda_ratio, lambdas, cv, metric, tol, seed
+        As for `regress`.
+
+    Returns
+    -------
+    Interactions
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, bigpen as bp
+    >>> X = pd.DataFrame(np.random.default_rng(0).random((200, 30)) < 0.4).add_prefix("G")
+    >>> fit = bp.interactions(X, bp.Linear(X.G3 & X.G8 & X.G20))
+    >>> fit.coef().index.tolist()
+    ['G3 * G8 * G20']
+    """
+    options = search_options(max_order, threshold, max_terms, min_support, max_nodes)
+    settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
+    with recorded_warnings() as notes, serial_blas():
+        cohort = assemble(as_labelled(X), outcome, covariates)
+        folds, weights = Folds.of(cohort, cv, metric, seed), cohort.loss.data.weights
+        losses = [cohort.loss, *(folds.losses if folds else ())]
+        made = make_items(cohort, threshold, items, weights, len(losses))
+        free = Unpenalized.of(cohort)
+        searcher = Searcher(
+            made.bits, max_order, min_support, max_nodes, made.matrix.device, as_graph()
+        )
+        path = TermPath(searcher, losses, free.columns, tol, max_terms, made.matrix.working_room())
+        advice = "Raise min_support, threshold or max_nodes, or lower max_order."
+        try:
+            lambda_max = path.begin()
+        except SearchLimit as limit:
+            raise InputError(f"Cannot find λ_max: {limit}. {advice}") from None
+        free.check(cohort, path.nulls[0])
+        if not lambda_max > 0:
+            raise InputError(
+                "No term can improve on the null model. Lower threshold or min_support."
+            )
+        by_event = lambdas is None and folds is None
+        with progress_bar("Searching", None, " points") as bar:
+            path.follow(lambda_max, settings.grid(lambda_max, True), by_event, bar.update)
+        if not path.points:
+            raise InputError(f"Not even the first λ can be fitted: {path.stop_reason}.")
+        reason = path.stop_reason and f"The path ends early, because {path.stop_reason}."
+        if path.met_limit or (reason and lambdas is not None):
+            warn(f"{reason} The λ values so far are certified.")
+
+        trace = Trace.of(path.points, path.nulls[0].solution, folds, cohort.loss)
+        solutions, n = trace.solutions, len(weights)
+        ids, first = np.unique(np.concatenate([s.groups for s in solutions]), return_index=True)
+        coef = np.zeros((len(solutions), len(ids)))
+        for row, solution in zip(coef, solutions, strict=True):
+            row[np.searchsorted(ids, solution.groups)] = solution.gamma
+        ids, coef = ids[np.argsort(first)], coef[:, np.argsort(first)]  # in the order of entry
+        terms = term_dataset(made, searcher, [path.terms[k] for k in ids], n)
+        objective = [s.loss + s.lam * abs(s.gamma).sum() for s in solutions]
+        attrs = {"lambda_max": lambda_max, "sweeps": searcher.searches, "stop_reason": reason}
+        attrs["solver"] = "events" if by_event else "grid"
+        data = path_dataset(trace, objective, cohort.loss, folds, settings, attrs)
+        dataset = predictor_dataset(data, cohort, free, solutions, coef, carriers(terms) @ weights)
+        dataset = dataset.assign(terms.data_vars).assign_attrs(items=len(made.bits))
+    dataset.attrs |= provenance(made.matrix.passes, asdict(settings) | options, notes)
+    return Interactions(dataset)
+
+
+def search_options(
+    max_order: Any, threshold: Any, max_terms: Any, min_support: Any, max_nodes: Any
+) -> dict[str, Any]:
+    return {
+        "max_order": None if max_order is None else check_integer("max_order", max_order, 1),
+        "threshold": None
+        if threshold is None
+        else check_number("threshold", threshold, 0, closed=True),
+        "max_terms": check_integer("max_terms", max_terms, 1),
+        "min_support": check_integer("min_support", min_support, 1),
+        "max_nodes": check_integer("max_nodes", max_nodes, 1),
+    }
+
+
+def term_dataset(made: Items, searcher: Searcher, terms: list[Term], n: int) -> xr.Dataset:
+    """The names, aliases and items of some terms, and which samples have each item."""
+    names = [searcher.names_of(term) for term in terms]
+    everything = np.unique(
+        [item for spellings in names for name in spellings for item in name]
+    ).astype(int)
+    word = dict(zip(everything.tolist(), made.describe(everything).name, strict=True))
+    spelled = [
+        [" * ".join(word[item] for item in name) for name in spellings] for spellings in names
+    ]
+    used, members = np.unique(
+        [item for spellings in names for item in spellings[0]], return_inverse=True
+    )
+    used = used.astype(int)
+    variables = {
+        "active_name": ("active", np.array([words[0] for words in spelled], object)),
+        "active_aliases": ("active", np.array(["; ".join(words[1:]) for words in spelled], object)),
+        "active_order": ("active", np.array([len(spellings[0]) for spellings in names], int)),
+        "active_items": ("membership", members),
+        "item_present": (("item", "sample"), unpack_bits(made.bits[used], n)),
+    }
+    rules = {
+        f"item_{name}": ("item", column.to_numpy()) for name, column in made.describe(used).items()
+    }
+    return xr.Dataset(variables | rules)

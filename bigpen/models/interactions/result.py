@@ -1,0 +1,144 @@
+"""The results of `interactions` and `discover_interactions`."""
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import counted
+from bigpen.data.matrix import Labelled
+from bigpen.models.interactions.items import items_present
+from bigpen.models.path_result import At
+from bigpen.models.predictor_result import PredictorResult, cohort_summary
+from bigpen.models.result import Result
+from bigpen.report.page import Plot, Table
+from bigpen.report.term_plots import carriers, members, term_plots
+
+_VALIDITY = (
+    "Only the held-out p-values (test_p and test_p_bonferroni) are valid after selection. They test "
+    "a combination's association with the outcome, not an interaction between its items."
+)
+
+
+class Interactions(PredictorResult):
+    """A lasso path over conjunctions of items."""
+
+    method = "interactions"
+
+    def coef(self, at: At = None) -> pd.Series:
+        """The nonzero coefficients by term, the largest first."""
+        return self.selected(at).coef
+
+    def selected(self, at: At = None) -> pd.DataFrame:
+        """The nonzero terms. ``aliases`` lists up to ten others that cover the same samples."""
+        data, order = self.dataset, self._ranked(at)
+        columns = {
+            "coef": data.coef.values[self._position(at), order],
+            "order": data.active_order.values[order],
+            "carriers": carriers(data)[order].sum(axis=1),
+            "entered_at": self._entered_at(order),
+            "aliases": data.active_aliases.values[order],
+        }
+        return pd.DataFrame(columns, pd.Index(data.active_name.values[order], name="term"))
+
+    def _ranked(self, at: At) -> np.ndarray:
+        coef = self.dataset.coef.values[self._position(at)]
+        return np.argsort(-abs(coef), kind="stable")[: np.count_nonzero(coef)]
+
+    def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
+        coef, own = self.dataset.coef.values[position], members(self.dataset)
+        items = np.unique([item for term in np.flatnonzero(coef) for item in own[term]]).astype(int)
+        present, link = items_present(self.dataset, items, matrix), np.zeros(matrix.samples.size)
+        for term in np.flatnonzero(coef):
+            link += coef[term] * present[np.searchsorted(items, own[term])].all(axis=0)
+        return link
+
+    def _title(self) -> str:
+        return f"Combinatorial interactions, {self._family()} outcome"
+
+    def _summary(self) -> dict[str, str]:
+        summary = super()._summary()
+        summary["Data"] += _items(self)
+        summary["Reads"] = f"{self.sweeps} searches, {self.passes:.1f} passes over the matrix"
+        return summary
+
+    def _size(self, position: int) -> str:
+        return counted(int(self.dataset.n_features[position]), "term")
+
+    def _tables(self) -> dict[str, Table]:
+        note = "These terms were chosen on these samples, so their curves overstate their effects."
+        return {
+            "selected": Table(f"Terms at λ = {self.lambda_at():.4g}", self.selected(), note)
+        } | super()._tables()
+
+    def _plots(self) -> dict[str, Plot]:
+        return super()._plots() | term_plots(self.dataset, self._ranked(None))
+
+
+class Discovery(Result):
+    """Candidate combinations, with their tests on held-out samples."""
+
+    method = "discover_interactions"
+
+    def table(self) -> pd.DataFrame:
+        """The candidates, ranked by their p-value in the training samples.
+
+        Only ``test_p`` and ``test_p_bonferroni``, from the held-out samples, are valid after
+        selection. ``item_ranks`` says when each item enters the path of single items.
+        """
+        data, has = self.dataset, carriers(self.dataset)
+        test, ranks = data.is_held_out.values, data.item_rank.values
+        columns = {
+            "lr_p": data.lr_p.values,
+            "logrank_p" if data.attrs["family"] == "cox" else "marginal_p": data.marginal_p.values,
+            "occurrences": data.occurrences.values,
+            "carriers": has[:, ~test].sum(axis=1),
+            "test_carriers": has[:, test].sum(axis=1),
+            "test_p": data.test_p.values,
+            "test_p_bonferroni": np.minimum(data.test_p.values * len(has), 1),
+            "item_ranks": [
+                " ".join(str(rank or "NA") for rank in ranks[own]) for own in members(data)
+            ],
+            "aliases": data.active_aliases.values,
+        }
+        table = pd.DataFrame(columns, pd.Index(data.active_name.values, name="term")).iloc[
+            self._ranked()
+        ]
+        table.attrs["note"] = _VALIDITY
+        return table
+
+    def _ranked(self) -> np.ndarray:
+        return np.argsort(self.dataset.marginal_p.values, kind="stable")
+
+    def _title(self) -> str:
+        return (
+            "Discovery of interactions"
+            + " (shuffled control)" * self.dataset.attrs["settings"]["shuffle"]
+        )
+
+    def _summary(self) -> dict[str, str]:
+        summary, table, settings = (
+            cohort_summary(self.dataset),
+            self.table(),
+            self.dataset.attrs["settings"],
+        )
+        summary["Data"] += _items(self)
+        return summary | {
+            "Candidates": f"{len(table)}, each kept by at least {settings['min_runs']} of {settings['runs']} runs",
+            "Confirmed": f"{np.sum(table.test_p_bonferroni < 0.05)} on {int(self.dataset.is_held_out.sum())} "
+            "held-out samples, at a Bonferroni p below 0.05",
+            "Caution": "only the held-out p-values are valid after selection",
+        }
+
+    def _notes(self) -> list[str]:
+        return [_VALIDITY, *super()._notes()]
+
+    def _tables(self) -> dict[str, Table]:
+        note = "lr_p compares the term with its items' additive model. It and the rank are from the training samples."
+        return {"selected": Table("Candidates", self.table(), note)}
+
+    def _plots(self) -> dict[str, Plot]:
+        return term_plots(self.dataset, self._ranked())
+
+
+def _items(result: Result) -> str:
+    order = result.dataset.attrs["settings"]["max_order"]
+    return f"; {counted(result.dataset.attrs['items'], 'item')}, in terms of {f'up to {order}' if order else 'any order'}"

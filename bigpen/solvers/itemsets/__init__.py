@@ -1,0 +1,1 @@
+"""The lasso over all conjunctions of binary items, which are never listed."""
