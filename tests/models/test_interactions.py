@@ -140,8 +140,8 @@ def test_on_the_device(gpu, holder):
 def test_a_limit_ends_the_path_early_and_says_why(monkeypatch):
     X, outcome = planted(effect=1)
     whole = bp.interactions(X, outcome, max_terms=20)
-    with pytest.warns(bp.DataWarning, match="max_nodes = 60,000"):
-        fit = bp.interactions(X, outcome, max_terms=20, max_nodes=60_000)
+    with pytest.warns(bp.DataWarning, match="max_nodes = 5,000"):
+        fit = bp.interactions(X, outcome, max_terms=20, max_nodes=5000)
     assert 1 < len(fit.path.lambda_) < len(whole.path.lambda_)
     np.testing.assert_allclose(fit.path.objective, whole.path.objective[: len(fit.path.lambda_)])
     with pytest.raises(bp.InputError, match="Cannot find λ_max"):

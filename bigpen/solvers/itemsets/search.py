@@ -45,13 +45,8 @@ class Searcher:
 
     def best_item(self, residual: np.ndarray) -> float:
         """The largest ``|xᵀr|`` of a single item."""
-        if not len(self._items):
-            return 0.0
-        return float(
-            abs(
-                support_counts(self._bits, residual[:, None].copy(), self.device, self.spread)
-            ).max()
-        )
+        counts = support_counts(self._bits, residual[:, None].copy(), self.device, self.spread)
+        return float(abs(counts).max(initial=0))
 
     def search(self, residuals: np.ndarray, verified: int) -> Found:
         """The terms with ``|xᵀr| > 1`` for some column r. Those for the first `verified` come first."""

@@ -51,10 +51,12 @@ def permutation_p(
     order = np.argsort(strata, kind="stable")
     parts = np.split(residual[order], np.flatnonzero(np.diff(strata[order])) + 1)
     parts, columns = [part - part.mean() for part in parts], carriers[:, order].T.astype(float)
-    observed = abs(np.concatenate(parts) @ columns) - 1e-9 * abs(residual).max()
-    step, reached = max(1, 1_000_000 // max(columns.shape)), np.ones(len(carriers))
+    observed, rounding = np.concatenate(parts) @ columns, 1e-9 * abs(residual).max()
+    step, reached = max(1, 1_000_000 // max(columns.shape)), np.ones((2, len(carriers)))
     for done in range(0, PERMUTATIONS, step):
         copies = min(step, PERMUTATIONS - done), 1
         shuffled = np.hstack([rng.permuted(np.tile(part, copies), axis=1) for part in parts])
-        reached += (abs(shuffled @ columns) >= observed).sum(axis=0)
-    return reached / (PERMUTATIONS + 1)
+        gaps = shuffled @ columns - observed
+        reached += (gaps >= -rounding).sum(axis=0), (gaps <= rounding).sum(axis=0)
+    # The residuals are skewed, so double the smaller tail rather than compare magnitudes.
+    return np.minimum(2 * reached.min(axis=0) / (PERMUTATIONS + 1), 1)
