@@ -22,14 +22,17 @@ class Referee:
         pull = (self.Z.T @ self._residual(np.zeros(len(self.work.y))))[self.members]
         return float((self._norms(pull) / np.sqrt(self.sizes)).max())
 
-    def worst_kkt(self, gamma: sp.csr_array, lambdas: np.ndarray) -> float:
-        """The largest violation on a path. Everyone gets the best intercept for free."""
+    def worst_kkt(self, gamma: sp.csr_array, lambdas: np.ndarray, first: int) -> float:
+        """The largest violation on a path, from λ number `first` on.
+
+        Everyone gets the best intercept for free.
+        """
         entries = gamma.tocoo()
         shape = self.Z.shape[1], len(lambdas)
         beta = sp.coo_array((entries.data, (self.members[entries.col], entries.row)), shape)
         residuals = np.array([self._residual(eta) for eta in (self.Z @ beta.toarray()).T])
         worst = 0.0
-        for k, gradient in enumerate(residuals @ self.Z):
+        for k, gradient in enumerate(residuals[first:] @ self.Z, first):
             pull = gradient[self.members] / np.repeat(lambdas[k] * np.sqrt(self.sizes), self.sizes)
             coef = gamma[[k]].toarray()[0]
             norms = self._norms(coef)
@@ -45,7 +48,7 @@ class Referee:
         if self.work.family == "linear":
             return (y - eta - np.mean(y - eta)) / n
         if self.work.family == "logistic":
-            for _ in range(100):
+            for _ in range(30):
                 mean = expit(eta)
                 eta = eta + np.clip(np.sum(y - mean) / np.sum(mean * (1 - mean)), -1, 1)
             return (y - expit(eta)) / n

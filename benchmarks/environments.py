@@ -7,6 +7,8 @@ from pathlib import Path
 
 REQUIREMENTS = {
     "adelie": ["adelie", "numpy<2"],
+    "skglm": ["skglm"],
+    "dask_glm": ["dask-glm"],
     "classo": ["c-lasso", "numpy<2", "pandas", "matplotlib"],
 }
 

@@ -12,9 +12,11 @@ import scipy.sparse as sp
 
 from benchmarks.certificate import Referee
 from benchmarks.environments import python_for
-from benchmarks.workloads import WORKLOADS, Workload
+from benchmarks.workloads import WORKLOADS, Workload, published
+from benchmarks.measuring import header, row
 
 CONTENDERS = Path(__file__).parent / "contenders"
+TIMEOUT = 150  # seconds
 CORES = len(os.sched_getaffinity(0))
 
 
@@ -44,62 +46,91 @@ def write_problem(folder: Path, work: Workload, referee: Referee, lambdas: np.nd
 
 
 def run(name: str, folder: Path, folds: int, threads: int, repeats: int) -> dict:
-    command = [python_for(name), CONTENDERS / f"run_{name}.py"]
-    subprocess.run([*command, folder, *map(str, (folds, threads, repeats))], check=True)
-    return json.loads((folder / "answer.json").read_text()) | {"threads": threads}
+    """A contender's answer, with its coefficients if it gave any."""
+    script = next(CONTENDERS.glob(f"run_{name}.*"))
+    command = ["Rscript" if script.suffix == ".R" else python_for(name), script, folder]
+    subprocess.run([*command, *map(str, (folds, threads, repeats))], check=True, timeout=TIMEOUT)
+    answer = json.loads((folder / "answer.json").read_text()) | {"threads": threads}
+    if (file := folder / "gamma").exists():
+        answer["gamma"] = np.fromfile(file).reshape(3, -1)
+        file.unlink()
+    return answer
 
 
-def compare(label: str, work: Workload, peers: list[str], folds: list[int], repeats: int) -> None:
-    referee = Referee(work)
+def entrants(label: str, work: Workload) -> list[str]:
+    """The peers that can fit a workload."""
+    if work.groups is not None:
+        return ["adelie"]
+    return ["adelie", "glmnet", "skglm", *["dask_glm"] * (label == "wide-logistic")]
+
+
+def compare(label: str, work: Workload, peers: list[str], with_folds: bool, repeats: int) -> None:
+    referee, ours = Referee(work), {}
     lambdas = referee.lambda_max() * np.geomspace(1, work.lambda_ratio, 100)
+
+    def show(name: str, folds: int, answer: dict) -> None:
+        kkt, seconds = "", answer["seconds"]
+        if "gamma" in answer:
+            rows, slots, values = answer["gamma"]
+            gamma = sp.csr_array(
+                (values, (rows.astype(int), slots.astype(int))),
+                (len(lambdas), len(referee.members)),
+            )
+            kkt = f"{referee.worst_kkt(gamma, lambdas, answer.get('first', 0)):.1e}"
+        ratio = f"{seconds / ours.setdefault(folds, seconds):.2g}"
+        passes = f"{answer['passes']:.1f}" if "passes" in answer else ""
+        row(
+            label,
+            folds or "",
+            name,
+            answer["threads"],
+            f"{seconds:.3g}",
+            ratio,
+            kkt,
+            passes,
+            f"{answer['peak'] / 1e9:.1f}",
+        )
+
     with tempfile.TemporaryDirectory() as temporary:
-        folder, ours = Path(temporary), {}
-        write_problem(folder, work, referee, lambdas)
+        write_problem(folder := Path(temporary), work, referee, lambdas)
         for name in "bigpen", *peers:
-            # One path with each thread setting finds a peer's best.
-            settings = [CORES] if name == "bigpen" else sorted({1, CORES})
-            threads = settings[0]
-            if len(settings) > 1:
-                threads = min(settings, key=lambda t: run(name, folder, 0, t, 1)["seconds"])
-            for count in folds:
-                (folder / "gamma").unlink(missing_ok=True)
-                answer = run(
-                    name, folder, count, threads, 1 if count and name != "bigpen" else repeats
+            settings = (
+                sorted({1, CORES}) if name == "adelie" else [1 if name == "glmnet" else CORES]
+            )
+            try:
+                best = min(
+                    (run(name, folder, 0, t, repeats) for t in settings), key=lambda a: a["seconds"]
                 )
-                ours.setdefault(count, answer["seconds"])
-                kkt = ""
-                if (folder / "gamma").exists():
-                    rows, slots, values = np.fromfile(folder / "gamma").reshape(3, -1)
-                    entries = values, (rows.astype(int), slots.astype(int))
-                    gamma = sp.csr_array(entries, (len(lambdas), len(referee.members)))
-                    kkt = f"{referee.worst_kkt(gamma, lambdas):.1e}"
-                cells = [
-                    label,
-                    count or "",
-                    name,
-                    threads,
-                    f"{answer['seconds']:.3g}",
-                    f"{answer['seconds'] / ours[count]:.1f}",
-                    kkt,
-                    answer.get("sweeps", ""),
-                    f"{answer['passes']:.1f}" if "passes" in answer else "",
-                    f"{answer['peak'] / 1e9:.2f}",
-                ]
-                print("|", " | ".join(map(str, cells)), "|", flush=True)
+                show(name, 0, best)
+                if with_folds and name in ("bigpen", "adelie"):
+                    show(name, 10, run(name, folder, 10, best["threads"], repeats))
+                if with_folds and name == "bigpen":
+                    show(name, 10, run(name, folder, 10, 1, repeats))
+            except (subprocess.SubprocessError, FileNotFoundError) as error:
+                reason = (
+                    f"over {TIMEOUT}" if isinstance(error, subprocess.TimeoutExpired) else "failed"
+                )
+                row(label, "", name, "", reason, *[""] * 4)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"by default all of: {', '.join(WORKLOADS)}")
-    parser.add_argument("--peers", nargs="*", default=["adelie"])
-    parser.add_argument("--folds", nargs="+", type=int, default=[0, 10], help="0 is the path alone")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--peers", nargs="*", help="by default all that can fit each workload")
+    parser.add_argument("--no-folds", action="store_true", help="leave cross-validation out")
+    parser.add_argument("--data", type=Path, help="a folder with breast_pcr/ and glioblastoma/")
+    parser.add_argument("--repeats", type=int, default=9)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    print("| workload | folds | library | threads | s | ratio | kkt | sweeps | passes | peak GB |")
-    print("| --- " * 10 + "|")
-    for name in options.workloads or WORKLOADS:
-        compare(name, WORKLOADS[name](options.seed), options.peers, options.folds, options.repeats)
+    workloads = WORKLOADS | (published(options.data) if options.data else {})
+    header("workload", "folds", "library", "threads", "s", "ratio", "kkt", "passes", "peak GB")
+    for name in options.workloads or workloads:
+        work = workloads[name](options.seed)
+        peers = [
+            peer for peer in entrants(name, work) if options.peers is None or peer in options.peers
+        ]
+        with_folds = name in ("pathway", "methylation", "mutation") and not options.no_folds
+        compare(name, work, peers, with_folds, options.repeats)
 
 
 if __name__ == "__main__":

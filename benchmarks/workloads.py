@@ -1,10 +1,18 @@
 """Seeded simulations with the shapes of the three case studies of Ko et al. (2021)."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
+
+import bigpen as bp
+from bigpen.data.groups import resolve_groups
+from bigpen.data.matrix import as_labelled
 
 
 @dataclass
@@ -97,4 +105,68 @@ def mutation(seed: int = 0) -> Workload:
     return Workload(X, genes, "cox", *draw.survival(eta, 0.3), standardize=False, lambda_ratio=0.01)
 
 
-WORKLOADS = {"pathway": pathway, "methylation": methylation, "mutation": mutation}
+def methylation_lasso(seed: int = 0) -> Workload:
+    return replace(methylation(seed), groups=None)
+
+
+def lasso(family: str, n: int, p: int, seed: int = 0, common: float = 0.0) -> Workload:
+    """float64 features, 30 of which matter. `common` is the share of variance of one shared factor."""
+    draw = Simulator(seed)
+    X = draw.expression(n, p, 0.5).astype(float)
+    X += np.sqrt(common / (1 - common)) * draw.rng.standard_normal((n, 1))
+    eta, ratio = draw.predictor(X, list(np.arange(p)[:, None]), 30, 1.5), 0.05 if p > n else 0.001
+    if family == "cox":
+        return Workload(X, None, family, *draw.survival(eta, 0.5), lambda_ratio=ratio)
+    y = draw.classes(eta) if family == "logistic" else eta + draw.rng.standard_normal(n)
+    return Workload(X, None, family, y, lambda_ratio=ratio)
+
+
+WORKLOADS = {
+    "pathway": pathway,
+    "methylation": methylation,
+    "mutation": mutation,
+    "methylation-lasso": methylation_lasso,
+    **{
+        f"{shape}-{family}": partial(lasso, family, *size)
+        for shape, size in {
+            "wide": (500, 50_000),
+            "tall": (50_000, 2_000),
+            "small": (100, 1_000),
+        }.items()
+        for family in ("linear", "logistic", "cox")
+    },
+    "correlated-logistic": partial(lasso, "logistic", 500, 20_000, common=0.8),
+}
+
+
+def published(folder: Path) -> dict[str, Callable[[int], Workload]]:
+    """The two real data sets of Ko et al., from the files that they published with ParProx."""
+
+    def workload(
+        files: tuple[str, str], groups: Callable[[], object], *outcome: str, **options: object
+    ) -> Workload:
+        with warnings.catch_warnings(action="ignore"):
+            X = bp.read(folder / files[0], samples=folder / files[1]).compute()
+            index = resolve_groups(groups(), as_labelled(X), "single").index
+        members = np.split(index.members.astype(int), index.starts[1:-1])
+        values = (
+            np.asfortranarray(X, float)
+            if len(outcome) == 1
+            else sp.csc_matrix(X.values, dtype=float)
+        )
+        family = "logistic" if len(outcome) == 1 else "cox"
+        return Workload(
+            values, members, family, *(X[name].values.astype(float) for name in outcome), **options
+        )
+
+    breast = "breast_pcr/exprdata_set2_cut.txt.gz", "breast_pcr/sample_set2.txt.gz"
+    pathways = partial(
+        bp.read_groups, folder / "breast_pcr/PATHWAYgroup.txt.gz", columns=("Pathwayid", "Genesym")
+    )
+    brain = "glioblastoma/somatic_sum_table_GBM.tsv.gz", "glioblastoma/primary_TCGA_CDR_GBM.tsv"
+    return {
+        "breast": lambda _: workload(breast, pathways, "PCR_outcome"),
+        "glioblastoma": lambda _: workload(
+            brain, lambda: "gene_name", "OS.time", "OS", standardize=False
+        ),
+    }

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bigpen.models.differential import differential
     from bigpen.models.interactions.discovery import discover_interactions
     from bigpen.models.interactions.fit import interactions
+    from bigpen.models.loglinear.fit import loglinear
     from bigpen.models.outcomes import Cox, Linear, Logistic, Poisson
     from bigpen.models.pairs import gene_pairs
     from bigpen.models.regression import regress
@@ -36,6 +37,7 @@ __all__ = [
     "gene_pairs",
     "interactions",
     "load",
+    "loglinear",
     "read",
     "read_groups",
     "regress",
@@ -54,6 +56,7 @@ _HOMES = {
     "gene_pairs": "models.pairs",
     "interactions": "models.interactions.fit",
     "load": "models.result",
+    "loglinear": "models.loglinear.fit",
     "read": "io.api",
     "read_groups": "io.groups",
     "regress": "models.regression",

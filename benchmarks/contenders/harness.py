@@ -42,8 +42,9 @@ class Job:
         return Z
 
     def time(self, call: Callable[[], Any]) -> Any:
+        """Repeat a call, but no longer than five seconds."""
         self.seconds = []
-        for _ in range(self.repeats):
+        while len(self.seconds) < self.repeats and sum(self.seconds) < 5:
             start = time.perf_counter()
             result = call()
             self.seconds.append(time.perf_counter() - start)

@@ -8,6 +8,7 @@ from bigpen.cli.convert import convert
 from bigpen.cli.differential import differential
 from bigpen.cli.info import info
 from bigpen.cli.interactions import interactions
+from bigpen.cli.loglinear import loglinear
 from bigpen.cli.pairs import pairs
 from bigpen.cli.predict import predict
 from bigpen.cli.regress import regress
@@ -19,5 +20,5 @@ def main() -> None:
     """Penalized regression on omics matrices too big for one device."""
 
 
-for command in convert, info, regress, pairs, differential, interactions, predict:
+for command in convert, info, regress, pairs, differential, interactions, loglinear, predict:
     main.add_command(command)

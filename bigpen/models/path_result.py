@@ -9,6 +9,7 @@ from bigpen.data.errors import InputError
 from bigpen.models.result import Result
 from bigpen.report import path_plots
 from bigpen.report.page import Plot, Table
+from bigpen.report.style import default_position
 
 At = str | float | None
 
@@ -44,7 +45,7 @@ class PathResult(Result):
     def _position(self, at: At) -> int:
         lambdas = self.dataset.lambda_.values
         if at is None:
-            return path_plots.default_position(self.dataset)
+            return default_position(self.dataset)
         if isinstance(at, str) and at in ("best", "1se"):
             if not self._is_validated:
                 raise InputError(f"at={at!r} needs cross-validation. Fit with cv=, or give a λ.")

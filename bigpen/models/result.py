@@ -26,6 +26,8 @@ _METHODS = {
     "differential": "differential_result.Differential",
     "interactions": "interactions.result.Interactions",
     "discover_interactions": "interactions.result.Discovery",
+    "loglinear": "loglinear.result.Loglinear",
+    "loglinear_by": "loglinear.libraries.Libraries",
 }
 # Every table that a result may have. The command line writes each to a CSV file of that name.
 TABLE_NAMES = (
@@ -37,6 +39,7 @@ TABLE_NAMES = (
     "entry_order",
     "genes",
     "normalization",
+    "edges",
 )
 
 Path = str | os.PathLike[str]

@@ -7,7 +7,8 @@ import xarray as xr
 
 from bigpen.data.tables import as_text
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, DARK, GREY, PALETTE, RED, frame, label
+from bigpen.report.style import BLUE, DARK, GREY, PALETTE, RED, default_position, frame, label
+from bigpen.report.table_plots import signed, term_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,21 +18,17 @@ METRICS = {
     "cindex": "C-index",
     "auc": "AUC",
     "error": "error rate",
+    "nll": "negative log-likelihood",
     "mse": "mean squared error",
 }
 _MOST_LINES, _MOST_BARS = 500, 20
-
-
-def default_position(dataset: xr.Dataset) -> int:
-    """The best λ, or the last without cross-validation."""
-    return int(dataset.attrs.get("index_best", dataset.sizes["lambda_"] - 1))
 
 
 def draw_cross_validation(dataset: xr.Dataset, ax: "Axes") -> None:
     lambdas, mean, se = dataset.lambda_.values, dataset.cv_mean.values, dataset.cv_se.values
     ax.fill_between(lambdas, mean - se, mean + se, color=BLUE, alpha=0.15, linewidth=0)
     ax.plot(lambdas, mean, color=BLUE, marker="o", markersize=2.5)
-    if dataset.attrs["metric"] in ("deviance", "mse") and mean.max() > 1.3 * mean[0]:
+    if dataset.attrs["metric"] in ("deviance", "mse", "nll") and mean.max() > 1.3 * mean[0]:
         # An overfitted tail would flatten the part that matters.
         low = (mean - se)[mean <= mean[0]].min()
         top = mean[0] + 2 * max(mean[0] - low, se[0], 0.01 * mean[0])
@@ -68,6 +65,8 @@ def draw_coefficients(dataset: xr.Dataset, ax: "Axes") -> None:
 
 def _coefficients(dataset: xr.Dataset) -> tuple[list[str], np.ndarray, str]:
     """Names, (λ, name) values and the unit of the coefficients that are ever nonzero."""
+    if "term_norm" in dataset:
+        return term_names(dataset), signed(dataset, dataset.term_norm.values), "Coefficient"
     if "active_name" in dataset:
         return list(dataset.active_name.values), dataset.coef.values, "Coefficient"
     positions = dataset.active_position.values

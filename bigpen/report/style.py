@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import xarray as xr
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -21,3 +23,8 @@ def label(name: object, limit: int = 44) -> str:
 def frame(ax: "Axes", x: str, y: str) -> None:
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def default_position(dataset: xr.Dataset) -> int:
+    """The best λ, or the last without cross-validation."""
+    return int(dataset.attrs.get("index_best", dataset.sizes["lambda_"] - 1))

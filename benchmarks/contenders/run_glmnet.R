@@ -1,0 +1,34 @@
+# glmnet at its default tolerance. Arguments and answer are as in harness.py.
+suppressMessages(library(glmnet))
+arguments <- commandArgs(trailingOnly = TRUE)
+path <- function(name) file.path(arguments[1], name)
+doubles <- function(name, size = 8) {
+  readBin(path(name), "double", file.size(path(name)) / size, size = size)
+}
+meta <- readLines(path("problem.json"), warn = FALSE)
+has <- function(text) grepl(text, meta, fixed = TRUE)
+y <- doubles("y")
+X <- matrix(doubles("X", if (has('"X": "float32"')) 4 else 8), length(y))
+standardize <- has('"standardize": true')
+family <- if (has('"cox"')) "cox" else if (has('"logistic"')) "binomial" else "gaussian"
+if (family == "cox") y <- cbind(time = y, status = doubles("event"))
+glmnet.control(fdev = 0, devmax = 1)
+lambdas <- doubles("lambdas")
+folds <- as.integer(arguments[2])
+seconds <- c()
+while (length(seconds) < as.integer(arguments[4]) && sum(seconds) < 5) {
+  start <- Sys.time()
+  fit <- if (folds) {
+    cv.glmnet(X, y, family = family, lambda = lambdas, standardize = standardize, nfolds = folds)
+  } else {
+    glmnet(X, y, family, lambda = lambdas, standardize = standardize)
+  }
+  seconds <- c(seconds, as.numeric(Sys.time() - start, units = "secs"))
+}
+peak <- 1024 * as.numeric(gsub("\\D", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE)))
+if (!folds) {
+  entries <- summary(fit$beta)
+  sd <- if (standardize) sqrt(colMeans(X^2) - colMeans(X)^2)[entries$i] else 1
+  writeBin(c(entries$j - 1, entries$i - 1, entries$x * sd), path("gamma"))
+}
+cat(sprintf('{"seconds": %f, "peak": %f}', median(seconds), peak), file = path("answer.json"))

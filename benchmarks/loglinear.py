@@ -1,0 +1,151 @@
+"""Log-linear models: the simulation of Dahinden et al. (2007), speed, and a million cells."""
+
+import argparse
+import subprocess
+import tempfile
+import timeit
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import bigpen as bp
+from benchmarks.measuring import header, measured, row
+from bigpen.engine.contrasts import Contrasts
+from bigpen.engine.device import Device
+
+GENERATORS = (2, 3, 4), (1, 2, 4), (1, 2, 3), (0, 2, 4), (0, 1, 2), (0, 3)
+TABLE_1 = {
+    "l1": "69.7%, 2.20, 0.228, 0.144",
+    "level": "89.7%, 2.22, 0.237, 0.179",
+    "relaxed": "82.2%, 2.22, 0.233, 0.154",
+    "ridge": "–, 2.20, 0.238, 0.130",
+}
+
+
+def model(factors: int, terms: dict[tuple[int, ...], float]) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and probabilities of a model of binary factors."""
+    beta = np.zeros(2**factors)
+    for term, value in terms.items():
+        beta[sum(1 << (factors - 1 - k) for k in term)] = value
+    return beta, Contrasts((2,) * factors, Device()).distribution(np.arange(len(beta)), beta[None])[
+        1
+    ][0]
+
+
+def sample(rng: np.random.Generator, p: np.ndarray, n: int) -> xr.DataArray:
+    factors = int(np.log2(len(p)))
+    return xr.DataArray(
+        rng.multinomial(n, p).reshape((2,) * factors), dims=[str(k) for k in range(factors)]
+    )
+
+
+def one_truth(seed: int) -> list[list[float]]:
+    """MSS, NLS, RMSE and SPREAD of each method, over ten tables from one draw of β."""
+    rng = np.random.default_rng(seed)
+    terms = sorted({t for g in GENERATORS for size in (1, 2, 3) for t in combinations(g, size)})
+    beta, p = model(5, dict(zip(terms, rng.standard_normal(len(terms)), strict=True)))
+    tables, results = [sample(rng, p, 250) for _ in range(10)], []
+    for method in TABLE_1:
+        fitted = np.log(
+            [
+                bp.loglinear(t, method=method, n_lambdas=30).probabilities().values.ravel()
+                for t in tables
+            ]
+        )
+        nls, coef = (
+            -np.mean(fitted @ p),
+            Contrasts((2,) * 5, Device()).apply(fitted, True)[:, 1:] / 32,
+        )
+        mss = np.mean((abs(coef) > 1e-10) == (beta[1:] != 0))
+        results.append(
+            [
+                mss,
+                nls,
+                np.sqrt(np.mean((coef - beta[1:]) ** 2, axis=1)).mean(),
+                coef.std(axis=0, ddof=1).mean(),
+            ]
+        )
+    return results
+
+
+def simulation(draws: int = 20) -> None:
+    with ProcessPoolExecutor(2) as pool:
+        results = np.array(list(pool.map(one_truth, range(draws))))
+    # The paper has one draw, whose entropy was near 2.2. Most draws give far more lopsided tables.
+    nearest = results[np.argsort(abs(results[:, 0, 1] - 2.2))[: draws // 4]]
+    header(
+        "method",
+        f"all {draws} draws",
+        f"the {len(nearest)} with NLS nearest the paper's",
+        "the paper",
+    )
+    for k, (method, published) in enumerate(TABLE_1.items()):
+        cells = [
+            "{:.1%}, {:.2f}, {:.3f}, {:.3f}".format(*part[:, k].mean(axis=0))
+            for part in (results, nearest)
+        ]
+        row(method, *cells, published)
+
+
+def planted(factors: int, n: int) -> tuple[xr.DataArray, set[frozenset[str]]]:
+    """A table from a model with as many two-way terms as factors, and those edges."""
+    rng = np.random.default_rng(0)
+    edges = [
+        tuple(edge)
+        for edge in rng.choice(list(combinations(range(factors), 2)), factors, replace=False)
+    ]
+    terms = {(k,): rng.normal(0, 0.3) for k in range(factors)}
+    terms |= {edge: rng.choice([-1, 1]) * rng.uniform(0.2, 0.5) for edge in edges}
+    return sample(rng, model(factors, terms)[1], n), {frozenset(map(str, edge)) for edge in edges}
+
+
+def speed() -> None:
+    table = planted(12, 2000)[0]
+    call = partial(bp.loglinear, table, method="l1", cv=None)
+    fit, seconds = call(), np.median(timeit.repeat(call, number=1, repeat=3))
+    with tempfile.NamedTemporaryFile() as file:
+        np.concatenate([[12], table.values.ravel(), fit.path.lambda_]).tofile(file.name)
+        script = Path(__file__).parent / "contenders/loglinear_glmnet.R"
+        theirs, objective = map(
+            float, subprocess.check_output(["Rscript", script, file.name]).split()
+        )
+    header("12 factors, all 4,095 terms", "seconds", "last objective")
+    row("bigpen", f"{seconds:.2f}", f"{fit.path.objective[-1]:.6f}")
+    row("glmnet", f"{theirs:.1f}", f"{objective:.6f}")
+
+
+def _level(table: xr.DataArray) -> list[tuple[str, str, float]]:
+    with bp.set_options(memory="2GB"):
+        return sorted(
+            bp.loglinear(table, max_order=3).graph().edges(data="weight"), key=lambda edge: -edge[2]
+        )
+
+
+def large() -> None:
+    table, truth = planted(20, 10_000)
+    edges, seconds, peak = measured(partial(_level, table), partial(_level, planted(5, 100)[0]))
+    found = len({frozenset(edge[:2]) for edge in edges[: len(truth)]} & truth)
+    print(
+        f"20 factors: {seconds:.0f} s, peak {peak:.0f} MB; {found} of the {len(truth)} heaviest edges are planted ones"
+    )
+
+
+def transforms() -> None:
+    header("factors", "ms per transform", "ns per m log₂ m")
+    for factors in 12, 16, 20, 24:
+        design, rows = Contrasts((2,) * factors, Device()), np.zeros((1, 2**factors))
+        seconds = min(timeit.repeat(partial(design.apply, rows), number=1, repeat=7))
+        row(factors, f"{1e3 * seconds:.3g}", f"{1e9 * seconds / factors / 2**factors:.2f}")
+
+
+if __name__ == "__main__":
+    parts = {"simulation": simulation, "speed": speed, "large": large, "transforms": transforms}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(parts)}")
+    for part in parser.parse_args().parts or parts:
+        parts[part]()
+        print()

@@ -1,0 +1,30 @@
+"""``bigpen loglinear``."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bigpen.cli.fitting import ListCommand, path_options, result_output
+from bigpen.cli.running import running_options
+
+if TYPE_CHECKING:
+    from bigpen.models.result import Result
+
+
+@click.command(cls=ListCommand, context_settings={"show_default": True})
+@click.argument("data")
+@click.option("--factors", metavar="COLUMN...", multiple=True, help="By default all columns.")
+@click.option("--counts", metavar="COLUMN", help="The counts, if each row is a cell.")
+@click.option("--method", type=click.Choice(["level", "l1", "relaxed", "ridge"]), default="level")
+@click.option("--max-order", type=int, help="Most factors in a term. By default all.")
+@click.option("--by", metavar="COLUMN", help="Fit each of its levels, and compare them.")
+@path_options
+@running_options
+@result_output
+def loglinear(
+    data: str, factors: tuple[str, ...], path: dict[str, Any], **keywords: Any
+) -> "Result":
+    """Find which factors depend on each other. DATA is a table of observations or cells, or a store."""
+    from bigpen.models.loglinear.fit import loglinear
+
+    return loglinear(data, factors=factors or None, **path, **keywords)

@@ -1,0 +1,1 @@
+"""Sparse log-linear models (Dahinden et al. 2007)."""

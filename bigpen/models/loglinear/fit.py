@@ -1,0 +1,231 @@
+"""`loglinear`: which factors of a sparse contingency table depend on each other."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import xarray as xr
+
+from bigpen.data.errors import InputError, check_choice, check_integer, recorded_warnings
+from bigpen.data.options import memory_budget
+from bigpen.data.progress import progress_bar
+from bigpen.data.tables import as_text
+from bigpen.engine.contrasts import Contrasts
+from bigpen.engine.device import choose_device
+from bigpen.engine.threads import local_threads, serial_blas
+from bigpen.models.loglinear.libraries import Libraries
+from bigpen.models.loglinear.result import Loglinear
+from bigpen.models.loglinear.table import as_table, check_size
+from bigpen.models.result import provenance
+from bigpen.models.settings import PathSettings
+from bigpen.models.validation import summarize
+from bigpen.solvers.tables.newton import TableSolver, Terms
+from bigpen.solvers.tables.path import TablePath, draw_folds, follow, moments_of
+
+_RELAXATIONS = 1.0, 0.5, 0.25, 0.1
+
+
+def loglinear(
+    data: Any,
+    *,
+    factors: Any = None,
+    counts: str | None = None,
+    method: str = "level",
+    max_order: int | None = None,
+    by: str | None = None,
+    n_lambdas: int = 100,
+    lambda_ratio: float | None = None,
+    lambdas: Any = None,
+    cv: int | None = 10,
+    metric: str = "deviance",
+    tol: float = 1e-3,
+    seed: int = 0,
+) -> Any:
+    """Minimize ``−Σ f log p + λ Σ_a ‖β_a‖₂``, where ``log p = Xβ`` and a runs over the terms.
+
+    f holds the cells' frequencies, and X their factors' orthogonal contrasts.
+
+    Parameters
+    ----------
+    data : DataFrame, path, matrix or DataArray
+        A row for each observation; or a row for each cell, with `counts`; or a (sample, feature)
+        matrix of numeric levels; or the table itself, with a dim for each factor.
+    factors : list, optional
+        By default all columns, features or dims.
+    counts : str, optional
+        The column of counts.
+    method : {"level", "l1", "relaxed", "ridge"}
+        ``"l1"`` fits all terms up to `max_order`. ``"level"`` also cross-validates that order.
+        ``"relaxed"`` refits each λ's terms at 1, 0.5, 0.25 and 0.1 times λ, and cross-validates
+        both. ``"ridge"`` has the penalty ``λ ‖β‖² / 2``.
+    max_order : int, optional
+        The most factors in a term. By default all of them.
+    by : str, optional
+        Fit each level of this column on its own, to compare their coefficients.
+    n_lambdas, lambda_ratio, lambdas, tol, seed
+        As for `regress`. `lambda_ratio` is 0.001 by default.
+    cv : int or None
+        The number of folds of the observations.
+    metric : {"deviance"}
+        The score is the held-out ``−Σ f log p``.
+
+    Returns
+    -------
+    Loglinear, or Libraries with `by`
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, bigpen as bp
+    >>> cases = pd.DataFrame(np.random.default_rng(0).random((500, 3)) < 0.5, columns=[*"abc"])
+    >>> cases["b"] |= cases["a"]
+    >>> list(bp.loglinear(cases).graph("1se").edges)
+    [('a', 'b')]
+    """
+    check_choice("method", method, ("level", "l1", "relaxed", "ridge"))
+    check_choice("metric", metric, ("deviance",))
+    settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
+    order = None if max_order is None else check_integer("max_order", max_order, 1)
+    if cv is None and method in ("level", "relaxed"):
+        raise InputError(
+            f'method={method!r} chooses by cross-validation. Give cv=, or use method="l1".'
+        )
+    folds = 0 if cv is None else check_integer("cv", cv, 2)
+    with recorded_warnings() as notes, serial_blas():
+        table, passes = as_table(data, factors, counts, by)
+        parts = (
+            [table]
+            if by is None
+            else [table.isel({by: k}, drop=True) for k in range(table.sizes[by])]
+        )
+        names = [] if by is None else as_text(table[by].values)
+        if empty := [name for name, part in zip(names, parts, strict=False) if not part.any()]:
+            raise InputError(f"{by} = {empty[0]} has no observations. Leave it out.")
+        datasets = [_fit(part, method, order, folds, settings) for part in parts]
+    options = asdict(settings) | {"method": method, "max_order": order}
+    fits = [
+        Loglinear(dataset.assign_attrs(provenance(passes, options, notes))) for dataset in datasets
+    ]
+    return fits[0] if by is None else Libraries.of(by, dict(zip(names, fits, strict=True)))
+
+
+def _fit(
+    table: xr.DataArray, method: str, max_order: int | None, folds: int, settings: PathSettings
+) -> xr.Dataset:
+    shape, highest = table.shape, min(max_order or table.ndim, table.ndim)
+    cells, tests = _observed_cells(table, folds, settings.seed)
+    whole = table.values.ravel()[cells]
+    size = len(Terms.of(shape, highest).positions)
+    # Each fit's targets and iterates; and the paths, where few more terms than filled cells are nonzero.
+    nonzero = size if method == "ridge" else min(size, 4 * len(cells))
+    fixed = 8 * size * (12 * (1 + folds) + 6) + 12 * nonzero * len(settings) * (
+        6 if method == "relaxed" else 3
+    )
+    check_size(list(shape), fixed, ", lower max_order")
+    design = Contrasts(shape, choose_device(lambda function: [function()]))
+
+    best, tried = None, {}
+    orders = range(1, highest + 1) if method == "level" else [highest]
+    with progress_bar("Fitting", len(orders) * len(settings), "λ") as bar:
+        for order in orders:
+            terms = Terms.of(shape, order)
+            targets = moments_of(design, terms, cells, np.vstack([whole, whole - tests]))
+            top = float(terms.norms(targets[0]).max())
+            lambdas = settings.grid(
+                top if top > 1e-12 else 1.0, False
+            )  # a uniform table has no scale
+            if method == "ridge" and settings.lambdas is None:
+                lambdas = np.geomspace(1000 * lambdas[0], lambdas[-1], len(lambdas))
+            solver = TableSolver(
+                design,
+                terms,
+                method == "ridge",
+                settings.tol,
+                local_threads(),
+                memory_budget() - fixed,
+            )
+            relaxations = _RELAXATIONS if method == "relaxed" else _RELAXATIONS[:1]
+            for path in follow(
+                solver,
+                targets,
+                moments_of(design, terms, cells, tests),
+                lambdas,
+                top,
+                relaxations,
+                bar.update,
+            ):
+                settings.check_certificates(np.array(path.kkt).T, lambdas)
+                score = (
+                    np.average(path.scores, axis=1, weights=tests.sum(axis=1)).min()
+                    if folds
+                    else 0.0
+                )
+                # Of scores that differ only by the solver's tolerance, take the simplest model.
+                if score < min(tried.values(), default=np.inf) - 1e-7:
+                    best = path, order
+                tried[f"φ = {path.relaxation:g}" if method == "relaxed" else f"order {order}"] = (
+                    float(score)
+                )
+    assert best is not None
+    dataset = _dataset(table, best[0], cells, tests)
+    return dataset.assign_attrs(
+        order=best[1], tried=list(map(list, tried.items())) * (len(tried) > 1)
+    )
+
+
+def _observed_cells(table: xr.DataArray, folds: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cells that are not empty, and their counts in each fold."""
+    cells = np.flatnonzero(table.values)
+    if not folds:
+        return cells, np.empty((0, len(cells)))
+    # Sorted by their labels, so that the folds do not depend on the order of levels or factors.
+    places = dict(zip(table.dims, np.unravel_index(cells, table.shape), strict=True))
+    cells = cells[
+        np.lexsort(
+            [np.array(as_text(table[dim].values))[places[dim]] for dim in sorted(places, key=str)]
+        )
+    ]
+    counts = table.values.ravel()[cells]
+    if (counts % 1).any():
+        raise InputError('Cross-validation needs whole counts. Pass cv=None and method="l1".')
+    if counts.sum() < folds:
+        raise InputError(
+            f"cv={folds} needs at least {folds} observations, but there are {counts.sum():g}."
+        )
+    return cells, draw_folds(counts, folds, seed)
+
+
+def _dataset(
+    table: xr.DataArray, path: TablePath, cells: np.ndarray, tests: np.ndarray
+) -> xr.Dataset:
+    terms, coef, kkt = path.terms, sp.vstack(path.coef, format="csr"), np.array(path.kkt)
+    ever = np.zeros(len(terms.masks), bool)
+    ever[np.searchsorted(terms.starts, coef.indices, side="right") - 1] = True
+    slots = np.flatnonzero(terms.spread(ever))
+    values, sizes = coef[:, slots].toarray(), np.diff(terms.starts)[ever]
+    norms = np.sqrt(np.add.reduceat(values**2, np.cumsum(sizes) - sizes, axis=1))
+    variables = {
+        "objective": ("lambda_", path.objective),
+        "kkt": ("lambda_", kkt[:, 0]),
+        "n_features": ("lambda_", np.count_nonzero(norms, axis=1)),
+        "intercept": ("lambda_", -np.array(path.log_sum)),
+        "coef": (("lambda_", "active"), values),
+        "active_position": ("active", terms.positions[slots]),
+        "term_norm": (("lambda_", "term"), norms),
+        "term_size": ("term", sizes),
+        "term_factors": (
+            ("term", "factor"),
+            terms.masks[ever, None] >> np.arange(table.ndim) & 1 == 1,
+        ),
+        "cell_position": ("cell", cells),
+        "cell_count": ("cell", table.values.ravel()[cells]),
+    }
+    coords = {"lambda_": path.lambdas, "factor": np.array(table.dims, object)}
+    coords |= {f"levels_{k}": table[dim].values for k, dim in enumerate(table.dims)}
+    attrs = {"lambda_max": path.lambda_max, "relaxation": path.relaxation, "stop_reason": ""}
+    dataset = xr.Dataset(variables, coords, attrs)
+    if len(tests):
+        scores = summarize(np.array(path.scores).T, tests.sum(axis=1), "nll")
+        dataset["cv_kkt"] = "lambda_", kkt[:, 1:].max(axis=1)
+        dataset = dataset.assign(scores.data_vars).assign_attrs(scores.attrs)
+    return dataset

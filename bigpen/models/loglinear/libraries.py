@@ -1,0 +1,93 @@
+"""Log-linear models of several libraries, side by side."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Self
+
+import pandas as pd
+import xarray as xr
+
+from bigpen.data.errors import InputError, alternatives
+from bigpen.data.tables import as_text
+from bigpen.models.loglinear.result import Loglinear
+from bigpen.models.path_result import At
+from bigpen.models.result import Result
+from bigpen.report import table_plots
+from bigpen.report.page import Plot, Table
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class Libraries(Result):
+    """A `Loglinear` for each level of ``by``. Index it by level for one of them."""
+
+    method = "loglinear_by"
+
+    @classmethod
+    def of(cls, by: str, fits: dict[str, Loglinear]) -> Self:
+        datasets = [fit.dataset for fit in fits.values()]
+        parts = [
+            data.rename({name: f"by{k}_{name}" for name in {*data.variables, *data.dims}})
+            for k, data in enumerate(datasets)
+        ]
+        shared = {
+            name: datasets[0].attrs[name] for name in ("passes", "settings", "warnings", "versions")
+        }
+        attrs = shared | {
+            "by": by,
+            "libraries": list(fits),
+            "parts": [data.attrs for data in datasets],
+        }
+        return cls(xr.merge(parts, combine_attrs="drop").assign_attrs(attrs))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.dataset.attrs["libraries"])
+
+    def __getitem__(self, library: object) -> Loglinear:
+        (name,) = as_text([library])
+        if name not in list(self):
+            raise InputError(f"There is no library {name!r}. {alternatives(name, self)}")
+        return Loglinear(table_plots.library_datasets(self.dataset)[name])
+
+    def probabilities(self, at: At = None) -> xr.DataArray:
+        """As for one library, with the dim ``by`` first. Each library sums to 1."""
+        return xr.concat(
+            [self[name].probabilities(at) for name in self],
+            pd.Index(list(self), name=self.dataset.attrs["by"]),
+        )
+
+    def terms(self, at: At = None) -> pd.DataFrame:
+        """The nonzero terms, indexed by library and term."""
+        return pd.concat(
+            {name: self[name].terms(at) for name in self}, names=[self.dataset.attrs["by"]]
+        )
+
+    def graph(self, at: At = None) -> dict[str, "nx.Graph"]:
+        return {name: self[name].graph(at) for name in self}
+
+    def _title(self) -> str:
+        return f"{self[next(iter(self))]._title()}, by {self.dataset.attrs['by']}"
+
+    def _summary(self) -> dict[str, str]:
+        summaries = {name: self[name]._summary() for name in self}
+        return {
+            name: "; ".join(summary[key] for key in ("Table", "Generators", "Certificate"))
+            for name, summary in summaries.items()
+        }
+
+    def _tables(self) -> dict[str, Table]:
+        return {
+            "selected": Table(
+                "Terms, at each library's own λ", self.terms().reset_index(allow_duplicates=True)
+            )
+        }
+
+    def _plots(self) -> dict[str, Plot]:
+        graphs = {
+            f"graph{k}": Plot(
+                partial(table_plots.draw_library_graph, name), f"The graph of {name}."
+            )
+            for k, name in enumerate(self, 1)
+        }
+        return {"coef": table_plots.SIDE_BY_SIDE} | graphs

@@ -1,0 +1,185 @@
+"""Any input of `loglinear`, as a table of counts."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bigpen.data.errors import InputError, alternatives, counted, examples, warn
+from bigpen.data.matrix import as_labelled
+from bigpen.data.options import format_bytes, memory_budget
+from bigpen.data.tables import as_text
+from bigpen.engine.budget import Needs
+from bigpen.engine.matrix import Matrix
+from bigpen.engine.tally import Cells, Levels
+from bigpen.io.api import read
+from bigpen.io.folders import Location
+from bigpen.io.tables import read_table
+from bigpen.models.values import labels, numbers
+from bigpen.solvers.tables.newton import BYTES_PER_CELL
+
+_MOST_LEVELS = 200
+_COUNT_NAMES = "freq", "frequency", "count", "counts"
+
+
+def as_table(
+    data: Any, factors: Any, counts: str | None, by: str | None
+) -> tuple[xr.DataArray, float]:
+    """Counts with a dim for each factor, after the dim `by` if there is one; and the passes."""
+    factors = [factors] if isinstance(factors, str) else None if factors is None else list(factors)
+    if isinstance(data, str | os.PathLike):
+        data = (
+            read(data) if (where := Location.of(data)).fs.isdir(where.path) else _read_frame(data)
+        )
+    if isinstance(data, pd.DataFrame):
+        table, passes = _from_frame(data, factors, counts, by), 1.0
+    elif counts is not None:
+        raise InputError("counts names a column, so it needs a DataFrame or a file of cells.")
+    elif isinstance(data, xr.DataArray) and "sample" not in data.dims:
+        names = _chosen(list(data.dims), factors, by)
+        check_size([data.sizes[name] for name in names])
+        table = data.sum([dim for dim in data.dims if dim not in names], skipna=False).transpose(
+            *names
+        )
+        table = table.rename({name: str(name) for name in names}).astype(float).compute()
+        passes = 1.0
+    else:
+        table, passes = _from_matrix(data, factors, by)
+    if not (np.isfinite(table.values) & (table.values >= 0)).all():
+        raise InputError("The counts must be finite and not negative.")
+    if not table.values.any():
+        raise InputError("The table has no observations.")
+    if single := [name for name, size in table.sizes.items() if size < 2 and name != by]:
+        raise InputError(
+            f"The factor {examples(single)} has only one level. Leave it out with factors=."
+        )
+    return table, passes
+
+
+def check_size(shape: list[int], more: int = 0, advice: str = "") -> None:
+    cells = math.prod(shape)
+    if (needed := 3 * BYTES_PER_CELL * cells + more) > memory_budget():
+        size = f"{cells:,}" if cells < 10**18 else f"about 10^{math.log10(cells):.0f}"
+        remedy = f', or set memory="{format_bytes(needed)}"' if needed < 10**13 else ""
+        raise InputError(
+            f"The table has {size} cells, too many for a memory budget of {format_bytes(memory_budget())}. "
+            f"Choose fewer factors with factors=, merge levels{advice}{remedy}."
+        )
+
+
+def _read_frame(path: Any) -> pd.DataFrame:
+    table = read_table(path, "observation")
+    return pd.DataFrame(
+        {name: table.values(name) for name in table.columns if name}
+    )  # "" is R's row names
+
+
+def _chosen(available: list[Any], factors: list[Any] | None, by: str | None) -> list[Any]:
+    names = [by] * (by is not None) + (
+        [name for name in available if name != by] if factors is None else factors
+    )
+    known = dict(zip(as_text(available), available, strict=True))
+    for name in as_text(names):
+        if name not in known:
+            raise InputError(f"There is no factor {name!r}. {alternatives(name, known)}")
+    if len(set(as_text(names))) < len(names) or len(names) == (by is not None):
+        raise InputError(
+            f"The factors must be distinct, and at least one. They are: {examples(names) or 'none'}."
+        )
+    return [known[name] for name in as_text(names)]
+
+
+def _from_frame(
+    frame: pd.DataFrame, factors: list[Any] | None, counts: str | None, by: str | None
+) -> xr.DataArray:
+    if not frame.columns.is_unique:
+        raise InputError(
+            f"The columns {examples(frame.columns[frame.columns.duplicated()])} are repeated."
+        )
+    if counts is None:
+        named = [
+            c
+            for c in frame
+            if str(c).lower() in _COUNT_NAMES
+            and c not in (factors or ())
+            and frame[c].dtype.kind in "iuf"
+        ]
+        if named:
+            counts = named[0]
+            warn(f"Each row is taken as a cell with the count {counts!r}. Pass counts= to say so.")
+    elif counts not in frame:
+        raise InputError(f"There is no column {counts!r}. {alternatives(counts, frame.columns)}")
+    names = _chosen([name for name in frame if name != counts], factors, by)
+    codes, levels = zip(*(_levels(frame[name]) for name in names), strict=True)
+    check_size(shape := list(map(len, levels)))
+    known = np.min(codes, axis=0) >= 0
+    cells = np.full(len(frame), np.nan)
+    if known.any():
+        cells[known] = np.ravel_multi_index([code[known] for code in codes], shape)
+    return _tally(cells, None if counts is None else numbers(frame[counts]), names, list(levels))
+
+
+def _levels(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Codes, with -1 for missing, and levels: in a categorical's own order, or else sorted."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes.to_numpy(), column.cat.categories.to_numpy()
+    values = (
+        column
+        if column.dtype.kind in "biuf"
+        else pd.Series(labels(column)).where(lambda text: text != "")
+    )
+    codes, levels = pd.factorize(values, sort=True)
+    _check_levels(column.name, len(levels))
+    return codes, np.array(levels.tolist(), object if levels.dtype.kind == "O" else None)
+
+
+def _check_levels(name: Any, count: int) -> None:
+    if count > _MOST_LEVELS:
+        raise InputError(
+            f"{name!r} has over {_MOST_LEVELS} levels, so it looks like an ID or a measurement. "
+            "Leave it out with factors=, or cut it into classes."
+        )
+
+
+def _from_matrix(
+    data: Any, factors: list[Any] | None, by: str | None
+) -> tuple[xr.DataArray, float]:
+    labelled = as_labelled(data)
+    names = _chosen(list(labelled.feature_ids), factors, None)
+    check_size([2] * len(names))
+    columns = labelled.feature_ids.get_indexer(names)
+    ordered = list(labelled.feature_ids[np.sort(columns)])
+    matrix = Matrix(labelled.values, None, Needs(64 * labelled.samples.size), np.sort(columns))
+    levels = matrix.reduce(Levels(_MOST_LEVELS))
+    for name, values in zip(ordered, levels, strict=True):
+        _check_levels(name, len(values))
+    check_size(list(map(len, levels)))
+    cells = matrix.reduce(Cells(levels))
+    levels = [
+        values.astype(int) if np.all(abs(values) < 1e15) and not (values % 1).any() else values
+        for values in levels
+    ]
+    if by is not None:
+        codes, libraries = _levels(labelled.sample_values(by, "by"))
+        cells += np.where(codes >= 0, codes * float(math.prod(map(len, levels))), np.nan)
+        ordered, names, levels = [by, *ordered], [by, *names], [libraries, *levels]
+        check_size(list(map(len, levels)))
+    return _tally(cells, None, ordered, levels).transpose(*as_text(names)), matrix.passes
+
+
+def _tally(
+    cells: np.ndarray, counts: np.ndarray | None, names: list[Any], levels: list[np.ndarray]
+) -> xr.DataArray:
+    counts = np.ones(len(cells)) if counts is None else counts
+    if (counts < 0).any():
+        raise InputError(f"Row {np.argmax(counts < 0) + 1} has a negative count.")
+    known, shape = ~np.isnan(cells + counts), list(map(len, levels))
+    if not known.all():
+        warn(
+            f"Left out {np.sum(~known):,} of {counted(len(known), 'row')} with a missing level or count."
+        )
+    table = np.bincount(cells[known].astype(np.int64), counts[known], math.prod(shape))
+    return xr.DataArray(table.reshape(shape), list(zip(as_text(names), levels, strict=True)))

@@ -1,0 +1,1 @@
+"""Penalized log-linear models of contingency tables, without their design matrix."""
