@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from benchmarks.certificate import Referee
 from benchmarks.environments import python_for
-from benchmarks.workloads import WORKLOADS, Workload, published
 from benchmarks.measuring import header, row
+from benchmarks.workloads import WORKLOADS, Workload, published
 
 CONTENDERS = Path(__file__).parent / "contenders"
 TIMEOUT = 150  # seconds

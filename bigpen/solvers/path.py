@@ -88,7 +88,9 @@ class PathSolver:
                 state.forget()
                 save(state)
 
-    def _round(self, state: PathState, held_out: HeldOut | None, tick: Callable[[], None]) -> None:
+    def _round(
+        self, state: PathState, held_out: HeldOut | None, tick: Callable[[int], None]
+    ) -> None:
         problem, failed = self.problem, state.unverified()
         starts = [
             solutions[k]

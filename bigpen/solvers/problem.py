@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from bigpen.data.group_index import GroupIndex, offsets, spans
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.products import Scaling
 from bigpen.families.base import Loss
-from bigpen.solvers.kernels.penalty import nonzero_groups, penalty
+from bigpen.solvers.kernels.penalty import Mix, nonzero_groups, penalty
 
 
 @dataclass
@@ -27,6 +28,7 @@ class Problem:
     # Per group, the pool in which coefficients sum to zero. Then each group has one member.
     pools: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     allowed: np.ndarray | None = None  # (groups, fits), where fits may not all use the same groups
+    mix: Mix = field(default_factory=Mix)
 
     @cached_property
     def n_pools(self) -> int:
@@ -44,7 +46,7 @@ class Problem:
 
     def objective(self, solution: "Solution") -> float:
         starts = offsets(self.groups.sizes_of(solution.groups))
-        value = penalty(solution.gamma, starts, self.penalties[solution.groups])
+        value = penalty(solution.gamma, starts, self.penalties[solution.groups], self.mix)
         return solution.loss + solution.lam * value
 
 
@@ -73,6 +75,23 @@ class Run(NamedTuple):
     starts: list[Solution | None]  # per λ: its solution on an earlier working set
     behind: list[Solution]  # one or two solutions at the λ values before the first without a start
 
+    def split(self, parts: int) -> list["Run"]:
+        """Shorter runs that can be solved side by side. The first has all the repairs."""
+        repairs = sum(start is not None for start in self.starts)
+        parts = max(1, min(parts, (len(self.starts) - repairs) // 8))
+        # Later λ values cost more, so the later parts are shorter.
+        cuts = [
+            0,
+            *(
+                repairs + round((len(self.starts) - repairs) * (k / parts) ** 0.7)
+                for k in range(1, parts + 1)
+            ),
+        ]
+        return [
+            self._replace(lambdas=self.lambdas[a:b], starts=self.starts[a:b])
+            for a, b in pairwise(cuts)
+        ]
+
 
 class Slots:
     """The coefficients of a working set as one vector: unpenalized ones, then group by group."""
@@ -94,6 +113,12 @@ class Slots:
         local = np.flatnonzero(nonzero_groups(coef, self.starts))
         free = coef[: self.n_free].copy()
         return Solution(lam, free, self.groups[local], coef[self._slots_of(local)], loss, kkt)
+
+    def support_of(self, coef: np.ndarray, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Penalties that keep the zero groups out, and the slots that a refit may move."""
+        moves = coef != 0
+        moves[: self.n_free] = True
+        return np.where(nonzero_groups(coef, self.starts), penalties, np.inf), moves
 
     def _slots_of(self, local: np.ndarray) -> np.ndarray:
         return spans(self.starts[local], self.starts[local + 1] - self.starts[local])

@@ -71,7 +71,7 @@ class ProximalSolver:
             variance[:] = variance.mean()
         self._metric = np.append(np.ones(slots.n_free), np.maximum(variance, 1e-200)[slots.columns])
 
-    def solve(self, runs: list[Run], tol: float, tick: Callable[[], None]) -> list[list[Solved]]:
+    def solve(self, runs: list[Run], tol: float, tick: Callable[[int], None]) -> list[list[Solved]]:
         jobs = [
             (run.fit, lam, start or run.behind[-1], start is None)
             for run in runs
@@ -90,7 +90,7 @@ class ProximalSolver:
         return [[next(results) for _ in run.lambdas] for run in runs]
 
     def _together(
-        self, jobs: list[tuple[int, float, Solution, bool]], tol: float, tick: Callable[[], None]
+        self, jobs: list[tuple[int, float, Solution, bool]], tol: float, tick: Callable[[int], None]
     ) -> list[Solved]:
         problem, slots, metric = self.problem, self.slots, self._metric
         coefs = np.empty((len(jobs), len(metric)))
@@ -122,7 +122,7 @@ class ProximalSolver:
                     )
                     del running[k]
                     if jobs[k][3]:
-                        tick()
+                        tick(1)
                 else:
                     steps.append(self._step(now, pull))
             if not running:
@@ -140,11 +140,21 @@ class ProximalSolver:
             take_multipliers(
                 now.ahead[own], pull[own], now.penalties, slots.pools, now.lam, multipliers
             )
-        return worst_violation(now.ahead, pull, slots.starts, now.penalties, now.lam), multipliers
+        return worst_violation(
+            now.ahead,
+            pull,
+            slots.starts,
+            now.penalties,
+            now.lam,
+            self.problem.mix,
+            np.empty(len(slots.groups)),
+        ), multipliers
 
     def _step(self, now: _Iterate, pull: np.ndarray) -> np.ndarray:
         slots, diagonal = self.slots, now.lipschitz * self._metric
-        coef = shrink_all(now.ahead, pull, diagonal, slots.starts, now.penalties, now.lam)
+        coef = shrink_all(
+            now.ahead, pull, diagonal, slots.starts, now.penalties, now.lam, self.problem.mix
+        )
         if count := self.problem.n_pools:
             own = slice(slots.n_free, None)
             parts = now.ahead[own], pull[own], diagonal[own], now.penalties, slots.pools

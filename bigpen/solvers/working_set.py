@@ -7,15 +7,14 @@ import scipy.sparse as sp
 
 from bigpen.engine.gather import Gather, Piece
 from bigpen.engine.threads import in_threads
-from bigpen.families.base import Loss
-from bigpen.solvers.kernels.certificate import certify
-from bigpen.solvers.kernels.columns import KIND, SPARSE, Design, describe, predictor
-from bigpen.solvers.kernels.point import Goal
-from bigpen.solvers.kernels.step import Track, advance
+from bigpen.solvers.driver import Driver
+from bigpen.solvers.kernels.columns import KIND, LENGTH, SPARSE, Design, describe
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
 
-# Extrapolating further than this many times the last step does more harm than good.
-_MAX_STRIDE = 1.5
+# A working set with more cells than this is worth two threads on one run.
+_SPLIT_CELLS = 500_000
+# A call of the kernel cannot be interrupted, so it gets about this many cells times λ values.
+_CALL_CELLS = 20_000_000
 # Of the working set's memory, this is for the threads' packed copies of sparse columns.
 COPY_SHARE = 0.15
 
@@ -25,12 +24,13 @@ class WorkingSetSolver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.epochs = 0
         self._pieces: list[Piece] = []
 
     def load(self, groups: np.ndarray) -> None:
         """Make these groups the working set. Only features that are not here yet are read."""
         problem, moments = self.problem, self.problem.scaling.moments
+        if hasattr(self, "slots") and np.array_equal(groups, self.slots.groups):
+            return
         self.slots = slots = Slots(problem, groups)
         self._drop_all_but(slots.features)
         held = [features for features, _ in self._pieces]
@@ -56,80 +56,61 @@ class WorkingSetSolver:
             problem.penalties[groups],
             slots.pools,
             problem.n_pools,
+            problem.mix,
         )
+        self._cells = 1 + int(table[:, LENGTH].sum())
 
-    def solve(self, runs: list[Run], tol: float, tick: Callable[[], None]) -> list[list[Solved]]:
-        """Solve the runs side by side. `tick` is called after each new λ."""
+    def solve(self, runs: list[Run], tol: float, tick: Callable[[int], None]) -> list[list[Solved]]:
+        """Solve the runs side by side. `tick` gets the number of new λ values as they are done."""
         threads = self.problem.matrix.budget.threads
-        return list(in_threads(lambda run: self._solve(run, tol, tick), runs, threads))
-
-    def _solve(self, run: Run, tol: float, tick: Callable[[], None]) -> list[Solved]:
-        slots, loss = self.slots, self.problem.losses[run.fit]
-        design = self.design._replace(penalties=self.problem.penalties_of(run.fit, slots.groups))
-        size, count, n = len(design.columns), len(design.penalties), len(loss.y)
-        track = Track.blank(size, count, design.n_pools)
-        matrix = self.problem.matrix
-        room = int(COPY_SHARE * matrix.working_room() / matrix.budget.threads)
-        results: list[Solved] = []
-        correction = np.zeros(size)  # what the last repair changed, which the next will too
-        recent: list[float] = []  # the λ values of track.previous and track.coef
-        for lam, start in zip(run.lambdas.tolist(), run.starts, strict=True):
-            eta, residual = np.empty(n), np.empty(n + design.n_pools)
-            if start is not None:
-                recent = []
-                self._restart(track, design, loss, [start], correction)
-            elif not recent:
-                # Solutions that this run has just repaired are better than those it was given.
-                repaired = {solved.solution.lam: solved.solution for solved in results}
-                behind = [repaired.get(solution.lam, solution) for solution in run.behind]
-                recent = [solution.lam for solution in behind]
-                self._restart(track, design, loss, behind, 0.0)
-            stride = 0.0
-            if len(recent) > 1 and recent[-2] > recent[-1]:
-                stride = min((recent[-1] - lam) / (recent[-2] - recent[-1]), _MAX_STRIDE)
-            value, kkt, epochs = advance(
-                loss.pointer,
-                Goal(loss.data, design, lam, tol),
-                track,
-                stride,
-                room,
-                eta,
-                residual[:n],
-            )
-            residual[n:] = track.multipliers
-            self.epochs += epochs
-            solution = slots.solution(track.coef, lam, value + loss.constant(), kkt)
-            results.append(Solved(solution, eta, residual))
-            if start is None:
-                recent = [recent[-1], lam]
-                tick()
-            else:
-                slots.expand(start, correction)
-                correction = (track.coef - correction) * (track.coef != 0)
+        # Idle threads take later parts of a run. Their cold start costs about three λ values.
+        cuts = min(threads // len(runs), 4) if self._cells > _SPLIT_CELLS else 1
+        parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts)]
+        results: list[list[Solved]] = [[] for _ in runs]
+        for k, solved in in_threads(
+            lambda job: (job[0], self._solve(job[1], tol, tick)), parts, threads
+        ):
+            results[k] += solved
         return results
 
-    def _restart(
-        self,
-        track: Track,
-        design: Design,
-        loss: Loss,
-        behind: list[Solution],
-        correction: np.ndarray | float,
-    ) -> None:
-        self.slots.expand(behind[0], track.previous)
-        self.slots.expand(behind[-1], track.coef)
-        track.coef[:] += correction
-        eta = np.empty(len(loss.y))
-        predictor(design, track.coef, loss.data.offset, eta)
-        certify(
-            design,
-            behind[-1].lam or 1.0,
-            track.coef,
-            loss.evaluate(eta)[1],
-            track.scores,
-            track.multipliers,
+    def refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
+        """Solve again on each solution's nonzero features, at a share of its λ."""
+
+        def one(solution: Solution) -> Solved:
+            driver = self._driver(fit)
+            driver.start_at(solution)
+            penalties, moves = self.slots.support_of(driver.track.coef, driver.design.penalties)
+            factors = self.design.factors * np.bincount(self.design.columns, moves).astype(bool)
+            driver.design = driver.design._replace(penalties=penalties, factors=factors)
+            return driver.solve(np.array([share * solution.lam]), tol)[0]
+
+        return list(in_threads(one, solutions, self.problem.matrix.budget.threads))
+
+    def _driver(self, fit: int) -> Driver:
+        problem, groups = self.problem, self.slots.groups
+        room = int(COPY_SHARE * problem.matrix.working_room() / problem.matrix.budget.threads)
+        design = self.design._replace(penalties=problem.penalties_of(fit, groups))
+        return Driver(problem.losses[fit], design, groups, room)
+
+    def _solve(self, run: Run, tol: float, tick: Callable[[int], None]) -> list[Solved]:
+        driver, results = self._driver(run.fit), []
+        correction = np.zeros(1)  # what the last repair changed, which the next will too
+        for start in filter(None, run.starts):
+            driver.start_at(start)
+            driver.track.coef[:] += correction
+            results += driver.solve(np.array([start.lam]), tol, rescore=True)
+            correction = (driver.track.coef - driver.expand(start)) * (driver.track.coef != 0)
+        # Solutions that this run has just repaired are better than those it was given.
+        repaired, new = (
+            {solved.solution.lam: solved.solution for solved in results},
+            run.lambdas[len(results) :],
         )
-        track.previous_scores[:] = track.scores
+        driver.start_at(*(repaired.get(solution.lam, solution) for solution in run.behind))
+        step = max(1, _CALL_CELLS // self._cells)
+        for first in range(0, len(new), step):
+            results += driver.solve(new[first : first + step], tol, rescore=first == 0)
+            tick(len(new[first : first + step]))
+        return results
 
     def _drop_all_but(self, features: np.ndarray) -> None:
         wanted = np.zeros(self.problem.matrix.shape[1], bool)

@@ -8,9 +8,8 @@ import scipy.sparse as sp
 from bigpen.data.compiling import compiled
 from bigpen.engine.bits import unpack_bits
 from bigpen.families.base import Loss, LossData
-from bigpen.solvers.kernels.columns import Design, describe
-from bigpen.solvers.kernels.point import Goal
-from bigpen.solvers.kernels.step import Track, advance
+from bigpen.solvers.driver import Driver
+from bigpen.solvers.kernels.columns import plain_design
 from bigpen.solvers.problem import Solution, Solved
 
 
@@ -28,26 +27,12 @@ class Pool:
         ]
         self.columns = sp.vstack(parts, format="csr", dtype=np.float64)
         self.columns.indices = self.columns.indices.astype(np.int32, copy=False)
-        first, size = 1 + len(free), 1 + len(free) + len(ids)
-        table = np.vstack([np.zeros((1, 4), np.int64), describe(self.free), describe(self.columns)])
-        lifts, slots = np.append(np.zeros(first), self.columns @ weights), np.arange(size + 1)
-        arrays = np.zeros(size), lifts, np.ones(size), slots[:-1], slots[first:], np.ones(len(ids))
-        self._design = Design(table, *arrays, np.empty(0, np.int64), 0)
+        self._design = plain_design(self.free, self.columns, self.columns @ weights)
 
     def solve(self, loss: Loss, lam: float, start: Solution, tol: float) -> Solved:
-        first, n = 1 + len(self.free), len(loss.y)
-        track = Track.blank(first + len(self.ids), len(self.ids), 0)
-        track.coef[:first] = start.free
-        track.coef[first + np.searchsorted(self.ids, start.groups)] = start.gamma
-        eta, residual = np.empty(n), np.empty(n)
-        goal = Goal(loss.data, self._design, float(lam), tol)
-        value, kkt, _ = advance(loss.pointer, goal, track, 0.0, 0, eta, residual)
-        free, coef = np.split(track.coef, [first])
-        nonzero = np.flatnonzero(coef)
-        solution = Solution(
-            lam, free.copy(), self.ids[nonzero], coef[nonzero], value + loss.constant(), kkt
-        )
-        return Solved(solution, eta, residual)
+        driver = Driver(loss, self._design, self.ids)
+        driver.start_at(start)
+        return driver.solve(np.array([lam]), tol)[0]
 
     def next_event(self, loss: Loss, point: Solved) -> float:
         """How far λ falls, to first order, until a term of the pool enters or leaves."""

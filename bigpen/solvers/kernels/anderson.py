@@ -73,15 +73,18 @@ def mix(
 
 @compiled
 def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.ndarray) -> None:
-    """Set to zero the groups of a mix that are zero in the latest iterate, or point against it."""
+    """Set to zero the groups of a mix that are zero in the latest iterate, or point against it.
+
+    Where members have a penalty of their own, the same goes for each of them.
+    """
     ones, lift = np.empty(0), 0.0
     for g in range(len(design.penalties)):
         agreement = 0.0
         for slot in range(design.starts[g], design.starts[g + 1]):
             agreement += latest[slot] * coef[slot]
-        if agreement <= 0:
+        if agreement <= 0 or design.mix.sparsity:
             for slot in range(design.starts[g], design.starts[g + 1]):
-                if coef[slot] != 0:
+                if coef[slot] != 0 and (agreement <= 0 or latest[slot] * coef[slot] <= 0):
                     if len(ones) == 0:
                         ones = np.ones(len(eta))
                     j = design.columns[slot]

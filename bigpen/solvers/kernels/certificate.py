@@ -6,7 +6,7 @@ import numpy as np
 
 from bigpen.data.compiling import compiled
 from bigpen.solvers.kernels.columns import Design, dot, predictor, total
-from bigpen.solvers.kernels.penalty import norm, worst_violation
+from bigpen.solvers.kernels.penalty import worst_violation
 from bigpen.solvers.kernels.point import Goal, Point
 from bigpen.solvers.kernels.zero_sum import take_multipliers
 
@@ -55,6 +55,4 @@ def certify(
         take_multipliers(
             coef[first:], pull[first:], design.penalties, design.pools, lam, multipliers
         )
-    for g in range(len(scores)):
-        scores[g] = norm(pull, design.starts[g], design.starts[g + 1]) / design.penalties[g]
-    return worst_violation(coef, pull, design.starts, design.penalties, lam)
+    return worst_violation(coef, pull, design.starts, design.penalties, lam, design.mix, scores)

@@ -15,6 +15,7 @@ from numba.extending import intrinsic, overload
 
 from bigpen.data.compiling import compiled
 from bigpen.data.lazy import MISSING_INT8
+from bigpen.solvers.kernels.penalty import Mix
 
 FLOAT64, FLOAT32, INT8, SPARSE = range(4)
 KIND, VALUES, ROWS, LENGTH = range(4)
@@ -37,6 +38,17 @@ class Design(NamedTuple):
     penalties: np.ndarray  # per group
     pools: np.ndarray  # per group, the zero-sum constraint that it is in; empty without any
     n_pools: int
+    mix: Mix
+
+
+def plain_design(free: np.ndarray, penalized: Any, means: np.ndarray) -> Design:
+    """The lasso on some rows as they are, which must outlive it. `means` are those of `penalized`."""
+    table = np.vstack([np.zeros((1, 4), np.int64), describe(free), describe(penalized)])
+    first, size, slots = 1 + len(free), len(table), np.arange(len(table) + 1)
+    per_column = np.zeros(size), np.append(np.zeros(first), means), np.ones(size)
+    return Design(
+        table, *per_column, slots[:-1], slots[first:], np.ones(len(means)), slots[:0], 0, Mix()
+    )
 
 
 def describe(values: Any) -> np.ndarray:

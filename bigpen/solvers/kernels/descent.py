@@ -18,7 +18,7 @@ from bigpen.solvers.kernels.penalty import penalty
 from bigpen.solvers.kernels.point import Goal, Point
 from bigpen.solvers.kernels.zero_sum import pivots_hold, rebalance
 
-_MAX_WORK = 100_000
+_MAX_WORK = 100_000  # epochs and Newton iterations
 # Give up after this much work in which neither the objective nor the violation has improved.
 _PATIENCE = 1000
 # Epochs are slow if this many of them have not cut the violation to this share.
@@ -26,12 +26,10 @@ _WINDOW, _PROGRESS = 3, 0.6
 
 
 @compiled
-def descend(
-    kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point
-) -> tuple[float, float, int]:
+def descend(kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point) -> tuple[float, float]:
     """Improve the point's coefficients, and fill in the rest of it.
 
-    Returns the loss, the largest violation, and the work in epochs and Newton iterations.
+    Returns the loss and the largest violation.
     """
     design, tol, residual, curvature = goal.design, goal.tol, point.residual, point.curvature
     n, size = len(point.eta), len(point.coef)
@@ -72,7 +70,7 @@ def descend(
             loss = settle(kernel, goal, point, True)
             worst = certify(design, goal.lam, point.coef, residual, scores, multipliers)
             if worst <= tol:
-                return loss, worst, work
+                return loss, worst
             objective, enough = loss + _penalty(goal, point), max(0.8 * seen, 0.2 * tol)
             is_stale |= design.n_pools > 0  # an empty pool may need another pivot
         elif seen > _PROGRESS * recent[epochs % _WINDOW] and pivots_hold(
@@ -94,12 +92,14 @@ def descend(
         if before - objective > ceiling - before or seen < 0.9 * least:
             improved, least = work, min(least, seen)
     loss = settle(kernel, goal, point, True)
-    return loss, certify(design, goal.lam, point.coef, residual, scores, multipliers), work
+    return loss, certify(design, goal.lam, point.coef, residual, scores, multipliers)
 
 
 @compiled
 def _penalty(goal: Goal, point: Point) -> float:
-    return goal.lam * penalty(point.coef, goal.design.starts, goal.design.penalties)
+    return goal.lam * penalty(
+        point.coef, goal.design.starts, goal.design.penalties, goal.design.mix
+    )
 
 
 @compiled

@@ -106,7 +106,7 @@ def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, fl
         threshold = 0.0
         if g >= 0:
             threshold = lam * design.penalties[g]
-            worst = max(worst, violation(coef, pull, start, stop, threshold))
+            worst = max(worst, violation(coef, pull, start, stop, threshold, design.mix))
         else:
             for slot in range(start, stop):
                 worst, target[slot] = max(worst, abs(pull[slot]) / lam), pull[slot]
@@ -116,7 +116,17 @@ def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, fl
 
         for attempt in range(2):
             if g >= 0:
-                shrink(coef, pull, diagonal, model.stiffness[g], start, stop, threshold, target)
+                shrink(
+                    coef,
+                    pull,
+                    diagonal,
+                    model.stiffness[g],
+                    start,
+                    stop,
+                    threshold,
+                    design.mix,
+                    target,
+                )
             assumed = met = 0.0  # the step's curvature under the diagonal, and under the model
             for slot in range(start, stop):
                 change = target[slot] - new_coef[slot]

@@ -5,7 +5,7 @@ Conjugate gradients do not, and an iteration costs about as much as an epoch. Th
 formed. Columns are centred under the model's curvature, which frees the intercept from them.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from bigpen.data.compiling import compiled
 from bigpen.solvers.kernels.cholesky import substitute
 from bigpen.solvers.kernels.columns import Design, copy, dot, inner, push, total
 from bigpen.solvers.kernels.epoch import Model
-from bigpen.solvers.kernels.penalty import norm
+from bigpen.solvers.kernels.penalty import member_share, norm
 from bigpen.solvers.kernels.point import Goal, Point
 from bigpen.solvers.kernels.zero_sum import drop_pivots, fill_pivots
 
@@ -22,37 +22,58 @@ _MAX_ITERATIONS = 200
 _FORCING = 0.1
 
 
+class Face(NamedTuple):
+    """Where the penalty is smooth. Its Hessian in a group is ``bend (I − unit unitᵀ) + ridge I``."""
+
+    moves: np.ndarray  # per slot
+    is_used: np.ndarray  # per column
+    slope: np.ndarray  # per slot: the penalty's gradient
+    unit: np.ndarray
+    bend: np.ndarray
+    ridge: np.ndarray
+
+
+@compiled
+def _face(design: Design, lam: float, coef: np.ndarray) -> Face:
+    size, count, starts, mix = len(coef), len(design.penalties), design.starts, design.mix
+    moves, is_used = np.zeros(size, np.bool_), np.zeros(len(design.factors), np.bool_)
+    slope, unit, bend, ridge = np.zeros(size), np.zeros(size), np.zeros(count), np.zeros(count)
+    for slot in range(1, starts[0]):
+        moves[slot] = is_used[design.columns[slot]] = True
+    for g in range(count):
+        length, threshold = norm(coef, starts[g], starts[g + 1]), lam * design.penalties[g]
+        if length > 0:
+            bend[g], ridge[g] = threshold * (1 - mix.sparsity) / length, threshold * mix.ridge
+            own = threshold * member_share(mix, starts[g], starts[g + 1])
+            for slot in range(starts[g], starts[g + 1]):
+                if coef[slot] != 0 or own == 0:
+                    moves[slot] = is_used[design.columns[slot]] = True
+                    unit[slot] = coef[slot] / length
+                    slope[slot] = (bend[g] + ridge[g]) * coef[slot] + np.copysign(own, coef[slot])
+    return Face(moves, is_used, slope, unit, bend, ridge)
+
+
 @compiled
 def newton_step(kernel: Any, goal: Goal, model: Model, point: Point, new: Point) -> int:
     """Fill in the point that the whole step reaches. Returns the number of iterations."""
     (data, design, lam, tol), (coef, eta, residual, curvature) = goal, point
     new_coef, new_eta = new.coef, new.eta
     size, n, starts = len(coef), len(eta), design.starts
-    # The penalty's Hessian is bend × (I - unit unitᵀ) in each nonzero group.
-    unit, bend = np.zeros(size), np.zeros(len(design.penalties))
-    is_used = np.zeros(len(design.factors), np.bool_)
-    for slot in range(1, starts[0]):
-        is_used[design.columns[slot]] = True
-    for g in range(len(bend)):
-        length = norm(coef, starts[g], starts[g + 1])
-        if length > 0:
-            bend[g] = lam * design.penalties[g] / length
-            for slot in range(starts[g], starts[g + 1]):
-                unit[slot], is_used[design.columns[slot]] = coef[slot] / length, True
+    face = _face(design, lam, coef)
+    unit, bend = face.unit, face.bend
 
     gap, scaled, search, product = np.empty(size), np.zeros(size), np.zeros(size), np.empty(size)
     moved, pushed, spare, ones = np.empty(n), np.empty(n), np.empty(n), np.ones(n)
-    _transposed(design, model, is_used, bend, residual, gap)
-    for g in range(len(bend)):
-        for slot in range(starts[g], starts[g + 1]):
-            gap[slot] -= lam * design.penalties[g] * unit[slot]
+    _transposed(design, model, face, residual, gap)
+    for slot in range(size):
+        gap[slot] -= face.slope[slot]
     drop_pivots(design, model.pivots, coef, gap)
     copy(coef, new_coef)
     copy(eta, new_eta)
     enough, previous, iterations = max(0.8 * tol, _FORCING * _worst(design, lam, gap)), np.inf, 0
     while iterations < _MAX_ITERATIONS and _worst(design, lam, gap) > enough:
         iterations += 1
-        _precondition(design, model, unit, bend, gap, scaled)
+        _precondition(design, model, face, gap, scaled)
         current = inner(gap, scaled)
         for slot in range(size):
             search[slot] = scaled[slot] + current / previous * search[slot]
@@ -71,14 +92,14 @@ def newton_step(kernel: Any, goal: Goal, model: Model, point: Point, new: Point)
         else:
             for i in range(n):
                 pushed[i] = curvature[i] * moved[i]
-        _transposed(design, model, is_used, bend, pushed, product)
+        _transposed(design, model, face, pushed, product)
         for g in range(len(bend)):
             along = 0.0
             for slot in range(starts[g], starts[g + 1]):
                 along += unit[slot] * search[slot]
             for slot in range(starts[g], starts[g + 1]):
                 # A little damping, since overlap and duplicates make the Hessian singular.
-                product[slot] += 1e-9 * model.diagonal[slot] * search[slot]
+                product[slot] += (1e-9 * model.diagonal[slot] + face.ridge[g]) * search[slot]
                 product[slot] += bend[g] * (search[slot] - along * unit[slot])
         product[0] += 1e-9 * total(model.h) * search[0]
         drop_pivots(design, model.pivots, coef, product)
@@ -104,6 +125,8 @@ def first_zero(design: Design, coef: np.ndarray, target: np.ndarray) -> float:
         for slot in range(design.starts[g], design.starts[g + 1]):
             squares += coef[slot] * coef[slot]
             along += coef[slot] * (target[slot] - coef[slot])
+            if design.mix.sparsity and coef[slot] * target[slot] < 0:
+                share = min(share, coef[slot] / (coef[slot] - target[slot]) * (1 + 1e-12))
         if along < 0:
             share = min(share, -squares / along * (1 + 1e-12))
     return share
@@ -134,48 +157,44 @@ def _forward(
 def _transposed(
     design: Design,
     model: Model,
-    is_used: np.ndarray,
-    bend: np.ndarray,
+    face: Face,
     vector: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """The centred columns' products with a vector, and 0 in the groups that are zero."""
-    products = np.zeros(len(is_used))
+    """The centred columns' products with a vector, and 0 in the slots that do not move."""
+    is_used, products = face.is_used, np.zeros(len(face.is_used))
     result[0] = vector_sum = total(vector)
     for j in range(len(is_used)):
         if is_used[j]:
             product = dot(design.table, j, design.shifts[j], vector)
             products[j] = design.factors[j] * (product - model.centres[j] * vector_sum)
-    for slot in range(1, design.starts[0]):
-        result[slot] = products[design.columns[slot]]
-    for g in range(len(bend)):
-        for slot in range(design.starts[g], design.starts[g + 1]):
-            result[slot] = products[design.columns[slot]] if bend[g] > 0 else 0.0
+    for slot in range(1, len(result)):
+        result[slot] = products[design.columns[slot]] if face.moves[slot] else 0.0
 
 
 @compiled
 def _precondition(
     design: Design,
     model: Model,
-    unit: np.ndarray,
-    bend: np.ndarray,
+    face: Face,
     gap: np.ndarray,
     result: np.ndarray,
 ) -> None:
     """Solve with the loss's diagonal plus the penalty's Hessian, by Sherman and Morrison."""
-    starts, diagonal = design.starts, model.diagonal
+    starts, unit, bend = design.starts, face.unit, face.bend
     copy(gap, result)
     result[0] /= total(model.h)
     substitute(model.free_factor, starts[0] - 1, result[1:])
     for g in range(len(bend)):
-        if bend[g] > 0:
-            along = rest = 0.0
-            for slot in range(starts[g], starts[g + 1]):
-                result[slot] /= diagonal[slot] + bend[g]
-                along += unit[slot] * result[slot]
-                rest += unit[slot] ** 2 * diagonal[slot] / (diagonal[slot] + bend[g])
-            for slot in range(starts[g], starts[g + 1]):
-                result[slot] += unit[slot] / (diagonal[slot] + bend[g]) * bend[g] * along / rest
+        along = rest = 0.0
+        for slot in range(starts[g], starts[g + 1]):
+            diagonal = model.diagonal[slot] + face.ridge[g]
+            result[slot] /= diagonal + bend[g]
+            along += unit[slot] * result[slot]
+            rest += unit[slot] ** 2 * diagonal / (diagonal + bend[g])
+        for slot in range(starts[g], starts[g + 1] if rest else 0):
+            diagonal = model.diagonal[slot] + face.ridge[g]
+            result[slot] += unit[slot] / (diagonal + bend[g]) * bend[g] * along / rest
 
 
 @compiled

@@ -1,11 +1,24 @@
-"""The group penalty ``threshold × ‖γ‖₂``: its value, proximal step and optimality condition.
+"""The penalty of a group: its value, proximal step and optimality condition.
+
+With a threshold t = λw, a group of k members pays
+
+    t × [(1 − sparsity) ‖γ‖₂ + sparsity ‖γ‖₁ / √k + ridge ‖γ‖₂² / 2] .
 
 Each function works on the slots ``start:stop`` of whole coefficient vectors.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bigpen.data.compiling import compiled
+
+
+class Mix(NamedTuple):
+    """The default is the plain group lasso."""
+
+    sparsity: float = 0.0
+    ridge: float = 0.0
 
 
 @compiled
@@ -19,24 +32,65 @@ def norm(values: np.ndarray, start: int, stop: int) -> float:
 
 
 @compiled
-def penalty(coef: np.ndarray, starts: np.ndarray, weights: np.ndarray) -> float:
+def soft(value: float, threshold: float) -> float:
+    return value - min(max(value, -threshold), threshold)
+
+
+@compiled
+def member_share(mix: Mix, start: int, stop: int) -> float:
+    """The share of the threshold that each member pays on its own."""
+    return mix.sparsity / np.sqrt(stop - start) if mix.sparsity else 0.0
+
+
+@compiled
+def penalty(coef: np.ndarray, starts: np.ndarray, weights: np.ndarray, mix: Mix) -> float:
     """The whole penalty at λ = 1."""
     value = 0.0
     for g in range(len(weights)):
-        value += weights[g] * norm(coef, starts[g], starts[g + 1])
+        size = norm(coef, starts[g], starts[g + 1])
+        if size > 0:
+            value += weights[g] * size * (1 - mix.sparsity + mix.ridge * size / 2)
+            if mix.sparsity:
+                share = weights[g] * member_share(mix, starts[g], starts[g + 1])
+                for slot in range(starts[g], starts[g + 1]):
+                    value += share * abs(coef[slot])
     return value
 
 
 @compiled
-def violation(coef: np.ndarray, pull: np.ndarray, start: int, stop: int, threshold: float) -> float:
+def violation(
+    coef: np.ndarray, pull: np.ndarray, start: int, stop: int, threshold: float, mix: Mix
+) -> float:
     """The distance from `pull`, minus the gradient, to the subdifferential, over `threshold`."""
-    size = norm(coef, start, stop)
-    if size == 0:
-        return max(norm(pull, start, stop) / threshold - 1, 0.0)
-    squares = 0.0
+    size, share, inverse = norm(coef, start, stop), member_share(mix, start, stop), 1 / threshold
+    along, squares = (1 - mix.sparsity) / size + mix.ridge if size else 0.0, 0.0
     for slot in range(start, stop):
-        squares += (pull[slot] / threshold - coef[slot] / size) ** 2
-    return np.sqrt(squares)
+        gap = pull[slot] * inverse - along * coef[slot]
+        squares += (gap - np.copysign(share, coef[slot]) if coef[slot] else soft(gap, share)) ** 2
+    return np.sqrt(squares) if size else max(np.sqrt(squares) - (1 - mix.sparsity), 0.0)
+
+
+@compiled
+def entry_levels(
+    pull: np.ndarray, starts: np.ndarray, weights: np.ndarray, mix: Mix, levels: np.ndarray
+) -> None:
+    """Fill in the λ below which each group, at zero, violates its condition."""
+    for g in range(len(weights)):
+        start, stop = starts[g], starts[g + 1]
+        level = norm(pull, start, stop)
+        if mix.sparsity and stop > start + 1:
+            # The root of ‖soft(pull, share × level)‖ = (1 − sparsity) level, by Newton from below.
+            level, share = 0.0, member_share(mix, start, stop)
+            for _ in range(100):
+                squares = slope = 0.0
+                for slot in range(start, stop):
+                    left = abs(soft(pull[slot], share * level))
+                    squares, slope = squares + left * left, slope + share * left
+                excess = np.sqrt(squares) - (1 - mix.sparsity) * level
+                if excess <= 1e-14 * level:
+                    break
+                level += excess / (slope / np.sqrt(squares) + 1 - mix.sparsity)
+        levels[g] = level / weights[g]
 
 
 @compiled
@@ -48,13 +102,17 @@ def shrink(
     start: int,
     stop: int,
     threshold: float,
+    mix: Mix,
     result: np.ndarray,
 ) -> None:
-    """Minimize ``½ dᵀDd − pullᵀd + threshold ‖coef + d‖``, with ``D = stiffness × diagonal``."""
+    """Minimize ``½ dᵀDd − pullᵀd`` plus the penalty of ``coef + d``, with ``D = stiffness × diagonal``."""
+    threshold = min(threshold, 1e200)  # infinity would not survive a product with 0
+    own, ridge = threshold * member_share(mix, start, stop), threshold * mix.ridge
+    threshold *= 1 - mix.sparsity
     largest = 0.0
     for slot in range(start, stop):
-        result[slot] = stiffness * diagonal[slot] * coef[slot] + pull[slot]
-        largest = max(largest, stiffness * diagonal[slot])
+        result[slot] = soft(stiffness * diagonal[slot] * coef[slot] + pull[slot], own)
+        largest = max(largest, stiffness * diagonal[slot] + ridge)
     # The solution is result × size / (D × size + threshold), where size is its own norm.
     size = max(norm(result, start, stop) - threshold, 0.0) / largest
     if size > 0 and stop > start + 1:
@@ -62,28 +120,44 @@ def shrink(
         for _ in range(50):
             squares = slope = 0.0
             for slot in range(start, stop):
-                inverse = 1 / (stiffness * diagonal[slot] * size + threshold)
+                curvature = stiffness * diagonal[slot] + ridge
+                inverse = 1 / (curvature * size + threshold)
                 term = (result[slot] * inverse) ** 2
                 squares += term
-                slope += term * inverse * stiffness * diagonal[slot]
+                slope += term * inverse * curvature
             step = squares * (np.sqrt(squares) - 1) / slope
             size = max(size + step, 0.0)
             if step <= 1e-8 * size:
                 break
     for slot in range(start, stop):
-        result[slot] *= size / (stiffness * diagonal[slot] * size + threshold)
+        result[slot] *= (
+            size / ((stiffness * diagonal[slot] + ridge) * size + threshold) if size else 0.0
+        )
 
 
 @compiled
 def worst_violation(
-    coef: np.ndarray, pull: np.ndarray, starts: np.ndarray, weights: np.ndarray, lam: float
+    coef: np.ndarray,
+    pull: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    lam: float,
+    mix: Mix,
+    levels: np.ndarray,
 ) -> float:
-    """The certificate of a whole vector. The slots before ``starts[0]`` are unpenalized."""
+    """The certificate of a whole vector. Fills in `entry_levels` on the way.
+
+    The slots before ``starts[0]`` are unpenalized.
+    """
+    entry_levels(pull, starts, weights, mix, levels)
     worst = 0.0
     for slot in range(starts[0]):
         worst = max(worst, abs(pull[slot]) / lam)
     for g in range(len(weights)):
-        worst = max(worst, violation(coef, pull, starts[g], starts[g + 1], lam * weights[g]))
+        if levels[g] > lam or norm(coef, starts[g], starts[g + 1]) > 0:
+            worst = max(
+                worst, violation(coef, pull, starts[g], starts[g + 1], lam * weights[g], mix)
+            )
     return worst if np.isfinite(pull[0]) else np.inf
 
 
@@ -95,13 +169,14 @@ def shrink_all(
     starts: np.ndarray,
     weights: np.ndarray,
     lam: float,
+    mix: Mix,
 ) -> np.ndarray:
     """A proximal gradient step in a diagonal metric."""
     result = np.empty(len(coef))
     for slot in range(starts[0]):
         result[slot] = coef[slot] + pull[slot] / diagonal[slot]
     for g in range(len(weights)):
-        shrink(coef, pull, diagonal, 1.0, starts[g], starts[g + 1], lam * weights[g], result)
+        shrink(coef, pull, diagonal, 1.0, starts[g], starts[g + 1], lam * weights[g], mix, result)
     return result
 
 

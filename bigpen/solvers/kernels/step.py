@@ -1,18 +1,20 @@
-"""One λ on the working set: predict the solution, descend on likely groups, check the rest."""
+"""Each λ on the working set: predict the solution, descend on likely groups, check the rest."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bigpen.data.compiling import compiled
-from bigpen.solvers.kernels.certificate import certify
-from bigpen.solvers.kernels.columns import Design, pack
+from bigpen.solvers.kernels.certificate import certify, settle
+from bigpen.solvers.kernels.columns import Design, copy, pack
 from bigpen.solvers.kernels.descent import descend
-from bigpen.solvers.kernels.penalty import norm
+from bigpen.solvers.kernels.penalty import nonzero_groups
 from bigpen.solvers.kernels.point import Goal, Point
 
 # A group whose predicted score is this close to λ takes part in the descent from the start.
 _NEAR = 0.98
+# Extrapolating further than this many times the last step does more harm than good.
+_MAX_STRIDE = 1.5
 
 
 class Track(NamedTuple):
@@ -24,11 +26,7 @@ class Track(NamedTuple):
     previous_scores: np.ndarray
     stiffness: np.ndarray
     multipliers: np.ndarray  # per zero-sum pool
-
-    @classmethod
-    def blank(cls, slots: int, groups: int, pools: int) -> "Track":
-        (coef, previous), (scores, previous_scores) = np.zeros((2, slots)), np.zeros((2, groups))
-        return cls(coef, previous, scores, previous_scores, np.ones(groups), np.zeros(pools))
+    lambdas: np.ndarray  # those of `previous` and of `coef`
 
 
 @compiled
@@ -36,55 +34,79 @@ def advance(
     kernel: Any,
     goal: Goal,
     track: Track,
-    stride: float,
+    lambdas: np.ndarray,
+    rescore: bool,
     room: int,
-    eta: np.ndarray,
-    residual: np.ndarray,
-) -> tuple[float, float, int]:
-    """Move the track to λ, which lies `stride` times its last step ahead.
+    etas: np.ndarray,
+    residuals: np.ndarray,
+) -> list[tuple[float, float, float, np.ndarray, np.ndarray]]:
+    """Move the track through λ values, and fill in a row of η and of residuals for each.
 
-    `room` is the bytes that copies of columns may take. Fills in η and the residual. Returns the
-    loss, the largest violation and the work.
+    `room` is the bytes that copies of columns may take. For each λ it gives that λ, the loss, the
+    largest violation, the nonzero groups, and the unpenalized coefficients followed by theirs.
     """
-    data, design, lam, tol = goal
-    coef, starts, count = track.coef, design.starts, len(design.penalties)
-    chosen, priority = np.zeros(count, np.bool_), np.empty(count)
+    (data, design, _, tol), coef, n = goal, track.coef, etas.shape[1]
+    curvature, path = np.empty(n), []
+    if rescore:
+        settle(kernel, goal, Point(coef, etas[0], residuals[0, :n], curvature), False)
+        certify(design, lambdas[0], coef, residuals[0, :n], track.scores, track.multipliers)
+        copy(track.scores, track.previous_scores)
+    for step, lam in enumerate(lambdas):
+        # From the null model, first see whether it is still optimal: at λ_max, rounding alone could
+        # let a group in. And let one in just below, where the null model is within the tolerance.
+        chosen, residual = _predict(design, track, lam), residuals[step, :n]
+        is_null = not chosen.any()
+        while True:
+            part, slots, groups = _restrict(design, chosen)
+            packed = pack(part.table, len(part.factors), room)
+            point, stiffness = (
+                Point(_take(coef, slots), etas[step], residual, curvature),
+                _take(track.stiffness, groups),
+            )
+            loss, reached = descend(kernel, Goal(data, part, lam, tol), stiffness, point)
+            _keep_alive(packed)
+            _put(coef, slots, point.coef)
+            _put(track.stiffness, groups, stiffness)
+            worst = certify(design, lam, coef, residual, track.scores, track.multipliers)
+            if is_null and _admit(chosen, track.scores, lam * (1 + min(tol, 1e-7))):
+                is_null = False
+            elif worst <= max(tol, reached) or not _admit(chosen, track.scores, lam):
+                break
+        copy(track.multipliers, residuals[step, n:])
+        slots, groups = _slots_of(design, nonzero_groups(coef, design.starts))
+        path.append((lam, loss, worst, groups, _take(coef, slots)))
+    return path
+
+
+@compiled
+def _predict(design: Design, track: Track, lam: float) -> np.ndarray:
+    """Extrapolate the track to λ, and return the groups that are likely to be nonzero there."""
+    starts, (before, now) = design.starts, track.lambdas
+    stride = min((now - lam) / (before - now), _MAX_STRIDE) if before > now > lam else 0.0
+    track.lambdas[0], track.lambdas[1] = now, lam
+    chosen, priority = nonzero_groups(track.coef, starts), np.empty(len(track.scores))
     _extrapolate(track, 0, starts[0], stride, False)
-    for g in range(count):
-        chosen[g] = norm(coef, starts[g], starts[g + 1]) > 0
+    for g in range(len(chosen)):
         _extrapolate(track, starts[g], starts[g + 1], stride, True)
         priority[g] = track.scores[g] + stride * (track.scores[g] - track.previous_scores[g])
         track.previous_scores[g] = track.scores[g]
-    # From the null model, first see whether it is still optimal: at λ_max, rounding alone could
-    # let a group in. And let one in just below, where the null model is within the tolerance.
-    is_null = not chosen.any()
-    if not is_null:
+    if chosen.any():
         _admit(chosen, priority, _NEAR * lam)
+    return chosen
 
-    epochs = 0
-    while True:
-        part, slots, groups = _restrict(design, chosen)
-        packed = pack(part.table, len(part.factors), room)
-        part_coef, stiffness = np.empty(len(slots)), np.empty(len(groups))
-        for k in range(len(slots)):
-            part_coef[k] = coef[slots[k]]
-        for k in range(len(groups)):
-            stiffness[k] = track.stiffness[groups[k]]
-        point = Point(part_coef, eta, residual, np.empty(len(eta)))
-        loss, reached, used = descend(kernel, Goal(data, part, lam, tol), stiffness, point)
-        for k in range(len(slots)):
-            coef[slots[k]] = part_coef[k]
-        for k in range(len(groups)):
-            track.stiffness[groups[k]] = stiffness[k]
-        epochs += used
-        _keep_alive(packed)
-        worst = certify(design, lam, coef, residual, track.scores, track.multipliers)
-        if is_null:
-            is_null = False
-            if _admit(chosen, track.scores, lam * (1 + min(tol, 1e-7))):
-                continue
-        if worst <= max(tol, reached) or not _admit(chosen, track.scores, lam):
-            return loss, worst, epochs
+
+@compiled
+def _take(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    result = np.empty(len(positions))
+    for k in range(len(positions)):
+        result[k] = values[positions[k]]
+    return result
+
+
+@compiled
+def _put(values: np.ndarray, positions: np.ndarray, new: np.ndarray) -> None:
+    for k in range(len(positions)):
+        values[positions[k]] = new[k]
 
 
 @compiled
@@ -128,25 +150,36 @@ def _admit(chosen: np.ndarray, priority: np.ndarray, level: float) -> bool:
 
 
 @compiled
-def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, np.ndarray]:
-    """The design of the chosen groups, with the slots and groups that it has in the whole."""
+def _slots_of(design: Design, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The unpenalized slots and those of the chosen groups, and those groups."""
     starts, count, size = design.starts, 0, design.starts[0]
     for g in range(len(chosen)):
         if chosen[g]:
             count, size = count + 1, size + starts[g + 1] - starts[g]
     groups, slots = np.empty(count, np.int64), np.empty(size, np.int64)
-    new_starts, penalties = np.empty(count + 1, np.int64), np.empty(count)
     for slot in range(starts[0]):
         slots[slot] = slot
     count, size = 0, starts[0]
     for g in range(len(chosen)):
         if chosen[g]:
-            groups[count], new_starts[count], penalties[count] = g, size, design.penalties[g]
-            count += 1
+            groups[count], count = g, count + 1
             for slot in range(starts[g], starts[g + 1]):
-                slots[size] = slot
-                size += 1
-    new_starts[count] = size
+                slots[size], size = slot, size + 1
+    return slots, groups
+
+
+@compiled
+def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, np.ndarray]:
+    """The design of the chosen groups, with the slots and groups that it has in the whole."""
+    slots, groups = _slots_of(design, chosen)
+    size, new_starts, penalties = (
+        len(slots),
+        np.empty(len(groups) + 1, np.int64),
+        _take(design.penalties, groups),
+    )
+    new_starts[0] = design.starts[0]
+    for k, g in enumerate(groups):
+        new_starts[k + 1] = new_starts[k] + design.starts[g + 1] - design.starts[g]
     # Number the columns anew, so that work per column does not grow with the working set.
     columns, renumbered = np.empty(size, np.int64), np.zeros(len(design.factors), np.int64)
     table = np.zeros((size, 4), np.int64)
@@ -165,6 +198,15 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
     for k in range(len(pools)):
         pools[k] = design.pools[groups[k]]
     part = Design(
-        table, shifts, lifts, factors[:count], columns, new_starts, penalties, pools, design.n_pools
+        table,
+        shifts,
+        lifts,
+        factors[:count],
+        columns,
+        new_starts,
+        penalties,
+        pools,
+        design.n_pools,
+        design.mix,
     )
     return part, slots, groups

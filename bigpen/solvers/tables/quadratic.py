@@ -12,7 +12,7 @@ import numpy as np
 from bigpen.data.compiling import compiled
 from bigpen.engine.contrasts import transform
 from bigpen.solvers.kernels.columns import inner
-from bigpen.solvers.kernels.penalty import norm, violation
+from bigpen.solvers.kernels.penalty import Mix, norm, violation
 
 _MAX_PRODUCTS = 20_000
 # Proximal steps find the support, and conjugate gradients then work on it for at most this long.
@@ -177,7 +177,9 @@ def _worst(penalty: Penalty, coef: np.ndarray, pull: np.ndarray) -> float:
     worst, starts = 0.0, penalty.starts
     for a in range(len(starts) - 1):
         if penalty.lam > 0:
-            worst = max(worst, violation(coef, pull, starts[a], starts[a + 1], penalty.lam))
+            worst = max(
+                worst, violation(coef, pull, starts[a], starts[a + 1], penalty.lam, Mix(0.0, 0.0))
+            )
         else:
             worst = max(worst, norm(pull, starts[a], starts[a + 1]) / penalty.ridge)
     return worst
