@@ -1,13 +1,21 @@
-"""How kernels are compiled: cached on disk, serial and free of the GIL."""
+"""How kernels are compiled: serial, free of the GIL, and cached on disk."""
 
 from typing import Any
 
 from numba import njit
 
 # Reordering sums lets them vectorize. NaN and infinity keep their meaning.
-COMPILE: dict[str, Any] = {
-    "cache": True,
+_MATHS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
-compiled = njit(nogil=True, **COMPILE)
+COMPILE: dict[str, Any] = _MATHS | {"cache": True}
+_INTERNAL: dict[str, Any] = _MATHS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+# For a function that Python calls.
+compiled: Any = njit(nogil=True, no_cfunc_wrapper=True, _nrt=True, **COMPILE)
+# For one that only compiled code calls; from Python it would crash. Without the code that converts
+# its arguments it compiles in half the time, and it is cached as part of its callers.
+internal: Any = njit(_nrt=True, **_INTERNAL)
+# The same without reference counts, for one that neither makes an array nor gets a new one back.
+borrowing: Any = njit(_nrt=False, **_INTERNAL)

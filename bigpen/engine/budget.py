@@ -35,6 +35,7 @@ class Budget:
 def plan_budget(
     needs: Needs,
     least_block: int,
+    wide_block: int,
     *,
     client: int,
     worker: int,
@@ -44,6 +45,7 @@ def plan_budget(
 ) -> Budget:
     """Split the budget, or refuse it and name one that works.
 
+    Blocks may grow to `wide_block` bytes, where that is more than usual.
     A local fit has one budget. On a cluster the client holds the working set and each worker its
     blocks, so both get a larger share of their own.
     """
@@ -63,7 +65,10 @@ def plan_budget(
     spare = worker - needs.fixed
     if is_local:
         threads = max(1, min(threads, int(spare / 2 / in_flight)))
-    block = max(least_block, min(MAX_BLOCK_BYTES, int(_IN_FLIGHT * spare / _COPIES / threads)))
+    block = max(
+        least_block,
+        min(max(MAX_BLOCK_BYTES, wide_block), int(_IN_FLIGHT * spare / _COPIES / threads)),
+    )
     left = spare * (1 - _RESIDUALS - 0.1) - _COPIES * block * threads
     residuals = int(_RESIDUALS * (memory - needs.fixed))
     if is_local:

@@ -9,6 +9,7 @@ from bigpen.data.lazy import MISSING_INT8
 from bigpen.engine.blocks import Block, float_type
 from bigpen.engine.matrix import Matrix
 from bigpen.engine.moments import Moments
+from bigpen.engine.products import Scaling
 from bigpen.engine.reduction import Features, Reduction
 
 Piece = tuple[np.ndarray, Any]  # feature positions, and their (features, samples) values
@@ -71,10 +72,20 @@ def gather_dense(matrix: Matrix, moments: Moments, features: np.ndarray) -> np.n
     """A few features (increasing, distinct) as float64 rows, with means for missing cells."""
     result = np.empty((len(features), matrix.shape[0]))
     if len(features):
-        for held, values in matrix.reduce(Gather(moments, features), features):
-            if sp.issparse(values):
-                values = values.toarray()
-            elif values.dtype == np.int8:
-                values = np.where(values == MISSING_INT8, moments.mean[held, None], values)
-            result[np.searchsorted(features, held)] = values
+        for piece in matrix.reduce(Gather(moments, features), features):
+            result[np.searchsorted(features, piece[0])] = _filled(piece, moments, slice(None))
     return result
+
+
+def standardized(piece: Piece, scaling: Scaling, samples: slice) -> np.ndarray:
+    """Some samples of a piece, centred and scaled."""
+    values = _filled(piece, scaling.moments, samples) - scaling.moments.mean[piece[0], None]
+    values *= scaling.factor[piece[0], None]
+    return values
+
+
+def _filled(piece: Piece, moments: Moments, samples: slice) -> np.ndarray:
+    features, values = piece[0], piece[1][:, samples]
+    if values.dtype == np.int8:
+        return np.where(values == MISSING_INT8, moments.mean[features, None], values)
+    return values.toarray() if sp.issparse(values) else values

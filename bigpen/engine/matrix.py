@@ -26,6 +26,8 @@ logger = logging.getLogger("bigpen")
 _LARGE_GRAPH = 8_000_000
 # Partial results that wait for their neighbours take memory, so the tree is narrow.
 _FAN_IN = 4
+# Products with a narrower block of a tall matrix spend their time on the other factor.
+_EFFICIENT_WIDTH = 256
 # A column of blocks, the features wanted from it (None is all), and their positions in the matrix.
 _Job = tuple[int, np.ndarray | None, Features]
 
@@ -76,6 +78,7 @@ class Matrix:
         self.budget = plan_budget(
             needs,
             layout.least_block_bytes() * growth,
+            layout.least_block_bytes() * _EFFICIENT_WIDTH * layout.in_memory,
             client=memory_budget(),
             worker=runner.memory,
             workers=runner.workers,

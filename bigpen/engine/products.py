@@ -35,7 +35,9 @@ class Gradient(Reduction):
         self.scaling, self.device = scaling, device
         weights = scaling.weights
         # Taking each residual's sum out of it is the same as centring every feature.
-        self.residuals = np.outer(weights, -residuals.sum(axis=0))
+        self.residuals = np.multiply(
+            weights[:, None], -residuals.sum(axis=0), out=np.empty_like(residuals)
+        )
         self.residuals += residuals
         inverse = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
         size = np.sqrt(np.einsum("ik,ik,i->k", self.residuals, self.residuals, inverse).max())
@@ -79,11 +81,14 @@ class Predictor(Reduction):
         start = np.searchsorted(self.features, first)
         coef = self.coef[start : start + block.values.shape[0]]
         placed = block.device.put(coef)
-        slabs = filled(block, self.moments, features, np.float64, centre=True)
+        mean = self.moments.mean[features]
+        # Centring takes a copy, and is needed only where a mean would swamp its feature's digits.
+        centre = not block.is_sparse and bool(np.any(abs(mean) > 100 * self.moments.sd[features]))
+        slabs = filled(block, self.moments, features, np.float64, centre)
         result = np.zeros((self.n, coef.shape[1]))
         result[samples] = block.device.get(sum(x.T @ placed[part, :] for part, x in slabs))
-        if block.is_sparse:
-            result[samples] -= self.moments.mean[features] @ coef
+        if not centre:
+            result[samples] -= mean @ coef
         return result
 
     def finish(self, partial: np.ndarray, features: Features) -> np.ndarray:

@@ -69,7 +69,7 @@ def fit_path(
     scores, held_out = state.scores[1:, :end], state.held_out[:end]
     trace = Trace(solutions, null.solutions[0].loss, state.kkt[:, :end], scores, held_out)
     attrs = {"lambda_max": null.lambda_max, "sweeps": solver.sweeps, "solver": solver.name}
-    objective = [problem.objective(solution) for solution in solutions]
+    objective = problem.objectives(solutions)
     return solutions, path_dataset(
         trace, objective, loss, folds, settings, attrs | {"stop_reason": reason}
     )

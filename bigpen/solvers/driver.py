@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bigpen.data.group_index import spans
 from bigpen.families.base import Loss
 from bigpen.solvers.kernels.columns import Design
 from bigpen.solvers.kernels.point import Goal
@@ -23,11 +22,7 @@ class Driver:
 
     def expand(self, solution: Solution) -> np.ndarray:
         """A solution's coefficients in the slots of the design."""
-        starts, local = self.design.starts, np.searchsorted(self.groups, solution.groups)
-        coef = np.zeros(len(self.design.columns))
-        coef[: starts[0]] = solution.free
-        coef[spans(starts[local], starts[local + 1] - starts[local])] = solution.gamma
-        return coef
+        return solution.in_slots(self.groups, self.design.starts)
 
     def start_at(self, *behind: Solution) -> None:
         """Go on from one solution, or along the line through two."""
@@ -39,7 +34,7 @@ class Driver:
         loss, free, constant = self.loss, int(self.design.starts[0]), self.loss.constant()
         etas = np.empty((len(lambdas), len(loss.y)))
         residuals = np.empty((len(lambdas), len(loss.y) + self.design.n_pools))
-        goal = Goal(loss.data, self.design, 0.0, float(tol))
+        goal = Goal(loss.data, self.design, 1.0, float(tol))
         path = advance(
             loss.pointer,
             goal,

@@ -10,10 +10,12 @@ import numpy as np
 
 from bigpen.data.progress import progress_bar
 from bigpen.engine.sweep import Membership, Scores, Sweep, residual_bytes
+from bigpen.solvers.gram import GramSolver, suits_gram
 from bigpen.solvers.problem import Problem, Run, Solution, Solved
 from bigpen.solvers.proximal import ProximalSolver
 from bigpen.solvers.screening import VIOLATOR, choose_working_set
 from bigpen.solvers.state import PathState
+from bigpen.solvers.streaming import StreamingSolver
 from bigpen.solvers.unpenalized import fit_unpenalized
 from bigpen.solvers.working_set import COPY_SHARE, WorkingSetSolver
 
@@ -43,7 +45,9 @@ class NullModels:
 class PathSolver:
     def __init__(self, problem: Problem, streaming: bool = False) -> None:
         self.problem, self.sweeps = problem, 0
-        self.solver = ProximalSolver(problem) if streaming else WorkingSetSolver(problem)
+        self.solver: StreamingSolver | WorkingSetSolver = (
+            ProximalSolver if streaming else WorkingSetSolver
+        )(problem)
         self.membership = Membership.of(problem.groups, problem.penalties)
         matrix = problem.matrix
         each = residual_bytes(
@@ -79,6 +83,12 @@ class PathSolver:
     ) -> None:
         """Bring the state to the end of the path, or to saturation if `may_stop`."""
         fits = len(self.problem.losses)
+        if (
+            self.name == WorkingSetSolver.name
+            and fits * state.end >= 20
+            and suits_gram(self.problem)
+        ):
+            self.solver = GramSolver(self.problem)
         with progress_bar("Fitting", fits * state.end, "λ") as bar:
             bar.update(fits * state.frontier)
             while not state.verified[:, : state.end].all():
@@ -138,6 +148,9 @@ class PathSolver:
     ) -> np.ndarray:
         """The working set for solving these positions of each fit."""
         problem = self.problem
+        usable = np.flatnonzero(np.isfinite(problem.penalties))
+        if isinstance(self.solver, GramSolver) or self._holds_all(usable):
+            return usable
         if isinstance(self.solver, WorkingSetSolver):
             memory = (1 - COPY_SHARE) * problem.matrix.working_room() - state.held_bytes()
             groups = choose_working_set(problem, needed, state.priority, memory)
@@ -152,6 +165,14 @@ class PathSolver:
         groups = choose_working_set(problem, needed, state.priority, None)
         assert groups is not None
         return groups
+
+    def _holds_all(self, usable: np.ndarray) -> bool:
+        slots = (
+            self.solver.slots
+            if isinstance(self.solver, WorkingSetSolver) and hasattr(self.solver, "slots")
+            else None
+        )
+        return slots is not None and len(slots.groups) == len(usable)
 
     def _stretch(self, state: PathState, repairs: int) -> int:
         """How many new λ values a round takes on. Each fit also adds a forecast to the sweep."""

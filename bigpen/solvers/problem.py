@@ -44,10 +44,17 @@ class Problem:
         """The smallest penalty per member, which bounds the error that a gradient may have."""
         return float((self.penalties / np.sqrt(self.groups.sizes)).min())
 
-    def objective(self, solution: "Solution") -> float:
-        starts = offsets(self.groups.sizes_of(solution.groups))
-        value = penalty(solution.gamma, starts, self.penalties[solution.groups], self.mix)
-        return solution.loss + solution.lam * value
+    def objectives(self, solutions: list["Solution"]) -> list[float]:
+        groups = np.concatenate([solution.groups for solution in solutions])
+        gamma = np.concatenate([solution.gamma for solution in solutions])
+        starts, weights = offsets(self.groups.sizes_of(groups)), self.penalties[groups]
+        cuts = pairwise(
+            offsets(np.array([len(solution.groups) for solution in solutions])).tolist()
+        )
+        return [
+            solution.loss + solution.lam * penalty(gamma, starts[a : b + 1], weights[a:b], self.mix)
+            for solution, (a, b) in zip(solutions, cuts, strict=True)
+        ]
 
 
 class Solution(NamedTuple):
@@ -57,6 +64,13 @@ class Solution(NamedTuple):
     gamma: np.ndarray  # their coefficients, one group after another
     loss: float
     kkt: float
+
+    def in_slots(self, groups: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The coefficients as one vector, in which these groups have these slots."""
+        coef = np.zeros(starts[-1])
+        coef[: starts[0]] = self.free
+        coef[_slots_of(starts, np.searchsorted(groups, self.groups))] = self.gamma
+        return coef
 
 
 class Solved(NamedTuple):
@@ -103,16 +117,15 @@ class Slots:
         members = problem.groups.members_of(groups)
         self.features, self.columns = np.unique(members, return_inverse=True)
 
-    def expand(self, solution: Solution, coef: np.ndarray) -> None:
-        local = np.searchsorted(self.groups, solution.groups)
-        coef[: self.n_free] = solution.free
-        coef[self.n_free :] = 0
-        coef[self._slots_of(local)] = solution.gamma
+    def expand(self, solution: Solution) -> np.ndarray:
+        return solution.in_slots(self.groups, self.starts)
 
     def solution(self, coef: np.ndarray, lam: float, loss: float, kkt: float) -> Solution:
         local = np.flatnonzero(nonzero_groups(coef, self.starts))
         free = coef[: self.n_free].copy()
-        return Solution(lam, free, self.groups[local], coef[self._slots_of(local)], loss, kkt)
+        return Solution(
+            lam, free, self.groups[local], coef[_slots_of(self.starts, local)], loss, kkt
+        )
 
     def support_of(self, coef: np.ndarray, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Penalties that keep the zero groups out, and the slots that a refit may move."""
@@ -120,5 +133,6 @@ class Slots:
         moves[: self.n_free] = True
         return np.where(nonzero_groups(coef, self.starts), penalties, np.inf), moves
 
-    def _slots_of(self, local: np.ndarray) -> np.ndarray:
-        return spans(self.starts[local], self.starts[local + 1] - self.starts[local])
+
+def _slots_of(starts: np.ndarray, local: np.ndarray) -> np.ndarray:
+    return spans(starts[local], starts[local + 1] - starts[local])

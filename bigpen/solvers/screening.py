@@ -6,7 +6,7 @@ from bigpen.engine.gather import gathered_bytes
 from bigpen.solvers.problem import Problem
 
 # A working set of this many cells costs about as much to check as one λ costs to solve.
-_CHEAP_CELLS = 2_500_000
+_CHEAP_CELLS = 1_000_000
 # Beside that, take up to this many new cells or groups for each one that is needed.
 _GROWTH = 4
 # Added to the priority of a group that violated its condition earlier; twice if just now.

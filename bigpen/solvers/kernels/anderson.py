@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.compiling import compiled
+from bigpen.data.compiling import borrowing, internal
 from bigpen.solvers.kernels.cholesky import factorize, substitute
 from bigpen.solvers.kernels.columns import Design, copy, inner, push
 
@@ -24,7 +24,7 @@ class History(NamedTuple):
     gram: np.ndarray  # of the steps
 
 
-@compiled
+@internal
 def new_history(size: int, n: int) -> History:
     return History(
         np.empty((DEPTH, size)),
@@ -34,7 +34,7 @@ def new_history(size: int, n: int) -> History:
     )
 
 
-@compiled
+@internal
 def mix(
     history: History,
     count: int,
@@ -71,7 +71,7 @@ def mix(
             _move(eta, share, history.etas[a], history.etas[row])
 
 
-@compiled
+@internal
 def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.ndarray) -> None:
     """Set to zero the groups of a mix that are zero in the latest iterate, or point against it.
 
@@ -95,7 +95,7 @@ def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.n
     coef[0] -= lift
 
 
-@compiled
+@borrowing
 def _move(target: np.ndarray, share: float, to: np.ndarray, away_from: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] += share * (to[i] - away_from[i])

@@ -4,26 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.data.compiling import compiled
+from bigpen.data.compiling import borrowing, internal
 from bigpen.solvers.kernels.columns import Design, dot, predictor, total
 from bigpen.solvers.kernels.penalty import worst_violation
 from bigpen.solvers.kernels.point import Goal, Point
 from bigpen.solvers.kernels.zero_sum import take_multipliers
 
 
-@compiled
-def settle(kernel: Any, goal: Goal, point: Point, polish: bool) -> float:
+@borrowing
+def settle(kernel: Any, goal: Goal, point: Point, limit: float) -> float:
     """Compute η and its derivatives afresh, and return the loss.
 
-    `polish` brings the intercept's gradient near zero, where the certificate is the same for
-    centred and uncentred columns.
+    The intercept first moves, if it can, until its violation is below `limit`.
     """
     coef, eta, residual, curvature = point
     predictor(goal.design, coef, goal.data.offset, eta)
     value = kernel(goal.data, eta, residual, curvature)
-    for _ in range(3 * polish):
+    for _ in range(3):
         step = total(residual) / total(curvature)
-        if not (abs(total(residual)) > 1e-4 * goal.tol * goal.lam and abs(step) < 0.5):
+        if not (abs(total(residual)) > limit * goal.lam and abs(step) < 0.5):
             break
         coef[0] += step
         for i in range(len(eta)):
@@ -32,7 +31,7 @@ def settle(kernel: Any, goal: Goal, point: Point, polish: bool) -> float:
     return value
 
 
-@compiled
+@internal
 def certify(
     design: Design,
     lam: float,

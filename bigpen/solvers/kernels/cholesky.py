@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from bigpen.data.compiling import compiled
+from bigpen.data.compiling import borrowing
 
 
-@compiled
+@borrowing
 def factorize(matrix: np.ndarray, size: int, floor: float) -> None:
     """Replace the lower triangle of the leading block by its factor. No pivot is below `floor`."""
     for i in range(size):
@@ -16,7 +16,7 @@ def factorize(matrix: np.ndarray, size: int, floor: float) -> None:
             matrix[i, j] = np.sqrt(max(value, floor)) if i == j else value / matrix[j, j]
 
 
-@compiled
+@borrowing
 def substitute(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
     """Solve in place."""
     for i in range(size):

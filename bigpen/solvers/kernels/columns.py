@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from numba import carray, types
 from numba.extending import intrinsic, overload
 
-from bigpen.data.compiling import compiled
+from bigpen.data.compiling import borrowing, internal
 from bigpen.data.lazy import MISSING_INT8
 from bigpen.solvers.kernels.penalty import Mix
 
@@ -89,7 +89,7 @@ def _centred_by_type(value, shift):  # type: ignore[no-untyped-def]  # numba com
     return lambda value, shift: np.float64(value) - shift
 
 
-@compiled
+@borrowing
 def _dot(x: np.ndarray, shift: float, r: np.ndarray) -> float:
     total = 0.0
     for i in range(len(x)):
@@ -97,7 +97,7 @@ def _dot(x: np.ndarray, shift: float, r: np.ndarray) -> float:
     return total
 
 
-@compiled
+@internal
 def dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
     """``xᵀr``."""
     kind, values, count = table[j, KIND], _pointer(table[j, VALUES]), table[j, LENGTH]
@@ -115,7 +115,7 @@ def dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
     return total
 
 
-@compiled
+@borrowing
 def _push(x: np.ndarray, shift: float, step: float, h: np.ndarray, r: np.ndarray) -> float:
     total = 0.0
     for i in range(len(x)):
@@ -125,7 +125,7 @@ def _push(x: np.ndarray, shift: float, step: float, h: np.ndarray, r: np.ndarray
     return total
 
 
-@compiled
+@internal
 def push(
     table: np.ndarray, j: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
 ) -> float:
@@ -147,7 +147,7 @@ def push(
     return total
 
 
-@compiled
+@borrowing
 def _sums(x: np.ndarray, shift: float, h: np.ndarray) -> tuple[float, float]:
     first = second = 0.0
     for i in range(len(x)):
@@ -157,7 +157,7 @@ def _sums(x: np.ndarray, shift: float, h: np.ndarray) -> tuple[float, float]:
     return first, second
 
 
-@compiled
+@internal
 def sums(table: np.ndarray, j: int, shift: float, h: np.ndarray) -> tuple[float, float]:
     """``Σ h x`` and ``Σ h x²``."""
     kind, values, count = table[j, KIND], _pointer(table[j, VALUES]), table[j, LENGTH]
@@ -176,7 +176,7 @@ def sums(table: np.ndarray, j: int, shift: float, h: np.ndarray) -> tuple[float,
     return first, second
 
 
-@compiled
+@internal
 def pack(table: np.ndarray, count: int, room: int) -> tuple[np.ndarray, np.ndarray]:
     """Copy sparse columns side by side, within `room` bytes, and point the table at the copies.
 
@@ -199,7 +199,7 @@ def pack(table: np.ndarray, count: int, room: int) -> tuple[np.ndarray, np.ndarr
     return values, rows
 
 
-@compiled
+@internal
 def predictor(design: Design, coef: np.ndarray, offset: np.ndarray, eta: np.ndarray) -> None:
     """Fill in η. A column that several groups share is read once."""
     beta = np.zeros(len(design.factors))
@@ -216,14 +216,14 @@ def predictor(design: Design, coef: np.ndarray, offset: np.ndarray, eta: np.ndar
         eta[i] += intercept
 
 
-@compiled
+@borrowing
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     """Slice assignment takes numba seconds to compile, and is slower."""
     for i in range(len(source)):
         target[i] = source[i]
 
 
-@compiled
+@borrowing
 def inner(a: np.ndarray, b: np.ndarray) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -231,7 +231,7 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@compiled
+@borrowing
 def total(a: np.ndarray) -> float:
     result = 0.0
     for i in range(len(a)):

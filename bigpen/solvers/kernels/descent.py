@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.data.compiling import compiled
+from bigpen.data.compiling import borrowing, internal
 from bigpen.solvers.kernels.anderson import DEPTH, keep_orthant, mix, new_history
 from bigpen.solvers.kernels.certificate import certify, settle
 from bigpen.solvers.kernels.columns import copy
@@ -18,6 +18,9 @@ from bigpen.solvers.kernels.penalty import penalty
 from bigpen.solvers.kernels.point import Goal, Point
 from bigpen.solvers.kernels.zero_sum import pivots_hold, rebalance
 
+# The intercept's gradient ends this far below the tolerance, where the certificate is the same for
+# centred and uncentred columns.
+_POLISH = 1e-4
 _MAX_WORK = 100_000  # epochs and Newton iterations
 # Give up after this much work in which neither the objective nor the violation has improved.
 _PATIENCE = 1000
@@ -25,7 +28,7 @@ _PATIENCE = 1000
 _WINDOW, _PROGRESS = 3, 0.6
 
 
-@compiled
+@internal
 def descend(kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point) -> tuple[float, float]:
     """Improve the point's coefficients, and fill in the rest of it.
 
@@ -43,7 +46,7 @@ def descend(kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point) -> tup
 
     if design.n_pools:
         rebalance(design, point.coef, trial.eta)
-    loss = settle(kernel, goal, point, False)
+    loss = settle(kernel, goal, point, np.inf)
     objective = loss + _penalty(goal, point)
     work = epochs = remembered = improved = 0
     least, enough, is_stale = np.inf, tol, True
@@ -60,14 +63,14 @@ def descend(kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point) -> tup
         mix(history, remembered, point.coef, model.diagonal, trial.coef, trial.eta)
         objective = _try(kernel, goal, new, trial) if remembered > 1 else np.inf
         if not objective <= ceiling - 0.1 * decrease:
-            objective, share = _search(kernel, goal, point, new, trial, ceiling, False)
+            objective, share = _search(kernel, goal, point, new, trial, ceiling, np.bool_(False))
             is_stale = share < 1
             if share == 0:
                 break
         _accept(trial, point)
 
         if seen <= enough:
-            loss = settle(kernel, goal, point, True)
+            loss = settle(kernel, goal, point, _POLISH * tol)
             worst = certify(design, goal.lam, point.coef, residual, scores, multipliers)
             if worst <= tol:
                 return loss, worst
@@ -78,7 +81,7 @@ def descend(kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point) -> tup
         ):
             work += newton_step(kernel, goal, model, point, new)
             value, share = _search(
-                kernel, goal, point, new, trial, objective + ceiling - before, True
+                kernel, goal, point, new, trial, objective + ceiling - before, np.bool_(True)
             )
             if share > 0:
                 objective = value
@@ -91,18 +94,18 @@ def descend(kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point) -> tup
         recent[epochs % _WINDOW] = seen
         if before - objective > ceiling - before or seen < 0.9 * least:
             improved, least = work, min(least, seen)
-    loss = settle(kernel, goal, point, True)
+    loss = settle(kernel, goal, point, _POLISH * tol)
     return loss, certify(design, goal.lam, point.coef, residual, scores, multipliers)
 
 
-@compiled
+@borrowing
 def _penalty(goal: Goal, point: Point) -> float:
     return goal.lam * penalty(
         point.coef, goal.design.starts, goal.design.penalties, goal.design.mix
     )
 
 
-@compiled
+@borrowing
 def _rounding(objective: float, point: Point) -> float:
     """Near the optimum, the objective's changes drown in this."""
     size = abs(objective)
@@ -111,7 +114,7 @@ def _rounding(objective: float, point: Point) -> float:
     return 2e-14 * size
 
 
-@compiled
+@borrowing
 def _try(kernel: Any, goal: Goal, signs: Point, trial: Point) -> float:
     """The objective at `trial`, once the groups that turned against `signs` are zero."""
     keep_orthant(goal.design, signs.coef, trial.coef, trial.eta)
@@ -120,7 +123,7 @@ def _try(kernel: Any, goal: Goal, signs: Point, trial: Point) -> float:
     return kernel(goal.data, trial.eta, trial.residual, trial.curvature) + _penalty(goal, trial)
 
 
-@compiled
+@borrowing
 def _search(
     kernel: Any,
     goal: Goal,
@@ -149,7 +152,7 @@ def _search(
     return np.inf, 0.0
 
 
-@compiled
+@borrowing
 def _accept(trial: Point, point: Point) -> None:
     copy(trial.coef, point.coef)
     copy(trial.eta, point.eta)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.compiling import compiled
+from bigpen.data.compiling import borrowing, internal
 from bigpen.solvers.kernels.cholesky import factorize, substitute
 from bigpen.solvers.kernels.columns import Design, copy, dot, push, sums, total
 from bigpen.solvers.kernels.penalty import shrink, violation
@@ -25,16 +25,19 @@ class Model(NamedTuple):
     # that meet more curvature raise it, so no block is ever formed.
     stiffness: np.ndarray
     pivots: np.ndarray  # per zero-sum pool: a slot, or 0
+    scratch: np.ndarray  # (2, coefficients)
 
 
-@compiled
+@internal
 def new_model(design: Design, n: int, stiffness: np.ndarray) -> Model:
     size, free = len(design.columns), design.starts[0] - 1
     factor, pivots = np.empty((free, free)), np.zeros(design.n_pools, np.int64)
-    return Model(np.zeros(n), np.zeros(size), np.zeros(size), factor, stiffness, pivots)
+    return Model(
+        np.zeros(n), np.zeros(size), np.zeros(size), factor, stiffness, pivots, np.empty((2, size))
+    )
 
 
-@compiled
+@borrowing
 def is_outdated(model: Model, design: Design, point: Point) -> bool:
     h, curvature = model.h, point.curvature
     gap = size = 0.0
@@ -46,7 +49,7 @@ def is_outdated(model: Model, design: Design, point: Point) -> bool:
     return steeper > 0 or gap > 0.25 * size or not pivots_hold(design, model.pivots, point.coef)
 
 
-@compiled
+@internal
 def refresh(model: Model, goal: Goal, point: Point) -> None:
     """Set the model's curvature to the point's."""
     design, weights, curvature = goal.design, goal.data.weights, point.curvature
@@ -80,7 +83,7 @@ def refresh(model: Model, goal: Goal, point: Point) -> None:
     factorize(model.free_factor, free, 1e-10 * size)
 
 
-@compiled
+@borrowing
 def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, float]:
     """Update every block once. Returns the worst violation seen, and a measure of the decrease."""
     design, lam, (coef, eta, residual, _), (new_coef, new_eta, _, _) = (
@@ -94,7 +97,7 @@ def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, fl
     work = new_eta  # holds the model's residual until the end
     copy(residual, work)
     copy(coef, new_coef)
-    pull, target = np.empty(len(coef)), np.empty(len(coef))
+    pull, target = model.scratch[0], model.scratch[1]
     size, work_sum = total(h), total(work)
     worst, decrease, lift = abs(work_sum) / lam, 0.0, 0.0
 

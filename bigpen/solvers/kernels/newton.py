@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigpen.data.compiling import compiled
+from bigpen.data.compiling import borrowing, internal
 from bigpen.solvers.kernels.cholesky import substitute
 from bigpen.solvers.kernels.columns import Design, copy, dot, inner, push, total
 from bigpen.solvers.kernels.epoch import Model
@@ -33,7 +33,7 @@ class Face(NamedTuple):
     ridge: np.ndarray
 
 
-@compiled
+@internal
 def _face(design: Design, lam: float, coef: np.ndarray) -> Face:
     size, count, starts, mix = len(coef), len(design.penalties), design.starts, design.mix
     moves, is_used = np.zeros(size, np.bool_), np.zeros(len(design.factors), np.bool_)
@@ -53,7 +53,7 @@ def _face(design: Design, lam: float, coef: np.ndarray) -> Face:
     return Face(moves, is_used, slope, unit, bend, ridge)
 
 
-@compiled
+@internal
 def newton_step(kernel: Any, goal: Goal, model: Model, point: Point, new: Point) -> int:
     """Fill in the point that the whole step reaches. Returns the number of iterations."""
     (data, design, lam, tol), (coef, eta, residual, curvature) = goal, point
@@ -116,7 +116,7 @@ def newton_step(kernel: Any, goal: Goal, model: Model, point: Point, new: Point)
     return iterations
 
 
-@compiled
+@borrowing
 def first_zero(design: Design, coef: np.ndarray, target: np.ndarray) -> float:
     """The share of a step at which the first group would turn against itself, at most 1."""
     share = 1.0
@@ -132,7 +132,7 @@ def first_zero(design: Design, coef: np.ndarray, target: np.ndarray) -> float:
     return share
 
 
-@compiled
+@internal
 def _forward(
     design: Design, model: Model, vector: np.ndarray, ones: np.ndarray, result: np.ndarray
 ) -> float:
@@ -153,7 +153,7 @@ def _forward(
     return lift
 
 
-@compiled
+@internal
 def _transposed(
     design: Design,
     model: Model,
@@ -172,7 +172,7 @@ def _transposed(
         result[slot] = products[design.columns[slot]] if face.moves[slot] else 0.0
 
 
-@compiled
+@borrowing
 def _precondition(
     design: Design,
     model: Model,
@@ -197,7 +197,7 @@ def _precondition(
             result[slot] += unit[slot] / (diagonal + bend[g]) * bend[g] * along / rest
 
 
-@compiled
+@borrowing
 def _worst(design: Design, lam: float, gap: np.ndarray) -> float:
     worst = norm(gap, 0, design.starts[0])
     for g in range(len(design.penalties)):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.compiling import compiled
+from bigpen.data.compiling import borrowing, compiled
 
 
 class Mix(NamedTuple):
@@ -21,7 +21,7 @@ class Mix(NamedTuple):
     ridge: float = 0.0
 
 
-@compiled
+@borrowing
 def norm(values: np.ndarray, start: int, stop: int) -> float:
     if stop == start + 1:
         return abs(values[start])
@@ -31,12 +31,12 @@ def norm(values: np.ndarray, start: int, stop: int) -> float:
     return np.sqrt(squares)
 
 
-@compiled
+@borrowing
 def soft(value: float, threshold: float) -> float:
     return value - min(max(value, -threshold), threshold)
 
 
-@compiled
+@borrowing
 def member_share(mix: Mix, start: int, stop: int) -> float:
     """The share of the threshold that each member pays on its own."""
     return mix.sparsity / np.sqrt(stop - start) if mix.sparsity else 0.0
@@ -57,7 +57,7 @@ def penalty(coef: np.ndarray, starts: np.ndarray, weights: np.ndarray, mix: Mix)
     return value
 
 
-@compiled
+@borrowing
 def violation(
     coef: np.ndarray, pull: np.ndarray, start: int, stop: int, threshold: float, mix: Mix
 ) -> float:
@@ -93,7 +93,7 @@ def entry_levels(
         levels[g] = level / weights[g]
 
 
-@compiled
+@borrowing
 def shrink(
     coef: np.ndarray,
     pull: np.ndarray,

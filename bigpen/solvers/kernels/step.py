@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigpen.data.compiling import compiled
+from bigpen.data.compiling import borrowing, compiled, internal
 from bigpen.solvers.kernels.certificate import certify, settle
 from bigpen.solvers.kernels.columns import Design, copy, pack
 from bigpen.solvers.kernels.descent import descend
@@ -48,7 +48,7 @@ def advance(
     (data, design, _, tol), coef, n = goal, track.coef, etas.shape[1]
     curvature, path = np.empty(n), []
     if rescore:
-        settle(kernel, goal, Point(coef, etas[0], residuals[0, :n], curvature), False)
+        settle(kernel, goal, Point(coef, etas[0], residuals[0, :n], curvature), np.inf)
         certify(design, lambdas[0], coef, residuals[0, :n], track.scores, track.multipliers)
         copy(track.scores, track.previous_scores)
     for step, lam in enumerate(lambdas):
@@ -78,16 +78,18 @@ def advance(
     return path
 
 
-@compiled
+@internal
 def _predict(design: Design, track: Track, lam: float) -> np.ndarray:
     """Extrapolate the track to λ, and return the groups that are likely to be nonzero there."""
     starts, (before, now) = design.starts, track.lambdas
     stride = min((now - lam) / (before - now), _MAX_STRIDE) if before > now > lam else 0.0
     track.lambdas[0], track.lambdas[1] = now, lam
     chosen, priority = nonzero_groups(track.coef, starts), np.empty(len(track.scores))
-    _extrapolate(track, 0, starts[0], stride, False)
+    for slot in range(starts[0]):
+        now = track.coef[slot]
+        track.coef[slot], track.previous[slot] = now + stride * (now - track.previous[slot]), now
     for g in range(len(chosen)):
-        _extrapolate(track, starts[g], starts[g + 1], stride, True)
+        _extrapolate(track, starts[g], starts[g + 1], stride)
         priority[g] = track.scores[g] + stride * (track.scores[g] - track.previous_scores[g])
         track.previous_scores[g] = track.scores[g]
     if chosen.any():
@@ -95,7 +97,7 @@ def _predict(design: Design, track: Track, lam: float) -> np.ndarray:
     return chosen
 
 
-@compiled
+@internal
 def _take(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     result = np.empty(len(positions))
     for k in range(len(positions)):
@@ -103,31 +105,31 @@ def _take(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return result
 
 
-@compiled
+@borrowing
 def _put(values: np.ndarray, positions: np.ndarray, new: np.ndarray) -> None:
     for k in range(len(positions)):
         values[positions[k]] = new[k]
 
 
-@compiled
+@internal
 def _keep_alive(arrays: tuple[np.ndarray, np.ndarray]) -> None:
     """numba frees an array after its last use, which an address in a table is not."""
 
 
-@compiled
-def _extrapolate(track: Track, start: int, stop: int, stride: float, keep_orthant: bool) -> None:
+@borrowing
+def _extrapolate(track: Track, start: int, stop: int, stride: float) -> None:
     agreement = 0.0
     for slot in range(start, stop):
         now = track.coef[slot]
         track.coef[slot] += stride * (now - track.previous[slot])
         track.previous[slot] = now
         agreement += now * track.coef[slot]
-    if keep_orthant and agreement <= 0:
+    if agreement <= 0:
         for slot in range(start, stop):
             track.coef[slot] = 0.0
 
 
-@compiled
+@borrowing
 def _admit(chosen: np.ndarray, priority: np.ndarray, level: float) -> bool:
     """Choose the groups above a level, raising it if they would more than double the number."""
     room, top = 30, level
@@ -149,7 +151,7 @@ def _admit(chosen: np.ndarray, priority: np.ndarray, level: float) -> bool:
     return True
 
 
-@compiled
+@internal
 def _slots_of(design: Design, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The unpenalized slots and those of the chosen groups, and those groups."""
     starts, count, size = design.starts, 0, design.starts[0]
@@ -168,7 +170,7 @@ def _slots_of(design: Design, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return slots, groups
 
 
-@compiled
+@internal
 def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, np.ndarray]:
     """The design of the chosen groups, with the slots and groups that it has in the whole."""
     slots, groups = _slots_of(design, chosen)

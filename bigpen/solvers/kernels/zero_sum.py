@@ -7,7 +7,7 @@ on how samples were normalized. All groups here have one member, and all columns
 
 import numpy as np
 
-from bigpen.data.compiling import compiled
+from bigpen.data.compiling import borrowing, compiled, internal
 from bigpen.solvers.kernels.columns import Design, dot, push, total
 from bigpen.solvers.kernels.point import Point
 
@@ -53,7 +53,7 @@ def take_multipliers(
         pull[g] -= multipliers[pools[g]]
 
 
-@compiled
+@internal
 def largest_slots(design: Design, coef: np.ndarray) -> np.ndarray:
     """Per pool, the slot of its largest coefficient. 0 for a pool whose coefficients are all zero."""
     slots = np.zeros(design.n_pools, np.int64)
@@ -64,7 +64,7 @@ def largest_slots(design: Design, coef: np.ndarray) -> np.ndarray:
     return slots
 
 
-@compiled
+@internal
 def rebalance(design: Design, coef: np.ndarray, eta: np.ndarray) -> None:
     """Bring each sum back to zero after some coefficients were set to zero."""
     sums, slots, ones = np.zeros(design.n_pools), largest_slots(design, coef), np.ones(len(eta))
@@ -78,7 +78,7 @@ def rebalance(design: Design, coef: np.ndarray, eta: np.ndarray) -> None:
             coef[0] -= sums[pool] * design.lifts[j]
 
 
-@compiled
+@internal
 def pivots_hold(design: Design, pivots: np.ndarray, coef: np.ndarray) -> bool:
     """Whether no pivot is about to vanish, which would block the steps that go through it."""
     slots = largest_slots(design, coef)
@@ -88,7 +88,7 @@ def pivots_hold(design: Design, pivots: np.ndarray, coef: np.ndarray) -> bool:
     return True
 
 
-@compiled
+@internal
 def choose_pivots(
     design: Design,
     lam: float,
@@ -123,7 +123,7 @@ def choose_pivots(
                     diagonal[slot] = max(both - 2 * covariance, 1e-12 * both)
 
 
-@compiled
+@borrowing
 def pair_step(a: float, b: float, pull: float, curvature: float, on_a: float, on_b: float) -> float:
     """The d that minimizes ``½ curvature d² − pull d + on_a |a + d| + on_b |b − d|``."""
     first, last = min(-a, b), max(-a, b)  # the two kinks
@@ -137,7 +137,7 @@ def pair_step(a: float, b: float, pull: float, curvature: float, on_a: float, on
     return min(max((pull - between) / curvature, first), last)
 
 
-@compiled
+@borrowing
 def fill_pivots(design: Design, pivots: np.ndarray, direction: np.ndarray) -> None:
     """Complete a direction, so that it sums to zero in each pool."""
     for pool in range(len(pivots)):
@@ -148,7 +148,7 @@ def fill_pivots(design: Design, pivots: np.ndarray, direction: np.ndarray) -> No
             direction[pivots[design.pools[g]]] -= direction[design.starts[g]]
 
 
-@compiled
+@borrowing
 def drop_pivots(design: Design, pivots: np.ndarray, coef: np.ndarray, gradient: np.ndarray) -> None:
     """The transpose of `fill_pivots`, on the nonzero coefficients."""
     for g in range(len(design.pools)):

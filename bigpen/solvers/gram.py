@@ -1,0 +1,176 @@
+"""The solver for tall matrices: Newton steps under one Gram matrix, for many λ values at once.
+
+With far more samples than features, a pass over the columns costs much more than a solve on their
+Gram matrix, and that matrix hardly changes along the path or between folds. So each iteration takes
+the exact gradients of a whole stretch in one product, and solves their quadratic models in memory:
+as least squares on a square root of the Gram matrix, by the working-set kernel.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from bigpen.engine.gather import Gather, gathered_bytes, standardized
+from bigpen.engine.threads import in_threads
+from bigpen.families.linear import LinearLoss
+from bigpen.solvers.driver import Driver
+from bigpen.solvers.kernels.columns import Design, describe
+from bigpen.solvers.kernels.penalty import penalty
+from bigpen.solvers.problem import Problem, Run, Solution, Solved
+from bigpen.solvers.streaming import Iterate, StreamingSolver
+from bigpen.solvers.working_set import WorkingSetSolver
+
+_MOST_FEATURES, _LEAST_CELLS, _LEAST_HEIGHT = 4000, 5_000_000, 8
+_SLAB_SAMPLES = 2048
+# A stretch that takes more iterations than this gets a new Gram matrix.
+_SLOW = 8
+
+
+def suits_gram(problem: Problem) -> bool:
+    """Whether the matrix is dense, large and tall, and fits in memory beside its Gram matrix."""
+    (n, p), matrix, moments = problem.matrix.shape, problem.matrix, problem.scaling.moments
+    if (
+        problem.n_pools
+        or p > min(_MOST_FEATURES, n / _LEAST_HEIGHT)
+        or len(problem.groups.members) > 10 * p
+    ):
+        return False
+    held = gathered_bytes(matrix, moments, np.arange(p)).sum() + 64 * p**2
+    held += 16 * p * _SLAB_SAMPLES * matrix.budget.threads
+    return bool(
+        moments.entries.sum() > max(_LEAST_CELLS, n * p / 2) and held < matrix.working_room()
+    )
+
+
+class _Stiffened(Iterate):
+    stiffness = 1.0  # the multiple of the Gram matrix that the last step met
+
+
+class GramSolver(StreamingSolver):
+    name, max_iterations, patience, iterate = "gram", 30, 30, _Stiffened
+    _factor: np.ndarray | None = None
+
+    def solve(self, runs: list[Run], tol: float, tick: Callable[[int], None]) -> list[list[Solved]]:
+        results = super().solve(runs, tol, tick)
+        # A Gram matrix in float32 is no guide to nearly collinear features.
+        if any(solved.solution.kkt > tol for run in results for solved in run):
+            starts = [
+                run._replace(starts=[s.solution for s in done])
+                for run, done in zip(runs, results, strict=True)
+            ]
+            return self._on_columns().solve(starts, tol, tick)
+        return results
+
+    def refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
+        return self._on_columns().refit(fit, solutions, share, tol)
+
+    def _on_columns(self) -> WorkingSetSolver:
+        solver = WorkingSetSolver(self.problem)
+        solver.load(self.slots.groups)
+        return solver
+
+    def _propose(self, iterates: list[_Stiffened], pulls: np.ndarray, tol: float) -> np.ndarray:
+        if self._factor is None or iterates[-1].steps == _SLOW:
+            self._factorize(iterates[-1].curvature)
+        slots, free = self.slots, self.slots.n_free
+        coefs = np.array([now.coef for now in iterates])
+        beta = np.vstack([coefs[:, :free].T, self._sums @ coefs[:, free:].T])
+        gradients = np.zeros_like(beta)
+        gradients[self._design.columns[1:] - 1] = pulls.T
+        scales = np.array([now.stiffness * now.curvature.sum() for now in iterates])
+        # Least squares on the root has, with these outcomes, the iterates' own gradients.
+        moved = scipy.linalg.solve_triangular(
+            self._factor, gradients / scales, lower=True, check_finite=False
+        )
+        outcomes = beta.T @ self._root + _off_the_ones(moved.T)
+
+        def solve(part: np.ndarray) -> None:
+            for k in part.tolist():
+                now = iterates[k]
+                driver = Driver(
+                    LinearLoss(outcomes[k]),
+                    self._design._replace(penalties=now.penalties),
+                    slots.groups,
+                )
+                follows = k > part[0] and now.steps == 0 and now.loss is iterates[k - 1].loss
+                driver.track.coef[1:] = coefs[k - follows]
+                driver.solve(np.array([now.lam / scales[k]]), 0.3 * tol, rescore=True)
+                coefs[k] = driver.track.coef[1:]
+
+        threads = self.problem.matrix.budget.threads
+        list(in_threads(solve, np.array_split(np.arange(len(iterates)), threads), threads))
+        return coefs
+
+    def _accept(self, now: Iterate, coef: np.ndarray, eta: np.ndarray) -> None:
+        assert isinstance(now, _Stiffened)
+        before = now.coef, now.eta
+        objective = self._objective(now)
+        now.look(coef, eta)
+        if not self._objective(now) <= objective + 1e-13 * (
+            abs(objective) + abs(now.residual) @ abs(eta)
+        ):
+            now.look(*before)
+            now.stiffness *= 2
+        else:
+            now.stiffness = max(1.0, now.stiffness / 1.5)
+
+    def _objective(self, now: Iterate) -> float:
+        return now.value + now.lam * penalty(
+            now.coef, self.slots.starts, now.penalties, self.problem.mix
+        )
+
+    def _factorize(self, curvature: np.ndarray) -> None:
+        problem, slots, root = self.problem, self.slots, np.sqrt(curvature / curvature.sum())
+        pieces = problem.matrix.reduce(
+            Gather(problem.scaling.moments, slots.features), slots.features
+        )
+
+        def of_slab(first: int) -> np.ndarray:
+            part = slice(first, first + _SLAB_SAMPLES)
+            blocks = [standardized(piece, problem.scaling, part) for piece in pieces]
+            rows = np.concatenate(
+                [np.ones((1, len(root[part]))), problem.free[:, part], *blocks], dtype=np.float32
+            )
+            rows *= root[part].astype(np.float32)
+            return rows @ rows.T
+
+        size, threads = slots.n_free + len(slots.features), problem.matrix.budget.threads
+        gram = np.zeros((size, size))
+        for part in in_threads(of_slab, range(0, len(root), _SLAB_SAMPLES), threads):
+            gram += part
+        diagonal, ridge = np.where(gram.diagonal() > 0, gram.diagonal(), 1), 1e-5
+        while True:  # rounding may have left it indefinite
+            try:
+                self._factor = np.linalg.cholesky(gram + np.diag(ridge * diagonal))
+                break
+            except np.linalg.LinAlgError:
+                ridge *= 10
+        self._root = _off_the_ones(self._factor)
+        # The real intercept is an unpenalized column here, after the kernel's own, which stays 0.
+        table, zeros = (
+            np.vstack([np.zeros((1, 4), np.int64), describe(self._root)]),
+            np.zeros(size + 1),
+        )
+        columns = np.append(np.arange(slots.n_free + 1), slots.n_free + 1 + slots.columns)
+        penalties = problem.penalties[slots.groups]
+        self._design = Design(
+            table,
+            zeros,
+            zeros,
+            np.ones(size + 1),
+            columns,
+            slots.starts + 1,
+            penalties,
+            slots.pools,
+            0,
+            problem.mix,
+        )
+
+
+def _off_the_ones(rows: np.ndarray) -> np.ndarray:
+    """Rows with one more entry and a mean of zero, whose mean products are the rows' inner products."""
+    size, sums = rows.shape[1] + 1, rows.sum(axis=1, keepdims=True)
+    return np.ascontiguousarray(
+        np.hstack([np.sqrt(size) * rows - sums / (np.sqrt(size) - 1), sums])
+    )
