@@ -15,7 +15,7 @@ from bigpen.engine.gather import Gather, gathered_bytes, standardized
 from bigpen.engine.threads import in_threads
 from bigpen.families.linear import LinearLoss
 from bigpen.solvers.driver import Driver
-from bigpen.solvers.kernels.columns import Design, describe
+from bigpen.solvers.kernels.columns import LENGTH, Design, describe
 from bigpen.solvers.kernels.penalty import penalty
 from bigpen.solvers.problem import Problem, Run, Solution, Solved
 from bigpen.solvers.streaming import Iterate, StreamingSolver
@@ -24,7 +24,9 @@ from bigpen.solvers.working_set import WorkingSetSolver
 _MOST_FEATURES, _LEAST_CELLS, _LEAST_HEIGHT = 4000, 5_000_000, 8
 _SLAB_SAMPLES = 2048
 # A stretch that takes more iterations than this gets a new Gram matrix.
-_SLOW = 8
+_SLOW = 5
+# The root of the total weight in the least squares problems, of which the real rows have one each.
+_STRETCH = 2.0**14
 
 
 def suits_gram(problem: Problem) -> bool:
@@ -71,7 +73,7 @@ class GramSolver(StreamingSolver):
         return solver
 
     def _propose(self, iterates: list[_Stiffened], pulls: np.ndarray, tol: float) -> np.ndarray:
-        if self._factor is None or iterates[-1].steps == _SLOW:
+        if self._factor is None or (iterates[-1].steps == _SLOW and iterates[-1].kkt > 10 * tol):
             self._factorize(iterates[-1].curvature)
         slots, free = self.slots, self.slots.n_free
         coefs = np.array([now.coef for now in iterates])
@@ -83,19 +85,21 @@ class GramSolver(StreamingSolver):
         moved = scipy.linalg.solve_triangular(
             self._factor, gradients / scales, lower=True, check_finite=False
         )
-        outcomes = beta.T @ self._root + _off_the_ones(moved.T)
+        outcomes = np.zeros((len(iterates), 1 + len(beta)))
+        outcomes[:, 1:] = _STRETCH * (beta.T @ self._factor + moved.T)
+        weights = np.append(_STRETCH**2 - len(beta), np.ones(len(beta)))
+        is_exact = self.problem.losses[0].name == "linear"
 
         def solve(part: np.ndarray) -> None:
             for k in part.tolist():
-                now = iterates[k]
-                driver = Driver(
-                    LinearLoss(outcomes[k]),
-                    self._design._replace(penalties=now.penalties),
-                    slots.groups,
-                )
-                follows = k > part[0] and now.steps == 0 and now.loss is iterates[k - 1].loss
-                driver.track.coef[1:] = coefs[k - follows]
-                driver.solve(np.array([now.lam / scales[k]]), 0.3 * tol, rescore=True)
+                now, design = iterates[k], self._design._replace(penalties=iterates[k].penalties)
+                driver = Driver(LinearLoss(outcomes[k], weights), design, slots.groups)
+                start = now.coef
+                if k > part[0] and now.loss is iterates[k - 1].loss:  # expect its neighbour's step
+                    start = (start + coefs[k - 1] - iterates[k - 1].coef) * (coefs[k - 1] != 0)
+                driver.track.coef[1:] = start
+                goal = 0.3 * tol if is_exact else max(0.3 * tol, 0.03 * min(now.kkt, 1))
+                driver.solve(np.array([now.lam / scales[k]]), goal)
                 coefs[k] = driver.track.coef[1:]
 
         threads = self.problem.matrix.budget.threads
@@ -107,7 +111,7 @@ class GramSolver(StreamingSolver):
         before = now.coef, now.eta
         objective = self._objective(now)
         now.look(coef, eta)
-        if not self._objective(now) <= objective + 1e-13 * (
+        if not self._objective(now) <= objective + 2e-16 * len(eta) * (
             abs(objective) + abs(now.residual) @ abs(eta)
         ):
             now.look(*before)
@@ -146,12 +150,13 @@ class GramSolver(StreamingSolver):
                 break
             except np.linalg.LinAlgError:
                 ridge *= 10
-        self._root = _off_the_ones(self._factor)
-        # The real intercept is an unpenalized column here, after the kernel's own, which stays 0.
-        table, zeros = (
-            np.vstack([np.zeros((1, 4), np.int64), describe(self._root)]),
-            np.zeros(size + 1),
-        )
+        # The real intercept is an unpenalized column here. The kernel's own is held at zero by a
+        # first sample of enormous weight. Each column ends where the triangle does.
+        self._root = np.zeros((size, size + 1), np.float32 if problem.tol >= 1e-5 else np.float64)
+        self._root[:, 1:] = _STRETCH * self._factor
+        self._factor = self._root[:, 1:].astype(float) / _STRETCH
+        table, zeros = np.vstack([np.zeros((1, 4), np.int64), describe(self._root)]), np.zeros(size + 1)
+        table[1:, LENGTH] = np.arange(2, size + 2)
         columns = np.append(np.arange(slots.n_free + 1), slots.n_free + 1 + slots.columns)
         penalties = problem.penalties[slots.groups]
         self._design = Design(
@@ -166,11 +171,3 @@ class GramSolver(StreamingSolver):
             0,
             problem.mix,
         )
-
-
-def _off_the_ones(rows: np.ndarray) -> np.ndarray:
-    """Rows with one more entry and a mean of zero, whose mean products are the rows' inner products."""
-    size, sums = rows.shape[1] + 1, rows.sum(axis=1, keepdims=True)
-    return np.ascontiguousarray(
-        np.hstack([np.sqrt(size) * rows - sums / (np.sqrt(size) - 1), sums])
-    )

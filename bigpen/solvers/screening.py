@@ -30,7 +30,7 @@ def choose_working_set(
     priority = np.where(np.isfinite(problem.penalties), priority, -np.inf)
     priority[needed] = np.inf
     n, per_column = problem.matrix.shape[0], max(float(entries.mean()), 1.0)
-    limit = max(_GROWTH * len(needed), int(_CHEAP_CELLS / per_column), 256) + len(needed)
+    limit = max(_GROWTH * len(needed), int(4 * _CHEAP_CELLS / per_column), 256) + len(needed)
     ranked = (
         np.argpartition(-priority, limit)[:limit] if limit < len(groups) else np.arange(len(groups))
     )
@@ -56,7 +56,8 @@ def choose_working_set(
     base = cells[len(needed) - 1] if len(needed) else 0
     worthwhile = np.searchsorted(cells, max(_CHEAP_CELLS, (1 + _GROWTH) * base), side="right")
     count = min(max(int(worthwhile), likely), len(ranked))
-    if len(ranked) == np.count_nonzero(priority > -np.inf) and 2 * cells[count - 1] >= cells[-1]:
+    is_everything = len(ranked) == np.count_nonzero(priority > -np.inf)
+    if is_everything and cells[-1] <= max(2 * cells[count - 1], 4 * _CHEAP_CELLS):
         count = len(ranked)  # with every group in the working set, no λ can fail
     fitting = int(np.searchsorted(held, memory, side="right"))
     violators = int(np.sum(priority[ranked] > 2 * VIOLATOR)) - len(needed)

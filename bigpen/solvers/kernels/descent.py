@@ -111,7 +111,7 @@ def _rounding(objective: float, point: Point) -> float:
     size = abs(objective)
     for i in range(len(point.eta)):
         size += abs(point.residual[i] * point.eta[i])
-    return 2e-14 * size
+    return (2e-14 + 2e-16 * len(point.eta)) * size  # the errors of like terms add up
 
 
 @borrowing
