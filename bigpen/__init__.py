@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bigpen.models.pairs import gene_pairs
     from bigpen.models.regression import regress
     from bigpen.models.result import load
+    from bigpen.models.stability import stability_selection
 
 __version__ = "0.1.0"
 
@@ -42,6 +43,7 @@ __all__ = [
     "read_groups",
     "regress",
     "set_options",
+    "stability_selection",
 ]
 
 # Loaded on first use, so that `bigpen --help` does not wait for xarray, Dask and numba.
@@ -61,6 +63,7 @@ _HOMES = {
     "read_groups": "io.groups",
     "regress": "models.regression",
     "set_options": "data.options",
+    "stability_selection": "models.stability",
 }
 
 

@@ -31,6 +31,12 @@ if TYPE_CHECKING:
     show_default=True,
     help="Penalize coefficients per standard deviation.",
 )
+@click.option("--l1-ratio", type=float, default=1.0, help="Below 1, the elastic net.")
+@click.option("--sparsity", type=float, default=0.0, help="Above 0, the sparse group lasso.")
+@click.option(
+    "--relax", type=float, default=1.0, help="Refit at this share of λ; 0 is unpenalized."
+)
+@click.option("--max-features", type=int, help="End the path before more are selected.")
 @path_options
 @click.option(
     "--solver",

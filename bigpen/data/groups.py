@@ -29,7 +29,9 @@ class Groups:
         names = np.empty(len(groups), object)
         names[named] = self.declared[self.matched[groups[named]]]
         names[~named] = self.feature_ids[self.index.members_of(groups[~named])]
-        return names
+        if all(isinstance(name, int | np.integer) for name in names):
+            return names.astype(int)
+        return np.array([str(name) for name in names], object)
 
 
 def resolve_groups(groups: Any, matrix: Labelled, ungrouped: str) -> Groups:

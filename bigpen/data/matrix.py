@@ -96,6 +96,8 @@ class Labelled:
 
 def as_labelled(matrix: Any) -> Labelled:
     """Wrap the input without reading or copying its values."""
+    if isinstance(matrix, Labelled):
+        return matrix
     if isinstance(matrix, xr.Dataset) and "X" in matrix:
         matrix = matrix["X"]
     if isinstance(matrix, xr.DataArray):

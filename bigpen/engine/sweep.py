@@ -66,8 +66,8 @@ class Sweep(Gradient):
         assert isinstance(features, slice)
         device, membership = self.device, self.membership
         kind = np.float32 if partial.dtype == device.xp.float32 else np.float64
-        partial *= partial
         if membership.by_feature is None or membership.sizes is None:
+            partial *= partial
             partial *= device.put((membership.weights[features, None] ** -2.0).astype(kind))
             empty = np.empty((0, partial.shape[1]), kind)
             return _Partial(*self._top(device, features, partial), np.empty(0, np.int32), empty)
@@ -76,8 +76,10 @@ class Sweep(Gradient):
         entries = membership.by_feature[1][starts[0] : starts[-1]]
         groups, rows, counts = np.unique(entries, return_inverse=True, return_counts=True)
         values = (membership.weights[entries] ** -2.0).astype(kind)
-        shape = len(groups), partial.shape[0]
-        incidence = sp.csc_array((values, rows, starts - starts[0]), shape=shape).tocsr()
+        partial, columns = self.squares(
+            partial, np.repeat(np.arange(len(starts) - 1), np.diff(starts)), entries
+        )
+        incidence = sp.csr_array((values, (rows, columns)), shape=(len(groups), partial.shape[0]))
         whole = counts == membership.sizes[groups]
         inner, spanning = (
             device.put_sparse(incidence[part]) @ partial if part.any() else partial[:0, :]
@@ -86,6 +88,13 @@ class Sweep(Gradient):
         return _Partial(
             *self._top(device, groups[whole], inner), groups[~whole], device.get(spanning)
         )
+
+    def squares(
+        self, products: Any, rows: np.ndarray, groups: np.ndarray
+    ) -> tuple[Any, np.ndarray]:
+        """What members add to their groups, and its row for each (row of `products`, group) pair."""
+        products *= products
+        return products, rows
 
     def combine(self, left: _Partial, right: _Partial) -> _Partial:
         spanning = np.union1d(left.spanning, right.spanning)

@@ -21,7 +21,7 @@ from bigpen.solvers.state import PathState
 logger = logging.getLogger("bigpen")
 
 FORMAT_VERSION = 1
-_ARRAYS = "lambdas", "verified", "kkt", "scores", "held_out", "priority"
+_ARRAYS = "lambdas", "verified", "kkt", "scores", "held_out", "link", "priority"
 _VECTORS = "free", "groups", "gamma"
 _BUCKETS = 256
 
@@ -86,8 +86,9 @@ class Checkpoint:
         return state
 
     def save(self, state: PathState) -> None:
-        keys = [(fit, k) for fit, solutions in enumerate(state.solutions) for k in solutions]
-        solutions = [state.solutions[fit][k] for fit, k in keys]
+        by_fit = [*state.solutions, state.refits]
+        keys = [(fit, k) for fit, solutions in enumerate(by_fit) for k in solutions]
+        solutions = [by_fit[fit][k] for fit, k in keys]
         header = {"version": FORMAT_VERSION, "identity": self._identity}
         arrays: dict[str, Any] = {name: getattr(state, name) for name in _ARRAYS}
         arrays["header"] = json.dumps(header | {"frontier": state.frontier, "end": state.end})
@@ -118,12 +119,16 @@ class Checkpoint:
             )
         vectors = [np.split(saved[name], saved[f"{name}_sizes"].cumsum()[:-1]) for name in _VECTORS]
         arrays = {name: saved[name] for name in _ARRAYS}
-        solutions: list[dict[int, Solution]] = [{} for _ in arrays["verified"]]
+        solutions: list[dict[int, Solution]] = [{} for _ in range(len(arrays["verified"]) + 1)]
         rows = zip(saved["keys"].tolist(), saved["numbers"].tolist(), *vectors, strict=True)
         for (fit, k), (lam, loss, kkt), free, groups, gamma in rows:
             solutions[fit][k] = Solution(lam, free, groups, gamma, loss, kkt)
         return PathState(
-            solutions=solutions, frontier=header["frontier"], end=header["end"], **arrays
+            solutions=solutions[:-1],
+            refits=solutions[-1],
+            frontier=header["frontier"],
+            end=header["end"],
+            **arrays,
         )
 
 

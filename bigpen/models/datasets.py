@@ -60,6 +60,7 @@ class Trace:
     kkt: np.ndarray  # (fits, λ)
     scores: np.ndarray  # (folds, λ)
     held_out: np.ndarray  # (λ, samples)
+    link: np.ndarray  # (λ, samples): the centred η of fit 0, which only a Cox fit keeps
 
     @classmethod
     def of(
@@ -74,7 +75,10 @@ class Trace:
             for fold, solved in enumerate(point[1:] if folds else ()):
                 scores[fold, k] = folds.record(fold, solved, held_out[k])  # type: ignore[union-attr]
         kkt = np.array([[solved.solution.kkt for solved in point] for point in points]).T
-        return cls([point[0].solution for point in points], null.loss, kkt, scores, held_out)
+        link = np.array(
+            [own.eta - own.solution.free[0] for own, *_ in points if not loss.has_intercept]
+        )
+        return cls([point[0].solution for point in points], null.loss, kkt, scores, held_out, link)
 
 
 def path_dataset(
@@ -88,7 +92,7 @@ def path_dataset(
     """The certificates and the cross-validation. Warns of a λ that missed the tolerance."""
     lambdas, losses = np.array([(solution.lam, solution.loss) for solution in trace.solutions]).T
     settings.check_certificates(trace.kkt, lambdas)
-    variables = {
+    variables: dict[str, Any] = {
         "objective": ("lambda_", objective),
         "kkt": ("lambda_", trace.kkt[0]),
         "deviance_explained": (
@@ -96,6 +100,8 @@ def path_dataset(
             (trace.null_loss - losses) / (trace.null_loss - loss.saturated()),
         ),
     }
+    if len(trace.link):
+        variables["training_link"] = ("lambda_", "sample"), trace.link
     if folds is None:
         return xr.Dataset(variables, {"lambda_": lambdas}, attrs)
     scores = summarize(trace.scores, folds.weights, folds.metric)

@@ -1,5 +1,7 @@
 """Running the path loop for a cohort, and labelling what it gives."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
@@ -20,14 +22,11 @@ from bigpen.solvers.problem import Problem, Solution
 from bigpen.solvers.state import PathState
 
 
-def path_needs(
-    cohort: Cohort, groups: GroupIndex, folds: Folds | None, settings: PathSettings
-) -> Needs:
+def path_needs(cohort: Cohort, groups: GroupIndex, fits: int, settings: PathSettings) -> Needs:
     """What the path loop holds beside blocks and the working set. The factors count its arrays."""
     (n, q), p = cohort.covariates.shape, groups.n_features
-    fits = 1 + len(folds.losses if folds else ())
     per_sample = 8 * (8 + 4 * fits + 4 * q + 24 * min(local_threads(), fits))
-    per_sample += 8 * len(settings) * (fits > 1)  # out-of-fold predictions
+    per_sample += 8 * len(settings) * ((fits > 1) + (not cohort.loss.has_intercept))  # predictions
     fixed = per_sample * n + 48 * p + 12 * len(groups.members) + 80 * len(groups)
     bounds = np.append(np.arange(0, p, 64), p)  # those of a small budget
     return Needs(fixed, 2 * fits * residual_bytes(n, groups, bounds, 1))
@@ -40,6 +39,7 @@ def fit_path(
     folds: Folds | None,
     settings: PathSettings,
     checkpoint: Checkpoint | None,
+    max_features: int | None = None,
 ) -> tuple[list[Solution], xr.Dataset]:
     """The solutions on all samples, and a dataset of their certificates and cross-validation."""
     problem, (n, p), loss = solver.problem, solver.problem.matrix.shape, cohort.loss
@@ -51,28 +51,59 @@ def fit_path(
         )
         raise InputError(f"λ_max is 0: no penalized feature can improve on the null model.{hint}")
     state = checkpoint and checkpoint.resume(problem, null, settings, folds and folds.metric)
+    lambdas = settings.grid(null.lambda_max, p > n)
     state = state or PathState.begin(
-        settings.grid(null.lambda_max, p > n), null.solutions, n, null.priority
+        lambdas, null.solutions, n, null.priority, not loss.has_intercept
     )
+    ending = partial(_ending, problem, settings.lambdas is None, max_features)
     solver.follow(
-        state, folds, settings.lambdas is None, checkpoint.save if checkpoint else lambda _: None
+        state,
+        folds,
+        lambda state: ending(state)[0],
+        checkpoint.save if checkpoint else lambda _: None,
     )
     problem.matrix.release()  # room for the result
 
-    end, reason = state.end, ""
-    solutions = [state.solutions[0][k] for k in range(end)]
-    if end < len(state.lambdas):
-        reason = (
-            f"The path ends after {end} of {len(state.lambdas)} λ values, because the fit is "
-            f"saturated: it explains over {loss.saturation:.1%} of the null deviance."
-        )
-    scores, held_out = state.scores[1:, :end], state.held_out[:end]
-    trace = Trace(solutions, null.solutions[0].loss, state.kkt[:, :end], scores, held_out)
-    attrs = {"lambda_max": null.lambda_max, "sweeps": solver.sweeps, "solver": solver.name}
-    objective = problem.objectives(solutions)
-    return solutions, path_dataset(
-        trace, objective, loss, folds, settings, attrs | {"stop_reason": reason}
+    end, reason = ending(state)
+    if not end:
+        raise InputError(f"Not even the first λ can be kept, because {reason}.")
+    reason = f"The path ends after {end} of {len(lambdas)} λ values, because {reason}." * (
+        end < len(lambdas)
     )
+    penalized = [state.solutions[0][k] for k in range(end)]
+    solutions = [state.refits.get(k, solution) for k, solution in enumerate(penalized)]
+    arrays = state.kkt[:, :end], state.scores[1:, :end], state.held_out[:end], state.link[:end]
+    attrs = {
+        "lambda_max": null.lambda_max,
+        "sweeps": solver.sweeps,
+        "solver": solver.name,
+        "stop_reason": reason,
+    }
+    trace = Trace(solutions, null.solutions[0].loss, *arrays)
+    return solutions, path_dataset(
+        trace, problem.objectives(penalized), loss, folds, settings, attrs
+    )
+
+
+def _ending(
+    problem: Problem, may_saturate: bool, max_features: int | None, state: PathState
+) -> tuple[int, str]:
+    """How many λ values the path should have, as far as it is verified, and why no more."""
+    loss, solutions = problem.losses[0], state.solutions[0]
+    floor = loss.saturated()
+    enough = floor + (1 - loss.saturation) * (solutions[-1].loss - floor)
+    for k in np.flatnonzero(state.verified[0]).tolist():
+        solution = solutions[k]
+        if max_features is not None and len(solution.gamma) > max_features:
+            members = problem.groups.members_of(solution.groups)[solution.gamma != 0]
+            if len(np.unique(members)) > max_features:
+                return k, f"the next has more than max_features = {max_features} features"
+        if may_saturate and solution.loss <= enough:
+            return (
+                k + 1,
+                f"the fit is saturated: it explains over {loss.saturation:.1%} of the null deviance",
+            )
+    return len(state.lambdas), ""
 
 
 def coefficients(problem: Problem, solutions: list[Solution]) -> tuple[sp.csr_array, sp.csr_array]:

@@ -128,10 +128,8 @@ def gene_pairs(
 
         n, p = len(cohort.used), labelled.features.size
         index, weights = GroupIndex.singletons(p), cohort.loss.data.weights
-        needs, fits = (
-            path_needs(cohort, index, folds, settings),
-            1 + len(folds.losses if folds else ()),
-        )
+        fits = 1 + len(folds.losses if folds else ())
+        needs = path_needs(cohort, index, fits, settings)
         extra = 48 * p * fits + (solver == "admm") * 8 * (fits + 8) * min(n, p) ** 2
         needs = replace(needs, fixed=needs.fixed + extra)
         passes = warn_if_logged(labelled, cohort.rows) if log else 0.0

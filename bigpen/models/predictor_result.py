@@ -12,7 +12,9 @@ from bigpen.models.outcomes import Outcome
 from bigpen.models.path_result import At, PathResult
 from bigpen.models.prediction import as_kind, baseline_link
 from bigpen.models.scoring import cohort_score
+from bigpen.models.survival import baseline_hazard, survival_curves
 from bigpen.report import path_plots
+from bigpen.report.outcome_plots import outcome_plots
 from bigpen.report.page import Plot, Table
 
 
@@ -62,6 +64,29 @@ class PredictorResult(PathResult):
         link = baseline_link(self.dataset, position, matrix, covariates, offset)
         link += self._feature_link(matrix, position)
         return as_kind(self.dataset, link, kind, matrix.sample_ids)
+
+    def baseline_hazard(self, at: At = None) -> pd.DataFrame:
+        """Breslow's ``cumulative_hazard``, and the ``survival``, of a sample whose link is 0."""
+        return baseline_hazard(self.dataset, self._position(at))
+
+    def predict_survival(
+        self,
+        X: Any,
+        times: Any = None,
+        *,
+        at: At = None,
+        covariates: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+    ) -> xr.DataArray:
+        """Each new sample's probability of surviving past each time, under a Cox fit.
+
+        `times` are by default all training times. A curve stays flat past the last of those. The
+        other arguments are as for `predict`, and `strata` is found as covariates are.
+        """
+        baseline, matrix = self.baseline_hazard(at), as_labelled(X)
+        hazard = self.predict(matrix, at=at, kind="response", covariates=covariates, offset=offset)
+        return survival_curves(self.dataset, baseline, hazard, matrix, times, strata)
 
     def score(
         self,
@@ -120,11 +145,9 @@ class PredictorResult(PathResult):
 
     def _plots(self) -> dict[str, Plot]:
         plots = super()._plots() | {"path": path_plots.COEFFICIENT_PATH}
-        return plots | (
-            {"coef": path_plots.COEFFICIENTS}
-            if self.dataset.n_features[self._position(None)]
-            else {}
-        )
+        if self.dataset.n_features[self._position(None)]:
+            plots["coef"] = path_plots.COEFFICIENTS
+        return plots | outcome_plots(self.dataset)
 
 
 def cohort_summary(data: xr.Dataset) -> dict[str, str]:

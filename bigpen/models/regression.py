@@ -8,26 +8,24 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
-from bigpen.data.errors import InputError, check_choice, recorded_warnings
+from bigpen.data.errors import (
+    check_integer,
+    check_number,
+    recorded_warnings,
+)
 from bigpen.data.group_index import offsets
-from bigpen.data.groups import Groups, resolve_groups, resolve_weights
+from bigpen.data.groups import Groups
 from bigpen.data.matrix import as_labelled
-from bigpen.engine.gather import gather_dense
-from bigpen.engine.matrix import Matrix
-from bigpen.engine.products import Scaling
 from bigpen.engine.threads import serial_blas
-from bigpen.models.cells import checked_moments
 from bigpen.models.checkpoint import Checkpoint
 from bigpen.models.cohort import assemble
-from bigpen.models.datasets import Unpenalized
-from bigpen.models.fitting import coefficients, fit_path, linear_dataset, path_needs
+from bigpen.models.fitting import coefficients, fit_path, linear_dataset
+from bigpen.models.group_problem import GroupOptions, group_problem
 from bigpen.models.outcomes import Outcome
 from bigpen.models.regression_result import Regression
 from bigpen.models.result import provenance
 from bigpen.models.settings import PathSettings
 from bigpen.models.validation import Folds
-from bigpen.solvers.path import PathSolver
-from bigpen.solvers.problem import Problem
 
 
 def regress(
@@ -38,6 +36,10 @@ def regress(
     ungrouped: str = "single",
     covariates: Any = (),
     penalty_weights: Any = None,
+    l1_ratio: float = 1,
+    sparsity: float = 0,
+    relax: float = 1,
+    max_features: int | None = None,
     standardize: bool = True,
     missing: str = "mean",
     solver: str = "auto",
@@ -70,6 +72,14 @@ def regress(
     penalty_weights : mapping, str or array_like, optional
         Factors on the penalty, by name of group, feature or gene; or a feature coordinate; or one
         for each group or feature. 0 is unpenalized, and infinity leaves out.
+    l1_ratio : float
+        Below 1, the elastic net: the rest of the penalty goes to ``‖γ_g‖₂² / 2``.
+    sparsity : float
+        Above 0, the sparse group lasso: this share of ``‖γ_g‖₂`` becomes ``‖γ_g‖₁ / √|g|``.
+    relax : float
+        Refit each λ's selected features at this share of λ, in the folds too. 0 is unpenalized.
+    max_features : int, optional
+        The path ends before more penalized features than this are selected.
     standardize : bool
         Penalize coefficients per standard deviation. They are reported in the units of `X`.
     missing : {"mean", "error"}
@@ -105,50 +115,37 @@ def regress(
     >>> fit.selected().index.tolist()
     [42, 7]
     """
-    check_choice("missing", missing, ("mean", "error"))
-    check_choice("solver", solver, ("auto", "proximal"))
-    progress = None if checkpoint is None else Checkpoint(checkpoint, {})
+    options = GroupOptions(ungrouped, standardize, missing, l1_ratio, sparsity, solver)
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
+    choices: dict[str, Any] = {
+        "relax": check_number("relax", relax, 0, 1, closed=True),
+        "max_features": None
+        if max_features is None
+        else check_integer("max_features", max_features, 1),
+        "l1_ratio": options.l1_ratio,
+        "sparsity": options.sparsity,
+    }
+    progress = None if checkpoint is None else Checkpoint(checkpoint, choices)
     with recorded_warnings() as notes, serial_blas():
-        labelled = as_labelled(X)
-        cohort = assemble(labelled, outcome, covariates)
+        cohort = assemble(as_labelled(X), outcome, covariates)
         folds = Folds.of(cohort, cv, metric, seed)
-        resolved = resolve_groups(groups, labelled, ungrouped)
-        index = resolved.index
-        group_weights, feature_weights = resolve_weights(penalty_weights, resolved, labelled)
-
-        matrix = Matrix(labelled.values, cohort.rows, path_needs(cohort, index, folds, settings))
-        weights = cohort.loss.data.weights
-        moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, missing)
-        usable = (moments.sd > 0) & np.isfinite(feature_weights)
-        is_free = feature_weights == 0
-        is_free[index.members_of(np.flatnonzero(group_weights == 0))] = True
-        free_features = np.flatnonzero(is_free & usable)
-        free = Unpenalized.of(cohort, gather_dense(matrix, moments, free_features))
-        usable &= ~is_free
-        if not usable[index.members].any():
-            raise InputError(
-                "No feature is left to select: all are constant, unpenalized or excluded."
-            )
-        factor = np.zeros(len(usable))
-        np.divide(1, feature_weights * (moments.sd if standardize else 1), factor, where=usable)
-
-        # Of identical groups only the first takes part, and its coefficients are shared out.
-        penalties = np.sqrt(index.sizes) * group_weights
-        twins = index.twins(penalties)
-        penalties[(twins != np.arange(len(index))) | (penalties == 0)] = np.inf
-        losses = [cohort.loss, *([] if folds is None else folds.losses)]
-        scaling = Scaling(weights, moments, factor)
-        problem = Problem(matrix, scaling, free.columns, index, penalties, losses, settings.tol)
-        path_solver = PathSolver(problem, streaming=solver == "proximal")
-        solutions, path = fit_path(path_solver, cohort, free, folds, settings, progress)
-
+        made = group_problem(
+            cohort, folds.losses if folds else [], groups, penalty_weights, options, settings
+        )
+        problem = made.solver.problem
+        problem.relax = choices["relax"]
+        solutions, path = fit_path(
+            made.solver, cohort, made.free, folds, settings, progress, max_features
+        )
         coef, gamma = coefficients(problem, solutions)
-        dataset = linear_dataset(path, cohort, moments, free, solutions, coef, free_features)
+        dataset = linear_dataset(
+            path, cohort, problem.scaling.moments, made.free, solutions, coef, made.free_features
+        )
         if groups is not None:
-            _add_groups(dataset, resolved, gamma, twins, group_weights == 0, standardize)
-    options = {"standardize": bool(standardize), "ungrouped": ungrouped, "missing": missing}
-    dataset.attrs |= provenance(matrix.passes, asdict(settings) | options, notes)
+            _add_groups(dataset, made.groups, gamma, made.twins, made.free_groups, standardize)
+    dataset.attrs |= provenance(
+        problem.matrix.passes, asdict(settings) | asdict(options) | choices, notes
+    )
     return Regression(dataset)
 
 
@@ -173,12 +170,9 @@ def _add_groups(
         slots = np.repeat(is_free[ever], sizes) & np.isin(members, active)
         values[:, slots] = coef[:, np.searchsorted(active, members[slots])]
     norms = np.sqrt(np.add.reduceat(values**2, offsets(sizes)[:-1], axis=1))
-    names = groups.names(ever)
-    is_text = not all(isinstance(name, int | np.integer) for name in names)
-    names = np.array([str(name) for name in names], object) if is_text else names.astype(int)
     dataset.update(
         {
-            "group_name": ("active_group", names),
+            "group_name": ("active_group", groups.names(ever)),
             "group_size": ("active_group", sizes),
             "group_norm": (("lambda_", "active_group"), norms),
             "group_coef": (("lambda_", "membership"), values),

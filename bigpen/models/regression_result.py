@@ -46,7 +46,15 @@ class Regression(LinearResult):
         penalty = "lasso"
         if "groups" in attrs:
             penalty = "overlapping group lasso" if attrs["overlap"] else "group lasso"
-        return f"{attrs['family'].capitalize()} {penalty}"
+        settings = attrs["settings"]
+        penalty = penalty.replace("group", "sparse group") if settings["sparsity"] else penalty
+        penalty = penalty.replace("lasso", "elastic net") if settings["l1_ratio"] < 1 else penalty
+        refit = (
+            f", refitted at {settings['relax']:g} λ"
+            if settings["relax"]
+            else ", refitted without a penalty"
+        )
+        return f"{attrs['family'].capitalize()} {penalty}" + refit * (settings["relax"] < 1)
 
     def _summary(self) -> dict[str, str]:
         summary, attrs = super()._summary(), self.dataset.attrs

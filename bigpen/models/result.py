@@ -28,6 +28,7 @@ _METHODS = {
     "discover_interactions": "interactions.result.Discovery",
     "loglinear": "loglinear.result.Loglinear",
     "loglinear_by": "loglinear.libraries.Libraries",
+    "stability_selection": "stability_result.Stability",
 }
 # Every table that a result may have. The command line writes each to a CSV file of that name.
 TABLE_NAMES = (

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, counted
+from bigpen.families.base import Loss
 from bigpen.models.cohort import Cohort
 from bigpen.models.metrics import HIGHER_IS_BETTER, metric_name, scorer
 from bigpen.models.values import labels, refuse
@@ -76,6 +77,14 @@ def summarize(scores: np.ndarray, weights: np.ndarray, metric: str) -> xr.Datase
     return xr.Dataset(
         variables, attrs={"metric": metric, "index_best": best, "index_1se": simplest}
     )
+
+
+def draw_share(rng: np.random.Generator, loss: Loss, among: np.ndarray, share: float) -> np.ndarray:
+    """A random share of some samples, with their proportion of events or cases."""
+    order = np.lexsort((rng.random(len(among)), loss.fold_classes()))
+    order, chosen = order[among[order]], np.zeros(len(among), bool)
+    chosen[order] = np.diff(np.floor(share * np.arange(len(order) + 1) + rng.random())) > 0
+    return chosen
 
 
 def _assign(cohort: Cohort, cv: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,16 +11,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def kaplan_meier(dataset: xr.Dataset, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Times from 0 to the last follow-up, and the survival of some samples from each on."""
+def hazard_steps(
+    dataset: xr.Dataset, members: np.ndarray, risk: np.ndarray | float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some samples' distinct times, and at each their events over their summed relative hazard."""
     time, event = dataset.time.values[members], dataset.event.values[members]
     weights = dataset.weights.values[members] if "weights" in dataset else np.ones(len(time))
     times, index = np.unique(time, return_inverse=True)
-    at_risk = np.bincount(index, weights)[::-1].cumsum()[::-1]
+    at_risk = np.bincount(index, weights * risk)[::-1].cumsum()[::-1]
     if "start" in dataset:
         entry = np.searchsorted(times, dataset.start.values[members], side="right")
-        at_risk -= np.bincount(entry, weights, len(times) + 1)[::-1].cumsum()[::-1][1:]
-    hazard = np.bincount(index, weights * event) / np.maximum(at_risk, 1e-300)
+        at_risk -= np.bincount(entry, weights * risk, len(times) + 1)[::-1].cumsum()[::-1][1:]
+    return times, np.bincount(index, weights * event) / np.maximum(at_risk, 1e-300)
+
+
+def kaplan_meier(dataset: xr.Dataset, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Times from 0 to the last follow-up, and the survival of some samples from each on."""
+    times, hazard = hazard_steps(dataset, members)
     return np.append(0, times), np.append(1, np.cumprod(1 - np.minimum(hazard, 1)))
 
 

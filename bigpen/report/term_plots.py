@@ -45,7 +45,7 @@ def _draw(term: int, dataset: xr.Dataset, ax: "Axes") -> None:
     present, names = dataset.item_present.values, dataset.item_name.values
     groups = {
         "the rest": ~present[own].any(axis=0),
-        "all items" if len(own) > 1 else "carriers": has,
+        "the combination" if len(own) > 1 else "carriers": has,
     }
     groups |= {
         f"{names[item]}, without the term": present[item] & ~has for item in own if len(own) > 1

@@ -155,7 +155,10 @@ class GramSolver(StreamingSolver):
         self._root = np.zeros((size, size + 1), np.float32 if problem.tol >= 1e-5 else np.float64)
         self._root[:, 1:] = _STRETCH * self._factor
         self._factor = self._root[:, 1:].astype(float) / _STRETCH
-        table, zeros = np.vstack([np.zeros((1, 4), np.int64), describe(self._root)]), np.zeros(size + 1)
+        table, zeros = (
+            np.vstack([np.zeros((1, 4), np.int64), describe(self._root)]),
+            np.zeros(size + 1),
+        )
         table[1:, LENGTH] = np.arange(2, size + 2)
         columns = np.append(np.arange(slots.n_free + 1), slots.n_free + 1 + slots.columns)
         penalties = problem.penalties[slots.groups]

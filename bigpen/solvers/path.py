@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,10 @@ _STRETCHES = 5
 _SHORTEST_STRETCH = 10
 # Half of the tolerance is left for a sweep's rounding, and groups outside get the other half.
 _ROUNDING_SHARE = 0.5
+# The share of λ that stands for no penalty in a refit.
+_NO_PENALTY = 1e-12
+
+S = TypeVar("S", bound=Sweep)
 
 
 class HeldOut(Protocol):
@@ -78,10 +82,10 @@ class PathSolver:
         self,
         state: PathState,
         held_out: HeldOut | None,
-        may_stop: bool,
+        end: Callable[[PathState], int],
         save: Callable[[PathState], None],
     ) -> None:
-        """Bring the state to the end of the path, or to saturation if `may_stop`."""
+        """Bring the state to the end of the path. `end` may shorten it after each round."""
         fits = len(self.problem.losses)
         if (
             self.name == WorkingSetSolver.name
@@ -93,8 +97,8 @@ class PathSolver:
             bar.update(fits * state.frontier)
             while not state.verified[:, : state.end].all():
                 self._round(state, held_out, bar.update)
-                if may_stop:
-                    self._stop_at_saturation(state)
+                state.end = min(state.end, end(state))
+                state.frontier = min(state.frontier, state.end)
                 state.forget()
                 save(state)
 
@@ -127,18 +131,39 @@ class PathSolver:
         state.frontier = frontier
         outside = iter(self._verify(state, groups, results, any(map(len, failed))))
         for fit, (ks, run) in enumerate(zip(positions, results, strict=True)):
+            passed = {}
             for k, solved in zip(ks.tolist(), run, strict=True):
                 solution, excess = solved.solution, next(outside) - 1
                 kkt = state.kkt[fit, k] = max(solution.kkt, excess)
                 state.solutions[fit][k] = solution._replace(kkt=kkt)
                 # A solver that could not reach the tolerance would not reach it on more groups.
                 floor = solution.kkt if solution.kkt > problem.tol else 0.0
-                state.verified[fit, k] = excess <= max((1 - _ROUNDING_SHARE) * problem.tol, floor)
-                if held_out is not None and fit > 0 and state.verified[fit, k]:
-                    score = held_out.record(fit - 1, solved, state.held_out[k])
-                    state.scores[fit, k] = score
+                if excess <= max((1 - _ROUNDING_SHARE) * problem.tol, floor):
+                    state.verified[fit, k], passed[k] = True, solved
+            self._record(state, fit, passed, held_out)
         redo = sum(map(len, state.unverified()))
         logger.debug("%d groups to λ number %d; %d failed", len(groups), frontier, redo)
+
+    def _record(
+        self, state: PathState, fit: int, passed: dict[int, Solved], held_out: HeldOut | None
+    ) -> None:
+        """Keep the predictions of verified solutions, or of their refits."""
+        problem, results = self.problem, list(passed.values())
+        if problem.relax < 1:
+            # Without a penalty, a gradient is judged against the λ that chose the features.
+            share, unit = (problem.relax, 1.0) if problem.relax else (_NO_PENALTY, _NO_PENALTY)
+            results = self.solver.refit(
+                fit, [s.solution for s in results], share, problem.tol / unit
+            )
+            for k, solved in zip(passed, results, strict=True):
+                state.kkt[fit, k] = max(state.kkt[fit, k], unit * solved.solution.kkt)
+                if fit == 0:
+                    state.refits[k] = solved.solution._replace(lam=state.lambdas[k])
+        for k, solved in zip(passed, results, strict=True):
+            if fit and held_out is not None:
+                state.scores[fit, k] = held_out.record(fit - 1, solved, state.held_out[k])
+            elif len(state.link):
+                state.link[k] = solved.eta - solved.solution.free[0]
 
     def _behind(self, state: PathState) -> range:
         return range(max(state.frontier - 2, -1), state.frontier)
@@ -216,28 +241,20 @@ class PathSolver:
         groups: np.ndarray,
         bands: list[slice],
     ) -> Scores:
-        problem = self.problem
-        sweep = Sweep(
-            problem.scaling,
-            residuals,
-            error,
-            problem.matrix.device,
-            membership=self.membership,
-            working_set=groups,
-            bands=bands,
-        )
-        self.sweeps += 1
-        return problem.matrix.reduce(sweep)
+        """`fits` says whose each residual is."""
+        return self.problem.matrix.reduce(self._prepared(Sweep, residuals, error, groups, bands))
 
-    def _stop_at_saturation(self, state: PathState) -> None:
-        loss, solutions = self.problem.losses[0], state.solutions[0]
-        floor = loss.saturated()
-        enough = floor + (1 - loss.saturation) * (solutions[-1].loss - floor)
-        for k in np.flatnonzero(state.verified[0, : state.end]).tolist():
-            if solutions[k].loss <= enough:
-                state.end = k + 1
-                state.frontier = min(state.frontier, state.end)
-                return
+    def _prepared(
+        self,
+        kind: type[S],
+        residuals: np.ndarray,
+        error: float,
+        groups: np.ndarray,
+        bands: list[slice],
+    ) -> S:
+        self.sweeps += 1
+        arguments = self.problem.scaling, residuals, error, self.problem.matrix.device
+        return kind(*arguments, membership=self.membership, working_set=groups, bands=bands)
 
 
 def _forecast(run: list[Solved], lam: float) -> np.ndarray:

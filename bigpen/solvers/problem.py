@@ -29,6 +29,7 @@ class Problem:
     pools: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     allowed: np.ndarray | None = None  # (groups, fits), where fits may not all use the same groups
     mix: Mix = field(default_factory=Mix)
+    relax: float = 1.0  # each solution's features are refitted at this share of its λ
 
     @cached_property
     def n_pools(self) -> int:

@@ -75,18 +75,9 @@ class ZeroSumPath(PathSolver):
         bands: list[slice],
     ) -> Scores:
         problem, n = self.problem, self.problem.matrix.shape[0]
-        sweep = _ZeroSumSweep(
-            problem.scaling,
-            residuals[:n],
-            error,
-            problem.matrix.device,
-            membership=self.membership,
-            working_set=groups,
-            bands=bands,
-        )
+        sweep = self._prepared(_ZeroSumSweep, residuals[:n], error, groups, bands)
         sweep.pools, sweep.multipliers = problem.pools, residuals[n:].copy()
         sweep.allowed, sweep.fits = problem.allowed, fits
-        self.sweeps += 1
         return problem.matrix.reduce(sweep)
 
     def _correlated(self, residuals: np.ndarray, fdr: float) -> np.ndarray:

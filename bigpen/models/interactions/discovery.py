@@ -30,6 +30,7 @@ from bigpen.models.interactions.items import make_items
 from bigpen.models.interactions.result import Discovery
 from bigpen.models.outcomes import Outcome
 from bigpen.models.result import provenance
+from bigpen.models.validation import draw_share
 from bigpen.report.term_plots import carriers, members
 from bigpen.solvers.itemsets.path import TermPath
 from bigpen.solvers.itemsets.search import Searcher, SearchLimit, Term
@@ -93,7 +94,7 @@ def discover_interactions(
         if "weights" in cohort.observed.columns:
             raise InputError("The tests of discover_interactions need an outcome without weights.")
         rng, loss, n = np.random.default_rng(seed), cohort.loss, len(cohort.used)
-        test = _draw(rng, loss, np.ones(n, bool), held_out)
+        test = draw_share(rng, loss, np.ones(n, bool), held_out)
         for name, part in ("held-out", test), ("training", ~test):
             if reason := (
                 "there are none" if not part.any() else loss.restricted(part).degeneracy()
@@ -172,14 +173,6 @@ def discover_interactions(
     return Discovery(dataset)
 
 
-def _draw(rng: np.random.Generator, loss: Loss, among: np.ndarray, share: float) -> np.ndarray:
-    """A random share of some samples, with their proportion of events or cases."""
-    order = np.lexsort((rng.random(len(among)), loss.fold_classes()))
-    order, chosen = order[among[order]], np.zeros(len(among), bool)
-    chosen[order] = np.diff(np.floor(share * np.arange(len(order) + 1) + rng.random())) > 0
-    return chosen
-
-
 def _columns(bits: np.ndarray, n: int, samples: np.ndarray) -> np.ndarray:
     parts = np.array_split(bits, 1 + len(bits) * n // 4_000_000)
     return np.concatenate([pack_bits(unpack_bits(part, n)[:, samples]) for part in parts])
@@ -200,7 +193,9 @@ def _path(template: TermPath) -> tuple[list[Term], str]:
 def _run(template: TermPath, seed: int) -> tuple[set[Term], str]:
     whole, searcher = template.losses[0], template.searcher
     n = len(whole.y)
-    loss = whole.restricted(_draw(np.random.default_rng(seed), whole, np.ones(n, bool), _SUBSAMPLE))
+    loss = whole.restricted(
+        draw_share(np.random.default_rng(seed), whole, np.ones(n, bool), _SUBSAMPLE)
+    )
     entered, limit = ([], "") if loss.degeneracy() else _path(replace(template, losses=[loss]))
     kept = set()
     for term in (searcher.names_of(term)[0] for term in entered if len(term) > 1):

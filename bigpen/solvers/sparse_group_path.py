@@ -1,0 +1,65 @@
+"""The path loop for the sparse group lasso, whose groups are scored after soft thresholding."""
+
+from typing import Any
+
+import numpy as np
+
+from bigpen.engine.products import Gradient
+from bigpen.engine.sweep import Scores, Sweep
+from bigpen.solvers.kernels.penalty import entry_levels
+from bigpen.solvers.path import PathSolver
+
+# Few groups are left after thresholding at the forecast λ itself, too few to rank by.
+_FORECAST_REACH = 1.5
+
+
+class _SoftSweep(Sweep):
+    thresholds: np.ndarray  # per group
+
+    def squares(
+        self, products: Any, rows: np.ndarray, groups: np.ndarray
+    ) -> tuple[Any, np.ndarray]:
+        xp, put = self.device.xp, self.device.put
+        if not len(rows):
+            return products, rows
+        # A feature needs a row for each different threshold among its groups.
+        pairs, rows = np.unique(
+            np.column_stack([rows, self.thresholds[groups]]), axis=0, return_inverse=True
+        )
+        left = xp.abs(xp.take(products, put(pairs[:, 0].astype(np.int64)), axis=0))
+        left = xp.clip(left - xp.astype(put(pairs[:, 1:]), left.dtype), 0.0, None)
+        return left * left, rows.ravel()
+
+
+class SparseGroupPath(PathSolver):
+    def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
+        problem, groups = self.problem, self.problem.groups
+        self.sweeps += 1
+        products = problem.matrix.reduce(
+            Gradient(problem.scaling, residuals, 1e-12, problem.matrix.device)
+        )
+        levels, starts = np.empty((residuals.shape[1], len(groups))), groups.starts.astype(np.int64)
+        for pull, row in zip(products.T, levels, strict=True):
+            entry_levels(
+                pull[groups.members].astype(float), starts, problem.penalties, problem.mix, row
+            )
+        return float(levels[0].max()), levels.max(axis=0).astype(np.float32)
+
+    def _sweep(
+        self,
+        residuals: np.ndarray,
+        fits: np.ndarray,
+        error: float,
+        groups: np.ndarray,
+        bands: list[slice],
+    ) -> Scores:
+        problem, sparsity = self.problem, self.problem.mix.sparsity
+        residuals[:, bands[0].stop :] *= _FORECAST_REACH
+        sweep = self._prepared(_SoftSweep, residuals, error, groups, bands)
+        sweep.thresholds = np.minimum(
+            sparsity * problem.penalties / np.sqrt(problem.groups.sizes), 1e30
+        )
+        by_group, outside = problem.matrix.reduce(sweep)
+        by_group = np.where(by_group > 0, by_group + np.float32(sparsity), 0)
+        by_group[1:] /= _FORECAST_REACH
+        return Scores(by_group, outside + sparsity)

@@ -1,0 +1,77 @@
+from dataclasses import replace
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from lifelines import CoxPHFitter
+from sklearn.metrics import auc, roc_auc_score
+from sksurv.linear_model.coxph import BreslowEstimator
+
+import bigpen as bp
+from tests.oracles import simulate
+
+matplotlib.use("Agg")
+
+
+def test_curves_match_scikit_survival_and_ignore_a_shift():
+    case, new = simulate("cox", n=100), simulate("cox", n=5, seed=1).X
+    fit = case.fit()
+    peer = BreslowEstimator().fit(case.X @ fit.coef().values, case.event == 1, case.y)
+    curves = fit.predict_survival(new)
+    np.testing.assert_allclose(
+        curves,
+        [curve(curves.time) for curve in peer.get_survival_function(new @ fit.coef().values)],
+    )
+    np.testing.assert_allclose(
+        case.fit(case.X + 1e6).predict_survival(new + 1e6), curves, atol=1e-6
+    )
+    np.testing.assert_array_equal(
+        fit.predict_survival(new, [0, 1e9]), np.column_stack([np.ones(5), curves[:, -1]])
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*weights.*")
+def test_stratified_weighted_curves_match_lifelines(tmp_path):
+    case = replace(simulate("cox", n=150, extras=True), offset=None, start=None)
+    table = pd.DataFrame(case.C, columns=["a", "b"]).assign(
+        t=case.y, e=case.event, w=case.weights, s=case.strata
+    )
+    peer = CoxPHFitter().fit(
+        table,
+        "t",
+        "e",
+        weights_col="w",
+        strata=["s"],
+        fit_options={"precision": 1e-12, "r_precision": 1e-15},
+    )
+    case.fit(lambdas=[10]).save(tmp_path / "fit.zarr")
+    fit, times = bp.load(tmp_path / "fit.zarr"), [1.0, 2.0, 5.0]
+    curves = fit.predict_survival(case.X, times, covariates=case.C, strata=case.strata)
+    np.testing.assert_allclose(
+        curves, peer.predict_survival_function(table, times).T.sort_index(), atol=1e-6
+    )
+    assert set(fit.baseline_hazard().stratum) == {"0", "1"}
+    with pytest.raises(bp.InputError, match="strata="):
+        fit.predict_survival(case.X, covariates=case.C)
+    with pytest.raises(bp.InputError, match="needs a Cox outcome"):
+        simulate("linear").fit().baseline_hazard()
+
+
+def test_plots_of_out_of_fold_predictions():
+    import matplotlib.pyplot as plt
+
+    case = simulate("logistic", n=200, extras=True)
+    fit = case.fit(cv=4, tol=1e-3)
+    curve = fit.plot("roc").lines[0].get_xydata()
+    assert auc(*curve.T) == pytest.approx(
+        roc_auc_score(case.y, fit.out_of_fold(), sample_weight=case.w)
+    )
+    predicted, observed = fit.plot("calibration").lines[0].get_xydata().T
+    assert len(predicted) == 10
+    assert np.corrcoef(predicted, observed)[0, 1] > 0.8
+    low, high = (
+        simulate("cox", n=300).fit(cv=4, tol=1e-3).plot("risk").get_legend_handles_labels()[0][:2]
+    )
+    assert np.interp(3, *low.get_data()) > np.interp(3, *high.get_data()) + 0.2
+    plt.close("all")
