@@ -79,6 +79,7 @@ def auc(p: np.ndarray, truth: np.ndarray) -> float:
 
 
 def accuracy(template: Template, replicates: int = 10) -> None:
+    """No method filters low counts, so that all of them rank the same genes."""
     header("noise", "changed", "up", *PEERS, "l1", "robust")
 
     def setting(seed: int, noise: str, changed: float, up: float) -> list[object]:
@@ -91,7 +92,7 @@ def accuracy(template: Template, replicates: int = 10) -> None:
         scores = []
         for (counts, truth), x, peers in zip(draws, xs, theirs, strict=True):
             ours = [
-                bp.differential(counts, x, normalization=way).dataset.p.values
+                bp.differential(counts, x, normalization=way, min_count=0).dataset.p.values
                 for way in ("l1", "robust")
             ]
             scores.append([auc(p, truth) for p in [*peers[:, 0], *ours]])

@@ -25,7 +25,10 @@ def one_path(X: np.ndarray, outcome: bp.Cox, max_terms: int = 50) -> str:
     with bp.set_options(memory="2GB"):
         fit = bp.interactions(X, outcome, max_terms=max_terms)
     path = fit.path
-    return f"{int(path.n_features[-1])} terms, {len(path.lambda_)} events, {fit.sweeps} searches, kkt {path.kkt.max():.0e}"
+    return (
+        f"{int(path.n_features[-1])} terms, {len(path.lambda_)} events, {fit.sweeps} searches, kkt "
+        f"{path.kkt.max():.0e}"
+    )
 
 
 def scan_pairs(X: np.ndarray, residual: np.ndarray) -> float:
@@ -59,7 +62,8 @@ def protocol() -> None:
     start = time.perf_counter()
     found = bp.discover_interactions(X, outcome)
     print(
-        f"100 runs on 210 × 24,158: {time.perf_counter() - start:.0f} s, {len(found.table())} candidates"
+        f"100 runs on 210 × 24,158: {time.perf_counter() - start:.0f} s, {len(found.table())} "
+        "candidates"
     )
 
 
@@ -71,7 +75,8 @@ def shuffles() -> None:
     ]
     false = sum((table.test_p_bonferroni < 0.05).any() for table in tables)
     print(
-        f"{false} of 20 shuffles confirm a term; they have {np.mean(list(map(len, tables))):.0f} candidates each"
+        f"{false} of 20 shuffles confirm a term; they have {np.mean(list(map(len, tables))):.0f} "
+        "candidates each"
     )
 
 

@@ -130,7 +130,8 @@ def large() -> None:
     edges, seconds, peak = measured(partial(_level, table), partial(_level, planted(5, 100)[0]))
     found = len({frozenset(edge[:2]) for edge in edges[: len(truth)]} & truth)
     print(
-        f"20 factors: {seconds:.0f} s, peak {peak:.0f} MB; {found} of the {len(truth)} heaviest edges are planted ones"
+        f"20 factors: {seconds:.0f} s, peak {peak:.0f} MB; {found} of the {len(truth)} heaviest "
+        "edges are planted ones"
     )
 
 

@@ -104,7 +104,7 @@ def accuracy(rng: np.random.Generator, beta: np.ndarray, n: int, sd: float) -> l
 
 
 def table_2(replicates: int = 100) -> None:
-    """Each cell is ours, then the paper's. z compares them, with the paper's rounding allowed for."""
+    """Each cell is ours, then the paper's. z compares them, allowing for the paper's rounding."""
     header("setting", "p, n, σ", "MSE", "R²", "RE", "FR", "largest z")
     for setting, (leading, sizes) in enumerate(TABLE_2.items(), 1):
         for (p, n, sd), published in sizes.items():
@@ -145,7 +145,8 @@ def speed() -> None:
     for name, value in seconds.items():
         row(name, f"{value:.3g}", f"{value / seconds['bigpen, gene pairs']:.3g}")
     print(
-        f"\nLast objective: {fit.path.objective[-1]:.7f}; c-lasso's: {objective(A, y, theirs, lambdas[-1]):.7f}"
+        f"\nLast objective: {fit.path.objective[-1]:.7f}; c-lasso's: "
+        f"{objective(A, y, theirs, lambdas[-1]):.7f}"
     )
 
 

@@ -69,7 +69,10 @@ def workload(name: str, folder: Path, memory: str) -> str:
         / bp.regress(work.X, outcome, **options).path.drop_vars("lambda_")
         - 1
     ).max()
-    return f"{name}: objective within {gap.objective:.0e} and cv_mean within {gap.cv_mean:.0e} of the fit in memory"
+    return (
+        f"{name}: objective within {gap.objective:.0e} and cv_mean within {gap.cv_mean:.0e} of the "
+        "fit in memory"
+    )
 
 
 def parprox(folder: Path) -> str:
@@ -80,7 +83,10 @@ def parprox(folder: Path) -> str:
         seconds.append(
             report(label, path, "350MB", bp.Logistic("y"), groups=groups, cv=None).seconds
         )
-    return f"ParProx simulation: ten times the features take {seconds[1] / seconds[0]:.1f} times as long"
+    return (
+        f"ParProx simulation: ten times the features take {seconds[1] / seconds[0]:.1f} times as "
+        "long"
+    )
 
 
 def genotypes(folder: Path) -> str:
@@ -91,7 +97,10 @@ def genotypes(folder: Path) -> str:
     runs = np.array_split(np.arange(source.shape[1]), 625)
     sum(in_threads(lambda run: source.read(run).size, runs, local_threads()))
     bare = time.perf_counter() - start
-    return f"genotypes: a bare read takes {bare:.1f} s, and a pass of the fit {result.seconds / result.passes / bare:.1f} times that"
+    return (
+        f"genotypes: a bare read takes {bare:.1f} s, and a pass of the fit "
+        f"{result.seconds / result.passes / bare:.1f} times that"
+    )
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,8 @@ from benchmarks.measuring import header, row
 from benchmarks.workloads import WORKLOADS, Workload, published
 
 CONTENDERS = Path(__file__).parent / "contenders"
-TIMEOUT = 150  # seconds
+# A peer's path is stopped once it has taken this many seconds, and this multiple of bigpen's time.
+PATIENCE, SLOWER = 20, 1.25
 CORES = len(os.sched_getaffinity(0))
 
 
@@ -45,11 +47,21 @@ def write_problem(folder: Path, work: Workload, referee: Referee, lambdas: np.nd
     (folder / "problem.json").write_text(json.dumps(meta))
 
 
-def run(name: str, folder: Path, folds: int, threads: int, repeats: int) -> dict:
-    """A contender's answer, with its coefficients if it gave any."""
+def run(
+    name: str, folder: Path, folds: int, threads: int, repeats: int, limit: float = np.inf
+) -> dict:
+    """A contender's answer, with its coefficients if it gave any. One call may take `limit` s."""
     script = next(CONTENDERS.glob(f"run_{name}.*"))
     command = ["Rscript" if script.suffix == ".R" else python_for(name), script, folder]
-    subprocess.run([*command, *map(str, (folds, threads, repeats))], check=True, timeout=TIMEOUT)
+    (started := folder / "started").unlink(missing_ok=True)
+    with subprocess.Popen([*command, *map(str, (folds, threads, repeats))]) as process:
+        while process.poll() is None:
+            time.sleep(0.2)
+            if started.exists() and time.time() - started.stat().st_mtime > limit:
+                process.kill()
+                return {"seconds": np.inf, "limit": limit}
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
     answer = json.loads((folder / "answer.json").read_text()) | {"threads": threads}
     if (file := folder / "gamma").exists():
         answer["gamma"] = np.fromfile(file).reshape(3, -1)
@@ -70,6 +82,10 @@ def compare(label: str, work: Workload, peers: list[str], with_folds: bool, repe
 
     def show(name: str, folds: int, answer: dict) -> None:
         kkt, seconds = "", answer["seconds"]
+        if "limit" in answer:
+            limit = answer["limit"]
+            row(label, "", name, "", f"over {limit:.0f}", f"over {limit / ours[0]:.2g}", "", "", "")
+            return
         if "gamma" in answer:
             rows, slots, values = answer["gamma"]
             gamma = sp.csr_array(
@@ -98,19 +114,16 @@ def compare(label: str, work: Workload, peers: list[str], with_folds: bool, repe
                 sorted({1, CORES}) if name == "adelie" else [1 if name == "glmnet" else CORES]
             )
             try:
-                best = min(
-                    (run(name, folder, 0, t, repeats) for t in settings), key=lambda a: a["seconds"]
-                )
+                limit = max(PATIENCE, SLOWER * ours.get(0, np.inf))
+                answers = [run(name, folder, 0, threads, repeats, limit) for threads in settings]
+                best = min(answers, key=lambda answer: answer["seconds"])
                 show(name, 0, best)
                 if with_folds and name in ("bigpen", "adelie"):
-                    show(name, 10, run(name, folder, 10, best["threads"], repeats))
+                    show(name, 10, run(name, folder, 10, best.get("threads", 1), repeats))
                 if with_folds and name == "bigpen":
                     show(name, 10, run(name, folder, 10, 1, repeats))
-            except (subprocess.SubprocessError, FileNotFoundError) as error:
-                reason = (
-                    f"over {TIMEOUT}" if isinstance(error, subprocess.TimeoutExpired) else "failed"
-                )
-                row(label, "", name, "", reason, *[""] * 4)
+            except (subprocess.SubprocessError, FileNotFoundError):
+                row(label, "", name, "", "failed", *[""] * 4)
 
 
 def main() -> None:

@@ -110,7 +110,7 @@ def methylation_lasso(seed: int = 0) -> Workload:
 
 
 def lasso(family: str, n: int, p: int, seed: int = 0, common: float = 0.0) -> Workload:
-    """float64 features, 30 of which matter. `common` is the share of variance of one shared factor."""
+    """float64 features, 30 of which matter. `common` is one shared factor's share of variance."""
     draw = Simulator(seed)
     X = draw.expression(n, p, 0.5).astype(float)
     X += np.sqrt(common / (1 - common)) * draw.rng.standard_normal((n, 1))

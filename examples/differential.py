@@ -15,6 +15,5 @@ X = xr.DataArray(counts, {"condition": ("sample", condition)}, ("sample", "featu
 result = bp.differential(X, "condition", reference="control")
 print(result)
 print(result.table().head())
-print(
-    f"Median error of the log2 fold changes: {(result.dataset.log2_fold_change - truth).median():.3f}"
-)
+error = result.dataset.log2_fold_change - truth
+print(f"Median error of the log2 fold changes: {error.median():.3f}")

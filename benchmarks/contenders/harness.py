@@ -45,6 +45,7 @@ class Job:
         """Repeat a call, but no longer than five seconds."""
         self.seconds = []
         while len(self.seconds) < self.repeats and sum(self.seconds) < 5:
+            (self.folder / "started").touch()
             start = time.perf_counter()
             result = call()
             self.seconds.append(time.perf_counter() - start)

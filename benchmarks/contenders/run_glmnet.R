@@ -17,6 +17,7 @@ lambdas <- doubles("lambdas")
 folds <- as.integer(arguments[2])
 seconds <- c()
 while (length(seconds) < as.integer(arguments[4]) && sum(seconds) < 5) {
+  file.create(path("started"))
   start <- Sys.time()
   fit <- if (folds) {
     cv.glmnet(X, y, family = family, lambda = lambdas, standardize = standardize, nfolds = folds)

@@ -1,4 +1,4 @@
-"""skglm's lasso with warm starts, at bigpen's tolerance. Compiling and standardizing are not timed."""
+"""skglm's lasso with warm starts, at bigpen's tolerance. Compiling and scaling are not timed."""
 
 import numpy as np
 from harness import Job

@@ -47,5 +47,5 @@ def differential(
     }
     if len(named) < len(reference) > 1:
         raise click.UsageError("With several factors, give each --reference as COLUMN=LEVEL.")
-    levels = named or next(iter(reference), None)
+    levels = named or (reference[0] if reference else None)
     return differential(matrix.read(), list(test), reference=levels, **keywords)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 def loglinear(
     data: str, factors: tuple[str, ...], path: dict[str, Any], **keywords: Any
 ) -> "Result":
-    """Find which factors depend on each other. DATA is a table of observations or cells, or a store."""
+    """Find which factors depend on each other. DATA is a table of cases or cells, or a store."""
     from bigpen.models.loglinear.fit import loglinear
 
     return loglinear(data, factors=factors or None, **path, **keywords)

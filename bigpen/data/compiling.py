@@ -13,9 +13,9 @@ COMPILE: dict[str, Any] = _MATHS | {"cache": True}
 _INTERNAL: dict[str, Any] = _MATHS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 # For a function that Python calls.
-compiled: Any = njit(nogil=True, no_cfunc_wrapper=True, _nrt=True, **COMPILE)
+compiled: Any = njit(**COMPILE | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": True})
 # For one that only compiled code calls; from Python it would crash. Without the code that converts
 # its arguments it compiles in half the time, and it is cached as part of its callers.
-internal: Any = njit(_nrt=True, **_INTERNAL)
+internal: Any = njit(**_INTERNAL | {"_nrt": True})
 # The same without reference counts, for one that neither makes an array nor gets a new one back.
-borrowing: Any = njit(_nrt=False, **_INTERNAL)
+borrowing: Any = njit(**_INTERNAL | {"_nrt": False})

@@ -31,7 +31,7 @@ def unpack_bits(words: np.ndarray, n: int) -> np.ndarray:
 
 @dataclass
 class Exceedances(Reduction):
-    """Bits of shape (features, 2, words): above `high`, and below `low`. A missing cell is neither."""
+    """(feature, 2, word) bits: above `high`, and below `low`. A missing cell is neither."""
 
     n: int
     high: np.ndarray

@@ -1,7 +1,7 @@
 """The design of a log-linear model, applied as one small transform per axis of the table.
 
-X is the Kronecker product of each factor's contrasts, so that ``XᵀX = m I`` for m cells. A vector of
-coefficients has the table's own shape: index 0 of an axis leaves that factor out of the term.
+X is the Kronecker product of each factor's contrasts, so that ``XᵀX = m I`` for m cells. A vector
+of coefficients has the table's own shape: index 0 of an axis leaves that factor out of the term.
 """
 
 from functools import cache
@@ -33,7 +33,7 @@ class Contrasts:
             self.matrices[axis, :levels, :levels] = contrasts(levels)
 
     def apply(self, rows: Any, transpose: bool = False) -> Any:
-        """X, or its transpose, times each row of an array of the device, which may be overwritten."""
+        """X, or its transpose, times each row of a device array, which may be overwritten."""
         if isinstance(rows, np.ndarray):
             for row in rows:
                 transform(row, self.levels, self.matrices, transpose)
@@ -46,7 +46,7 @@ class Contrasts:
         return xp.reshape(rows, shape)
 
     def distribution(self, positions: np.ndarray, coef: np.ndarray) -> tuple[np.ndarray, Any]:
-        """The log of the normalizing sum, and the cells' probabilities on the device, for each row."""
+        """Per row, the log of the normalizing sum, and the cells' probabilities on the device."""
         xp, dense = self.device.xp, np.zeros((len(coef), self.size))
         dense[:, positions] = coef
         cells = self.apply(self.device.put(dense))
@@ -96,8 +96,8 @@ def _two_binary_axes(x: np.ndarray, after: int, transpose: bool) -> None:
         return
     for block in range(0, len(x), 4 * after):
         a, b, c, d = x[block:], x[block + after :], x[block + 2 * after :], x[block + 3 * after :]
-        for i in range(after):
-            a[i], b[i], c[i], d[i] = _butterfly(a[i], b[i], c[i], d[i], sign)
+        for at in range(after):
+            a[at], b[at], c[at], d[at] = _butterfly(a[at], b[at], c[at], d[at], sign)
 
 
 @compiled

@@ -31,7 +31,8 @@ class Census(Reduction):
     def finish(self, partial: Any, features: Features) -> Any:
         return [partial[0]], partial[1]
 
-    combine = merge
+    def combine(self, left: Any, right: Any) -> Any:
+        return self.merge(left, right)
 
     def close(self, result: Any) -> tuple[np.ndarray, np.ndarray]:
         return np.concatenate(result[0]), result[1]
@@ -39,7 +40,7 @@ class Census(Reduction):
 
 @dataclass
 class WeightedSums(Reduction):
-    """Per gene, the sums of a weighted regression of ``y − mean − offset`` on an orthonormal design.
+    """Per gene, the sums that regress ``y − mean − offset`` on an orthonormal design.
 
     A cell's weight is looked up by its fitted value, ``mean + offset + design @ coef``, in a table
     that spans `bounds`. Rows of the result hold the upper triangle of QᵀWQ, QᵀWy and yᵀWy.

@@ -125,7 +125,7 @@ class GraphLayout(Layout):
     """Any other Dask array, through its own graph and chunks."""
 
     def __init__(self, array: da.Array, samples: np.ndarray | None) -> None:
-        nodes = array.__dask_graph__().layers.values()
+        nodes = array.dask.layers.values()
         literals = [node for layer in nodes if layer.is_materialized() for node in layer.values()]
         literals = [node.value if isinstance(node, DataNode) else node for node in literals]
         check_complete(literals)

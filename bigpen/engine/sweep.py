@@ -92,7 +92,7 @@ class Sweep(Gradient):
     def squares(
         self, products: Any, rows: np.ndarray, groups: np.ndarray
     ) -> tuple[Any, np.ndarray]:
-        """What members add to their groups, and its row for each (row of `products`, group) pair."""
+        """What members add to groups, and its row for each (row of `products`, group) pair."""
         products *= products
         return products, rows
 

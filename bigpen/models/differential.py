@@ -216,13 +216,15 @@ def _design(
         levels, (level,) = coding.get(name) or [], as_text([level])
         if level not in levels:
             raise InputError(
-                f"{level!r} is not a level of the tested factor {name!r}. {alternatives(level, levels)}"
+                f"{level!r} is not a level of the tested factor {name!r}. "
+                f"{alternatives(level, levels)}"
             )
         levels.insert(0, levels.pop(levels.index(level)))
     columns, confounders = encode(tested, coding, ids), encode(others, choose_coding(others), ids)
     if len(used) < (least := columns.shape[1] + confounders.shape[1] + 2):
         raise InputError(
-            f"Too few samples: this design needs at least {least} to estimate a variance, and there are {len(used)}."
+            f"Too few samples: this design needs at least {least} to estimate a variance, and "
+            f"there are {len(used)}."
         )
     check_independent(pd.concat([confounders, columns], axis=1), np.ones(len(used)))
     return used, columns, confounders, coding
@@ -237,7 +239,8 @@ def _testable(
     least = int(min(size, 10 + 0.7 * (size - 10)))  # as in edgeR, most of a large group will do
     if (incomplete := moments.missing > 0).any():
         warn(
-            f"Not tested: {counted(incomplete.sum(), 'gene')} with missing cells ({examples(ids[incomplete], 3)})."
+            f"Not tested: {counted(incomplete.sum(), 'gene')} with missing cells "
+            f"({examples(ids[incomplete], 3)})."
         )
     if (low := (moments.extra[0] < least) & ~incomplete).any():
         warn(
@@ -257,7 +260,8 @@ def _centre(slopes: Slopes, alpha: float, normalization: str, inflation: float) 
     delta, rival = slopes.robust_centre(inflation)
     if rival >= _RIVAL:
         warn(
-            f"The set of unchanged genes is ambiguous: the slopes have a second mode with {rival:.0%} "
+            "The set of unchanged genes is ambiguous: the slopes have a second mode with "
+            f"{rival:.0%} "
             "of the first one's size. If that is the unchanged set, every fold change is shifted. "
             'See plot("slopes").'
         )

@@ -26,8 +26,9 @@ class Differential(Result):
     def table(self) -> pd.DataFrame:
         """A row for each feature, the smallest p first.
 
-        ``log2_fold_change`` is the unpenalized estimate, with its ``se`` and 95% interval. When several
-        terms are tested, those columns are for the ``term`` that changes most, and each has its own.
+        ``log2_fold_change`` is the unpenalized estimate, with its ``se`` and 95% interval. When
+        several terms are tested, those columns are for the ``term`` that changes most, and each has
+        its own.
         """
         data, terms = self.dataset, self.dataset.term.values
         changes, errors = (
@@ -52,7 +53,7 @@ class Differential(Result):
         return table.iloc[np.lexsort((-abs(data.statistic.values), data.p.values))]
 
     def size_factors(self) -> pd.Series:
-        """What to divide each sample's counts by, with a geometric mean of 1, as DESeq2 takes them."""
+        """Each sample's divisor of counts, with a geometric mean of 1, as DESeq2 takes them."""
         offset = self.dataset.offset.to_series()
         return (2 ** (offset - offset.mean())).rename("size_factor")
 
@@ -76,8 +77,14 @@ class Differential(Result):
         summary = {
             "Tested": "; ".join(tested),
             "Adjusted for": ", ".join(attrs["adjusted"]) or "nothing",
-            "Data": f"{counted(data.sizes['sample'], 'sample')}; {genes:,} of {counted(data.sizes['feature'], 'gene')} tested",
-            "Normalization": f"{attrs['settings']['normalization']}; size factors from {factors.min():.3g} to {factors.max():.3g}",
+            "Data": (
+                f"{counted(data.sizes['sample'], 'sample')}; {genes:,} of "
+                f"{counted(data.sizes['feature'], 'gene')} tested"
+            ),
+            "Normalization": (
+                f"{attrs['settings']['normalization']}; size factors from {factors.min():.3g} to "
+                f"{factors.max():.3g}"
+            ),
         }
         return summary | {"Changed": calls, "Reads": f"{self.passes:.1f} passes over the matrix"}
 

@@ -50,7 +50,9 @@ def fit_path(
             "" if problem.allowed is None else " Too few genes passed the screen: raise screen_fdr."
         )
         raise InputError(f"λ_max is 0: no penalized feature can improve on the null model.{hint}")
-    state = checkpoint and checkpoint.resume(problem, null, settings, folds and folds.metric)
+    state = checkpoint and checkpoint.resume(
+        problem, null, settings, folds.metric if folds else None
+    )
     lambdas = settings.grid(null.lambda_max, p > n)
     state = state or PathState.begin(
         lambdas, null.solutions, n, null.priority, not loss.has_intercept
@@ -101,7 +103,8 @@ def _ending(
         if may_saturate and solution.loss <= enough:
             return (
                 k + 1,
-                f"the fit is saturated: it explains over {loss.saturation:.1%} of the null deviance",
+                f"the fit is saturated: it explains over {loss.saturation:.1%} of the null "
+                "deviance",
             )
     return len(state.lambdas), ""
 

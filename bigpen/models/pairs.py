@@ -196,12 +196,14 @@ def _pools(
     counts = np.bincount(index.members, minlength=len(ids))
     if counts.max() > 1:
         raise InputError(
-            f"The groups of gene pairs must be disjoint, but {counted(np.sum(counts > 1), 'feature')} "
+            "The groups of gene pairs must be disjoint, but "
+            f"{counted(int(np.sum(counts > 1)), 'feature')} "
             f"({examples(ids[counts > 1], 3)}) are in several. Keep each in one."
         )
     if not counts.all():
         warn(
-            f"Left out {counted(np.sum(counts == 0), 'feature')} in no group: {examples(ids[counts == 0], 3)}."
+            f"Left out {counted(np.sum(counts == 0), 'feature')} in no group: "
+            f"{examples(ids[counts == 0], 3)}."
         )
     pools = np.zeros(len(ids), np.int64)
     pools[index.members] = np.repeat(np.arange(len(index)), index.sizes)

@@ -104,7 +104,8 @@ def stability_selection(
         chosen = [entries.first(run) for run in range(runs)]
         if short := sum(len(own) < min(quota, candidates) for own, _ in chosen):
             warn(
-                f"{short} of {runs} runs selected fewer than {quota} groups. A lower lambda_ratio goes further."
+                f"{short} of {runs} runs selected fewer than {quota} groups. "
+                "A lower lambda_ratio goes further."
             )
 
     group_counts, feature_counts = (
@@ -165,7 +166,7 @@ class _Entries:
         return int(np.count_nonzero(state.lambdas >= min(filled)))
 
     def first(self, run: int) -> tuple[np.ndarray, np.ndarray]:
-        """The first groups to enter, the larger first where they enter together, and their features."""
+        """The first groups to enter, the larger first among ties, and their features."""
         found: dict[int, np.ndarray] = {}
         for solution in sorted(self.paths[run], key=lambda solution: -solution.lam):
             parts = np.split(solution.gamma, offsets(self.groups.sizes_of(solution.groups))[1:-1])

@@ -23,7 +23,7 @@ class Stability(Result):
 
     @property
     def error_bound(self) -> float:
-        """The most false groups, or features under the lasso, that are expected among the stable."""
+        """The most false groups (under the lasso, features) expected among the stable."""
         return float(self.dataset.attrs["group_bound"])
 
     def table(self) -> pd.DataFrame:
@@ -58,10 +58,13 @@ class Stability(Result):
     def _summary(self) -> dict[str, str]:
         attrs, units = self.dataset.attrs, {"feature": self.selected()}
         units |= {"group": self.selected_groups()} if attrs["has_groups"] else {}
-        runs = f"{attrs['settings']['runs']} halves, each selecting {counted(attrs['settings']['n_selected'], list(units)[-1])}"
+        runs = (
+            f"{attrs['settings']['runs']} halves, each selecting "
+            f"{counted(attrs['settings']['n_selected'], list(units)[-1])}"
+        )
         stable = {
-            f"Stable {unit}s": f"{len(table)} at a frequency of {self._threshold:g}, of which at most "
-            f"{attrs[f'{unit}_bound']:.2g} are expected to be false"
+            f"Stable {unit}s": f"{len(table)} at a frequency of {self._threshold:g}, of which "
+            f"at most {attrs[f'{unit}_bound']:.2g} are expected to be false"
             for unit, table in units.items()
         }
         return cohort_summary(self.dataset) | {"Runs": runs} | stable

@@ -3,6 +3,8 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
@@ -37,14 +39,14 @@ def _draw(pair: int, dataset: xr.Dataset, ax: "Axes") -> None:
         draw_survival(dataset, ax, {"up to the median": ~high, "above the median": high})
         ax.set_title(name, fontsize="medium")
         return
-    y, dots = dataset.y.values, {"s": 12, "alpha": 0.6, "linewidths": 0}
+    y, dots = dataset.y.values, partial(ax.scatter, s=12, alpha=0.6, linewidths=0)
     if attrs["family"] == "logistic":
         jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(y))
-        ax.scatter(ratio, y + jitter, color=np.where(y, RED, BLUE).tolist(), **dots)
+        dots(ratio, y + jitter, color=np.where(y, RED, BLUE).tolist())
         ax.vlines([np.median(ratio[y == k]) for k in (0, 1)], [-0.3, 0.7], [0.3, 1.3], DARK)
         ax.set_yticks([0, 1], [label(value) for value in attrs["classes"]])
     else:
-        ax.scatter(ratio, y, color=BLUE, **dots)
+        dots(ratio, y, color=BLUE)
         ends = np.array([ratio.min(), ratio.max()])
         if ends[1] > ends[0]:
             ax.plot(ends, np.polyval(np.polyfit(ratio, y, 1), ends), color=DARK, linewidth=1)

@@ -115,7 +115,8 @@ def draw_side_by_side(dataset: xr.Dataset, ax: "Axes") -> None:
 
 GRAPH = Plot(
     draw_graph,
-    "Factors without an edge are independent given the rest. Edges are as thick as their coefficients.",
+    "Factors without an edge are independent given the rest. Edges are as thick as their "
+    "coefficients.",
 )
 SIDE_BY_SIDE = Plot(
     draw_side_by_side,

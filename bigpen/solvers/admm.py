@@ -22,7 +22,7 @@ from bigpen.solvers.zero_sum_path import ZeroSumPath
 
 _MAX_ITERATIONS = 20_000
 _RELAXATION = 1.6
-# ρ is rebalanced this often, and not after so many iterations, which keeps the proof of convergence.
+# ρ is rebalanced this often, and not after so many iterations, which keeps convergence proven.
 _ADAPT_EVERY, _ADAPT_UNTIL = 10, 1000
 
 
@@ -164,7 +164,7 @@ class Admm:
 
 
 class AdmmPath(ZeroSumPath):
-    """ADMM finds the support. z has exact zeros but no zero sum, so a solve on the support ends it."""
+    """ADMM finds the support. z has exact zeros but no zero sum, so a solve on it follows."""
 
     _admm: Admm | None = None
 

@@ -139,7 +139,7 @@ def _mode(points: np.ndarray, weights: np.ndarray, limit: float) -> tuple[np.nda
 
 
 def _best_stretch(x: np.ndarray, weights: np.ndarray, limit: float) -> np.ndarray:
-    """The global mode on a line: the sum is one parabola between the ends of the points' windows."""
+    """The global mode on a line: the sum is one parabola between any two ends of windows."""
     middle = np.median(x)
     x, reach = x - middle, np.sqrt(limit / weights)
     ends = np.concatenate([x - reach, x + reach])

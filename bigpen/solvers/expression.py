@@ -13,7 +13,7 @@ from bigpen.solvers.moderation import moderated, precision_table, shrunk
 
 @dataclass(frozen=True)
 class Basis:
-    """An orthonormal design: the intercept, the confounders, then what is left of the tested terms."""
+    """An orthonormal design: the intercept, the confounders, then the rest of the tested terms."""
 
     basis: np.ndarray  # (samples, columns)
     triangle: np.ndarray  # the tested terms, less the others' part, in the last columns of `basis`

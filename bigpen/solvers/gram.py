@@ -118,6 +118,13 @@ class GramSolver(StreamingSolver):
             now.stiffness *= 2
         else:
             now.stiffness = max(1.0, now.stiffness / 1.5)
+        # With the intercept's gradient gone, the certificate holds for uncentred columns too.
+        for _ in range(3):
+            pull = now.residual.sum()
+            step = pull / now.curvature.sum()
+            if not (abs(pull) > 1e-3 * self.problem.tol * now.lam and abs(step) < 0.5):
+                break
+            now.look(np.append(now.coef[0] + step, now.coef[1:]), now.eta + step)
 
     def _objective(self, now: Iterate) -> float:
         return now.value + now.lam * penalty(

@@ -28,4 +28,4 @@ def peel(beta: np.ndarray) -> list[tuple[int, int, float]]:
 
 def peels_uniquely(beta: np.ndarray) -> bool:
     """Whether no other pairs have as small a norm: one gene balances all others (Proposition 3)."""
-    return min(np.count_nonzero(beta > 0), np.count_nonzero(beta < 0)) <= 1
+    return bool(min(np.count_nonzero(beta > 0), np.count_nonzero(beta < 0)) <= 1)

@@ -21,6 +21,7 @@ COPY_SHARE = 0.15
 
 class WorkingSetSolver:
     name = "working set"
+    slots: Slots
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

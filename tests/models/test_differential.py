@@ -276,7 +276,8 @@ def test_moderated_tests_match_limma(tmp_path):
     X = experiment(level=4) + 1
     result = bp.differential(X, "arm", **PLAIN)
     np.savetxt(tmp_path / "y", np.log2(X.values.T) - result.dataset.offset.values)
-    script = "y <- as.matrix(read.table(f[1])); write(eBayes(lmFit(y, cbind(1, rep(1:0, 6))))$p.value[, 2], f[2], 1)"
+    script = """y <- as.matrix(read.table(f[1]))
+        write(eBayes(lmFit(y, cbind(1, rep(1:0, 6))))$p.value[, 2], f[2], 1)"""
     limma(script, tmp_path / "y", tmp_path / "p")
     np.testing.assert_allclose(result.dataset.p, np.loadtxt(tmp_path / "p"), rtol=1e-5)
 

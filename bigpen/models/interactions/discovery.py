@@ -179,7 +179,7 @@ def _columns(bits: np.ndarray, n: int, samples: np.ndarray) -> np.ndarray:
 
 
 def _path(template: TermPath) -> tuple[list[Term], str]:
-    """The terms in their order of entry, and the limit of the search that ended the path, if any."""
+    """The terms in order of entry, and the limit of the search that ended the path, if any."""
     path = replace(template, terms=[], points=[])
     try:
         if (top := path.begin()) > 0:
@@ -201,7 +201,7 @@ def _run(template: TermPath, seed: int) -> tuple[set[Term], str]:
     for term in (searcher.names_of(term)[0] for term in entered if len(term) > 1):
         present = unpack_bits(searcher.bits[list(term)], n)
         base = np.vstack([template.free, present])
-        if len(term) > 1 and likelihood_ratio_p(loss, base, present.all(axis=0)) < _LEVEL:
+        if likelihood_ratio_p(loss, base, np.logical_and.reduce(present)) < _LEVEL:
             kept.add(term)
     return kept, limit
 

@@ -79,7 +79,8 @@ def make_items(
         bits = matrix.reduce(Exceedances(n, high, high))
         if len(negative := np.flatnonzero(bits[:, 1].any(axis=1))):
             raise InputError(
-                f"threshold=None takes X as presence or counts, but {examples(labelled.feature_ids[negative], 3)} "
+                "threshold=None takes X as presence or counts, but "
+                f"{examples(labelled.feature_ids[negative], 3)} "
                 "have negative values. Give a threshold."
             )
         bits = bits[:, 0]
@@ -141,7 +142,8 @@ def items_present(dataset: xr.Dataset, items: np.ndarray, matrix: Labelled) -> n
 def _has_levels(name: str, text: np.ndarray, levels: list[str]) -> np.ndarray:
     if (text == "").any():
         warn(
-            f"The item {name!r} is missing for {counted(np.sum(text == ''), 'sample')}, which count as not having it."
+            f"The item {name!r} is missing for {counted(np.sum(text == ''), 'sample')}, which "
+            "count as not having it."
         )
     return np.array(
         [text == level if level else [label.lower() in _YES for label in text] for level in levels],

@@ -13,7 +13,8 @@ from bigpen.report.page import Plot, Table
 from bigpen.report.term_plots import carriers, members, term_plots
 
 _VALIDITY = (
-    "Only the held-out p-values (test_p and test_p_bonferroni) are valid after selection. They test "
+    "Only the held-out p-values (test_p and test_p_bonferroni) are valid after selection. They "
+    "test "
     "a combination's association with the outcome, not an interaction between its items."
 )
 
@@ -122,8 +123,12 @@ class Discovery(Result):
         )
         summary["Data"] += _items(self)
         return summary | {
-            "Candidates": f"{len(table)}, each kept by at least {settings['min_runs']} of {settings['runs']} runs",
-            "Confirmed": f"{np.sum(table.test_p_bonferroni < 0.05)} on {int(self.dataset.is_held_out.sum())} "
+            "Candidates": (
+                f"{len(table)}, each kept by at least {settings['min_runs']} of {settings['runs']} "
+                "runs"
+            ),
+            "Confirmed": f"{np.sum(table.test_p_bonferroni < 0.05)} on "
+            f"{int(self.dataset.is_held_out.sum())} "
             "held-out samples, at a Bonferroni p below 0.05",
             "Caution": "only the held-out p-values are valid after selection",
         }
@@ -132,7 +137,10 @@ class Discovery(Result):
         return [_VALIDITY, *super()._notes()]
 
     def _tables(self) -> dict[str, Table]:
-        note = "lr_p compares the term with its items' additive model. It and the rank are from the training samples."
+        note = (
+            "lr_p compares the term with its items' additive model. It and the rank are from the "
+            "training samples."
+        )
         return {"selected": Table("Candidates", self.table(), note)}
 
     def _plots(self) -> dict[str, Plot]:
@@ -141,4 +149,7 @@ class Discovery(Result):
 
 def _items(result: Result) -> str:
     order = result.dataset.attrs["settings"]["max_order"]
-    return f"; {counted(result.dataset.attrs['items'], 'item')}, in terms of {f'up to {order}' if order else 'any order'}"
+    return (
+        f"; {counted(result.dataset.attrs['items'], 'item')}, in terms of "
+        f"{f'up to {order}' if order else 'any order'}"
+    )

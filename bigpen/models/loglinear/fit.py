@@ -116,7 +116,7 @@ def _fit(
     cells, tests = _observed_cells(table, folds, settings.seed)
     whole = table.values.ravel()[cells]
     size = len(Terms.of(shape, highest).positions)
-    # Each fit's targets and iterates; and the paths, where few more terms than filled cells are nonzero.
+    # Each fit's targets and iterates; and the paths, with about a term per filled cell.
     nonzero = size if method == "ridge" else min(size, 4 * len(cells))
     fixed = 8 * size * (12 * (1 + folds) + 6) + 12 * nonzero * len(settings) * (
         6 if method == "relaxed" else 3
@@ -124,7 +124,8 @@ def _fit(
     check_size(list(shape), fixed, ", lower max_order")
     design = Contrasts(shape, choose_device(lambda function: [function()]))
 
-    best, tried = None, {}
+    tried: dict[str, float] = {}
+    best = None
     orders = range(1, highest + 1) if method == "level" else [highest]
     with progress_bar("Fitting", len(orders) * len(settings), "λ") as bar:
         for order in orders:

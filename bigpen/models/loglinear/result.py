@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Loglinear(PathResult):
-    """A path of log-linear models. With ``"level"`` or ``"relaxed"``, that of the winning choice."""
+    """A path of log-linear models. With ``"level"`` or ``"relaxed"``, that of the winner."""
 
     method = "loglinear"
 
@@ -34,8 +34,8 @@ class Loglinear(PathResult):
     def terms(self, at: At = None) -> pd.DataFrame:
         """The nonzero terms, by order and then by size.
 
-        ``norm`` is that of all of a term's contrasts. ``coef`` is given for terms of binary factors,
-        whose first level is coded −1 and second +1.
+        ``norm`` is that of all of a term's contrasts. ``coef`` is given for terms of binary
+        factors, whose first level is coded −1 and second +1.
         """
         data, position = self.dataset, self._position(at)
         norms, orders = data.term_norm.values[position], data.term_factors.values.sum(axis=1)
@@ -79,7 +79,8 @@ class Loglinear(PathResult):
         data, attrs = self.dataset, self.dataset.attrs
         cells = int(np.prod(list(map(len, self._levels().values()))))
         summary = {
-            "Table": f"{float(data.cell_count.sum()):,.10g} observations of {counted(data.sizes['factor'], 'factor')}; "
+            "Table": f"{float(data.cell_count.sum()):,.10g} observations of "
+            f"{counted(data.sizes['factor'], 'factor')}; "
             f"{cells - data.sizes['cell']:,} of {counted(cells, 'cell')} are empty",
             "Model": f"terms up to order {attrs['order']}"
             + f", refitted at {attrs['relaxation']:g} λ" * (attrs["relaxation"] < 1),

@@ -65,7 +65,8 @@ def check_size(shape: list[int], more: int = 0, advice: str = "") -> None:
         size = f"{cells:,}" if cells < 10**18 else f"about 10^{math.log10(cells):.0f}"
         remedy = f', or set memory="{format_bytes(needed)}"' if needed < 10**13 else ""
         raise InputError(
-            f"The table has {size} cells, too many for a memory budget of {format_bytes(memory_budget())}. "
+            f"The table has {size} cells, too many for a memory budget of "
+            f"{format_bytes(memory_budget())}. "
             f"Choose fewer factors with factors=, merge levels{advice}{remedy}."
         )
 
@@ -87,7 +88,8 @@ def _chosen(available: list[Any], factors: list[Any] | None, by: str | None) -> 
             raise InputError(f"There is no factor {name!r}. {alternatives(name, known)}")
     if len(set(as_text(names))) < len(names) or len(names) == (by is not None):
         raise InputError(
-            f"The factors must be distinct, and at least one. They are: {examples(names) or 'none'}."
+            "The factors must be distinct, and at least one. They are: "
+            f"{examples(names) or 'none'}."
         )
     return [known[name] for name in as_text(names)]
 
@@ -179,7 +181,8 @@ def _tally(
     known, shape = ~np.isnan(cells + counts), list(map(len, levels))
     if not known.all():
         warn(
-            f"Left out {np.sum(~known):,} of {counted(len(known), 'row')} with a missing level or count."
+            f"Left out {np.sum(~known):,} of {counted(len(known), 'row')} with a missing level or "
+            "count."
         )
     table = np.bincount(cells[known].astype(np.int64), counts[known], math.prod(shape))
     return xr.DataArray(table.reshape(shape), list(zip(as_text(names), levels, strict=True)))

@@ -80,7 +80,7 @@ def branch_and_bound(
                     item, support = lists[depth, other], 0
                     for w in range(words):
                         support += ones_in(parent[w] & bits[item, w])
-                    # If either of the last two items changes nothing, a shorter term has this cover.
+                    # If one of the last two items changes nothing, a shorter term has this cover.
                     if least <= support < min(sizes[depth + 1], supports[depth, other]):
                         for w in range(words):
                             cover[w] = parent[w] & bits[item, w]
@@ -126,7 +126,7 @@ def _drop_lowest(terms: np.ndarray, scores: np.ndarray, keep: int) -> tuple[int,
 def exact_covers(
     bits: np.ndarray, target: np.ndarray, order: int, most: int, max_nodes: int
 ) -> np.ndarray:
-    """The first sets of `order` items whose cover is `target`, and in which each item narrows it."""
+    """The first sets of `order` items whose cover is `target`, and which need every item."""
     count, words = bits.shape
     result, found = np.empty((most, order), np.int64), 0
     covers, term = np.empty((order + 1, words), np.uint64), np.full(order, -1)

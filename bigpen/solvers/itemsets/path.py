@@ -1,7 +1,7 @@
 """The path loop over all terms: solve a stretch on a pool, then verify it with one search.
 
-The search also collects the pool for the next stretch, so that a path needs a few of them, where the
-paper's algorithm needs some for every event.
+The search also collects the pool for the next stretch, so that a path needs a few of them, where
+the paper's algorithm needs some for every event.
 """
 
 from collections.abc import Callable, Iterator

@@ -49,7 +49,7 @@ class Searcher:
         return float(abs(counts).max(initial=0))
 
     def search(self, residuals: np.ndarray, verified: int) -> Found:
-        """The terms with ``|xᵀr| > 1`` for some column r. Those for the first `verified` come first."""
+        """The terms with ``|xᵀr| > 1`` for some column r. Those of the first `verified` lead."""
         self.searches += 1
         bounds = np.column_stack([residuals.max(axis=1), -residuals.min(axis=1)]).clip(0)
         reach = support_counts(self._bits, bounds, self.device, self.spread).max(axis=1)
@@ -74,7 +74,7 @@ class Searcher:
         ]
         covers = self.covers(items)
         best = _first_of_each(covers)[:KEEP]
-        return Found(items[best], covers[best], np.count_nonzero(score > VIOLATION) < KEEP)
+        return Found(items[best], covers[best], int(np.sum(score > VIOLATION)) < KEEP)
 
     def covers(self, terms: np.ndarray) -> np.ndarray:
         result = self.bits[terms[:, 0]]

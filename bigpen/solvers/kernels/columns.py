@@ -42,7 +42,7 @@ class Design(NamedTuple):
 
 
 def plain_design(free: np.ndarray, penalized: Any, means: np.ndarray) -> Design:
-    """The lasso on some rows as they are, which must outlive it. `means` are those of `penalized`."""
+    """The lasso on rows as they are, which must outlive it. `means` are those of `penalized`."""
     table = np.vstack([np.zeros((1, 4), np.int64), describe(free), describe(penalized)])
     first, size, slots = 1 + len(free), len(table), np.arange(len(table) + 1)
     per_column = np.zeros(size), np.append(np.zeros(first), means), np.ones(size)

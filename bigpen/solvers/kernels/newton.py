@@ -23,7 +23,7 @@ _FORCING = 0.1
 
 
 class Face(NamedTuple):
-    """Where the penalty is smooth. Its Hessian in a group is ``bend (I − unit unitᵀ) + ridge I``."""
+    """Where the penalty is smooth. A group's Hessian is ``bend (I − unit unitᵀ) + ridge I``."""
 
     moves: np.ndarray  # per slot
     is_used: np.ndarray  # per column

@@ -105,7 +105,7 @@ def shrink(
     mix: Mix,
     result: np.ndarray,
 ) -> None:
-    """Minimize ``½ dᵀDd − pullᵀd`` plus the penalty of ``coef + d``, with ``D = stiffness × diagonal``."""
+    """Minimize ``½ dᵀDd − pullᵀd`` + the penalty of ``coef + d``. D is stiffness × diagonal."""
     threshold = min(threshold, 1e200)  # infinity would not survive a product with 0
     own, ridge = threshold * member_share(mix, start, stop), threshold * mix.ridge
     threshold *= 1 - mix.sparsity

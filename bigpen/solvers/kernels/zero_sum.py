@@ -55,7 +55,7 @@ def take_multipliers(
 
 @internal
 def largest_slots(design: Design, coef: np.ndarray) -> np.ndarray:
-    """Per pool, the slot of its largest coefficient. 0 for a pool whose coefficients are all zero."""
+    """Per pool, the slot of its largest coefficient. 0 if its coefficients are all zero."""
     slots = np.zeros(design.n_pools, np.int64)
     for g in range(len(design.pools)):
         pool, slot = design.pools[g], design.starts[g]
@@ -98,7 +98,7 @@ def choose_pivots(
     pivots: np.ndarray,
     diagonal: np.ndarray,
 ) -> None:
-    """Fill in the pivots, and turn `diagonal` into the curvature of each difference from its pivot."""
+    """Fill in the pivots, and make `diagonal` the curvature of each difference from its pivot."""
     coef, residual = point.coef, point.residual
     table, shifts, residual_sum = design.table, design.shifts, total(residual)
     slots, best = largest_slots(design, coef), np.full(len(pivots), -np.inf)

@@ -1,8 +1,8 @@
 """The Newton subproblem of a log-linear model, on a working set of terms.
 
-The Hessian is ``Xᵀ (diag p − ppᵀ) X``. Its product with a vector is two transforms of the table. With
-binary factors its entries are also ``t[a XOR b] − t[a] t[b]``, for the moments ``t = Xᵀp``, which is
-cheaper when the table is large and the working set small.
+The Hessian is ``Xᵀ (diag p − ppᵀ) X``. Its product with a vector is two transforms of the table.
+With binary factors its entries are also ``t[a XOR b] − t[a] t[b]``, for the moments ``t = Xᵀp``,
+which is cheaper when the table is large and the working set small.
 """
 
 from typing import NamedTuple
