@@ -43,11 +43,11 @@ def sample(rng: np.random.Generator, p: np.ndarray, n: int) -> xr.DataArray:
     )
 
 
-def one_truth(seed: int) -> list[list[float]]:
+def one_truth(sd: float, seed: int) -> list[list[float]]:
     """MSS, NLS, RMSE and SPREAD of each method, over ten tables from one draw of β."""
     rng = np.random.default_rng(seed)
     terms = sorted({t for g in GENERATORS for size in (1, 2, 3) for t in combinations(g, size)})
-    beta, p = model(5, dict(zip(terms, rng.standard_normal(len(terms)), strict=True)))
+    beta, p = model(5, dict(zip(terms, rng.normal(0, sd, len(terms)), strict=True)))
     tables, results = [sample(rng, p, 250) for _ in range(10)], []
     for method in TABLE_1:
         fitted = np.log(
@@ -73,20 +73,13 @@ def one_truth(seed: int) -> list[list[float]]:
 
 
 def simulation(draws: int = 20) -> None:
+    # The paper's one draw has an entropy near 2.2, which these contrasts give at an s.d. near 0.4.
     with ProcessPoolExecutor(2) as pool:
-        results = np.array(list(pool.map(one_truth, range(draws))))
-    # The paper has one draw, whose entropy was near 2.2. Most draws give far more lopsided tables.
-    nearest = results[np.argsort(abs(results[:, 0, 1] - 2.2))[: draws // 4]]
-    header(
-        "method",
-        f"all {draws} draws",
-        f"the {len(nearest)} with NLS nearest the paper's",
-        "the paper",
-    )
+        parts = [np.array(list(pool.map(partial(one_truth, sd), range(draws)))) for sd in (1, 0.4)]
+    header("method", "β of s.d. 1", "β of s.d. 0.4", "the paper")
     for k, (method, published) in enumerate(TABLE_1.items()):
         cells = [
-            "{:.1%}, {:.2f}, {:.3f}, {:.3f}".format(*part[:, k].mean(axis=0))
-            for part in (results, nearest)
+            "{:.1%}, {:.2f}, {:.3f}, {:.3f}".format(*part[:, k].mean(axis=0)) for part in parts
         ]
         row(method, *cells, published)
 

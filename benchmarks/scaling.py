@@ -2,7 +2,6 @@
 
 import argparse
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -15,10 +14,9 @@ import bigpen as bp
 from benchmarks import stores
 from benchmarks.measuring import header, measured, row
 from benchmarks.workloads import WORKLOADS
-from bigpen.data.lazy import selection_of
-from bigpen.engine.threads import in_threads, local_threads
 
-CASES = "methylation", "mutation", "parprox", "genotypes"
+CASES = "methylation", "mutation", "parprox"
+COLUMNS = "fit", "budget", "peak MB", "s", "sweeps", "passes", "selected", "kkt"
 
 
 def warm_up() -> None:
@@ -89,32 +87,17 @@ def parprox(folder: Path) -> str:
     )
 
 
-def genotypes(folder: Path) -> str:
-    path = stores.genotypes(folder)
-    options = {"covariates": ["age", "sex"], "cv": None, "n_lambdas": 50, "lambda_ratio": 0.119}
-    result = report("genotypes, 50,000 × 200,000", path, "3GB", bp.Logistic("y"), **options)
-    source, start = selection_of(bp.read(path).data).source, time.perf_counter()
-    runs = np.array_split(np.arange(source.shape[1]), 625)
-    sum(in_threads(lambda run: source.read(run).size, runs, local_threads()))
-    bare = time.perf_counter() - start
-    return (
-        f"genotypes: a bare read takes {bare:.1f} s, and a pass of the fit "
-        f"{result.seconds / result.passes / bare:.1f} times that"
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"by default all of: {', '.join(CASES)}")
-    parser.add_argument("--folder", type=Path, default=Path("build/stores"), help="needs 12 GB")
+    parser.add_argument("--folder", type=Path, default=Path("build/stores"), help="needs 6 GB")
     options = parser.parse_args()
     runs = {
         "methylation": partial(workload, "methylation", memory="300MB"),
         "mutation": partial(workload, "mutation", memory="500MB"),
         "parprox": parprox,
-        "genotypes": genotypes,
     }
-    header("fit", "budget", "peak MB", "s", "sweeps", "passes", "selected", "kkt")
+    header(*COLUMNS)
     print("", *[runs[name](options.folder) for name in options.cases or CASES], sep="\n")
 
 

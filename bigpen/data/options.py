@@ -21,8 +21,8 @@ OPTIONS = Options()
 class set_options:
     """Set options for good, or inside a ``with`` block.
 
-    Parameters
-    ----------
+    Other Parameters
+    ----------------
     memory : str, int or None
         The most that a call may hold beyond its input, such as ``"4GB"`` or a number of bytes.
         On a cluster it holds for each worker and for the client. ``None`` takes half of the

@@ -3,8 +3,6 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
-from functools import partial
-
 import numpy as np
 import xarray as xr
 
