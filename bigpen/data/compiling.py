@@ -2,15 +2,65 @@
 
 from typing import Any
 
+from llvmlite.binding import Linkage, ModuleRef
 from numba import njit
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+
+class _LinkOnly(JITCodeLibrary):
+    """Code that is only ever linked into its callers.
+
+    numba optimizes and emits each function with all that it calls, so a leaf is compiled once for
+    every function above it. Here that is left to the outermost one.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self._for_callers = self._final_module.clone()
+        for function in self._for_callers.functions:
+            if not function.is_declaration and function.linkage == Linkage.external:
+                function.linkage = Linkage.linkonce_odr
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = Linkage.available_externally  # gets no machine code
+
+    def _get_module_for_linking(self) -> ModuleRef:
+        self._ensure_finalized()
+        return self._for_callers
+
+
+class _Roomy(Compiler):
+    """CPython maps and unmaps memory whenever a call crosses the end of a 16 kB chunk of its stack.
+
+    numba's deep recursion does that all the time. One huge frame makes it take a large chunk.
+    """
+
+    def compile_extra(self, func: Any) -> Any:
+        return super().compile_extra(func)
+
+    compile_extra.__code__ = compile_extra.__code__.replace(co_stacksize=2**15)
+
+
+class _Deferring(_Roomy):
+    def define_pipelines(self) -> Any:
+        # These hooks are numba's own business. Without them, compiling is only slower.
+        if {"_optimize_final_module", "_get_module_for_linking"} <= set(dir(JITCodeLibrary)):
+            self.state.library = _LinkOnly(self.state.targetctx.codegen(), "internal")
+        return super().define_pipelines()
+
 
 # Reordering sums lets them vectorize. NaN and infinity keep their meaning.
 _MATHS: dict[str, Any] = {
+    "pipeline_class": _Roomy,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
 COMPILE: dict[str, Any] = _MATHS | {"cache": True}
-_INTERNAL: dict[str, Any] = _MATHS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL: dict[str, Any] = _MATHS | {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": _Deferring,
+}
 
 # For a function that Python calls.
 compiled: Any = njit(**COMPILE | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": True})

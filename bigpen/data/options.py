@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -53,11 +54,14 @@ class set_options:
 
 def memory_budget() -> int:
     """Bytes that a call may hold in this process."""
-    if OPTIONS.memory is not None:
-        return OPTIONS.memory
+    return _machine_limit() // 2 if OPTIONS.memory is None else OPTIONS.memory
+
+
+@cache
+def _machine_limit() -> int:
     from distributed.system import memory_limit  # knows cgroups v1 and v2, and ulimit
 
-    return memory_limit() // 2
+    return memory_limit()
 
 
 def format_bytes(size: float) -> str:

@@ -4,6 +4,7 @@ Block code takes its array namespace from a `Device`, and moves data only throug
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,7 @@ def choose_device(on_workers: Callable[[Callable[[], Any]], list[Any]]) -> Devic
     return Device() if reason else CudaDevice()
 
 
+@cache
 def missing_gpu() -> str | None:
     """Why this process cannot use a GPU, or None if it can."""
     try:

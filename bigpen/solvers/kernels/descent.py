@@ -75,6 +75,8 @@ def descend(kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point) -> tup
             if worst <= tol:
                 return loss, worst
             objective, enough = loss + _penalty(goal, point), max(0.8 * seen, 0.2 * tol)
+            if worst > 4 * seen:  # η had drifted from the coefficients, and has in the history too
+                remembered = 0
             is_stale |= design.n_pools > 0  # an empty pool may need another pivot
         elif seen > _PROGRESS * recent[epochs % _WINDOW] and pivots_hold(
             design, model.pivots, point.coef
