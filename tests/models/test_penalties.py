@@ -115,9 +115,9 @@ def test_the_elastic_net_matches_glmnet(family, name, tmp_path):
     case = simulate(family)
     case.y /= case.y.std() if family == "linear" else 1  # glmnet rescales a linear outcome
     np.savetxt(tmp_path / "data", np.column_stack([case.y, case.X]))
-    script = f"""d <- as.matrix(read.table("data"))
+    script = f"""d <- as.matrix(read.table("data"));
         fit <- glmnet::glmnet(d[, -1], d[, 1], "{name}", alpha = 0.4,
-                              lambda = c(0.2, 0.05), thresh = 1e-20)
+                              lambda = c(0.2, 0.05), thresh = 1e-20);
         write(format(coef(fit)[, 2], digits = 15), "coef")"""
     subprocess.run(["Rscript", "-e", script.replace("\n", " ")], cwd=tmp_path, check=True)
     fit = case.fit(l1_ratio=0.4, lambdas=[0.05])
