@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import dask
 from dask.system import CPU_COUNT
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -33,12 +33,23 @@ def _controller(modules: int) -> ThreadpoolController:
 
 
 @contextmanager
+def _from_any_thread() -> Iterator[None]:
+    """threadpoolctl 3.8 ignores every thread but the first that set a limit, unless told not to."""
+    release = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    yield
+    release(force=True)
+
+
+@contextmanager
 def serial_blas() -> Iterator[None]:
     """The limit holds for the whole process, so the last thread to leave lifts it."""
     global _users
     with _lock:
         if _users == 0:
-            _limits.enter_context(_controller(len(sys.modules)).limit(limits=1, user_api="blas"))
+            with _from_any_thread():
+                limiter = _controller(len(sys.modules)).limit(limits=1, user_api="blas")
+            _limits.callback(limiter.restore_original_limits)
         _users += 1
     try:
         yield
@@ -46,7 +57,8 @@ def serial_blas() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limits.close()
+                with _from_any_thread():
+                    _limits.close()
 
 
 def in_threads(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:

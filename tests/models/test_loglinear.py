@@ -148,8 +148,11 @@ def test_relaxed_refits_the_lasso_s_terms():
 
 
 def test_terms_generators_and_graph():
-    fit = bp.loglinear(table((2,) * 4, n=100_000), lambdas=[0.02], max_order=2, **EXACT)
-    assert sorted(fit.generators()) == [("a", "b"), ("b", "c"), ("d",)]
+    counts, (X, terms) = table((2,) * 4, n=100_000), design((2,) * 4)
+    fit = bp.loglinear(counts, lambdas=[0.02], max_order=2, **EXACT)
+    beta = X.T @ np.log(convex(counts, 0.02, lambda term: len(term) <= 2)[1]).ravel() / 16
+    pairs = [t for t, value in zip(terms, beta, strict=True) if len(t) == 2 and abs(value) > 1e-5]
+    assert sorted(fit.generators()) == [*sorted(("abc"[j], "abc"[k]) for j, k in pairs), ("d",)]
     weights = {":".join(edge): weight for *edge, weight in fit.graph().edges(data="weight")}
     assert weights == pytest.approx(fit.terms().query("order == 2").norm.to_dict())
     saturated = bp.loglinear(table((2,) * 5), lambdas=[0.1], **EXACT)

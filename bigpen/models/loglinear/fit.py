@@ -78,7 +78,7 @@ def loglinear(
     --------
     >>> import numpy as np, pandas as pd, bigpen as bp
     >>> cases = pd.DataFrame(np.random.default_rng(0).random((500, 3)) < 0.5, columns=[*"abc"])
-    >>> cases["b"] |= cases["a"]
+    >>> cases.loc[:300, "b"] = cases["a"]
     >>> list(bp.loglinear(cases).graph("1se").edges)
     [('a', 'b')]
     """
