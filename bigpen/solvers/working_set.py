@@ -13,6 +13,8 @@ from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
 
 # A working set with more cells than this is worth two threads on one run.
 _SPLIT_CELLS = 500_000
+# What visiting a column costs, in cells. It is most of the work on very sparse ones.
+_COLUMN_CELLS = 40
 # A call of the kernel cannot be interrupted, so it gets about this many cells times λ values.
 _CALL_CELLS = 20_000_000
 # Of the working set's memory, this is for the threads' packed copies of sparse columns.
@@ -65,7 +67,8 @@ class WorkingSetSolver:
         """Solve the runs side by side. `tick` gets the number of new λ values as they are done."""
         threads = self.problem.matrix.budget.threads
         # Idle threads take later parts of a run. Their cold start costs about three λ values.
-        cuts = min(threads // len(runs), 4) if self._cells > _SPLIT_CELLS else 1
+        work = self._cells + _COLUMN_CELLS * len(self.slots.features)
+        cuts = min(threads // len(runs), 4) if work > _SPLIT_CELLS else 1
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts)]
         results: list[list[Solved]] = [[] for _ in runs]
         for k, solved in in_threads(
