@@ -61,11 +61,12 @@ _INTERNAL: dict[str, Any] = _MATHS | {
     "no_cfunc_wrapper": True,
     "pipeline_class": _Deferring,
 }
+_jit: Any = njit  # its stubs do not know all of its options
 
 # For a function that Python calls.
-compiled: Any = njit(**COMPILE | {"nogil": True, "no_cfunc_wrapper": True, "_nrt": True})
+compiled: Any = _jit(nogil=True, no_cfunc_wrapper=True, _nrt=True, **COMPILE)
 # For one that only compiled code calls; from Python it would crash. Without the code that converts
 # its arguments it compiles in half the time, and it is cached as part of its callers.
-internal: Any = njit(**_INTERNAL | {"_nrt": True})
+internal: Any = _jit(_nrt=True, **_INTERNAL)
 # The same without reference counts, for one that neither makes an array nor gets a new one back.
-borrowing: Any = njit(**_INTERNAL | {"_nrt": False})
+borrowing: Any = _jit(_nrt=False, **_INTERNAL)
