@@ -1,6 +1,6 @@
 site_name: bigpen
 site_dir: build/site
-use_directory_urls: false # so that the site opens from a folder
+use_directory_urls: false # so that the pages open from a folder; search needs a server
 strict: true
 theme:
   name: readthedocs
