@@ -14,7 +14,8 @@ import bigpen as bp
 
 out = Path(sys.argv[1] if len(sys.argv) > 1 else "demo-output")
 
-table = SurvLoader().load_dataset("DBCD")["df"].set_index("pid").rename_axis("sample")
+table = SurvLoader().load_dataset("DBCD")["df"].set_index("pid")
+table = table.rename(index="P{}".format).rename_axis("sample")
 expression = table.filter(like="num_").rename(columns=lambda name: name.removeprefix("num_"))
 X = bp.convert(
     xr.DataArray(expression, dims=("sample", "feature")),
