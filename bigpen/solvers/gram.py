@@ -4,6 +4,9 @@ With far more samples than features, a pass over the columns costs much more tha
 Gram matrix, and that matrix hardly changes along the path or between folds. So each iteration takes
 the exact gradients of a whole stretch in one product, and solves their quadratic models in memory:
 as least squares on a square root of the Gram matrix, by the working-set kernel.
+
+What does change is the curvature along η itself, where the Cox Hessian also has most of what is
+off its diagonal. BFGS updates learn that from the steps.
 """
 
 from collections.abc import Callable
@@ -23,8 +26,10 @@ from bigpen.solvers.working_set import WorkingSetSolver
 
 _MOST_FEATURES, _LEAST_CELLS, _LEAST_HEIGHT = 4000, 5_000_000, 8
 _SLAB_SAMPLES = 2048
-# A stretch that takes more iterations than this gets a new Gram matrix.
-_SLOW = 5
+# After these steps, a new Gram matrix is worth its cost if this many more would not be enough.
+_REVIEWS, _SLOW = (2, 5), 4
+# A step that leaves more than this share of the violation has something to teach the matrix.
+_POOR = 0.1
 # The root of the total weight in the least squares problems, of which the real rows have one each.
 _STRETCH = 2.0**14
 
@@ -47,11 +52,12 @@ def suits_gram(problem: Problem) -> bool:
 
 class _Stiffened(Iterate):
     stiffness = 1.0  # the multiple of the Gram matrix that the last step met
+    last: tuple[np.ndarray, np.ndarray, float] | None = None  # β, gradient and violation before it
 
 
 class GramSolver(StreamingSolver):
     name, max_iterations, patience, iterate = "gram", 30, 30, _Stiffened
-    _factor: np.ndarray | None = None
+    _gram: np.ndarray | None = None
 
     def solve(self, runs: list[Run], tol: float, tick: Callable[[int], None]) -> list[list[Solved]]:
         results = super().solve(runs, tol, tick)
@@ -73,13 +79,15 @@ class GramSolver(StreamingSolver):
         return solver
 
     def _propose(self, iterates: list[_Stiffened], pulls: np.ndarray, tol: float) -> np.ndarray:
-        if self._factor is None or (iterates[-1].steps == _SLOW and iterates[-1].kkt > 10 * tol):
-            self._factorize(iterates[-1].curvature)
         slots, free = self.slots, self.slots.n_free
         coefs = np.array([now.coef for now in iterates])
         beta = np.vstack([coefs[:, :free].T, self._sums @ coefs[:, free:].T])
         gradients = np.zeros_like(beta)
-        gradients[self._design.columns[1:] - 1] = pulls.T
+        gradients[np.append(np.arange(free), free + slots.columns)] = pulls.T
+        worst = int(np.argmax([now.kkt for now in iterates]))
+        self._revise(iterates[worst], beta[:, worst], gradients[:, worst], tol)
+        for k, now in enumerate(iterates):
+            now.last = beta[:, k], gradients[:, k], now.kkt
         scales = np.array([now.stiffness * now.curvature.sum() for now in iterates])
         # Least squares on the root has, with these outcomes, the iterates' own gradients.
         moved = scipy.linalg.solve_triangular(
@@ -131,7 +139,23 @@ class GramSolver(StreamingSolver):
             now.coef, self.slots.starts, now.penalties, self.problem.mix
         )
 
-    def _factorize(self, curvature: np.ndarray) -> None:
+    def _revise(self, now: _Stiffened, beta: np.ndarray, gradient: np.ndarray, tol: float) -> None:
+        """Improve the Gram matrix, if it has served this iterate poorly."""
+        rate = min(now.kkt / now.last[2], 1.0) if now.last else 0.0
+        is_slow = now.steps in _REVIEWS and now.kkt * rate**_SLOW > tol and now.kkt > 10 * tol
+        if self._gram is None or is_slow:
+            self._gram = self._weighted_gram(now.curvature)
+        elif rate < _POOR or now.kkt < 3 * tol:
+            return
+        if now.last is not None:
+            step, met = beta - now.last[0], (now.last[1] - gradient) / now.curvature.sum()
+            assumed = self._gram @ step
+            if step @ met > 0.05 * (step @ assumed) > 0:
+                pair = np.array([met, assumed])
+                self._gram += pair.T / [step @ met, -step @ assumed] @ pair
+        self._factorize(self._gram)
+
+    def _weighted_gram(self, curvature: np.ndarray) -> np.ndarray:
         problem, slots, root = self.problem, self.slots, np.sqrt(curvature / curvature.sum())
         pieces = problem.matrix.reduce(
             Gather(problem.scaling.moments, slots.features), slots.features
@@ -150,18 +174,24 @@ class GramSolver(StreamingSolver):
         gram = np.zeros((size, size))
         for part in in_threads(of_slab, range(0, len(root), _SLAB_SAMPLES), threads):
             gram += part
+        return gram
+
+    def _factorize(self, gram: np.ndarray) -> None:
+        problem, slots, size = self.problem, self.slots, len(gram)
         diagonal, ridge = np.where(gram.diagonal() > 0, gram.diagonal(), 1), 1e-5
         while True:  # rounding may have left it indefinite
             try:
-                self._factor = np.linalg.cholesky(gram + np.diag(ridge * diagonal))
+                ridged = gram.copy()
+                np.fill_diagonal(ridged, gram.diagonal() + ridge * diagonal)
+                factor = scipy.linalg.cholesky(ridged.T, overwrite_a=True, check_finite=False).T
                 break
             except np.linalg.LinAlgError:
                 ridge *= 10
         # The real intercept is an unpenalized column here. The kernel's own is held at zero by a
         # first sample of enormous weight. Each column ends where the triangle does.
         self._root = np.zeros((size, size + 1), np.float32 if problem.tol >= 1e-5 else np.float64)
-        self._root[:, 1:] = _STRETCH * self._factor
-        self._factor = self._root[:, 1:].astype(float) / _STRETCH
+        self._root[:, 1:] = np.multiply(factor, _STRETCH, out=factor)
+        self._factor = np.divide(self._root[:, 1:], _STRETCH, out=factor)
         table, zeros = (
             np.vstack([np.zeros((1, 4), np.int64), describe(self._root)]),
             np.zeros(size + 1),
