@@ -70,3 +70,5 @@ compiled: Any = _jit(nogil=True, no_cfunc_wrapper=True, _nrt=True, **COMPILE)
 internal: Any = _jit(_nrt=True, **_INTERNAL)
 # The same without reference counts, for one that neither makes an array nor gets a new one back.
 borrowing: Any = _jit(_nrt=False, **_INTERNAL)
+# The same, for a small one whose sums must be taken as they are written. It is always inlined.
+in_order: Any = _jit(_nrt=False, forceinline=True, **_INTERNAL | {"fastmath": {"contract"}})

@@ -10,10 +10,13 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from bigpen.families.base import Loss, LossData
+from bigpen.families.elementary import exp, log
 
 # Rows of the integers. A sample is at risk at the event times FIRST <= k < END.
 # TIME_STRATUM is indexed by event time, and is -1 past the last one.
-FIRST, END, STRATUM, TIME_STRATUM, EFRON = range(5)
+# The kernel counts event times from 1, and 0 stands for none: LAST is the last one at which a
+# sample is at risk, and BEFORE the last one of its stratum before it entered.
+FIRST, END, STRATUM, TIME_STRATUM, EFRON, LAST, BEFORE = range(7)
 
 
 class CoxLoss(Loss):
@@ -47,73 +50,84 @@ class CoxLoss(Loss):
         time_stratum[: len(event_times)] = event_times // (2 * n)
         first, end = np.searchsorted(event_times, [entry, leaving], side="right")
         efron = np.full(n, ties == "efron")
-        super().__init__(event, weights, offset, [first, end, stratum, time_stratum, efron])
+        last = end * (first < end)
+        before = first * ((first < end) & (time_stratum[first - 1] == stratum))
+        rows = [first, end, stratum, time_stratum, efron, last, before]
+        super().__init__(event, weights, offset, rows)
 
     @staticmethod
     def kernel(
         data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
     ) -> float:
-        weights, event = data.weights, data.y
-        first, end, stratum = data.integers[FIRST], data.integers[END], data.integers[STRATUM]
+        # Branches on a sample's weight or event would be mispredicted, so the loops have none.
+        # Unsigned indices need no test for a negative one.
+        weights, event, stratum = data.weights, data.y, data.integers[STRATUM]
+        last, before = data.integers[LAST], data.integers[BEFORE]
         time_stratum, efron = data.integers[TIME_STRATUM], data.integers[EFRON, 0]
         n, times, strata = len(eta), 0, 0
+        counted = curvature  # each sample's weight, or 0 if it is never at risk
         for i in range(n):
-            times, strata = max(times, end[i]), max(strata, stratum[i] + 1)
-        shift = np.full(strata, -np.inf)
+            times, strata = max(times, last[i]), max(strata, stratum[i] + 1)
+            counted[i] = weights[i] * (last[i] > 0)
+            residual[i] = eta[i] + (0.0 if counted[i] > 0 else -1e300)
+        shift = np.full(strata, -1e300)
         for i in range(n):
-            if weights[i] > 0 and first[i] < end[i]:
-                shift[stratum[i]] = max(shift[stratum[i]], eta[i])
+            if residual[i] > shift[np.uint64(stratum[i])]:
+                shift[np.uint64(stratum[i])] = residual[i]
+        for i in range(n):
+            residual[i] -= shift[np.uint64(stratum[i])]
+        value, risk = 0.0, residual
+        for i in range(n):
+            value -= event[i] * counted[i] * residual[i]
+            risk[i] = counted[i] * exp(max(residual[i], -300.0))
 
         # Per event time: the change of the risk sum, and the events' risk, weight and number.
-        sums = np.zeros((times, 4))
-        value = 0.0
+        sums = np.zeros((times + 1, 4))
         for i in range(n):
-            residual[i] = curvature[i] = 0.0
-            if weights[i] > 0 and first[i] < end[i]:
-                shifted = eta[i] - shift[stratum[i]]
-                risk = residual[i] = weights[i] * np.exp(max(shifted, -300.0))
-                last = end[i] - 1
-                sums[last, 0] += risk
-                if first[i] > 0 and time_stratum[first[i] - 1] == stratum[i]:
-                    sums[first[i] - 1, 0] -= risk
-                sums[last, 1] += event[i] * risk
-                sums[last, 2] += event[i] * weights[i]
-                sums[last, 3] += event[i]
-                value -= event[i] * weights[i] * shifted
+            k, own, happened = np.uint64(last[i]), risk[i], event[i] * (counted[i] > 0)
+            sums[k, 0] += own
+            sums[k, 1] += happened * own
+            sums[k, 2] += happened * counted[i]
+            sums[k, 3] += happened
+            if before[i]:
+                sums[before[i], 0] -= own
 
-        # Per event time: the hazard's step and its square term, then how much less of each
+        # Per event time: the hazard and its square term so far, then how much less of each
         # Efron's rule gives to the tied events themselves.
-        steps = np.zeros((times, 4))
-        risk_set = 0.0
-        for k in range(times - 1, -1, -1):
-            if k + 1 < times and time_stratum[k + 1] != time_stratum[k]:
-                risk_set = 0.0
-            risk_set = max(risk_set + sums[k, 0], sums[k, 1])  # the bound guards rounding
-            terms = int(sums[k, 3] if efron else min(sums[k, 3], 1.0))
+        for k in range(times, 0, -1):
+            later = sums[k + 1, 0] if k < times and time_stratum[k] == time_stratum[k - 1] else 0.0
+            sums[k, 0] = max(later + sums[k, 0], sums[k, 1])  # the bound guards rounding
+        logs, count, hazard, square = np.empty((2, n)), 0, 0.0, 0.0
+        sums[0, 0] = sums[0, 1] = sums[0, 2] = sums[0, 3] = 0.0
+        for k in range(1, times + 1):
+            if k > 1 and time_stratum[k - 1] != time_stratum[k - 2]:
+                hazard = square = 0.0
+            terms, less_hazard, less_square = int(sums[k, 3] if efron else sums[k, 3] > 0), 0.0, 0.0
             for tie in range(terms):
                 weight, gone = sums[k, 2] / terms, tie / terms
-                remaining = risk_set - gone * sums[k, 1]
+                remaining = sums[k, 0] - gone * sums[k, 1]
+                logs[0, count], logs[1, count], count = weight, remaining, count + 1
                 step = weight / remaining
-                value += weight * np.log(remaining)
-                steps[k, 0] += step
-                steps[k, 1] += step / remaining
-                steps[k, 2] += step * gone
-                steps[k, 3] += step / remaining * gone * (2 - gone)
-        for k in range(1, times):
-            if time_stratum[k - 1] == time_stratum[k]:
-                steps[k, 0] += steps[k - 1, 0]
-                steps[k, 1] += steps[k - 1, 1]
+                hazard, square = hazard + step, square + step / remaining
+                less_hazard += step * gone
+                less_square += step / remaining * gone * (2 - gone)
+            sums[k, 0], sums[k, 1], sums[k, 2], sums[k, 3] = (
+                hazard,
+                square,
+                less_hazard,
+                less_square,
+            )
+        for term in range(count):
+            value += logs[0, term] * log(logs[1, term])
 
         for i in range(n):
-            risk, last = residual[i], end[i] - 1
-            if risk > 0:
-                hazard = steps[last, 0] - event[i] * steps[last, 2]
-                square = steps[last, 1] - event[i] * steps[last, 3]
-                if first[i] > 0 and time_stratum[first[i] - 1] == stratum[i]:
-                    hazard -= steps[first[i] - 1, 0]
-                    square -= steps[first[i] - 1, 1]
-                residual[i] = event[i] * weights[i] - risk * hazard
-                curvature[i] = max(risk * (hazard - risk * square), 0.0)
+            k, own = np.uint64(last[i]), risk[i]
+            hazard = sums[k, 0] - event[i] * sums[k, 2]
+            square = sums[k, 1] - event[i] * sums[k, 3]
+            if before[i]:
+                hazard, square = hazard - sums[before[i], 0], square - sums[before[i], 1]
+            residual[i] = event[i] * counted[i] - own * hazard
+            curvature[i] = max(own * (hazard - own * square), 0.0)
         return value
 
     @staticmethod

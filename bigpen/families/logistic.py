@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from bigpen.families.base import Loss, LossData
+from bigpen.families.elementary import exp, log1p
 
 
 class LogisticLoss(Loss):
@@ -19,12 +20,12 @@ class LogisticLoss(Loss):
         for i in range(len(eta)):
             sign = 2 * data.y[i] - 1
             margin = sign * eta[i]
-            odds = np.exp(-abs(margin))
+            odds = exp(-abs(margin))
             likelier = 1 / (1 + odds)
             miss = odds * likelier if margin > 0 else likelier
             residual[i] = data.weights[i] * sign * miss
             curvature[i] = data.weights[i] * odds * likelier * likelier
-            value += data.weights[i] * (np.log1p(odds) + max(-margin, 0.0))
+            value += data.weights[i] * (log1p(odds) + max(-margin, 0.0))
         return value
 
     @staticmethod

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import logsumexp, xlogy
 
 from bigpen.families.base import Loss, LossData
+from bigpen.families.elementary import exp
 
 
 class PoissonLoss(Loss):
@@ -16,7 +17,7 @@ class PoissonLoss(Loss):
         value = 0.0
         for i in range(len(eta)):
             # The cap keeps a wild η of a held-out sample from giving 0 × infinity.
-            mean = np.exp(min(eta[i], 300.0))
+            mean = exp(min(eta[i], 300.0))
             residual[i] = data.weights[i] * (data.y[i] - mean)
             curvature[i] = data.weights[i] * mean
             value += data.weights[i] * (mean - data.y[i] * min(eta[i], 300.0))
