@@ -30,6 +30,7 @@ def gathered_bytes(matrix: Matrix, moments: Moments, features: np.ndarray) -> np
 class Gather(Reduction):
     """Gives pieces that are CSR, or C-ordered int8, float32 or float64.
 
+    CSR is float32 where that is exact, as it is for counts, and otherwise float64.
     Missing floats are replaced by the feature's mean. In int8 they stay `MISSING_INT8`.
     """
 
@@ -61,6 +62,9 @@ class Gather(Reduction):
             data = values.data.astype(np.float64)
             if incomplete:
                 data = np.where(np.isnan(data), np.repeat(mean, np.diff(values.indptr)), data)
+            with np.errstate(over="ignore"):
+                single = data.astype(np.float32)
+            data = single if np.array_equal(single, data) else data
             pattern = values.indices.astype(np.int32), values.indptr.astype(np.int32)
             values = sp.csr_array((data, *pattern), shape=values.shape)
         elif incomplete and values.dtype != np.int8:

@@ -91,20 +91,17 @@ class Run(NamedTuple):
     behind: list[Solution]  # one or two solutions at the λ values before the first without a start
 
     def split(self, parts: int) -> list["Run"]:
-        """Shorter runs that can be solved side by side. The first has all the repairs."""
+        """Runs that take the new λ values in turn. The first has all the repairs.
+
+        Twice the stride costs little more per λ, and the runs end at about the same time.
+        """
         repairs = sum(start is not None for start in self.starts)
-        parts = max(1, min(parts, (len(self.starts) - repairs) // 8))
-        # Later λ values cost more, so the later parts are shorter.
-        cuts = [
-            0,
-            *(
-                repairs + round((len(self.starts) - repairs) * (k / parts) ** 0.7)
-                for k in range(1, parts + 1)
-            ),
-        ]
+        parts = max(1, min(parts, (len(self.starts) - repairs) // 4))
+        new = range(repairs, len(self.starts))
+        shares = [[*range(repairs), *new[::parts]], *(new[k::parts] for k in range(1, parts))]
         return [
-            self._replace(lambdas=self.lambdas[a:b], starts=self.starts[a:b])
-            for a, b in pairwise(cuts)
+            self._replace(lambdas=self.lambdas[ks], starts=[self.starts[k] for k in ks])
+            for ks in map(list, shares)
         ]
 
 

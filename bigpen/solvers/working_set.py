@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from bigpen.engine.gather import Gather, Piece
 from bigpen.engine.threads import in_threads
 from bigpen.solvers.driver import Driver
-from bigpen.solvers.kernels.columns import KIND, LENGTH, SPARSE, Design, describe
+from bigpen.solvers.kernels.columns import KIND, LENGTH, SPARSE32, Design, describe
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
 
 # A working set with more cells than this is worth two threads on one run.
@@ -48,7 +48,7 @@ class WorkingSetSolver:
         for features, values in self._pieces:
             table[free + np.searchsorted(slots.features, features)] = describe(values)
         means = np.concatenate([np.zeros(free), moments.mean[slots.features]])
-        is_sparse = table[:, KIND] == SPARSE
+        is_sparse = table[:, KIND] >= SPARSE32
         self.design = Design(
             table,
             np.where(is_sparse, 0.0, means),
@@ -66,7 +66,7 @@ class WorkingSetSolver:
     def solve(self, runs: list[Run], tol: float, tick: Callable[[int], None]) -> list[list[Solved]]:
         """Solve the runs side by side. `tick` gets the number of new λ values as they are done."""
         threads = self.problem.matrix.budget.threads
-        # Idle threads take later parts of a run. Their cold start costs about three λ values.
+        # Idle threads take a share of a run.
         work = self._cells + _COLUMN_CELLS * len(self.slots.features)
         cuts = min(threads // len(runs), 4) if work > _SPLIT_CELLS else 1
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts)]
@@ -75,7 +75,7 @@ class WorkingSetSolver:
             lambda job: (job[0], self._solve(job[1], tol, tick)), parts, threads
         ):
             results[k] += solved
-        return results
+        return [sorted(run, key=lambda solved: -solved.solution.lam) for run in results]
 
     def refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
         """Solve again on each solution's nonzero features, at a share of its λ."""

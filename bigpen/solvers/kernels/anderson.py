@@ -10,7 +10,7 @@ import numpy as np
 
 from bigpen.data.compiling import borrowing, internal
 from bigpen.solvers.kernels.cholesky import factorize, substitute
-from bigpen.solvers.kernels.columns import Design, copy, inner, push
+from bigpen.solvers.kernels.columns import Design, add, copy, inner
 
 DEPTH = 10
 
@@ -71,13 +71,13 @@ def mix(
             _move(eta, share, history.etas[a], history.etas[row])
 
 
-@internal
+@borrowing
 def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.ndarray) -> None:
     """Set to zero the groups of a mix that are zero in the latest iterate, or point against it.
 
     Where members have a penalty of their own, the same goes for each of them.
     """
-    ones, lift = np.empty(0), 0.0
+    lift = 0.0
     for g in range(len(design.penalties)):
         agreement = 0.0
         for slot in range(design.starts[g], design.starts[g + 1]):
@@ -85,11 +85,9 @@ def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.n
         if agreement <= 0 or design.mix.sparsity:
             for slot in range(design.starts[g], design.starts[g + 1]):
                 if coef[slot] != 0 and (agreement <= 0 or latest[slot] * coef[slot] <= 0):
-                    if len(ones) == 0:
-                        ones = np.ones(len(eta))
                     j = design.columns[slot]
                     step = coef[slot] * design.factors[j]
-                    push(design.table, j, design.shifts[j], step, ones, eta)
+                    add(design.table, j, design.shifts[j], -step, eta)
                     lift += step * design.lifts[j]
                     coef[slot] = 0.0
     coef[0] -= lift

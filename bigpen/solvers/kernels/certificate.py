@@ -41,14 +41,13 @@ def certify(
     multipliers: np.ndarray,
 ) -> float:
     """The largest violation. `scores` gets the λ below which each group would enter."""
-    gradient, pull = np.full(len(design.factors), np.nan), np.empty(len(coef))
+    gradient, pull = np.empty(len(design.factors)), np.empty(len(coef))
     pull[0] = residual_sum = total(residual)
+    for j in range(1, len(gradient)):
+        product = dot(design.table, j, design.shifts[j], residual)
+        gradient[j] = design.factors[j] * (product - design.lifts[j] * residual_sum)
     for slot in range(1, len(coef)):
-        j = design.columns[slot]
-        if np.isnan(gradient[j]):
-            product = dot(design.table, j, design.shifts[j], residual)
-            gradient[j] = design.factors[j] * (product - design.lifts[j] * residual_sum)
-        pull[slot] = gradient[j]
+        pull[slot] = gradient[design.columns[slot]]
     if design.n_pools:
         first = design.starts[0]
         take_multipliers(

@@ -4,22 +4,27 @@ Columns stay in the arrays that they were gathered into. A table gives each one'
 address, so one compiled solver serves any mix of types, and nothing is copied to make a matrix.
 Dense columns are read as ``x - mean``. Sparse ones are read as they are, and callers correct for
 their mean with `Design.lifts`.
+
+A sparse column has so few entries that a call costs as much as its loop, so the operations inline
+the usual sparse kind, and call out for the others.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import carray, types
+from numba import types
 from numba.extending import intrinsic, overload
 
-from bigpen.data.compiling import borrowing, internal
+from bigpen.data.compiling import borrowing, in_order, internal
 from bigpen.data.lazy import MISSING_INT8
 from bigpen.solvers.kernels.penalty import Mix
 
-FLOAT64, FLOAT32, INT8, SPARSE = range(4)
+FLOAT64, FLOAT32, INT8, SPARSE32, SPARSE64 = range(5)
 KIND, VALUES, ROWS, LENGTH = range(4)
+_WORDS = 0, 0, 0, 2, 3  # by kind: how many times four bytes a packed entry takes
 _KINDS = {np.dtype(np.float64): FLOAT64, np.dtype(np.float32): FLOAT32, np.dtype(np.int8): INT8}
+_SPARSE_KINDS = {np.dtype(np.float64): SPARSE64, np.dtype(np.float32): SPARSE32}
 
 
 class Design(NamedTuple):
@@ -56,10 +61,10 @@ def describe(values: Any) -> np.ndarray:
     count, n = values.shape
     table = np.zeros((count, 4), np.int64)
     if sp.issparse(values):
-        assert values.data.dtype == np.float64 and values.indices.dtype == np.int32
+        assert values.indices.dtype == np.int32
         starts = values.indptr[:-1].astype(np.int64)
-        table[:, KIND], table[:, LENGTH] = SPARSE, np.diff(values.indptr)
-        table[:, VALUES] = values.data.ctypes.data + 8 * starts
+        table[:, KIND], table[:, LENGTH] = _SPARSE_KINDS[values.dtype], np.diff(values.indptr)
+        table[:, VALUES] = values.data.ctypes.data + values.data.itemsize * starts
         table[:, ROWS] = values.indices.ctypes.data + 4 * starts
     else:
         assert values.flags.c_contiguous
@@ -68,14 +73,16 @@ def describe(values: Any) -> np.ndarray:
     return table
 
 
-def _as_pointer(typing_context: Any, address: Any) -> Any:
+def _as_pointer(typing_context: Any, address: Any, kind: Any) -> Any:
+    pointer = types.CPointer(kind.instance_type)
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
 
-    return types.voidptr(address), generate
+    return pointer(address, kind), generate
 
 
-_pointer: Any = intrinsic(_as_pointer)
+_at: Any = intrinsic(_as_pointer)  # the numbers of a type that start at an address
 
 
 def _centred(value: Any, shift: float) -> float:
@@ -90,113 +97,190 @@ def _centred_by_type(value, shift):  # type: ignore[no-untyped-def]  # numba com
 
 
 @borrowing
-def _dot(x: np.ndarray, shift: float, r: np.ndarray) -> float:
+def _dense_dot(x: Any, count: int, shift: float, r: np.ndarray) -> float:
     total = 0.0
-    for i in range(len(x)):
+    for i in range(count):
         total += _centred(x[i], shift) * r[i]
     return total
 
 
-@internal
-def dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
-    """``xᵀr``."""
-    kind, values, count = table[j, KIND], _pointer(table[j, VALUES]), table[j, LENGTH]
-    if kind == FLOAT32:
-        return _dot(carray(values, count, np.float32), shift, r)
-    if kind == INT8:
-        return _dot(carray(values, count, np.int8), shift, r)
-    x = carray(values, count, np.float64)
-    if kind == FLOAT64:
-        return _dot(x, shift, r)
-    rows = carray(_pointer(table[j, ROWS]), count, np.uint32)
-    total = 0.0
-    for k in range(count):
-        total += x[k] * r[rows[k]]
-    return total
+@in_order
+def _sparse_dot(x: Any, rows: Any, count: int, r: np.ndarray) -> float:
+    """Four plain sums. The vector instructions that gather would take twice as long."""
+    a = b = c = d = 0.0
+    k = 0
+    while k + 3 < count:
+        a += x[k] * r[rows[k]]
+        b += x[k + 1] * r[rows[k + 1]]
+        c += x[k + 2] * r[rows[k + 2]]
+        d += x[k + 3] * r[rows[k + 3]]
+        k += 4
+    while k < count:
+        a += x[k] * r[rows[k]]
+        k += 1
+    return (a + b) + (c + d)
 
 
 @borrowing
-def _push(x: np.ndarray, shift: float, step: float, h: np.ndarray, r: np.ndarray) -> float:
+def _other_dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
+    kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
+    if kind == FLOAT32:
+        return _dense_dot(_at(x, np.float32), count, shift, r)
+    if kind == INT8:
+        return _dense_dot(_at(x, np.int8), count, shift, r)
+    if kind == FLOAT64:
+        return _dense_dot(_at(x, np.float64), count, shift, r)
+    return _sparse_dot(_at(x, np.float64), _at(table[j, ROWS], np.uint32), count, r)
+
+
+@in_order
+def dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
+    """``xᵀr``."""
+    kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
+    if kind == SPARSE32:
+        return _sparse_dot(_at(x, np.float32), _at(table[j, ROWS], np.uint32), count, r)
+    return _other_dot(table, j, shift, r)
+
+
+@borrowing
+def _dense_add(x: Any, count: int, shift: float, step: float, r: np.ndarray) -> None:
+    for i in range(count):
+        r[i] += step * _centred(x[i], shift)
+
+
+@in_order
+def _sparse_add(x: Any, rows: Any, count: int, step: float, r: np.ndarray) -> None:
+    for k in range(count):
+        r[rows[k]] += step * x[k]
+
+
+@borrowing
+def _other_add(table: np.ndarray, j: int, shift: float, step: float, r: np.ndarray) -> None:
+    kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
+    if kind == FLOAT32:
+        _dense_add(_at(x, np.float32), count, shift, step, r)
+    elif kind == INT8:
+        _dense_add(_at(x, np.int8), count, shift, step, r)
+    elif kind == FLOAT64:
+        _dense_add(_at(x, np.float64), count, shift, step, r)
+    else:
+        _sparse_add(_at(x, np.float64), _at(table[j, ROWS], np.uint32), count, step, r)
+
+
+@in_order
+def add(table: np.ndarray, j: int, shift: float, step: float, r: np.ndarray) -> None:
+    """``r += step * x``."""
+    kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
+    if kind == SPARSE32:
+        _sparse_add(_at(x, np.float32), _at(table[j, ROWS], np.uint32), count, step, r)
+    else:
+        _other_add(table, j, shift, step, r)
+
+
+@borrowing
+def _dense_push(
+    x: Any, count: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
+) -> float:
     total = 0.0
-    for i in range(len(x)):
+    for i in range(count):
         value = _centred(x[i], shift)
         total += value * r[i]
         r[i] -= step * value * h[i]
     return total
 
 
-@internal
-def push(
-    table: np.ndarray, j: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
-) -> float:
-    """``r -= step * h * x``. Returns ``xᵀr`` from before, which costs nothing more."""
-    kind, values, count = table[j, KIND], _pointer(table[j, VALUES]), table[j, LENGTH]
-    if kind == FLOAT32:
-        return _push(carray(values, count, np.float32), shift, step, h, r)
-    if kind == INT8:
-        return _push(carray(values, count, np.int8), shift, step, h, r)
-    x = carray(values, count, np.float64)
-    if kind == FLOAT64:
-        return _push(x, shift, step, h, r)
-    rows = carray(_pointer(table[j, ROWS]), count, np.uint32)
+@in_order
+def _sparse_push(x: Any, rows: Any, count: int, step: float, h: np.ndarray, r: np.ndarray) -> float:
     total = 0.0
     for k in range(count):
-        i = rows[k]
-        total += x[k] * r[i]
-        r[i] -= step * x[k] * h[i]
+        i, value = rows[k], x[k]
+        total += value * r[i]
+        r[i] -= step * value * h[i]
     return total
 
 
 @borrowing
-def _sums(x: np.ndarray, shift: float, h: np.ndarray) -> tuple[float, float]:
+def _other_push(
+    table: np.ndarray, j: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
+) -> float:
+    kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
+    if kind == FLOAT32:
+        return _dense_push(_at(x, np.float32), count, shift, step, h, r)
+    if kind == INT8:
+        return _dense_push(_at(x, np.int8), count, shift, step, h, r)
+    if kind == FLOAT64:
+        return _dense_push(_at(x, np.float64), count, shift, step, h, r)
+    return _sparse_push(_at(x, np.float64), _at(table[j, ROWS], np.uint32), count, step, h, r)
+
+
+@in_order
+def push(
+    table: np.ndarray, j: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
+) -> float:
+    """``r -= step * h * x``. Returns ``xᵀr`` from before, which costs nothing more."""
+    kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
+    if kind == SPARSE32:
+        return _sparse_push(_at(x, np.float32), _at(table[j, ROWS], np.uint32), count, step, h, r)
+    return _other_push(table, j, shift, step, h, r)
+
+
+@borrowing
+def _dense_sums(x: Any, count: int, shift: float, h: np.ndarray) -> tuple[float, float]:
     first = second = 0.0
-    for i in range(len(x)):
+    for i in range(count):
         value = _centred(x[i], shift)
         first += h[i] * value
         second += h[i] * value * value
     return first, second
 
 
-@internal
-def sums(table: np.ndarray, j: int, shift: float, h: np.ndarray) -> tuple[float, float]:
-    """``Σ h x`` and ``Σ h x²``."""
-    kind, values, count = table[j, KIND], _pointer(table[j, VALUES]), table[j, LENGTH]
-    if kind == FLOAT32:
-        return _sums(carray(values, count, np.float32), shift, h)
-    if kind == INT8:
-        return _sums(carray(values, count, np.int8), shift, h)
-    x = carray(values, count, np.float64)
-    if kind == FLOAT64:
-        return _sums(x, shift, h)
-    rows = carray(_pointer(table[j, ROWS]), count, np.uint32)
+@in_order
+def _sparse_sums(x: Any, rows: Any, count: int, h: np.ndarray) -> tuple[float, float]:
     first = second = 0.0
     for k in range(count):
-        first += h[rows[k]] * x[k]
-        second += h[rows[k]] * x[k] * x[k]
+        term = h[rows[k]] * x[k]
+        first, second = first + term, second + term * x[k]
     return first, second
 
 
+@borrowing
+def sums(table: np.ndarray, j: int, shift: float, h: np.ndarray) -> tuple[float, float]:
+    """``Σ h x`` and ``Σ h x²``."""
+    kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
+    if kind == FLOAT32:
+        return _dense_sums(_at(x, np.float32), count, shift, h)
+    if kind == INT8:
+        return _dense_sums(_at(x, np.int8), count, shift, h)
+    if kind == FLOAT64:
+        return _dense_sums(_at(x, np.float64), count, shift, h)
+    if kind == SPARSE32:
+        return _sparse_sums(_at(x, np.float32), _at(table[j, ROWS], np.uint32), count, h)
+    return _sparse_sums(_at(x, np.float64), _at(table[j, ROWS], np.uint32), count, h)
+
+
 @internal
-def pack(table: np.ndarray, count: int, room: int) -> tuple[np.ndarray, np.ndarray]:
+def pack(table: np.ndarray, count: int, room: int) -> np.ndarray:
     """Copy sparse columns side by side, within `room` bytes, and point the table at the copies.
 
-    Short columns that lie far apart miss the cache, and take five times as long. The returned
-    arrays must outlive the table.
+    Short columns that lie far apart miss the cache, and take five times as long. Zeros fill each
+    up to a multiple of four entries. The returned array must outlive the table.
     """
-    entries = 0
+    size = 0
     for j in range(count):
-        entries += table[j, LENGTH] if table[j, KIND] == SPARSE else 0
-    entries = min(entries, room // 12)
-    values, rows, used = np.empty(entries), np.empty(entries, np.uint32), 0
+        size += (table[j, LENGTH] + 3) * _WORDS[table[j, KIND]]
+    words, used = np.zeros(min(size, room // 4), np.uint32), 0
     for j in range(count):
-        length = table[j, LENGTH]
-        if table[j, KIND] == SPARSE and used + length <= entries:
-            copy(carray(_pointer(table[j, VALUES]), length, np.float64), values[used:])
-            copy(carray(_pointer(table[j, ROWS]), length, np.uint32), rows[used:])
-            table[j, VALUES] = np.int64(values.ctypes.data) + 8 * used
-            table[j, ROWS] = np.int64(rows.ctypes.data) + 4 * used
-            used += length
-    return values, rows
+        length, width = table[j, LENGTH], _WORDS[table[j, KIND]]
+        padded = length + -length % 4
+        if width and used + width * padded <= len(words):
+            for field, each in (VALUES, width - 1), (ROWS, 1):
+                source, target = _at(table[j, field], np.uint32), words[used:]
+                for k in range(each * length):
+                    target[k] = source[k]
+                table[j, field] = np.int64(words.ctypes.data) + 4 * used
+                used += each * padded
+            table[j, LENGTH] = padded
+    return words
 
 
 @internal
@@ -205,12 +289,12 @@ def predictor(design: Design, coef: np.ndarray, offset: np.ndarray, eta: np.ndar
     beta = np.zeros(len(design.factors))
     for slot in range(1, len(coef)):
         beta[design.columns[slot]] += coef[slot]
-    ones, intercept = np.ones(len(eta)), coef[0]
+    intercept = coef[0]
     copy(offset, eta)
     for j in range(len(beta)):
         if beta[j] != 0:
             step = beta[j] * design.factors[j]
-            push(design.table, j, design.shifts[j], -step, ones, eta)
+            add(design.table, j, design.shifts[j], step, eta)
             intercept -= step * design.lifts[j]
     for i in range(len(eta)):
         eta[i] += intercept

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigpen.data.compiling import borrowing, internal
 from bigpen.solvers.kernels.cholesky import substitute
-from bigpen.solvers.kernels.columns import Design, copy, dot, inner, push, total
+from bigpen.solvers.kernels.columns import Design, add, copy, dot, inner, total
 from bigpen.solvers.kernels.epoch import Model
 from bigpen.solvers.kernels.penalty import member_share, norm
 from bigpen.solvers.kernels.point import Goal, Point
@@ -63,7 +63,7 @@ def newton_step(kernel: Any, goal: Goal, model: Model, point: Point, new: Point)
     unit, bend = face.unit, face.bend
 
     gap, scaled, search, product = np.empty(size), np.zeros(size), np.zeros(size), np.empty(size)
-    moved, pushed, spare, ones = np.empty(n), np.empty(n), np.empty(n), np.ones(n)
+    moved, pushed, spare, shifted = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     _transposed(design, model, face, residual, gap)
     for slot in range(size):
         gap[slot] -= face.slope[slot]
@@ -80,10 +80,9 @@ def newton_step(kernel: Any, goal: Goal, model: Model, point: Point, new: Point)
         previous = current
         fill_pivots(design, model.pivots, search)
 
-        lift = _forward(design, model, search, ones, moved)
+        lift = _forward(design, model, search, moved)
         if data.is_coupled:  # the Hessian's product, as a difference of gradients
             small = 1e-6 / max(np.sqrt(inner(moved, moved) / n), 1e-100)
-            shifted = np.empty(n)
             for i in range(n):
                 shifted[i] = eta[i] + small * moved[i]
             kernel(data, shifted, pushed, spare)
@@ -133,9 +132,7 @@ def first_zero(design: Design, coef: np.ndarray, target: np.ndarray) -> float:
 
 
 @internal
-def _forward(
-    design: Design, model: Model, vector: np.ndarray, ones: np.ndarray, result: np.ndarray
-) -> float:
+def _forward(design: Design, model: Model, vector: np.ndarray, result: np.ndarray) -> float:
     """The centred columns times a vector. Returns what that centring adds to the intercept."""
     beta = np.zeros(len(design.factors))
     for slot in range(1, len(vector)):
@@ -145,7 +142,7 @@ def _forward(
     for j in range(len(beta)):
         if beta[j] != 0:
             step = beta[j] * design.factors[j]
-            push(design.table, j, design.shifts[j], -step, ones, result)
+            add(design.table, j, design.shifts[j], step, result)
             constant -= step * model.centres[j]
             lift += step * (design.lifts[j] - model.centres[j])
     for i in range(len(result)):

@@ -150,11 +150,11 @@ def worst_violation(
     The slots before ``starts[0]`` are unpenalized.
     """
     entry_levels(pull, starts, weights, mix, levels)
-    worst = 0.0
+    worst, is_nonzero = 0.0, nonzero_groups(coef, starts)
     for slot in range(starts[0]):
         worst = max(worst, abs(pull[slot]) / lam)
     for g in range(len(weights)):
-        if levels[g] > lam or norm(coef, starts[g], starts[g + 1]) > 0:
+        if levels[g] > lam or is_nonzero[g]:
             worst = max(
                 worst, violation(coef, pull, starts[g], starts[g + 1], lam * weights[g], mix)
             )
@@ -182,7 +182,12 @@ def shrink_all(
 
 @compiled
 def nonzero_groups(coef: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    mask = np.empty(len(starts) - 1, np.bool_)
+    # Counted in one loop. One for each group would end in a mispredicted branch.
+    counts, mask = np.empty(len(coef) + 1, np.int64), np.empty(len(starts) - 1, np.bool_)
+    counts[0] = count = 0
+    for slot in range(len(coef)):
+        count += abs(coef[slot]) > 0
+        counts[slot + 1] = count
     for g in range(len(mask)):
-        mask[g] = norm(coef, starts[g], starts[g + 1]) > 0
+        mask[g] = counts[starts[g + 1]] > counts[starts[g]]
     return mask

@@ -85,11 +85,13 @@ def _predict(design: Design, track: Track, lam: float) -> np.ndarray:
     stride = min((now - lam) / (before - now), _MAX_STRIDE) if before > now > lam else 0.0
     track.lambdas[0], track.lambdas[1] = now, lam
     chosen, priority = nonzero_groups(track.coef, starts), np.empty(len(track.scores))
-    for slot in range(starts[0]):
+    for slot in range(len(track.coef)):
         now = track.coef[slot]
-        track.coef[slot], track.previous[slot] = now + stride * (now - track.previous[slot]), now
+        moved = now + stride * (now - track.previous[slot])
+        track.coef[slot], track.previous[slot] = moved if now else 0.0, now
     for g in range(len(chosen)):
-        _extrapolate(track, starts[g], starts[g + 1], stride)
+        if chosen[g]:
+            _stop_at_zero(track, starts[g], starts[g + 1])
         priority[g] = track.scores[g] + stride * (track.scores[g] - track.previous_scores[g])
         track.previous_scores[g] = track.scores[g]
     if chosen.any():
@@ -112,18 +114,15 @@ def _put(values: np.ndarray, positions: np.ndarray, new: np.ndarray) -> None:
 
 
 @internal
-def _keep_alive(arrays: tuple[np.ndarray, np.ndarray]) -> None:
+def _keep_alive(array: np.ndarray) -> None:
     """numba frees an array after its last use, which an address in a table is not."""
 
 
 @borrowing
-def _extrapolate(track: Track, start: int, stop: int, stride: float) -> None:
+def _stop_at_zero(track: Track, start: int, stop: int) -> None:
     agreement = 0.0
     for slot in range(start, stop):
-        now = track.coef[slot]
-        track.coef[slot] += stride * (now - track.previous[slot])
-        track.previous[slot] = now
-        agreement += now * track.coef[slot]
+        agreement += track.previous[slot] * track.coef[slot]
     if agreement <= 0:
         for slot in range(start, stop):
             track.coef[slot] = 0.0

@@ -8,7 +8,7 @@ on how samples were normalized. All groups here have one member, and all columns
 import numpy as np
 
 from bigpen.data.compiling import borrowing, compiled, internal
-from bigpen.solvers.kernels.columns import Design, dot, push, total
+from bigpen.solvers.kernels.columns import Design, add, dot, push, total
 from bigpen.solvers.kernels.point import Point
 
 
@@ -67,14 +67,14 @@ def largest_slots(design: Design, coef: np.ndarray) -> np.ndarray:
 @internal
 def rebalance(design: Design, coef: np.ndarray, eta: np.ndarray) -> None:
     """Bring each sum back to zero after some coefficients were set to zero."""
-    sums, slots, ones = np.zeros(design.n_pools), largest_slots(design, coef), np.ones(len(eta))
+    sums, slots = np.zeros(design.n_pools), largest_slots(design, coef)
     for g in range(len(design.pools)):
         sums[design.pools[g]] += coef[design.starts[g]]
     for pool in range(len(sums)):
         if sums[pool] != 0:
             j = design.columns[slots[pool]]
             coef[slots[pool]] -= sums[pool]
-            push(design.table, j, design.shifts[j], sums[pool], ones, eta)
+            add(design.table, j, design.shifts[j], -sums[pool], eta)
             coef[0] -= sums[pool] * design.lifts[j]
 
 
