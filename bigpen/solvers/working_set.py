@@ -66,10 +66,11 @@ class WorkingSetSolver:
     def solve(self, runs: list[Run], tol: float, tick: Callable[[int], None]) -> list[list[Solved]]:
         """Solve the runs side by side. `tick` gets the number of new λ values as they are done."""
         threads = self.problem.matrix.budget.threads
-        # Idle threads take a share of a run.
+        # The last runs, which would leave threads idle, are shared among them.
         work = self._cells + _COLUMN_CELLS * len(self.slots.features)
-        cuts = min(threads // len(runs), 4) if work > _SPLIT_CELLS else 1
-        parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts)]
+        spare = len(runs) % threads if work > _SPLIT_CELLS else 0
+        cuts = [1] * (len(runs) - spare) + [min(threads // max(spare, 1), 4)] * spare
+        parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k])]
         results: list[list[Solved]] = [[] for _ in runs]
         for k, solved in in_threads(
             lambda job: (job[0], self._solve(job[1], tol, tick)), parts, threads

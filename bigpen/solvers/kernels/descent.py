@@ -69,31 +69,33 @@ def descend(kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point) -> tup
                 break
         _accept(trial, point)
 
-        if seen <= enough:
-            loss = settle(kernel, goal, point, _POLISH * tol)
-            worst = certify(design, goal.lam, point.coef, residual, scores, multipliers)
-            if worst <= tol:
-                return loss, worst
-            objective, enough = loss + _penalty(goal, point), max(0.8 * seen, 0.2 * tol)
-            if worst > 4 * seen:  # η had drifted from the coefficients, and has in the history too
-                remembered = 0
-            is_stale |= design.n_pools > 0  # an empty pool may need another pivot
-        elif seen > _PROGRESS * recent[epochs % _WINDOW] and pivots_hold(
-            design, model.pivots, point.coef
-        ):
-            work += newton_step(kernel, goal, model, point, new)
+        expected, is_slow = seen, seen > max(enough, _PROGRESS * recent[epochs % _WINDOW])
+        if is_slow and pivots_hold(design, model.pivots, point.coef):
+            iterations, left = newton_step(kernel, goal, model, point, new)
             value, share = _search(
                 kernel, goal, point, new, trial, objective + ceiling - before, np.bool_(True)
             )
             if share > 0:
-                objective = value
+                objective, expected = value, left if share == 1 else seen
                 _accept(trial, point)
             else:
                 kernel(goal.data, point.eta, residual, curvature)
-            remembered = 0
+            work, remembered, enough = work + iterations, 0, tol
             recent.fill(0.0)  # so that the second epoch from now is slow too
             recent[(epochs + 1) % _WINDOW] = np.inf
         recent[epochs % _WINDOW] = seen
+
+        if expected <= enough:
+            loss = settle(kernel, goal, point, _POLISH * tol)
+            worst = certify(design, goal.lam, point.coef, residual, scores, multipliers)
+            if worst <= tol:
+                return loss, worst
+            objective = loss + _penalty(goal, point)
+            if not is_slow:
+                enough = max(0.8 * seen, 0.2 * tol)
+            if worst > 4 * seen:  # η had drifted from the coefficients, and has in the history too
+                remembered = 0
+            is_stale |= design.n_pools > 0  # an empty pool may need another pivot
         if before - objective > ceiling - before or seen < 0.9 * least:
             improved, least = work, min(least, seen)
     loss = settle(kernel, goal, point, _POLISH * tol)

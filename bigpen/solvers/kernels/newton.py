@@ -3,6 +3,9 @@
 Coordinate descent crawls when columns are strongly correlated or the fit nears saturation.
 Conjugate gradients do not, and an iteration costs about as much as an epoch. The Hessian is never
 formed. Columns are centred under the model's curvature, which frees the intercept from them.
+
+The iterates lower the objective steadily, but their gradients jump about, and those are what is
+certified. So the step is a running mix of them with the least gradient (minimal residual smoothing).
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +32,7 @@ class Face(NamedTuple):
     is_used: np.ndarray  # per column
     slope: np.ndarray  # per slot: the penalty's gradient
     unit: np.ndarray
+    weight: np.ndarray  # per slot: what its squared gap counts for in the certificate
     bend: np.ndarray
     ridge: np.ndarray
 
@@ -38,6 +42,7 @@ def _face(design: Design, lam: float, coef: np.ndarray) -> Face:
     size, count, starts, mix = len(coef), len(design.penalties), design.starts, design.mix
     moves, is_used = np.zeros(size, np.bool_), np.zeros(len(design.factors), np.bool_)
     slope, unit, bend, ridge = np.zeros(size), np.zeros(size), np.zeros(count), np.zeros(count)
+    weight = np.ones(size)
     for slot in range(1, starts[0]):
         moves[slot] = is_used[design.columns[slot]] = True
     for g in range(count):
@@ -48,14 +53,19 @@ def _face(design: Design, lam: float, coef: np.ndarray) -> Face:
             for slot in range(starts[g], starts[g + 1]):
                 if coef[slot] != 0 or own == 0:
                     moves[slot] = is_used[design.columns[slot]] = True
-                    unit[slot] = coef[slot] / length
+                    unit[slot], weight[slot] = coef[slot] / length, design.penalties[g] ** -2
                     slope[slot] = (bend[g] + ridge[g]) * coef[slot] + np.copysign(own, coef[slot])
-    return Face(moves, is_used, slope, unit, bend, ridge)
+    return Face(moves, is_used, slope, unit, weight, bend, ridge)
 
 
 @internal
-def newton_step(kernel: Any, goal: Goal, model: Model, point: Point, new: Point) -> int:
-    """Fill in the point that the whole step reaches. Returns the number of iterations."""
+def newton_step(
+    kernel: Any, goal: Goal, model: Model, point: Point, new: Point
+) -> tuple[int, float]:
+    """Fill in the point that the whole step reaches.
+
+    Returns the number of iterations, and the violation that is expected there.
+    """
     (data, design, lam, tol), (coef, eta, residual, curvature) = goal, point
     new_coef, new_eta = new.coef, new.eta
     size, n, starts = len(coef), len(eta), design.starts
@@ -64,14 +74,16 @@ def newton_step(kernel: Any, goal: Goal, model: Model, point: Point, new: Point)
 
     gap, scaled, search, product = np.empty(size), np.zeros(size), np.zeros(size), np.empty(size)
     moved, pushed, spare, shifted = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    least, ahead, eta_ahead = np.empty(size), np.zeros(size), np.zeros(n)
     _transposed(design, model, face, residual, gap)
     for slot in range(size):
         gap[slot] -= face.slope[slot]
     drop_pivots(design, model.pivots, coef, gap)
     copy(coef, new_coef)
     copy(eta, new_eta)
+    copy(gap, least)
     enough, previous, iterations = max(0.8 * tol, _FORCING * _worst(design, lam, gap)), np.inf, 0
-    while iterations < _MAX_ITERATIONS and _worst(design, lam, gap) > enough:
+    while iterations < _MAX_ITERATIONS and _worst(design, lam, least) > enough:
         iterations += 1
         _precondition(design, model, face, gap, scaled)
         current = inner(gap, scaled)
@@ -106,13 +118,29 @@ def newton_step(kernel: Any, goal: Goal, model: Model, point: Point, new: Point)
         step = current / inner(search, product)
         if not 0 < step < np.inf:
             break
+        along = squares = 0.0
         for slot in range(size):
-            new_coef[slot] += step * search[slot]
             gap[slot] -= step * product[slot]
-        new_coef[0] += step * lift
-        for i in range(n):
-            new_eta[i] += step * moved[i]
-    return iterations
+            change = (least[slot] - gap[slot]) * face.weight[slot]
+            along += change * least[slot]
+            squares += change * (least[slot] - gap[slot])
+        share = min(max(along / squares, 0.0), 1.0) if squares > 0 else 1.0
+        ahead[0] += step * lift
+        _follow(new_coef, ahead, step, search, share)
+        _follow(new_eta, eta_ahead, step, moved, share)
+        for slot in range(size):
+            least[slot] += share * (gap[slot] - least[slot])
+    return iterations, _worst(design, lam, least)
+
+
+@borrowing
+def _follow(
+    point: np.ndarray, ahead: np.ndarray, step: float, search: np.ndarray, share: float
+) -> None:
+    """The iterate, which is `ahead` of the point, takes a step. The point goes part of the way."""
+    for k in range(len(point)):
+        way = ahead[k] + step * search[k]
+        point[k], ahead[k] = point[k] + share * way, (1 - share) * way
 
 
 @borrowing
