@@ -69,7 +69,7 @@ class CoxLoss(Loss):
         for i in range(n):
             times, strata = max(times, last[i]), max(strata, stratum[i] + 1)
             counted[i] = weights[i] * (last[i] > 0)
-            residual[i] = eta[i] + (0.0 if counted[i] > 0 else -1e300)
+            residual[i] = eta[i] if counted[i] > 0 else -1e300
         shift = np.full(strata, -1e300)
         for i in range(n):
             if residual[i] > shift[np.uint64(stratum[i])]:
@@ -84,11 +84,11 @@ class CoxLoss(Loss):
         # Per event time: the change of the risk sum, and the events' risk, weight and number.
         sums = np.zeros((times + 1, 4))
         for i in range(n):
-            k, own, happened = np.uint64(last[i]), risk[i], event[i] * (counted[i] > 0)
-            sums[k, 0] += own
-            sums[k, 1] += happened * own
-            sums[k, 2] += happened * counted[i]
-            sums[k, 3] += happened
+            at, own, happened = np.uint64(last[i]), risk[i], event[i] * (counted[i] > 0)
+            sums[at, 0] += own
+            sums[at, 1] += happened * own
+            sums[at, 2] += happened * counted[i]
+            sums[at, 3] += happened
             if before[i]:
                 sums[before[i], 0] -= own
 
@@ -121,9 +121,9 @@ class CoxLoss(Loss):
             value += logs[0, term] * log(logs[1, term])
 
         for i in range(n):
-            k, own = np.uint64(last[i]), risk[i]
-            hazard = sums[k, 0] - event[i] * sums[k, 2]
-            square = sums[k, 1] - event[i] * sums[k, 3]
+            at, own = np.uint64(last[i]), risk[i]
+            hazard = sums[at, 0] - event[i] * sums[at, 2]
+            square = sums[at, 1] - event[i] * sums[at, 3]
             if before[i]:
                 hazard, square = hazard - sums[before[i], 0], square - sums[before[i], 1]
             residual[i] = event[i] * counted[i] - own * hazard

@@ -57,6 +57,15 @@ def test_cox_survives_a_huge_linear_predictor():
     np.testing.assert_allclose(loss.evaluate(eta + 5000)[1], loss.evaluate(eta)[1], atol=1e-12)
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_held_out_sample_adds_nothing_whatever_its_eta(family):
+    loss = loss_of(simulate(family, extras=True)).restricted(np.arange(60) > 1)
+    eta = np.random.default_rng(0).standard_normal(60)
+    wild = loss.evaluate(np.append([1e30, -1e30], eta[2:]))
+    for ours, expected in zip(wild, loss.evaluate(eta), strict=True):
+        np.testing.assert_array_equal(ours, expected)
+
+
 def unpenalized(case):
     """Above λ_max only the covariates are fitted."""
     fit = case.fit(lambdas=[10.0], tol=1e-10)

@@ -1,5 +1,6 @@
 """The path against CVXPY and against its optimality conditions, computed by brute force."""
 
+import dask
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -10,6 +11,7 @@ from benchmarks.workloads import WORKLOADS
 from tests.oracles import (
     FAMILIES,
     Case,
+    assert_agree,
     assert_optimal,
     assert_same_link,
     cvxpy_group_lasso,
@@ -93,3 +95,29 @@ def test_the_workloads_take_few_sweeps(name):
         fit = case.fit(cv=cv, **options)
         assert fit.path.sizes["lambda_"] == 100
         assert fit.sweeps <= limit
+
+
+@pytest.mark.parametrize(("threads", "cv"), [(2, None), (3, None), (2, 2)])
+def test_threads_that_share_a_path_give_the_same_one(threads, cv, monkeypatch, small_working_sets):
+    case = simulate("cox", n=80, p=60)
+    with dask.config.set(num_workers=1):
+        expected = case.fit(n_lambdas=70, cv=cv)
+    monkeypatch.setattr("bigpen.solvers.working_set._SPLIT_CELLS", 0)
+    with dask.config.set(num_workers=threads):
+        assert_agree(case.fit(n_lambdas=70, cv=cv), expected, case.X)
+
+
+@pytest.mark.parametrize("family", ["logistic", "cox"])
+def test_a_strong_signal_costs_a_tall_fit_few_passes(family, monkeypatch):
+    monkeypatch.setattr("bigpen.solvers.gram._LEAST_CELLS", 0)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((20_000, 40))
+    eta = X[:, :10].sum(axis=1)
+    if family == "cox":
+        case = Case(family, X, rng.exponential(np.exp(-eta)), np.ones(len(X)))
+    else:
+        case = Case(family, X, 1.0 * (rng.logistic(size=len(X)) < eta))
+    fit = case.fit(tol=1e-3, n_lambdas=100, lambda_ratio=1e-3)
+    assert fit.dataset.attrs["solver"] == "gram"
+    assert fit.path.kkt.max() <= 1e-3
+    assert fit.passes <= 53  # about 60 if the Gram matrix does not learn from the steps

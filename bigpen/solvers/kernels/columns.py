@@ -258,6 +258,19 @@ def sums(table: np.ndarray, j: int, shift: float, h: np.ndarray) -> tuple[float,
     return _sparse_sums(_at(x, np.float64), _at(table[j, ROWS], np.uint32), count, h)
 
 
+@in_order
+def sparse_length(table: np.ndarray, j: int) -> int:
+    """The number of entries of a sparse column, and 0 for a dense one."""
+    return table[j, LENGTH] if table[j, KIND] >= SPARSE32 else 0
+
+
+@in_order
+def entry(table: np.ndarray, j: int, k: int) -> tuple[int, float]:
+    """The row and value of a sparse column's entry."""
+    x, row = table[j, VALUES], _at(table[j, ROWS], np.uint32)[k]
+    return row, _at(x, np.float32)[k] if table[j, KIND] == SPARSE32 else _at(x, np.float64)[k]
+
+
 @internal
 def pack(table: np.ndarray, count: int, room: int) -> np.ndarray:
     """Copy sparse columns side by side, within `room` bytes, and point the table at the copies.

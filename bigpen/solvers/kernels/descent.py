@@ -25,7 +25,7 @@ _MAX_WORK = 100_000  # epochs and Newton iterations
 # Give up after this much work in which neither the objective nor the violation has improved.
 _PATIENCE = 1000
 # Epochs are slow if this many of them have not cut the violation to this share.
-_WINDOW, _PROGRESS = 3, 0.6
+_WINDOW, _PROGRESS = 3, 0.5
 
 
 @internal

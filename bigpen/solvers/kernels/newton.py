@@ -5,10 +5,10 @@ Conjugate gradients do not, and an iteration costs about as much as an epoch. Th
 formed. Columns are centred under the model's curvature, which frees the intercept from them.
 
 The iterates lower the objective steadily, but their gradients jump about, and those are what is
-certified. So the step is a running mix of them with the least gradient (minimal residual smoothing).
+certified. So the step is a running mix of them with a small gradient (minimal residual smoothing).
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,46 +16,15 @@ from bigpen.data.compiling import borrowing, internal
 from bigpen.solvers.kernels.cholesky import substitute
 from bigpen.solvers.kernels.columns import Design, add, copy, dot, inner, total
 from bigpen.solvers.kernels.epoch import Model
-from bigpen.solvers.kernels.penalty import member_share, norm
+from bigpen.solvers.kernels.face import Face, face_at
+from bigpen.solvers.kernels.heavy import heavy_samples, solve_with_heavy
+from bigpen.solvers.kernels.penalty import norm
 from bigpen.solvers.kernels.point import Goal, Point
 from bigpen.solvers.kernels.zero_sum import drop_pivots, fill_pivots
 
 _MAX_ITERATIONS = 200
 # The step has to cut the violation to this share. More would be wasted if the support changes.
-_FORCING = 0.1
-
-
-class Face(NamedTuple):
-    """Where the penalty is smooth. A group's Hessian is ``bend (I − unit unitᵀ) + ridge I``."""
-
-    moves: np.ndarray  # per slot
-    is_used: np.ndarray  # per column
-    slope: np.ndarray  # per slot: the penalty's gradient
-    unit: np.ndarray
-    weight: np.ndarray  # per slot: what its squared gap counts for in the certificate
-    bend: np.ndarray
-    ridge: np.ndarray
-
-
-@internal
-def _face(design: Design, lam: float, coef: np.ndarray) -> Face:
-    size, count, starts, mix = len(coef), len(design.penalties), design.starts, design.mix
-    moves, is_used = np.zeros(size, np.bool_), np.zeros(len(design.factors), np.bool_)
-    slope, unit, bend, ridge = np.zeros(size), np.zeros(size), np.zeros(count), np.zeros(count)
-    weight = np.ones(size)
-    for slot in range(1, starts[0]):
-        moves[slot] = is_used[design.columns[slot]] = True
-    for g in range(count):
-        length, threshold = norm(coef, starts[g], starts[g + 1]), lam * design.penalties[g]
-        if length > 0:
-            bend[g], ridge[g] = threshold * (1 - mix.sparsity) / length, threshold * mix.ridge
-            own = threshold * member_share(mix, starts[g], starts[g + 1])
-            for slot in range(starts[g], starts[g + 1]):
-                if coef[slot] != 0 or own == 0:
-                    moves[slot] = is_used[design.columns[slot]] = True
-                    unit[slot], weight[slot] = coef[slot] / length, design.penalties[g] ** -2
-                    slope[slot] = (bend[g] + ridge[g]) * coef[slot] + np.copysign(own, coef[slot])
-    return Face(moves, is_used, slope, unit, weight, bend, ridge)
+_FORCING = 0.05
 
 
 @internal
@@ -69,8 +38,8 @@ def newton_step(
     (data, design, lam, tol), (coef, eta, residual, curvature) = goal, point
     new_coef, new_eta = new.coef, new.eta
     size, n, starts = len(coef), len(eta), design.starts
-    face = _face(design, lam, coef)
-    unit, bend = face.unit, face.bend
+    face = face_at(design, lam, coef, model.diagonal)
+    unit, bend, heavy = face.unit, face.bend, heavy_samples(design, model, face)
 
     gap, scaled, search, product = np.empty(size), np.zeros(size), np.zeros(size), np.empty(size)
     moved, pushed, spare, shifted = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
@@ -85,7 +54,10 @@ def newton_step(
     enough, previous, iterations = max(0.8 * tol, _FORCING * _worst(design, lam, gap)), np.inf, 0
     while iterations < _MAX_ITERATIONS and _worst(design, lam, least) > enough:
         iterations += 1
-        _precondition(design, model, face, gap, scaled)
+        copy(gap, scaled)
+        scaled[0] /= total(model.h)
+        substitute(model.free_factor, starts[0] - 1, scaled[1:])
+        solve_with_heavy(heavy, face, starts, scaled)
         current = inner(gap, scaled)
         for slot in range(size):
             search[slot] = scaled[slot] + current / previous * search[slot]
@@ -194,32 +166,7 @@ def _transposed(
             product = dot(design.table, j, design.shifts[j], vector)
             products[j] = design.factors[j] * (product - model.centres[j] * vector_sum)
     for slot in range(1, len(result)):
-        result[slot] = products[design.columns[slot]] if face.moves[slot] else 0.0
-
-
-@borrowing
-def _precondition(
-    design: Design,
-    model: Model,
-    face: Face,
-    gap: np.ndarray,
-    result: np.ndarray,
-) -> None:
-    """Solve with the loss's diagonal plus the penalty's Hessian, by Sherman and Morrison."""
-    starts, unit, bend = design.starts, face.unit, face.bend
-    copy(gap, result)
-    result[0] /= total(model.h)
-    substitute(model.free_factor, starts[0] - 1, result[1:])
-    for g in range(len(bend)):
-        along = rest = 0.0
-        for slot in range(starts[g], starts[g + 1]):
-            diagonal = model.diagonal[slot] + face.ridge[g]
-            result[slot] /= diagonal + bend[g]
-            along += unit[slot] * result[slot]
-            rest += unit[slot] ** 2 * diagonal / (diagonal + bend[g])
-        for slot in range(starts[g], starts[g + 1] if rest else 0):
-            diagonal = model.diagonal[slot] + face.ridge[g]
-            result[slot] += unit[slot] / (diagonal + bend[g]) * bend[g] * along / rest
+        result[slot] = products[design.columns[slot]] if face.weight[slot] else 0.0
 
 
 @borrowing
