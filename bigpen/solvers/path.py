@@ -174,9 +174,11 @@ class PathSolver:
         """The working set for solving these positions of each fit."""
         problem = self.problem
         usable = np.flatnonzero(np.isfinite(problem.penalties))
-        if isinstance(self.solver, GramSolver) or self._holds_all(usable):
+        if isinstance(self.solver, GramSolver):
             return usable
         if isinstance(self.solver, WorkingSetSolver):
+            if self.solver.holds(usable):
+                return usable
             memory = (1 - COPY_SHARE) * problem.matrix.working_room() - state.held_bytes()
             groups = choose_working_set(problem, needed, state.priority, memory)
             if groups is not None:
@@ -190,14 +192,6 @@ class PathSolver:
         groups = choose_working_set(problem, needed, state.priority, None)
         assert groups is not None
         return groups
-
-    def _holds_all(self, usable: np.ndarray) -> bool:
-        slots = (
-            self.solver.slots
-            if isinstance(self.solver, WorkingSetSolver) and hasattr(self.solver, "slots")
-            else None
-        )
-        return slots is not None and len(slots.groups) == len(usable)
 
     def _stretch(self, state: PathState, repairs: int) -> int:
         """How many new λ values a round takes on. Each fit also adds a forecast to the sweep."""

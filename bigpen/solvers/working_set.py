@@ -28,12 +28,18 @@ class WorkingSetSolver:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._pieces: list[Piece] = []
+        self._groups: np.ndarray | None = None
+
+    def holds(self, groups: np.ndarray) -> bool:
+        """Whether just these groups are the working set."""
+        return self._groups is not None and np.array_equal(groups, self._groups)
 
     def load(self, groups: np.ndarray) -> None:
         """Make these groups the working set. Only features that are not here yet are read."""
         problem, moments = self.problem, self.problem.scaling.moments
-        if hasattr(self, "slots") and np.array_equal(groups, self.slots.groups):
+        if self.holds(groups):
             return
+        self._groups = groups
         self.slots = slots = Slots(problem, groups)
         self._drop_all_but(slots.features)
         held = [features for features, _ in self._pieces]
