@@ -139,6 +139,11 @@ def _from_gmt(file: TextFile) -> dict[str, list[str]]:
             )
         names.append(cells[0])
         members.append([cell for cell in cells[2:] if cell])
+    if odd := [*dict.fromkeys(m for row in members for m in row if "," in m or ";" in m)]:
+        warn(
+            f"{file.name} has {counted(len(odd), 'member')} with a comma or semicolon, each kept "
+            f"as one name: {examples(odd)}. Only tabs separate the members of a GMT line."
+        )
     unique = make_unique(names)
     if renamed := [new for new, old in zip(unique, names, strict=True) if new != old]:
         warn(

@@ -36,6 +36,13 @@ def test_gmt_that_was_opened_as_csv(write, line):
         bp.read_groups(write(line, "s.gmt"))
 
 
+def test_gmt_with_a_remark_after_a_comma(write):
+    with pytest.warns(bp.DataWarning, match="1 member with a comma.*'B,Remarks'"):
+        assert bp.read_groups(write("set\turl\tA\tB,Remarks\n", "s.gmt")) == {
+            "set": ["A", "B,Remarks"]
+        }
+
+
 def test_no_header(write):
     with pytest.raises(bp.InputError, match="no header"):
         bp.read_groups(write("p,A\np,B\n"))
