@@ -59,10 +59,12 @@ def join_features(features: Axis, table: Table, join: str) -> None:
 
 def _ids(axis: Axis, table: Table, dim: str) -> list[str]:
     # Numbers from 0 are what a matrix without IDs gets, so matching them is joining by position.
-    if axis.ids is None or isinstance(axis.ids, pd.RangeIndex):
+    # Other ranges are IDs: pandas 3 makes a range of any column of integers in sequence.
+    if axis.ids is None or (isinstance(axis.ids, pd.RangeIndex) and axis.ids.start == 0):
         raise InputError(
             f"The matrix has no {dim} IDs to find in {table.name}. If the table's rows are in "
-            "the order of the matrix, pass join='position' (--join position)."
+            "the order of the matrix, pass join='position' (--join position). If its labels "
+            "0, 1, 2, ... are IDs, make them text."
         )
     return as_text(axis.ids)
 

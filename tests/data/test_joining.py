@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import bigpen as bp
 
@@ -78,3 +79,16 @@ def test_features_are_kept(join):
         X = join(["S1", "S2"], {"id": ["S1", "S2"]}, features=features)
     np.testing.assert_array_equal(X["size"], [np.nan, 3])
     assert X.gene.fillna("").values.tolist() == ["", "TP53"]
+
+
+def test_a_range_is_ids_unless_it_counts_from_zero(tmp_path):
+    def convert(first, labels=lambda index: index):
+        ids, y = labels(pd.RangeIndex(first, first + 3)), np.array([2, 0, 1])
+        X = xr.DataArray([[0], [1], [2]], {"sample": ids}, ("sample", "feature"))
+        table = pd.DataFrame({"id": y + first, "y": y + 0.5})
+        return bp.convert(X, tmp_path / "x.zarr", samples=table, overwrite=True)
+
+    for X in convert(1), convert(0, lambda index: index.astype(str)):
+        assert X.y.values.tolist() == [0.5, 1.5, 2.5]
+    with pytest.raises(bp.InputError, match=r"no sample IDs.*make them text"):
+        convert(0)
