@@ -9,23 +9,26 @@ What does change is the curvature along η itself, where the Cox Hessian also ha
 off its diagonal. BFGS updates learn that from the steps.
 """
 
+import math
 from collections.abc import Callable
+from itertools import pairwise, starmap
 
 import numpy as np
 import scipy.linalg
 
 from bigpen.engine.gather import Gather, gathered_bytes, standardized
 from bigpen.engine.threads import in_threads
+from bigpen.families.base import Loss
 from bigpen.families.linear import LinearLoss
 from bigpen.solvers.driver import Driver
 from bigpen.solvers.kernels.columns import LENGTH, Design, describe
 from bigpen.solvers.kernels.penalty import penalty
 from bigpen.solvers.problem import Problem, Run, Solution, Solved
-from bigpen.solvers.streaming import Iterate, StreamingSolver
+from bigpen.solvers.streaming import Iterate, Job, StreamingSolver
 from bigpen.solvers.working_set import WorkingSetSolver
 
 _MOST_FEATURES, _LEAST_CELLS, _LEAST_HEIGHT = 4000, 5_000_000, 8
-_SLAB_SAMPLES = 2048
+_SLAB_SAMPLES, _SLAB_FEATURES = 8192, 8
 # After these steps, a new Gram matrix is worth its cost if this many more would not be enough.
 _REVIEWS, _SLOW = (2, 5), 4
 # A step that leaves more than this share of the violation has something to teach the matrix.
@@ -44,7 +47,7 @@ def suits_gram(problem: Problem) -> bool:
     ):
         return False
     held = gathered_bytes(matrix, moments, np.arange(p)).sum() + 64 * p**2
-    held += 16 * p * _SLAB_SAMPLES * matrix.budget.threads
+    held += 4 * p * (_SLAB_SAMPLES + 3 * p) * matrix.budget.threads
     return bool(
         moments.entries.sum() > max(_LEAST_CELLS, n * p / 2) and held < matrix.working_room()
     )
@@ -58,6 +61,11 @@ class _Stiffened(Iterate):
 class GramSolver(StreamingSolver):
     name, max_iterations, patience, iterate = "gram", 30, 30, _Stiffened
     _gram: np.ndarray | None = None
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        # Each fit's iterate at its lowest λ so far, with its pull.
+        self._ends: dict[Loss, tuple[Iterate, np.ndarray]] = {}
 
     def solve(self, runs: list[Run], tol: float, tick: Callable[[int], None]) -> list[list[Solved]]:
         results = super().solve(runs, tol, tick)
@@ -77,6 +85,25 @@ class GramSolver(StreamingSolver):
         solver = WorkingSetSolver(self.problem)
         solver.load(self.slots.groups)
         return solver
+
+    def _certify(self, now: Iterate, pull: np.ndarray) -> np.ndarray:
+        if now.loss not in self._ends or now.lam <= self._ends[now.loss][0].lam:
+            self._ends[now.loss] = now, pull.copy()
+        return super()._certify(now, pull)
+
+    def _begin(self, jobs: list[Job], tol: float) -> list[Iterate]:
+        """The first step needs no pass where the last stretch has left its gradient."""
+        losses = [self.problem.losses[job.fit] for job in jobs]
+        if not all(job.is_new for job in jobs) or not self._ends.keys() >= set(losses):
+            return super()._begin(jobs, tol)
+        ends, pulls = zip(*(self._ends[loss] for loss in losses), strict=True)
+        iterates: list[Iterate] = []
+        for job, end, pull in zip(jobs, ends, pulls, strict=True):
+            iterates.append(self.iterate(end.loss, job.lam, end.penalties, True))
+            iterates[-1].look(end.coef, end.eta)
+            super()._certify(iterates[-1], pull)
+        self._step(iterates, np.array(pulls), tol)
+        return iterates
 
     def _propose(self, iterates: list[_Stiffened], pulls: np.ndarray, tol: float) -> np.ndarray:
         slots, free = self.slots, self.slots.n_free
@@ -106,7 +133,7 @@ class GramSolver(StreamingSolver):
                 if k > part[0] and now.loss is iterates[k - 1].loss:  # expect its neighbour's step
                     start = (start + coefs[k - 1] - iterates[k - 1].coef) * (coefs[k - 1] != 0)
                 driver.track.coef[1:] = start
-                goal = 0.3 * tol if is_exact else max(0.3 * tol, 0.03 * min(now.kkt, 1))
+                goal = 0.6 * tol if is_exact else max(0.3 * tol, 0.03 * min(now.kkt, 1))
                 driver.solve(np.array([now.lam / scales[k]]), goal)
                 coefs[k] = driver.track.coef[1:]
 
@@ -161,18 +188,22 @@ class GramSolver(StreamingSolver):
             Gather(problem.scaling.moments, slots.features), slots.features
         )
 
-        def of_slab(first: int) -> np.ndarray:
-            part = slice(first, first + _SLAB_SAMPLES)
-            blocks = [standardized(piece, problem.scaling, part) for piece in pieces]
-            rows = np.concatenate(
-                [np.ones((1, len(root[part]))), problem.free[:, part], *blocks], dtype=np.float32
-            )
-            rows *= root[part].astype(np.float32)
+        size, threads = slots.n_free + len(slots.features), problem.matrix.budget.threads
+
+        def of_slab(part: slice) -> np.ndarray:
+            rows, first = np.empty((size, len(root[part])), np.float32), slots.n_free
+            rows[0], rows[1:first] = root[part], problem.free[:, part] * root[part]
+            for features, values in pieces:
+                for k in range(0, len(features), _SLAB_FEATURES):  # few enough to stay in the cache
+                    some = slice(k, k + _SLAB_FEATURES)
+                    block = standardized((features[some], values[some]), problem.scaling, part)
+                    np.multiply(block, root[part], out=rows[first : first + len(block)])
+                    first += len(block)
             return rows @ rows.T
 
-        size, threads = slots.n_free + len(slots.features), problem.matrix.budget.threads
-        gram = np.zeros((size, size))
-        for part in in_threads(of_slab, range(0, len(root), _SLAB_SAMPLES), threads):
+        count = threads * math.ceil(len(root) / _SLAB_SAMPLES / threads)
+        bounds, gram = np.linspace(0, len(root), count + 1, dtype=int), np.zeros((size, size))
+        for part in in_threads(of_slab, starmap(slice, pairwise(bounds)), threads):
             gram += part
         return gram
 

@@ -88,7 +88,7 @@ class StreamingSolver:
         return [solved for batch in batches for solved in self._together(batch, tol, tick)]
 
     def _together(self, jobs: list[Job], tol: float, tick: Callable[[int], None]) -> list[Solved]:
-        running, results = dict(enumerate(self._begin(jobs))), {}
+        running, results = dict(enumerate(self._begin(jobs, tol))), {}
         while running:
             unsolved = []
             for (k, now), pull in zip(
@@ -104,13 +104,16 @@ class StreamingSolver:
                 else:
                     unsolved.append(pull)
             if running:
-                coefs = self._propose([*running.values()], np.array(unsolved), tol)
-                for now, coef, eta in zip(running.values(), coefs, self._link(coefs), strict=True):
-                    self._accept(now, coef, eta + now.loss.data.offset)
-                    now.steps += 1
+                self._step([*running.values()], np.array(unsolved), tol)
         return [results[k] for k in range(len(jobs))]
 
-    def _begin(self, jobs: list[Job]) -> list[Iterate]:
+    def _step(self, iterates: list[Iterate], pulls: np.ndarray, tol: float) -> None:
+        coefs = self._propose(iterates, pulls, tol)
+        for now, coef, eta in zip(iterates, coefs, self._link(coefs), strict=True):
+            self._accept(now, coef, eta + now.loss.data.offset)
+            now.steps += 1
+
+    def _begin(self, jobs: list[Job], tol: float) -> list[Iterate]:
         problem, slots, iterates = self.problem, self.slots, []
         starts = list({id(job.start): job.start for job in jobs}.values())  # new λ values share one
         coefs = np.array([slots.expand(start) for start in starts])
