@@ -21,6 +21,12 @@ def offsets(sizes: np.ndarray) -> np.ndarray:
     return result
 
 
+def union(*positions: np.ndarray) -> np.ndarray:
+    """In increasing order. `np.unique` hashes its values, which takes several times as long."""
+    values = np.sort(np.concatenate(positions))
+    return values[np.diff(values, prepend=-1) != 0]
+
+
 @dataclass(frozen=True)
 class GroupIndex:
     """Group g holds the features ``members[starts[g]:starts[g + 1]]``: sorted, and at least one."""

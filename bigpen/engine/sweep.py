@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bigpen.data.group_index import GroupIndex
+from bigpen.data.compiling import compiled
+from bigpen.data.group_index import GroupIndex, union
 from bigpen.engine.device import Device
 from bigpen.engine.products import Gradient, Scaling
 from bigpen.engine.reduction import Features
@@ -97,13 +98,10 @@ class Sweep(Gradient):
         return products, rows
 
     def combine(self, left: _Partial, right: _Partial) -> _Partial:
-        spanning = np.union1d(left.spanning, right.spanning)
+        spanning = union(left.spanning, right.spanning)
         squares = np.zeros((len(spanning), len(left.outside)), np.result_type(left[3], right[3]))
         for side in left, right:
-            if len(side.spanning) == len(spanning):
-                squares += side.squares
-            else:
-                squares[np.searchsorted(spanning, side.spanning)] += side.squares
+            _add_rows(squares, np.searchsorted(spanning, side.spanning), side.squares)
         outside = np.maximum(left.outside, right.outside)
         return _Partial(left.finished + right.finished, outside, spanning, squares)
 
@@ -123,6 +121,14 @@ class Sweep(Gradient):
         by_group = xp.stack([xp.max(squares[:, band], axis=1) for band in self.bands])
         squares *= xp.astype(device.put(self.is_outside[groups, None]), squares.dtype)
         return [(groups, device.get(by_group))], device.get(xp.max(squares, axis=0))
+
+
+@compiled
+def _add_rows(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+    """``target[rows] += values``, without its two copies."""
+    for k in range(len(rows)):
+        for column in range(values.shape[1]):
+            target[rows[k], column] += values[k, column]
 
 
 def residual_bytes(n: int, groups: GroupIndex, bounds: np.ndarray, threads: int) -> int:

@@ -8,8 +8,10 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from bigpen.data.group_index import union
 from bigpen.data.progress import progress_bar
 from bigpen.engine.sweep import Membership, Scores, Sweep, residual_bytes
+from bigpen.engine.threads import in_threads
 from bigpen.solvers.gram import GramSolver, suits_gram
 from bigpen.solvers.problem import Problem, Run, Solution, Solved
 from bigpen.solvers.proximal import ProximalSolver
@@ -28,6 +30,8 @@ _SHORTEST_STRETCH = 10
 _ROUNDING_SHARE = 0.5
 # The share of λ that stands for no penalty in a refit.
 _NO_PENALTY = 1e-12
+# With more samples than this, the folds are scored side by side.
+_LONG = 5000
 
 S = TypeVar("S", bound=Sweep)
 
@@ -111,7 +115,7 @@ class PathSolver:
             for solutions, positions in zip(state.solutions, failed, strict=True)
             for k in [*positions, *self._behind(state)]
         ]
-        needed = np.unique(np.concatenate([solution.groups for solution in starts]))
+        needed = union(*(solution.groups for solution in starts))
         frontier = min(state.end, state.frontier + self._stretch(state, sum(map(len, failed))))
         positions = [
             np.append(old, np.arange(state.frontier, frontier)).astype(int) for old in failed
@@ -130,8 +134,8 @@ class PathSolver:
         results = self.solver.solve(runs, problem.tol, tick)
         state.frontier = frontier
         outside = iter(self._verify(state, groups, results, any(map(len, failed))))
+        passed: list[dict[int, Solved]] = [{} for _ in runs]
         for fit, (ks, run) in enumerate(zip(positions, results, strict=True)):
-            passed = {}
             for k, solved in zip(ks.tolist(), run, strict=True):
                 solution, excess = solved.solution, next(outside) - 1
                 kkt = state.kkt[fit, k] = max(solution.kkt, excess)
@@ -139,8 +143,17 @@ class PathSolver:
                 # A solver that could not reach the tolerance would not reach it on more groups.
                 floor = solution.kkt if solution.kkt > problem.tol else 0.0
                 if excess <= max((1 - _ROUNDING_SHARE) * problem.tol, floor):
-                    state.verified[fit, k], passed[k] = True, solved
-            self._record(state, fit, passed, held_out)
+                    state.verified[fit, k], passed[fit][k] = True, solved
+        # Refits have threads of their own, and scoring few samples is mostly Python.
+        is_long = problem.relax == 1 and problem.matrix.shape[0] > _LONG
+        threads = problem.matrix.budget.threads if is_long else 1
+        list(
+            in_threads(
+                lambda fit: self._record(state, fit, passed[fit], held_out),
+                range(len(runs)),
+                threads,
+            )
+        )
         redo = sum(map(len, state.unverified()))
         logger.debug("%d groups to λ number %d; %d failed", len(groups), frontier, redo)
 

@@ -46,8 +46,10 @@ def choose_working_set(
 
     # What each group adds: the columns that no earlier group has, and its own coefficients.
     sizes, members = groups.sizes_of(ranked), groups.members_of(ranked)
-    features, first = np.unique(members, return_index=True)
-    owner = np.repeat(np.arange(len(ranked)), sizes)[first]
+    first = np.full(groups.n_features, len(ranked), np.int32)
+    np.minimum.at(first, members, np.repeat(np.arange(len(ranked), dtype=np.int32), sizes))
+    features = np.flatnonzero(first < len(ranked))
+    owner = first[features]
     cells = np.cumsum(np.bincount(owner, entries[features], len(ranked)) + 20 * sizes)
     per_slot = _SLOT_BYTES + _THREAD_SLOT_BYTES * problem.matrix.budget.threads
     column_bytes = gathered_bytes(problem.matrix, problem.scaling.moments, features)
