@@ -42,9 +42,9 @@ class Job:
         return Z
 
     def time(self, call: Callable[[], Any]) -> Any:
-        """Repeat a call, but no longer than five seconds."""
+        """Repeat a call, but no longer than twelve seconds."""
         self.seconds = []
-        while len(self.seconds) < self.repeats and sum(self.seconds) < 5:
+        while len(self.seconds) < self.repeats and sum(self.seconds) < 12:
             (self.folder / "started").touch()
             start = time.perf_counter()
             result = call()

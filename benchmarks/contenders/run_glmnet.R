@@ -16,7 +16,7 @@ glmnet.control(fdev = 0, devmax = 1)
 lambdas <- doubles("lambdas")
 folds <- as.integer(arguments[2])
 seconds <- c()
-while (length(seconds) < as.integer(arguments[4]) && sum(seconds) < 5) {
+while (length(seconds) < as.integer(arguments[4]) && sum(seconds) < 12) {
   file.create(path("started"))
   start <- Sys.time()
   fit <- if (folds) {

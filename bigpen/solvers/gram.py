@@ -129,9 +129,13 @@ class GramSolver(StreamingSolver):
             for k in part.tolist():
                 now, design = iterates[k], self._design._replace(penalties=iterates[k].penalties)
                 driver = Driver(LinearLoss(outcomes[k], weights), design, slots.groups)
-                start = now.coef
-                if k > part[0] and now.loss is iterates[k - 1].loss:  # expect its neighbour's step
-                    start = (start + coefs[k - 1] - iterates[k - 1].coef) * (coefs[k - 1] != 0)
+                start, earlier = now.coef, range(max(part[0], k - 2), k)
+                # Expect a step in line with those of its neighbours.
+                if steps := [
+                    coefs[i] - iterates[i].coef for i in earlier if iterates[i].loss is now.loss
+                ]:
+                    start = start + 2 * steps[-1] - steps[0]
+                    start *= start * coefs[k - 1] > 0
                 driver.track.coef[1:] = start
                 goal = 0.6 * tol if is_exact else max(0.3 * tol, 0.03 * min(now.kkt, 1))
                 driver.solve(np.array([now.lam / scales[k]]), goal)
