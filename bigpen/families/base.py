@@ -74,6 +74,10 @@ class Loss:
     def y(self) -> np.ndarray:
         return self.data.y
 
+    def identity(self) -> tuple[Any, ...]:
+        """The outcome, without its weights. Checkpoints hold a digest of it, so it must stay."""
+        return self.name, self.data.offset, self.y, self.data.integers
+
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The loss, residual and curvature at η, which includes the offset."""
         residual, curvature = np.empty((2, len(eta)))

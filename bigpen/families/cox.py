@@ -5,6 +5,7 @@ range of these numbers, so a sum over every risk set is one cumulative sum.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -137,6 +138,9 @@ class CoxLoss(Loss):
     @property
     def strata(self) -> np.ndarray:
         return self.data.integers[STRATUM]
+
+    def identity(self) -> tuple[Any, ...]:
+        return *super().identity()[:-1], self.data.integers[:LAST]  # the rest follows from these
 
     def constant(self) -> float:
         # The kernel's risk sums have weights that sum to 1; the likelihood has the user's own.

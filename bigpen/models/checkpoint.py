@@ -50,7 +50,7 @@ class Checkpoint:
         }
         self._identity |= {
             "shape of X": _digest(problem.matrix.shape),
-            "outcome": _digest(losses[0].name, *losses[0].data[1:4]),
+            "outcome": _digest(*losses[0].identity()),
             "folds": _digest(*(loss.data.weights > 0 for loss in losses[1:])),
             "groups": _digest(
                 problem.groups.starts, problem.groups.members, problem.penalties, problem.pools
