@@ -76,6 +76,11 @@ class MemoryLayout(Layout):
         self._samples, self.dtype, self.on_gpu = samples, array.dtype, is_cuda(array)
         self.shape = (array.shape[0] if samples is None else len(samples), array.shape[1])
 
+    def cut(self, block_bytes: int) -> None:
+        super().cut(block_bytes)
+        count = len(self.feature_bounds) - 1  # of equal width, so that threads end together
+        self.feature_bounds = np.arange(count + 1) * self.shape[1] // count
+
     def least_block_bytes(self) -> int:
         if hasattr(self._array, "nnz"):
             return 1 + 12 * self._array.nnz // self.shape[1]
