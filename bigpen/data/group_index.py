@@ -53,6 +53,12 @@ class GroupIndex:
         p = self.n_features
         return len(self) == len(self.members) == p and bool(np.all(np.diff(self.members) == 1))
 
+    @cached_property
+    def overlaps(self) -> bool:
+        is_member = np.zeros(self.n_features, bool)
+        is_member[self.members] = True
+        return bool(np.count_nonzero(is_member) < len(self.members))
+
     def sizes_of(self, groups: np.ndarray) -> np.ndarray:
         return self.starts[groups + 1] - self.starts[groups]
 
@@ -70,7 +76,7 @@ class GroupIndex:
 
     def twins(self, weights: np.ndarray) -> np.ndarray:
         """For each group, the first one that has the same members and weight."""
-        if len(self.members) <= self.n_features and np.bincount(self.members).max(initial=0) <= 1:
+        if not self.overlaps:
             return np.arange(len(self))
         # Two sums of random 64-bit keys: different sets collide with probability 2^-128.
         rng = np.random.default_rng(0)

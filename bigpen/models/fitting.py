@@ -64,7 +64,7 @@ def fit_path(
         lambda state: ending(state)[0],
         checkpoint.save if checkpoint else lambda _: None,
     )
-    problem.matrix.release()  # room for the result
+    solver.release()  # room for the result
 
     end, reason = ending(state)
     if not end:

@@ -180,7 +180,4 @@ def _add_groups(
             "n_groups": ("lambda_", np.count_nonzero(norms, axis=1)),
         }
     )
-    dataset.attrs |= {
-        "groups": len(groups.index),
-        "overlap": bool(np.bincount(groups.index.members).max() > 1),
-    }
+    dataset.attrs |= {"groups": len(index), "overlap": index.overlaps}

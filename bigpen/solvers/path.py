@@ -106,6 +106,11 @@ class PathSolver:
                 state.forget()
                 save(state)
 
+    def release(self) -> None:
+        """Let go of the working set and of the kept blocks."""
+        self.solver = type(self.solver)(self.problem)
+        self.problem.matrix.release()
+
     def _round(
         self, state: PathState, held_out: HeldOut | None, tick: Callable[[int], None]
     ) -> None:
