@@ -16,13 +16,20 @@ print(time.perf_counter() - start)
 """
 
 
+def two_fits() -> list[float]:
+    with tempfile.TemporaryDirectory() as cache:
+        command, variables = (
+            (sys.executable, "-c", FIRST_FIT),
+            os.environ | {"NUMBA_CACHE_DIR": cache},
+        )
+        return [float(subprocess.check_output(command, env=variables)) for _ in range(2)]
+
+
 def main() -> None:
     header("what", "seconds")
-    with tempfile.TemporaryDirectory() as cache:
-        variables = os.environ | {"NUMBA_CACHE_DIR": cache}
-        for label in "the first fit, with an empty cache", "the first fit of a later process":
-            seconds = subprocess.check_output([sys.executable, "-c", FIRST_FIT], env=variables)
-            row(label, f"{float(seconds):.2g}")
+    labels = "the first fit, with an empty cache", "the first fit of a later process"
+    for label, *seconds in zip(labels, *(two_fits() for _ in range(3)), strict=True):
+        row(label, f"{sorted(seconds)[1]:.2g}")
     command = sys.executable, "-m", "bigpen", "--help"
     times = timeit.repeat(lambda: subprocess.check_output(command), number=1, repeat=3)
     row("`bigpen --help`", f"{sorted(times)[1]:.2g}")

@@ -1,5 +1,6 @@
 """How kernels are compiled: serial, free of the GIL, and cached on disk."""
 
+import gc
 from typing import Any
 
 from llvmlite.binding import Linkage, ModuleRef
@@ -33,10 +34,16 @@ class _Roomy(Compiler):
     """CPython maps and unmaps memory whenever a call crosses the end of a 16 kB chunk of its stack.
 
     numba's deep recursion does that all the time. One huge frame makes it take a large chunk.
+    Full garbage collections would take another tenth of the time, so they wait until the end.
     """
 
     def compile_extra(self, func: Any) -> Any:
-        return super().compile_extra(func)
+        thresholds = gc.get_threshold()
+        gc.set_threshold(thresholds[0] and max(thresholds[0], 20_000), thresholds[1], 10**6)
+        try:
+            return super().compile_extra(func)
+        finally:
+            gc.set_threshold(*thresholds)
 
     compile_extra.__code__ = compile_extra.__code__.replace(co_stacksize=2**15)
 
