@@ -19,6 +19,7 @@ _LOG2_LOW = 1.9082149292705877e-10
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
 _BIAS, _MANTISSA_BITS = 1023, 52
+_ROUNDER = 1.5 * 2.0**_MANTISSA_BITS  # a sum with it has the nearest integer in its last bits
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
@@ -46,11 +47,9 @@ def _horner(series: tuple[float, ...], x: float) -> float:
 def exp(x: float) -> float:
     """For x from -700 to 700. Beyond, it stays at the value of that end."""
     x = -700.0 if x < -700.0 else 700.0 if x > 700.0 else x
-    twos = (
-        x * (1 / math.log(2)) + 1.5 * 2.0**_MANTISSA_BITS
-    )  # its last bits are the nearest integer
+    twos = x * (1 / math.log(2)) + _ROUNDER
     scale = _same_bits((_same_bits(twos) + _BIAS) << _MANTISSA_BITS)
-    twos -= 1.5 * 2.0**_MANTISSA_BITS
+    twos -= _ROUNDER
     return scale * _horner(_EXP_SERIES, x - twos * _LOG2_HIGH - twos * _LOG2_LOW)
 
 

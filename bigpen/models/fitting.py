@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 from bigpen.data.errors import InputError
-from bigpen.data.group_index import GroupIndex
+from bigpen.data.group_index import GroupIndex, union
 from bigpen.engine.budget import Needs
 from bigpen.engine.moments import Moments
 from bigpen.engine.sweep import residual_bytes
@@ -135,7 +135,7 @@ def linear_dataset(
 ) -> xr.Dataset:
     """Add to `path` all that `LinearResult` needs. `coef` is (λ, feature), in the units of X."""
     coef.eliminate_zeros()
-    active, q = np.union1d(coef.indices, free_features).astype(np.int64), cohort.covariates.shape[1]
+    active, q = union(coef.indices, free_features).astype(np.int64), cohort.covariates.shape[1]
     values, theta = coef[:, active].toarray(), np.array([solution.free for solution in solutions])
     values[:, np.searchsorted(active, free_features)] = theta[:, 1 + q :] / free.sd[q:]
     more = {"active_position": ("active", active), "active_sd": ("active", moments.sd[active])}

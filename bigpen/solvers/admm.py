@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from bigpen.data.group_index import union
 from bigpen.engine.gather import gather_dense
 from bigpen.engine.products import Gradient, Predictor
 from bigpen.engine.second_moments import SampleGram
@@ -190,9 +191,9 @@ class AdmmPath(ZeroSumPath):
             z = admm.solve(
                 fits[part], state.lambdas[ks[part]], self._accuracy[fits[part], ks[part]]
             )
-            needed = np.union1d(needed, admm.features[z.any(axis=1)])
+            needed = union(needed, admm.features[z.any(axis=1)])
         violators = np.flatnonzero(state.priority > VIOLATOR)
-        return np.unique(np.concatenate([needed, violators, self._leaders(state)]))
+        return union(needed, violators, self._leaders(state))
 
 
 def _norms(columns: np.ndarray) -> np.ndarray:

@@ -67,6 +67,11 @@ class GramSolver(StreamingSolver):
         # Each fit's iterate at its lowest λ so far, with its pull.
         self._ends: dict[Loss, tuple[Iterate, np.ndarray]] = {}
 
+    def load(self, groups: np.ndarray) -> None:
+        super().load(groups)
+        free = self.slots.n_free
+        self._rows = np.append(np.arange(free), free + self.slots.columns)  # of each slot, in β
+
     def solve(self, runs: list[Run], tol: float, tick: Callable[[int], None]) -> list[list[Solved]]:
         results = super().solve(runs, tol, tick)
         # A Gram matrix in float32 is no guide to nearly collinear features.
@@ -110,7 +115,7 @@ class GramSolver(StreamingSolver):
         coefs = np.array([now.coef for now in iterates])
         beta = np.vstack([coefs[:, :free].T, self._sums @ coefs[:, free:].T])
         gradients = np.zeros_like(beta)
-        gradients[np.append(np.arange(free), free + slots.columns)] = pulls.T
+        gradients[self._rows] = pulls.T
         worst = int(np.argmax([now.kkt for now in iterates]))
         self._revise(iterates[worst], beta[:, worst], gradients[:, worst], tol)
         for k, now in enumerate(iterates):
@@ -232,7 +237,7 @@ class GramSolver(StreamingSolver):
             np.zeros(size + 1),
         )
         table[1:, LENGTH] = np.arange(2, size + 2)
-        columns = np.append(np.arange(slots.n_free + 1), slots.n_free + 1 + slots.columns)
+        columns = np.append(0, 1 + self._rows)
         penalties = problem.penalties[slots.groups]
         self._design = Design(
             table,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from bigpen.data.group_index import union
 from bigpen.engine.products import Gradient
 from bigpen.engine.reduction import Features
 from bigpen.engine.second_moments import Sums
@@ -56,7 +57,7 @@ class ZeroSumPath(PathSolver):
     def _screen(
         self, state: PathState, needed: np.ndarray, positions: list[np.ndarray]
     ) -> np.ndarray:
-        return super()._screen(state, np.union1d(needed, self._leaders(state)), positions)
+        return super()._screen(state, union(needed, self._leaders(state)), positions)
 
     def _leaders(self, state: PathState) -> np.ndarray:
         """The two best of each pool, since its multiplier comes from the working set."""

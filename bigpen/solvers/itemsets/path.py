@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bigpen.data.group_index import union
 from bigpen.engine.bits import support_counts
 from bigpen.engine.device import Device
 from bigpen.engine.tasks import inline
@@ -158,7 +159,7 @@ class TermPath:
 
     def _pool(self, now: list[Solved], kept: np.ndarray) -> Pool:
         """The active terms, those that have to be kept, and what the last search found."""
-        needed = np.unique(np.concatenate([kept, *(solved.solution.groups for solved in now)]))
+        needed = union(kept, *(solved.solution.groups for solved in now))
         found = self._register(self._found)
         ids = np.concatenate([needed, found[~np.isin(found, needed)]])
         covers = np.array([self._covers[k] for k in ids]).reshape(
