@@ -14,7 +14,7 @@ nav:
   - glmnet.md
   - Methods:
       - regression.md
-      - gene-pairs.md
+      - pairs.md
       - differential.md
       - interactions.md
       - loglinear.md

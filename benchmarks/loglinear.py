@@ -14,8 +14,8 @@ import xarray as xr
 
 import bigpen as bp
 from benchmarks.measuring import header, measured, row
-from bigpen.engine.contrasts import Contrasts
 from bigpen.engine.device import Device
+from bigpen.engine.loglinear import Contrasts
 
 GENERATORS = (2, 3, 4), (1, 2, 4), (1, 2, 3), (0, 2, 4), (0, 1, 2), (0, 3)
 TABLE_1 = {

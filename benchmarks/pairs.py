@@ -15,11 +15,11 @@ from benchmarks.environments import python_for
 from benchmarks.measuring import header, row
 from benchmarks.workloads import Simulator
 from bigpen.data.group_index import GroupIndex
+from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.matrix import Matrix
 from bigpen.engine.products import Scaling
 from bigpen.families.linear import LinearLoss
-from bigpen.solvers.admm import Admm
+from bigpen.solvers.pairs.admm import Admm
 from bigpen.solvers.problem import Problem
 
 # The first four coefficients, then (p, n, σ): the paper's MSE, R², RE and FR with standard errors.

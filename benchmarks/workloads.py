@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import bigpen as bp
 from bigpen.data.groups import resolve_groups
-from bigpen.data.matrix import as_labelled
+from bigpen.data.labelled import as_labelled
 
 
 @dataclass

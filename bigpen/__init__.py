@@ -11,16 +11,16 @@ from bigpen.data.errors import ConvergenceWarning, DataWarning, InputError
 if TYPE_CHECKING:
     from bigpen.data.options import set_options
     from bigpen.io.api import convert, read
-    from bigpen.io.groups import read_groups
-    from bigpen.models.differential import differential
+    from bigpen.io.gene_sets.reading import read_groups
+    from bigpen.models.differential.fit import differential
+    from bigpen.models.inputs.outcomes import Cox, Linear, Logistic, Poisson
     from bigpen.models.interactions.discovery import discover_interactions
     from bigpen.models.interactions.fit import interactions
     from bigpen.models.loglinear.fit import loglinear
-    from bigpen.models.outcomes import Cox, Linear, Logistic, Poisson
-    from bigpen.models.pairs import gene_pairs
-    from bigpen.models.regression import regress
-    from bigpen.models.result import load
-    from bigpen.models.stability import stability_selection
+    from bigpen.models.pairs.fit import gene_pairs
+    from bigpen.models.regression.fit import regress
+    from bigpen.models.regression.stability import stability_selection
+    from bigpen.models.results.base import load
 
 __version__ = "0.1.0"
 
@@ -48,22 +48,22 @@ __all__ = [
 
 # Loaded on first use, so that `bigpen --help` does not wait for xarray, Dask and numba.
 _HOMES = {
-    "Cox": "models.outcomes",
-    "Linear": "models.outcomes",
-    "Logistic": "models.outcomes",
-    "Poisson": "models.outcomes",
+    "Cox": "models.inputs.outcomes",
+    "Linear": "models.inputs.outcomes",
+    "Logistic": "models.inputs.outcomes",
+    "Poisson": "models.inputs.outcomes",
     "convert": "io.api",
-    "differential": "models.differential",
+    "differential": "models.differential.fit",
     "discover_interactions": "models.interactions.discovery",
-    "gene_pairs": "models.pairs",
+    "gene_pairs": "models.pairs.fit",
     "interactions": "models.interactions.fit",
-    "load": "models.result",
+    "load": "models.results.base",
     "loglinear": "models.loglinear.fit",
     "read": "io.api",
-    "read_groups": "io.groups",
-    "regress": "models.regression",
+    "read_groups": "io.gene_sets.reading",
+    "regress": "models.regression.fit",
     "set_options": "data.options",
-    "stability_selection": "models.stability",
+    "stability_selection": "models.regression.stability",
 }
 
 

@@ -18,11 +18,11 @@ except ImportError as error:
 import pandas as pd
 
 from bigpen.data.errors import InputError
-from bigpen.data.matrix import as_labelled
+from bigpen.data.labelled import as_labelled
 from bigpen.families.cox import CoxLoss
-from bigpen.models import outcomes
-from bigpen.models.metrics import scorer
-from bigpen.models.regression import regress
+from bigpen.models.inputs import outcomes
+from bigpen.models.regression.fit import regress
+from bigpen.models.results.metrics import scorer
 
 __all__ = ["Classifier", "Cox", "Regressor"]
 

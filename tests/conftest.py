@@ -22,7 +22,7 @@ def small_working_sets(monkeypatch):
     """Make small problems go through screening and repair, as large ones do."""
     monkeypatch.setattr("bigpen.solvers.screening._CHEAP_CELLS", 1)
     monkeypatch.setattr("bigpen.solvers.screening._GROWTH", 1)
-    monkeypatch.setattr("bigpen.engine.layout.MAX_WIDTH", 7)
+    monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 7)
 
 
 @pytest.fixture(params=["simulated", pytest.param("cuda", marks=pytest.mark.gpu)])

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 EXPECTED = {
     "cluster": r"passes over the matrix",
     "differential": r"Median error of the log2 fold changes: -?0\.0[0-2]",
-    "gene_pairs": r"gene1 +gene2",
+    "pairs": r"gene1 +gene2",
     "interactions": r"Candidates",
     "loglinear": r"'adult': \[.*\('exon4', 'exon5'\)",
     "quickstart": r"Held-out C-index, 98 patients: 0\.[67]",

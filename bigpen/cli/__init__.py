@@ -11,7 +11,7 @@ from bigpen.cli.interactions import interactions
 from bigpen.cli.loglinear import loglinear
 from bigpen.cli.pairs import pairs
 from bigpen.cli.predict import predict
-from bigpen.cli.regress import regress
+from bigpen.cli.regression import regress
 
 
 @click.group(cls=PlainGroup, context_settings={"help_option_names": ["-h", "--help"]})

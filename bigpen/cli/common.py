@@ -60,12 +60,12 @@ class MatrixInput:
 
     def orient_by(self, features: Iterable[object]) -> None:
         """Let known feature IDs decide the orientation of text, where nothing else does."""
-        from bigpen.data.tables import as_text
-        from bigpen.io.delimited import read_delimited
+        from bigpen.data.sample_table import as_text
         from bigpen.io.folders import Location
-        from bigpen.io.formats import reader_of
-        from bigpen.io.orientation import orientation_by_features
-        from bigpen.io.text import TextFile
+        from bigpen.io.readers.delimited import read_delimited
+        from bigpen.io.readers.registry import reader_of
+        from bigpen.io.text.lines import TextFile
+        from bigpen.io.text.orientation import orientation_by_features
 
         location = Location.of(self.path)
         is_open = self.keywords["orientation"] == "auto" and not self.keywords["samples"]
@@ -183,8 +183,8 @@ def select_samples(matrix: "xr.DataArray", conditions: tuple[str, ...]) -> "xr.D
 def _equal(values: Any, value: str, column: str) -> Any:
     import numpy as np
 
-    from bigpen.data.cells import is_number
-    from bigpen.data.tables import as_text
+    from bigpen.data.sample_table import as_text
+    from bigpen.data.text_values import is_number
 
     text = as_text(values)
     if values.dtype.kind in "iuf" and is_number(value):

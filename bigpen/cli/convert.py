@@ -3,7 +3,7 @@
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options, select_samples
-from bigpen.cli.running import running_options
+from bigpen.cli.run_options import running_options
 from bigpen.data.errors import counted
 
 

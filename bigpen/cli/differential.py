@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.fitting import ListCommand, result_output
-from bigpen.cli.running import running_options
+from bigpen.cli.path_options import ListCommand, result_output
+from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
-    from bigpen.models.result import Result
+    from bigpen.models.results.base import Result
 
 
 @click.command(cls=ListCommand, context_settings={"show_default": True})
@@ -38,7 +38,7 @@ def differential(
     matrix: MatrixInput, test: tuple[str, ...], reference: tuple[str, ...], **keywords: Any
 ) -> "Result":
     """Normalize MATRIX and test each gene for differential expression."""
-    from bigpen.models.differential import differential
+    from bigpen.models.differential.fit import differential
 
     named = {
         name: level

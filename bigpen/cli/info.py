@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.running import running_options
+from bigpen.cli.run_options import running_options
 from bigpen.data.errors import counted, examples
 from bigpen.data.options import format_bytes
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.fitting import ListCommand, outcome_options, path_options, result_output
-from bigpen.cli.running import running_options
+from bigpen.cli.path_options import ListCommand, outcome_options, path_options, result_output
+from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
-    from bigpen.models.result import Result
+    from bigpen.models.results.base import Result
 
 
 def _or_none(kind: type) -> Callable[[str], Any]:

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bigpen.cli.fitting import ListCommand, path_options, result_output
-from bigpen.cli.running import running_options
+from bigpen.cli.path_options import ListCommand, path_options, result_output
+from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
-    from bigpen.models.result import Result
+    from bigpen.models.results.base import Result
 
 
 @click.command(cls=ListCommand, context_settings={"show_default": True})

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.fitting import ListCommand, outcome_options, path_options, result_output
-from bigpen.cli.groups import feature_options, read_group_option
-from bigpen.cli.running import running_options
+from bigpen.cli.gene_sets import feature_options, read_group_option
+from bigpen.cli.path_options import ListCommand, outcome_options, path_options, result_output
+from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
-    from bigpen.models.result import Result
+    from bigpen.models.results.base import Result
 
 
 @click.command(cls=ListCommand)
@@ -37,7 +37,7 @@ def pairs(
     **keywords: Any,
 ) -> "Result":
     """Find log-ratios of genes that predict an outcome. Pairs stay within any --groups."""
-    from bigpen.models.pairs import gene_pairs
+    from bigpen.models.pairs.fit import gene_pairs
 
     X = matrix.read()
     return gene_pairs(

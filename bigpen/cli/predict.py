@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.running import running_options
+from bigpen.cli.run_options import running_options
 from bigpen.data.errors import InputError, counted
 
 
@@ -38,9 +38,9 @@ def predict(
     overwrite: bool,
 ) -> None:
     """Predict the samples of MATRIX with FIT: a saved result, or the folder that holds it."""
-    from bigpen.data.cells import is_number
-    from bigpen.io.csv_output import csv_text, write_csv
-    from bigpen.models.result import load
+    from bigpen.data.text_values import is_number
+    from bigpen.io.text.csv_output import csv_text, write_csv
+    from bigpen.models.results.base import load
 
     if out is not None and out.exists() and not overwrite:
         raise InputError(f"{out} exists already. Choose another --out, or --overwrite.")

@@ -11,8 +11,8 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, counted, examples, warn
 from bigpen.data.group_index import GroupIndex, offsets, spans
-from bigpen.data.matrix import Labelled
-from bigpen.data.tables import as_text
+from bigpen.data.labelled import Labelled
+from bigpen.data.sample_table import as_text
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import pandas as pd
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.labels import GENE_NAME, Axis
 from bigpen.data.matching import ID_NAME, best_match
-from bigpen.data.tables import Table, as_text
+from bigpen.data.sample_table import Table, as_text
 
 
 def join_samples(samples: Axis, table: Table, join: str) -> tuple[np.ndarray, Axis, str]:

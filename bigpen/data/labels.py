@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
-from bigpen.data.tables import as_text, make_unique
+from bigpen.data.sample_table import as_text, make_unique
 
 GENE_NAME = re.compile(r"gene|(gene|hugo|hgnc)?.?sym(bol)?s?|gene.?names?", re.IGNORECASE)
 _RESERVED = ("sample", "feature", "X")

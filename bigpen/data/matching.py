@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigpen.data.errors import InputError, examples
-from bigpen.data.tables import Table
+from bigpen.data.sample_table import Table
 
 ID_NAME = re.compile(
     r"#?(|i?id|id.?ref|name|index|row.?names?|barcode|otu.?id|entrez.*|hugo.?symbol|symbol"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.matching import ID_NAME
-from bigpen.data.tables import Table, as_text, column_names
+from bigpen.data.sample_table import Table, as_text, column_names
 
 
 def merge_tables(left: Table, right: Table, join: str) -> Table:

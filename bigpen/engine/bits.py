@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba.extending import intrinsic
 
-from bigpen.data.compiling import compiled
+from bigpen.data.jit import compiled
 from bigpen.engine.blocks import Block
 from bigpen.engine.device import Device
 from bigpen.engine.reduction import Features, Reduction

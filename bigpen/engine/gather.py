@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from bigpen.data.lazy import MISSING_INT8
+from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.blocks import Block, float_type
-from bigpen.engine.matrix import Matrix
 from bigpen.engine.moments import Moments
 from bigpen.engine.products import Scaling
 from bigpen.engine.reduction import Features, Reduction

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.data.compiling import compiled
+from bigpen.data.jit import compiled
 from bigpen.data.lazy import MISSING_INT8
 
 

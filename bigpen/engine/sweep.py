@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bigpen.data.compiling import compiled
 from bigpen.data.group_index import GroupIndex, union
+from bigpen.data.jit import compiled
 from bigpen.engine.device import Device
 from bigpen.engine.products import Gradient, Scaling
 from bigpen.engine.reduction import Features

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numba import cfunc, types
 
-from bigpen.data.compiling import COMPILE, compiled
+from bigpen.data.jit import COMPILE, compiled
 
 
 class LossData(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from bigpen.data.compiling import in_order
+from bigpen.data.jit import in_order
 
 # log 2 in two parts. The first ends in zeros, so its product with an exponent is exact.
 _LOG2_HIGH = math.floor(math.log(2) * 2**32) / 2**32

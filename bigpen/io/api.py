@@ -17,14 +17,14 @@ from bigpen.data.labels import check_sample_ids, coordinates, name_features
 from bigpen.data.lazy import selection_of
 from bigpen.data.merging import merge_tables
 from bigpen.data.options import memory_budget
-from bigpen.io import store
-from bigpen.io.annotated import contents_of_anndata
 from bigpen.io.atomic import naming_errors
 from bigpen.io.contents import Request, contents_of
 from bigpen.io.folders import Location, PathLike, check_target
-from bigpen.io.formats import read_contents
+from bigpen.io.readers.anndata import contents_of_anndata
+from bigpen.io.readers.registry import read_contents
 from bigpen.io.sparse_chunks import with_sparse_chunks
-from bigpen.io.tables import read_table
+from bigpen.io.store import matrix_store
+from bigpen.io.text.tables import read_table
 from bigpen.io.tiles import Tiles
 
 logger = logging.getLogger("bigpen")
@@ -164,14 +164,14 @@ def convert_selected(
 ) -> xr.DataArray:
     """`convert` the part that `select` takes, of a matrix that may be too large for `read`."""
     location = Location.of(target)
-    check_target(location, store.KIND, overwrite)  # before the long work
+    check_target(location, matrix_store.KIND, overwrite)  # before the long work
     with ExitStack() as cleanup:
-        scratch = store.scratch_folder(location)
+        scratch = matrix_store.scratch_folder(location)
         request = _request(scratch, cleanup, **keywords)
         with naming_errors(location, only_full_disk=True):
             matrix = _labelled(source, request, features, gene)
-        store.write_store(select(matrix), location, overwrite)
-    return store.open_store(location)
+        matrix_store.write_store(select(matrix), location, overwrite)
+    return matrix_store.open_store(location)
 
 
 def _request(

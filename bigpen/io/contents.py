@@ -11,7 +11,7 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.labels import Axis
-from bigpen.data.tables import Table
+from bigpen.data.sample_table import Table
 
 
 @dataclass

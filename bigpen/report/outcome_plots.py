@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import expit
 
+from bigpen.report.kaplan_meier import draw_survival
 from bigpen.report.page import Plot
 from bigpen.report.style import BLUE, GREY, default_position, frame
-from bigpen.report.survival import draw_survival
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

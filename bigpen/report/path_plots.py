@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from bigpen.data.tables import as_text
+from bigpen.data.sample_table import as_text
+from bigpen.report.loglinear import signed, term_names
 from bigpen.report.page import Plot
 from bigpen.report.style import BLUE, DARK, GREY, PALETTE, RED, default_position, frame, label
-from bigpen.report.table_plots import signed, term_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import bigpen as bp
 from bigpen.cli import main
+from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.matrix import Matrix
 from bigpen.engine.reduction import Reduction
 from bigpen.engine.sweep import Sweep
 from tests.oracles import assert_agree, penalties, simulate
@@ -28,7 +28,7 @@ def case():
 
 @pytest.fixture
 def store(case, tmp_path, small_working_sets, monkeypatch):
-    monkeypatch.setattr("bigpen.engine.layout.MAX_WIDTH", 500)
+    monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 500)
     X = xr.DataArray(case.X, {"time": ("sample", case.y)}, ("sample", "feature"))
     return bp.convert(X, tmp_path / "x.zarr")
 

@@ -139,7 +139,7 @@ def test_sparse_input_stays_sparse():
     X = sp.random_array((200_000, 100_000), density=1e-5, rng=rng, format="csc")
     y = X[:, [5, 6, 7]].sum(axis=1) * 100 + rng.normal(0, 0.01, X.shape[0])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bigpen.engine.layout.MAX_WIDTH", 4096)
+        patch.setattr("bigpen.engine.chunking.MAX_WIDTH", 4096)
         fit = bp.regress(X, bp.Linear(y), cv=None, n_lambdas=3, lambda_ratio=0.2)
     assert set(fit.selected().index) <= {5, 6, 7}
     assert len(fit.selected())

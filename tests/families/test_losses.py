@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from statsmodels.duration.hazard_regression import PHReg
 
 from bigpen.families.cox import CoxLoss
-from bigpen.models.outcomes import LOSSES
+from bigpen.models.inputs.outcomes import LOSSES
 from tests.oracles import FAMILIES, loss_and_residual, simulate
 
 

@@ -15,7 +15,7 @@ from bigpen.data.errors import (
     recorded_warnings,
     warn,
 )
-from bigpen.data.matrix import as_labelled
+from bigpen.data.labelled import as_labelled
 from bigpen.data.progress import progress_bar
 from bigpen.engine.bits import pack_bits, unpack_bits
 from bigpen.engine.runners import runner_for
@@ -23,18 +23,18 @@ from bigpen.engine.tasks import as_graph, inline
 from bigpen.engine.threads import serial_blas
 from bigpen.families.base import Loss
 from bigpen.families.cox import CoxLoss
-from bigpen.models.cohort import assemble
-from bigpen.models.datasets import Unpenalized, cohort_dataset
+from bigpen.models.fitting.build_result import Unpenalized, cohort_dataset
+from bigpen.models.fitting.cross_validation import draw_share
+from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.interactions.fit import search_options, term_dataset
 from bigpen.models.interactions.items import make_items
 from bigpen.models.interactions.result import Discovery
-from bigpen.models.outcomes import Outcome
-from bigpen.models.result import provenance
-from bigpen.models.validation import draw_share
-from bigpen.report.term_plots import carriers, members
-from bigpen.solvers.itemsets.path import TermPath
-from bigpen.solvers.itemsets.search import Searcher, SearchLimit, Term
-from bigpen.solvers.itemsets.significance import likelihood_ratio_p, log_rank_p, permutation_p
+from bigpen.models.results.base import provenance
+from bigpen.report.interactions import carriers, members
+from bigpen.solvers.interactions.path import TermPath
+from bigpen.solvers.interactions.search import Searcher, SearchLimit, Term
+from bigpen.solvers.interactions.significance import likelihood_ratio_p, log_rank_p, permutation_p
 from bigpen.solvers.unpenalized import fit_unpenalized
 
 _SUBSAMPLE, _LEVEL, _LAMBDA_RATIO = 0.95, 0.05, 0.05

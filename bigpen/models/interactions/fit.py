@@ -7,22 +7,22 @@ import numpy as np
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, check_number, recorded_warnings, warn
-from bigpen.data.matrix import as_labelled
+from bigpen.data.labelled import as_labelled
 from bigpen.data.progress import progress_bar
 from bigpen.engine.bits import unpack_bits
 from bigpen.engine.tasks import as_graph
 from bigpen.engine.threads import serial_blas
-from bigpen.models.cohort import assemble
-from bigpen.models.datasets import Trace, Unpenalized, path_dataset, predictor_dataset
+from bigpen.models.fitting.build_result import Trace, Unpenalized, path_dataset, predictor_dataset
+from bigpen.models.fitting.cross_validation import Folds
+from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.interactions.items import Items, make_items
 from bigpen.models.interactions.result import Interactions
-from bigpen.models.outcomes import Outcome
-from bigpen.models.result import provenance
-from bigpen.models.settings import PathSettings
-from bigpen.models.validation import Folds
-from bigpen.report.term_plots import carriers
-from bigpen.solvers.itemsets.path import TermPath
-from bigpen.solvers.itemsets.search import Searcher, SearchLimit, Term
+from bigpen.models.results.base import provenance
+from bigpen.report.interactions import carriers
+from bigpen.solvers.interactions.path import TermPath
+from bigpen.solvers.interactions.search import Searcher, SearchLimit, Term
 
 
 def interactions(

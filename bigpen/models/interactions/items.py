@@ -9,16 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, counted, examples, warn
-from bigpen.data.matrix import Labelled
-from bigpen.data.tables import as_text
+from bigpen.data.labelled import Labelled
+from bigpen.data.sample_table import as_text
 from bigpen.engine.bits import Exceedances, pack_bits, unpack_bits
+from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.matrix import Matrix
-from bigpen.models.cells import checked_moments
-from bigpen.models.cohort import Cohort
-from bigpen.models.covariates import covariate_columns
-from bigpen.models.prediction import locate_features
-from bigpen.models.values import labels
+from bigpen.models.inputs.cohort import Cohort
+from bigpen.models.inputs.covariates import covariate_columns
+from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.models.inputs.sample_columns import labels
+from bigpen.models.results.prediction import locate_features
 
 logger = logging.getLogger("bigpen")
 _YES, _NO = {"1", "true", "yes"}, {"0", "false", "no"}

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import counted
-from bigpen.data.matrix import Labelled
+from bigpen.data.labelled import Labelled
 from bigpen.models.interactions.items import items_present
-from bigpen.models.path_result import At
-from bigpen.models.predictor_result import PredictorResult, cohort_summary
-from bigpen.models.result import Result
+from bigpen.models.results.base import Result
+from bigpen.models.results.path_result import At
+from bigpen.models.results.predictor_result import PredictorResult, cohort_summary
+from bigpen.report.interactions import carriers, members, term_plots
 from bigpen.report.page import Plot, Table
-from bigpen.report.term_plots import carriers, members, term_plots
 
 _VALIDITY = (
     "Only the held-out p-values (test_p and test_p_bonferroni) are valid after selection. They "

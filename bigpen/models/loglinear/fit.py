@@ -10,18 +10,18 @@ import xarray as xr
 from bigpen.data.errors import InputError, check_choice, check_integer, recorded_warnings
 from bigpen.data.options import memory_budget
 from bigpen.data.progress import progress_bar
-from bigpen.data.tables import as_text
-from bigpen.engine.contrasts import Contrasts
+from bigpen.data.sample_table import as_text
 from bigpen.engine.device import choose_device
+from bigpen.engine.loglinear import Contrasts
 from bigpen.engine.threads import local_threads, serial_blas
+from bigpen.models.fitting.cross_validation import summarize
+from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.loglinear.libraries import Libraries
 from bigpen.models.loglinear.result import Loglinear
 from bigpen.models.loglinear.table import as_table, check_size
-from bigpen.models.result import provenance
-from bigpen.models.settings import PathSettings
-from bigpen.models.validation import summarize
-from bigpen.solvers.tables.newton import TableSolver, Terms
-from bigpen.solvers.tables.path import TablePath, draw_folds, follow, moments_of
+from bigpen.models.results.base import provenance
+from bigpen.solvers.loglinear.newton import TableSolver, Terms
+from bigpen.solvers.loglinear.path import TablePath, draw_folds, follow, moments_of
 
 _RELAXATIONS = 1.0, 0.5, 0.25, 0.1
 

@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives
-from bigpen.data.tables import as_text
+from bigpen.data.sample_table import as_text
 from bigpen.models.loglinear.result import Loglinear
-from bigpen.models.path_result import At
-from bigpen.models.result import Result
-from bigpen.report import table_plots
+from bigpen.models.results.base import Result
+from bigpen.models.results.path_result import At
+from bigpen.report import loglinear as loglinear_plots
 from bigpen.report.page import Plot, Table
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Libraries(Result):
         (name,) = as_text([library])
         if name not in list(self):
             raise InputError(f"There is no library {name!r}. {alternatives(name, self)}")
-        return Loglinear(table_plots.library_datasets(self.dataset)[name])
+        return Loglinear(loglinear_plots.library_datasets(self.dataset)[name])
 
     def probabilities(self, at: At = None) -> xr.DataArray:
         """As for one library, with the dim ``by`` first. Each library sums to 1."""
@@ -86,8 +86,8 @@ class Libraries(Result):
     def _plots(self) -> dict[str, Plot]:
         graphs = {
             f"graph{k}": Plot(
-                partial(table_plots.draw_library_graph, name), f"The graph of {name}."
+                partial(loglinear_plots.draw_library_graph, name), f"The graph of {name}."
             )
             for k, name in enumerate(self, 1)
         }
-        return {"coef": table_plots.SIDE_BY_SIDE} | graphs
+        return {"coef": loglinear_plots.SIDE_BY_SIDE} | graphs

@@ -7,10 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import counted
-from bigpen.engine.contrasts import Contrasts
 from bigpen.engine.device import Device
-from bigpen.models.path_result import At, PathResult
-from bigpen.report import path_plots, table_plots
+from bigpen.engine.loglinear import Contrasts
+from bigpen.models.results.path_result import At, PathResult
+from bigpen.report import loglinear as loglinear_plots
+from bigpen.report import path_plots
 from bigpen.report.page import Plot, Table
 
 if TYPE_CHECKING:
@@ -43,10 +44,10 @@ class Loglinear(PathResult):
         rows = rows[norms[rows] > 0]
         columns = {
             "order": orders,
-            "coef": table_plots.signed(data, np.nan)[position],
+            "coef": loglinear_plots.signed(data, np.nan)[position],
             "norm": norms,
         }
-        names = pd.Index(table_plots.term_names(data, rows), name="term", dtype=object)
+        names = pd.Index(loglinear_plots.term_names(data, rows), name="term", dtype=object)
         return pd.DataFrame({name: values[rows] for name, values in columns.items()}, names)
 
     def generators(self, at: At = None) -> list[tuple[str, ...]]:
@@ -64,7 +65,7 @@ class Loglinear(PathResult):
 
         An edge's ``weight`` is the norm of the coefficients of all terms that have both factors.
         """
-        return table_plots.dependence_graph(self.dataset, self._position(at))
+        return loglinear_plots.dependence_graph(self.dataset, self._position(at))
 
     def _levels(self) -> dict[str, np.ndarray]:
         return {
@@ -112,6 +113,8 @@ class Loglinear(PathResult):
 
     def _plots(self) -> dict[str, Plot]:
         plots = (
-            {"graph": table_plots.GRAPH} | super()._plots() | {"path": path_plots.COEFFICIENT_PATH}
+            {"graph": loglinear_plots.GRAPH}
+            | super()._plots()
+            | {"path": path_plots.COEFFICIENT_PATH}
         )
         return plots | ({"coef": path_plots.COEFFICIENTS} if len(self.terms()) else {})

@@ -9,17 +9,17 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
-from bigpen.data.matrix import as_labelled
+from bigpen.data.labelled import as_labelled
 from bigpen.data.options import format_bytes, memory_budget
-from bigpen.data.tables import as_text
+from bigpen.data.sample_table import as_text
+from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.matrix import Matrix
 from bigpen.engine.tally import Cells, Levels
 from bigpen.io.api import read
 from bigpen.io.folders import Location
-from bigpen.io.tables import read_table
-from bigpen.models.values import labels, numbers
-from bigpen.solvers.tables.newton import BYTES_PER_CELL
+from bigpen.io.text.tables import read_table
+from bigpen.models.inputs.sample_columns import labels, numbers
+from bigpen.solvers.loglinear.newton import BYTES_PER_CELL
 
 _MOST_LEVELS = 200
 _COUNT_NAMES = "freq", "frequency", "count", "counts"

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.data.compiling import borrowing, internal
+from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.columns import Design, dot, predictor, total
 from bigpen.solvers.kernels.penalty import worst_violation
 from bigpen.solvers.kernels.point import Goal, Point

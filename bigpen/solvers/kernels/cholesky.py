@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigpen.data.compiling import borrowing
+from bigpen.data.jit import borrowing
 
 
 @borrowing

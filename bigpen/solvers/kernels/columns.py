@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from numba import types
 from numba.extending import intrinsic, overload
 
-from bigpen.data.compiling import borrowing, in_order, internal
+from bigpen.data.jit import borrowing, in_order, internal
 from bigpen.data.lazy import MISSING_INT8
 from bigpen.solvers.kernels.penalty import Mix
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.data.compiling import borrowing, internal
+from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.anderson import DEPTH, keep_orthant, mix, new_history
 from bigpen.solvers.kernels.certificate import certify, settle
 from bigpen.solvers.kernels.columns import copy
 from bigpen.solvers.kernels.epoch import epoch, is_outdated, new_model, refresh
-from bigpen.solvers.kernels.newton import first_zero, newton_step
+from bigpen.solvers.kernels.newton_cg import first_zero, newton_step
 from bigpen.solvers.kernels.penalty import penalty
 from bigpen.solvers.kernels.point import Goal, Point
 from bigpen.solvers.kernels.zero_sum import pivots_hold, rebalance

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.compiling import borrowing, internal
+from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.cholesky import factorize, substitute
 from bigpen.solvers.kernels.columns import Design, copy, dot, push, sums, total
 from bigpen.solvers.kernels.penalty import shrink, violation

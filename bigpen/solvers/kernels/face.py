@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.compiling import borrowing, internal
+from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.columns import Design
 from bigpen.solvers.kernels.penalty import member_share, norm
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.compiling import borrowing, internal
+from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.cholesky import factorize, substitute
 from bigpen.solvers.kernels.columns import Design, copy, entry, sparse_length
 from bigpen.solvers.kernels.epoch import Model

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.compiling import borrowing, compiled
+from bigpen.data.jit import borrowing, compiled
 
 
 class Mix(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigpen.data.compiling import borrowing, compiled, internal
+from bigpen.data.jit import borrowing, compiled, internal
 from bigpen.solvers.kernels.certificate import certify, settle
 from bigpen.solvers.kernels.columns import Design, copy, pack
 from bigpen.solvers.kernels.descent import descend

@@ -7,7 +7,7 @@ on how samples were normalized. All groups here have one member, and all columns
 
 import numpy as np
 
-from bigpen.data.compiling import borrowing, compiled, internal
+from bigpen.data.jit import borrowing, compiled, internal
 from bigpen.solvers.kernels.columns import Design, add, dot, push, total
 from bigpen.solvers.kernels.point import Point
 

@@ -1,0 +1,88 @@
+"""Options for reading a file of groups."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bigpen.cli.common import Command, with_options
+from bigpen.data.errors import InputError, alternatives
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_KEYWORDS = "bigpen.group_keywords"
+
+
+def group_file_options(command: Command) -> Command:
+    """Add the options that `read_group_option` applies. The command does not get them."""
+    formats = click.Choice(["gmt", "table", "edges", "manifest"])
+    size = click.IntRange(min=1)
+    return with_options(
+        command,
+        _option("--group-format", "format", formats, "Of --groups. Detected by default."),
+        _option("--min-group-size", "min_size", size, "Leave out groups that list fewer members."),
+        _option("--max-group-size", "max_size", size, "Leave out groups that list more members."),
+    )
+
+
+def read_group_option(
+    X: "xr.DataArray", groups: str | None, columns: tuple[str, str] | None
+) -> Any:
+    from bigpen.io.gene_sets.reading import read_groups
+
+    keywords = click.get_current_context().meta.get(_KEYWORDS, {})
+    if groups is None:
+        if columns:
+            raise click.UsageError("--group-columns needs --groups.")
+        if keywords:
+            raise click.UsageError("--group-format and the group sizes need --groups.")
+        return None
+    coordinates = [name for name, coord in X.coords.items() if coord.dims == ("feature",)]
+    if groups in coordinates and not columns:
+        if keywords:
+            raise click.UsageError("--group-format and the group sizes need a file as --groups.")
+        return groups
+    if "://" not in groups and not Path(groups).exists():
+        raise InputError(
+            f"--groups {groups} is neither a file nor a feature coordinate. "
+            f"{alternatives(groups, coordinates)}"
+        )
+    return read_groups(groups, columns=columns, **keywords)
+
+
+def _option(flag: str, keyword: str, kind: click.ParamType, text: str) -> Any:
+    def keep(context: click.Context, _: click.Parameter, value: Any) -> None:
+        if value is not None:
+            context.meta.setdefault(_KEYWORDS, {})[keyword] = value
+
+    return click.option(flag, type=kind, help=text, expose_value=False, callback=keep)
+
+
+def feature_options(command: Command) -> Command:
+    """The options that ``regress`` and ``pairs`` share."""
+    return with_options(
+        group_file_options(command),
+        click.option(
+            "--groups", metavar="FILE|COLUMN", help="A file of groups, or a feature coordinate."
+        ),
+        click.option(
+            "--group-columns",
+            nargs=2,
+            metavar="GROUP MEMBER",
+            help="The columns of a long table of groups.",
+        ),
+        click.option(
+            "--penalty-weights", metavar="COLUMN", help="Feature coordinate of penalty factors."
+        ),
+        click.option(
+            "--missing",
+            type=click.Choice(["mean", "error"]),
+            default="mean",
+            show_default=True,
+            help="What to do about missing cells.",
+        ),
+        click.option(
+            "--checkpoint", metavar="FOLDER", help="Save progress here, and resume from it."
+        ),
+    )

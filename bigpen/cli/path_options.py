@@ -1,0 +1,178 @@
+"""What the fitting commands share: options for the outcome and the path, and their output."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from bigpen.cli.common import Command, with_options
+from bigpen.data.errors import InputError, recorded_warnings
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from bigpen.models.inputs.outcomes import Outcome
+    from bigpen.models.results.base import Result
+
+
+class ListCommand(click.Command):
+    """Lets an option whose metavar ends in ``...`` take several words: ``--covariates a b``."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        lists = {
+            name
+            for param in self.params
+            if (param.metavar or "").endswith("...")
+            for name in param.opts
+        }
+        spread: list[str] = []
+        option = None
+        for word in args:
+            if word.startswith("-"):
+                option = word if word in lists else None
+            elif option and spread[-1] != option:
+                spread.append(option)
+            spread.append(word)
+        return super().parse_args(ctx, spread)
+
+
+def outcome_options(command: Command) -> Command:
+    """The command gets `outcome`, a function of the matrix, and `covariates`."""
+
+    @functools.wraps(command)
+    def wrapper(log_outcome: bool, **others: Any) -> Any:
+        families = {name: others.pop(name) for name in ("linear", "logistic", "poisson", "cox")}
+        chosen = [name for name, columns in families.items() if columns]
+        if len(chosen) != 1:
+            raise click.UsageError("Give exactly one of --linear, --logistic, --poisson and --cox.")
+        (family,) = chosen
+        keywords = {name: value for name in _APPLIES if (value := others.pop(name)) is not None}
+        for name in keywords:
+            if family not in _APPLIES[name]:
+                raise click.UsageError(f"--{name} does not apply to --{family}.")
+        if log_outcome and family != "linear":
+            raise click.UsageError(f"--log-outcome does not apply to --{family}.")
+        outcome = functools.partial(_outcome, family, families[family], keywords, log_outcome)
+        return command(outcome=outcome, **others)
+
+    column: dict[str, Any] = {"metavar": "COLUMN"}
+    return with_options(
+        wrapper,
+        click.option("--linear", **column, help="A continuous outcome."),
+        click.option("--logistic", **column, help="A yes/no outcome."),
+        click.option("--poisson", **column, help="An outcome of counts."),
+        click.option("--cox", nargs=2, metavar="TIME EVENT", help="A survival outcome."),
+        click.option("--log-outcome", is_flag=True, help="Take the natural log of --linear."),
+        click.option("--positive", metavar="VALUE", help="The value that is the event or case."),
+        click.option("--ties", type=click.Choice(["efron", "breslow"]), help="[default: efron]"),
+        click.option("--strata", **column, help="Groups with their own baseline hazard."),
+        click.option("--start", **column, help="Entry times, for --cox."),
+        click.option("--weights", **column, help="Sample weights."),
+        click.option("--offset", **column, help="Added to the linear predictor."),
+        click.option(
+            "--covariates", metavar="COLUMN...", multiple=True, help="Unpenalized columns."
+        ),
+    )
+
+
+_ALL = "linear", "logistic", "poisson", "cox"
+_APPLIES = {
+    "positive": ("logistic", "cox"),
+    **dict.fromkeys(["ties", "strata", "start"], ("cox",)),
+    **dict.fromkeys(["weights", "offset"], _ALL),
+}
+
+
+def _outcome(
+    family: str, columns: Any, keywords: dict[str, Any], log: bool, matrix: "xr.DataArray"
+) -> "Outcome":
+    import numpy as np
+    import pandas as pd
+
+    from bigpen.data.labelled import as_labelled
+    from bigpen.models.inputs import outcomes
+    from bigpen.models.inputs.sample_columns import numbers, refuse
+
+    if log:
+        labelled = as_labelled(matrix)
+        column = labelled.sample_values(columns, "--linear")
+        values = numbers(column)
+        refuse(values <= 0, column, labelled.sample_ids, "not positive", "It has no log.")
+        columns = pd.Series(np.log(values), labelled.sample_ids, name=f"log({columns})")
+    arguments = columns if family == "cox" else [columns]
+    return getattr(outcomes, family.capitalize())(*arguments, **keywords)
+
+
+def path_options(command: Command) -> Command:
+    """The command gets `path`, the keywords that were given. The rest keep the method's default."""
+
+    @functools.wraps(command)
+    def wrapper(**others: Any) -> Any:
+        names = "n_lambdas", "lambda_ratio", "lambdas", "cv", "metric", "tol", "seed"
+        path = {name: value for name in names if (value := others.pop(name)) not in (None, ())}
+        if cv := path.get("cv"):
+            path["cv"] = None if cv.lower() in ("none", "0") else int(cv) if cv.isdecimal() else cv
+        return command(path=path, **others)
+
+    return with_options(
+        wrapper,
+        click.option("--n-lambdas", type=int, help="Length of the path.  [default: 100]"),
+        click.option("--lambda-ratio", type=float, help="The last λ over the first."),
+        click.option(
+            "--lambdas", type=float, metavar="FLOAT...", multiple=True, help="Own λ values."
+        ),
+        click.option("--cv", metavar="N|COLUMN|none", help="Folds of the cross-validation."),
+        click.option(
+            "--metric", metavar="NAME", help="deviance (default), cindex, auc, error or mse."
+        ),
+        click.option("--tol", type=float, help="Bound on the certificate.  [default: 0.001]"),
+        click.option("--seed", type=int, help="Seed of all random draws.  [default: 0]"),
+    )
+
+
+def result_output(command: Callable[..., "Result"]) -> Command:
+    """Add ``--out``, which gets the result that the command returns."""
+
+    @functools.wraps(command)
+    def wrapper(out: Path, overwrite: bool, **others: Any) -> None:
+        from bigpen.io.text.csv_output import write_csv
+
+        stale = _earlier_output(out, overwrite)  # before the long work
+        with recorded_warnings():  # so that the report also has those about the files
+            result = command(**others)
+        result.save(out / "fit.zarr", overwrite=overwrite)
+        tables = {out / f"{name}.csv": table.frame for name, table in result._tables().items()}
+        for path, frame in tables.items():
+            write_csv(frame, path)
+        for path in stale - set(tables):
+            path.unlink(missing_ok=True)
+        result.report(out / "report.html")
+        click.echo(result)
+        click.echo(f"Wrote fit.zarr, {', '.join(p.name for p in tables)} and report.html to {out}")
+
+    folder = click.Path(file_okay=False, path_type=Path)
+    return with_options(
+        wrapper,
+        click.option("--out", required=True, type=folder, help="For the fit, tables and report."),
+        click.option("--overwrite", is_flag=True, help="Replace earlier results in --out."),
+    )
+
+
+def _earlier_output(out: Path, overwrite: bool) -> set[Path]:
+    """Refuse to replace files unasked. Returns the tables of the result that is being replaced."""
+    from bigpen.io.folders import Location, check_target
+    from bigpen.models.results.base import KIND, TABLE_NAMES, load
+
+    has_fit = check_target(Location.of(out / "fit.zarr"), KIND, overwrite)
+    for name in "report.html", *(f"{table}.csv" for table in TABLE_NAMES):
+        if (out / name).exists() and not overwrite:
+            raise InputError(f"{out / name} exists already. Choose another --out, or --overwrite.")
+    out.mkdir(parents=True, exist_ok=True)
+    try:
+        return (
+            {out / f"{name}.csv" for name in load(out / "fit.zarr")._tables()} if has_fit else set()
+        )
+    except InputError:  # a damaged result may be replaced too
+        return set()

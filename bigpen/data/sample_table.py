@@ -1,0 +1,92 @@
+"""A table of samples or features, before it is known which column holds the IDs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import examples, warn
+from bigpen.data.text_values import typed
+
+
+@dataclass
+class Table:
+    """Named columns. Those of a file are still text, so that the ID ``007`` is not 7."""
+
+    name: str
+    columns: dict[str, np.ndarray]
+    decimal: str | None = None  # the decimal mark of columns that are still text
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, name: str) -> "Table":
+        is_row_number = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+        named = [] if is_row_number else list(frame.index.to_frame().items())
+        if named and frame.index.names == [None]:
+            named = [("", named[0][1])]
+        named = [pair for pair in named if pair[0] not in frame.columns] + list(frame.items())
+        names = column_names([str(column) for column, _ in named], name)
+        return cls(name, {new: _array(pair[1]) for new, pair in zip(names, named, strict=True)})
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    def text(self, column: str) -> list[str]:
+        return as_text(self.columns[column])
+
+    def values(self, column: str) -> np.ndarray:
+        cells = self.columns[column]
+        if self.decimal is None:
+            return cells
+        return typed(cells, self.decimal, f"The column {column!r} of {self.name}")
+
+
+def as_text(values: Iterable[object]) -> list[str]:
+    """IDs as they are compared. A missing one is empty, and 12.0 is 12."""
+    return [value.strip() if isinstance(value, str) else _text(value) for value in values]
+
+
+def column_names(names: list[str], source: str) -> list[str]:
+    """Distinct names. Only the first may stay empty, as that of R's row names is."""
+    named = [name or (f"column_{i + 1}" if i else "") for i, name in enumerate(names)]
+    unique = make_unique(named)
+    if renamed := [new for new, old in zip(unique, named, strict=True) if new != old]:
+        warn(f"{source} repeats column names. The later ones became {examples(renamed)}.")
+    return unique
+
+
+def make_unique(names: list[str]) -> list[str]:
+    """``A, A, A`` becomes ``A, A_2, A_3``, passing over names that are in use."""
+    taken, unique = set(names), []
+    counts: dict[str, int] = {}
+    for name in names:
+        new = name
+        if name in counts:
+            while new in taken:
+                counts[name] += 1
+                new = f"{name}_{counts[name]}"
+            taken.add(new)
+        counts.setdefault(name, 1)
+        unique.append(new)
+    return unique
+
+
+def _text(value: object) -> str:
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def _array(column: pd.Series) -> np.ndarray:
+    """Plain NumPy values for pandas' own types."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).infer_objects()
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_convert(None)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+        return column.to_numpy()
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan) if column.hasnans else np.array([*column])
+    return column.to_numpy(object, na_value=np.nan)

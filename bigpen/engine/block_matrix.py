@@ -1,0 +1,250 @@
+"""The matrix as solvers see it: something to run reductions over, which counts its reads."""
+
+import logging
+import uuid
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from bigpen.data.options import memory_budget
+from bigpen.engine.blocks import Block, load_block
+from bigpen.engine.budget import Needs, plan_budget
+from bigpen.engine.chunking import layout_of
+from bigpen.engine.device import Device, choose_device
+from bigpen.engine.moments import Moments, MomentsPass
+from bigpen.engine.reduction import Both, Features, Reduction
+from bigpen.engine.runners import Graph, runner_for
+from bigpen.engine.threads import in_threads, serial_blas
+from bigpen.engine.transforms import Log
+
+logger = logging.getLogger("bigpen")
+
+# More data than this is not sent through the scheduler with every graph.
+_LARGE_GRAPH = 8_000_000
+# Partial results that wait for their neighbours take memory, so the tree is narrow.
+_FAN_IN = 4
+# Products with a narrower block of a tall matrix spend their time on the other factor.
+_EFFICIENT_WIDTH = 256
+# A column of blocks, the features wanted from it (None is all), and their positions in the matrix.
+_Job = tuple[int, np.ndarray | None, Features]
+
+
+@dataclass(frozen=True)
+class _Loader:
+    device: Device
+    transform: Log | None
+
+    def __call__(
+        self, source: Any, features: np.ndarray | None, samples: np.ndarray | None
+    ) -> Block:
+        block = load_block(source, features, samples, self.device)
+        is_done = self.transform is None or isinstance(source, Block)
+        return block if is_done else self.transform(block)  # type: ignore[misc]
+
+
+class Matrix:
+    """A (sample, feature) array of any kind, cut into blocks within the memory budget.
+
+    `samples` and `features` are the increasing positions to use, or None for all. `keep=False`
+    is for a single pass, which gains nothing from holding blocks.
+    """
+
+    def __init__(
+        self,
+        array: Any,
+        samples: np.ndarray | None,
+        needs: Needs,
+        features: np.ndarray | None = None,
+        transform: Log | None = None,
+        keep: bool = True,
+    ) -> None:
+        self.layout = layout = layout_of(array, samples, features)
+        self.shape, self.passes = layout.shape, 0.0
+        runner = runner_for(layout.in_memory)
+        if not runner.is_local and layout.local_bytes() > _LARGE_GRAPH:
+            logger.info(
+                "X is in this process's memory, so it is fitted here. Workers can read a store."
+            )
+            runner = runner_for(in_memory=True)
+        self._runner = runner
+        self.device = choose_device(runner.on_workers)
+        self.transform, self._may_keep = transform, keep
+        self.dtype = layout.dtype if transform is None else np.dtype(np.float64)  # of the blocks
+        self._load = _Loader(self.device, transform)
+        growth = 1 if transform is None else 2 * 8 // layout.dtype.itemsize
+        self.budget = plan_budget(
+            needs,
+            layout.least_block_bytes() * growth,
+            layout.least_block_bytes() * _EFFICIENT_WIDTH * layout.in_memory,
+            client=memory_budget(),
+            worker=runner.memory,
+            workers=runner.workers,
+            threads=runner.threads,
+            is_local=runner.is_local,
+        )
+        runner.threads = self.budget.threads
+        if self.device.name == "cpu":
+            self.device.slab_bytes = self.budget.block * 3 // 4
+        layout.cut(self.budget.block // growth)
+        self._rows = range(len(layout.sample_bounds) - 1)
+        self._graph, self._kept_bytes = layout.graph(), 0
+        self._kept: dict[int, list[Any]] = {}  # column of blocks -> a block or future per row
+
+    def moments(self, weights: np.ndarray, extra: Reduction | None = None) -> Moments:
+        """Make the first pass, and keep the blocks that fit for later ones."""
+        n, bounds = self.shape[0], self.layout.feature_bounds
+        widths = np.diff(bounds)
+        dense = widths * n * self.dtype.itemsize
+        stays = self.layout.in_memory and (self.device.name == "cpu" or self.layout.on_gpu)
+        stays &= self.transform is None
+        if not stays:
+            self._keep(dense, np.ones(len(widths), bool))
+        if extra is None:
+            moments = self.reduce(MomentsPass(weights))
+        else:
+            moments, result = self.reduce(Both(MomentsPass(weights), extra))
+            moments = replace(moments, extra=result)
+        # Blocks that turned out to be sparse leave room for more.
+        entries = np.add.reduceat(moments.entries, bounds[:-1], dtype=np.int64)
+        sparse = entries < widths * n
+        self._keep(np.where(sparse, 12 * entries, dense), sparse | (not stays))
+        return moments
+
+    def reduce(self, reduction: Reduction, features: np.ndarray | None = None) -> Any:
+        """Run one pass, over all features or over increasing, distinct ones."""
+        jobs = self._jobs(features)
+        unread = [job for job in jobs if job[0] not in self._kept or self.layout.in_memory]
+        self.passes += sum(self.layout.cost(column, wanted) for column, wanted, _ in unread)
+        if self._runner.is_local and (self.layout.in_memory or not unread):
+            with serial_blas():
+                results = in_threads(
+                    lambda job: self._here(reduction, job), jobs, self.budget.threads
+                )
+                return reduction.close(reduce(reduction.combine, results))
+        return self._runner.run(lambda shared: self._build(shared, jobs), reduction)
+
+    def working_room(self) -> int:
+        """Bytes for a solver in this process, which include those that no kept block has taken."""
+        is_shared = self._runner.is_local
+        return self.budget.working_set + is_shared * (self.budget.kept - self._kept_bytes)
+
+    def release(self) -> None:
+        """Let go of the kept blocks."""
+        self._kept, self._kept_bytes = {}, 0
+
+    def _jobs(self, features: np.ndarray | None) -> list[_Job]:
+        bounds = self.layout.feature_bounds
+        cuts = bounds if features is None else np.searchsorted(features, bounds)
+        jobs: list[_Job] = []
+        for column in np.flatnonzero(np.diff(cuts)).tolist():
+            span = self.layout.features(column)
+            if features is None or cuts[column + 1] - cuts[column] == span.stop - span.start:
+                jobs.append((column, None, span))
+            else:
+                positions = features[cuts[column] : cuts[column + 1]]
+                jobs.append((column, positions - span.start, positions))
+        return jobs
+
+    def _source(self, row: int, column: int) -> tuple[Any, np.ndarray | None]:
+        if column in self._kept:
+            return self._kept[column][row], None
+        return self.layout.source(row, column)
+
+    def _keep(self, sizes: np.ndarray, wanted: np.ndarray) -> None:
+        room = min(self.budget.kept, sum(self._runner.on_workers(self.device.free_bytes)) / 2)
+        self._kept_bytes = int(sizes[list(self._kept)].sum())
+        room -= self._kept_bytes
+        others = np.setdiff1d(np.flatnonzero(wanted), list(self._kept)).astype(int)
+        others = others[
+            np.argsort(sizes[others] / np.diff(self.layout.feature_bounds)[others], kind="stable")
+        ]
+        columns = others[np.cumsum(sizes[others]) <= room].tolist()
+        if not columns or not self._may_keep:
+            return
+        loads = [self.layout.source(row, column) for column in columns for row in self._rows]
+        if self.layout.in_memory:
+            blocks = list(
+                in_threads(
+                    lambda load: self._load(load[0], None, load[1]), loads, self.budget.threads
+                )
+            )
+        else:
+            name = f"bigpen-keep-{uuid.uuid4().hex}"
+            tasks = {
+                (name, i): Task((name, i), self._load, source, None, samples)
+                for i, (source, samples) in enumerate(loads)
+            }
+            blocks = self._runner.keep(self._graph | tasks, list(tasks))
+            self.passes += sum(self.layout.cost(column, None) for column in columns)
+        self._kept_bytes += int(sizes[columns].sum())
+        height = len(self._rows)
+        self._kept |= {column: blocks[i * height :][:height] for i, column in enumerate(columns)}
+
+    def _here(self, reduction: Reduction, job: _Job) -> Any:
+        tiles = (_tile(reduction, *self._arguments(row, job)) for row in self._rows)
+        return reduction.finish(reduce(reduction.merge, tiles), job[2])
+
+    def _arguments(self, row: int, job: _Job) -> tuple[Any, ...]:
+        column, wanted, positions = job
+        source, samples = self._source(row, column)
+        return source, wanted, samples, self._load, self.layout.samples(row), positions
+
+    def _build(self, reduction: Any, jobs: list[_Job]) -> tuple[Graph, Any]:
+        graph, token = dict(self._graph), uuid.uuid4().hex
+
+        def add(function: Any, *arguments: Any) -> TaskRef:
+            key = f"bigpen{function.__name__.replace('_', '-')}-{token}", len(graph)
+            graph[key] = Task(key, function, reduction, *arguments)
+            return TaskRef(key)
+
+        def tree(function: Any, parts: list[TaskRef]) -> TaskRef:
+            while len(parts) > 1:
+                parts = [
+                    add(function, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)
+                ]
+            return parts[0]
+
+        results = []
+        for job in jobs:
+            if len(self._rows) == 1:
+                results.append(add(_block, *self._arguments(0, job)))
+            else:
+                tiles = [add(_tile, *self._arguments(row, job)) for row in self._rows]
+                results.append(add(_finish, tree(_merge, tiles), job[2]))
+        return graph, add(_close, tree(_combine, results)).key
+
+
+def _tile(
+    reduction: Reduction,
+    source: Any,
+    wanted: np.ndarray | None,
+    rows: np.ndarray | None,
+    load: "_Loader",
+    samples: slice,
+    features: Features,
+) -> Any:
+    with serial_blas():
+        return reduction.tile(load(source, wanted, rows), samples, features)
+
+
+def _block(reduction: Reduction, *arguments: Any) -> Any:
+    return reduction.finish(_tile(reduction, *arguments), arguments[-1])
+
+
+def _merge(reduction: Reduction, *tiles: Any) -> Any:
+    return reduce(reduction.merge, tiles)
+
+
+def _finish(reduction: Reduction, partial: Any, features: Features) -> Any:
+    return reduction.finish(partial, features)
+
+
+def _combine(reduction: Reduction, *results: Any) -> Any:
+    return reduce(reduction.combine, results)
+
+
+def _close(reduction: Reduction, result: Any) -> Any:
+    return reduction.close(result)

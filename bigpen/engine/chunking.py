@@ -1,0 +1,188 @@
+"""How a matrix is cut into blocks, and where each block comes from."""
+
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.sparse as sp
+from dask.sizeof import sizeof
+from dask.task_spec import DataNode, TaskRef
+
+from bigpen.data.group_index import offsets
+from bigpen.data.lazy import Selection, selection_of
+from bigpen.engine.blocks import from_pydata
+from bigpen.engine.device import is_cuda
+from bigpen.io.store.completeness import check_complete
+
+# A wider block's product with all residuals would fall out of the cache.
+MAX_WIDTH = 4096
+
+
+class Layout:
+    """A grid of blocks over the samples that a fit uses, and all features."""
+
+    in_memory = False
+    on_gpu = False
+    dtype: np.dtype  # at rest
+    shape: tuple[int, int]
+    sample_bounds: np.ndarray
+    feature_bounds: np.ndarray
+
+    def least_block_bytes(self) -> int:
+        """The size of the smallest blocks that can be read."""
+        return self.shape[0] * self.dtype.itemsize
+
+    def cut(self, block_bytes: int) -> None:
+        """Choose the bounds, if the input has not already fixed them."""
+        self._cut(min(MAX_WIDTH, max(1, block_bytes // self.least_block_bytes())))
+
+    def source(self, row: int, column: int) -> tuple[Any, np.ndarray | None]:
+        """A block's source and the samples to take from it, as `load_block` wants them."""
+        raise NotImplementedError
+
+    def graph(self) -> dict[Any, Any]:
+        """The tasks that the sources refer to."""
+        return {}
+
+    def local_bytes(self) -> int:
+        """The size of the arrays that the graph itself holds."""
+        return 0
+
+    def cost(self, column: int, features: np.ndarray | None) -> float:
+        """The share of the matrix that is read for some features of one column of blocks."""
+        span = self.features(column)
+        return (span.stop - span.start if features is None else len(features)) / self.shape[1]
+
+    def features(self, column: int) -> slice:
+        return slice(int(self.feature_bounds[column]), int(self.feature_bounds[column + 1]))
+
+    def samples(self, row: int) -> slice:
+        return slice(int(self.sample_bounds[row]), int(self.sample_bounds[row + 1]))
+
+    def _cut(self, width: int) -> None:
+        n, p = self.shape
+        self.sample_bounds = np.array([0, n])
+        self.feature_bounds = np.append(np.arange(0, p, width), p)
+
+
+class MemoryLayout(Layout):
+    """Views of a dense or CSC matrix, on the host or a GPU."""
+
+    in_memory = True
+
+    def __init__(self, array: Any, samples: np.ndarray | None) -> None:
+        self._array = array
+        self._samples, self.dtype, self.on_gpu = samples, array.dtype, is_cuda(array)
+        self.shape = (array.shape[0] if samples is None else len(samples), array.shape[1])
+
+    def cut(self, block_bytes: int) -> None:
+        super().cut(block_bytes)
+        count = len(self.feature_bounds) - 1  # of equal width, so that threads end together
+        self.feature_bounds = np.arange(count + 1) * self.shape[1] // count
+
+    def least_block_bytes(self) -> int:
+        if hasattr(self._array, "nnz"):
+            return 1 + 12 * self._array.nnz // self.shape[1]
+        return super().least_block_bytes()
+
+    def source(self, row: int, column: int) -> tuple[Any, np.ndarray | None]:
+        array, span = self._array, self.features(column)
+        if not sp.issparse(array):
+            return array[:, span], self._samples
+        starts = array.indptr[span.start : span.stop + 1]
+        entries = slice(starts[0], starts[-1])
+        parts = array.data[entries], array.indices[entries], starts - starts[0]
+        return sp.csc_array(parts, shape=(array.shape[0], len(starts) - 1)), self._samples
+
+
+class FileLayout(Layout):
+    """A plain selection of a file, which tasks read themselves, raw and only where needed."""
+
+    def __init__(self, selection: Selection, samples: np.ndarray | None) -> None:
+        self._selection = selection if samples is None else selection.take(0, samples)
+        self.dtype, self.shape = selection.source.dtype, self._selection.shape
+
+    def least_block_bytes(self) -> int:
+        source = self._selection.source
+        return source.shape[0] * source.chunk_width * self.dtype.itemsize
+
+    def cut(self, block_bytes: int) -> None:
+        width = self._selection.source.chunk_width
+        self._cut(width * max(1, min(MAX_WIDTH // width, block_bytes // self.least_block_bytes())))
+        self._chunks = [self._count(column, None) for column in range(len(self.feature_bounds) - 1)]
+        self._total = sum(self._chunks)
+
+    def source(self, row: int, column: int) -> tuple[Selection, None]:
+        return self._selection.take(1, self.features(column)), None
+
+    def cost(self, column: int, features: np.ndarray | None) -> float:
+        chunks = self._chunks[column] if features is None else self._count(column, features)
+        return chunks / self._total
+
+    def _count(self, column: int, features: np.ndarray | None) -> int:
+        positions = self.source(0, column)[0].positions()
+        positions = positions if features is None else positions[features]
+        return len(np.unique(positions // self._selection.source.chunk_width))
+
+
+class GraphLayout(Layout):
+    """Any other Dask array, through its own graph and chunks."""
+
+    def __init__(self, array: da.Array, samples: np.ndarray | None) -> None:
+        nodes = array.dask.layers.values()
+        literals = [node for layer in nodes if layer.is_materialized() for node in layer.values()]
+        literals = [node.value if isinstance(node, DataNode) else node for node in literals]
+        check_complete(literals)
+        self._local_bytes = sum(
+            sizeof(data)
+            for data in literals
+            if hasattr(data, "nnz") or isinstance(data, np.ndarray)
+        )
+        (self._array,) = dask.optimize(array)
+        self.dtype, self.on_gpu = array.dtype, is_cuda(array._meta)
+        starts = offsets(np.array(array.chunks[0]))
+        used = np.arange(array.shape[0]) if samples is None else samples
+        bounds = np.searchsorted(used, starts)
+        self._rows = np.flatnonzero(np.diff(bounds))  # chunks without a used sample are skipped
+        self._columns = np.flatnonzero(array.chunks[1])
+        self._samples = [
+            None if samples is None else used[bounds[row] : bounds[row + 1]] - starts[row]
+            for row in self._rows
+        ]
+        self.sample_bounds = np.unique(bounds)
+        self.feature_bounds = np.unique(offsets(np.array(array.chunks[1])))
+        self.shape = len(used), array.shape[1]
+
+    def least_block_bytes(self) -> int:
+        cells = max(self._array.chunks[0]) * max(self._array.chunks[1])
+        if hasattr(self._array._meta, "nnz"):  # its density is not known before it is read
+            return cells * self.dtype.itemsize // 20 + 1
+        return cells * self.dtype.itemsize
+
+    def cut(self, block_bytes: int) -> None:
+        pass
+
+    def source(self, row: int, column: int) -> tuple[TaskRef, np.ndarray | None]:
+        key = self._array.name, int(self._rows[row]), int(self._columns[column])
+        return TaskRef(key), self._samples[row]
+
+    def graph(self) -> dict[Any, Any]:
+        return dict(self._array.__dask_graph__())
+
+    def local_bytes(self) -> int:
+        return self._local_bytes
+
+    def cost(self, column: int, features: np.ndarray | None) -> float:
+        return super().cost(column, None)
+
+
+def layout_of(array: Any, samples: np.ndarray | None, features: np.ndarray | None) -> Layout:
+    """`samples` and `features` are the increasing positions of those to use. None is all."""
+    if (selection := selection_of(array)) is not None:
+        return FileLayout(selection if features is None else selection.take(1, features), samples)
+    if isinstance(array, da.Array):
+        return GraphLayout(array if features is None else array[:, features], samples)
+    array = from_pydata(array)
+    array = array.tocsc() if hasattr(array, "tocsc") else array
+    return MemoryLayout(array if features is None else array[:, features], samples)

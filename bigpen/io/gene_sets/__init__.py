@@ -1,0 +1,1 @@
+"""Reading groups of features: gene sets, networks and array manifests."""

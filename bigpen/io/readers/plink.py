@@ -1,0 +1,123 @@
+"""PLINK 1 (.bed) and PLINK 2 (.pgen) genotypes, as int8 counts of A1 or ALT."""
+
+import re
+import tempfile
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bigpen.data.errors import InputError, counted
+from bigpen.data.lazy import MISSING_INT8, Selection, lazy_array
+from bigpen.data.options import memory_budget
+from bigpen.io.contents import Contents, Request
+from bigpen.io.folders import Location
+from bigpen.io.libraries import check_local, file_token, library, library_errors, starts_with
+from bigpen.io.readers.plink_labels import read_people, read_variants
+from bigpen.io.text.lines import TextFile
+from bigpen.io.tiles import Tiles
+
+_MAGIC = b"\x6c\x1b"
+_NAME = re.compile(r"(.*)\.(bed|bim|fam|pgen|pvar|psam)(\.gz|\.zst)?")
+
+
+@dataclass(frozen=True)
+class _Genotypes:
+    """A `ColumnSource`. Each read opens the file anew, so threads share nothing."""
+
+    location: Location
+    shape: tuple[int, int]
+    token: str
+    is_pgen: bool
+    # The variants with more than two alleles, and how many more.
+    extra_alleles: tuple[np.ndarray, np.ndarray]
+
+    dtype = np.dtype(np.int8)
+    masked = True
+    chunk_width = 1
+
+    def read(self, features: np.ndarray) -> np.ndarray:
+        if file_token(self.location) != self.token:
+            raise InputError(f"{self.location} has changed since it was opened. Read it again.")
+        with library_errors(self.location, "PLINK genotypes"):
+            values = self._pgen(features) if self.is_pgen else self._bed(features)
+        values[values < 0] = MISSING_INT8
+        return values
+
+    def _bed(self, features: np.ndarray) -> np.ndarray:
+        reader = library("bed_reader", "plink", self.location)
+        with reader.open_bed(Path(self.location.path), *self.shape, num_threads=1) as bed:
+            return bed.read(np.s_[:, features], dtype="int8", order="F")
+
+    def _pgen(self, features: np.ndarray) -> np.ndarray:
+        (n, p), (variants, extra) = self.shape, self.extra_alleles
+        offsets = None
+        if len(variants):
+            counts = np.full(p + 1, 2, np.uintp)
+            counts[0], counts[variants + 1] = 0, 2 + extra
+            offsets = np.cumsum(counts, dtype=np.uintp)
+        values = np.empty((len(features), n), np.int8)
+        with library("pgenlib", "plink", self.location).PgenReader(
+            self.location.path.encode(), raw_sample_ct=n, variant_ct=p, allele_idx_offsets=offsets
+        ) as pgen:
+            if len(features):
+                pgen.read_list(features.astype(np.uint32), values)
+        return values.T
+
+
+def recognizes(location: Location) -> bool:
+    found = _NAME.fullmatch(location.path)
+    if found is None or found[2] != "bed":  # a .bed file may as well be text, of genomic regions
+        return found is not None
+    return next(TextFile(location).unpacked(2), b"") == _MAGIC
+
+
+def read(location: Location, request: Request) -> Contents:
+    stem, kind = _NAME.findall(location.path.rpartition("/")[2])[0][:2]
+    is_pgen = kind.startswith("p")
+    parts = ("pgen", "psam", "pvar") if is_pgen else ("bed", "fam", "bim")
+    file, people, variants = (
+        location if part == kind else location.beside(f"{stem}.{part}") for part in parts
+    )
+    library("pgenlib" if is_pgen else "bed_reader", "plink", file)
+    samples, features = read_people(people, request.samples), read_variants(variants)
+    n, p = samples.size, features.size
+    extra = np.array([rest.count(",") for rest in features.columns["other_allele"]])
+    size = 3 + p * -(-n // 4)
+    is_lazy = file.is_local and starts_with(file, _MAGIC)
+    plain = file
+    if is_pgen:
+        check_local(file, "a PLINK 2 file")
+    elif not is_lazy:
+        plain = _unpacked(file, size, request)
+    if not is_pgen and plain.fs.size(plain.path) != size:
+        raise InputError(
+            f"{file} does not have the {size:,} bytes that {counted(n, 'sample')} in {people} and "
+            f"{counted(p, 'variant')} in {variants} need. Use the three files of one data set."
+        )
+    several = np.flatnonzero(extra)
+    source = _Genotypes(plain, (n, p), file_token(plain), is_pgen, (several, extra[several]))
+    source.read(np.array([p - 1]))  # a damaged file fails now, not in the middle of a fit
+    described = "PLINK 2, counts of ALT" if is_pgen else "PLINK 1, counts of A1"
+    if is_lazy:
+        return Contents(lazy_array(source), samples, features, described)
+    tiles = request.cleanup.enter_context(closing(Tiles(file.name, request.scratch)))
+    step = max(1, min(2**22, memory_budget() // 256) // n)
+    for start in range(0, p, step):
+        tiles.add(Selection(source, None, range(start, min(p, start + step))).decoded(), 0, start)
+    return Contents(lazy_array(tiles), samples, features, described)
+
+
+def _unpacked(file: Location, size: int, request: Request) -> Location:
+    """A temporary plain copy. It stops once it is too long to be right."""
+    folder = request.cleanup.enter_context(
+        tempfile.TemporaryDirectory(prefix=".partial-", dir=request.scratch)
+    )
+    path = Path(folder) / "genotypes.bed"
+    with path.open("wb") as out:
+        for block in TextFile(file).unpacked(2**20):
+            out.write(block)
+            if out.tell() > size:
+                break
+    return Location(Location.of(path).fs, path.as_posix(), file.name)

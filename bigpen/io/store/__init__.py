@@ -1,0 +1,1 @@
+"""bigpen's own Zarr formats: the matrix store, and saved results."""

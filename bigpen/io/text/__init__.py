@@ -1,0 +1,1 @@
+"""Delimited text: its encodings, dialects and layouts, read and written."""

@@ -1,0 +1,157 @@
+"""How a delimited file is written: its separator, its decimal mark and where its table starts."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import chain, islice
+
+from bigpen.data.errors import InputError, counted, examples, warn
+from bigpen.data.text_values import is_number, may_be_thousands
+from bigpen.io.text.lines import TextFile
+
+SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}
+_QUOTED = r'"([^"]*(?:""[^"]*)*)"'
+_HASHED_HEADER = re.compile(r"#\s?(FID|IID|Sample ?ID|OTU ?ID|CHROM)", re.IGNORECASE)
+_BLANK = re.compile(r'[\s;,|"]*')
+_HEAD_LINES = 200
+_HEAD_BYTES = 2**17
+_MAX_COMMENTS = 10_000
+
+
+@dataclass
+class Head:
+    """The start of a table."""
+
+    separator: str
+    rows: list[list[str]]  # the first of them may be a header
+    lines: list[int]  # their line numbers, from 1
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells of a line, without quotes and padding. Runs of spaces separate as one does."""
+    if '"' not in line:
+        return line.split() if separator == " " else [c.strip() for c in line.split(separator)]
+    if separator == " ":
+        cells = re.findall(rf"{_QUOTED}(?!\S)|(\S+)", line)
+    else:
+        mark = re.escape(separator)
+        cells = re.findall(rf" *{_QUOTED} *{mark}|([^{mark}]*){mark}", line + separator)
+    return [(quoted.replace('""', '"') or bare).strip() for quoted, bare in cells]
+
+
+def trimmed(row: list[str]) -> list[str]:
+    """The cells up to the last filled one."""
+    return row[: next((i + 1 for i in reversed(range(len(row))) if row[i]), 0)]
+
+
+def read_head(file: TextFile) -> Head:
+    lines: dict[int, str] = {}
+    comments: dict[int, str] = {}
+    size = 0
+    for number, line in enumerate(file.lines(), 1):
+        if _BLANK.fullmatch(line):
+            continue
+        if is_comment(line) and not lines:
+            comments = {number: line}
+            if number > _MAX_COMMENTS:
+                raise InputError(f"{file.name} has no table in its first {_MAX_COMMENTS:,} lines.")
+        elif not is_comment(line):
+            lines[number] = line
+            size += len(line)
+        if len(lines) >= _HEAD_LINES or (size > _HEAD_BYTES and len(lines) >= 5):
+            break
+    if not lines:
+        raise InputError(f"{file.name} has no table: it is empty, or holds only comments.")
+    separator = find_separator([*lines.values()])
+    rows = {number: split(line, separator) for number, line in lines.items()}
+    head = skip_titles(Head(separator, [*rows.values()], [*rows]), file.name)
+    for number, line in comments.items():
+        names = split(line.replace("#", "", 1), separator)
+        if head.lines[0] == min(rows) and _is_hashed_header(line, names, head.rows[0]):
+            head = Head(separator, [names, *head.rows], [number, *head.lines])
+    return head
+
+
+def is_comment(line: str) -> bool:
+    # "#" alone names a column of row numbers, and "#N/A" is a missing value.
+    return re.match(r'"?(!|#(?!N/?A\b|"?[\t;,].*\w))', line[:200]) is not None
+
+
+def skip_titles(head: Head, source: str) -> Head:
+    """Drop the lines above the table, which spreadsheets pad to its width."""
+    rows = head.rows
+    width = _usual([len(row) for row in rows])
+    filled = max(sum(map(bool, row)) for row in rows[:20])
+    start = 0
+    while start < len(rows) - 1 and _is_title(rows[start : start + 3], width, filled):
+        start += 1
+    for row, line in zip(rows[:start], head.lines, strict=False):
+        if max(2, width // 2) < sum(map(bool, row)) < width - 1 and head.separator != " ":
+            raise ragged(source, line, len(row), width)
+    if titles := [row[0] for row in rows[:start] if not row[0].startswith("sep=")]:
+        warn(f"{source}: skipped {counted(start, 'line')} above the table: {examples(titles, 2)}.")
+    return Head(head.separator, rows[start:], head.lines[start:])
+
+
+def ragged(source: str, line: int, found: int, expected: int) -> InputError:
+    return InputError(
+        f"{source}, line {line:,} has {counted(found, 'field')} where the table has {expected:,}. "
+        "The file may be cut short, or a name may hold the separator. Mend or remove the line."
+    )
+
+
+def decimal_mark(rows: list[list[str]], separator: str) -> str:
+    """The mark that the numbers use. Where they do not tell, semicolons go with commas."""
+    cells = islice(chain.from_iterable(rows), 100_000)
+    marked = [cell for cell in cells if ("," in cell or "." in cell) and is_number(cell)]
+    for mark in ".,":
+        if any(mark in cell for cell in marked) and not may_be_thousands(marked, mark):
+            return mark
+    if separator == ";":
+        return "." if marked and not any("," in cell for cell in marked) else ","
+    return "."
+
+
+def find_separator(lines: list[str]) -> str:
+    """The one that cuts most lines into equally many cells. Spaces are the last resort."""
+    bare = [re.sub(_QUOTED, "_", line) if '"' in line else line for line in lines]
+    agreement = {}
+    for separator in "\t;,|":
+        counts = [line.count(separator) for line in bare]
+        if usual := _usual(counts):
+            agreement[separator] = counts.count(usual)
+    if agreement:
+        return max(agreement, key=agreement.__getitem__)
+    counts = [len(line.split()) for line in bare]
+    usual = _usual(counts)
+    return " " if usual > 1 and (usual > 2 or min(counts) > 1) else "\t"
+
+
+def _usual(counts: list[int]) -> int:
+    tally = Counter(counts)
+    return max(tally, key=lambda count: (tally[count], count))
+
+
+def _is_title(rows: list[list[str]], width: int, filled: int) -> bool:
+    row = rows[0]
+    has_numbers = [any(map(is_number, cells)) for cells in rows]
+    if len(row) < width - 1 or row[0].startswith("sep="):
+        return True
+    if has_numbers[0]:
+        return False
+    if filled > 1 and row[0] and not any(row[1:]):
+        return len(row) > 1 or width > 2 or not has_numbers[1]
+    # One field short is how R writes a header, unless the next line is the header.
+    return len(row) == width - 1 and has_numbers[1:] == [False, True]
+
+
+def _is_hashed_header(line: str, names: list[str], below: list[str]) -> bool:
+    if (
+        "!" in line[:2]
+        or len(names) != len(below)
+        or sum(map(bool, names)) < max(2, len(below) - 1)
+    ):
+        return False
+    if _HASHED_HEADER.match(line) and not _HASHED_HEADER.match("#" + below[0].replace("_", "")):
+        return any(map(is_number, below)) or " " not in names[0].removesuffix(" ID")
+    return any(map(is_number, below)) and not any(map(is_number, names))

@@ -1,0 +1,192 @@
+"""What the rows and columns of a delimited matrix are, judged from its first lines."""
+
+import re
+from dataclasses import dataclass
+
+from bigpen.data.errors import InputError, examples, warn
+from bigpen.data.matching import ID_NAME, matches
+from bigpen.data.sample_table import Table
+from bigpen.data.text_values import is_missing, is_number, may_be_thousands
+from bigpen.io.contents import Request
+from bigpen.io.text.dialect import Head, decimal_mark, read_head, trimmed
+from bigpen.io.text.lines import TextFile
+from bigpen.io.text.orientation import ANNOTATION, orient
+
+# Meant as a number, if not written as one. It must give an error, not become an annotation.
+_NUMERIC = re.compile(r"[-+−(<>$€£ ]*\d[\d.,'’\s]*[%)$€£-]?|[-?]|#[A-Z/0]+[!?]")
+
+
+@dataclass
+class Layout:
+    separator: str
+    decimal: str
+    names: list[str]  # of all columns; empty where the file gives none
+    first_line: int  # of the body
+    values: list[int]  # the columns of the matrix
+    labels: list[int]  # the other columns
+    id_column: int | None
+    samples_in_rows: bool
+    footer: str = ""  # the line that has to end the table
+
+
+def declared_layout(
+    separator: str, names: list[str], n_labels: int, first_line: int, body: list[list[str]]
+) -> Layout:
+    """For formats with features in rows, whose first columns are an ID and annotations."""
+    numbers = [row[n_labels : n_labels + 500] for row in body]
+    decimal = "." if separator == "," else decimal_mark(numbers, separator)
+    values, labels = list(range(n_labels, len(names))), list(range(n_labels))
+    return Layout(separator, decimal, names, first_line, values, labels, 0, False)
+
+
+def find_layout(file: TextFile, request: Request) -> Layout:
+    head, source = read_head(file), file.name
+    first, body = head.rows[0], head.rows[1:]
+    has_header = _has_header(head, request, source)
+    if has_header and not body:
+        raise InputError(f"{source} has a header ({examples(first, 3)}) but no rows of values.")
+    if has_header:
+        names, first_line = _names(first, body), head.lines[0] + 1
+    else:
+        body, first_line = head.rows, head.lines[0]
+        names = [""] * max(1, max(map(_filled, body)))
+    # Rows of another length are reported by the parser, with their line.
+    body = [row for row in body if len(row) >= len(names)] or [[""] * len(names)]
+    labels = {i for i in range(len(names)) if _is_text(body, i)}
+    if has_header and _holds_ids(names, body, request.samples, source):
+        labels.add(0)
+
+    samples_in_rows, id_column, matched = orient(file, head.separator, names, body, labels, request)
+    labels -= matched
+    if has_header and not samples_in_rows:
+        labels |= _numeric_annotations(names, labels, matched, source)
+    values = [i for i in range(len(names)) if i not in labels]
+    if not values:
+        raise InputError(
+            f"{source} has no column of numbers: line {first_line:,} or the next reads "
+            f"{examples(body[0])}. A matrix has IDs in its first row and column, and numbers below."
+        )
+    if has_header and (unnamed := [i for i in values if not names[i]]):
+        raise InputError(
+            f"{source}, line {head.lines[0]:,}: column {unnamed[0] + 1:,} has no name. Name it, "
+            "or remove it."
+        )
+    if amid := [names[i] or i + 1 for i in sorted(labels) if values[0] < i < values[-1]]:
+        warn(f"{source}: the columns {examples(amid)} were read as annotations, not as values.")
+    if id_column is None and labels:
+        id_column = _id_column(names, body, labels)
+    numbers = [[row[i] for i in values[:500]] for row in body]
+    decimal = "." if head.separator == "," else decimal_mark(numbers, head.separator)
+    cells = [cell for row in numbers for cell in row]
+    if head.separator == ";" and decimal == "." and may_be_thousands(cells, "."):
+        example = next(cell for cell in cells if "." in cell)
+        warn(f"{source}: the point in {example!r} was read as a decimal point, not as thousands.")
+    return Layout(
+        head.separator, decimal, names, first_line, values, sorted(labels), id_column,
+        samples_in_rows,
+    )  # fmt: skip
+
+
+def _has_header(head: Head, request: Request, source: str) -> bool:
+    first, body = head.rows[0], head.rows[1:]
+    if request.header is not None:
+        return request.header
+    if not body:
+        return not any(map(is_number, first))
+    if len(first) == len(body[0]) - 1 and body[0][-1]:
+        return True
+    numeric = [i for i in range(min(len(first), len(body[0]))) if not _is_text(body, i)]
+    if not numeric or any(not is_number(first[i]) and not is_missing(first[i]) for i in numeric):
+        return True
+    # All that could be a name is a number: numbered samples, or a first row of values.
+    cells = [first[i] for i in numeric if first[i]]
+    if not all(map(str.isdigit, cells)) or len(set(cells)) < len(cells):
+        return bool(first[0]) and ID_NAME.fullmatch(first[0]) is not None
+    if ID_NAME.fullmatch(first[0]):
+        return True
+    if request.samples is not None and request.join == "id":
+        found = matches([first[0]], request.samples, respell=False)
+        return not found or is_number(first[0])
+    fractions = any(not row[i].isdigit() for row in body for i in numeric[:50] if i < len(row))
+    guess = not is_number(first[0]) and _shape(first[0]) != _shape(body[0][0]) and fractions
+    warn(
+        f"{source}: line {head.lines[0]:,} ({examples(first, 3)}) was read as "
+        f"{'a header' if guess else 'values'}. If that is wrong, pass header={not guess}."
+    )
+    return guess
+
+
+def _names(header: list[str], body: list[list[str]]) -> list[str]:
+    """A name for each column, given R's short headers and trailing separators."""
+    named, width = _filled(header), max(map(_filled, body))
+    longer = sum(_filled(row) == named + 1 for row in body)
+    wider = all(len(row) == len(header) + 1 for row in body)
+    if width == named + 1 and header[0] and (longer > len(body) / 2 or wider):
+        return ["", *header[:named]]
+    is_unnamed = named < width <= len(header)
+    return header[: width if is_unnamed else max(1, named)]
+
+
+def _filled(row: list[str]) -> int:
+    return len(trimmed(row))
+
+
+def _is_text(body: list[list[str]], column: int) -> bool:
+    if is_number(body[0][column]) and column >= 20:  # spares a wide table most of the work
+        return False
+    cells = [row[column] for row in body if column < len(row) and not is_missing(row[column])]
+    words = sum(not is_number(cell) and not _NUMERIC.fullmatch(cell) for cell in cells)
+    return words > len(cells) / 2
+
+
+def _holds_ids(names: list[str], body: list[list[str]], table: Table | None, source: str) -> bool:
+    """Whether the first column holds IDs, even if they are numbers."""
+    if ID_NAME.fullmatch(names[0]) or _is_text(body, 0):
+        return True
+    cells = [row[0] for row in body]
+    if not all(map(is_number, cells)) and not all(is_number(c) or is_missing(c) for c in cells):
+        return _shape(names[0]) != _shape(names[-1])
+    if not all(map(str.isdigit, cells)) or len(set(cells)) < len(cells):
+        return False
+    if _shape(names[0]) == _shape(names[-1]) or (table and matches(names[:1], table, False)):
+        return False
+    warn(f"{source}: the numbers in the first column, {names[0]!r}, were read as IDs.")
+    return True
+
+
+def _numeric_annotations(
+    names: list[str], labels: set[int], matched: set[int], source: str
+) -> set[int]:
+    """Columns of numbers that describe the features, and are no samples."""
+    others = [i for i in range(len(names)) if i not in labels and i not in matched]
+    known = {i for i in others if ANNOTATION.fullmatch(names[i])}
+    samples = sorted(matched) or [i for i in others if i not in known]
+    # Else they stand before the first known sample, or before a leading column of text.
+    end = (
+        samples[0] if matched else max((i for i in labels | known if i < len(names) / 2), default=0)
+    )
+    shapes = {_shape(names[i]) for i in samples if i >= end}
+    guessed = [i for i in others if i < end and i not in known and _shape(names[i]) not in shapes]
+    if guessed:
+        warn(
+            f"{source}: the columns {examples(names[i] for i in guessed)} were read as "
+            "annotations of the features, not as samples."
+        )
+    return known | set(guessed)
+
+
+def _id_column(names: list[str], body: list[list[str]], labels: set[int]) -> int | None:
+    """The first column of labels, unless it merely numbers the rows."""
+    cells = [row[0] for row in body]
+    is_counter = any(cells == [str(i + base) for i in range(len(cells))] for base in (0, 1))
+    if is_counter and names[0] in ("", "#") and 1 in labels:
+        return 1
+    text = (i for i in sorted(labels) if _is_text(body, i))
+    return 0 if 0 in labels else next(text, None)
+
+
+def _shape(name: str) -> str:
+    """``TCGA-02-0003`` and ``TCGA-AB-12X4`` look alike, and unlike ``mean``."""
+    return re.sub(r"[^\W_]+", lambda word: "a" if word[0].isalpha() else "0", name)[:2] + str(
+        any(map(str.isdigit, name))
+    )

@@ -1,0 +1,140 @@
+"""Tables of samples, features or groups, from delimited text or an Excel workbook."""
+
+import csv
+import datetime
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import InputError, counted, warn
+from bigpen.data.sample_table import Table, as_text, column_names
+from bigpen.io.folders import Location, PathLike
+from bigpen.io.libraries import library
+from bigpen.io.text.dialect import (
+    Head,
+    decimal_mark,
+    is_comment,
+    ragged,
+    read_head,
+    skip_titles,
+    split,
+)
+from bigpen.io.text.headers import blank_plink_missing, check_one_header, missing_header
+from bigpen.io.text.lines import TextFile
+
+Rows = Iterable[tuple[int, list[str]]]
+
+
+def read_table(source: PathLike | pd.DataFrame | pd.Series, role: str) -> Table:
+    """Read a table with all its cells as text. `role` names a DataFrame in messages."""
+    if isinstance(source, pd.DataFrame | pd.Series):
+        table = Table.from_frame(pd.DataFrame(source), f"the {role} table")
+    else:
+        file = TextFile(Location.of(source))
+        if is_workbook(file.location):
+            head = _sheet(file.location)
+            table = _table(head, zip(head.lines, head.rows, strict=True), file.name, role)
+        else:
+            head = read_head(file)
+            table = _table(head, text_rows(file, head), file.name, role)
+        if role == "sample":
+            blank_plink_missing(table)
+    if not len(table):
+        raise InputError(f"There are no rows in {table.name}.")
+    return table
+
+
+def text_rows(file: TextFile, head: Head) -> Iterator[tuple[int, list[str]]]:
+    start = head.lines[0]
+    lines = islice(file.lines(), start - 1, None)
+    if head.separator == " ":
+        yield from enumerate((split(line, " ") for line in lines), start)
+        return
+    ended = (f"{line}\n" for line in lines)
+    reader = csv.reader(ended, delimiter=head.separator, skipinitialspace=True, strict=True)
+    line = start
+    try:
+        for row in reader:
+            yield line, [cell.strip() for cell in row]
+            line = start + reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"{file.name}, line {line:,} has a stray quote or too long a cell ({error}). "
+            "A cell with a quote must be in quotes, with its own quotes doubled."
+        ) from None
+
+
+def _table(head: Head, rows: Rows, source: str, role: str) -> Table:
+    (_, header), *body = [(line, row) for line, row in rows if any(row)] or [(0, [""])]
+    if header[0].startswith("#") and len(header[0]) > 1:
+        header[0] = header[0][1:].strip()
+    if names := missing_header(header, [row for _, row in body[:200]], source, role):
+        body.insert(0, (head.lines[0], header))
+        header = names
+        warn(f"{source} has no header, so its first column is called {header[0]!r}.")
+    kept = [(line, row) for line, row in body if not is_comment(row[0]) or any(row[1:])]
+    if len(kept) < len(body):
+        warn(f"{source}: skipped {counted(len(body) - len(kept), 'comment line')}.")
+    longer = [row for _, row in kept if len(row) == len(header) + 1]
+    if len(longer) > len(kept) / 2 and any(row[-1] for row in longer) and header[0]:
+        header = ["", *header]  # R leaves out the name of its row names
+    while (
+        len(header) > 1 and not header[-1] and not any(any(r[len(header) - 1 :]) for _, r in kept)
+    ):
+        header.pop()
+    for line, row in kept:
+        if len(row) < len(header) or any(row[len(header) :]):
+            raise ragged(source, line, len(row), len(header))
+    if role == "sample" and kept and not names:
+        check_one_header(header, [row for _, row in kept[:200]], kept[0][0], source)
+    columns = {
+        name: np.array([row[i] for _, row in kept], object)
+        for i, name in enumerate(column_names(header, source))
+    }
+    return Table(source, columns, decimal_mark(head.rows[1:], head.separator))
+
+
+def is_workbook(location: Location) -> bool:
+    with location.fs.open(location.path, "rb") as file:
+        if file.read(4) != b"PK\x03\x04":
+            return False
+        try:
+            return "xl/workbook.xml" in zipfile.ZipFile(file).namelist()
+        except (zipfile.BadZipFile, ValueError, RuntimeError, OSError):
+            return False  # reading it as text says what is wrong
+
+
+def _sheet(location: Location) -> Head:
+    """All rows of the first visible sheet that has any."""
+    openpyxl = library("openpyxl", "excel", location)
+    sheets = {}
+    with location.fs.open(location.path, "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles, which do not matter here
+        try:
+            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()  # some programs declare a wrong size
+                rows = (as_text(map(_without_midnight, row)) for row in sheet.values)
+                filled = {line: row for line, row in enumerate(rows, 1) if any(row)}
+                if filled and sheet.sheet_state == "visible":
+                    sheets[sheet.title] = filled
+        except Exception as error:  # openpyxl lets through whatever its XML parser raises
+            raise InputError(f"Cannot read {location} ({error}). Save it again.") from error
+    if not sheets:
+        raise InputError(f"{location} has no table: its sheets are empty.")
+    title, filled = next(iter(sheets.items()))
+    if len(sheets) > 1:
+        warn(f"{location} has {len(sheets)} sheets. Only the first, {title!r}, was read.")
+    width = max(map(len, filled.values()))
+    margin = min(next(i for i, cell in enumerate(row) if cell) for row in filled.values())
+    padded = [(row + [""] * (width - len(row)))[margin:] for row in filled.values()]
+    return skip_titles(Head("\t", padded, [*filled]), location.name)
+
+
+def _without_midnight(cell: object) -> object:
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        return cell.date()
+    return cell

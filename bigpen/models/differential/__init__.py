@@ -1,0 +1,1 @@
+"""Joint normalization and differential expression (Liu et al.)."""

@@ -1,0 +1,162 @@
+"""Building a result's dataset in layers: the path, the cohort, and the linear predictor."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from bigpen.data.errors import InputError, examples
+from bigpen.families.base import Loss
+from bigpen.models.fitting.cross_validation import Folds, summarize
+from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.inputs.cohort import Cohort
+from bigpen.models.results.base import feature_coordinates
+from bigpen.solvers.problem import Solution, Solved
+
+
+@dataclass(frozen=True)
+class Unpenalized:
+    """The covariates, then the features without a penalty, standardized."""
+
+    columns: np.ndarray  # (columns, samples)
+    mean: np.ndarray
+    sd: np.ndarray
+
+    @classmethod
+    def of(cls, cohort: Cohort, *features: np.ndarray) -> Self:
+        weights, values = (
+            cohort.loss.data.weights,
+            np.vstack([cohort.covariates.to_numpy().T, *features]),
+        )
+        if len(values) >= np.count_nonzero(weights):
+            raise InputError(
+                f"{len(values):,} unpenalized columns are too many for {len(weights):,} samples."
+            )
+        mean = values @ weights
+        values -= mean[:, None]
+        sd = np.sqrt(values**2 @ weights)
+        return cls(np.ascontiguousarray(values / sd[:, None]), mean, sd)
+
+    def check(self, cohort: Cohort, null: Solved) -> None:
+        """Refuse columns that leave nothing to explain."""
+        loss = cohort.loss
+        start = loss.evaluate(loss.initial_intercept() + loss.data.offset)[1]
+        if len(self.columns) and loss.residual_size(null.residual) < 1e-7 * loss.residual_size(
+            start
+        ):
+            names = examples(cohort.covariates.columns) or "features"
+            raise InputError(
+                f"The unpenalized columns ({names}) fit the outcome perfectly. Leave some out."
+            )
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A solved path. Fit 0 has all samples, and the others are the folds."""
+
+    solutions: list[Solution]  # of fit 0
+    null_loss: float
+    kkt: np.ndarray  # (fits, λ)
+    scores: np.ndarray  # (folds, λ)
+    held_out: np.ndarray  # (λ, samples)
+    link: np.ndarray  # (λ, samples): the centred η of fit 0, which only a Cox fit keeps
+
+    @classmethod
+    def of(
+        cls, points: list[list[Solved]], null: Solution, folds: Folds | None, loss: Loss
+    ) -> Self:
+        """From every fit's solution at each λ."""
+        scores, held_out = (
+            np.empty((len(points[0]) - 1, len(points))),
+            np.empty((len(points), len(loss.y))),
+        )
+        for k, point in enumerate(points):
+            for fold, solved in enumerate(point[1:] if folds else ()):
+                scores[fold, k] = folds.record(fold, solved, held_out[k])  # type: ignore[union-attr]
+        kkt = np.array([[solved.solution.kkt for solved in point] for point in points]).T
+        link = np.array(
+            [own.eta - own.solution.free[0] for own, *_ in points if not loss.has_intercept]
+        )
+        return cls([point[0].solution for point in points], null.loss, kkt, scores, held_out, link)
+
+
+def path_dataset(
+    trace: Trace,
+    objective: list[float],
+    loss: Loss,
+    folds: Folds | None,
+    settings: PathSettings,
+    attrs: dict[str, Any],
+) -> xr.Dataset:
+    """The certificates and the cross-validation. Warns of a λ that missed the tolerance."""
+    lambdas, losses = np.array([(solution.lam, solution.loss) for solution in trace.solutions]).T
+    settings.check_certificates(trace.kkt, lambdas)
+    variables: dict[str, Any] = {
+        "objective": ("lambda_", objective),
+        "kkt": ("lambda_", trace.kkt[0]),
+        "deviance_explained": (
+            "lambda_",
+            (trace.null_loss - losses) / (trace.null_loss - loss.saturated()),
+        ),
+    }
+    if len(trace.link):
+        variables["training_link"] = ("lambda_", "sample"), trace.link
+    if folds is None:
+        return xr.Dataset(variables, {"lambda_": lambdas}, attrs)
+    scores = summarize(trace.scores, folds.weights, folds.metric)
+    validation = {
+        "cv_kkt": ("lambda_", trace.kkt[1:].max(axis=0)),
+        "held_out_link": (("lambda_", "sample"), trace.held_out),
+        "held_out_fold": ("sample", folds.names[folds.codes]),
+    }
+    coords = {"lambda_": lambdas, "fold": folds.names}
+    return xr.Dataset({**variables, **scores.variables, **validation}, coords, attrs | scores.attrs)
+
+
+def cohort_dataset(
+    dataset: xr.Dataset, cohort: Cohort, variables: dict[str, Any] | None = None
+) -> xr.Dataset:
+    """Add the labels, the outcome, and what is needed to find both in new data."""
+    matrix, observed = cohort.matrix, cohort.observed
+    coords = feature_coordinates(matrix) | {
+        "sample": ("sample", cohort.ids),
+        "covariate": ("covariate", np.array(cohort.covariates.columns, object)),
+    }
+    outcome = {role: ("sample", column[cohort.used]) for role, column in observed.columns.items()}
+    attrs = {
+        "family": cohort.loss.name,
+        "outcome": observed.names | observed.options,
+        "classes": observed.classes,
+        "coding": list(map(list, cohort.coding.items())),
+        "coordinates_used": cohort.coordinates,
+        "has_feature_ids": matrix.features.ids is not None,
+    }
+    return xr.Dataset(
+        {**dataset.variables, **(variables or {}), **outcome}, coords, dataset.attrs | attrs
+    )
+
+
+def predictor_dataset(
+    path: xr.Dataset,
+    cohort: Cohort,
+    free: Unpenalized,
+    solutions: list[Solution],
+    coef: np.ndarray,
+    means: np.ndarray,
+    **more: Any,
+) -> xr.Dataset:
+    """Add what `PredictorResult` needs. `coef` is (λ, active) on columns that have these means."""
+    q, theta = cohort.covariates.shape[1], np.array([solution.free for solution in solutions])
+    covariate_coef = theta[:, 1 : 1 + q] / free.sd[:q]
+    intercept = (
+        theta[:, 0] * cohort.loss.has_intercept - coef @ means - covariate_coef @ free.mean[:q]
+    )
+    variables = {
+        "coef": (("lambda_", "active"), coef),
+        "active_mean": ("active", means),
+        "intercept": ("lambda_", intercept),
+        "covariate_coef": (("lambda_", "covariate"), covariate_coef),
+        "n_features": ("lambda_", np.count_nonzero(coef, axis=1)),
+    }
+    return cohort_dataset(path, cohort, variables | more)

@@ -1,0 +1,148 @@
+"""Saving how far a path has come, so that the same call can resume it."""
+
+import hashlib
+import json
+import logging
+import os
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigpen.data.errors import InputError
+from bigpen.io.atomic import atomic_file
+from bigpen.models.fitting.settings import PathSettings
+from bigpen.solvers.path import NullModels
+from bigpen.solvers.problem import Problem, Solution
+from bigpen.solvers.state import PathState
+
+logger = logging.getLogger("bigpen")
+
+FORMAT_VERSION = 1
+_ARRAYS = "lambdas", "verified", "kkt", "scores", "held_out", "link", "priority"
+_VECTORS = "free", "groups", "gamma"
+_BUCKETS = 256
+
+
+class Checkpoint:
+    """A folder with one file, which each save replaces atomically."""
+
+    def __init__(self, folder: str | os.PathLike[str], choices: dict[str, Any]) -> None:
+        """`choices` are the method's settings that do not show in the problem itself."""
+        self._choices = choices
+        if "://" in str(folder):
+            raise InputError(f"checkpoint must be a local folder, not the URL {folder}.")
+        self.folder = Path(folder).expanduser()
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(f"checkpoint must be a folder, but {folder} is a file.")
+        self._file = self.folder / "checkpoint.npz"
+
+    def resume(
+        self, problem: Problem, null: NullModels, settings: PathSettings, metric: str | None
+    ) -> PathState | None:
+        """The saved state, if there is one."""
+        moments, losses = problem.scaling.moments, problem.losses
+        self._identity = {
+            name: _digest(value)
+            for name, value in (asdict(settings) | self._choices | {"metric": metric}).items()
+        }
+        self._identity |= {
+            "shape of X": _digest(problem.matrix.shape),
+            "outcome": _digest(*losses[0].identity()),
+            "folds": _digest(*(loss.data.weights > 0 for loss in losses[1:])),
+            "groups": _digest(
+                problem.groups.starts, problem.groups.members, problem.penalties, problem.pools
+            ),
+        }
+        # Sums differ in their last digits between machines and chunkings, so these are compared
+        # within a tolerance. The gradient notices values that only changed places.
+        sd = np.where(moments.sd > 0, moments.sd, 1)
+        self._sketches = {
+            "values of X": _sketch(np.arcsinh(moments.mean / sd) + np.log(sd) + moments.missing),
+            "scaling": _sketch(
+                np.log(np.where(problem.scaling.factor > 0, problem.scaling.factor, 1))
+            ),
+            "weights": _sketch(losses[0].data.weights * losses[0].total_weight),
+            "covariates": _sketch(problem.free.ravel()),
+            "order of samples": _sketch(null.priority) / 1000,
+        }
+        for leftover in self.folder.glob(".partial-*.npz"):  # from a save that was killed
+            leftover.unlink()
+        if not self._file.exists():
+            return None
+        try:
+            with np.load(self._file) as saved:
+                state = self._read(saved)
+        except InputError:
+            raise
+        except (zipfile.BadZipFile, EOFError, KeyError, ValueError, NotImplementedError) as error:
+            raise InputError(
+                f"{self._file} is damaged. Delete it to start the fit again."
+            ) from error
+        done = state.verified[:, : state.end].all(axis=0).sum()
+        logger.info("Resuming from %s: %d of %d λ values are done.", self.folder, done, state.end)
+        return state
+
+    def save(self, state: PathState) -> None:
+        by_fit = [*state.solutions, state.refits]
+        keys = [(fit, k) for fit, solutions in enumerate(by_fit) for k in solutions]
+        solutions = [by_fit[fit][k] for fit, k in keys]
+        header = {"version": FORMAT_VERSION, "identity": self._identity}
+        arrays: dict[str, Any] = {name: getattr(state, name) for name in _ARRAYS}
+        arrays["header"] = json.dumps(header | {"frontier": state.frontier, "end": state.end})
+        arrays["keys"] = keys
+        arrays["numbers"] = [(s.lam, s.loss, s.kkt) for s in solutions]
+        for name in _VECTORS:
+            vectors = [getattr(solution, name) for solution in solutions]
+            arrays[name], arrays[f"{name}_sizes"] = np.concatenate(vectors), list(map(len, vectors))
+        with atomic_file(self._file) as temporary, temporary.open("wb") as file:
+            np.savez(file, **arrays, **self._sketches)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def _read(self, saved: Any) -> PathState:
+        header = json.loads(str(saved["header"]))
+        if header["version"] > FORMAT_VERSION:
+            raise InputError(f"{self._file} is from a newer bigpen. Upgrade to resume it.")
+        changed = [k for k, value in header["identity"].items() if self._identity.get(k) != value]
+        changed = changed or [
+            name
+            for name, sketch in self._sketches.items()
+            if not np.allclose(sketch, saved[name], 0, 1e-8)
+        ]
+        if changed:
+            raise InputError(
+                f"The checkpoint {self.folder} belongs to another fit, which differs in: "
+                f"{', '.join(changed)}. Choose another folder, or delete it to start again."
+            )
+        vectors = [np.split(saved[name], saved[f"{name}_sizes"].cumsum()[:-1]) for name in _VECTORS]
+        arrays = {name: saved[name] for name in _ARRAYS}
+        solutions: list[dict[int, Solution]] = [{} for _ in range(len(arrays["verified"]) + 1)]
+        rows = zip(saved["keys"].tolist(), saved["numbers"].tolist(), *vectors, strict=True)
+        for (fit, k), (lam, loss, kkt), free, groups, gamma in rows:
+            solutions[fit][k] = Solution(lam, free, groups, gamma, loss, kkt)
+        return PathState(
+            solutions=solutions[:-1],
+            refits=solutions[-1],
+            frontier=header["frontier"],
+            end=header["end"],
+            **arrays,
+        )
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(part.astype("<f8").tobytes())
+        else:
+            digest.update(json.dumps(part).encode())
+    return digest.hexdigest()
+
+
+def _sketch(values: np.ndarray) -> np.ndarray:
+    """A few sums with irregular weights, which change when any value does, or moves."""
+    positions = np.arange(len(values))
+    return np.bincount(positions % _BUCKETS, values * (1.5 + np.sin(positions)), _BUCKETS)

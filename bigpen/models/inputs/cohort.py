@@ -1,0 +1,101 @@
+"""The samples that a fit can use, with their outcome and covariates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import InputError, counted, examples, warn
+from bigpen.data.labelled import Labelled
+from bigpen.families.base import Loss
+from bigpen.models.inputs.covariates import (
+    Coding,
+    check_independent,
+    choose_coding,
+    covariate_columns,
+    encode,
+    is_absent,
+)
+from bigpen.models.inputs.outcomes import Observed, Outcome
+
+
+@dataclass(frozen=True)
+class Cohort:
+    matrix: Labelled
+    used: np.ndarray  # positions of the samples in `matrix`
+    observed: Observed  # for all samples of `matrix`
+    loss: Loss
+    coding: Coding
+    covariates: pd.DataFrame
+    coordinates: dict[str, str]  # the parts of the outcome that were given by name
+
+    @property
+    def ids(self) -> pd.Index:
+        return self.matrix.sample_ids[self.used]
+
+    def subset(self, samples: np.ndarray, **options: Any) -> Loss:
+        """The loss of some of these samples alone."""
+        columns = {
+            role: values[self.used][samples] for role, values in self.observed.columns.items()
+        }
+        return self.observed.loss(**columns, **self.observed.options | options)
+
+    @property
+    def rows(self) -> np.ndarray | None:
+        """`used` as the engine takes it."""
+        return None if len(self.used) == self.matrix.samples.size else self.used
+
+
+def observe(matrix: Labelled, outcome: Any) -> Observed:
+    if not isinstance(outcome, Outcome):
+        raise InputError(
+            "The outcome must be bigpen.Linear(y), Logistic(y), Poisson(y) or Cox(time, event), "
+            f"not {type(outcome).__name__}."
+        )
+    return outcome._observe(matrix)
+
+
+def assemble(matrix: Labelled, outcome: Any, covariates: Any) -> Cohort:
+    observed, columns = observe(matrix, outcome), covariate_columns(covariates, matrix)
+    used, loss = fitted_loss(
+        matrix, observed, [(name, is_absent(c)) for name, c in columns.items()]
+    )
+    columns = {name: column.iloc[used] for name, column in columns.items()}
+    coding = choose_coding(columns)
+    design = encode(columns, coding, matrix.sample_ids[used])
+    check_independent(design, loss.data.weights, getattr(loss, "strata", None))
+    named = {
+        role: name for role in observed.columns if isinstance(name := getattr(outcome, role), str)
+    }
+    return Cohort(matrix, used, observed, loss, coding, design, named)
+
+
+def fitted_loss(
+    matrix: Labelled, observed: Observed, absent: list[tuple[str, np.ndarray]]
+) -> tuple[np.ndarray, Loss]:
+    """The samples that have the outcome and are in no named mask of `absent`, and their loss."""
+    own = [(observed.names[role], pd.isna(values)) for role, values in observed.columns.items()]
+    used = complete_samples(matrix, own + absent)
+    arguments = {role: values[used] for role, values in observed.columns.items()}
+    if "weights" in arguments and not arguments["weights"].any():
+        raise InputError(f"All the weights in {observed.names['weights']!r} are zero.")
+    loss = observed.loss(**arguments, **observed.options)
+    if reason := loss.degeneracy():
+        name = observed.names.get("y") or observed.names["event"]
+        raise InputError(f"Cannot use {name!r}: {reason} among {counted(len(used), 'sample')}.")
+    return used, loss
+
+
+def complete_samples(matrix: Labelled, absent: list[tuple[str, np.ndarray]]) -> np.ndarray:
+    """The positions of the samples that no named mask marks, with a warning about the others."""
+    dropped = np.any([mask for _, mask in absent], axis=0)
+    if dropped.any():
+        causes = ", ".join(f"{name!r}: {mask.sum():,}" for name, mask in absent if mask.any())
+        if dropped.all():
+            raise InputError(f"Every sample has a missing or infinite value ({causes}).")
+        warn(
+            f"Left out {dropped.sum():,} of {counted(len(dropped), 'sample')} with a missing or "
+            f"infinite value ({causes}): {examples(matrix.sample_ids[dropped], 3)}."
+        )
+    return np.flatnonzero(~dropped)

@@ -1,0 +1,71 @@
+"""Errors and warnings about the cells of the matrix."""
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import InputError, counted, examples, warn
+from bigpen.data.labelled import Labelled
+from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.budget import Needs
+from bigpen.engine.gather import gather_dense
+from bigpen.engine.moments import InfiniteCell, Moments
+from bigpen.engine.reduction import Reduction
+
+_REPLACEMENTS = {
+    "mean": "its feature's mean",
+    "training": "the training mean",
+    "absent": "the absence of its items",
+}
+
+
+def checked_moments(
+    matrix: Matrix,
+    weights: np.ndarray,
+    samples: pd.Index,
+    features: pd.Index,
+    missing: str | None,
+    extra: Reduction | None = None,
+) -> Moments:
+    """The first pass. `missing` is ``"error"``, a key of the replacements, or None for silence."""
+    try:
+        moments = matrix.moments(weights, extra)
+    except InfiniteCell as cell:
+        where = f"at sample {str(samples[cell.args[0]])!r}, feature {str(features[cell.args[1]])!r}"
+        if matrix.transform is None:
+            raise InputError(
+                f"X is infinite, or too large to square, {where}. "
+                "If it is the log of 0, add a pseudocount."
+            ) from None
+        what = "negative" if matrix.transform.pseudocount else "zero, negative"
+        raise InputError(
+            f"X is {what} or infinite {where}, so it has no log. For counts with zeros set "
+            "pseudocount=; for values that are already logged pass log=False."
+        ) from None
+    if missing and len(incomplete := np.flatnonzero(moments.missing)):
+        found = (
+            f"X has {counted(int(moments.missing.sum()), 'missing cell')} in "
+            f"{counted(len(incomplete), 'feature')} ({examples(features[incomplete], 3)})."
+        )
+        if missing == "error":
+            raise InputError(f'{found} Fill them in, or pass missing="mean".')
+        warn(f"{found} Each is replaced by {_REPLACEMENTS[missing]}.")
+    return moments
+
+
+def warn_if_logged(labelled: Labelled, rows: np.ndarray | None) -> float:
+    """Look at the first features for signs of a log scale. Returns the passes that this took."""
+    n, p = labelled.values.shape
+    features = np.arange(min(p, max(4, min(100, 100_000 // n))))
+    matrix = Matrix(labelled.values, rows, Needs(), features=features)
+    try:
+        values = gather_dense(matrix, matrix.moments(np.ones(matrix.shape[0])), features)
+    except InfiniteCell:
+        return 0.0  # the pass over all features names it
+    values = values[values > 0]
+    # Counts are whole, proportions are at most 1, and unlogged expression reaches far higher.
+    if len(values) and values.max() <= 25 and np.median(values) > 2 and (values % 1).any():
+        warn(
+            f"X looks already logged: its first features lie between {values.min():.3g} and "
+            f"{values.max():.3g}, and are not whole numbers. If so, pass log=False."
+        )
+    return matrix.passes * len(features) / p

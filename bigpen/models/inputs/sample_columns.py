@@ -1,0 +1,99 @@
+"""Reading a column of per-sample values as numbers, labels or a yes/no status."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import InputError, examples, warn
+from bigpen.data.sample_table import as_text
+from bigpen.data.text_values import is_missing
+
+_STATUS = {
+    **dict.fromkeys(["1", "1.0", "true", "dead", "deceased"], 1.0),
+    **dict.fromkeys(["0", "0.0", "false", "alive", "living"], 0.0),
+}
+_CODED = re.compile(r"([01]):.*")  # cBioPortal's 1:DECEASED
+
+
+def labels(column: pd.Series) -> np.ndarray:
+    """Text, which is empty where the value is missing."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    text = ["" if is_missing(label) else label for label in as_text(distinct)]
+    return np.array(text, object)[codes]
+
+
+def as_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Floats with NaN for missing values, and the cells that are neither."""
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan), np.empty(0, object)
+    text = labels(column)
+    flags = pd.Series(text).replace({"True": "1", "False": "0"})
+    values = pd.to_numeric(flags, errors="coerce").to_numpy(float)
+    return values, text[np.isnan(values) & (text != "")]
+
+
+def numbers(column: pd.Series) -> np.ndarray:
+    values, words = as_numbers(column)
+    if len(words):
+        raise InputError(
+            f"{column.name!r} must hold numbers, but has {examples(pd.unique(words))}."
+        )
+    return values
+
+
+def refuse(bad: np.ndarray, column: pd.Series, ids: pd.Index, what: str, advice: str = "") -> None:
+    """Raise an error that names the samples, if there are any."""
+    if bad.any():
+        raise InputError(
+            f"{column.name!r} is {what} for {np.count_nonzero(bad):,} of the samples: "
+            f"{examples(ids[bad])}. {advice}".strip()
+        )
+
+
+def status(column: pd.Series, positive: Any, call: str) -> tuple[np.ndarray, list[Any]]:
+    """1, 0 or NaN for each sample, and the labels of 0 and of 1."""
+    text = labels(column)
+    levels = sorted(set(text) - {""})
+    if positive is not None:
+        wanted = as_text([positive])[0].lower()
+        same = {wanted} | ({"1", "true"} if wanted in ("1", "true") else set())
+        same |= {"0", "false"} if wanted in ("0", "false") else set()
+        meaning = {level: float(level.lower() in same) for level in levels}
+        if not any(meaning.values()):
+            raise InputError(
+                f"positive={positive!r} is not a value of {column.name!r}, which has "
+                f"{examples(levels)}."
+            )
+        others = [level for level in levels if not meaning[level]]
+        if len({level.lower() for level in others}) > 1:
+            warn(f"In {column.name!r}, all of {examples(others)} count as not {positive!r}.")
+    else:
+        meaning = {level: _known(level.lower()) for level in levels}
+        if np.isnan(list(meaning.values())).any():
+            raise InputError(
+                f"{column.name!r} has the values {examples(levels)}, and it is not clear which is "
+                f"the event. Name it, as in {call}, positive={levels[-1]!r}), or with --positive."
+            )
+    values = pd.Series(text).map(meaning).to_numpy(float)
+    classes = []
+    for code in 0, 1:
+        members = column[values == code]
+        is_mixed = len({level.lower() for level in levels if meaning[level] == code}) > 1
+        label = code if members.empty else members.iloc[:1].tolist()[0]
+        classes.append("other" if is_mixed and code == 0 else _plain(label))
+    return values, classes
+
+
+def _known(label: str) -> float:
+    coded = _CODED.fullmatch(label)
+    return _STATUS.get(coded[1] if coded else label, np.nan)
+
+
+def _plain(label: Any) -> Any:
+    """A label that JSON can hold."""
+    label = label.item() if isinstance(label, np.generic) else label
+    if isinstance(label, float) and label.is_integer():
+        return int(label)
+    return label if isinstance(label, str | int | float) else str(label)

@@ -1,0 +1,210 @@
+"""`gene_pairs`: the zero-sum lasso on log expression."""
+
+import os
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from bigpen.data.errors import (
+    InputError,
+    check_choice,
+    check_number,
+    counted,
+    examples,
+    recorded_warnings,
+    warn,
+)
+from bigpen.data.group_index import GroupIndex
+from bigpen.data.groups import Groups, resolve_groups, resolve_weights
+from bigpen.data.labelled import as_labelled
+from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.budget import Needs
+from bigpen.engine.gather import gather_dense
+from bigpen.engine.products import Scaling
+from bigpen.engine.threads import serial_blas
+from bigpen.engine.transforms import Log
+from bigpen.models.fitting.build_result import Unpenalized
+from bigpen.models.fitting.checkpoint import Checkpoint
+from bigpen.models.fitting.cross_validation import Folds
+from bigpen.models.fitting.path import coefficients, fit_path, linear_dataset, path_needs
+from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.inputs.cohort import Cohort, assemble
+from bigpen.models.inputs.matrix_checks import checked_moments, warn_if_logged
+from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.pairs.result import GenePairs
+from bigpen.models.results.base import provenance
+from bigpen.solvers.pairs.admm import AdmmPath
+from bigpen.solvers.pairs.path import ZeroSumPath
+from bigpen.solvers.problem import Problem
+
+# The training log-ratios of at most this many cells are kept for plots.
+_PLOTTED_CELLS = 2_000_000
+
+
+def gene_pairs(
+    X: Any,
+    outcome: Outcome,
+    *,
+    log: bool = True,
+    pseudocount: float = 0,
+    groups: Any = None,
+    covariates: Any = (),
+    penalty_weights: Any = None,
+    min_mean: float | None = None,
+    screen_fdr: float | None = None,
+    missing: str = "mean",
+    solver: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    n_lambdas: int = 100,
+    lambda_ratio: float | None = None,
+    lambdas: Any = None,
+    cv: Any = 10,
+    metric: str = "deviance",
+    tol: float = 1e-3,
+    seed: int = 0,
+) -> GenePairs:
+    """Minimize ``loss(b + Cθ + log(X) β) + λ Σ_j w_j |β_j|`` subject to ``Σ_j β_j = 0``.
+
+    The model is a sum of log-ratios of genes, so no sample-wise normalization can change it.
+
+    Parameters
+    ----------
+    X : matrix
+        Expression or abundance, as for `regress`. It is never standardized.
+    outcome : Linear, Logistic, Poisson or Cox
+    log : bool
+        Take the natural log of ``X + pseudocount``. False takes `X` as already logged.
+    pseudocount : float
+        Needed if `X` has zeros.
+    groups : str or mapping, optional
+        Disjoint pathways. Each has its own zero sum, so that pairs stay within one.
+    penalty_weights : mapping, str or array_like, optional
+        Positive factors w, as for `regress`.
+    min_mean : float, optional
+        Leave out the genes whose mean, in the units of `X`, is lower.
+    screen_fdr : float, optional
+        Keep only the genes whose correlation with the outcome passes at this false discovery
+        rate. The screen is redone in each fold. It does depend on the normalization.
+    solver : {"auto", "admm"}
+        ``"admm"`` is the paper's algorithm, for linear outcomes. It reads a wide matrix twice in
+        each iteration.
+    covariates, missing, checkpoint, n_lambdas, lambda_ratio, lambdas, cv, metric, tol, seed
+        As for `regress`.
+
+    Returns
+    -------
+    GenePairs
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).lognormal(5, 1, (80, 200))
+    >>> fit = bp.gene_pairs(X, bp.Linear(np.log(X[:, 3] / X[:, 9])))
+    >>> fit.pairs()[["numerator", "denominator"]].values.tolist()
+    [[3, 9]]
+    """
+    check_choice("missing", missing, ("mean", "error"))
+    check_choice("solver", solver, ("auto", "admm"))
+    options = {
+        "log": bool(log),
+        "pseudocount": check_number("pseudocount", pseudocount, 0, closed=True),
+        "min_mean": None if min_mean is None else check_number("min_mean", min_mean, -np.inf),
+        "screen_fdr": None if screen_fdr is None else check_number("screen_fdr", screen_fdr, 0, 1),
+        "missing": missing,
+    }
+    if pseudocount and not log:
+        raise InputError("pseudocount has no use with log=False. Leave one of them out.")
+    progress = None if checkpoint is None else Checkpoint(checkpoint, {"screen_fdr": screen_fdr})
+    settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
+    with recorded_warnings() as notes, serial_blas():
+        labelled = as_labelled(X)
+        cohort = assemble(labelled, outcome, covariates)
+        if solver == "admm" and cohort.loss.name != "linear":
+            raise InputError(f'solver="admm" is for linear outcomes, not {cohort.loss.name} ones.')
+        folds = Folds.of(cohort, cv, metric, seed)
+        pathways = resolve_groups(groups, labelled, "drop")
+        pools, penalties = _pools(pathways, groups is not None, penalty_weights, cohort)
+
+        n, p = len(cohort.used), labelled.features.size
+        index, weights = GroupIndex.singletons(p), cohort.loss.data.weights
+        fits = 1 + len(folds.losses if folds else ())
+        needs = path_needs(cohort, index, fits, settings)
+        extra = 48 * p * fits + (solver == "admm") * 8 * (fits + 8) * min(n, p) ** 2
+        needs = replace(needs, fixed=needs.fixed + extra)
+        passes = warn_if_logged(labelled, cohort.rows) if log else 0.0
+        if min_mean is not None:
+            raw = Matrix(labelled.values, cohort.rows, Needs(needs.fixed), keep=False)
+            means = checked_moments(raw, weights, cohort.ids, labelled.feature_ids, None).mean
+            penalties[means < min_mean], passes = np.inf, passes + raw.passes
+        matrix = Matrix(
+            labelled.values, cohort.rows, needs, transform=Log(pseudocount) if log else None
+        )
+        moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, missing)
+        # A constant gene is as good a reference as any, unless it was never seen at all.
+        penalties[(moments.missing == n) | (bool(pseudocount) & (moments.mean == 0))] = np.inf
+        usable = np.isfinite(penalties)
+        if np.bincount(pools[usable], minlength=1).max() < 2:
+            raise InputError("No two genes are left to pair. Lower min_mean, or widen the groups.")
+
+        free = Unpenalized.of(cohort)
+        losses = [cohort.loss, *(folds.losses if folds else ())]
+        scaling = Scaling(weights, moments, 1.0 * usable)
+        problem = Problem(
+            matrix, scaling, free.columns, index, penalties, losses, settings.tol, pools
+        )
+        path_solver = (AdmmPath if solver == "admm" else ZeroSumPath)(problem, screen_fdr)
+        solutions, path = fit_path(path_solver, cohort, free, folds, settings, progress)
+        dataset = linear_dataset(
+            path,
+            cohort,
+            moments,
+            free,
+            solutions,
+            coefficients(problem, solutions)[0],
+            np.empty(0, int),
+        )
+        active = dataset.active_position.values
+        if groups is not None:
+            dataset["active_group"] = (
+                "active",
+                pathways.names(pools[active]).astype(str).astype(object),
+            )
+        dataset.attrs["candidates"] = int(np.isfinite(problem.penalties_of(0, slice(None))).sum())
+        fit = GenePairs(dataset)
+        ends = fit._peeled(None)[: max(1, _PLOTTED_CELLS // n), :2].astype(int)
+        genes, rows = np.unique(active[ends], return_inverse=True)
+        values = gather_dense(matrix, moments, genes)[rows.reshape(-1, 2)]
+        dataset["pair_ratio"] = ("pair", "sample"), values[:, 0] - values[:, 1]
+        dataset["pair_positions"] = ("pair", "side"), active[ends]
+    dataset.attrs |= provenance(passes + matrix.passes, asdict(settings) | options, notes)
+    return fit
+
+
+def _pools(
+    pathways: Groups, is_grouped: bool, weights: Any, cohort: Cohort
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each gene's zero-sum pool and its penalty, which is infinite if it has no pool."""
+    index, ids = pathways.index, pathways.feature_ids
+    by_group, by_gene = resolve_weights(weights, pathways, cohort.matrix)
+    if not (by_group.all() and by_gene.all()):
+        raise InputError(
+            "penalty_weights must be positive for gene pairs. Use a small one, such as 0.01."
+        )
+    if not is_grouped:
+        return np.zeros(len(ids), np.int64), np.array(by_gene)
+    counts = np.bincount(index.members, minlength=len(ids))
+    if counts.max() > 1:
+        raise InputError(
+            "The groups of gene pairs must be disjoint, but "
+            f"{counted(int(np.sum(counts > 1)), 'feature')} "
+            f"({examples(ids[counts > 1], 3)}) are in several. Keep each in one."
+        )
+    if not counts.all():
+        warn(
+            f"Left out {counted(np.sum(counts == 0), 'feature')} in no group: "
+            f"{examples(ids[counts == 0], 3)}."
+        )
+    pools = np.zeros(len(ids), np.int64)
+    pools[index.members] = np.repeat(np.arange(len(index)), index.sizes)
+    return pools, np.where(counts > 0, by_gene * by_group[pools], np.inf)

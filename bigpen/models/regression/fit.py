@@ -1,0 +1,183 @@
+"""`regress`: the lasso, the group lasso and the latent overlapping group lasso."""
+
+import os
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import xarray as xr
+
+from bigpen.data.errors import (
+    check_integer,
+    check_number,
+    recorded_warnings,
+)
+from bigpen.data.group_index import offsets
+from bigpen.data.groups import Groups
+from bigpen.data.labelled import as_labelled
+from bigpen.engine.threads import serial_blas
+from bigpen.models.fitting.checkpoint import Checkpoint
+from bigpen.models.fitting.cross_validation import Folds
+from bigpen.models.fitting.path import coefficients, fit_path, linear_dataset
+from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.regression.group_problem import GroupOptions, group_problem
+from bigpen.models.regression.result import Regression
+from bigpen.models.results.base import provenance
+
+
+def regress(
+    X: Any,
+    outcome: Outcome,
+    *,
+    groups: Any = None,
+    ungrouped: str = "single",
+    covariates: Any = (),
+    penalty_weights: Any = None,
+    l1_ratio: float = 1,
+    sparsity: float = 0,
+    relax: float = 1,
+    max_features: int | None = None,
+    standardize: bool = True,
+    missing: str = "mean",
+    solver: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    n_lambdas: int = 100,
+    lambda_ratio: float | None = None,
+    lambdas: Any = None,
+    cv: Any = 10,
+    metric: str = "deviance",
+    tol: float = 1e-3,
+    seed: int = 0,
+) -> Regression:
+    """Minimize ``loss(b + Cθ + Xβ + offset) + λ Σ_g √|g| ‖γ_g‖₂`` along a path of λ values.
+
+    β is the sum of the groups' own coefficients γ_g, so groups may overlap. The loss is the mean
+    negative log-likelihood.
+
+    Parameters
+    ----------
+    X : DataArray, DataFrame, AnnData, or a NumPy, SciPy sparse, CuPy or Dask array
+        Samples × features.
+    outcome : Linear, Logistic, Poisson or Cox
+    groups : str or mapping, optional
+        The name of a feature coordinate, whose cells may list several groups with ``;``, or a
+        mapping from names to feature IDs or genes. The default is the lasso.
+    ungrouped : {"single", "drop"}
+        Whether a feature in no group is a group of its own, or is left out.
+    covariates : list of str, or DataFrame
+        Unpenalized columns C. Text becomes indicators against its first level.
+    penalty_weights : mapping, str or array_like, optional
+        Factors on the penalty, by name of group, feature or gene; or a feature coordinate; or one
+        for each group or feature. 0 is unpenalized, and infinity leaves out.
+    l1_ratio : float
+        Below 1, the elastic net: the rest of the penalty goes to ``‖γ_g‖₂² / 2``.
+    sparsity : float
+        Above 0, the sparse group lasso: this share of ``‖γ_g‖₂`` becomes ``‖γ_g‖₁ / √|g|``.
+    relax : float
+        Refit each λ's selected features at this share of λ, in the folds too. 0 is unpenalized.
+    max_features : int, optional
+        The path ends before more penalized features than this are selected.
+    standardize : bool
+        Penalize coefficients per standard deviation. They are reported in the units of `X`.
+    missing : {"mean", "error"}
+        What to do about missing cells of `X`.
+    solver : {"auto", "proximal"}
+        ``"proximal"`` holds no columns and reads them in every iteration. ``"auto"`` moves to it
+        only when the active columns outgrow the memory budget.
+    checkpoint : path, optional
+        A folder in which each verified stretch of the path is saved. The same call resumes.
+    n_lambdas, lambda_ratio : int, float
+        The grid falls geometrically from λ_max to `lambda_ratio` times it: by default 0.05 when
+        features outnumber samples, else 0.001. It ends early if the fit saturates.
+    lambdas : array_like, optional
+        The λ values themselves.
+    cv : int, str, array_like or None
+        The number of folds, or fold labels, or the name of their coordinate.
+    metric : {"deviance", "cindex", "auc", "error", "mse"}
+        The score of held-out samples.
+    tol : float
+        The largest violation of the optimality conditions, relative to the penalty.
+    seed : int
+        Draws the folds.
+
+    Returns
+    -------
+    Regression
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 500))
+    >>> fit = bp.regress(X, bp.Linear(X[:, 7] - 2 * X[:, 42]))
+    >>> fit.selected().index.tolist()
+    [42, 7]
+    """
+    options = GroupOptions(ungrouped, standardize, missing, l1_ratio, sparsity, solver)
+    settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
+    choices: dict[str, Any] = {
+        "relax": check_number("relax", relax, 0, 1, closed=True),
+        "max_features": None
+        if max_features is None
+        else check_integer("max_features", max_features, 1),
+        "l1_ratio": options.l1_ratio,
+        "sparsity": options.sparsity,
+    }
+    progress = None if checkpoint is None else Checkpoint(checkpoint, choices)
+    with recorded_warnings() as notes, serial_blas():
+        cohort = assemble(as_labelled(X), outcome, covariates)
+        folds = Folds.of(cohort, cv, metric, seed)
+        made = group_problem(
+            cohort, folds.losses if folds else [], groups, penalty_weights, options, settings
+        )
+        problem = made.solver.problem
+        problem.relax = choices["relax"]
+        solutions, path = fit_path(
+            made.solver, cohort, made.free, folds, settings, progress, max_features
+        )
+        coef, gamma = coefficients(problem, solutions)
+        dataset = linear_dataset(
+            path, cohort, problem.scaling.moments, made.free, solutions, coef, made.free_features
+        )
+        if groups is not None:
+            _add_groups(dataset, made.groups, gamma, made.twins, made.free_groups, standardize)
+    dataset.attrs |= provenance(
+        problem.matrix.passes, asdict(settings) | asdict(options) | choices, notes
+    )
+    return Regression(dataset)
+
+
+def _add_groups(
+    dataset: xr.Dataset,
+    groups: Groups,
+    gamma: sp.csr_array,
+    twins: np.ndarray,
+    is_free: np.ndarray,
+    standardize: bool,
+) -> None:
+    """Add the groups that are selected anywhere on the path."""
+    index = groups.index
+    nonzero = np.searchsorted(index.starts, np.unique(gamma.indices), side="right") - 1
+    ever = np.flatnonzero(np.isin(twins, nonzero) | is_free)
+    sizes, members = index.sizes_of(ever), index.members_of(ever)
+    values = gamma[:, index.slots_of(twins[ever])].toarray()
+    values /= np.repeat(np.bincount(twins)[twins[ever]], sizes)
+    if is_free.any():
+        active = dataset.active_position.values
+        coef = dataset.coef.values * (dataset.active_sd.values if standardize else 1)
+        slots = np.repeat(is_free[ever], sizes) & np.isin(members, active)
+        values[:, slots] = coef[:, np.searchsorted(active, members[slots])]
+    norms = np.sqrt(np.add.reduceat(values**2, offsets(sizes)[:-1], axis=1))
+    dataset.update(
+        {
+            "group_name": ("active_group", groups.names(ever)),
+            "group_size": ("active_group", sizes),
+            "group_norm": (("lambda_", "active_group"), norms),
+            "group_coef": (("lambda_", "membership"), values),
+            "group_members": ("membership", members),
+            "n_groups": ("lambda_", np.count_nonzero(norms, axis=1)),
+        }
+    )
+    dataset.attrs |= {"groups": len(index), "overlap": index.overlaps}

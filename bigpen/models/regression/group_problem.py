@@ -1,0 +1,97 @@
+"""From the keywords of the group lasso to a problem for the path loop."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bigpen.data.errors import InputError, check_choice, check_number
+from bigpen.data.groups import Groups, resolve_groups, resolve_weights
+from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.gather import gather_dense
+from bigpen.engine.products import Scaling
+from bigpen.families.base import Loss
+from bigpen.models.fitting.build_result import Unpenalized
+from bigpen.models.fitting.path import path_needs
+from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.inputs.cohort import Cohort
+from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.solvers.kernels.penalty import Mix
+from bigpen.solvers.path import PathSolver
+from bigpen.solvers.problem import Problem
+from bigpen.solvers.regression.sparse_group_path import SparseGroupPath
+
+
+@dataclass
+class GroupOptions:
+    ungrouped: str
+    standardize: bool
+    missing: str
+    l1_ratio: float
+    sparsity: float
+    solver: str
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("mean", "error"))
+        check_choice("solver", self.solver, ("auto", "proximal"))
+        self.standardize = bool(self.standardize)
+        self.sparsity = check_number("sparsity", self.sparsity, 0, 1, closed=True)
+        self.l1_ratio = check_number("l1_ratio", self.l1_ratio, 0, 1, closed=True)
+        if not self.l1_ratio:
+            raise InputError(
+                "l1_ratio=0 is ridge regression, which selects nothing. Use 0.01, say."
+            )
+
+
+@dataclass(frozen=True)
+class GroupProblem:
+    solver: PathSolver
+    groups: Groups
+    free: Unpenalized
+    free_features: np.ndarray
+    free_groups: np.ndarray  # a mask
+    twins: np.ndarray  # per group: the one that stands for it in the problem
+
+
+def group_problem(
+    cohort: Cohort,
+    others: list[Loss],
+    groups: Any,
+    penalty_weights: Any,
+    options: GroupOptions,
+    settings: PathSettings,
+) -> GroupProblem:
+    """Make the first pass. `others` are the losses of the folds or subsamples."""
+    labelled, losses = cohort.matrix, [cohort.loss, *others]
+    resolved = resolve_groups(groups, labelled, options.ungrouped)
+    index, weights = resolved.index, cohort.loss.data.weights
+    group_weights, feature_weights = resolve_weights(penalty_weights, resolved, labelled)
+    sparsity = 0.0 if index.sizes.max() == 1 else options.sparsity  # it makes no difference then
+    needs = path_needs(cohort, index, len(losses), settings)
+    if sparsity:  # its first sweep brings back every feature's gradient
+        needs = replace(needs, fixed=needs.fixed + 24 * len(losses) * index.n_features)
+    matrix = Matrix(labelled.values, cohort.rows, needs)
+    moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, options.missing)
+
+    usable = (moments.sd > 0) & np.isfinite(feature_weights)
+    is_free = feature_weights == 0
+    is_free[index.members_of(np.flatnonzero(group_weights == 0))] = True
+    free_features = np.flatnonzero(is_free & usable)
+    free = Unpenalized.of(cohort, gather_dense(matrix, moments, free_features))
+    usable &= ~is_free
+    if not usable[index.members].any() or np.isinf(group_weights).all():
+        raise InputError("No feature is left to select: all are constant, unpenalized or excluded.")
+    factor = np.zeros(len(usable))
+    np.divide(1, feature_weights * (moments.sd if options.standardize else 1), factor, where=usable)
+
+    # Of identical groups only the first takes part, and its coefficients are shared out. Under a
+    # ridge term sharing is cheaper, so there they all take part.
+    penalties = options.l1_ratio * np.sqrt(index.sizes) * group_weights
+    twins = index.twins(penalties) if options.l1_ratio == 1 else np.arange(len(index))
+    penalties[(twins != np.arange(len(index))) | (penalties == 0)] = np.inf
+    mix, scaling = Mix(sparsity, 1 / options.l1_ratio - 1), Scaling(weights, moments, factor)
+    problem = Problem(
+        matrix, scaling, free.columns, index, penalties, losses, settings.tol, mix=mix
+    )
+    solver = (SparseGroupPath if sparsity else PathSolver)(problem, options.solver == "proximal")
+    return GroupProblem(solver, resolved, free, free_features, group_weights == 0, twins)

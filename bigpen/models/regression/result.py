@@ -1,0 +1,79 @@
+"""The result of `regress`."""
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import counted
+from bigpen.data.group_index import offsets
+from bigpen.models.results.linear_result import LinearResult
+from bigpen.models.results.path_result import At
+from bigpen.report.page import Table
+
+
+class Regression(LinearResult):
+    """A lasso or group lasso path."""
+
+    method = "regress"
+
+    def selected_groups(self, at: At = None) -> pd.DataFrame:
+        """The nonzero groups, the largest first.
+
+        ``norm`` is that of the group's own coefficients, on the scale of the penalty. Identical
+        groups share theirs equally. Under the lasso each feature is a group.
+        """
+        data = self.dataset
+        if "group_norm" in data:
+            names, sizes = data.group_name.values, data.group_size.values
+            norms, members = data.group_norm.values, data.group_members.values
+        else:
+            members = data.active_position.values
+            names, sizes = data.feature.values[members], np.ones(len(members), int)
+            scale = data.active_sd.values if data.attrs["settings"]["standardize"] else 1
+            norms = abs(data.coef.values * scale)
+        norm = norms[self._position(at)]
+        order = np.argsort(-norm, kind="stable")[: np.count_nonzero(norm)]
+        starts, ids = offsets(sizes), data.indexes["feature"]
+        columns = {
+            "size": sizes[order],
+            "norm": norm[order],
+            "entered_at": data.lambda_.values[np.argmax(norms[:, order] > 0, axis=0)],
+            "members": [";".join(map(str, ids[members[starts[g] : starts[g + 1]]])) for g in order],
+        }
+        return pd.DataFrame(columns, pd.Index(names[order], name="group"))
+
+    def _title(self) -> str:
+        attrs = self.dataset.attrs
+        penalty = "lasso"
+        if "groups" in attrs:
+            penalty = "overlapping group lasso" if attrs["overlap"] else "group lasso"
+        settings = attrs["settings"]
+        penalty = penalty.replace("group", "sparse group") if settings["sparsity"] else penalty
+        penalty = penalty.replace("lasso", "elastic net") if settings["l1_ratio"] < 1 else penalty
+        refit = (
+            f", refitted at {settings['relax']:g} λ"
+            if settings["relax"]
+            else ", refitted without a penalty"
+        )
+        return f"{attrs['family'].capitalize()} {penalty}" + refit * (settings["relax"] < 1)
+
+    def _summary(self) -> dict[str, str]:
+        summary, attrs = super()._summary(), self.dataset.attrs
+        if "groups" in attrs:
+            summary["Data"] += f" in {counted(attrs['groups'], 'group')}"
+        summary["Data"] += (
+            ", standardized" if attrs["settings"]["standardize"] else ", not standardized"
+        )
+        return summary
+
+    def _size(self, position: int) -> str:
+        size = super()._size(position)
+        if "n_groups" in self.dataset:
+            size += f" in {counted(int(self.dataset.n_groups[position]), 'group')}"
+        return size
+
+    def _tables(self) -> dict[str, Table]:
+        if "group_norm" not in self.dataset:
+            return super()._tables()
+        title = f"Selected groups at λ = {self.lambda_at():.4g}"
+        note = "Groups with the same members share their coefficients, and are all listed."
+        return {"groups": Table(title, self.selected_groups(), note)} | super()._tables()

@@ -1,0 +1,180 @@
+"""`stability_selection`: how often each feature and group is among the first selected."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bigpen.data.errors import (
+    InputError,
+    check_integer,
+    check_number,
+    recorded_warnings,
+    warn,
+)
+from bigpen.data.group_index import GroupIndex, offsets
+from bigpen.data.labelled import as_labelled
+from bigpen.engine.threads import serial_blas
+from bigpen.models.fitting.build_result import cohort_dataset
+from bigpen.models.fitting.cross_validation import draw_share
+from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.regression.group_problem import GroupOptions, group_problem
+from bigpen.models.regression.stability_result import Stability
+from bigpen.models.results.base import provenance
+from bigpen.solvers.problem import Solution, Solved
+from bigpen.solvers.state import PathState
+
+
+def stability_selection(
+    X: Any,
+    outcome: Outcome,
+    *,
+    runs: int = 100,
+    n_selected: int | None = None,
+    threshold: float = 0.75,
+    groups: Any = None,
+    ungrouped: str = "single",
+    covariates: Any = (),
+    penalty_weights: Any = None,
+    l1_ratio: float = 1,
+    sparsity: float = 0,
+    standardize: bool = True,
+    missing: str = "mean",
+    n_lambdas: int = 50,
+    lambda_ratio: float = 0.05,
+    tol: float = 1e-3,
+    seed: int = 0,
+) -> Stability:
+    """Follow the path of `regress` on random halves of the samples, and count who enters first.
+
+    With q of p groups selected in each run, the expected number of false groups at a frequency of
+    `threshold` or more is at most ``q² / ((2 threshold − 1) p)`` (Meinshausen and Bühlmann 2010).
+    The halves share their sweeps, as folds do.
+
+    Parameters
+    ----------
+    runs : int
+        The number of halves. They come in complementary pairs.
+    n_selected : int, optional
+        q. By default the most at which the bound is 1, and no more than a quarter of the samples.
+    threshold : float
+        The frequency from which a selection counts as stable. Above 0.5.
+    X, outcome, groups, ungrouped, covariates, penalty_weights, l1_ratio, sparsity
+        As for `regress`.
+    standardize, missing, n_lambdas, lambda_ratio, tol, seed
+        As for `regress`.
+
+    Returns
+    -------
+    Stability
+    """
+    options = GroupOptions(ungrouped, standardize, missing, l1_ratio, sparsity, "auto")
+    settings = PathSettings(n_lambdas, lambda_ratio, None, tol, seed)
+    runs, threshold = (
+        check_integer("runs", runs, 2),
+        check_number("threshold", threshold, 0.5, 1, closed=True),
+    )
+    if threshold == 0.5:
+        raise InputError("threshold must be above 0.5, where the error bound holds.")
+    quota = None if n_selected is None else check_integer("n_selected", n_selected, 1)
+    with recorded_warnings() as notes, serial_blas():
+        cohort, rng = assemble(as_labelled(X), outcome, covariates), np.random.default_rng(seed)
+        used = cohort.loss.data.weights > 0
+        firsts = [draw_share(rng, cohort.loss, used, 0.5) for _ in range(0, runs, 2)]
+        halves = [cohort.loss.restricted(half) for first in firsts for half in (first, ~first)][
+            :runs
+        ]
+        if reason := next(filter(None, (half.degeneracy() for half in halves)), None):
+            raise InputError(f"Too few samples or events: in a half of them, {reason}.")
+        made = group_problem(cohort, halves, groups, penalty_weights, options, settings)
+        solver, problem = made.solver, made.solver.problem
+        candidates = int(np.isfinite(problem.penalties).sum())
+        quota = quota or max(
+            1, min(int(np.sqrt((2 * threshold - 1) * candidates)), int(used.sum()) // 4)
+        )
+        null, entries = solver.null_models(), _Entries(problem.groups, runs, quota)
+        made.free.check(cohort, null.whole)
+        lambdas = settings.grid(null.lambda_max * float(null.priority.max()), True)
+        state = PathState.begin(lambdas, null.solutions, len(used), null.priority)
+        solver.follow(state, entries, entries.end, lambda _: None)
+        settings.check_certificates(state.kkt[:, : state.end], lambdas[: state.end])
+        chosen = [entries.first(run) for run in range(runs)]
+        if short := sum(len(own) < min(quota, candidates) for own, _ in chosen):
+            warn(
+                f"{short} of {runs} runs selected fewer than {quota} groups. "
+                "A lower lambda_ratio goes further."
+            )
+
+    group_counts, feature_counts = (
+        np.bincount(np.concatenate(part), minlength=size)
+        for part, size in zip(
+            zip(*chosen, strict=True), (len(made.twins), problem.groups.n_features), strict=True
+        )
+    )
+    ever = np.flatnonzero(group_counts[made.twins])
+    variables = {
+        "frequency": ("feature", feature_counts / runs),
+        "group_name": ("active_group", made.groups.names(ever)),
+        "group_size": ("active_group", problem.groups.sizes_of(ever)),
+        "group_frequency": ("active_group", group_counts[made.twins[ever]] / runs),
+    }
+    eligible = np.zeros(len(feature_counts), bool)
+    eligible[problem.groups.members_of(np.flatnonzero(np.isfinite(problem.penalties)))] = True
+    sizes = {
+        "group": candidates,
+        "feature": int(np.count_nonzero(problem.scaling.factor[eligible])),
+    }
+    means = {"group": group_counts.sum() / runs, "feature": feature_counts.sum() / runs}
+    attrs = {
+        f"{unit}_bound": float(means[unit] ** 2 / (2 * threshold - 1) / sizes[unit])
+        for unit in sizes
+    }
+    attrs |= {"sweeps": solver.sweeps, "has_groups": groups is not None}
+    recorded = (
+        asdict(settings)
+        | asdict(options)
+        | {"runs": runs, "n_selected": quota, "threshold": threshold}
+    )
+    return Stability(
+        cohort_dataset(
+            xr.Dataset(variables, attrs=attrs | provenance(problem.matrix.passes, recorded, notes)),
+            cohort,
+        )
+    )
+
+
+class _Entries:
+    """Takes the place of the folds in the path loop, and keeps each half's solutions."""
+
+    def __init__(self, groups: GroupIndex, runs: int, quota: int) -> None:
+        self.groups, self.quota = groups, quota
+        self.paths: list[list[Solution]] = [[] for _ in range(runs)]
+
+    def record(self, fold: int, solved: Solved, predictions: np.ndarray) -> float:
+        self.paths[fold].append(solved.solution)
+        return 0.0
+
+    def end(self, state: PathState) -> int:
+        """The length of the path at which every half has its quota."""
+        filled = [
+            max((s.lam for s in path if len(s.groups) >= self.quota), default=0)
+            for path in self.paths
+        ]
+        return int(np.count_nonzero(state.lambdas >= min(filled)))
+
+    def first(self, run: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first groups to enter, the larger first among ties, and their features."""
+        found: dict[int, np.ndarray] = {}
+        for solution in sorted(self.paths[run], key=lambda solution: -solution.lam):
+            parts = np.split(solution.gamma, offsets(self.groups.sizes_of(solution.groups))[1:-1])
+            for k in np.argsort([-np.linalg.norm(part) for part in parts[: len(solution.groups)]]):
+                if len(found) < self.quota and (group := int(solution.groups[k])) not in found:
+                    found[group] = self.groups.members_of(solution.groups[[k]])[parts[k] != 0]
+            if len(found) == self.quota:
+                break
+        return np.array(list(found), int), np.unique(
+            np.concatenate([np.empty(0, int), *found.values()])
+        )

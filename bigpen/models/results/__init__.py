@@ -1,0 +1,1 @@
+"""What the methods' results share: summaries, predictions and scores."""

@@ -1,0 +1,165 @@
+"""What every result can do: summarize, plot, report, save and load."""
+
+import os
+from functools import cache
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+import bigpen
+from bigpen.data.errors import InputError, check_choice
+from bigpen.data.labelled import Labelled
+from bigpen.io.atomic import atomic_file
+from bigpen.io.store.datasets import read_dataset, write_dataset
+from bigpen.report.page import Page, Plot, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+KIND, FORMAT_VERSION = "result", 1
+# The value of attrs["method"], and where its class lives. Saved results depend on the keys.
+_METHODS = {
+    "regress": "regression.result.Regression",
+    "gene_pairs": "pairs.result.GenePairs",
+    "differential": "differential.result.Differential",
+    "interactions": "interactions.result.Interactions",
+    "discover_interactions": "interactions.result.Discovery",
+    "loglinear": "loglinear.result.Loglinear",
+    "loglinear_by": "loglinear.libraries.Libraries",
+    "stability_selection": "regression.stability_result.Stability",
+}
+# Every table that a result may have. The command line writes each to a CSV file of that name.
+TABLE_NAMES = (
+    "selected",
+    "groups",
+    "covariates",
+    "path",
+    "pairs",
+    "entry_order",
+    "genes",
+    "normalization",
+    "edges",
+)
+
+Path = str | os.PathLike[str]
+
+
+class Result:
+    """A fitted model. All that it knows is in `dataset`."""
+
+    method: ClassVar[str]
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.dataset = dataset
+        dataset.attrs["method"] = self.method
+
+    @property
+    def passes(self) -> float:
+        """Bytes read from the matrix, over its size."""
+        return float(self.dataset.attrs["passes"])
+
+    def save(self, path: Path, *, overwrite: bool = False) -> None:
+        """Write a Zarr store for `bigpen.load`. `overwrite` replaces only a saved result."""
+        write_dataset(self.dataset, path, kind=KIND, version=FORMAT_VERSION, overwrite=overwrite)
+
+    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw one of the report's plots, by default its first, and return the axes."""
+        plots = self._plots()
+        if not plots:
+            raise InputError("This result has nothing to plot.")
+        kind = next(iter(plots)) if kind is None else kind
+        check_choice("kind", kind, plots)
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots(figsize=plots[kind].size, layout="constrained")[1]
+        plots[kind].draw(self.dataset, ax)
+        return ax
+
+    def report(self, path: Path) -> None:
+        """Write one HTML file that needs nothing else to open."""
+        from bigpen.report.html import render_report
+
+        plots = {kind: plot for kind, plot in self._plots().items() if plot.in_report}
+        page = Page(self._title(), self._summary(), self._notes(), self._tables(), plots)
+        text = render_report(page, self.dataset)
+        with atomic_file(path) as temporary:
+            temporary.write_text(text, encoding="utf-8")
+
+    def __repr__(self) -> str:
+        summary = self._summary()
+        width = max(map(len, summary))
+        lines = [f"  {name:<{width}}  {value}" for name, value in summary.items()]
+        return "\n".join([self._title(), *lines])
+
+    def _repr_html_(self) -> str:
+        from bigpen.report.html import render_summary
+
+        return render_summary(Page(self._title(), self._summary(), [], self._tables(), {}))
+
+    def _annotations(self) -> dict[str, np.ndarray]:
+        """The feature coordinates of X."""
+        coords = {str(name): coord for name, coord in self.dataset.coords.items()}
+        return {
+            name[8:]: coord.values for name, coord in coords.items() if name.startswith("feature_")
+        }
+
+    def _with_annotations(self, columns: dict[str, Any], features: Any) -> dict[str, Any]:
+        """The columns of a table of some features, followed by their coordinates."""
+        return columns | {
+            f"feature_{name}" if name in columns else name: values[features]
+            for name, values in self._annotations().items()
+        }
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _summary(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        """What a reader of the report should know before trusting it."""
+        return list(self.dataset.attrs["warnings"])
+
+    def _tables(self) -> dict[str, Table]:
+        """By the name of their CSV file."""
+        raise NotImplementedError
+
+    def _plots(self) -> dict[str, Plot]:
+        raise NotImplementedError
+
+
+def load(path: Path) -> Any:
+    """Open a result that its ``save`` method wrote."""
+    dataset = read_dataset(path, kind=KIND, version=FORMAT_VERSION)
+    method = dataset.attrs.get("method")
+    if method not in _METHODS:
+        raise InputError(f"{path} holds a result of {method!r}, which needs a newer bigpen.")
+    module, name = _METHODS[method].rsplit(".", 1)
+    return getattr(import_module(f"bigpen.models.{module}"), name)(dataset)
+
+
+def feature_coordinates(matrix: Labelled) -> dict[str, Any]:
+    """The features' labels for a dataset. The prefix keeps them apart from its own names."""
+    named = {f"feature_{name}": np.asarray(c) for name, c in matrix.features.columns.items()}
+    return {name: ("feature", c) for name, c in ({"feature": matrix.feature_ids} | named).items()}
+
+
+def provenance(passes: float, settings: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+    """The attributes that say how a result was made."""
+    return {
+        "passes": float(passes),
+        "settings": settings,
+        "warnings": list(warnings),
+        "versions": dict(_versions()),
+    }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = "numpy", "scipy", "pandas", "xarray", "dask", "numba"
+    return {"bigpen": bigpen.__version__} | {
+        name: import_module(name).__version__ for name in libraries
+    }

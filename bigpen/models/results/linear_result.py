@@ -1,0 +1,48 @@
+"""A path of linear predictors in the matrix's own features."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bigpen.data.errors import counted
+from bigpen.data.labelled import Labelled
+from bigpen.models.results.path_result import At
+from bigpen.models.results.prediction import feature_link
+from bigpen.models.results.predictor_result import PredictorResult
+from bigpen.report.page import Table
+
+
+class LinearResult(PredictorResult):
+    def coef(self, at: At = None) -> xr.DataArray:
+        """The coefficient of every feature, in the units of X."""
+        data = self.dataset
+        values = np.zeros(data.sizes["feature"])
+        values[data.active_position.values] = data.coef.values[self._position(at)]
+        coords = {name: ("feature", column) for name, column in self._annotations().items()}
+        return xr.DataArray(values, {"feature": data.feature.variable, **coords}, "feature", "coef")
+
+    def selected(self, at: At = None) -> pd.DataFrame:
+        """The features with a nonzero coefficient, the largest per standard deviation first."""
+        data = self.dataset
+        coef = data.coef.values[self._position(at)]
+        per_sd = coef * data.active_sd.values
+        order = np.argsort(-abs(per_sd), kind="stable")[: np.count_nonzero(coef)]
+        positions = data.active_position.values[order]
+        columns = {
+            "coef": coef[order],
+            "coef_per_sd": per_sd[order],
+            "entered_at": self._entered_at(order),
+        }
+        columns = self._with_annotations(columns, positions)
+        return pd.DataFrame(columns, data.indexes["feature"][positions])
+
+    def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
+        return feature_link(self.dataset, position, matrix)
+
+    def _size(self, position: int) -> str:
+        return counted(int(self.dataset.n_features[position]), "feature")
+
+    def _tables(self) -> dict[str, Table]:
+        note = "coef is per unit of the feature; entered_at is the first λ at which it is nonzero."
+        title = f"Selected features at λ = {self.lambda_at():.4g}"
+        return {"selected": Table(title, self.selected(), note)} | super()._tables()

@@ -1,0 +1,108 @@
+"""A result along a path of λ values, which cross-validation may have chosen from."""
+
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+
+from bigpen.data.errors import InputError
+from bigpen.models.results.base import Result
+from bigpen.report import path_plots
+from bigpen.report.page import Plot, Table
+from bigpen.report.style import default_position
+
+At = str | float | None
+
+
+class PathResult(Result):
+    """Methods take ``at``: ``"best"``, ``"1se"`` or a λ of the path.
+
+    The default is ``"best"``, or the last λ without cross-validation.
+    """
+
+    @property
+    def path(self) -> xr.Dataset:
+        """What is known of each λ: ``objective``, ``kkt``, ``n_features``, ``cv_mean``, ..."""
+        variables = self.dataset.data_vars.items()
+        path = self.dataset[[name for name, values in variables if values.dims == ("lambda_",)]]
+        return path.drop_attrs(deep=False).assign_attrs(
+            stop_reason=self.dataset.attrs["stop_reason"]
+        )
+
+    @property
+    def lambda_max(self) -> float:
+        """The smallest λ at which every penalized coefficient is zero."""
+        return float(self.dataset.attrs["lambda_max"])
+
+    def lambda_at(self, at: At = None) -> float:
+        """The λ that ``at`` stands for."""
+        return float(self.dataset.lambda_.values[self._position(at)])
+
+    @property
+    def _is_validated(self) -> bool:
+        return "cv_mean" in self.dataset
+
+    def _position(self, at: At) -> int:
+        lambdas = self.dataset.lambda_.values
+        if at is None:
+            return default_position(self.dataset)
+        if isinstance(at, str) and at in ("best", "1se"):
+            if not self._is_validated:
+                raise InputError(f"at={at!r} needs cross-validation. Fit with cv=, or give a λ.")
+            return int(self.dataset.attrs[f"index_{at}"])
+        if isinstance(at, xr.DataArray | np.ndarray) and at.size == 1:
+            at = at.item()
+        if not isinstance(at, Real):
+            raise InputError(f'at must be "best", "1se" or a λ of the path, not {at!r}.')
+        nearest = int(np.argmin(abs(lambdas - float(at))))
+        if not abs(lambdas[nearest] - float(at)) <= 1e-7 * lambdas[nearest]:
+            raise InputError(
+                f"λ = {at} is not on the path, so it has no certified solution. The nearest is "
+                f"{float(lambdas[nearest])!r}. To get another, fit with lambdas=[{at}]."
+            )
+        return nearest
+
+    def _summary(self) -> dict[str, str]:
+        data, attrs = self.dataset, self.dataset.attrs
+        lambdas, tol = data.lambda_.values, attrs["settings"]["tol"]
+        worst = float(data.kkt.max())
+        summary = {
+            "Path": f"{len(lambdas)} λ values from {lambdas[0]:.4g} to {lambdas[-1]:.4g}"
+            + " (ended early)" * bool(attrs["stop_reason"]),
+            "Certificate": f"kkt ≤ {worst:.2g} at every λ, "
+            f"{'within' if worst <= tol else 'NOT within'} tol = {tol:g}",
+        }
+        rules = {"Best λ": "best", "1se λ": "1se"} if self._is_validated else {"Last λ": None}
+        for label, at in rules.items():
+            k = self._position(at)
+            summary[label] = f"{lambdas[k]:.4g}: {self._size(k)}"
+            if self._is_validated:
+                summary[label] += (
+                    f"; {data.sizes['fold']}-fold {path_plots.METRICS[attrs['metric']]} "
+                    f"{data.cv_mean.values[k]:.4g} ± {data.cv_se.values[k]:.2g}"
+                )
+        return summary
+
+    def _size(self, position: int) -> str:
+        """The size of the model at one λ, in words."""
+        raise NotImplementedError
+
+    def _notes(self) -> list[str]:
+        notes = [self.dataset.attrs["stop_reason"]] * bool(self.dataset.attrs["stop_reason"])
+        if self._is_validated:
+            notes.append(
+                "The cross-validated score at the chosen λ is optimistic, because the same folds "
+                "chose that λ. Judge the model on samples that played no part in the fit."
+            )
+            if self.dataset.n_features[self._position("best")] == 0:
+                notes.append("Nothing is selected: no model beat the null on held-out samples.")
+            elif self._position("best") == self.dataset.sizes["lambda_"] - 1 > 0:
+                notes.append("The best λ is the last of the path. A smaller one may be better.")
+        return notes + super()._notes()
+
+    def _tables(self) -> dict[str, Table]:
+        frame = self.path.to_dataframe().rename_axis("lambda")
+        return {"path": Table("The path", frame, is_folded=True)}
+
+    def _plots(self) -> dict[str, Plot]:
+        return {"cv": path_plots.CROSS_VALIDATION} if self._is_validated else {}

@@ -1,0 +1,182 @@
+"""A path of linear predictors: what `regress`, `gene_pairs` and `interactions` share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bigpen.data.errors import counted
+from bigpen.data.labelled import Labelled, as_labelled
+from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.results.path_result import At, PathResult
+from bigpen.models.results.prediction import as_kind, baseline_link
+from bigpen.models.results.scoring import cohort_score
+from bigpen.models.results.survival import baseline_hazard, survival_curves
+from bigpen.report import path_plots
+from bigpen.report.outcome_plots import outcome_plots
+from bigpen.report.page import Plot, Table
+
+
+class PredictorResult(PathResult):
+    @property
+    def sweeps(self) -> int:
+        """The passes that computed gradients, without the first pass and the gathers."""
+        return int(self.dataset.attrs["sweeps"])
+
+    def intercept(self, at: At = None) -> float:
+        """For Cox, the constant that centres the link at the training means."""
+        return float(self.dataset.intercept.values[self._position(at)])
+
+    def covariate_coef(self, at: At = None) -> pd.Series:
+        """The unpenalized coefficients. ``sex[male]`` is that level against the first."""
+        values = self.dataset.covariate_coef.values[self._position(at)]
+        return pd.Series(values, self.dataset.indexes["covariate"], name="coef")
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        at: At = None,
+        kind: str = "link",
+        covariates: Any = None,
+        offset: Any = None,
+    ) -> xr.DataArray:
+        """Predict for new samples.
+
+        Parameters
+        ----------
+        X : matrix
+            Features are matched by ID, and only the selected ones are needed. A missing cell
+            gets the training mean.
+        at : str or float, optional
+        kind : {"link", "response", "class"}
+            The linear predictor; the mean, probability or relative hazard; or the likelier class.
+        covariates, offset : optional
+            By default they are found among the sample coordinates of `X`, under the fit's names.
+
+        Returns
+        -------
+        xarray.DataArray
+            On ``sample``. NaN for a sample that lacks a covariate or its offset.
+        """
+        matrix, position = as_labelled(X), self._position(at)
+        link = baseline_link(self.dataset, position, matrix, covariates, offset)
+        link += self._feature_link(matrix, position)
+        return as_kind(self.dataset, link, kind, matrix.sample_ids)
+
+    def baseline_hazard(self, at: At = None) -> pd.DataFrame:
+        """Breslow's ``cumulative_hazard``, and the ``survival``, of a sample whose link is 0."""
+        return baseline_hazard(self.dataset, self._position(at))
+
+    def predict_survival(
+        self,
+        X: Any,
+        times: Any = None,
+        *,
+        at: At = None,
+        covariates: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+    ) -> xr.DataArray:
+        """Each new sample's probability of surviving past each time, under a Cox fit.
+
+        `times` are by default all training times. A curve stays flat past the last of those. The
+        other arguments are as for `predict`, and `strata` is found as covariates are.
+        """
+        baseline, matrix = self.baseline_hazard(at), as_labelled(X)
+        hazard = self.predict(matrix, at=at, kind="response", covariates=covariates, offset=offset)
+        return survival_curves(self.dataset, baseline, hazard, matrix, times, strata)
+
+    def score(
+        self,
+        X: Any,
+        outcome: Outcome | None = None,
+        *,
+        metric: str | None = None,
+        at: At = None,
+        covariates: Any = None,
+    ) -> float:
+        """Score the predictions for a test cohort.
+
+        Parameters
+        ----------
+        X : matrix
+        outcome : Linear, Logistic, Poisson or Cox, optional
+            With its weights and offset. By default, the sample coordinates that the fit used.
+        metric : {"deviance", "cindex", "auc", "error", "mse"}, optional
+            By default the C-index for Cox, the AUC for logistic, and else the deviance.
+        at, covariates
+            As for `predict`.
+        """
+        matrix, position = as_labelled(X), self._position(at)
+        link = baseline_link(self.dataset, position, matrix, covariates, 0)
+        link += self._feature_link(matrix, position)
+        return cohort_score(self.dataset, matrix, link, outcome, metric)
+
+    def out_of_fold(self, at: At = None, *, kind: str = "link") -> xr.DataArray:
+        """Each training sample's prediction by the fold that held it out."""
+        self._position("best")  # refuses a fit without cross-validation
+        link = self.dataset.held_out_link.values[self._position(at)]
+        result = as_kind(self.dataset, link.copy(), kind, self.dataset.indexes["sample"])
+        return result.assign_coords(fold=("sample", self.dataset.held_out_fold.values))
+
+    def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
+        """The penalized part of the link."""
+        raise NotImplementedError
+
+    def _entered_at(self, active: np.ndarray) -> np.ndarray:
+        return self.dataset.lambda_.values[
+            np.argmax(self.dataset.coef.values[:, active] != 0, axis=0)
+        ]
+
+    def _family(self) -> str:
+        return self.dataset.attrs["family"].replace("cox", "Cox")
+
+    def _summary(self) -> dict[str, str]:
+        summary, attrs = cohort_summary(self.dataset), self.dataset.attrs
+        reads = f"{counted(self.sweeps, 'sweep')}, {self.passes:.1f} passes over the matrix"
+        reads += " (streaming solver)" * (attrs["solver"] == "proximal")
+        return summary | super()._summary() | {"Reads": reads}
+
+    def _tables(self) -> dict[str, Table]:
+        covariates = {"covariates": Table("Covariates", self.covariate_coef().to_frame())}
+        return (covariates if self.dataset.attrs["coding"] else {}) | super()._tables()
+
+    def _plots(self) -> dict[str, Plot]:
+        plots = super()._plots() | {"path": path_plots.COEFFICIENT_PATH}
+        if self.dataset.n_features[self._position(None)]:
+            plots["coef"] = path_plots.COEFFICIENTS
+        return plots | outcome_plots(self.dataset)
+
+
+def cohort_summary(data: xr.Dataset) -> dict[str, str]:
+    attrs = data.attrs
+    names = attrs["outcome"]
+    if attrs["family"] == "cox":
+        outcome = (
+            f"{names['time']} and {names['event']} = {attrs['classes'][1]}, "
+            f"{counted(int(data.event.sum()), 'event')}, {names['ties'].capitalize()} ties"
+        )
+    elif attrs["family"] == "logistic":
+        outcome = (
+            f"{names['y']}; the positive class is {attrs['classes'][1]} "
+            f"({counted(int(data.y.sum()), 'sample')})"
+        )
+    else:
+        outcome = names["y"]
+    extras = [
+        f"{role}: {names[role]}"
+        for role in ("start", "strata", "weights", "offset")
+        if role in names
+    ]
+    summary = {
+        "Outcome": "; ".join([outcome, *extras]),
+        "Data": " × ".join(counted(data.sizes[dim], dim) for dim in ("sample", "feature")),
+    }
+    if attrs["coding"]:
+        summary["Covariates"] = ", ".join(
+            name if levels is None else f"{name} (against {levels[0]})"
+            for name, levels in attrs["coding"]
+        )
+    return summary

@@ -1,0 +1,42 @@
+"""Scoring a fit's predictions against the outcome of a test cohort."""
+
+import numpy as np
+import xarray as xr
+
+from bigpen.data.errors import InputError
+from bigpen.data.labelled import Labelled
+from bigpen.models.inputs import outcomes
+from bigpen.models.inputs.cohort import fitted_loss, observe
+from bigpen.models.results.metrics import metric_name, scorer
+
+
+def cohort_score(
+    dataset: xr.Dataset,
+    matrix: Labelled,
+    link: np.ndarray,
+    outcome: outcomes.Outcome | None,
+    metric: str | None,
+) -> float:
+    """`link` is without the offset, which the outcome brings."""
+    family = dataset.attrs["family"]
+    observed = observe(matrix, _same_outcome(dataset) if outcome is None else outcome)
+    if observed.loss.name != family:
+        raise InputError(f"The fit is {family}, but this outcome is {observed.loss.name}.")
+    if "offset" in dataset and "offset" not in observed.columns:
+        raise InputError("The fit has an offset, so the outcome needs one too.")
+    used, loss = fitted_loss(matrix, observed, [("prediction", np.isnan(link))])
+    default = {"cox": "cindex", "logistic": "auc"}.get(family, "deviance")
+    score = scorer(metric_name(metric or default, loss), loss, np.ones(len(used), bool))
+    if np.isnan(value := score(link[used] + loss.data.offset)):
+        raise InputError("No two of these samples can be compared.")
+    return value
+
+
+def _same_outcome(dataset: xr.Dataset) -> outcomes.Outcome:
+    attrs = dataset.attrs
+    keywords = dict(attrs["outcome"])
+    if set(keywords) - {"ties"} != set(attrs["coordinates_used"]):
+        raise InputError("The fit's outcome was given as values, so pass that of these samples.")
+    if attrs["classes"] is not None:
+        keywords["positive"] = attrs["classes"][1]
+    return getattr(outcomes, attrs["family"].capitalize())(**keywords)

@@ -1,0 +1,188 @@
+"""The path loop over all terms: solve a stretch on a pool, then verify it with one search.
+
+The search also collects the pool for the next stretch, so that a path needs a few of them, where
+the paper's algorithm needs some for every event.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bigpen.data.group_index import union
+from bigpen.engine.bits import support_counts
+from bigpen.engine.device import Device
+from bigpen.engine.tasks import inline
+from bigpen.families.base import Loss
+from bigpen.solvers.interactions.events import follow_events
+from bigpen.solvers.interactions.pool import Pool
+from bigpen.solvers.interactions.search import Found, Searcher, SearchLimit, Term
+from bigpen.solvers.problem import Solved
+from bigpen.solvers.unpenalized import fit_unpenalized
+
+# A stretch takes λ down to this share. A longer one loosens the search's bound.
+_STRETCH = 0.9
+
+# A solution for each fit, and whether it is a point of the result.
+Step = tuple[list[Solved], bool]
+
+
+@dataclass
+class TermPath:
+    """Fit 0 has all samples, and the others are folds. Only fit 0 can follow events."""
+
+    searcher: Searcher
+    losses: list[Loss]
+    free: np.ndarray
+    tol: float
+    max_terms: int
+    room: float  # bytes for the pool
+    terms: list[Term] = field(default_factory=list)  # by the number that solutions use
+    points: list[list[Solved]] = field(default_factory=list)
+    stop_reason: str = ""
+    met_limit: bool = False  # whether that reason is a limit of the search
+
+    def begin(self) -> float:
+        """Fit the null models, and return λ_max. It is 0 if no term can enter."""
+        self._ids: dict[bytes, int] = {}
+        self._covers: list[np.ndarray] = []
+        self.nulls = [fit_unpenalized(loss, self.free) for loss in self.losses]
+        residual = self.nulls[0].residual
+        level = self.searcher.best_item(residual)
+        if level <= 1e-9 * abs(residual).sum():  # only combinations matter, as in an exclusive or
+            level = 1e-6 * abs(residual).sum()
+        self._found = self.searcher.search(residual[:, None] / (_STRETCH * level), 0)
+        return float(abs(self._products(self._found.covers, residual[:, None])).max(initial=0))
+
+    def follow(
+        self, lambda_max: float, lambdas: np.ndarray, by_event: bool, tick: Callable[[], None]
+    ) -> None:
+        """Solve at `lambdas`, or at every event down to the last of them."""
+        now = [
+            null._replace(solution=null.solution._replace(lam=lambda_max, kkt=0.0))
+            for null in self.nulls
+        ]
+        pending, kept = lambdas.tolist(), np.empty(0, np.int64)
+        while pending and not self.stop_reason:
+            try:
+                pool = self._pool(now, kept)
+                steps, reason = self._stretch(pool, now, pending, by_event)
+                good = self._verify(
+                    pool,
+                    now,
+                    steps,
+                    is_last=bool(reason) or steps[-1][0][0].solution.lam <= pending[-1],
+                )
+            except SearchLimit as limit:
+                self.stop_reason, self.met_limit = str(limit), True
+                break
+            for solved, is_point in steps[:good]:
+                now, lam = solved, solved[0].solution.lam
+                if len(solved[0].solution.groups) > self.max_terms:
+                    break
+                if (is_point or lam <= pending[-1]) and (
+                    not self.points or lam < self.points[-1][0].solution.lam
+                ):
+                    self.points.append(solved)
+                    tick()
+                pending = [value for value in pending if value < lam]
+            self.stop_reason = reason if good == len(steps) else ""
+            kept = pool.ids if good == 0 else kept[:0]  # without progress, the pool only grows
+
+    def _stretch(
+        self, pool: Pool, now: list[Solved], pending: list[float], by_event: bool
+    ) -> tuple[list[Step], str]:
+        """The next steps, and the reason to stop after them if there is one."""
+        loss, end = self.losses[0], _STRETCH * now[0].solution.lam
+
+        def on_grid() -> Iterator[Step]:
+            solved = now
+            for lam in [pending[0], *(value for value in pending[1:] if value >= end)]:
+                solved = [
+                    pool.solve(one, lam, s.solution, self.tol)
+                    for one, s in zip(self.losses, solved, strict=True)
+                ]
+                yield solved, True
+
+        events = follow_events(pool, loss, now[0], max(end, pending[-1]), self.tol)
+        steps, floor = [], loss.saturated()
+        for step in (
+            (([solved], is_event) for solved, is_event in events) if by_event else on_grid()
+        ):
+            solution = step[0][0].solution
+            steps.append(step)
+            if len(solution.groups) > self.max_terms:
+                return steps, f"the model would have more than max_terms = {self.max_terms} terms"
+            if solution.loss - floor <= (1 - loss.saturation) * (
+                self.nulls[0].solution.loss - floor
+            ):
+                return [*steps[:-1], (step[0], True)], "the fit is saturated"
+        return steps or [(now, True)], ""
+
+    def _verify(self, pool: Pool, now: list[Solved], steps: list[Step], is_last: bool) -> int:
+        """How many of the steps hold for all terms. Their `kkt` then covers all terms too."""
+        columns = [s.residual / s.solution.lam for solved, _ in steps for s in solved]
+        count, fits = len(columns), len(now)
+        for first, last in zip(now, steps[-1][0] * (not is_last), strict=False):
+            lam, span = last.solution.lam, first.solution.lam - last.solution.lam
+            stride = min((1 - _STRETCH) * lam / span, 1.5) if span > 0 else 0.0
+            # A little beyond the next stretch, since a term that it lacks costs another search.
+            columns.append(
+                (last.residual + stride * (last.residual - first.residual))
+                / (0.97 * _STRETCH * lam)
+            )
+        residuals = np.column_stack(columns)
+        self._found = found = self.searcher.search(residuals, count)
+        if not found.is_complete:
+            return 0
+        inside = set(pool.ids.tolist())
+        outside = found.covers[
+            [self._ids.get(cover.tobytes()) not in inside for cover in found.covers]
+        ]
+        excess = (
+            abs(self._products(outside, residuals[:, :count]))
+            .max(axis=0, initial=0)
+            .reshape(-1, fits)
+            - 1
+        )
+        for k, (solved, _) in enumerate(steps):
+            if any(
+                value > max(self.tol / 2, s.solution.kkt * (s.solution.kkt > self.tol))
+                for s, value in zip(solved, excess[k], strict=True)
+            ):
+                return k
+            solved[:] = [
+                s._replace(solution=s.solution._replace(kkt=max(s.solution.kkt, value)))
+                for s, value in zip(solved, excess[k], strict=True)
+            ]
+        return len(steps)
+
+    def _pool(self, now: list[Solved], kept: np.ndarray) -> Pool:
+        """The active terms, those that have to be kept, and what the last search found."""
+        needed = union(kept, *(solved.solution.groups for solved in now))
+        found = self._register(self._found)
+        ids = np.concatenate([needed, found[~np.isin(found, needed)]])
+        covers = np.array([self._covers[k] for k in ids]).reshape(
+            len(ids), self.searcher.bits.shape[1]
+        )
+        # A column's entries, twice while it is built, and the solver's vectors.
+        held = np.cumsum(24 * np.bitwise_count(covers).sum(axis=1) + 16 * covers.shape[1] + 200)
+        fitting = int(np.searchsorted(held, self.room, side="right"))
+        if fitting < min(len(ids), len(needed) + 1):
+            raise SearchLimit("the terms that it needs would outgrow the memory budget")
+        order = np.argsort(ids[:fitting])
+        return Pool(
+            ids[order], covers[order].astype(np.uint64), self.free, self.losses[0].data.weights
+        )
+
+    def _register(self, found: Found) -> np.ndarray:
+        ids = np.empty(len(found.covers), np.int64)
+        for row, (cover, items) in enumerate(zip(found.covers, found.terms.tolist(), strict=True)):
+            ids[row] = self._ids.setdefault(cover.tobytes(), len(self.terms))
+            if ids[row] == len(self.terms):
+                self.terms.append(tuple(item for item in items if item >= 0))
+                self._covers.append(cover)
+        return ids
+
+    def _products(self, covers: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        return support_counts(covers, np.ascontiguousarray(residuals), Device(), inline)

@@ -1,0 +1,90 @@
+"""A path of log-linear models for a table and its folds, with the relaxed refits."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+
+from bigpen.engine.loglinear import Contrasts
+from bigpen.solvers.loglinear.newton import Fits, TableSolver, Terms
+
+
+@dataclass
+class TablePath:
+    """Lists have an entry per λ. Coefficients are kept only for the whole table."""
+
+    terms: Terms
+    lambdas: np.ndarray
+    lambda_max: float
+    relaxation: float
+    coef: list[sp.csr_array] = field(default_factory=list)
+    log_sum: list[float] = field(default_factory=list)
+    objective: list[float] = field(default_factory=list)
+    kkt: list[np.ndarray] = field(default_factory=list)  # of the table, then of each fold
+    scores: list[np.ndarray] = field(default_factory=list)  # per fold
+
+    def add(self, fits: Fits, held_out: np.ndarray) -> None:
+        self.coef.append(sp.csr_array(fits.coef[:1]))
+        self.log_sum.append(fits.log_sum[0])
+        self.objective.append(fits.objective[0])
+        self.kkt.append(fits.kkt)
+        self.scores.append(fits.log_sum[1:] - np.einsum("fk,fk->f", held_out, fits.coef[1:]))
+
+
+def draw_folds(counts: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Deal the observations of some cells into (fold, cell) counts."""
+    rng, left, result = np.random.default_rng(seed), counts.astype(np.int64), []
+    for remaining in range(folds, 0, -1):
+        if left.sum() < 10**9:  # NumPy's limit, beyond which equal sizes hardly matter
+            result.append(rng.multivariate_hypergeometric(left, left.sum() // remaining))
+        else:
+            result.append(rng.binomial(left, 1 / remaining))
+        left = left - result[-1]
+    return np.array(result)
+
+
+def moments_of(
+    design: Contrasts, terms: Terms, cells: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """``Xᵀf`` on the terms, for each row of counts in these cells."""
+    result, device = np.empty((len(counts), len(terms.positions))), design.device
+    for row, values in zip(result, counts, strict=True):
+        table = np.zeros((1, design.size))
+        table[0, cells] = values / values.sum()
+        row[:] = device.get(design.apply(device.put(table), transpose=True))[0, terms.positions]
+    return result
+
+
+def follow(
+    solver: TableSolver,
+    targets: np.ndarray,
+    held_out: np.ndarray,
+    lambdas: np.ndarray,
+    lambda_max: float,
+    relaxations: Sequence[float],
+    tick: Callable[[], None],
+) -> list[TablePath]:
+    """A path for each φ, the first of which is 1. The others refit its support at φλ."""
+    terms = solver.terms
+    paths = [TablePath(terms, lambdas, lambda_max, phi) for phi in relaxations]
+    everything = np.ones((len(targets), len(terms.masks)), bool)
+    latest = [np.zeros_like(targets) for _ in paths]
+    previous = latest[0]
+    for k, lam in enumerate(lambdas.tolist()):
+        stride = (
+            min(np.log(lambdas[k - 1] / lam) / np.log(lambdas[k - 2] / lambdas[k - 1]), 1.5)
+            if k > 1
+            else 0
+        )
+        start = latest[0] + stride * (latest[0] - previous)
+        if not solver.is_ridge:  # a term that would turn against itself starts at zero
+            start *= terms.spread(np.add.reduceat(start * latest[0], terms.starts[:-1], axis=1) > 0)
+        previous, allowed = latest[0], everything
+        for i, path in enumerate(paths):
+            fits = solver.solve(targets, path.relaxation * lam, latest[i] if i else start, allowed)
+            latest[i] = fits.coef
+            allowed = terms.norms(latest[0]) > 0
+            path.add(fits, held_out)
+        tick()
+    return paths

@@ -1,0 +1,185 @@
+"""The Newton subproblem of a log-linear model, on a working set of terms.
+
+The Hessian is ``Xᵀ (diag p − ppᵀ) X``. Its product with a vector is two transforms of the table.
+With binary factors its entries are also ``t[a XOR b] − t[a] t[b]``, for the moments ``t = Xᵀp``,
+which is cheaper when the table is large and the working set small.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigpen.data.jit import compiled
+from bigpen.engine.loglinear import transform
+from bigpen.solvers.kernels.columns import inner
+from bigpen.solvers.kernels.penalty import Mix, norm, violation
+
+_MAX_PRODUCTS = 20_000
+# Proximal steps find the support, and conjugate gradients then work on it for at most this long.
+_PROXIMAL_STEPS, _CONJUGATE_STEPS = 6, 60
+
+
+class Hessian(NamedTuple):
+    levels: np.ndarray
+    matrices: np.ndarray
+    positions: np.ndarray  # of the working set's coefficients in the table
+    probabilities: np.ndarray
+    entries: np.ndarray  # the matrix itself, or empty
+    scratch: np.ndarray
+
+
+class Penalty(NamedTuple):
+    """``lam Σ ‖β_a‖ + ridge ‖β‖² / 2``, where term a has the slots ``starts[a]:starts[a + 1]``."""
+
+    starts: np.ndarray
+    lam: float
+    ridge: float
+
+
+@compiled
+def binary_hessian(moments: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    entries = np.empty((len(positions), len(positions)))
+    for i, a in enumerate(positions):
+        for j in range(i + 1):
+            entries[i, j] = entries[j, i] = (
+                moments[a ^ positions[j]] - moments[a] * moments[positions[j]]
+            )
+    return entries
+
+
+@compiled
+def minimize(
+    hessian: Hessian, penalty: Penalty, coef: np.ndarray, pull: np.ndarray, goal: float
+) -> None:
+    """Move `coef` to the model's minimum, within a violation of `goal`.
+
+    `pull` is minus the gradient of the smooth part, and moves along.
+    """
+    size, starts = len(coef), penalty.starts
+    step, product = np.empty(size), np.empty(size)
+    lipschitz, products = 1.0 + penalty.ridge, 0
+    while products < _MAX_PRODUCTS:
+        for _ in range(_PROXIMAL_STEPS):
+            if _worst(penalty, coef, pull) <= goal:
+                return
+            for a in range(len(starts) - 1):
+                for slot in range(starts[a], starts[a + 1]):
+                    step[slot] = coef[slot] + pull[slot] / lipschitz
+                kept = max(
+                    1 - penalty.lam / lipschitz / (norm(step, starts[a], starts[a + 1]) + 1e-300),
+                    0.0,
+                )
+                for slot in range(starts[a], starts[a + 1]):
+                    step[slot] = kept * step[slot] - coef[slot]
+            _times(hessian, penalty.ridge, step, product)
+            products += 1
+            curvature = inner(step, product) / (inner(step, step) + 1e-300)
+            if curvature < 1.9 * lipschitz:
+                _move(coef, pull, 1.0, step, product)
+            lipschitz = max(curvature, 0.5 * lipschitz, 1e-12)
+        products += _conjugate_gradients(hessian, penalty, coef, pull, goal)
+
+
+@compiled
+def _conjugate_gradients(
+    hessian: Hessian, penalty: Penalty, coef: np.ndarray, pull: np.ndarray, goal: float
+) -> int:
+    """A Newton step on the nonzero terms, then a search along it that zeroes those that turn."""
+    size, starts, lam = len(coef), penalty.starts, penalty.lam
+    unit, bend, gap = np.zeros(size), np.zeros(len(starts) - 1), np.zeros(size)
+    for a in range(len(bend)):
+        length = norm(coef, starts[a], starts[a + 1])
+        if length > 0:
+            bend[a] = max(lam / length, 1e-300)
+            for slot in range(starts[a], starts[a + 1]):
+                unit[slot] = coef[slot] / length
+                gap[slot] = pull[slot] - lam * unit[slot]
+    direction, search, product = np.zeros(size), gap.copy(), np.empty(size)
+    current, products = inner(gap, gap), 0
+    enough = max(0.01 * current, (0.5 * goal * (lam + penalty.ridge)) ** 2)
+    while products < _CONJUGATE_STEPS and current > enough:
+        _times(hessian, penalty.ridge, search, product)
+        products += 1
+        for a in range(len(bend)):
+            along = 0.0
+            for slot in range(starts[a], starts[a + 1]):
+                along += unit[slot] * search[slot]
+            for slot in range(starts[a], starts[a + 1]):
+                product[slot] = (
+                    product[slot] + bend[a] * (search[slot] - along * unit[slot])
+                    if bend[a]
+                    else 0.0
+                )
+        share = current / inner(search, product)
+        if not 0 < share < np.inf:
+            break
+        _move(direction, gap, share, search, product)
+        previous, current = current, inner(gap, gap)
+        for slot in range(size):
+            search[slot] = gap[slot] + current / previous * search[slot]
+
+    share = 1.0
+    for _ in range(12 * (products > 0)):
+        gain = 0.0  # of the penalty, written so that it does not drown in rounding
+        for a in range(len(bend)):
+            along = squares = 0.0
+            for slot in range(starts[a], starts[a + 1]):
+                search[slot] = share * direction[slot]
+                along += coef[slot] * search[slot]
+                squares += search[slot] ** 2
+            length = norm(coef, starts[a], starts[a + 1])
+            if lam > 0 and length**2 + along <= 0:
+                gain += lam * length
+                for slot in range(starts[a], starts[a + 1]):
+                    search[slot] = -coef[slot]
+            elif squares > 0:
+                change = 2 * along + squares
+                gain -= lam * change / (length + np.sqrt(max(length**2 + change, 0.0)))
+        _times(hessian, penalty.ridge, search, product)
+        products += 1
+        if gain + inner(pull, search) - inner(search, product) / 2 > 0:
+            _move(coef, pull, 1.0, search, product)
+            break
+        share /= 3
+    return products
+
+
+@compiled
+def _times(hessian: Hessian, ridge: float, vector: np.ndarray, result: np.ndarray) -> None:
+    cells, p = hessian.scratch, hessian.probabilities
+    if len(hessian.entries):
+        for i in range(len(vector)):
+            result[i] = inner(hessian.entries[i], vector) + ridge * vector[i]
+        return
+    cells.fill(0.0)
+    for slot in range(len(vector)):
+        cells[hessian.positions[slot]] = vector[slot]
+    transform(cells, hessian.levels, hessian.matrices, False)
+    mean = inner(p, cells)
+    for i in range(len(cells)):
+        cells[i] = p[i] * (cells[i] - mean)
+    transform(cells, hessian.levels, hessian.matrices, True)
+    for slot in range(len(vector)):
+        result[slot] = cells[hessian.positions[slot]] + ridge * vector[slot]
+
+
+@compiled
+def _move(
+    coef: np.ndarray, pull: np.ndarray, share: float, step: np.ndarray, product: np.ndarray
+) -> None:
+    for slot in range(len(coef)):
+        coef[slot] += share * step[slot]
+        pull[slot] -= share * product[slot]
+
+
+@compiled
+def _worst(penalty: Penalty, coef: np.ndarray, pull: np.ndarray) -> float:
+    worst, starts = 0.0, penalty.starts
+    for a in range(len(starts) - 1):
+        if penalty.lam > 0:
+            worst = max(
+                worst, violation(coef, pull, starts[a], starts[a + 1], penalty.lam, Mix(0.0, 0.0))
+            )
+        else:
+            worst = max(worst, norm(pull, starts[a], starts[a + 1]) / penalty.ridge)
+    return worst

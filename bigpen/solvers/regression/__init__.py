@@ -1,0 +1,1 @@
+"""What `regress` needs beyond the shared path loop."""

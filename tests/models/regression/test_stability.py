@@ -1,0 +1,55 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bigpen as bp
+from bigpen.families.linear import LinearLoss
+from bigpen.models.fitting.cross_validation import draw_share
+from tests.oracles import penalties, simulate
+
+
+@pytest.mark.parametrize("family", ["linear", "logistic", "cox"])
+def test_the_bound_holds_on_null_data(family):
+    false, bounds = [], []
+    for seed in range(10):
+        case = replace(
+            simulate(family, 80, 300, seed), X=simulate(family, 80, 300, 100 + seed, rho=0.1).X
+        )
+        result = bp.stability_selection(case.X, case.outcome, runs=30, n_lambdas=20, seed=seed)
+        false.append(len(result.selected()))
+        bounds.append(result.error_bound)
+    assert bounds == pytest.approx([12**2 / (0.5 * 300)] * 10)
+    assert np.mean(false) <= bounds[0]
+
+
+def test_frequencies_equal_fitting_each_half(small_working_sets):
+    case, rng, counts = simulate("linear", 60, 40), np.random.default_rng(0), np.zeros(40)
+    options = {"standardize": False, "tol": 1e-8, "n_lambdas": 300, "lambda_ratio": 0.1}
+    for _ in range(3):
+        first = draw_share(rng, LinearLoss(case.y), np.ones(60, bool), 0.5)
+        for half in first, ~first:
+            data = case.rows(half).fit(max_features=8, **options).dataset
+            counts[
+                data.active_position.values[
+                    np.argsort(np.argmax(data.coef.values != 0, axis=0))[:3]
+                ]
+            ] += 1
+    result = bp.stability_selection(case.X, case.outcome, runs=6, n_selected=3, **options)
+    np.testing.assert_allclose(result.dataset.frequency, counts / 6)
+
+
+def test_groups_are_found_in_few_sweeps_and_saved(tmp_path):
+    case = simulate("linear", 200, 24_000, rho=0)
+    result = bp.stability_selection(
+        case.X, case.outcome, groups=penalties(24_000)["groups"], runs=20, n_selected=10
+    )
+    assert result.selected_groups().index.tolist()[0] == "g0"
+    assert {0, 1, 2} <= set(result.selected().index) <= set(range(6))
+    assert result.sweeps <= 8
+    result.save(tmp_path / "fit.zarr")
+    pd.testing.assert_frame_equal(bp.load(tmp_path / "fit.zarr").table(), result.table())
+    result.report(tmp_path / "report.html")
+    with pytest.raises(bp.InputError, match="threshold"):
+        bp.stability_selection(case.X, case.outcome, threshold=0.5)
