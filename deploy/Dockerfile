@@ -14,9 +14,11 @@ FROM base AS cuda
 RUN pip install --no-cache-dir "/src[cuda12]" "cupy-cuda12x[ctk]"
 ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER bigpen
+RUN bigpen compile
 CMD ["bigpen", "--help"]
 
 FROM base AS cpu
 RUN pip install --no-cache-dir /src
 USER bigpen
+RUN bigpen compile
 CMD ["bigpen", "--help"]

@@ -4,6 +4,7 @@ import click
 
 from bigpen import __version__
 from bigpen.cli.common import PlainGroup
+from bigpen.cli.compile import compile_kernels
 from bigpen.cli.convert import convert
 from bigpen.cli.differential import differential
 from bigpen.cli.info import info
@@ -20,5 +21,6 @@ def main() -> None:
     """Penalized regression on omics matrices too big for one device."""
 
 
-for command in convert, info, regress, pairs, differential, interactions, loglinear, predict:
+METHODS = regress, pairs, differential, interactions, loglinear
+for command in convert, info, *METHODS, predict, compile_kernels:
     main.add_command(command)

@@ -1,81 +1,113 @@
 """How kernels are compiled: serial, free of the GIL, and cached on disk."""
 
-import gc
-from typing import Any
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
 
-from llvmlite.binding import Linkage, ModuleRef
-from numba import njit
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+import numba
+from numba.core import event
 
+from bigpen.data.kernel_cache import cache_folder, cache_root
 
-class _LinkOnly(JITCodeLibrary):
-    """Code that is only ever linked into its callers.
+logger = logging.getLogger("bigpen")
 
-    numba optimizes and emits each function with all that it calls, so a leaf is compiled once for
-    every function above it. Here that is left to the outermost one.
-    """
+F = TypeVar("F", bound=Callable[..., object])
 
-    def _optimize_final_module(self) -> None:
-        self._for_callers = self._final_module.clone()
-        for function in self._for_callers.functions:
-            if not function.is_declaration and function.linkage == Linkage.external:
-                function.linkage = Linkage.linkonce_odr
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = Linkage.available_externally  # gets no machine code
-
-    def _get_module_for_linking(self) -> ModuleRef:
-        self._ensure_finalized()
-        return self._for_callers
-
-
-class _Roomy(Compiler):
-    """CPython maps and unmaps memory whenever a call crosses the end of a 16 kB chunk of its stack.
-
-    numba's deep recursion does that all the time. One huge frame makes it take a large chunk.
-    Full garbage collections would take another tenth of the time, so they wait until the end.
-    """
-
-    def compile_extra(self, func: Any) -> Any:
-        thresholds = gc.get_threshold()
-        gc.set_threshold(thresholds[0] and max(thresholds[0], 20_000), thresholds[1], 10**6)
-        try:
-            return super().compile_extra(func)
-        finally:
-            gc.set_threshold(*thresholds)
-
-    compile_extra.__code__ = compile_extra.__code__.replace(co_stacksize=2**15)
-
-
-class _Deferring(_Roomy):
-    def define_pipelines(self) -> Any:
-        # These hooks are numba's own business. Without them, compiling is only slower.
-        if {"_optimize_final_module", "_get_module_for_linking"} <= set(dir(JITCodeLibrary)):
-            self.state.library = _LinkOnly(self.state.targetctx.codegen(), "internal")
-        return super().define_pipelines()
-
+# The releases of numba on which the whole of `jit_hooks` was tried.
+TRIED_VERSIONS = (0, 61), (0, 68)
+USES_HOOKS = numba.version_info.short in TRIED_VERSIONS
 
 # Reordering sums lets them vectorize. NaN and infinity keep their meaning.
-_MATHS: dict[str, Any] = {
-    "pipeline_class": _Roomy,
+_PUBLIC: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
-COMPILE: dict[str, Any] = _MATHS | {"cache": True}
-_INTERNAL: dict[str, Any] = _MATHS | {
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": _Deferring,
-}
-_jit: Any = njit  # its stubs do not know all of its options
+_POINTER = _OUTER = _INNER = _BORROWING = _PUBLIC
+if USES_HOOKS:
+    from bigpen.data.jit_hooks import LargeStackCompiler, LinkOnlyCompiler
 
-# For a function that Python calls.
-compiled: Any = _jit(nogil=True, no_cfunc_wrapper=True, _nrt=True, **COMPILE)
-# For one that only compiled code calls; from Python it would crash. Without the code that converts
-# its arguments it compiles in half the time, and it is cached as part of its callers.
-internal: Any = _jit(_nrt=True, **_INTERNAL)
-# The same without reference counts, for one that neither makes an array nor gets a new one back.
-borrowing: Any = _jit(_nrt=False, **_INTERNAL)
-# The same, for a small one whose sums must be taken as they are written. It is always inlined.
-in_order: Any = _jit(_nrt=False, forceinline=True, **_INTERNAL | {"fastmath": {"contract"}})
+    _POINTER = _PUBLIC | {"pipeline_class": LargeStackCompiler}
+    _OUTER = _POINTER | {"no_cfunc_wrapper": True, "_nrt": True}
+    _INNER = _OUTER | {"no_cpython_wrapper": True, "pipeline_class": LinkOnlyCompiler}
+    _BORROWING = _INNER | {"_nrt": False}
+
+_settings_lock = threading.RLock()
+
+
+def compiled(function: F) -> F:
+    """For a function that Python calls."""
+    with _cache_for(function) as is_cached:
+        return numba.njit(nogil=True, cache=is_cached, **_OUTER)(function)
+
+
+def compiled_exactly(function: F) -> F:
+    """`compiled`, for one whose arithmetic must be rounded just as it is written."""
+    with _cache_for(function) as is_cached:
+        return numba.njit(nogil=True, cache=is_cached, **_OUTER | {"fastmath": False})(function)
+
+
+def internal(function: F) -> F:
+    """For a function that only compiled code calls; from Python it would crash.
+
+    Without the code that converts its arguments it compiles in half the time, and it is cached as
+    part of its callers.
+    """
+    return numba.njit(**_INNER)(function)
+
+
+def borrowing(function: F) -> F:
+    """`internal` without reference counts, for one that neither makes nor returns a new array."""
+    return numba.njit(**_BORROWING)(function)
+
+
+def in_order(function: F) -> F:
+    """`borrowing` and always inlined, for a small one whose sums must be taken as written."""
+    options = _BORROWING | {"forceinline": True, "fastmath": {"contract"}}
+    return numba.njit(**options)(function)
+
+
+def function_pointer(function: Callable[..., object], signature: object) -> Any:
+    """Compile a function now, to be passed to kernels as an address."""
+    with _cache_for(function) as is_cached:
+        return numba.cfunc(signature, cache=is_cached, **_POINTER)(function)
+
+
+@contextmanager
+def _cache_for(function: Callable[..., object]) -> Iterator[bool]:
+    """numba fixes a function's cache folder when it is decorated, from this global setting."""
+    folder = cache_folder(Path(function.__code__.co_filename).resolve())
+    with _settings_lock:
+        before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = str(folder or before)  # type: ignore[attr-defined]
+        try:
+            yield folder is not None
+        finally:
+            numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+
+
+class _Announcer(event.Listener):
+    """Says once in each process that kernels are being compiled, and where they go."""
+
+    has_spoken = False
+
+    def on_start(self, started: event.Event) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if self.has_spoken or not module.startswith("bigpen."):
+            return
+        self.has_spoken = True
+        fate = f"They are cached in {cache_root()} for later runs."
+        if cache_root() is None:
+            fate = (
+                "No folder can be written, so they cannot be cached, and every run compiles them "
+                "again. Set NUMBA_CACHE_DIR to a folder that can be."
+            )
+        logger.warning("Compiling bigpen's kernels, which can take a minute. %s", fate)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -3,12 +3,15 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from numba import cfunc, types
+from numba import types
 
-from bigpen.data.jit import COMPILE, compiled
+from bigpen.data.jit import borrowing, compiled, function_pointer
+
+# Newton's method on the intercept has no line search, so it takes only a few short steps.
+_INTERCEPT_STEPS, _LONGEST_INTERCEPT_STEP = 3, 0.5
 
 
 class LossData(NamedTuple):
@@ -19,6 +22,10 @@ class LossData(NamedTuple):
     y: np.ndarray
     integers: np.ndarray  # (rows, n): whatever else the kernel needs
     is_coupled: bool  # whether the Hessian has entries off its diagonal
+
+
+# A compiled `Loss.kernel`, which solvers get as a function pointer.
+LossKernel = Callable[[LossData, np.ndarray, np.ndarray, np.ndarray], float]
 
 
 class Loss:
@@ -67,23 +74,31 @@ class Loss:
         raise NotImplementedError
 
     @property
-    def pointer(self) -> Any:
+    def pointer(self) -> LossKernel:
         return _compile(type(self).kernel)
 
     @property
     def y(self) -> np.ndarray:
         return self.data.y
 
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[str | np.ndarray, ...]:
         """The outcome, without its weights. Checkpoints hold a digest of it, so it must stay."""
         return self.name, self.data.offset, self.y, self.data.integers
 
     def evaluate(self, eta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The loss, residual and curvature at η, which includes the offset."""
-        residual, curvature = np.empty((2, len(eta)))
-        eta = np.ascontiguousarray(eta, np.float64)
-        value = _call(self.pointer, self.data, eta, residual, curvature)
-        return value + self.constant(), residual, curvature
+        return self.evaluate_shifted(np.ascontiguousarray(eta, np.float64), np.inf)[:3]
+
+    def evaluate_shifted(
+        self, eta: np.ndarray, limit: float
+    ) -> tuple[float, np.ndarray, np.ndarray, float]:
+        """`evaluate`, once η is shifted in place so that the residuals sum to less than `limit`.
+
+        The shift comes last.
+        """
+        residual, curvature = np.empty(len(eta)), np.empty(len(eta))
+        value, shift = _call(self.pointer, self.data, eta, residual, curvature, float(limit))
+        return value + self.constant(), residual, curvature, shift
 
     def constant(self) -> float:
         """The part of the loss that the kernel leaves out."""
@@ -126,14 +141,50 @@ class Loss:
 
 
 @cache
-def _compile(kernel: Callable[..., float]) -> Any:
+def _compile(kernel: LossKernel) -> LossKernel:
     vector = types.float64[::1]
     data = types.NamedTuple([vector, vector, vector, types.int64[:, ::1], types.boolean], LossData)
-    return cfunc(types.float64(data, vector, vector, vector), **COMPILE)(kernel)
+    return function_pointer(kernel, types.float64(data, vector, vector, vector))
+
+
+@borrowing
+def evaluate_at_best_intercept(
+    kernel: LossKernel,
+    data: LossData,
+    eta: np.ndarray,
+    residual: np.ndarray,
+    curvature: np.ndarray,
+    limit: float,
+) -> tuple[float, float]:
+    """Call the kernel, after Newton steps on the intercept until its gradient is below `limit`.
+
+    η moves with the intercept. Returns the kernel's value, and how far the intercept has moved.
+    """
+    shift = 0.0
+    for steps in range(_INTERCEPT_STEPS + 1):
+        value = kernel(data, eta, residual, curvature)
+        if steps == _INTERCEPT_STEPS or limit == np.inf:
+            break
+        neg_gradient = hessian = 0.0
+        for i in range(len(eta)):
+            neg_gradient += residual[i]
+            hessian += curvature[i]
+        step = neg_gradient / hessian
+        if not (abs(neg_gradient) > limit and abs(step) < _LONGEST_INTERCEPT_STEP):
+            break
+        shift += step
+        for i in range(len(eta)):
+            eta[i] += step
+    return value, shift
 
 
 @compiled
 def _call(
-    kernel: Any, data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
-) -> float:
-    return kernel(data, eta, residual, curvature)
+    kernel: LossKernel,
+    data: LossData,
+    eta: np.ndarray,
+    residual: np.ndarray,
+    curvature: np.ndarray,
+    limit: float,
+) -> tuple[float, float]:
+    return evaluate_at_best_intercept(kernel, data, eta, residual, curvature, limit)

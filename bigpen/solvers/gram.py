@@ -163,12 +163,9 @@ class GramSolver(StreamingSolver):
         else:
             now.stiffness = max(1.0, now.stiffness / 1.5)
         # With the intercept's gradient gone, the certificate holds for uncentred columns too.
-        for _ in range(3):
-            pull = now.residual.sum()
-            step = pull / now.curvature.sum()
-            if not (abs(pull) > 1e-3 * self.problem.tol * now.lam and abs(step) < 0.5):
-                break
-            now.look(np.append(now.coef[0] + step, now.coef[1:]), now.eta + step)
+        eta, limit = now.eta.copy(), 1e-3 * self.problem.tol * now.lam
+        now.value, now.residual, now.curvature, shift = now.loss.evaluate_shifted(eta, limit)
+        now.coef, now.eta = np.append(now.coef[0] + shift, now.coef[1:]), eta
 
     def _objective(self, now: Iterate) -> float:
         return now.value + now.lam * penalty(

@@ -3,8 +3,9 @@
 Its cost is per byte, not per column, so a wide table is as quick as a tall one.
 """
 
-import numba
 import numpy as np
+
+from bigpen.data.jit import compiled_exactly
 
 OK, RAGGED, OPEN_QUOTE = 0, 1, 2
 _POWERS = np.array([float(10**i) for i in range(23)])
@@ -12,7 +13,7 @@ _DIGITS = np.arange(256) - ord("0")  # signed, which arithmetic on bytes is not
 _TAB, _NEWLINE, _SPACE, _BANG, _QUOTE, _HASH, _PLUS, _MINUS, _ZERO, _NINE = b'\t\n !"#+-09'
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled_exactly
 def scan(
     text: np.ndarray,
     separator: int,

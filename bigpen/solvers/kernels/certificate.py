@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bigpen.data.jit import borrowing, internal
+from bigpen.families.base import evaluate_at_best_intercept
 from bigpen.solvers.kernels.columns import Design, dot, predictor, total
 from bigpen.solvers.kernels.penalty import worst_violation
 from bigpen.solvers.kernels.point import Goal, Point
@@ -19,15 +20,10 @@ def settle(kernel: Any, goal: Goal, point: Point, limit: float) -> float:
     """
     coef, eta, residual, curvature = point
     predictor(goal.design, coef, goal.data.offset, eta)
-    value = kernel(goal.data, eta, residual, curvature)
-    for _ in range(3):
-        step = total(residual) / total(curvature)
-        if not (abs(total(residual)) > limit * goal.lam and abs(step) < 0.5):
-            break
-        coef[0] += step
-        for i in range(len(eta)):
-            eta[i] += step
-        value = kernel(goal.data, eta, residual, curvature)
+    value, shift = evaluate_at_best_intercept(
+        kernel, goal.data, eta, residual, curvature, limit * goal.lam
+    )
+    coef[0] += shift
     return value
 
 

@@ -1,0 +1,42 @@
+"""Tiny runs of every method, whose only purpose is to compile the kernels that they use."""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from bigpen.io.api import read
+from bigpen.models.differential.fit import differential
+from bigpen.models.inputs.outcomes import Cox, Linear, Logistic, Poisson
+from bigpen.models.interactions.fit import interactions
+from bigpen.models.loglinear.fit import loglinear
+from bigpen.models.pairs.fit import gene_pairs
+from bigpen.models.regression.fit import regress
+
+_SAMPLES, _FEATURES = 80, 12
+
+
+def warm_up() -> None:
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(20, (_SAMPLES, _FEATURES))
+    y = np.log(counts[:, 0] / counts[:, 1]) + rng.standard_normal(_SAMPLES) / 4
+    is_high = y > 0
+    frame = pd.DataFrame(counts).add_prefix("gene").rename("sample{}".format)
+    with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
+        frame.T.to_csv(Path(folder) / "counts.csv")
+        matrix = read(Path(folder) / "counts.csv")
+        differential(matrix.assign_coords(y=("sample", y)), "y")
+        for outcome in Linear(y), Poisson(counts[:, 0]), Cox(np.exp(y), is_high):
+            regress(matrix, outcome, cv=2, n_lambdas=3)
+        groups = {k: [k, k + 1] for k in range(_FEATURES - 1)}
+        layouts = [np.asfortranarray(counts, dtype) for dtype in (np.float32, np.float64, np.int8)]
+        for values in *layouts, sp.csc_array(1.0 * counts):
+            regress(values, Logistic(is_high), groups=groups, cv=2, n_lambdas=3, metric="auc")
+        regress(counts, Linear(y), groups=groups, sparsity=0.5, cv=None, n_lambdas=3)
+        regress(counts, Linear(y), solver="proximal", cv=None, n_lambdas=2, lambda_ratio=0.5)
+        gene_pairs(counts, Linear(y), cv=2, n_lambdas=3)
+        interactions(frame > 20, Linear(y), max_terms=3)
+        loglinear(frame.iloc[:, :3] > 20, cv=2)
