@@ -15,9 +15,9 @@ class Driver:
     def __init__(self, loss: Loss, design: Design, groups: np.ndarray, room: int = 0) -> None:
         self.loss, self.design, self.groups, self.room = loss, design, groups, room
         (coef, previous), scores = np.zeros((2, len(design.columns))), np.zeros((2, len(groups)))
-        stiffness, multipliers = np.ones(len(groups)), np.zeros(design.n_pools)
+        lipschitz, multipliers = np.ones(len(groups)), np.zeros(design.n_pools)
         self.track = Track(
-            coef, previous, scores[0], scores[1], stiffness, multipliers, np.zeros(2)
+            coef, previous, scores[0], scores[1], lipschitz, multipliers, np.zeros(2)
         )
 
     def expand(self, solution: Solution) -> np.ndarray:

@@ -54,7 +54,7 @@ def suits_gram(problem: Problem) -> bool:
 
 
 class _Stiffened(Iterate):
-    stiffness = 1.0  # the multiple of the Gram matrix that the last step met
+    lipschitz = 1.0  # the multiple of the Gram matrix that the last step met
     last: tuple[np.ndarray, np.ndarray, float] | None = None  # β, gradient and violation before it
 
 
@@ -64,7 +64,7 @@ class GramSolver(StreamingSolver):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        # Each fit's iterate at its lowest λ so far, with its pull.
+        # Each fit's iterate at its lowest λ so far, with its neg_gradient.
         self._ends: dict[Loss, tuple[Iterate, np.ndarray]] = {}
 
     def load(self, groups: np.ndarray) -> None:
@@ -91,36 +91,38 @@ class GramSolver(StreamingSolver):
         solver.load(self.slots.groups)
         return solver
 
-    def _certify(self, now: Iterate, pull: np.ndarray) -> np.ndarray:
+    def _certify(self, now: Iterate, neg_gradient: np.ndarray) -> np.ndarray:
         if now.loss not in self._ends or now.lam <= self._ends[now.loss][0].lam:
-            self._ends[now.loss] = now, pull.copy()
-        return super()._certify(now, pull)
+            self._ends[now.loss] = now, neg_gradient.copy()
+        return super()._certify(now, neg_gradient)
 
     def _begin(self, jobs: list[Job], tol: float) -> list[Iterate]:
         """The first step needs no pass where the last stretch has left its gradient."""
         losses = [self.problem.losses[job.fit] for job in jobs]
         if not all(job.is_new for job in jobs) or not self._ends.keys() >= set(losses):
             return super()._begin(jobs, tol)
-        ends, pulls = zip(*(self._ends[loss] for loss in losses), strict=True)
+        ends, neg_gradients = zip(*(self._ends[loss] for loss in losses), strict=True)
         iterates: list[Iterate] = []
-        for job, end, pull in zip(jobs, ends, pulls, strict=True):
+        for job, end, neg_gradient in zip(jobs, ends, neg_gradients, strict=True):
             iterates.append(self.iterate(end.loss, job.lam, end.penalties, True))
             iterates[-1].look(end.coef, end.eta)
-            super()._certify(iterates[-1], pull)
-        self._step(iterates, np.array(pulls), tol)
+            super()._certify(iterates[-1], neg_gradient)
+        self._step(iterates, np.array(neg_gradients), tol)
         return iterates
 
-    def _propose(self, iterates: list[_Stiffened], pulls: np.ndarray, tol: float) -> np.ndarray:
+    def _propose(
+        self, iterates: list[_Stiffened], neg_gradients: np.ndarray, tol: float
+    ) -> np.ndarray:
         slots, free = self.slots, self.slots.n_free
         coefs = np.array([now.coef for now in iterates])
         beta = np.vstack([coefs[:, :free].T, self._sums @ coefs[:, free:].T])
         gradients = np.zeros_like(beta)
-        gradients[self._rows] = pulls.T
+        gradients[self._rows] = neg_gradients.T
         worst = int(np.argmax([now.kkt for now in iterates]))
         self._revise(iterates[worst], beta[:, worst], gradients[:, worst], tol)
         for k, now in enumerate(iterates):
             now.last = beta[:, k], gradients[:, k], now.kkt
-        scales = np.array([now.stiffness * now.curvature.sum() for now in iterates])
+        scales = np.array([now.lipschitz * now.curvature.sum() for now in iterates])
         # Least squares on the root has, with these outcomes, the iterates' own gradients.
         moved = scipy.linalg.solve_triangular(
             self._factor, gradients / scales, lower=True, check_finite=False
@@ -159,9 +161,9 @@ class GramSolver(StreamingSolver):
             abs(objective) + abs(now.residual) @ abs(eta)
         ):
             now.look(*before)
-            now.stiffness *= 2
+            now.lipschitz *= 2
         else:
-            now.stiffness = max(1.0, now.stiffness / 1.5)
+            now.lipschitz = max(1.0, now.lipschitz / 1.5)
         # With the intercept's gradient gone, the certificate holds for uncentred columns too.
         eta, limit = now.eta.copy(), 1e-3 * self.problem.tol * now.lam
         now.value, now.residual, now.curvature, shift = now.loss.evaluate_shifted(eta, limit)

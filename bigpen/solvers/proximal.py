@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bigpen.solvers.kernels.penalty import shrink_all
-from bigpen.solvers.kernels.zero_sum import shrink_to_zero_sum
+from bigpen.solvers.kernels.penalty import prox_all
+from bigpen.solvers.kernels.zero_sum import prox_zero_sum
 from bigpen.solvers.streaming import Iterate, StreamingSolver
 
 
@@ -27,17 +27,25 @@ class ProximalSolver(StreamingSolver):
             variance[:] = variance.mean()
         self._metric = np.append(np.ones(slots.n_free), np.maximum(variance, 1e-200)[slots.columns])
 
-    def _propose(self, iterates: list[_Momentum], pulls: np.ndarray, tol: float) -> np.ndarray:
-        slots, coefs, own = self.slots, np.empty_like(pulls), slice(self.slots.n_free, None)
-        for now, pull, coef in zip(iterates, pulls, coefs, strict=True):
+    def _propose(
+        self, iterates: list[_Momentum], neg_gradients: np.ndarray, tol: float
+    ) -> np.ndarray:
+        slots, coefs, own = self.slots, np.empty_like(neg_gradients), slice(self.slots.n_free, None)
+        for now, neg_gradient, coef in zip(iterates, neg_gradients, coefs, strict=True):
             now.lipschitz = now.lipschitz or max(float(now.curvature.sum()), 1e-12)
             diagonal = now.lipschitz * self._metric
-            coef[:] = shrink_all(
-                now.coef, pull, diagonal, slots.starts, now.penalties, now.lam, self.problem.mix
+            coef[:] = prox_all(
+                now.coef,
+                neg_gradient,
+                diagonal,
+                slots.starts,
+                now.penalties,
+                now.lam,
+                self.problem.mix,
             )
             if count := self.problem.n_pools:
-                parts = now.coef[own], pull[own], diagonal[own], now.penalties, slots.pools
-                coef[own] = shrink_to_zero_sum(*parts, now.lam, count)
+                parts = now.coef[own], neg_gradient[own], diagonal[own], now.penalties, slots.pools
+                coef[own] = prox_zero_sum(*parts, now.lam, count)
         return coefs
 
     def _accept(self, now: Iterate, coef: np.ndarray, eta: np.ndarray) -> None:

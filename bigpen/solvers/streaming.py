@@ -72,7 +72,7 @@ class StreamingSolver:
         jobs = [Job(fit, share * start.lam, start, is_refit=True) for start in solutions]
         return self._in_batches(jobs, tol, lambda _: None)
 
-    def _propose(self, iterates: list, pulls: np.ndarray, tol: float) -> np.ndarray:
+    def _propose(self, iterates: list, neg_gradients: np.ndarray, tol: float) -> np.ndarray:
         raise NotImplementedError
 
     def _accept(self, now: Iterate, coef: np.ndarray, eta: np.ndarray) -> None:
@@ -91,10 +91,10 @@ class StreamingSolver:
         running, results = dict(enumerate(self._begin(jobs, tol))), {}
         while running:
             unsolved = []
-            for (k, now), pull in zip(
-                list(running.items()), self._pulls([*running.values()], tol), strict=True
+            for (k, now), neg_gradient in zip(
+                list(running.items()), self._neg_gradients([*running.values()], tol), strict=True
             ):
-                multipliers = self._certify(now, pull)
+                multipliers = self._certify(now, neg_gradient)
                 gives_up = now.waited > self.patience or now.steps >= self.max_iterations
                 if now.kkt <= (1 - _ROUNDING_SHARE) * tol or gives_up:
                     solution = self.slots.solution(now.coef, now.lam, now.value, now.kkt)
@@ -102,13 +102,13 @@ class StreamingSolver:
                     del running[k]
                     tick(int(jobs[k].is_new))
                 else:
-                    unsolved.append(pull)
+                    unsolved.append(neg_gradient)
             if running:
                 self._step([*running.values()], np.array(unsolved), tol)
         return [results[k] for k in range(len(jobs))]
 
-    def _step(self, iterates: list[Iterate], pulls: np.ndarray, tol: float) -> None:
-        coefs = self._propose(iterates, pulls, tol)
+    def _step(self, iterates: list[Iterate], neg_gradients: np.ndarray, tol: float) -> None:
+        coefs = self._propose(iterates, neg_gradients, tol)
         for now, coef, eta in zip(iterates, coefs, self._link(coefs), strict=True):
             self._accept(now, coef, eta + now.loss.data.offset)
             now.steps += 1
@@ -131,18 +131,18 @@ class StreamingSolver:
             iterates[-1].look(coef, eta + loss.data.offset)
         return iterates
 
-    def _certify(self, now: Iterate, pull: np.ndarray) -> np.ndarray:
-        """Set the iterate's violation, and return its multipliers, which leave `pull`."""
+    def _certify(self, now: Iterate, neg_gradient: np.ndarray) -> np.ndarray:
+        """Set the iterate's violation, and return its multipliers, which leave `neg_gradient`."""
         slots, problem, multipliers = self.slots, self.problem, np.zeros(self.problem.n_pools)
-        pull *= now.moves
+        neg_gradient *= now.moves
         if len(multipliers):
             own = slice(slots.n_free, None)
             take_multipliers(
-                now.coef[own], pull[own], now.penalties, slots.pools, now.lam, multipliers
+                now.coef[own], neg_gradient[own], now.penalties, slots.pools, now.lam, multipliers
             )
         levels = np.empty(len(slots.groups))
         now.kkt = worst_violation(
-            now.coef, pull, slots.starts, now.penalties, now.lam, problem.mix, levels
+            now.coef, neg_gradient, slots.starts, now.penalties, now.lam, problem.mix, levels
         )
         now.waited = 0 if now.kkt < now.least else now.waited + 1
         now.least = min(now.kkt, now.least)
@@ -163,7 +163,7 @@ class StreamingSolver:
             ).T
         return eta
 
-    def _pulls(self, iterates: list[Iterate], tol: float) -> np.ndarray:
+    def _neg_gradients(self, iterates: list[Iterate], tol: float) -> np.ndarray:
         """Minus the gradient in every coefficient, with a row for each iterate."""
         problem, lambdas = self.problem, np.array([now.lam for now in iterates])
         residuals = np.array([now.residual for now in iterates]).T

@@ -30,12 +30,18 @@ class Slopes:
     def given(self, delta: np.ndarray, alpha: float) -> np.ndarray:
         """The exact β for a fixed δ, under which the genes separate."""
         values, basis = np.linalg.eigh(self.gram)
-        pull, threshold = (self.z + delta @ self.gram) @ basis, alpha * self.variance[:, None]
-        size = np.maximum(np.linalg.norm(pull, axis=1, keepdims=True) - threshold, 0) / values.max()
+        neg_gradient, threshold = (
+            (self.z + delta @ self.gram) @ basis,
+            alpha * self.variance[:, None],
+        )
+        size = (
+            np.maximum(np.linalg.norm(neg_gradient, axis=1, keepdims=True) - threshold, 0)
+            / values.max()
+        )
         active = size[:, 0] > 0
         for _ in range(100 * (len(values) > 1)):  # Newton's method for ‖β_i‖, from below
             inverse = 1 / (values * size[active] + threshold[active])
-            terms = (pull[active] * inverse) ** 2
+            terms = (neg_gradient[active] * inverse) ** 2
             squares = terms.sum(axis=1, keepdims=True)
             step = (
                 squares
@@ -45,12 +51,12 @@ class Slopes:
             size[active] += step
             if np.all(step <= 1e-10 * size[active]):
                 break
-        return (pull * size / (values * size + threshold)) @ basis.T
+        return (neg_gradient * size / (values * size + threshold)) @ basis.T
 
     def imbalance(self, delta: np.ndarray, alpha: float) -> np.ndarray:
         """The gradient in δ, over α and the number of genes. It is zero at the optimum."""
-        pull = self.z + (delta - self.given(delta, alpha)) @ self.gram
-        return (1 / self.variance) @ pull / (alpha * len(pull))
+        neg_gradient = self.z + (delta - self.given(delta, alpha)) @ self.gram
+        return (1 / self.variance) @ neg_gradient / (alpha * len(neg_gradient))
 
     def admm(self, alpha: float, iterations: int = _ADMM_ITERATIONS) -> np.ndarray:
         """β by ADMM. Its smooth step is closed: the genes meet only in their weighted mean."""

@@ -51,14 +51,14 @@ class Pool:
         # Dependent columns make it singular. A little damping gives the pseudo-inverse's direction.
         hessian += np.eye(len(rows)) * 1e-9 * max(np.trace(hessian), 1e-100) / max(len(rows), 1)
         direction = np.linalg.solve(hessian, signs)
-        pull, slope = self.columns @ residual, self.columns @ (direction @ bent)
-        gaps = np.concatenate([lam - pull, lam + pull, abs(gamma)])
+        neg_gradient, slope = self.columns @ residual, self.columns @ (direction @ bent)
+        gaps = np.concatenate([lam - neg_gradient, lam + neg_gradient, abs(gamma)])
         rates = np.concatenate(
             [1 - slope, 1 + slope, -(signs * direction)[len(rows) - len(active) :]]
         )
         # A column that depends on the active ones stays on the boundary, and never enters.
         closing = rates > 1e-5
-        closing[active + len(pull) * (gamma < 0)] = False
+        closing[active + len(neg_gradient) * (gamma < 0)] = False
         return float(np.min(gaps[closing].clip(0) / rates[closing], initial=np.inf))
 
 

@@ -35,7 +35,7 @@ def new_history(size: int, n: int) -> History:
 
 
 @internal
-def mix(
+def anderson_step(
     history: History,
     count: int,
     before: np.ndarray,
@@ -88,7 +88,7 @@ def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.n
                     j = design.columns[slot]
                     step = coef[slot] * design.factors[j]
                     add(design.table, j, design.shifts[j], -step, eta)
-                    lift += step * design.lifts[j]
+                    lift += step * design.column_means[j]
                     coef[slot] = 0.0
     coef[0] -= lift
 

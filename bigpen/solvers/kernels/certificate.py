@@ -37,16 +37,18 @@ def certify(
     multipliers: np.ndarray,
 ) -> float:
     """The largest violation. `scores` gets the λ below which each group would enter."""
-    gradient, pull = np.empty(len(design.factors)), np.empty(len(coef))
-    pull[0] = residual_sum = total(residual)
+    gradient, neg_gradient = np.empty(len(design.factors)), np.empty(len(coef))
+    neg_gradient[0] = residual_sum = total(residual)
     for j in range(1, len(gradient)):
         product = dot(design.table, j, design.shifts[j], residual)
-        gradient[j] = design.factors[j] * (product - design.lifts[j] * residual_sum)
+        gradient[j] = design.factors[j] * (product - design.column_means[j] * residual_sum)
     for slot in range(1, len(coef)):
-        pull[slot] = gradient[design.columns[slot]]
+        neg_gradient[slot] = gradient[design.columns[slot]]
     if design.n_pools:
         first = design.starts[0]
         take_multipliers(
-            coef[first:], pull[first:], design.penalties, design.pools, lam, multipliers
+            coef[first:], neg_gradient[first:], design.penalties, design.pools, lam, multipliers
         )
-    return worst_violation(coef, pull, design.starts, design.penalties, lam, design.mix, scores)
+    return worst_violation(
+        coef, neg_gradient, design.starts, design.penalties, lam, design.mix, scores
+    )

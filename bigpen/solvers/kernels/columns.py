@@ -3,7 +3,7 @@
 Columns stay in the arrays that they were gathered into. A table gives each one's kind and
 address, so one compiled solver serves any mix of types, and nothing is copied to make a matrix.
 Dense columns are read as ``x - mean``. Sparse ones are read as they are, and callers correct for
-their mean with `Design.lifts`.
+their mean with `Design.column_means`.
 
 A sparse column has so few entries that a call costs as much as its loop, so the operations inline
 the usual sparse kind, and call out for the others.
@@ -36,7 +36,7 @@ class Design(NamedTuple):
 
     table: np.ndarray  # (columns, 4), from `describe`
     shifts: np.ndarray  # per column: what is subtracted on reading
-    lifts: np.ndarray  # per column: the mean that is left after that
+    column_means: np.ndarray  # per column: the mean that is left after that
     factors: np.ndarray  # per column: its scale
     columns: np.ndarray  # per coefficient
     starts: np.ndarray
@@ -308,7 +308,7 @@ def predictor(design: Design, coef: np.ndarray, offset: np.ndarray, eta: np.ndar
         if beta[j] != 0:
             step = beta[j] * design.factors[j]
             add(design.table, j, design.shifts[j], step, eta)
-            intercept -= step * design.lifts[j]
+            intercept -= step * design.column_means[j]
     for i in range(len(eta)):
         eta[i] += intercept
 

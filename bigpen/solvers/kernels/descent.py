@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigpen.data.jit import borrowing, internal
-from bigpen.solvers.kernels.anderson import DEPTH, keep_orthant, mix, new_history
+from bigpen.solvers.kernels.anderson import DEPTH, anderson_step, keep_orthant, new_history
 from bigpen.solvers.kernels.certificate import certify, settle
 from bigpen.solvers.kernels.columns import copy
 from bigpen.solvers.kernels.epoch import epoch, is_outdated, new_model, refresh
@@ -29,17 +29,17 @@ _WINDOW, _PROGRESS = 3, 0.5
 
 
 @internal
-def descend(kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point) -> tuple[float, float]:
+def descend(kernel: Any, goal: Goal, lipschitz: np.ndarray, point: Point) -> tuple[float, float]:
     """Improve the point's coefficients, and fill in the rest of it.
 
     Returns the loss and the largest violation.
     """
     design, tol, residual, curvature = goal.design, goal.tol, point.residual, point.curvature
     n, size = len(point.eta), len(point.coef)
-    scores, multipliers = np.empty(len(stiffness)), np.empty(design.n_pools)
+    scores, multipliers = np.empty(len(lipschitz)), np.empty(design.n_pools)
     # All points share one residual and curvature, which are those of the last one evaluated.
     model, trial = (
-        new_model(design, n, stiffness),
+        new_model(design, n, lipschitz),
         Point(np.empty(size), np.empty(n), residual, curvature),
     )
     history, recent = new_history(size, n), np.full(_WINDOW, np.inf)
@@ -60,7 +60,7 @@ def descend(kernel: Any, goal: Goal, stiffness: np.ndarray, point: Point) -> tup
         work, epochs, remembered = work + 1, epochs + 1, remembered + 1
         before, ceiling = objective, objective + _rounding(objective, point)
 
-        mix(history, remembered, point.coef, model.diagonal, trial.coef, trial.eta)
+        anderson_step(history, remembered, point.coef, model.diagonal, trial.coef, trial.eta)
         objective = _try(kernel, goal, new, trial) if remembered > 1 else np.inf
         if not objective <= ceiling - 0.1 * decrease:
             objective, share = _search(kernel, goal, point, new, trial, ceiling, np.bool_(False))

@@ -11,7 +11,7 @@ import numpy as np
 from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.cholesky import factorize, substitute
 from bigpen.solvers.kernels.columns import Design, copy, dot, push, sums, total
-from bigpen.solvers.kernels.penalty import shrink, violation
+from bigpen.solvers.kernels.penalty import prox, violation
 from bigpen.solvers.kernels.point import Goal, Point
 from bigpen.solvers.kernels.zero_sum import choose_pivots, pair_step, pivots_hold
 
@@ -23,17 +23,17 @@ class Model(NamedTuple):
     free_factor: np.ndarray  # Cholesky factor for the unpenalized columns
     # Per group: the multiple of the diagonal that stands for its block of the Hessian. Steps
     # that meet more curvature raise it, so no block is ever formed.
-    stiffness: np.ndarray
+    lipschitz: np.ndarray
     pivots: np.ndarray  # per zero-sum pool: a slot, or 0
     scratch: np.ndarray  # (2, coefficients)
 
 
 @internal
-def new_model(design: Design, n: int, stiffness: np.ndarray) -> Model:
+def new_model(design: Design, n: int, lipschitz: np.ndarray) -> Model:
     size, free = len(design.columns), design.starts[0] - 1
     factor, pivots = np.empty((free, free)), np.zeros(design.n_pools, np.int64)
     return Model(
-        np.zeros(n), np.zeros(size), np.zeros(size), factor, stiffness, pivots, np.empty((2, size))
+        np.zeros(n), np.zeros(size), np.zeros(size), factor, lipschitz, pivots, np.empty((2, size))
     )
 
 
@@ -97,7 +97,7 @@ def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, fl
     work = new_eta  # holds the model's residual until the end
     copy(residual, work)
     copy(coef, new_coef)
-    pull, target = model.scratch[0], model.scratch[1]
+    neg_gradient, target = model.scratch[0], model.scratch[1]
     size, work_sum = total(h), total(work)
     worst, decrease, lift = abs(work_sum) / lam, 0.0, 0.0
 
@@ -105,25 +105,27 @@ def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, fl
         start, stop = design.starts[g] if g >= 0 else 1, design.starts[g + 1]
         for slot in range(start, stop):
             j = columns[slot]
-            pull[slot] = factors[j] * (dot(table, j, shifts[j], work) - centres[j] * work_sum)
+            neg_gradient[slot] = factors[j] * (
+                dot(table, j, shifts[j], work) - centres[j] * work_sum
+            )
         threshold = 0.0
         if g >= 0:
             threshold = lam * design.penalties[g]
-            worst = max(worst, violation(coef, pull, start, stop, threshold, design.mix))
+            worst = max(worst, violation(coef, neg_gradient, start, stop, threshold, design.mix))
         else:
             for slot in range(start, stop):
-                worst, target[slot] = max(worst, abs(pull[slot]) / lam), pull[slot]
+                worst, target[slot] = max(worst, abs(neg_gradient[slot]) / lam), neg_gradient[slot]
             substitute(model.free_factor, stop - start, target[start:])
             for slot in range(start, stop):
                 target[slot] += coef[slot]
 
         for attempt in range(2):
             if g >= 0:
-                shrink(
+                prox(
                     coef,
-                    pull,
+                    neg_gradient,
                     diagonal,
-                    model.stiffness[g],
+                    model.lipschitz[g],
                     start,
                     stop,
                     threshold,
@@ -138,14 +140,16 @@ def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, fl
                     step = change * factors[j]
                     now = push(table, j, shifts[j], step, h, work) - centres[j] * work_sum
                     work_sum -= step * centres[j] * size
-                    lift += step * design.lifts[j]
+                    lift += step * design.column_means[j]
                     new_coef[slot] = target[slot]
                     assumed += change * change * diagonal[slot]
-                    met += change * (2 * (pull[slot] - factors[j] * now) + change * diagonal[slot])
-            if attempt == 1 or g < 0 or met <= 1.5 * model.stiffness[g] * assumed:
+                    met += change * (
+                        2 * (neg_gradient[slot] - factors[j] * now) + change * diagonal[slot]
+                    )
+            if attempt == 1 or g < 0 or met <= 1.5 * model.lipschitz[g] * assumed:
                 break
             # Too long a step: take it again. No correlation matrix has more than its size.
-            model.stiffness[g] = min(met / assumed, stop - start)
+            model.lipschitz[g] = min(met / assumed, stop - start)
         for slot in range(start, stop):
             decrease += (new_coef[slot] - coef[slot]) ** 2 * diagonal[slot]
 
@@ -163,7 +167,7 @@ def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, fl
                 push(table, j, shifts[j], step, h, work)
                 push(table, k, shifts[k], -step, h, work)
                 work_sum -= step * (centres[j] - centres[k]) * size
-                lift += step * (design.lifts[j] - design.lifts[k])
+                lift += step * (design.column_means[j] - design.column_means[k])
                 new_coef[slot] += step
                 new_coef[pivot] -= step
                 worst = max(worst, abs(step) * diagonal[slot] / (threshold + on_pivot))

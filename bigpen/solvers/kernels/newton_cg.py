@@ -144,7 +144,7 @@ def _forward(design: Design, model: Model, vector: np.ndarray, result: np.ndarra
             step = beta[j] * design.factors[j]
             add(design.table, j, design.shifts[j], step, result)
             constant -= step * model.centres[j]
-            lift += step * (design.lifts[j] - model.centres[j])
+            lift += step * (design.column_means[j] - model.centres[j])
     for i in range(len(result)):
         result[i] += constant
     return lift

@@ -59,32 +59,32 @@ def penalty(coef: np.ndarray, starts: np.ndarray, weights: np.ndarray, mix: Mix)
 
 @borrowing
 def violation(
-    coef: np.ndarray, pull: np.ndarray, start: int, stop: int, threshold: float, mix: Mix
+    coef: np.ndarray, neg_gradient: np.ndarray, start: int, stop: int, threshold: float, mix: Mix
 ) -> float:
-    """The distance from `pull`, minus the gradient, to the subdifferential, over `threshold`."""
+    """The distance from minus the gradient to the subdifferential, over `threshold`."""
     size, share, inverse = norm(coef, start, stop), member_share(mix, start, stop), 1 / threshold
     along, squares = (1 - mix.sparsity) / size + mix.ridge if size else 0.0, 0.0
     for slot in range(start, stop):
-        gap = pull[slot] * inverse - along * coef[slot]
+        gap = neg_gradient[slot] * inverse - along * coef[slot]
         squares += (gap - np.copysign(share, coef[slot]) if coef[slot] else soft(gap, share)) ** 2
     return np.sqrt(squares) if size else max(np.sqrt(squares) - (1 - mix.sparsity), 0.0)
 
 
 @compiled
 def entry_levels(
-    pull: np.ndarray, starts: np.ndarray, weights: np.ndarray, mix: Mix, levels: np.ndarray
+    neg_gradient: np.ndarray, starts: np.ndarray, weights: np.ndarray, mix: Mix, levels: np.ndarray
 ) -> None:
     """Fill in the λ below which each group, at zero, violates its condition."""
     for g in range(len(weights)):
         start, stop = starts[g], starts[g + 1]
-        level = norm(pull, start, stop)
+        level = norm(neg_gradient, start, stop)
         if mix.sparsity and stop > start + 1:
-            # The root of ‖soft(pull, share × level)‖ = (1 − sparsity) level, by Newton from below.
+            # The root of ‖soft(gradient, share × level)‖ = (1 − sparsity) level, by Newton.
             level, share = 0.0, member_share(mix, start, stop)
             for _ in range(100):
                 squares = slope = 0.0
                 for slot in range(start, stop):
-                    left = abs(soft(pull[slot], share * level))
+                    left = abs(soft(neg_gradient[slot], share * level))
                     squares, slope = squares + left * left, slope + share * left
                 excess = np.sqrt(squares) - (1 - mix.sparsity) * level
                 if excess <= 1e-14 * level:
@@ -94,25 +94,25 @@ def entry_levels(
 
 
 @borrowing
-def shrink(
+def prox(
     coef: np.ndarray,
-    pull: np.ndarray,
+    neg_gradient: np.ndarray,
     diagonal: np.ndarray,
-    stiffness: float,
+    lipschitz: float,
     start: int,
     stop: int,
     threshold: float,
     mix: Mix,
     result: np.ndarray,
 ) -> None:
-    """Minimize ``½ dᵀDd − pullᵀd`` + the penalty of ``coef + d``. D is stiffness × diagonal."""
+    """Minimize ``½ dᵀDd − pullᵀd`` + the penalty of ``coef + d``. D is lipschitz × diagonal."""
     threshold = min(threshold, 1e200)  # infinity would not survive a product with 0
     own, ridge = threshold * member_share(mix, start, stop), threshold * mix.ridge
     threshold *= 1 - mix.sparsity
     largest = 0.0
     for slot in range(start, stop):
-        result[slot] = soft(stiffness * diagonal[slot] * coef[slot] + pull[slot], own)
-        largest = max(largest, stiffness * diagonal[slot] + ridge)
+        result[slot] = soft(lipschitz * diagonal[slot] * coef[slot] + neg_gradient[slot], own)
+        largest = max(largest, lipschitz * diagonal[slot] + ridge)
     # The solution is result × size / (D × size + threshold), where size is its own norm.
     size = max(norm(result, start, stop) - threshold, 0.0) / largest
     if size > 0 and stop > start + 1:
@@ -120,7 +120,7 @@ def shrink(
         for _ in range(50):
             squares = slope = 0.0
             for slot in range(start, stop):
-                curvature = stiffness * diagonal[slot] + ridge
+                curvature = lipschitz * diagonal[slot] + ridge
                 inverse = 1 / (curvature * size + threshold)
                 term = (result[slot] * inverse) ** 2
                 squares += term
@@ -131,14 +131,14 @@ def shrink(
                 break
     for slot in range(start, stop):
         result[slot] *= (
-            size / ((stiffness * diagonal[slot] + ridge) * size + threshold) if size else 0.0
+            size / ((lipschitz * diagonal[slot] + ridge) * size + threshold) if size else 0.0
         )
 
 
 @compiled
 def worst_violation(
     coef: np.ndarray,
-    pull: np.ndarray,
+    neg_gradient: np.ndarray,
     starts: np.ndarray,
     weights: np.ndarray,
     lam: float,
@@ -149,22 +149,23 @@ def worst_violation(
 
     The slots before ``starts[0]`` are unpenalized.
     """
-    entry_levels(pull, starts, weights, mix, levels)
+    entry_levels(neg_gradient, starts, weights, mix, levels)
     worst, is_nonzero = 0.0, nonzero_groups(coef, starts)
     for slot in range(starts[0]):
-        worst = max(worst, abs(pull[slot]) / lam)
+        worst = max(worst, abs(neg_gradient[slot]) / lam)
     for g in range(len(weights)):
         if levels[g] > lam or is_nonzero[g]:
             worst = max(
-                worst, violation(coef, pull, starts[g], starts[g + 1], lam * weights[g], mix)
+                worst,
+                violation(coef, neg_gradient, starts[g], starts[g + 1], lam * weights[g], mix),
             )
-    return worst if np.isfinite(pull[0]) else np.inf
+    return worst if np.isfinite(neg_gradient[0]) else np.inf
 
 
 @compiled
-def shrink_all(
+def prox_all(
     coef: np.ndarray,
-    pull: np.ndarray,
+    neg_gradient: np.ndarray,
     diagonal: np.ndarray,
     starts: np.ndarray,
     weights: np.ndarray,
@@ -174,9 +175,19 @@ def shrink_all(
     """A proximal gradient step in a diagonal metric."""
     result = np.empty(len(coef))
     for slot in range(starts[0]):
-        result[slot] = coef[slot] + pull[slot] / diagonal[slot]
+        result[slot] = coef[slot] + neg_gradient[slot] / diagonal[slot]
     for g in range(len(weights)):
-        shrink(coef, pull, diagonal, 1.0, starts[g], starts[g + 1], lam * weights[g], mix, result)
+        prox(
+            coef,
+            neg_gradient,
+            diagonal,
+            1.0,
+            starts[g],
+            starts[g + 1],
+            lam * weights[g],
+            mix,
+            result,
+        )
     return result
 
 

@@ -24,7 +24,7 @@ class Track(NamedTuple):
     previous: np.ndarray  # the coefficients one λ earlier
     scores: np.ndarray  # per group, as `certify` gives them
     previous_scores: np.ndarray
-    stiffness: np.ndarray
+    lipschitz: np.ndarray
     multipliers: np.ndarray  # per zero-sum pool
     lambdas: np.ndarray  # those of `previous` and of `coef`
 
@@ -59,14 +59,14 @@ def advance(
         while True:
             part, slots, groups = _restrict(design, chosen)
             packed = pack(part.table, len(part.factors), room)
-            point, stiffness = (
+            point, lipschitz = (
                 Point(_take(coef, slots), etas[step], residual, curvature),
-                _take(track.stiffness, groups),
+                _take(track.lipschitz, groups),
             )
-            loss, reached = descend(kernel, Goal(data, part, lam, tol), stiffness, point)
+            loss, reached = descend(kernel, Goal(data, part, lam, tol), lipschitz, point)
             _keep_alive(packed)
             _put(coef, slots, point.coef)
-            _put(track.stiffness, groups, stiffness)
+            _put(track.lipschitz, groups, lipschitz)
             worst = certify(design, lam, coef, residual, track.scores, track.multipliers)
             if is_null and _admit(chosen, track.scores, lam * (1 + min(tol, 1e-7))):
                 is_null = False
@@ -184,14 +184,14 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
     # Number the columns anew, so that work per column does not grow with the working set.
     columns, renumbered = np.empty(size, np.int64), np.zeros(len(design.factors), np.int64)
     table = np.zeros((size, 4), np.int64)
-    shifts, lifts, factors = np.zeros(size), np.zeros(size), np.zeros(size)
+    shifts, column_means, factors = np.zeros(size), np.zeros(size), np.zeros(size)
     columns[0], count = 0, 1
     for k in range(1, size):
         j = design.columns[slots[k]]
         if renumbered[j] == 0:
             for field in range(4):
                 table[count, field] = design.table[j, field]
-            shifts[count], lifts[count] = design.shifts[j], design.lifts[j]
+            shifts[count], column_means[count] = design.shifts[j], design.column_means[j]
             factors[count] = design.factors[j]
             renumbered[j], count = count, count + 1
         columns[k] = renumbered[j]
@@ -201,7 +201,7 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
     part = Design(
         table,
         shifts,
-        lifts,
+        column_means,
         factors[:count],
         columns,
         new_starts,

@@ -15,13 +15,13 @@ from bigpen.solvers.kernels.point import Point
 @compiled
 def take_multipliers(
     coef: np.ndarray,
-    pull: np.ndarray,
+    neg_gradient: np.ndarray,
     weights: np.ndarray,
     pools: np.ndarray,
     lam: float,
     multipliers: np.ndarray,
 ) -> None:
-    """Find for each pool the ν with the smallest worst violation, and subtract it from `pull`.
+    """Find for each pool the ν with the least violation, and subtract it from `neg_gradient`.
 
     The arguments hold the penalized slots only.
     """
@@ -33,8 +33,8 @@ def take_multipliers(
         for g in range(len(pools)):
             pool, threshold = pools[g], lam * weights[g]
             if np.isfinite(threshold):
-                least = pull[g] - threshold * ((-1 if coef[g] < 0 else 1) + level[pool])
-                most = pull[g] + threshold * ((-1 if coef[g] > 0 else 1) + level[pool])
+                least = neg_gradient[g] - threshold * ((-1 if coef[g] < 0 else 1) + level[pool])
+                most = neg_gradient[g] + threshold * ((-1 if coef[g] > 0 else 1) + level[pool])
                 if least > low[pool]:
                     low[pool], low_weight[pool] = least, threshold
                 if most < high[pool]:
@@ -50,7 +50,7 @@ def take_multipliers(
         if moved < 1e-13:
             break
     for g in range(len(pools)):
-        pull[g] -= multipliers[pools[g]]
+        neg_gradient[g] -= multipliers[pools[g]]
 
 
 @internal
@@ -75,7 +75,7 @@ def rebalance(design: Design, coef: np.ndarray, eta: np.ndarray) -> None:
             j = design.columns[slots[pool]]
             coef[slots[pool]] -= sums[pool]
             add(design.table, j, design.shifts[j], -sums[pool], eta)
-            coef[0] -= sums[pool] * design.lifts[j]
+            coef[0] -= sums[pool] * design.column_means[j]
 
 
 @internal
@@ -124,17 +124,19 @@ def choose_pivots(
 
 
 @borrowing
-def pair_step(a: float, b: float, pull: float, curvature: float, on_a: float, on_b: float) -> float:
-    """The d that minimizes ``½ curvature d² − pull d + on_a |a + d| + on_b |b − d|``."""
+def pair_step(
+    a: float, b: float, neg_gradient: float, curvature: float, on_a: float, on_b: float
+) -> float:
+    """The d that minimizes ``½ curvature d² − neg_gradient d + on_a |a + d| + on_b |b − d|``."""
     first, last = min(-a, b), max(-a, b)  # the two kinks
     between = on_a - on_b if -a < b else on_b - on_a  # the penalty's slope there
-    step = (pull + on_a + on_b) / curvature
+    step = (neg_gradient + on_a + on_b) / curvature
     if step < first:
         return step
-    step = (pull - on_a - on_b) / curvature
+    step = (neg_gradient - on_a - on_b) / curvature
     if step > last:
         return step
-    return min(max((pull - between) / curvature, first), last)
+    return min(max((neg_gradient - between) / curvature, first), last)
 
 
 @borrowing
@@ -161,9 +163,9 @@ def drop_pivots(design: Design, pivots: np.ndarray, coef: np.ndarray, gradient: 
 
 
 @compiled
-def shrink_to_zero_sum(
+def prox_zero_sum(
     coef: np.ndarray,
-    pull: np.ndarray,
+    neg_gradient: np.ndarray,
     diagonal: np.ndarray,
     weights: np.ndarray,
     pools: np.ndarray,
@@ -173,12 +175,12 @@ def shrink_to_zero_sum(
     """A proximal gradient step on the penalized slots. Bisection finds each pool's multiplier."""
     low, high, result = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(len(coef))
     for g in range(len(pools)):
-        target = diagonal[g] * coef[g] + pull[g]
+        target = diagonal[g] * coef[g] + neg_gradient[g]
         low[pools[g]], high[pools[g]] = min(low[pools[g]], target), max(high[pools[g]], target)
     for _ in range(60):
         sums = np.zeros(count)
         for g in range(len(pools)):
-            target = diagonal[g] * coef[g] + pull[g] - (low[pools[g]] + high[pools[g]]) / 2
+            target = diagonal[g] * coef[g] + neg_gradient[g] - (low[pools[g]] + high[pools[g]]) / 2
             size = max(abs(target) - lam * weights[g], 0.0) / diagonal[g]
             result[g] = size if target > 0 else -size
             sums[pools[g]] += result[g]

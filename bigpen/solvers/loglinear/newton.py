@@ -92,17 +92,17 @@ class TableSolver:
             log_sum, cells = design.distribution(terms.positions, coef)
             probabilities = np.array(design.device.get(cells))
             moments = design.device.get(design.apply(cells, transpose=True))
-            pull, norms = targets[running] - moments[:, terms.positions], terms.norms(coef)
+            neg_gradient, norms = targets[running] - moments[:, terms.positions], terms.norms(coef)
             penalty = (norms**2 / 2 if self.is_ridge else norms).sum(axis=1)
             objective = log_sum - np.einsum("fk,fk->f", targets[running], coef) + lam * penalty
             if self.is_ridge:
-                pull -= lam * coef
-                violations = terms.norms(pull) / lam
+                neg_gradient -= lam * coef
+                violations = terms.norms(neg_gradient) / lam
             else:
                 units = coef / terms.spread(np.where(norms > 0, norms, 1))
-                violations = (terms.norms(pull / lam - units) - (norms == 0)).clip(0) * allowed[
-                    running
-                ]
+                violations = (terms.norms(neg_gradient / lam - units) - (norms == 0)).clip(
+                    0
+                ) * allowed[running]
             kkt = violations.max(axis=1)
             better = objective <= best.objective[running] + 1e-13 * (1 + abs(log_sum))
             for stored, values in zip(best, (coef, log_sum, objective, kkt), strict=True):
@@ -115,7 +115,7 @@ class TableSolver:
                 goal = max(0.5 * self.tol, min(0.1, 0.1 * kkt[row]) * kkt[row])
                 self._step(
                     trial[running[row]],
-                    pull[row],
+                    neg_gradient[row],
                     chosen,
                     lam,
                     goal,
@@ -137,7 +137,7 @@ class TableSolver:
     def _step(
         self,
         coef: np.ndarray,
-        pull: np.ndarray,
+        neg_gradient: np.ndarray,
         chosen: np.ndarray,
         lam: float,
         goal: float,
@@ -158,7 +158,7 @@ class TableSolver:
             hessian,
             Penalty(starts, lam * (not self.is_ridge), lam * self.is_ridge),
             part,
-            pull[slots],
+            neg_gradient[slots],
             goal,
         )
         coef[slots] = part

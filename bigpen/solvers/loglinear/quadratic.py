@@ -49,22 +49,22 @@ def binary_hessian(moments: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 @compiled
 def minimize(
-    hessian: Hessian, penalty: Penalty, coef: np.ndarray, pull: np.ndarray, goal: float
+    hessian: Hessian, penalty: Penalty, coef: np.ndarray, neg_gradient: np.ndarray, goal: float
 ) -> None:
     """Move `coef` to the model's minimum, within a violation of `goal`.
 
-    `pull` is minus the gradient of the smooth part, and moves along.
+    `neg_gradient` is minus the gradient of the smooth part, and moves along.
     """
     size, starts = len(coef), penalty.starts
     step, product = np.empty(size), np.empty(size)
     lipschitz, products = 1.0 + penalty.ridge, 0
     while products < _MAX_PRODUCTS:
         for _ in range(_PROXIMAL_STEPS):
-            if _worst(penalty, coef, pull) <= goal:
+            if _worst(penalty, coef, neg_gradient) <= goal:
                 return
             for a in range(len(starts) - 1):
                 for slot in range(starts[a], starts[a + 1]):
-                    step[slot] = coef[slot] + pull[slot] / lipschitz
+                    step[slot] = coef[slot] + neg_gradient[slot] / lipschitz
                 kept = max(
                     1 - penalty.lam / lipschitz / (norm(step, starts[a], starts[a + 1]) + 1e-300),
                     0.0,
@@ -75,14 +75,14 @@ def minimize(
             products += 1
             curvature = inner(step, product) / (inner(step, step) + 1e-300)
             if curvature < 1.9 * lipschitz:
-                _move(coef, pull, 1.0, step, product)
+                _move(coef, neg_gradient, 1.0, step, product)
             lipschitz = max(curvature, 0.5 * lipschitz, 1e-12)
-        products += _conjugate_gradients(hessian, penalty, coef, pull, goal)
+        products += _conjugate_gradients(hessian, penalty, coef, neg_gradient, goal)
 
 
 @compiled
 def _conjugate_gradients(
-    hessian: Hessian, penalty: Penalty, coef: np.ndarray, pull: np.ndarray, goal: float
+    hessian: Hessian, penalty: Penalty, coef: np.ndarray, neg_gradient: np.ndarray, goal: float
 ) -> int:
     """A Newton step on the nonzero terms, then a search along it that zeroes those that turn."""
     size, starts, lam = len(coef), penalty.starts, penalty.lam
@@ -93,7 +93,7 @@ def _conjugate_gradients(
             bend[a] = max(lam / length, 1e-300)
             for slot in range(starts[a], starts[a + 1]):
                 unit[slot] = coef[slot] / length
-                gap[slot] = pull[slot] - lam * unit[slot]
+                gap[slot] = neg_gradient[slot] - lam * unit[slot]
     direction, search, product = np.zeros(size), gap.copy(), np.empty(size)
     current, products = inner(gap, gap), 0
     enough = max(0.01 * current, (0.5 * goal * (lam + penalty.ridge)) ** 2)
@@ -137,8 +137,8 @@ def _conjugate_gradients(
                 gain -= lam * change / (length + np.sqrt(max(length**2 + change, 0.0)))
         _times(hessian, penalty.ridge, search, product)
         products += 1
-        if gain + inner(pull, search) - inner(search, product) / 2 > 0:
-            _move(coef, pull, 1.0, search, product)
+        if gain + inner(neg_gradient, search) - inner(search, product) / 2 > 0:
+            _move(coef, neg_gradient, 1.0, search, product)
             break
         share /= 3
     return products
@@ -165,21 +165,22 @@ def _times(hessian: Hessian, ridge: float, vector: np.ndarray, result: np.ndarra
 
 @compiled
 def _move(
-    coef: np.ndarray, pull: np.ndarray, share: float, step: np.ndarray, product: np.ndarray
+    coef: np.ndarray, neg_gradient: np.ndarray, share: float, step: np.ndarray, product: np.ndarray
 ) -> None:
     for slot in range(len(coef)):
         coef[slot] += share * step[slot]
-        pull[slot] -= share * product[slot]
+        neg_gradient[slot] -= share * product[slot]
 
 
 @compiled
-def _worst(penalty: Penalty, coef: np.ndarray, pull: np.ndarray) -> float:
+def _worst(penalty: Penalty, coef: np.ndarray, neg_gradient: np.ndarray) -> float:
     worst, starts = 0.0, penalty.starts
     for a in range(len(starts) - 1):
         if penalty.lam > 0:
             worst = max(
-                worst, violation(coef, pull, starts[a], starts[a + 1], penalty.lam, Mix(0.0, 0.0))
+                worst,
+                violation(coef, neg_gradient, starts[a], starts[a + 1], penalty.lam, Mix(0.0, 0.0)),
             )
         else:
-            worst = max(worst, norm(pull, starts[a], starts[a + 1]) / penalty.ridge)
+            worst = max(worst, norm(neg_gradient, starts[a], starts[a + 1]) / penalty.ridge)
     return worst

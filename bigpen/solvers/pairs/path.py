@@ -48,10 +48,10 @@ class ZeroSumPath(PathSolver):
         gradient = Gradient(problem.scaling, residuals, 1e-12, problem.matrix.device)
         scores = np.ascontiguousarray(problem.matrix.reduce(gradient).T, np.float64)
         zeros, multipliers = np.zeros(scores.shape[1]), np.empty(problem.n_pools)
-        for fit, pull in enumerate(scores):
+        for fit, neg_gradient in enumerate(scores):
             penalties = problem.penalties_of(fit, slice(None))
-            take_multipliers(zeros, pull, penalties, problem.pools, 1.0, multipliers)
-            pull[:] = abs(pull) / penalties
+            take_multipliers(zeros, neg_gradient, penalties, problem.pools, 1.0, multipliers)
+            neg_gradient[:] = abs(neg_gradient) / penalties
         return float(scores[0].max()), scores.max(axis=0).astype(np.float32)
 
     def _screen(

@@ -39,9 +39,13 @@ class SparseGroupPath(PathSolver):
             Gradient(problem.scaling, residuals, 1e-12, problem.matrix.device)
         )
         levels, starts = np.empty((residuals.shape[1], len(groups))), groups.starts.astype(np.int64)
-        for pull, row in zip(products.T, levels, strict=True):
+        for neg_gradient, row in zip(products.T, levels, strict=True):
             entry_levels(
-                pull[groups.members].astype(float), starts, problem.penalties, problem.mix, row
+                neg_gradient[groups.members].astype(float),
+                starts,
+                problem.penalties,
+                problem.mix,
+                row,
             )
         return float(levels[0].max()), levels.max(axis=0).astype(np.float32)
 
