@@ -17,7 +17,7 @@ from benchmarks.workloads import Simulator
 from bigpen.data.group_index import GroupIndex
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.products import Scaling
+from bigpen.engine.passes.products import Scaling
 from bigpen.families.linear import LinearLoss
 from bigpen.solvers.pairs.admm import Admm
 from bigpen.solvers.problem import Problem

@@ -14,7 +14,7 @@ from bigpen.engine.blocks import Block, load_block
 from bigpen.engine.budget import Needs, plan_budget
 from bigpen.engine.chunking import layout_of
 from bigpen.engine.device import Device, choose_device
-from bigpen.engine.moments import Moments, MomentsPass
+from bigpen.engine.passes.moments import Moments, MomentsPass
 from bigpen.engine.reduction import Both, Features, Reduction
 from bigpen.engine.runners import Graph, runner_for
 from bigpen.engine.threads import in_threads, serial_blas

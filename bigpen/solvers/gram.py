@@ -16,7 +16,7 @@ from itertools import pairwise, starmap
 import numpy as np
 import scipy.linalg
 
-from bigpen.engine.gather import Gather, gathered_bytes, standardized
+from bigpen.engine.passes.gather import Gather, gathered_bytes, standardized
 from bigpen.engine.threads import in_threads
 from bigpen.families.base import Loss
 from bigpen.families.linear import LinearLoss

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigpen.data.group_index import union
 from bigpen.data.progress import progress_bar
-from bigpen.engine.sweep import Membership, Scores, Sweep, residual_bytes
+from bigpen.engine.passes.sweep import Membership, Scores, Sweep, residual_bytes
 from bigpen.engine.threads import in_threads
 from bigpen.solvers.gram import GramSolver, suits_gram
 from bigpen.solvers.problem import Problem, Run, Solution, Solved

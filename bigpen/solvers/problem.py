@@ -9,7 +9,7 @@ import numpy as np
 
 from bigpen.data.group_index import GroupIndex, offsets, spans
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.products import Scaling
+from bigpen.engine.passes.products import Scaling
 from bigpen.families.base import Loss
 from bigpen.solvers.kernels.penalty import Mix, nonzero_groups, penalty
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigpen.engine.gather import gathered_bytes
+from bigpen.engine.passes.gather import gathered_bytes
 from bigpen.solvers.problem import Problem
 
 # A working set of this many cells costs about as much to check as one λ costs to solve.

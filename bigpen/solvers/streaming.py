@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from bigpen.engine.products import Gradient, Predictor
+from bigpen.engine.passes.products import Gradient, Predictor
 from bigpen.families.base import Loss
 from bigpen.solvers.kernels.penalty import worst_violation
 from bigpen.solvers.kernels.zero_sum import take_multipliers

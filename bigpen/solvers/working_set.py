@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from bigpen.engine.gather import Gather, Piece
+from bigpen.engine.passes.gather import Gather, Piece
 from bigpen.engine.threads import in_threads
 from bigpen.solvers.driver import Driver
 from bigpen.solvers.kernels.columns import KIND, LENGTH, SPARSE32, Design, describe

@@ -14,8 +14,8 @@ import bigpen as bp
 from bigpen.cli import main
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
+from bigpen.engine.passes.sweep import Sweep
 from bigpen.engine.reduction import Reduction
-from bigpen.engine.sweep import Sweep
 from tests.oracles import assert_agree, penalties, simulate
 
 OPTIONS = {"groups": penalties(3000)["overlap"], "cv": 3, "n_lambdas": 12, "lambda_ratio": 0.3}

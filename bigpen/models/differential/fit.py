@@ -23,9 +23,9 @@ from bigpen.data.labelled import Labelled, as_labelled
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.differential import Census
-from bigpen.engine.moments import Moments
-from bigpen.engine.products import Scaling
+from bigpen.engine.passes.differential import Census
+from bigpen.engine.passes.moments import Moments
+from bigpen.engine.passes.products import Scaling
 from bigpen.engine.threads import serial_blas
 from bigpen.engine.transforms import Log
 from bigpen.models.differential.result import Differential

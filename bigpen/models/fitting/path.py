@@ -9,8 +9,8 @@ import xarray as xr
 from bigpen.data.errors import InputError
 from bigpen.data.group_index import GroupIndex, union
 from bigpen.engine.budget import Needs
-from bigpen.engine.moments import Moments
-from bigpen.engine.sweep import residual_bytes
+from bigpen.engine.passes.moments import Moments
+from bigpen.engine.passes.sweep import residual_bytes
 from bigpen.engine.threads import local_threads
 from bigpen.models.fitting.build_result import Trace, Unpenalized, path_dataset, predictor_dataset
 from bigpen.models.fitting.checkpoint import Checkpoint

@@ -7,8 +7,8 @@ from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.labelled import Labelled
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.gather import gather_dense
-from bigpen.engine.moments import InfiniteCell, Moments
+from bigpen.engine.passes.gather import gather_dense
+from bigpen.engine.passes.moments import InfiniteCell, Moments
 from bigpen.engine.reduction import Reduction
 
 _REPLACEMENTS = {

@@ -14,7 +14,7 @@ from bigpen.data.options import format_bytes, memory_budget
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.tally import Cells, Levels
+from bigpen.engine.passes.tally import Cells, Levels
 from bigpen.io.api import read
 from bigpen.io.folders import Location
 from bigpen.io.text.tables import read_table

@@ -20,8 +20,8 @@ from bigpen.data.groups import Groups, resolve_groups, resolve_weights
 from bigpen.data.labelled import as_labelled
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.gather import gather_dense
-from bigpen.engine.products import Scaling
+from bigpen.engine.passes.gather import gather_dense
+from bigpen.engine.passes.products import Scaling
 from bigpen.engine.threads import serial_blas
 from bigpen.engine.transforms import Log
 from bigpen.models.fitting.build_result import Unpenalized

@@ -8,8 +8,8 @@ import numpy as np
 from bigpen.data.errors import InputError, check_choice, check_number
 from bigpen.data.groups import Groups, resolve_groups, resolve_weights
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.gather import gather_dense
-from bigpen.engine.products import Scaling
+from bigpen.engine.passes.gather import gather_dense
+from bigpen.engine.passes.products import Scaling
 from bigpen.families.base import Loss
 from bigpen.models.fitting.build_result import Unpenalized
 from bigpen.models.fitting.path import path_needs

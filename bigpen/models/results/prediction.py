@@ -12,7 +12,7 @@ from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.products import Predictor, Scaling
+from bigpen.engine.passes.products import Predictor, Scaling
 from bigpen.engine.transforms import Log
 from bigpen.models.inputs.covariates import covariate_columns, encode
 from bigpen.models.inputs.matrix_checks import checked_moments

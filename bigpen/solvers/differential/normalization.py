@@ -6,8 +6,8 @@ import numpy as np
 from scipy import stats
 
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.differential import WeightedSums
-from bigpen.engine.products import Gradient, Predictor, Scaling
+from bigpen.engine.passes.differential import WeightedSums
+from bigpen.engine.passes.products import Gradient, Predictor, Scaling
 from bigpen.solvers.differential.moderation import moderated, precision_table, shrunk
 
 

@@ -13,9 +13,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from bigpen.data.group_index import union
-from bigpen.engine.gather import gather_dense
-from bigpen.engine.products import Gradient, Predictor
-from bigpen.engine.second_moments import SampleGram
+from bigpen.engine.passes.gather import gather_dense
+from bigpen.engine.passes.products import Gradient, Predictor
+from bigpen.engine.passes.second_moments import SampleGram
 from bigpen.solvers.pairs.path import ZeroSumPath
 from bigpen.solvers.problem import Problem
 from bigpen.solvers.screening import VIOLATOR

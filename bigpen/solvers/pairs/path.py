@@ -6,10 +6,10 @@ import numpy as np
 from scipy import stats
 
 from bigpen.data.group_index import union
-from bigpen.engine.products import Gradient
+from bigpen.engine.passes.products import Gradient
+from bigpen.engine.passes.second_moments import Sums
+from bigpen.engine.passes.sweep import Scores, Sweep
 from bigpen.engine.reduction import Features
-from bigpen.engine.second_moments import Sums
-from bigpen.engine.sweep import Scores, Sweep
 from bigpen.solvers.kernels.zero_sum import take_multipliers
 from bigpen.solvers.path import PathSolver
 from bigpen.solvers.problem import Problem

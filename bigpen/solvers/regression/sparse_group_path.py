@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.engine.products import Gradient
-from bigpen.engine.sweep import Scores, Sweep
+from bigpen.engine.passes.products import Gradient
+from bigpen.engine.passes.sweep import Scores, Sweep
 from bigpen.solvers.kernels.penalty import entry_levels
 from bigpen.solvers.path import PathSolver
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.engine import host_kernels
 from bigpen.engine.blocks import Block
 from bigpen.engine.device import Device
-from bigpen.engine.moments import Moments
+from bigpen.engine.passes import host_kernels
+from bigpen.engine.passes.moments import Moments
 from bigpen.engine.reduction import Features, Reduction
 
 # Rounding error of a product, in units of eps × the sum of its terms' magnitudes. Errors of

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.engine import host_kernels
 from bigpen.engine.blocks import Block
+from bigpen.engine.passes import host_kernels
 from bigpen.engine.reduction import Features, Reduction
 
 # A feature whose standard deviation is below this share of its mean holds only rounding noise.

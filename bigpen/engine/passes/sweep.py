@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from bigpen.data.group_index import GroupIndex, union
 from bigpen.data.jit import compiled
 from bigpen.engine.device import Device
-from bigpen.engine.products import Gradient, Scaling
+from bigpen.engine.passes.products import Gradient, Scaling
 from bigpen.engine.reduction import Features
 
 

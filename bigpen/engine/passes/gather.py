@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from bigpen.data.lazy import MISSING_INT8
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.blocks import Block, float_type
-from bigpen.engine.moments import Moments
-from bigpen.engine.products import Scaling
+from bigpen.engine.passes.moments import Moments
+from bigpen.engine.passes.products import Scaling
 from bigpen.engine.reduction import Features, Reduction
 
 Piece = tuple[np.ndarray, Any]  # feature positions, and their (features, samples) values

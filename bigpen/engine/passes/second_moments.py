@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from bigpen.engine.blocks import Block
-from bigpen.engine.moments import Moments
-from bigpen.engine.products import filled
+from bigpen.engine.passes.moments import Moments
+from bigpen.engine.passes.products import filled
 from bigpen.engine.reduction import Features, Reduction
 
 

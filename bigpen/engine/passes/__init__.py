@@ -1,0 +1,1 @@
+"""The reductions: each is one pass over the blocks of the matrix."""
