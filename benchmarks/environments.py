@@ -5,8 +5,9 @@ import sys
 import venv
 from pathlib import Path
 
+ROOT = Path(__file__).resolve().parents[1]
 REQUIREMENTS = {
-    "adelie": ["adelie", "numpy<2"],
+    "adelie": ["adelie", "numpy<2", "bed-reader", "pandas"],
     "skglm": ["skglm"],
     "dask_glm": ["dask-glm"],
     "classo": ["c-lasso", "numpy<2", "pandas", "matplotlib"],
@@ -15,13 +16,21 @@ REQUIREMENTS = {
 
 def python_for(name: str) -> str:
     """The interpreter that has a peer. It is installed beside the checkout's own on first use."""
-    if name not in REQUIREMENTS:
-        return sys.executable
-    folder = Path(__file__).parents[1] / f".venv-{name}"
+    return _environment(name, REQUIREMENTS[name]) if name in REQUIREMENTS else sys.executable
+
+
+def python_at(commit: str) -> str:
+    """The interpreter that has bigpen as it was at a commit of this repository."""
+    source = f"bigpen[plink] @ git+{ROOT.as_uri()}@{commit}"
+    return _environment(commit, [source])
+
+
+def _environment(name: str, requirements: list[str]) -> str:
+    folder = ROOT / f".venv-{name}"
     python = folder / "bin" / "python"
     if not (folder / "ready").exists():
         print(f"Installing {name} in {folder.name}", file=sys.stderr)
         venv.create(folder, with_pip=True, clear=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", *REQUIREMENTS[name]], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", *requirements], check=True)
         (folder / "ready").touch()
     return str(python)

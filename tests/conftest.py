@@ -1,3 +1,4 @@
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -60,3 +61,19 @@ def cluster(two_workers):
         return client
 
     return connect
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Call it in a ``with`` statement to have small problems packed, screened and solved by Gram."""
+
+    @contextmanager
+    def patched():
+        with monkeypatch.context() as patch:
+            patch.setattr("bigpen.models.regression.group_problem._PACKED_CELLS", 0)
+            patch.setattr("bigpen.solvers.gram.solver._LEAST_SAMPLES", 0)
+            patch.setattr("bigpen.solvers.gram.solver._LEAST_CELLS", 0)
+            patch.setattr("bigpen.solvers.screening._LEAST_SPARE", 2)
+            yield
+
+    return patched

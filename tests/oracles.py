@@ -198,3 +198,35 @@ def assert_agree(first, second, X, tolerance=1e-5):
         assert np.abs(links[0] - links[1]).max() < tolerance
     if "cv_mean" in first.path:
         np.testing.assert_allclose(first.path.cv_mean, second.path.cv_mean, rtol=1e-6)
+
+
+def genotypes(n, p, seed=0, missing=0.01):
+    """Floats 0, 1, 2 and NaN. Runs of five variants are linked, and some alleles are rare."""
+    rng = np.random.default_rng(seed)
+    shared = np.repeat(rng.standard_normal((2, n, -(-p // 5))), 5, axis=2)[:, :, :p]
+    liability = shared + rng.uniform(0.05, 0.8, p) * rng.standard_normal((2, n, p))
+    calls = (liability > rng.uniform(-1, 2.3, p)).sum(axis=0).astype(float)
+    calls[rng.random((n, p)) < missing] = np.nan
+    return calls
+
+
+def polygenic(family, n, p, seed=0, extras=False):
+    """A case on imputed genotypes, and the genotypes with their missing calls."""
+    case, calls = simulate(family, n, 4, seed, extras), genotypes(n, p, seed)
+    signal = case.scaled()[:, :4]
+    # Sort some variants by the features that made the outcome, so that they predict it.
+    for k, j in enumerate(range(0, p, max(1, p // 12))):
+        noisy = signal[:, k % 4] + np.random.default_rng(k).standard_normal(n)
+        calls[np.argsort(noisy), j] = np.sort(calls[:, j])
+    present = ~np.isnan(calls)
+    means = case.w @ np.nan_to_num(calls) / (case.w @ present)
+    case.X = np.where(present, calls, means)
+    return case, calls
+
+
+def write_bed(path, calls):
+    """By bed-reader, which shares no code with the packed reader."""
+    from bed_reader import to_bed
+
+    to_bed(path, calls)
+    return bp.read(path)

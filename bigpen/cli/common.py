@@ -12,6 +12,7 @@ import click
 from bigpen.data.errors import InputError, alternatives, counted, examples
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray as xr
 
 Command = Callable[..., Any]
@@ -154,10 +155,17 @@ def with_options(command: Command, *options: Callable[[Command], Command]) -> Co
 
 def select_samples(matrix: "xr.DataArray", conditions: tuple[str, ...]) -> "xr.DataArray":
     """Apply ``COLUMN=VALUE`` and ``COLUMN!=VALUE``."""
-    import numpy as np
-
     if not conditions:
         return matrix
+    keep = meeting(matrix, conditions, "--where")
+    logger.info("--where keeps %s of %s", f"{keep.sum():,}", counted(len(keep), "sample"))
+    return matrix.isel(sample=keep.nonzero()[0])
+
+
+def meeting(matrix: "xr.DataArray", conditions: tuple[str, ...], option: str) -> "np.ndarray":
+    """The mask of the samples that meet the conditions of an option."""
+    import numpy as np
+
     columns = [name for name, coord in matrix.coords.items() if coord.dims == ("sample",)]
     keep = np.ones(matrix.sizes["sample"], bool)
     allowed: dict[str, np.ndarray] = {}
@@ -165,7 +173,7 @@ def select_samples(matrix: "xr.DataArray", conditions: tuple[str, ...]) -> "xr.D
         left, equals, value = condition.partition("=")
         column = left.removesuffix("!").strip()
         if not equals:
-            raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}.")
+            raise InputError(f"{option} takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}.")
         if column not in columns:
             raise InputError(f"No sample column is {column!r}. {alternatives(column, columns)}")
         hits = _equal(matrix[column].values, value.strip(), column)
@@ -176,8 +184,7 @@ def select_samples(matrix: "xr.DataArray", conditions: tuple[str, ...]) -> "xr.D
     keep = np.logical_and.reduce([keep, *allowed.values()])
     if not keep.any():
         raise InputError(f"No sample meets all of {examples(conditions)}.")
-    logger.info("--where keeps %s of %s", f"{keep.sum():,}", counted(len(keep), "sample"))
-    return matrix.isel(sample=np.flatnonzero(keep))
+    return keep
 
 
 def _equal(values: Any, value: str, column: str) -> Any:

@@ -1,13 +1,19 @@
 """``bigpen pairs``."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.gene_sets import feature_options, read_group_option
-from bigpen.cli.path_options import ListCommand, outcome_options, path_options, result_output
+from bigpen.cli.common import matrix_options
+from bigpen.cli.gene_sets import feature_options
+from bigpen.cli.path_options import (
+    ListCommand,
+    fit_features,
+    outcome_options,
+    path_options,
+    result_output,
+    selection_options,
+)
 from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
@@ -25,21 +31,12 @@ if TYPE_CHECKING:
 )
 @feature_options
 @path_options
+@selection_options
 @click.option("--solver", type=click.Choice(["auto", "admm"]), default="auto", show_default=True)
 @running_options
 @result_output
-def pairs(
-    matrix: MatrixInput,
-    outcome: Callable[..., Any],
-    groups: str | None,
-    group_columns: tuple[str, str] | None,
-    path: dict[str, Any],
-    **keywords: Any,
-) -> "Result":
+def pairs(**options: Any) -> "Result":
     """Find log-ratios of genes that predict an outcome. Pairs stay within any --groups."""
     from bigpen.models.pairs.fit import gene_pairs
 
-    X = matrix.read()
-    return gene_pairs(
-        X, outcome(X), groups=read_group_option(X, groups, group_columns), **path, **keywords
-    )
+    return fit_features(gene_pairs, **options)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bigpen.cli.common import Command, with_options
+from bigpen.cli.common import Command, MatrixInput, meeting, with_options
+from bigpen.cli.gene_sets import read_group_option
 from bigpen.data.errors import InputError, recorded_warnings
 
 if TYPE_CHECKING:
@@ -130,6 +131,47 @@ def path_options(command: Command) -> Command:
         click.option("--tol", type=float, help="Bound on the certificate.  [default: 0.001]"),
         click.option("--seed", type=int, help="Seed of all random draws.  [default: 0]"),
     )
+
+
+def selection_options(command: Command) -> Command:
+    """The further options of the commands that `fit_features` serves."""
+    return with_options(
+        command,
+        click.option(
+            "--validation",
+            metavar="COLUMN=VALUE",
+            help="These samples choose λ and are not fitted. It takes the place of --cv.",
+        ),
+        click.option(
+            "--early-stop/--no-early-stop",
+            default=None,
+            help="End the path once the held-out score has clearly turned.  [default: from 2,000 "
+            "samples up, unless the λ values are set]",
+        ),
+    )
+
+
+def fit_features(
+    method: Callable[..., "Result"],
+    matrix: MatrixInput,
+    outcome: Callable[["xr.DataArray"], "Outcome"],
+    groups: str | None,
+    group_columns: tuple[str, str] | None,
+    validation: str | None,
+    early_stop: bool | None,
+    path: dict[str, object],
+    **keywords: object,
+) -> "Result":
+    """Read the files, and call `regress` or `gene_pairs` with a command's options."""
+    if validation is not None and path.get("cv") is not None:
+        raise click.UsageError("Give --validation or --cv, not both.")
+    X = matrix.read()
+    if validation is not None:
+        keywords["validation"] = meeting(X, (validation,), "--validation")
+    if early_stop is not None:
+        keywords["early_stop"] = early_stop
+    groups_read = read_group_option(X, groups, group_columns)
+    return method(X, outcome(X), groups=groups_read, **path, **keywords)
 
 
 def result_output(command: Callable[..., "Result"]) -> Command:

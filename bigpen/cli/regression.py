@@ -1,13 +1,19 @@
 """``bigpen regress``."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.gene_sets import feature_options, read_group_option
-from bigpen.cli.path_options import ListCommand, outcome_options, path_options, result_output
+from bigpen.cli.common import matrix_options
+from bigpen.cli.gene_sets import feature_options
+from bigpen.cli.path_options import (
+    ListCommand,
+    fit_features,
+    outcome_options,
+    path_options,
+    result_output,
+    selection_options,
+)
 from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
@@ -38,27 +44,18 @@ if TYPE_CHECKING:
 )
 @click.option("--max-features", type=int, help="End the path before more are selected.")
 @path_options
+@selection_options
 @click.option(
     "--solver",
     type=click.Choice(["auto", "proximal"]),
     default="auto",
     show_default=True,
-    help="proximal streams every iteration; auto does so only when it must.",
+    help="proximal is the paper's algorithm, which reads the matrix in every iteration.",
 )
 @running_options
 @result_output
-def regress(
-    matrix: MatrixInput,
-    outcome: Callable[..., Any],
-    groups: str | None,
-    group_columns: tuple[str, str] | None,
-    path: dict[str, Any],
-    **keywords: Any,
-) -> "Result":
+def regress(**options: Any) -> "Result":
     """Fit a cross-validated lasso or (overlapping) group lasso to MATRIX."""
     from bigpen.models.regression.fit import regress
 
-    X = matrix.read()
-    return regress(
-        X, outcome(X), groups=read_group_option(X, groups, group_columns), **path, **keywords
-    )
+    return fit_features(regress, **options)

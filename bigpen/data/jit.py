@@ -88,6 +88,11 @@ def _cache_for(function: Callable[..., object]) -> Iterator[bool]:
             numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
 
 
+@internal
+def keep_alive(array: object) -> None:
+    """numba frees an array after its last use, and a use of its address does not count."""
+
+
 class _Announcer(event.Listener):
     """Says once in each process that kernels are being compiled, and where they go."""
 

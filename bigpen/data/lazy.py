@@ -7,13 +7,16 @@ file (which it reads itself, raw and only where needed) from anything computed f
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task
 from dask.tokenize import tokenize
+
+if TYPE_CHECKING:
+    from bigpen.data.hard_calls import HardCalls
 
 MISSING_INT8 = -128
 _BLOCK_BYTES = 32_000_000
@@ -46,6 +49,14 @@ class ColumnSource(Protocol):
 
         Beside its result it holds only a few chunks at a time.
         """
+
+
+@runtime_checkable
+class PackedSource(Protocol):
+    """A `ColumnSource` whose file holds hard calls at two bits."""
+
+    def read_packed(self, features: np.ndarray, samples: np.ndarray | None) -> "HardCalls":
+        """Some features (increasing, distinct) of some samples, without unpacking them."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +101,14 @@ class Selection:
             distinct, order = np.unique(positions, return_inverse=True)
             values = self.source.read(distinct).T[order].T
         return values if self.samples is None else values.T.take(self.samples, axis=1).T
+
+    def packed(self) -> "HardCalls":
+        """What `raw` gives, from a `PackedSource`."""
+        assert isinstance(self.source, PackedSource)
+        distinct, order = np.unique(self.positions(), return_inverse=True)
+        calls = self.source.read_packed(distinct, self.samples)
+        is_in_order = np.array_equal(order, np.arange(len(distinct)))
+        return calls if is_in_order else replace(calls, codes=calls.codes[order])
 
     def decoded(self) -> np.ndarray:
         values = self.raw()

@@ -1,13 +1,23 @@
 """Progress bars, shown only on long work and only where a person is watching."""
 
+import logging
 import sys
+import time
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Self
 
 from bigpen.data.options import OPTIONS
 
+if TYPE_CHECKING:
+    from tqdm import tqdm as Bar
 
-def progress_bar(description: str, total: int | None, unit: str) -> Any:
+logger = logging.getLogger("bigpen")
+
+# Where there is no bar, as in the log of a batch job, a line is logged at most this often.
+_LINE_SECONDS = 5.0
+
+
+def progress_bar(description: str, total: int | None, unit: str) -> "Bar":
     """A tqdm bar to use in a ``with`` block. It appears after a second of work."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
@@ -23,3 +33,33 @@ def progress_bar(description: str, total: int | None, unit: str) -> Any:
         leave=False,
         disable=not (OPTIONS.progress and watched),
     )
+
+
+class Progress:
+    """A bar with a line of text beside it. Without a terminal, the line goes to the log."""
+
+    def __init__(self, description: str, total: int, done: int, unit: str) -> None:
+        self._bar = progress_bar(description, total, unit)
+        self._bar.update(done)
+        self._description, self._logged_at = description, time.monotonic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+
+    def advance(self, steps: int) -> None:
+        self._bar.update(steps)
+
+    def show(self, total: int, line: str | None) -> None:
+        """The total may change as the work goes on."""
+        self._bar.total = max(total, self._bar.n)
+        if line is None or not OPTIONS.progress:
+            return
+        if not self._bar.disable:
+            self._bar.set_postfix_str(line, refresh=False)
+            self._bar.update(0)
+        elif time.monotonic() - self._logged_at >= _LINE_SECONDS:
+            logger.info("%s: %s", self._description, line)
+            self._logged_at = time.monotonic()

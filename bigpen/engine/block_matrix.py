@@ -2,13 +2,15 @@
 
 import logging
 import uuid
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
+from bigpen.data.hard_calls import row_bytes
 from bigpen.data.options import memory_budget
 from bigpen.engine.blocks import Block, load_block
 from bigpen.engine.budget import Needs, plan_budget
@@ -17,10 +19,16 @@ from bigpen.engine.device import Device, choose_device
 from bigpen.engine.passes.moments import Moments, MomentsPass
 from bigpen.engine.reduction import Both, Features, Reduction
 from bigpen.engine.runners import Graph, runner_for
+from bigpen.engine.tasks import run_tasks
 from bigpen.engine.threads import in_threads, serial_blas
 from bigpen.engine.transforms import Log
 
 logger = logging.getLogger("bigpen")
+
+H = TypeVar("H")
+S = TypeVar("S")
+P = TypeVar("P")
+R = TypeVar("R")
 
 # More data than this is not sent through the scheduler with every graph.
 _LARGE_GRAPH = 8_000_000
@@ -36,11 +44,12 @@ _Job = tuple[int, np.ndarray | None, Features]
 class _Loader:
     device: Device
     transform: Log | None
+    packs: bool
 
     def __call__(
         self, source: Any, features: np.ndarray | None, samples: np.ndarray | None
     ) -> Block:
-        block = load_block(source, features, samples, self.device)
+        block = load_block(source, features, samples, self.device, self.packs)
         is_done = self.transform is None or isinstance(source, Block)
         return block if is_done else self.transform(block)  # type: ignore[misc]
 
@@ -49,7 +58,8 @@ class Matrix:
     """A (sample, feature) array of any kind, cut into blocks within the memory budget.
 
     `samples` and `features` are the increasing positions to use, or None for all. `keep=False`
-    is for a single pass, which gains nothing from holding blocks.
+    is for a single pass, which gains nothing from holding blocks. `packs` keeps hard calls at two
+    bits, for a method whose passes gain from that.
     """
 
     def __init__(
@@ -60,6 +70,7 @@ class Matrix:
         features: np.ndarray | None = None,
         transform: Log | None = None,
         keep: bool = True,
+        packs: bool = False,
     ) -> None:
         self.layout = layout = layout_of(array, samples, features)
         self.shape, self.passes = layout.shape, 0.0
@@ -73,7 +84,7 @@ class Matrix:
         self.device = choose_device(runner.on_workers)
         self.transform, self._may_keep = transform, keep
         self.dtype = layout.dtype if transform is None else np.dtype(np.float64)  # of the blocks
-        self._load = _Loader(self.device, transform)
+        self._load = _Loader(self.device, transform, packs and layout.try_packing())
         growth = 1 if transform is None else 2 * 8 // layout.dtype.itemsize
         self.budget = plan_budget(
             needs,
@@ -97,7 +108,8 @@ class Matrix:
         """Make the first pass, and keep the blocks that fit for later ones."""
         n, bounds = self.shape[0], self.layout.feature_bounds
         widths = np.diff(bounds)
-        dense = widths * n * self.dtype.itemsize
+        packed = widths * row_bytes(n)
+        dense = packed if self.layout.reads_packed else widths * n * self.dtype.itemsize
         stays = self.layout.in_memory and (self.device.name == "cpu" or self.layout.on_gpu)
         stays &= self.transform is None
         if not stays:
@@ -107,17 +119,17 @@ class Matrix:
         else:
             moments, result = self.reduce(Both(MomentsPass(weights), extra))
             moments = replace(moments, extra=result)
-        # Blocks that turned out to be sparse leave room for more.
+        # Blocks that turned out to be sparse or packed leave room for more.
         entries = np.add.reduceat(moments.entries, bounds[:-1], dtype=np.int64)
-        sparse = entries < widths * n
-        self._keep(np.where(sparse, 12 * entries, dense), sparse | (not stays))
+        is_sparse, is_packed = entries < widths * n, moments.is_packed[bounds[:-1]]
+        sizes = np.select([is_sparse, is_packed], [12 * entries, packed], dense)
+        self._keep(sizes, is_sparse | is_packed | (not stays))
         return moments
 
     def reduce(self, reduction: Reduction, features: np.ndarray | None = None) -> Any:
         """Run one pass, over all features or over increasing, distinct ones."""
         jobs = self._jobs(features)
-        unread = [job for job in jobs if job[0] not in self._kept or self.layout.in_memory]
-        self.passes += sum(self.layout.cost(column, wanted) for column, wanted, _ in unread)
+        unread = self._count(jobs)
         if self._runner.is_local and (self.layout.in_memory or not unread):
             with serial_blas():
                 results = in_threads(
@@ -125,6 +137,43 @@ class Matrix:
                 )
                 return reduction.close(reduce(reduction.combine, results))
         return self._runner.run(lambda shared: self._build(shared, jobs), reduction)
+
+    def reduce_on_workers(self, reduction: Reduction, features: np.ndarray) -> object:
+        """`reduce`, but the result stays on the cluster, where `spread` can use it.
+
+        The reduction is part of the graph, so that a lost result can be computed again.
+        """
+        jobs = self._jobs(features)
+        self._count(jobs)
+        name = f"bigpen-reduction-{uuid.uuid4().hex}"
+        graph, key = self._build(TaskRef(name), jobs)
+        return self._runner.keep(graph | {name: DataNode(name, reduction)}, [key])[0]
+
+    def spread(
+        self, function: Callable[[H, S, P], R], held: H, shared: S, parts: Sequence[P]
+    ) -> list[R]:
+        """Call the function for each part, in tasks that get a result of `reduce_on_workers`."""
+        return run_tasks(self._runner, function, shared, parts, held)
+
+    @property
+    def on_cluster(self) -> bool:
+        return not self._runner.is_local
+
+    @property
+    def tasks_at_once(self) -> int:
+        return self._runner.count_workers() * self.budget.threads
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether passes find every block in memory."""
+        return self.layout.in_memory or len(self._kept) == len(self.layout.feature_bounds) - 1
+
+    def room_on_workers(self) -> int:
+        """Bytes that each worker, or the device, has left beside its kept blocks."""
+        on_device = min(self._runner.on_workers(self.device.free_bytes)) / 2
+        if not self.on_cluster:
+            return int(self.working_room() if on_device == np.inf else on_device)
+        return int(min(on_device, (self.budget.kept - self._kept_bytes) / self._runner.workers))
 
     def working_room(self) -> int:
         """Bytes for a solver in this process, which include those that no kept block has taken."""
@@ -134,6 +183,12 @@ class Matrix:
     def release(self) -> None:
         """Let go of the kept blocks."""
         self._kept, self._kept_bytes = {}, 0
+
+    def _count(self, jobs: list[_Job]) -> list[_Job]:
+        """Add to the passes, and return the jobs that have to read their blocks."""
+        unread = [job for job in jobs if job[0] not in self._kept or self.layout.in_memory]
+        self.passes += sum(self.layout.cost(column, wanted) for column, wanted, _ in unread)
+        return unread
 
     def _jobs(self, features: np.ndarray | None) -> list[_Job]:
         bounds = self.layout.feature_bounds

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from bigpen.data.lazy import MISSING_INT8, Selection
+from bigpen.data.arrays import Array
+from bigpen.data.hard_calls import MISSING_CODE, HardCalls, pack, unpack
+from bigpen.data.lazy import MISSING_INT8, PackedSource, Selection
 from bigpen.engine.device import CudaDevice, Device, is_cuda
 
 # Below this share of nonzero cells, a sparse product with many residuals beats BLAS.
@@ -44,19 +46,20 @@ class Block:
 
     def slabs(self, least: int = 1) -> Iterator[tuple[slice, Any]]:
         """Runs of a dense block's features, small enough to cast cheaply."""
-        return ((part, self.values[part, :]) for part in self._runs(least))
+        return ((part, self._cells(part)) for part in self._runs(least))
 
     def dense_slabs(self, fill: float = 0.0) -> Iterator[tuple[slice, Any]]:
         """Runs of features as float64, with `fill` for missing cells. Do not change them."""
         xp = self.device.xp
         for part in self._runs(1):
-            cells = (
-                self.take(np.arange(part.start, part.stop)).dense()
-                if self.is_sparse
-                else self.values[part, :]
-            )
+            cells = self._cells(part)
             x, absent = xp.astype(cells, xp.float64, copy=False), self.missing(cells)
             yield part, xp.where(absent, xp.full_like(x, fill), x) if bool(xp.any(absent)) else x
+
+    def _cells(self, part: slice) -> Array:
+        if self.is_sparse:
+            return self.take(np.arange(part.start, part.stop)).dense()
+        return self.values[part, :]
 
     def _runs(self, least: int) -> list[slice]:
         (count, n), device = self.values.shape, self.device
@@ -78,20 +81,58 @@ class Block:
         return self.device.csr(data, self.values.indices, self.values.indptr, self.values.shape)
 
 
+@dataclass(frozen=True)
+class PackedBlock(Block):
+    """Hard calls at two bits. To code that does not know them, they look like masked int8."""
+
+    values: HardCalls  # type: ignore[assignment]
+
+    def __sizeof__(self) -> int:
+        return self.values.codes.size
+
+    def take(self, features: np.ndarray) -> "PackedBlock":
+        codes = self.device.xp.take(self.values.codes, self.device.put(features), axis=0)
+        return PackedBlock(HardCalls(codes, self.values.n), True, self.device)
+
+    def dense(self) -> Array:
+        return self._cells(slice(None))
+
+    def _cells(self, part: slice) -> Array:
+        codes, xp = self.values.codes[part, :], self.device.xp
+        if isinstance(codes, np.ndarray):
+            return np.ascontiguousarray(unpack(codes, self.values.n))
+        cells = xp.astype(sample_codes(codes, self.values.n, self.device), xp.int8)
+        return xp.where(cells == MISSING_CODE, xp.full_like(cells, MISSING_INT8), cells)
+
+
+def sample_codes(codes: Array, n: int, device: Device) -> Array:
+    """Rows of packed bytes with a byte for each sample, by array operations alone."""
+    shifts = device.put(np.arange(0, 8, 2, dtype=np.uint8))
+    quads = (codes[:, :, None] >> shifts) & 3
+    return device.xp.reshape(quads, (codes.shape[0], 4 * codes.shape[1]))[:, :n]
+
+
 def load_block(
-    source: Any, features: np.ndarray | None, samples: np.ndarray | None, device: Device
+    source: Any,
+    features: np.ndarray | None,
+    samples: np.ndarray | None,
+    device: Device,
+    packs: bool = False,
 ) -> Block:
     """Some features (None is all) of a kept block, a file's selection or a chunk.
 
-    Selections and chunks have samples in rows. `samples` picks rows of a chunk.
+    Selections and chunks have samples in rows. `samples` picks rows of a chunk. With `packs`,
+    hard calls become a `PackedBlock`.
     """
     if isinstance(source, Block):
         return source if features is None else source.take(features)
     masked = False
     if isinstance(source, Selection):
         masked = source.source.masked
-        source = (source if features is None else source.take(1, features)).raw()
-        features = None
+        selection = source if features is None else source.take(1, features)
+        if packs and isinstance(selection.source, PackedSource):
+            return _packed_block(selection.packed(), device)
+        source, features = selection.raw(), None
     source = from_pydata(source)
     if isinstance(source, np.ma.MaskedArray):
         source = np.ma.filled(source.astype(float_type(source.dtype)), np.nan)
@@ -111,6 +152,8 @@ def load_block(
             values = values.copy()
             values.sum_duplicates()
         return Block(device.put_sparse(values), False, device)
+    if packs and (calls := pack(values, masked)) is not None:
+        return _packed_block(calls, device)
     if isinstance(values, np.ndarray) and _mostly_zero(values):
         return Block(device.put_sparse(_compressed(values, masked)), False, device)
     if values.dtype == bool:
@@ -118,6 +161,10 @@ def load_block(
     elif values.dtype.kind == "f" or not values.dtype.isnative:
         values = values.astype(float_type(values.dtype), copy=False)
     return Block(device.put(values), masked, device)
+
+
+def _packed_block(calls: HardCalls, device: Device) -> PackedBlock:
+    return PackedBlock(HardCalls(device.put(calls.codes), calls.n), True, device)
 
 
 def from_pydata(array: Any) -> Any:

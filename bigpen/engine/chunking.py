@@ -10,13 +10,16 @@ from dask.sizeof import sizeof
 from dask.task_spec import DataNode, TaskRef
 
 from bigpen.data.group_index import offsets
-from bigpen.data.lazy import Selection, selection_of
-from bigpen.engine.blocks import from_pydata
-from bigpen.engine.device import is_cuda
+from bigpen.data.hard_calls import pack
+from bigpen.data.lazy import PackedSource, Selection, selection_of
+from bigpen.engine.blocks import from_pydata, load_block
+from bigpen.engine.device import Device, is_cuda
 from bigpen.io.store.completeness import check_complete
 
 # A wider block's product with all residuals would fall out of the cache.
 MAX_WIDTH = 4096
+# The features that show whether a matrix of int8 holds genotypes.
+_PROBED = 64
 
 
 class Layout:
@@ -24,6 +27,7 @@ class Layout:
 
     in_memory = False
     on_gpu = False
+    reads_packed = False  # whether hard calls come from the file at two bits
     dtype: np.dtype  # at rest
     shape: tuple[int, int]
     sample_bounds: np.ndarray
@@ -32,6 +36,10 @@ class Layout:
     def least_block_bytes(self) -> int:
         """The size of the smallest blocks that can be read."""
         return self.shape[0] * self.dtype.itemsize
+
+    def try_packing(self) -> bool:
+        """Whether blocks should be packed, since the matrix seems to hold dense hard calls."""
+        return False
 
     def cut(self, block_bytes: int) -> None:
         """Choose the bounds, if the input has not already fixed them."""
@@ -76,6 +84,11 @@ class MemoryLayout(Layout):
         self._samples, self.dtype, self.on_gpu = samples, array.dtype, is_cuda(array)
         self.shape = (array.shape[0] if samples is None else len(samples), array.shape[1])
 
+    def try_packing(self) -> bool:
+        if type(self._array) is not np.ndarray or self.dtype != np.int8:
+            return False
+        return _are_hard_calls(self._array[:, :: max(1, self.shape[1] // _PROBED)])
+
     def cut(self, block_bytes: int) -> None:
         super().cut(block_bytes)
         count = len(self.feature_bounds) - 1  # of equal width, so that threads end together
@@ -105,7 +118,17 @@ class FileLayout(Layout):
 
     def least_block_bytes(self) -> int:
         source = self._selection.source
-        return source.shape[0] * source.chunk_width * self.dtype.itemsize
+        cells = source.shape[0] * source.chunk_width
+        if self.reads_packed:
+            return cells // 2 + 16  # the file's bytes, and those of the selected samples
+        return cells * self.dtype.itemsize
+
+    def try_packing(self) -> bool:
+        self.reads_packed = isinstance(self._selection.source, PackedSource)
+        if self.reads_packed or self.dtype != np.int8:
+            return self.reads_packed
+        middle = self.shape[1] // 2
+        return _are_hard_calls(self._selection.take(1, slice(middle, middle + _PROBED)))
 
     def cut(self, block_bytes: int) -> None:
         width = self._selection.source.chunk_width
@@ -175,6 +198,12 @@ class GraphLayout(Layout):
 
     def cost(self, column: int, features: np.ndarray | None) -> float:
         return super().cost(column, None)
+
+
+def _are_hard_calls(source: np.ndarray | Selection) -> bool:
+    """Calls that are nearly all 0, such as mutations, are smaller and quicker as a sparse block."""
+    block = load_block(source, None, None, Device())
+    return not block.is_sparse and pack(block.dense(), block.masked) is not None
 
 
 def layout_of(array: Any, samples: np.ndarray | None, features: np.ndarray | None) -> Layout:

@@ -40,6 +40,9 @@ class LocalRunner:
     def on_workers(self, function: Callable[[], Any]) -> list[Any]:
         return [function()]
 
+    def count_workers(self) -> int:
+        return 1
+
 
 class ClusterRunner:
     is_local = False
@@ -76,6 +79,10 @@ class ClusterRunner:
 
     def on_workers(self, function: Callable[[], Any]) -> list[Any]:
         return list(self._client.run(function).values())
+
+    def count_workers(self) -> int:
+        """Those that there are now. More may have joined since the fit began."""
+        return max(len(self._client.nthreads()), 1)
 
 
 def runner_for(in_memory: bool) -> LocalRunner | ClusterRunner:

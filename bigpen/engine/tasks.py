@@ -2,40 +2,56 @@
 
 import uuid
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Protocol, TypeVar
 
 from dask.task_spec import List, Task, TaskRef
 
-from bigpen.engine.runners import Graph, runner_for
+from bigpen.engine.runners import ClusterRunner, Graph, LocalRunner, runner_for
 from bigpen.engine.threads import serial_blas
 
-Spread = Callable[[Callable[[Any, Any], Any], Any, Sequence[Any]], list[Any]]
+S = TypeVar("S")
+P = TypeVar("P")
+R = TypeVar("R")
+
+
+class Spread(Protocol):
+    """Calls ``function(shared, part)`` for each part."""
+
+    def __call__(self, function: Callable[[S, P], R], shared: S, parts: Sequence[P]) -> list[R]: ...
 
 
 def as_graph() -> Spread:
     """A function like `inline` that makes each call a Dask task."""
-    runner = runner_for(in_memory=False)
-
-    def spread(function: Callable[[Any, Any], Any], shared: Any, parts: Sequence[Any]) -> list[Any]:
-        def build(reference: Any) -> tuple[Graph, Any]:
-            name = f"bigpen-{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-            graph: Graph = {
-                (name, i): Task((name, i), _call, function, reference, part)
-                for i, part in enumerate(parts)
-            }
-            graph[name] = Task(name, list, List(*map(TaskRef, graph)))
-            return graph, name
-
-        return runner.run(build, shared)
-
-    return spread
+    return partial(run_tasks, runner_for(in_memory=False))
 
 
-def inline(function: Callable[[Any, Any], Any], shared: Any, parts: Sequence[Any]) -> list[Any]:
+def inline(function: Callable[[S, P], R], shared: S, parts: Sequence[P]) -> list[R]:
     """For work that is already inside a task."""
     return [function(shared, part) for part in parts]
 
 
-def _call(function: Callable[[Any, Any], Any], shared: Any, part: Any) -> Any:
+def run_tasks(
+    runner: LocalRunner | ClusterRunner,
+    function: Callable[..., R],
+    shared: object,
+    parts: Sequence[object],
+    *held: object,
+) -> list[R]:
+    """A task ``function(*held, shared, part)`` for each part. `held` is on the workers already."""
+
+    def build(reference: object) -> tuple[Graph, str]:
+        name = f"bigpen-{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+        graph: Graph = {
+            (name, i): Task((name, i), _call, function, *held, reference, part)
+            for i, part in enumerate(parts)
+        }
+        graph[name] = Task(name, list, List(*map(TaskRef, graph)))
+        return graph, name
+
+    return runner.run(build, shared)
+
+
+def _call(function: Callable[..., R], *arguments: object) -> R:
     with serial_blas():
-        return function(shared, part)
+        return function(*arguments)

@@ -10,6 +10,9 @@ from numba import types
 
 from bigpen.data.jit import borrowing, compiled, function_pointer
 
+# The intercept's gradient ends at this share of the tolerance. Then the certificate is the same for
+# centred and uncentred columns.
+INTERCEPT_SHARE = 1e-4
 # Newton's method on the intercept has no line search, so it takes only a few short steps.
 _INTERCEPT_STEPS, _LONGEST_INTERCEPT_STEP = 3, 0.5
 

@@ -15,23 +15,32 @@ if TYPE_CHECKING:
 
 
 def outcome_plots(dataset: xr.Dataset) -> dict[str, Plot]:
-    is_held_out, family = "held_out_link" in dataset, dataset.attrs["family"]
+    is_held_out, family = "held_out_link" in held_out_samples(dataset), dataset.attrs["family"]
+    kind = "validation samples'" if "validation_link" in dataset else "out-of-fold"
     if family == "cox":
-        source = (
-            "out-of-fold risk" if is_held_out else "fitted risk, which overstates the differences"
-        )
+        source = f"{kind} risk" if is_held_out else "fitted risk, which overstates the differences"
         return {"risk": Plot(draw_risk_groups, f"Survival by thirds of the {source}.")}
     if family == "logistic" and is_held_out:
         return {
-            "roc": Plot(draw_roc, "The ROC curve of the out-of-fold predictions."),
+            "roc": Plot(draw_roc, f"The ROC curve of the {kind} predictions."),
             "calibration": Plot(
-                draw_calibration, "Out-of-fold probabilities against what was observed."
+                draw_calibration, f"{kind.capitalize()} probabilities against what was observed."
             ),
         }
     return {}
 
 
+def held_out_samples(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset, with any validation samples in the place of the fitted ones."""
+    if "validation_link" not in dataset:
+        return dataset
+    own = [str(name) for name in dataset.variables if str(name).startswith("validation_")]
+    names = {name: name.removeprefix("validation_") for name in own}
+    return dataset.drop_dims("sample").rename(names | {"validation_link": "held_out_link"})
+
+
 def draw_risk_groups(dataset: xr.Dataset, ax: "Axes") -> None:
+    dataset = held_out_samples(dataset)
     link = _link(dataset)
     third = np.searchsorted(np.quantile(link, [1 / 3, 2 / 3]), link)
     draw_survival(
@@ -40,6 +49,7 @@ def draw_risk_groups(dataset: xr.Dataset, ax: "Axes") -> None:
 
 
 def draw_roc(dataset: xr.Dataset, ax: "Axes") -> None:
+    dataset = held_out_samples(dataset)
     ranks, y = np.unique(-_link(dataset), return_inverse=True)[1], dataset.y.values
     false, true = (
         np.append(0, np.bincount(ranks, _weights(dataset) * (y == k)).cumsum()) for k in (0, 1)
@@ -51,6 +61,7 @@ def draw_roc(dataset: xr.Dataset, ax: "Axes") -> None:
 
 
 def draw_calibration(dataset: xr.Dataset, ax: "Axes") -> None:
+    dataset = held_out_samples(dataset)
     p, weights = expit(_link(dataset)), _weights(dataset)
     cuts = np.quantile(p, np.linspace(0, 1, int(np.clip(len(p) // 20, 2, 10)) + 1)[1:-1])
     bins = np.searchsorted(cuts, p)

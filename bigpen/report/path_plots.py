@@ -33,7 +33,8 @@ def draw_cross_validation(dataset: xr.Dataset, ax: "Axes") -> None:
         low = (mean - se)[mean <= mean[0]].min()
         top = mean[0] + 2 * max(mean[0] - low, se[0], 0.01 * mean[0])
         ax.set_ylim(low - 0.05 * (top - low), top)
-    _lambda_axis(dataset, ax, f"Cross-validated {METRICS[dataset.attrs['metric']]}")
+    kind = "Validation" if "validation_link" in dataset else "Cross-validated"
+    _lambda_axis(dataset, ax, f"{kind} {METRICS[dataset.attrs['metric']]}")
     ax.legend(frameon=False, fontsize="small")
 
 
@@ -105,7 +106,7 @@ def _lambda_axis(dataset: xr.Dataset, ax: "Axes", y: str) -> None:
 
 
 CROSS_VALIDATION = Plot(
-    draw_cross_validation, "The score of held-out samples, with one standard error over the folds."
+    draw_cross_validation, "The score of held-out samples, with one standard error."
 )
 COEFFICIENT_PATH = Plot(
     draw_coefficient_path, "Coefficients along the path. The largest at the chosen λ are named."

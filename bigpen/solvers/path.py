@@ -1,43 +1,51 @@
-"""The path loop: screen, solve a stretch of λ values for every fold, verify with one sweep."""
+"""The path loop: screen, solve a stretch of λ values for every fold, verify with one sweep.
+
+At each λ, every fit minimizes ``loss(η) + λ Σ_g w_g ‖γ_g‖``. A solver does so on a working set of
+groups, with the others at zero. That is the optimum of the whole problem if each group outside has
+
+    score_g = ‖Z_gᵀ r‖ / (λ w_g) ≤ 1 ,
+
+where r is minus the loss's gradient in η. One sweep computes these scores for a whole stretch, as
+in the batch screening of Qian et al. (2020). Solutions that fail are repaired in the next round.
+"""
 
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from bigpen.data.group_index import union
-from bigpen.data.progress import progress_bar
+from bigpen.data.progress import Progress
 from bigpen.engine.passes.sweep import Membership, Scores, Sweep, residual_bytes
-from bigpen.engine.threads import in_threads
-from bigpen.solvers.gram import GramSolver, suits_gram
+from bigpen.solvers.gram.solver import GramSolver, is_dense, suits_gram
 from bigpen.solvers.problem import Problem, Run, Solution, Solved
 from bigpen.solvers.proximal import ProximalSolver
-from bigpen.solvers.screening import VIOLATOR, choose_working_set
+from bigpen.solvers.review import Candidate, HeldOut, Review
+from bigpen.solvers.screening import choose_by_margin, choose_working_set, with_violators
 from bigpen.solvers.state import PathState
-from bigpen.solvers.streaming import StreamingSolver
 from bigpen.solvers.unpenalized import fit_unpenalized
 from bigpen.solvers.working_set import COPY_SHARE, WorkingSetSolver
 
 logger = logging.getLogger("bigpen")
 
 # A path is solved in about this many stretches. Longer ones are screened too poorly.
-_STRETCHES = 5
-_SHORTEST_STRETCH = 10
+_STRETCHES, _SHORTEST_STRETCH = 5, 10
+# With many samples, a sweep costs by the residual and not by the pass, unless it has to read the
+# matrix. So stretches are shorter, and their working sets smaller.
+_RESIDENT_STRETCH, _READ_STRETCH = 8, 14
 # Half of the tolerance is left for a sweep's rounding, and groups outside get the other half.
 _ROUNDING_SHARE = 0.5
+# A sweep over hard calls may overstate scores by this much: those that verify, and the forecasts.
+_MARGIN, _FORECAST_MARGIN = 0.01, 0.2
+# A forecast extrapolates from the last solution and the one this many before it.
+_FORECAST_BASE = 3
 # The share of λ that stands for no penalty in a refit.
 _NO_PENALTY = 1e-12
-# With more samples than this, the folds are scored side by side.
-_LONG = 5000
 
 S = TypeVar("S", bound=Sweep)
-
-
-class HeldOut(Protocol):
-    def record(self, fold: int, solved: Solved, predictions: np.ndarray) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -50,18 +58,27 @@ class NullModels:
     priority: np.ndarray
 
 
+@dataclass(frozen=True)
+class SweepInput:
+    residuals: np.ndarray  # a column for each, over its λ; the sweep overwrites them
+    fits: np.ndarray  # whose each residual is
+    error: float  # the most that rounding may add to a gradient
+    working_set: np.ndarray
+    bands: list[slice]  # the residuals to verify, and then any forecasts
+
+
 class PathSolver:
+    solver: WorkingSetSolver | GramSolver | ProximalSolver
+
     def __init__(self, problem: Problem, streaming: bool = False) -> None:
         self.problem, self.sweeps = problem, 0
-        self.solver: StreamingSolver | WorkingSetSolver = (
-            ProximalSolver if streaming else WorkingSetSolver
-        )(problem)
+        self.solver = (ProximalSolver if streaming else WorkingSetSolver)(problem)
         self.membership = Membership.of(problem.groups, problem.penalties)
+        self._usable = np.flatnonzero(np.isfinite(problem.penalties))
         matrix = problem.matrix
-        each = residual_bytes(
+        self._residual_bytes = residual_bytes(
             matrix.shape[0], problem.groups, matrix.layout.feature_bounds, matrix.budget.threads
         )
-        self._capacity = matrix.budget.residuals // each  # residuals in one sweep
 
     @property
     def name(self) -> str:
@@ -71,15 +88,18 @@ class PathSolver:
         """Fit the unpenalized columns, and find λ_max with the first sweep."""
         problem = self.problem
         solved = [fit_unpenalized(loss, problem.free) for loss in problem.losses]
-        size = problem.losses[0].residual_size(solved[0].residual) or 1.0
-        top, scores = self._null_scores(np.column_stack([null.residual for null in solved]) / size)
+        self._null = solved[0]
+        self._residual_size = size = problem.losses[0].residual_size(self._null.residual) or 1.0
+        top, scores = self._null_scores(np.array([null.residual / size for null in solved]).T)
         solutions = [null.solution._replace(lam=top * size) for null in solved]
-        return NullModels(solutions, solved[0], top * size, scores / (top or 1.0))
+        if isinstance(self.solver, WorkingSetSolver) and suits_gram(problem):
+            self.solver = GramSolver(problem, self._null, may_give_up=True)
+        return NullModels(solutions, self._null, top * size, scores / (top or 1.0))
 
     def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
         """The top score of the first residual, and each group's highest score."""
-        fits = np.arange(residuals.shape[1])
-        scores = self._sweep(residuals, fits, 1e-9, np.empty(0, np.int64), [slice(None)])
+        fits, nothing = np.arange(residuals.shape[1]), np.empty(0, np.int64)
+        scores = self._sweep(SweepInput(residuals, fits, 1e-9, nothing, [slice(len(fits))]))
         return float(scores.outside[0]), scores.by_group[0]
 
     def follow(
@@ -87,113 +107,109 @@ class PathSolver:
         state: PathState,
         held_out: HeldOut | None,
         end: Callable[[PathState], int],
-        save: Callable[[PathState], None],
+        after_round: Callable[[PathState], str | None],
     ) -> None:
-        """Bring the state to the end of the path. `end` may shorten it after each round."""
+        """Bring the state to the end of the path.
+
+        `end` says after each round how long the path should be. `after_round` may save the state,
+        and may return a line that says how far it is.
+        """
         fits = len(self.problem.losses)
-        if (
-            self.name == WorkingSetSolver.name
-            and fits * state.end >= 20
-            and suits_gram(self.problem)
-        ):
-            self.solver = GramSolver(self.problem)
-        with progress_bar("Fitting", fits * state.end, "λ") as bar:
-            bar.update(fits * state.frontier)
+        state.set_end(end(state))
+        with Progress("Fitting", fits * state.end, fits * state.frontier, "λ") as progress:
             while not state.verified[:, : state.end].all():
-                self._round(state, held_out, bar.update)
-                state.end = min(state.end, end(state))
-                state.frontier = min(state.frontier, state.end)
+                self._round(state, held_out, progress.advance)
+                state.set_end(end(state))
                 state.forget()
-                save(state)
+                progress.show(fits * state.end, after_round(state))
 
     def release(self) -> None:
         """Let go of the working set and of the kept blocks."""
-        self.solver = type(self.solver)(self.problem)
+        self.solver.release()
         self.problem.matrix.release()
 
     def _round(
         self, state: PathState, held_out: HeldOut | None, tick: Callable[[int], None]
     ) -> None:
         problem, failed = self.problem, state.unverified()
-        starts = [
-            solutions[k]
-            for solutions, positions in zip(state.solutions, failed, strict=True)
-            for k in [*positions, *self._behind(state)]
-        ]
-        needed = union(*(solution.groups for solution in starts))
-        frontier = min(state.end, state.frontier + self._stretch(state, sum(map(len, failed))))
-        positions = [
-            np.append(old, np.arange(state.frontier, frontier)).astype(int) for old in failed
-        ]
-        groups = self._screen(state, needed, positions)
-        self.solver.load(groups)
+        repairs = sum(map(len, failed))
+        new = range(state.frontier, min(state.end, state.frontier + self._stretch(state, repairs)))
+        behind = range(max(state.frontier - 2, -1), state.frontier) if new else range(0)
+        positions = [np.array([*old, *new], int) for old in failed]
         runs = [
-            Run(
-                fit,
-                state.lambdas[ks],
-                [solutions.get(k) for k in ks],
-                [solutions[k] for k in self._behind(state)],
-            )
-            for fit, (ks, solutions) in enumerate(zip(positions, state.solutions, strict=True))
+            Run(fit, state.lambdas[ks], [known.get(k) for k in ks], [known[k] for k in behind])
+            for fit, (ks, known) in enumerate(zip(positions, state.solutions, strict=True))
+            if len(ks)
         ]
-        results = self.solver.solve(runs, problem.tol, tick)
-        state.frontier = frontier
-        outside = iter(self._verify(state, groups, results, any(map(len, failed))))
-        passed: list[dict[int, Solved]] = [{} for _ in runs]
-        for fit, (ks, run) in enumerate(zip(positions, results, strict=True)):
-            for k, solved in zip(ks.tolist(), run, strict=True):
-                solution, excess = solved.solution, next(outside) - 1
-                kkt = state.kkt[fit, k] = max(solution.kkt, excess)
-                state.solutions[fit][k] = solution._replace(kkt=kkt)
-                # A solver that could not reach the tolerance would not reach it on more groups.
-                floor = solution.kkt if solution.kkt > problem.tol else 0.0
-                if excess <= max((1 - _ROUNDING_SHARE) * problem.tol, floor):
-                    state.verified[fit, k], passed[fit][k] = True, solved
-        # Refits have threads of their own, and scoring few samples is mostly Python.
-        is_long = problem.relax == 1 and problem.matrix.shape[0] > _LONG
-        threads = problem.matrix.budget.threads if is_long else 1
-        list(
-            in_threads(
-                lambda fit: self._record(state, fit, passed[fit], held_out),
-                range(len(runs)),
-                threads,
-            )
+        starts = [start for run in runs for start in [*run.starts, *run.behind] if start]
+        groups = self._screen(state, union(*(start.groups for start in starts)), positions)
+        least_lambda = min(run.lambdas[-1] for run in runs)
+        self.solver.load(groups, least_lambda)
+        review = Review(
+            held_out=held_out,
+            keeps_link=len(state.link) > 0,
+            residual_type=self._residual_type(groups, least_lambda),
+            is_final=problem.relax == 1,
         )
+        results = self.solver.solve(runs, review, tick)
+        state.frontier += len(new)
+        outside = iter(self._verify(state, groups, runs, results, repairs > 0))
+
+        may_give_up = isinstance(self.solver, GramSolver) and self.solver.may_give_up
+        gives_up = isinstance(self.solver, GramSolver) and may_give_up and self.solver.is_slow
+        for run, candidates in zip(runs, results, strict=True):
+            for k, candidate in zip(positions[run.fit].tolist(), candidates, strict=True):
+                solution, excess = candidate.solution, next(outside) - 1
+                kkt = state.kkt[run.fit, k] = max(solution.kkt, excess)
+                state.solutions[run.fit][k] = solution._replace(kkt=kkt)
+                allowed = (1 - _ROUNDING_SHARE) * problem.tol
+                if solution.kkt > problem.tol and may_give_up:
+                    gives_up, allowed = True, -np.inf
+                elif solution.kkt > problem.tol:  # it would not reach it on more groups either
+                    allowed = solution.kkt
+                state.verified[run.fit, k] = excess <= allowed
+            self._record(state, run.fit, positions[run.fit], candidates, review)
+        if gives_up:
+            self.solver = WorkingSetSolver(problem)
         redo = sum(map(len, state.unverified()))
-        logger.debug("%d groups to λ number %d; %d failed", len(groups), frontier, redo)
+        logger.debug("%d groups to λ number %d; %d failed", len(groups), state.frontier, redo)
 
     def _record(
-        self, state: PathState, fit: int, passed: dict[int, Solved], held_out: HeldOut | None
+        self,
+        state: PathState,
+        fit: int,
+        positions: np.ndarray,
+        candidates: list[Candidate],
+        review: Review,
     ) -> None:
-        """Keep the predictions of verified solutions, or of their refits."""
-        problem, results = self.problem, list(passed.values())
+        """Keep the scores and predictions of the solutions, or of the verified ones' refits.
+
+        Those of a solution that failed are close to final, and tell whether the path should go on.
+        """
+        problem = self.problem
         if problem.relax < 1:
+            positions = positions[state.verified[fit, positions]]
             # Without a penalty, a gradient is judged against the λ that chose the features.
             share, unit = (problem.relax, 1.0) if problem.relax else (_NO_PENALTY, _NO_PENALTY)
-            results = self.solver.refit(
-                fit, [s.solution for s in results], share, problem.tol / unit
-            )
-            for k, solved in zip(passed, results, strict=True):
+            solutions = [state.solutions[fit][k] for k in positions]
+            refits = self.solver.refit(fit, solutions, share, problem.tol / unit)
+            review = replace(review, residual_type=None, is_final=True)
+            candidates = [review(fit, solved) for solved in refits]
+            for k, solved in zip(positions.tolist(), refits, strict=True):
                 state.kkt[fit, k] = max(state.kkt[fit, k], unit * solved.solution.kkt)
                 if fit == 0:
                     state.refits[k] = solved.solution._replace(lam=state.lambdas[k])
-        for k, solved in zip(passed, results, strict=True):
-            if fit and held_out is not None:
-                state.scores[fit, k] = held_out.record(fit - 1, solved, state.held_out[k])
-            elif len(state.link):
-                state.link[k] = solved.eta - solved.solution.free[0]
-
-    def _behind(self, state: PathState) -> range:
-        return range(max(state.frontier - 2, -1), state.frontier)
+        for k, candidate in zip(positions.tolist(), candidates, strict=True):
+            if candidate.link is not None:
+                state.link[k] = candidate.link
+            if review.held_out is not None:
+                review.held_out.record(state, fit, k, candidate)
 
     def _screen(
         self, state: PathState, needed: np.ndarray, positions: list[np.ndarray]
     ) -> np.ndarray:
-        """The working set for solving these positions of each fit."""
-        problem = self.problem
-        usable = np.flatnonzero(np.isfinite(problem.penalties))
-        if isinstance(self.solver, GramSolver):
-            return usable
+        """The working set for these positions of each fit. It may call for another solver."""
+        problem, usable = self.problem, self._usable
         if isinstance(self.solver, WorkingSetSolver):
             if self.solver.holds(usable):
                 return usable
@@ -201,76 +217,108 @@ class PathSolver:
             groups = choose_working_set(problem, needed, state.priority, memory)
             if groups is not None:
                 return groups
-            logger.warning(
-                "From λ = %.4g on, the active columns do not fit the memory budget. Moving to the "
-                "streaming solver (proximal gradient), which reads them in every iteration.",
-                state.lambdas[np.argmin(state.verified.all(axis=0))],
-            )
-            self.solver = ProximalSolver(problem)
+            if is_dense(problem):
+                self.solver = GramSolver(problem, self._null, may_give_up=False)
+            else:
+                logger.warning(
+                    "From λ = %.4g on, the active columns do not fit the memory budget. Moving to "
+                    "the streaming solver (proximal gradient), which reads them in each step.",
+                    state.lambdas[np.argmin(state.verified.all(axis=0))],
+                )
+                self.solver = ProximalSolver(problem)
+        if isinstance(self.solver, GramSolver):
+            if self.solver.takes_everything:
+                return usable
+            last = state.solutions[0][state.frontier - 1].lam
+            reach = min(state.lambdas[np.concatenate(positions).max()] / last, 1.0)
+            return choose_by_margin(problem, needed, state.priority, reach, state.frontier > 0)
         groups = choose_working_set(problem, needed, state.priority, None)
         assert groups is not None
         return groups
 
     def _stretch(self, state: PathState, repairs: int) -> int:
         """How many new λ values a round takes on. Each fit also adds a forecast to the sweep."""
-        fitting = (self._capacity - repairs) // len(self.problem.losses) - 1
+        matrix, solver = self.problem.matrix, self.solver
+        room = matrix.budget.residuals
         wanted = max(math.ceil(len(state.lambdas) / _STRETCHES), _SHORTEST_STRETCH)
+        if isinstance(solver, GramSolver):
+            room += solver.spare_bytes
+            wanted = _RESIDENT_STRETCH if matrix.is_resident else _READ_STRETCH
+            wanted = solver.everything_stretch if solver.takes_everything else wanted
+        fitting = (room // self._residual_bytes - repairs) // len(self.problem.losses) - 1
         return max(min(wanted, fitting), 0 if repairs else 1)
 
+    def _sweep_error(self) -> float:
+        return _ROUNDING_SHARE * self.problem.tol * self.problem.least_penalty
+
+    def _residual_type(self, groups: np.ndarray, least_lambda: float) -> type | None:
+        """The type that residuals are kept in for the sweep, or None if no group is outside."""
+        if len(groups) == len(self._usable):
+            return None
+        size = self._residual_size * self.problem.scaling.largest_sd / least_lambda
+        is_precise = 8 * np.finfo(np.float32).eps * size <= self._sweep_error()
+        is_single = is_precise and isinstance(self.solver, GramSolver)
+        return np.float32 if is_single else np.float64
+
     def _verify(
-        self, state: PathState, groups: np.ndarray, results: list[list[Solved]], is_repair: bool
+        self,
+        state: PathState,
+        groups: np.ndarray,
+        runs: list[Run],
+        results: list[list[Candidate]],
+        is_repair: bool,
     ) -> np.ndarray:
         """The highest score outside the working set for each result. Also sets the priorities."""
-        columns = [solved.residual for run in results for solved in run]
-        lambdas, count = [solved.solution.lam for run in results for solved in run], len(columns)
-        if len(groups) == np.count_nonzero(np.isfinite(self.problem.penalties)):
+        fits = [run.fit for run in runs for _ in run.lambdas]
+        count, bands = len(fits), [slice(len(fits))]
+        if len(groups) == len(self._usable):
             return np.zeros(count)
-        bands, fits = [slice(count)], [fit for fit, run in enumerate(results) for _ in run]
+        rows = [candidate.residual for run in results for candidate in run]
         if state.frontier < state.end:
             # Residuals extrapolated to the end of the next stretch tell which groups it needs.
             ahead = state.lambdas[min(state.end, state.frontier + self._stretch(state, 0)) - 1]
-            columns += [_forecast(run, ahead) for run in results if run]
-            lambdas += [ahead] * (len(columns) - count)
-            fits += [fit for fit, run in enumerate(results) if run]
+            rows += [_forecast(run, ahead) for run in results]
+            fits += [run.fit for run in runs]
             bands.append(slice(count, None))
-        error = _ROUNDING_SHARE * self.problem.tol * self.problem.least_penalty
-        residuals = np.column_stack(columns)
-        residuals /= lambdas
-        scores = self._sweep(residuals, np.array(fits), error, groups, bands)
-        # While a repair keeps failing, earlier violators stay, or two sets could take turns.
-        stays = (state.priority > VIOLATOR) & is_repair
-        violated = np.where(scores.by_group[0] >= 1, 2, stays)
-        state.priority = scores.by_group.max(axis=0) + np.float32(VIOLATOR) * violated.astype(
-            np.float32
+        residuals = np.array(rows).T
+        del rows
+        for candidate in (candidate for run in results for candidate in run):
+            candidate.residual = np.empty(0)  # room for the sweep
+        scores = self._sweep(
+            SweepInput(residuals, np.array(fits), self._sweep_error(), groups, bands)
         )
+        state.priority = with_violators(scores.by_group, state.priority if is_repair else None)
         return scores.outside[:count]
 
-    def _sweep(
-        self,
-        residuals: np.ndarray,
-        fits: np.ndarray,
-        error: float,
-        groups: np.ndarray,
-        bands: list[slice],
-    ) -> Scores:
-        """`fits` says whose each residual is."""
-        return self.problem.matrix.reduce(self._prepared(Sweep, residuals, error, groups, bands))
+    def _sweep(self, given: SweepInput) -> Scores:
+        return self.problem.matrix.reduce(self._prepared(Sweep, given))
 
-    def _prepared(
-        self,
-        kind: type[S],
-        residuals: np.ndarray,
-        error: float,
-        groups: np.ndarray,
-        bands: list[slice],
-    ) -> S:
+    def _prepared(self, kind: type[S], given: SweepInput) -> S:
+        problem = self.problem
         self.sweeps += 1
-        arguments = self.problem.scaling, residuals, error, self.problem.matrix.device
-        return kind(*arguments, membership=self.membership, working_set=groups, bands=bands)
+        sweep = kind(
+            problem.scaling,
+            given.residuals,
+            given.error,
+            problem.matrix.device,
+            membership=self.membership,
+            working_set=given.working_set,
+            bands=given.bands,
+        )
+        if problem.scaling.moments.is_packed.any():
+            margins = np.full(len(given.fits), _FORECAST_MARGIN)
+            # With no group in the working set, the sweep finds λ_max, which has to be exact.
+            margins[given.bands[0]] = _MARGIN if len(given.working_set) else 1e-14
+            unit = problem.scaling.largest_sd / problem.least_penalty
+            sweep.use_digits(given.fits, margins, unit, problem.matrix.budget.threads)
+        return sweep
 
 
-def _forecast(run: list[Solved], lam: float) -> np.ndarray:
-    last, earlier = run[-1], run[max(len(run) - 4, 0)]
-    span = earlier.solution.lam - last.solution.lam
-    stride = (last.solution.lam - lam) / span if span > 0 else 0.0
-    return last.residual + stride * (last.residual - earlier.residual)
+def _forecast(run: list[Candidate], lam: float) -> np.ndarray:
+    """The residual over λ, on the straight line through two of a run's residuals."""
+    last, earlier = run[-1], run[max(len(run) - 1 - _FORECAST_BASE, 0)]
+    last_lambda, earlier_lambda = last.solution.lam, earlier.solution.lam
+    span = earlier_lambda - last_lambda
+    stride = (last_lambda - lam) / span if span > 0 else 0.0
+    shares = float((1 + stride) * last_lambda / lam), float(stride * earlier_lambda / lam)
+    return shares[0] * last.residual - shares[1] * earlier.residual

@@ -90,13 +90,13 @@ class Run(NamedTuple):
     starts: list[Solution | None]  # per λ: its solution on an earlier working set
     behind: list[Solution]  # one or two solutions at the λ values before the first without a start
 
-    def split(self, parts: int) -> list["Run"]:
-        """Runs that take the new λ values in turn. The first has all the repairs.
+    def split(self, parts: int, least: int = 4) -> list["Run"]:
+        """Runs that take the new λ values in turn, `least` or more each. The first has the repairs.
 
         Twice the stride costs little more per λ, and the runs end at about the same time.
         """
         repairs = sum(start is not None for start in self.starts)
-        parts = max(1, min(parts, (len(self.starts) - repairs) // 4))
+        parts = max(1, min(parts, (len(self.starts) - repairs) // least))
         new = range(repairs, len(self.starts))
         shares = [[*range(repairs), *new[::parts]], *(new[k::parts] for k in range(1, parts))]
         return [
@@ -114,6 +114,28 @@ class Slots:
         self.pools = problem.pools[groups] if problem.n_pools else problem.pools
         members = problem.groups.members_of(groups)
         self.features, self.columns = np.unique(members, return_inverse=True)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Each slot's place in a vector of the unpenalized columns and then the features."""
+        return np.append(np.arange(self.n_free), self.n_free + self.columns)
+
+    @cached_property
+    def _is_lasso(self) -> bool:
+        is_single = len(self.columns) == len(self.groups)
+        return is_single and np.array_equal(self.columns, np.arange(len(self.columns)))
+
+    def by_column(self, coef: np.ndarray) -> np.ndarray:
+        """β from γ: the sum of each column's slots."""
+        return coef if self._is_lasso else np.bincount(self.rows, coef)
+
+    def by_slot(self, values: np.ndarray) -> np.ndarray:
+        return values if self._is_lasso else values[self.rows]
+
+    def columns_of(self, groups: np.ndarray) -> np.ndarray:
+        """From a mask of groups, the mask of their columns and of the unpenalized ones."""
+        slots = groups if self._is_lasso else np.repeat(groups, np.diff(self.starts))
+        return self.by_column(np.append(np.ones(self.n_free, bool), slots)) > 0
 
     def expand(self, solution: Solution) -> np.ndarray:
         return solution.in_slots(self.groups, self.starts)

@@ -1,55 +1,178 @@
-"""Accelerated proximal gradient with backtracking and restarts: ParProx (Ko et al. 2021)."""
+"""Accelerated proximal gradient with backtracking and restarts: ParProx (Ko et al. 2021).
+
+It minimizes ``f(γ) + λ P(γ)``, where f is the loss and P the penalty. From a point v that runs
+ahead of the last iterate, it takes
+
+    γ⁺ = argmin_γ  ∇f(v)ᵀ(γ − v) + ½ L ‖γ − v‖²_D + λ P(γ) ,
+    t⁺ = (1 + √(1 + 4t²)) / 2 ,    v⁺ = γ⁺ + (t − 1) / t⁺ (γ⁺ − γ) .
+
+D holds the columns' variances, L is `lipschitz` and t is `momentum`. L doubles whenever a step
+meets more curvature, and t returns to 1 when the momentum points uphill.
+
+It holds no columns. An iteration is one graph for ``Zᵀr`` and one for ``Zβ``, and many λ values and
+folds iterate together, so that they share those reads.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.solvers.kernels.penalty import prox_all
-from bigpen.solvers.kernels.zero_sum import prox_zero_sum
-from bigpen.solvers.streaming import Iterate, StreamingSolver
+from bigpen.engine.passes.products import Gradient, Predictor
+from bigpen.families.base import Loss
+from bigpen.solvers.kernels.penalty import prox_all, worst_violation
+from bigpen.solvers.kernels.zero_sum import prox_zero_sum, take_multipliers
+from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
+from bigpen.solvers.review import Candidate, Review
+
+_ROUNDING_SHARE = 0.05  # of the tolerance, left for float32 products
+_MOST_ITERATIONS = 100_000
+_PATIENCE = 2000  # iterations without a smaller violation, before giving up
+_LIPSCHITZ_DECAY = 0.95  # after each good step, so that L can follow a falling curvature
 
 
-class _Momentum(Iterate):
-    """`coef` runs ahead of the last proximal point."""
+class _Job(NamedTuple):
+    fit: int
+    lam: float
+    start: Solution
+    is_new: bool = False
+    is_refit: bool = False  # only the start's nonzero coefficients may move
 
-    last: tuple[np.ndarray, np.ndarray] | None = None  # that point, and its η
-    momentum = 1.0
-    lipschitz = 0.0
+
+class _Iterate:
+    """One fit at one λ. `coef` is v, at which the gradient is taken."""
+
+    def __init__(
+        self, loss: Loss, lam: float, penalties: np.ndarray, moves: np.ndarray | bool
+    ) -> None:
+        self.loss, self.lam, self.penalties, self.moves = loss, lam, penalties, moves
+        self.kkt = self.least_kkt = np.inf
+        self.steps = self.waited = 0
+        self.last: tuple[np.ndarray, np.ndarray] | None = None  # γ, and its η
+        self.momentum = 1.0
+        self.lipschitz = 0.0
+
+    def move_to(self, coef: np.ndarray, eta: np.ndarray) -> None:
+        self.coef, self.eta = coef, eta
+        self.value, self.residual, curvature = self.loss.evaluate(eta)
+        self.lipschitz = self.lipschitz or max(float(curvature.sum()), 1e-12)
 
 
-class ProximalSolver(StreamingSolver):
-    name, max_iterations, patience, iterate = "proximal", 100_000, 2000, _Momentum
+class ProximalSolver:
+    name = "proximal"
 
-    def load(self, groups: np.ndarray) -> None:
-        super().load(groups)
-        slots, scaling = self.slots, self.problem.scaling
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def release(self) -> None:
+        """It holds nothing."""
+
+    def load(self, groups: np.ndarray, least_lambda: float) -> None:
+        self.slots = slots = Slots(self.problem, groups)
+        scaling = self.problem.scaling
         # Steps are scaled by each column's variance, which matters without standardization.
         variance = (scaling.moments.sd[slots.features] * scaling.factor[slots.features]) ** 2
         if self.problem.n_pools:  # a constant feature is then as useful as any
             variance[:] = variance.mean()
         self._metric = np.append(np.ones(slots.n_free), np.maximum(variance, 1e-200)[slots.columns])
 
-    def _propose(
-        self, iterates: list[_Momentum], neg_gradients: np.ndarray, tol: float
-    ) -> np.ndarray:
-        slots, coefs, own = self.slots, np.empty_like(neg_gradients), slice(self.slots.n_free, None)
-        for now, neg_gradient, coef in zip(iterates, neg_gradients, coefs, strict=True):
-            now.lipschitz = now.lipschitz or max(float(now.curvature.sum()), 1e-12)
-            diagonal = now.lipschitz * self._metric
-            coef[:] = prox_all(
-                now.coef,
-                neg_gradient,
-                diagonal,
-                slots.starts,
-                now.penalties,
-                now.lam,
-                self.problem.mix,
+    def solve(
+        self, runs: list[Run], review: Review, tick: Callable[[int], None]
+    ) -> list[list[Candidate]]:
+        jobs = [
+            _Job(run.fit, lam, start or run.behind[-1], is_new=start is None)
+            for run in runs
+            for lam, start in zip(run.lambdas.tolist(), run.starts, strict=True)
+        ]
+        results = (
+            review(job.fit, solved)
+            for batch in self._batches(jobs)
+            for job, solved in zip(
+                batch, self._together(batch, self.problem.tol, tick), strict=True
             )
-            if count := self.problem.n_pools:
-                parts = now.coef[own], neg_gradient[own], diagonal[own], now.penalties, slots.pools
-                coef[own] = prox_zero_sum(*parts, now.lam, count)
-        return coefs
+        )
+        return [[next(results) for _ in run.lambdas] for run in runs]
 
-    def _accept(self, now: Iterate, coef: np.ndarray, eta: np.ndarray) -> None:
-        assert isinstance(now, _Momentum)
+    def refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
+        """Solve again on each solution's nonzero features, at a share of its λ."""
+        jobs = [_Job(fit, share * start.lam, start, is_refit=True) for start in solutions]
+        return [
+            solved
+            for batch in self._batches(jobs)
+            for solved in self._together(batch, tol, lambda _: None)
+        ]
+
+    def _batches(self, jobs: list[_Job]) -> list[list[_Job]]:
+        matrix = self.problem.matrix
+        floats = 8 * int(self.slots.starts[-1]) + (7 + 4 * matrix.budget.threads) * matrix.shape[0]
+        width = max(1, matrix.working_room() // (8 * floats))
+        return [jobs[first : first + width] for first in range(0, len(jobs), width)]
+
+    def _together(self, jobs: list[_Job], tol: float, tick: Callable[[int], None]) -> list[Solved]:
+        running, results = dict(enumerate(self._begin(jobs))), {}
+        while running:
+            neg_gradients, proposals = self._neg_gradients([*running.values()], tol), []
+            for (k, now), neg_gradient in zip([*running.items()], neg_gradients, strict=True):
+                multipliers = self._certify(now, neg_gradient)
+                gives_up = now.waited > _PATIENCE or now.steps >= _MOST_ITERATIONS
+                if now.kkt <= (1 - _ROUNDING_SHARE) * tol or gives_up:
+                    solution = self.slots.solution(now.coef, now.lam, now.value, now.kkt)
+                    results[k] = Solved(solution, now.eta, np.append(now.residual, multipliers))
+                    del running[k]
+                    tick(int(jobs[k].is_new))
+                else:
+                    proposals.append(self._proximal_step(now, neg_gradient))
+            if running:
+                etas = self._link(np.array(proposals))
+                for now, coef, eta in zip(running.values(), proposals, etas, strict=True):
+                    self._accept(now, coef, eta + now.loss.data.offset)
+                    now.steps += 1
+        return [results[k] for k in range(len(jobs))]
+
+    def _begin(self, jobs: list[_Job]) -> list[_Iterate]:
+        problem, slots, iterates = self.problem, self.slots, []
+        starts = list({id(job.start): job.start for job in jobs}.values())  # new λ values share one
+        coefs = np.array([slots.expand(start) for start in starts])
+        points = dict(zip(map(id, starts), zip(coefs, self._link(coefs), strict=True), strict=True))
+        for job in jobs:
+            (coef, eta), loss = points[id(job.start)], problem.losses[job.fit]
+            penalties = problem.penalties_of(job.fit, slots.groups)
+            support = slots.support_of(coef, penalties) if job.is_refit else (penalties, True)
+            iterates.append(_Iterate(loss, job.lam, *support))
+            iterates[-1].move_to(coef, eta + loss.data.offset)
+        return iterates
+
+    def _certify(self, now: _Iterate, neg_gradient: np.ndarray) -> np.ndarray:
+        """Set the iterate's violation, and return its multipliers, which leave `neg_gradient`."""
+        slots, problem, multipliers = self.slots, self.problem, np.zeros(self.problem.n_pools)
+        neg_gradient *= now.moves
+        if len(multipliers):
+            own = slice(slots.n_free, None)
+            take_multipliers(
+                now.coef[own], neg_gradient[own], now.penalties, slots.pools, now.lam, multipliers
+            )
+        levels = np.empty(len(slots.groups))
+        now.kkt = worst_violation(
+            now.coef, neg_gradient, slots.starts, now.penalties, now.lam, problem.mix, levels
+        )
+        now.waited = 0 if now.kkt < now.least_kkt else now.waited + 1
+        now.least_kkt = min(now.kkt, now.least_kkt)
+        return multipliers
+
+    def _proximal_step(self, now: _Iterate, neg_gradient: np.ndarray) -> np.ndarray:
+        """γ⁺."""
+        slots, problem, diagonal = self.slots, self.problem, now.lipschitz * self._metric
+        coef = prox_all(
+            now.coef, neg_gradient, diagonal, slots.starts, now.penalties, now.lam, problem.mix
+        )
+        if problem.n_pools:
+            own = slice(slots.n_free, None)
+            parts = now.coef[own], neg_gradient[own], diagonal[own], now.penalties, slots.pools
+            coef[own] = prox_zero_sum(*parts, now.lam, problem.n_pools)
+        return coef
+
+    def _accept(self, now: _Iterate, coef: np.ndarray, eta: np.ndarray) -> None:
+        """Move on to v⁺, unless the step to γ⁺ was too long."""
         step, (last, last_eta) = coef - now.coef, now.last or (now.coef, now.eta)
         # Curvature from gradients, since differences of the loss drown in rounding near the end.
         met = (now.residual - now.loss.evaluate(eta)[1]) @ (eta - now.eta)
@@ -59,6 +182,34 @@ class ProximalSolver(StreamingSolver):
         if step @ (self._metric * (coef - last)) < 0:  # the momentum points uphill: restart
             now.momentum = 1.0
         following = (1 + np.sqrt(1 + 4 * now.momentum**2)) / 2
-        stride, now.momentum = (now.momentum - 1) / following, following
-        now.look(coef + stride * (coef - last), eta + stride * (eta - last_eta))
-        now.last, now.lipschitz = (coef, eta), 0.95 * now.lipschitz
+        stride = (now.momentum - 1) / following
+        now.move_to(coef + stride * (coef - last), eta + stride * (eta - last_eta))
+        now.momentum = following
+        now.last = coef, eta
+        now.lipschitz *= _LIPSCHITZ_DECAY
+
+    def _link(self, coefs: np.ndarray) -> np.ndarray:
+        """η without the offset, for each row of coefficients."""
+        problem, free = self.problem, self.slots.n_free
+        eta = coefs[:, :1] + coefs[:, 1:free] @ problem.free
+        beta = np.array([self.slots.by_column(coef)[free:] for coef in coefs]).T
+        used = np.flatnonzero(beta.any(axis=1))
+        if problem.matrix.layout.in_memory and len(used) > len(beta) / 4:
+            used = np.arange(len(beta))  # whole blocks are multiplied without a copy
+        if len(used):
+            features = self.slots.features[used]
+            product = Predictor(problem.scaling, features, beta[used])
+            eta += problem.matrix.reduce(product, features).T
+        return eta
+
+    def _neg_gradients(self, iterates: list[_Iterate], tol: float) -> np.ndarray:
+        """Minus the gradient in every coefficient, with a row for each iterate."""
+        problem, lambdas = self.problem, np.array([now.lam for now in iterates])
+        residuals = np.array([now.residual for now in iterates]).T
+        error = _ROUNDING_SHARE * tol * problem.least_penalty
+        gradient = Gradient(
+            problem.scaling, residuals / lambdas, error, problem.matrix.device, overwrite=True
+        )
+        products = problem.matrix.reduce(gradient, self.slots.features) * lambdas
+        parts = [residuals.sum(axis=0), problem.free @ residuals, products[self.slots.columns]]
+        return np.ascontiguousarray(np.vstack(parts).T)

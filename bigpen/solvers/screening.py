@@ -11,8 +11,40 @@ _CHEAP_CELLS = 1_000_000
 _GROWTH = 4
 # Added to the priority of a group that violated its condition earlier; twice if just now.
 VIOLATOR = 1000
+# A score strays from its forecast by up to this multiple of the share by which λ falls, and more.
+_DRIFT, _LEAST_MARGIN = 1.0, 0.03
+# Groups that a working set chosen by margin has beyond the needed ones and their growth.
+_LEAST_SPARE, _MOST_SPARE = 100, 2000
 # What the solver holds per coefficient of the working set: shared, and in each thread.
 _SLOT_BYTES, _THREAD_SLOT_BYTES = 100, 60
+
+
+def with_violators(by_band: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
+    """Priorities from a sweep's scores, whose first band is that of the verified residuals.
+
+    While a repair keeps failing, `earlier` violators stay, or two sets could take turns.
+    """
+    stays = False if earlier is None else earlier > VIOLATOR
+    violated = np.where(by_band[0] >= 1, 2, stays).astype(np.float32)
+    return by_band.max(axis=0) + np.float32(VIOLATOR) * violated
+
+
+def choose_by_margin(
+    problem: Problem, needed: np.ndarray, priority: np.ndarray, reach: float, is_forecast: bool
+) -> np.ndarray:
+    """The needed groups, and those near their bound, for a solver to which a spare one is cheap.
+
+    The stretch ends at `reach` times the last λ that is solved. The priorities are the highest
+    scores of all fits: forecast for that end, or else at the last λ.
+    """
+    usable = np.isfinite(problem.penalties)
+    priority = np.where(usable, priority, -np.inf)
+    priority[needed] = np.inf
+    # Without a forecast, this is the strong rule of Tibshirani et al. (2012).
+    level = 1 - _LEAST_MARGIN - _DRIFT * (1 - reach) if is_forecast else 2 * reach - 1
+    count = min(np.count_nonzero(priority > level), (1 + _GROWTH) * len(needed) + _MOST_SPARE)
+    count = min(max(count, len(needed) + _LEAST_SPARE), np.count_nonzero(usable))
+    return np.sort(np.argpartition(-priority, count - 1)[:count])
 
 
 def choose_working_set(

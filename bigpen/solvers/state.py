@@ -17,8 +17,8 @@ class PathState:
     solutions: list[dict[int, Solution]]
     verified: np.ndarray
     kkt: np.ndarray
-    scores: np.ndarray  # of the held-out samples; row 0 is not used
-    held_out: np.ndarray  # (λ, samples): η from the fold that left each sample out
+    scores: np.ndarray  # of each part of the held-out samples, from row 1 on
+    held_out: np.ndarray  # (λ, held-out samples): η from the fit that left each one out
     link: np.ndarray  # (λ, samples): the centred η of fit 0; empty if there is an intercept
     priority: np.ndarray  # per group: how much it belongs in the next working set
     end: int  # the path stops before this λ
@@ -33,23 +33,38 @@ class PathState:
         n: int,
         priority: np.ndarray,
         keeps_link: bool = False,
+        held_out: tuple[int, int] = (0, 0),
     ) -> "PathState":
+        """`held_out` is the number of parts that are scored, and of samples in them all."""
         shape = len(nulls), len(lambdas)
         return cls(
-            lambdas,
-            [{-1: null} for null in nulls],
-            np.zeros(shape, bool),
-            np.full(shape, np.nan),
-            np.full(shape, np.nan),
-            np.zeros((len(lambdas) if len(nulls) > 1 else 0, n)),
-            np.zeros((len(lambdas) * keeps_link, n)),
-            priority,
+            lambdas=lambdas,
+            solutions=[{-1: null} for null in nulls],
+            verified=np.zeros(shape, bool),
+            kkt=np.full(shape, np.nan),
+            scores=np.full((1 + held_out[0], len(lambdas)), np.nan),
+            held_out=np.zeros((len(lambdas) if held_out[1] else 0, held_out[1])),
+            link=np.zeros((len(lambdas) if keeps_link else 0, n)),
+            priority=priority,
             end=len(lambdas),
         )
 
+    def set_end(self, end: int) -> None:
+        """Past the last λ, the grid goes on at the ratio of its last two."""
+        self.end, more = end, end - len(self.lambdas)
+        if more > 0:
+            ratios = (self.lambdas[-1] / self.lambdas[-2]) ** np.arange(1, more + 1)
+            self.lambdas = np.append(self.lambdas, self.lambdas[-1] * ratios)
+            by_fit, by_lambda = ((0, 0), (0, more)), ((0, more), (0, 0))
+            self.verified = np.pad(self.verified, by_fit)
+            self.kkt = np.pad(self.kkt, by_fit, constant_values=np.nan)
+            self.scores = np.pad(self.scores, by_fit, constant_values=np.nan)
+            self.held_out = np.pad(self.held_out, by_lambda)
+            self.link = np.pad(self.link, by_lambda) if len(self.link) else self.link
+
     def unverified(self) -> list[np.ndarray]:
         """Per fit, the λ values that were solved but failed their verification."""
-        return [np.flatnonzero(~row[: self.frontier]) for row in self.verified]
+        return [np.flatnonzero(~row[: min(self.frontier, self.end)]) for row in self.verified]
 
     def held_bytes(self) -> int:
         """What the solutions take, twice, since a checkpoint copies them."""

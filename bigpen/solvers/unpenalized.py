@@ -1,18 +1,56 @@
-"""Fits without a penalty: null models, and the models of a likelihood-ratio test."""
+"""Fits without a penalty: null models, and the models of a likelihood-ratio test.
+
+They minimize ``loss(Cθ + offset)`` over a few columns C by Newton's method: the step is
+``(CᵀHC)⁺ Cᵀr``, with r the residuals and H the Hessian in η, and is halved until the loss falls.
+"""
 
 import numpy as np
 
 from bigpen.families.base import Loss
-from bigpen.solvers.driver import Driver
-from bigpen.solvers.kernels.columns import plain_design
-from bigpen.solvers.problem import Solved
+from bigpen.solvers.problem import Solution, Solved
+
+# There is no λ, so gradients are judged against this share of the size of the residual.
+_TOLERANCE = 1e-11
+_MOST_STEPS, _MOST_HALVINGS = 200, 60
+# The change of η from which a difference of gradients gives a product with the Hessian.
+_DIFFERENCE = 1e-6
 
 
 def fit_unpenalized(loss: Loss, columns: np.ndarray) -> Solved:
     """The fit on an intercept and a few rows of about unit variance."""
-    columns = np.ascontiguousarray(columns, np.float64)
-    driver = Driver(loss, plain_design(columns, columns[:0], np.empty(0)), np.empty(0, np.int64))
-    driver.track.coef[0] = intercept = loss.initial_intercept()
-    # There is no λ, so judge gradients by the size of the residual.
-    scale = loss.residual_size(loss.evaluate(intercept + loss.data.offset)[1]) or 1.0
-    return driver.solve(np.array([scale]), 1e-11)[0]
+    design = np.vstack([np.ones(len(loss.y)), columns])
+    moving = design if loss.has_intercept else design[1:]
+    coef = np.zeros(len(design))
+    coef[0] = loss.initial_intercept()
+    eta = coef[0] + loss.data.offset
+    value, residual, curvature = loss.evaluate(eta)
+    scale = loss.residual_size(residual) or 1.0
+    neg_gradient = moving @ residual
+    for _ in range(_MOST_STEPS):
+        worst = abs(neg_gradient).max(initial=0)
+        if worst <= _TOLERANCE * scale:
+            break
+        if loss.is_coupled:
+            shifted = (loss.evaluate(eta + _DIFFERENCE * column)[1] for column in moving)
+            hessian = np.array([moving @ (residual - own) for own in shifted]) / _DIFFERENCE
+        else:
+            hessian = (moving * curvature) @ moving.T
+        # A covariate may be constant within a fold, which makes the Hessian singular.
+        step = np.linalg.lstsq(hessian, neg_gradient, rcond=1e-8 if loss.is_coupled else 1e-14)[0]
+        rounding = (2e-14 + 2e-16 * len(eta)) * (abs(value) + abs(residual) @ abs(eta))
+        for _ in range(_MOST_HALVINGS):
+            trial = eta + step @ moving
+            evaluated = loss.evaluate(trial)
+            if evaluated[0] <= value + rounding:
+                break
+            step /= 2
+        else:
+            break
+        neg_gradient = moving @ evaluated[1]
+        if evaluated[0] > value - rounding and abs(neg_gradient).max() >= worst:
+            break  # only rounding is left
+        coef[len(design) - len(moving) :] += step
+        eta, (value, residual, curvature) = trial, evaluated
+    kkt = float(abs(moving @ residual).max(initial=0) / scale)
+    solution = Solution(scale, coef, np.empty(0, np.int64), np.empty(0), value, kkt)
+    return Solved(solution, eta, residual)

@@ -10,6 +10,7 @@ from bigpen.engine.threads import in_threads
 from bigpen.solvers.driver import Driver
 from bigpen.solvers.kernels.columns import KIND, LENGTH, SPARSE32, Design, describe
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
+from bigpen.solvers.review import Candidate, Review
 
 # A working set with more cells than this is worth two threads on one run.
 _SPLIT_CELLS = 500_000
@@ -34,7 +35,10 @@ class WorkingSetSolver:
         """Whether just these groups are the working set."""
         return self._groups is not None and np.array_equal(groups, self._groups)
 
-    def load(self, groups: np.ndarray) -> None:
+    def release(self) -> None:
+        self._pieces, self._groups = [], None
+
+    def load(self, groups: np.ndarray, least_lambda: float) -> None:
         """Make these groups the working set. Only features that are not here yet are read."""
         problem, moments = self.problem, self.problem.scaling.moments
         if self.holds(groups):
@@ -69,7 +73,9 @@ class WorkingSetSolver:
         )
         self._cells = 1 + int(table[:, LENGTH].sum())
 
-    def solve(self, runs: list[Run], tol: float, tick: Callable[[int], None]) -> list[list[Solved]]:
+    def solve(
+        self, runs: list[Run], review: Review, tick: Callable[[int], None]
+    ) -> list[list[Candidate]]:
         """Solve the runs side by side. `tick` gets the number of new λ values as they are done."""
         threads = self.problem.matrix.budget.threads
         # The last runs, which would leave threads idle, are shared among them.
@@ -77,9 +83,9 @@ class WorkingSetSolver:
         spare = len(runs) % threads if work > _SPLIT_CELLS else 0
         cuts = [1] * (len(runs) - spare) + [min(threads // max(spare, 1), 4)] * spare
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k])]
-        results: list[list[Solved]] = [[] for _ in runs]
+        results: list[list[Candidate]] = [[] for _ in runs]
         for k, solved in in_threads(
-            lambda job: (job[0], self._solve(job[1], tol, tick)), parts, threads
+            lambda job: (job[0], self._solve(job[1], review, tick)), parts, threads
         ):
             results[k] += solved
         return [sorted(run, key=lambda solved: -solved.solution.lam) for run in results]
@@ -103,24 +109,25 @@ class WorkingSetSolver:
         design = self.design._replace(penalties=problem.penalties_of(fit, groups))
         return Driver(problem.losses[fit], design, groups, room)
 
-    def _solve(self, run: Run, tol: float, tick: Callable[[int], None]) -> list[Solved]:
-        driver, results = self._driver(run.fit), []
+    def _solve(self, run: Run, review: Review, tick: Callable[[int], None]) -> list[Candidate]:
+        driver, tol, results = self._driver(run.fit), self.problem.tol, []
         correction = np.zeros(1)  # what the last repair changed, which the next will too
         for start in filter(None, run.starts):
             driver.start_at(start)
             driver.track.coef[:] += correction
-            results += driver.solve(np.array([start.lam]), tol, rescore=True)
+            (solved,) = driver.solve(np.array([start.lam]), tol, rescore=True)
+            results.append(review(run.fit, solved))
             correction = (driver.track.coef - driver.expand(start)) * (driver.track.coef != 0)
         # Solutions that this run has just repaired are better than those it was given.
-        repaired, new = (
-            {solved.solution.lam: solved.solution for solved in results},
-            run.lambdas[len(results) :],
-        )
-        driver.start_at(*(repaired.get(solution.lam, solution) for solution in run.behind))
+        repaired = {candidate.solution.lam: candidate.solution for candidate in results}
+        new = run.lambdas[len(results) :]
+        if len(new):
+            driver.start_at(*(repaired.get(solution.lam, solution) for solution in run.behind))
         step = max(1, _CALL_CELLS // self._cells)
         for first in range(0, len(new), step):
-            results += driver.solve(new[first : first + step], tol, rescore=first == 0)
-            tick(len(new[first : first + step]))
+            path = driver.solve(new[first : first + step], tol, rescore=first == 0)
+            results += [review(run.fit, solved) for solved in path]
+            tick(len(path))
         return results
 
     def _drop_all_but(self, features: np.ndarray) -> None:

@@ -109,7 +109,8 @@ def test_threads_that_share_a_path_give_the_same_one(threads, cv, monkeypatch, s
 
 @pytest.mark.parametrize("family", ["logistic", "cox"])
 def test_a_strong_signal_costs_a_tall_fit_few_passes(family, monkeypatch):
-    monkeypatch.setattr("bigpen.solvers.gram._LEAST_CELLS", 0)
+    monkeypatch.setattr("bigpen.solvers.gram.solver._LEAST_CELLS", 0)
+    monkeypatch.setattr("bigpen.solvers.gram.solver._LEAST_SAMPLES", 0)
     rng = np.random.default_rng(0)
     X = rng.standard_normal((20_000, 40))
     eta = X[:, :10].sum(axis=1)

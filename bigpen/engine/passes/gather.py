@@ -41,7 +41,7 @@ class Gather(Reduction):
     def tile(self, block: Block, samples: slice, features: Features) -> list[Any]:
         if block.is_sparse:
             return [block.device.get_sparse(block.values)]
-        values = block.device.get(block.values)
+        values = block.device.get(block.dense())
         dtype = held_type(values.dtype)
         if values.dtype == np.int8 and not block.masked and values.min() == MISSING_INT8:
             dtype = np.dtype(np.float32)

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.engine.blocks import Block
+from bigpen.engine.blocks import Block, PackedBlock
+from bigpen.engine.packed.byte_products import count_codes
+from bigpen.engine.packed.lookups import dot_products
 from bigpen.engine.passes import host_kernels
 from bigpen.engine.reduction import Features, Reduction
 
@@ -25,11 +27,12 @@ class Moments:
     sd: np.ndarray  # 0 for a constant feature
     missing: np.ndarray
     entries: np.ndarray  # cells that are held: all samples, or the nonzero ones in a sparse block
+    is_packed: np.ndarray  # whether the feature's block holds hard calls at two bits
     extra: Any = None  # the result of another reduction that shared the pass
 
 
 class MomentsPass(Reduction):
-    """Tiles are host arrays with the rows: weight seen, mean, squares, missing, entries."""
+    """Tiles are host arrays with the rows: weight seen, mean, squares, missing, entries, packed."""
 
     def __init__(self, weights: np.ndarray) -> None:
         self.weights = weights / weights.sum()
@@ -39,6 +42,8 @@ class MomentsPass(Reduction):
         with np.errstate(all="ignore"):
             if block.is_sparse:
                 rows = _sparse(block, device.put(weights), float(weights.sum()))
+            elif isinstance(block, PackedBlock) and isinstance(block.values.codes, np.ndarray):
+                rows = _hard_calls(block.values.codes, weights)
             elif host_kernels.suits(block.values):
                 rows = host_kernels.dense_moments(block.values, block.masked, weights)
             else:
@@ -54,7 +59,7 @@ class MomentsPass(Reduction):
                 features.start + feature if isinstance(features, slice) else features[feature]
             )
             raise InfiniteCell(samples.start + int(np.nanargmax(abs(values))), int(position))
-        return result
+        return np.vstack([result, np.full(result.shape[1], isinstance(block, PackedBlock))])
 
     def merge(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
         result = upper + lower
@@ -65,13 +70,29 @@ class MomentsPass(Reduction):
         return result
 
     def finish(self, partial: np.ndarray, features: Features) -> list[tuple[np.ndarray, ...]]:
-        _, mean, squares, missing, entries = partial
+        _, mean, squares, missing, entries, packed = partial
         sd = np.sqrt(squares)
         sd[sd <= CONSTANT * abs(mean)] = 0
-        return [(mean.copy(), sd, missing.astype(np.int32), entries.astype(np.int32))]
+        return [(mean.copy(), sd, missing.astype(np.int32), entries.astype(np.int32), packed > 0)]
 
     def close(self, result: list[tuple[np.ndarray, ...]]) -> Moments:
         return Moments(*map(np.concatenate, zip(*result, strict=True)))
+
+
+def _hard_calls(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """From the weight of the samples with 0, 1 and 2 copies."""
+    count, n = len(codes), len(weights)
+    ones, twos, missing = count_codes(codes)
+    shares = weights[0] * np.array([n - ones - twos - missing, ones, twos])
+    if np.any(weights != weights[0]):
+        padded = np.pad(weights, (0, 4 * codes.shape[1] - n))[None]
+        for share, indicator in zip(shares, np.eye(4), strict=False):
+            tables = np.tile(indicator, (count, 1))
+            dot_products(codes, tables, padded, np.ones((1, count), bool), share[None])
+    copies, seen = np.arange(3.0)[:, None], shares.sum(axis=0)
+    mean = (copies * shares).sum(axis=0) / np.where(seen > 0, seen, 1)
+    squares = (shares * (copies - mean) ** 2).sum(axis=0)
+    return np.array([seen, mean, squares, missing, np.full(count, n)])
 
 
 def _dense(block: Block, slab: Any, columns: Any) -> Any:

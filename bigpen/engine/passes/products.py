@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bigpen.data.arrays import Array
 from bigpen.engine.blocks import Block
 from bigpen.engine.device import Device
 from bigpen.engine.passes import host_kernels
@@ -15,6 +16,8 @@ from bigpen.engine.reduction import Features, Reduction
 # Rounding error of a product, in units of eps × the sum of its terms' magnitudes. Errors of
 # random sign give about 0.2; this leaves room for sorted outcomes, whose partial sums grow.
 _ROUNDING = 8
+# Cells of the residuals that are centred at a time, which bounds the temporary array.
+_CENTRED_CELLS = 100_000
 
 
 @dataclass(frozen=True)
@@ -25,24 +28,34 @@ class Scaling:
     moments: Moments
     factor: np.ndarray  # 0 takes a feature out
 
+    @property
+    def largest_sd(self) -> float:
+        """Of a column of Z."""
+        return float((self.moments.sd * self.factor).max())
+
 
 class Gradient(Reduction):
     """``Zᵀ R`` for a matrix R of residuals, within an absolute error where float64 allows it."""
 
     def __init__(
-        self, scaling: Scaling, residuals: np.ndarray, error: float, device: Device
+        self,
+        scaling: Scaling,
+        residuals: np.ndarray,
+        error: float,
+        device: Device,
+        overwrite: bool = False,
     ) -> None:
         self.scaling, self.device = scaling, device
         weights = scaling.weights
-        # Taking each residual's sum out of it is the same as centring every feature.
-        self.residuals = np.multiply(
-            weights[:, None], -residuals.sum(axis=0), out=np.empty_like(residuals)
-        )
-        self.residuals += residuals
+        self.residuals = residuals if overwrite else residuals.copy(order="K")
+        take_out_sums(self.residuals, weights)
         inverse = np.divide(1, weights, out=np.zeros_like(weights), where=weights > 0)
         size = np.sqrt(np.einsum("ik,ik,i->k", self.residuals, self.residuals, inverse).max())
         self._room = error / max(_ROUNDING * size, 1e-300)
-        self._placed: dict[type, Any] = {}
+        self._placed: dict[tuple[type, bool], Array] = {}
+
+    def host_residuals(self) -> np.ndarray:
+        return self.residuals
 
     def tile(self, block: Block, samples: slice, features: Features) -> Any:
         xp, moments = self.device.xp, self.scaling.moments
@@ -52,9 +65,11 @@ class Gradient(Reduction):
         single = in_range and largest * np.finfo(np.float32).eps <= self._room
         centre = not single and largest * np.finfo(np.float64).eps > self._room
         kind = np.float32 if single else np.float64
-        if kind not in self._placed:
-            self._placed[kind] = self.device.put(self.residuals.astype(kind, copy=False))
-        residuals = self._placed[kind][samples, :]
+        key = kind, block.is_sparse
+        if key not in self._placed:
+            order = "C" if block.is_sparse else "K"  # or SciPy would copy them for each block
+            self._placed[key] = self.device.put(np.asarray(self.host_residuals(), kind, order))
+        residuals = self._placed[key][samples, :]
         parts = [x @ residuals for _, x in filled(block, moments, features, kind, centre)]
         product = parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
         if centre and block.is_sparse:  # centred tiles may be merged with this one
@@ -67,6 +82,14 @@ class Gradient(Reduction):
 
     def close(self, result: Any) -> Any:
         return np.concatenate(result)
+
+
+def take_out_sums(residuals: np.ndarray, weights: np.ndarray) -> None:
+    """Taking each residual's sum out of it, in place, is the same as centring every feature."""
+    sums = residuals.sum(axis=0, dtype=np.float64)
+    step = max(1, _CENTRED_CELLS // len(weights))
+    for part in (slice(first, first + step) for first in range(0, len(sums), step)):
+        residuals.T[part] -= np.outer(sums[part], weights)
 
 
 class Predictor(Reduction):

@@ -10,10 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from bigpen.data.arrays import Array
 from bigpen.data.group_index import GroupIndex, union
 from bigpen.data.jit import compiled
+from bigpen.engine.blocks import Block, PackedBlock
 from bigpen.engine.device import Device
-from bigpen.engine.passes.products import Gradient, Scaling
+from bigpen.engine.packed import byte_products
+from bigpen.engine.packed.digits import Digits, encode
+from bigpen.engine.passes.products import Gradient, Scaling, take_out_sums
 from bigpen.engine.reduction import Features
 
 
@@ -58,10 +62,46 @@ class Sweep(Gradient):
         working_set: np.ndarray,
         bands: list[slice],
     ) -> None:
-        super().__init__(scaling, residuals, error, device)
+        """The residuals are overwritten."""
+        super().__init__(scaling, residuals, error, device, overwrite=True)
         self.membership, self.bands = membership, bands
         self.is_outside = np.ones(len(membership.weights), bool)
         self.is_outside[working_set] = False
+        self.margins = np.zeros(residuals.shape[1])
+        self._digits: Digits | None = None
+        self._operand: tuple[byte_products.Operand, np.ndarray] | None = None
+
+    def use_digits(self, fits: np.ndarray, margins: np.ndarray, unit: float, threads: int) -> None:
+        """Replace the residuals by bytes, so that each one's scores are off by at most its margin.
+
+        `unit` is the most that an error of norm 1 in a residual can change a score. The margins
+        that are met are added to the scores, which stay upper bounds.
+        """
+        self._digits = encode(self.residuals.T, fits, self.scaling.weights, margins / unit, threads)
+        self.margins = self._digits.errors * unit
+        del self.residuals
+
+    def host_residuals(self) -> np.ndarray:
+        if self._digits is None:
+            return self.residuals
+        weights = self.scaling.weights
+        decoded = (self._digits.mixing @ self._digits.digits[:, : len(weights)]).T
+        take_out_sums(decoded, weights)
+        return decoded
+
+    def tile(self, block: Block, samples: slice, features: Features) -> Array:
+        if self._digits is None or not isinstance(block, PackedBlock):
+            return super().tile(block, samples, features)
+        (digits, mixing, _), codes = self._digits, block.values.codes
+        if not isinstance(codes, np.ndarray) or not byte_products.is_available(block.values.n):
+            return super().tile(block, samples, features)
+        if self._operand is None:
+            self._operand = byte_products.Operand.of(digits), digits.sum(axis=1, dtype=np.int64)
+        (operand, sums), means = self._operand, self.scaling.moments.mean[features]
+        products = byte_products.imputed_products(codes, means, operand)
+        products -= np.outer(means, sums)
+        products *= self.scaling.factor[features, None]
+        return products @ mixing.T
 
     def finish(self, partial: Any, features: Features) -> _Partial:
         assert isinstance(features, slice)
@@ -110,7 +150,9 @@ class Sweep(Gradient):
         by_group = np.zeros((len(self.bands), len(self.is_outside)), np.float32)
         for groups, squares in result.finished + finished:
             by_group[:, groups] = np.sqrt(squares)
-        return Scores(by_group, np.sqrt(np.maximum(result.outside, outside), dtype=np.float64))
+        by_group[0] += self.margins[self.bands[0]].max()
+        outside = np.sqrt(np.maximum(result.outside, outside), dtype=np.float64)
+        return Scores(by_group, outside + self.margins)
 
     def _top(
         self, device: Device, groups: Any, squares: Any
@@ -138,5 +180,5 @@ def residual_bytes(n: int, groups: GroupIndex, bounds: np.ndarray, threads: int)
         ends = groups.members[groups.starts[:-1]], groups.members[groups.starts[1:] - 1]
         first, last = (np.searchsorted(bounds, end, side="right") for end in ends)
         spanning = int(np.count_nonzero(first != last))
-    # η and four copies of the residual; a block's products; and partial sums that wait in the tree.
-    return 36 * n + 16 * int(np.diff(bounds).max()) * threads + 12 * spanning * (threads + 3)
+    # Two copies of the residual; a block's products; and partial sums that wait in the tree.
+    return 18 * n + 16 * int(np.diff(bounds).max()) * threads + 12 * spanning * (threads + 3)

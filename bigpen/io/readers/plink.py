@@ -4,7 +4,9 @@ import re
 import tempfile
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +20,12 @@ from bigpen.io.readers.plink_labels import read_people, read_variants
 from bigpen.io.text.lines import TextFile
 from bigpen.io.tiles import Tiles
 
+if TYPE_CHECKING:
+    from bigpen.data.hard_calls import HardCalls
+
+_HEADER_BYTES = 3
+# What the two bits of a .bed file stand for: copies of A1, and 3 for a missing call.
+_BED_CODES = [2, 3, 1, 0]
 _MAGIC = b"\x6c\x1b"
 _NAME = re.compile(r"(.*)\.(bed|bim|fam|pgen|pvar|psam)(\.gz|\.zst)?")
 
@@ -38,12 +46,15 @@ class _Genotypes:
     chunk_width = 1
 
     def read(self, features: np.ndarray) -> np.ndarray:
-        if file_token(self.location) != self.token:
-            raise InputError(f"{self.location} has changed since it was opened. Read it again.")
+        self._check_unchanged()
         with library_errors(self.location, "PLINK genotypes"):
             values = self._pgen(features) if self.is_pgen else self._bed(features)
         values[values < 0] = MISSING_INT8
         return values
+
+    def _check_unchanged(self) -> None:
+        if file_token(self.location) != self.token:
+            raise InputError(f"{self.location} has changed since it was opened. Read it again.")
 
     def _bed(self, features: np.ndarray) -> np.ndarray:
         reader = library("bed_reader", "plink", self.location)
@@ -66,6 +77,24 @@ class _Genotypes:
         return values.T
 
 
+class _VariantMajorBed(_Genotypes):
+    """A `PackedSource`: each variant is a row of bytes with four people in each."""
+
+    def read_packed(self, features: np.ndarray, samples: np.ndarray | None) -> "HardCalls":
+        from bigpen.data.hard_calls import recode  # imports numba
+
+        self._check_unchanged()
+        n = self.shape[0]
+        rows = np.empty((len(features), -(-n // 4)), np.uint8)
+        runs = [*np.flatnonzero(np.diff(features, prepend=-2) != 1).tolist(), len(features)]
+        with Path(self.location.path).open("rb") as file:
+            for first, end in pairwise(runs):
+                file.seek(_HEADER_BYTES + int(features[first]) * rows.shape[1])
+                if file.readinto(rows[first:end].data) != rows[first:end].nbytes:
+                    raise InputError(f"{self.location} ends too early. Read it again.")
+        return recode(rows, _BED_CODES, n, samples)
+
+
 def recognizes(location: Location) -> bool:
     found = _NAME.fullmatch(location.path)
     if found is None or found[2] != "bed":  # a .bed file may as well be text, of genomic regions
@@ -84,7 +113,7 @@ def read(location: Location, request: Request) -> Contents:
     samples, features = read_people(people, request.samples), read_variants(variants)
     n, p = samples.size, features.size
     extra = np.array([rest.count(",") for rest in features.columns["other_allele"]])
-    size = 3 + p * -(-n // 4)
+    size = _HEADER_BYTES + p * -(-n // 4)
     is_lazy = file.is_local and starts_with(file, _MAGIC)
     plain = file
     if is_pgen:
@@ -97,7 +126,9 @@ def read(location: Location, request: Request) -> Contents:
             f"{counted(p, 'variant')} in {variants} need. Use the three files of one data set."
         )
     several = np.flatnonzero(extra)
-    source = _Genotypes(plain, (n, p), file_token(plain), is_pgen, (several, extra[several]))
+    is_packed = not is_pgen and starts_with(plain, _MAGIC + b"\x01")
+    reader = _VariantMajorBed if is_packed else _Genotypes
+    source = reader(plain, (n, p), file_token(plain), is_pgen, (several, extra[several]))
     source.read(np.array([p - 1]))  # a damaged file fails now, not in the middle of a fit
     described = "PLINK 2, counts of ALT" if is_pgen else "PLINK 1, counts of A1"
     if is_lazy:

@@ -8,8 +8,9 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, examples
 from bigpen.families.base import Loss
-from bigpen.models.fitting.cross_validation import Folds, summarize
+from bigpen.models.fitting.cross_validation import Folds, summarize, warn_if_best_is_last
 from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.fitting.validation_set import HeldOutSamples
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.results.base import feature_coordinates
 from bigpen.solvers.problem import Solution, Solved
@@ -72,8 +73,9 @@ class Trace:
             np.empty((len(points), len(loss.y))),
         )
         for k, point in enumerate(points):
-            for fold, solved in enumerate(point[1:] if folds else ()):
-                scores[fold, k] = folds.record(fold, solved, held_out[k])  # type: ignore[union-attr]
+            for fit, solved in enumerate(point):
+                if folds and (scored := folds.score(fit, solved)):
+                    scores[fit - 1, k], held_out[k, folds.test(fit - 1)] = scored
         kkt = np.array([[solved.solution.kkt for solved in point] for point in points]).T
         link = np.array(
             [own.eta - own.solution.free[0] for own, *_ in points if not loss.has_intercept]
@@ -85,11 +87,15 @@ def path_dataset(
     trace: Trace,
     objective: list[float],
     loss: Loss,
-    folds: Folds | None,
+    folds: HeldOutSamples | None,
     settings: PathSettings,
     attrs: dict[str, Any],
+    advice: str,
 ) -> xr.Dataset:
-    """The certificates and the cross-validation. Warns of a λ that missed the tolerance."""
+    """The certificates and the held-out scores.
+
+    Warns of a λ that missed the tolerance, and, with the advice, of a best λ that is the last.
+    """
     lambdas, losses = np.array([(solution.lam, solution.loss) for solution in trace.solutions]).T
     settings.check_certificates(trace.kkt, lambdas)
     variables: dict[str, Any] = {
@@ -105,13 +111,10 @@ def path_dataset(
     if folds is None:
         return xr.Dataset(variables, {"lambda_": lambdas}, attrs)
     scores = summarize(trace.scores, folds.weights, folds.metric)
-    validation = {
-        "cv_kkt": ("lambda_", trace.kkt[1:].max(axis=0)),
-        "held_out_link": (("lambda_", "sample"), trace.held_out),
-        "held_out_fold": ("sample", folds.names[folds.codes]),
-    }
-    coords = {"lambda_": lambdas, "fold": folds.names}
-    return xr.Dataset({**variables, **scores.variables, **validation}, coords, attrs | scores.attrs)
+    variables |= {**scores.variables, **folds.variables(trace.kkt, trace.held_out)}
+    dataset = xr.Dataset(variables, {"lambda_": lambdas, "fold": folds.names}, attrs | scores.attrs)
+    warn_if_best_is_last(dataset, advice)
+    return dataset
 
 
 def cohort_dataset(

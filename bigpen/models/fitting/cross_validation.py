@@ -1,27 +1,30 @@
 """Cross-validation: the folds, their scores, and the choice of λ."""
 
 from numbers import Integral
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import InputError, check_integer, counted
+from bigpen.data.errors import InputError, check_integer, counted, warn
 from bigpen.families.base import Loss
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.sample_columns import labels, refuse
 from bigpen.models.results.metrics import HIGHER_IS_BETTER, metric_name, scorer
 from bigpen.solvers.problem import Solved
+from bigpen.solvers.review import Candidate, Scored
+from bigpen.solvers.state import PathState
 
 
 class Folds:
     """Each fold is the cohort's loss with zero weight on the samples that it holds out."""
 
-    def __init__(self, cohort: Cohort, cv: Any, metric: str, seed: int) -> None:
+    def __init__(self, cohort: Cohort, cv: object, metric: str, seed: int) -> None:
         loss = cohort.loss
         self.metric = metric
         self.codes, self.names = _assign(cohort, cv, seed)
+        self.n_samples = len(self.codes)
         self.weights = np.bincount(self.codes, loss.data.weights)
         self.losses, self._scorers = [], []
         for fold, name in enumerate(self.names):
@@ -44,21 +47,41 @@ class Folds:
                 )
 
     @classmethod
-    def of(cls, cohort: Cohort, cv: Any, metric: str, seed: int) -> Self | None:
+    def of(cls, cohort: Cohort, cv: object, metric: str, seed: int) -> Self | None:
         metric = metric_name(metric, cohort.loss)
         return None if cv is None else cls(cohort, cv, metric, seed)
 
     def test(self, fold: int) -> np.ndarray:
         return self.codes == fold
 
-    def record(self, fold: int, solved: Solved, predictions: np.ndarray) -> float:
-        """Fill in the link of the fold's held-out samples, and return their score."""
-        test, arbitrary = (
-            self.test(fold),
-            solved.solution.free[0] * (not self.losses[0].has_intercept),
-        )
-        predictions[test] = solved.eta[test] - arbitrary
-        return self._scorers[fold](solved.eta)
+    def score(self, fit: int, solved: Solved) -> Scored | None:
+        """Fit 0 has all samples, and holds none out."""
+        if fit == 0:
+            return None
+        link = held_out_link(solved, self.test(fit - 1), self.losses[0].has_intercept)
+        return Scored(self._scorers[fit - 1](solved.eta), link)
+
+    def record(self, state: PathState, fit: int, position: int, candidate: Candidate) -> None:
+        if candidate.scored is not None:
+            state.scores[fit, position] = candidate.scored.scores
+            state.held_out[position, self.test(fit - 1)] = candidate.scored.link
+
+    def variables(self, kkt: np.ndarray, link: np.ndarray) -> dict[str, xr.Variable]:
+        """For the result, from the (fit, λ) certificates and the (λ, sample) predictions."""
+        return {
+            "cv_kkt": xr.Variable("lambda_", kkt[1:].max(axis=0)),
+            "held_out_link": xr.Variable(("lambda_", "sample"), link),
+            "held_out_fold": xr.Variable("sample", self.names[self.codes]),
+        }
+
+    def set_aside(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Every sample is fitted, so none is."""
+        return dataset
+
+
+def held_out_link(solved: Solved, samples: np.ndarray, has_intercept: bool) -> np.ndarray:
+    """η, without the arbitrary intercept that a solver gives a loss that has none."""
+    return solved.eta[samples] - (0.0 if has_intercept else solved.solution.free[0])
 
 
 def summarize(scores: np.ndarray, weights: np.ndarray, metric: str) -> xr.Dataset:
@@ -79,6 +102,16 @@ def summarize(scores: np.ndarray, weights: np.ndarray, metric: str) -> xr.Datase
     )
 
 
+def warn_if_best_is_last(dataset: xr.Dataset, advice: str) -> None:
+    """`advice` says how to go further."""
+    lambdas = dataset.lambda_.values
+    if dataset.attrs.get("index_best") == len(lambdas) - 1 > 0:
+        warn(
+            f"The best λ, {lambdas[-1]:.4g}, is the last of the path, so a smaller one may predict "
+            f"better. {advice}"
+        )
+
+
 def draw_share(rng: np.random.Generator, loss: Loss, among: np.ndarray, share: float) -> np.ndarray:
     """A random share of some samples, with their proportion of events or cases."""
     order = np.lexsort((rng.random(len(among)), loss.fold_classes()))
@@ -87,7 +120,16 @@ def draw_share(rng: np.random.Generator, loss: Loss, among: np.ndarray, share: f
     return chosen
 
 
-def _assign(cohort: Cohort, cv: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def deal(loss: Loss, count: int, seed: int) -> np.ndarray:
+    """Deal the samples out to `count` parts like cards, class after class."""
+    weights = loss.data.weights
+    shuffle = np.random.default_rng(seed).random(len(weights))
+    codes = np.empty(len(weights), int)
+    codes[np.lexsort((shuffle, loss.fold_classes(), weights == 0))] = np.arange(len(codes)) % count
+    return codes
+
+
+def _assign(cohort: Cohort, cv: object, seed: int) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(cv, str) and np.ndim(cv) == 0 and not isinstance(cv, dict):
         count = check_integer("cv", cv if isinstance(cv, Integral) else repr(cv), 2)
         weights = cohort.loss.data.weights
@@ -96,13 +138,7 @@ def _assign(cohort: Cohort, cv: Any, seed: int) -> tuple[np.ndarray, np.ndarray]
                 f"cv={count} needs at least {count} samples, but there are {n}. Pass fewer folds, "
                 "or cv=None."
             )
-        # Deal the samples out like cards, class after class.
-        shuffle = np.random.default_rng(seed).random(len(weights))
-        codes = np.empty(len(weights), int)
-        codes[np.lexsort((shuffle, cohort.loss.fold_classes(), weights == 0))] = (
-            np.arange(len(weights)) % count
-        )
-        return codes, np.arange(count)
+        return deal(cohort.loss, count, seed), np.arange(count)
     column = cohort.matrix.sample_values(cv, "cv").iloc[cohort.used]
     text = labels(column)
     refuse(text == "", column, cohort.ids, "missing", "Every sample needs a fold.")

@@ -1,12 +1,12 @@
 """Running the path loop for a cohort, and labelling what it gives."""
 
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
-from bigpen.data.errors import InputError
+from bigpen.data.errors import InputError, counted
 from bigpen.data.group_index import GroupIndex, union
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.moments import Moments
@@ -14,9 +14,11 @@ from bigpen.engine.passes.sweep import residual_bytes
 from bigpen.engine.threads import local_threads
 from bigpen.models.fitting.build_result import Trace, Unpenalized, path_dataset, predictor_dataset
 from bigpen.models.fitting.checkpoint import Checkpoint
-from bigpen.models.fitting.cross_validation import Folds
-from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.fitting.settings import FURTHER, PathSettings
+from bigpen.models.fitting.stopping import Curve
+from bigpen.models.fitting.validation_set import HeldOutSamples, ValidationSet
 from bigpen.models.inputs.cohort import Cohort
+from bigpen.models.results.metrics import HIGHER_IS_BETTER
 from bigpen.solvers.path import PathSolver
 from bigpen.solvers.problem import Problem, Solution
 from bigpen.solvers.state import PathState
@@ -32,16 +34,56 @@ def path_needs(cohort: Cohort, groups: GroupIndex, fits: int, settings: PathSett
     return Needs(fixed, 2 * fits * residual_bytes(n, groups, bounds, 1))
 
 
+@dataclass(frozen=True)
+class Ending:
+    """The rules by which a path ends."""
+
+    settings: PathSettings
+    held_out: HeldOutSamples | None
+    stops_early: bool
+    max_features: int | None = None
+
+    def of(self, problem: Problem, state: PathState) -> tuple[int, str]:
+        """How many λ values the path should have, as far as is known, and why no more."""
+        curve, length, reason = self._curve(state), len(self.settings), ""
+        if curve and self.settings.is_automatic:
+            length = curve.extended_length(length)
+        turn = curve.turning_point() if curve and self.stops_early else None
+        if turn is not None and turn < length:
+            length, reason = turn, "the held-out score has clearly turned"
+        loss, solutions = problem.losses[0], state.solutions[0]
+        floor = loss.saturated()
+        enough = floor + (1 - loss.saturation) * (solutions[-1].loss - floor)
+        for k in np.flatnonzero(state.verified[0, :length]).tolist():
+            if self._is_too_large(problem, solutions[k]):
+                return k, f"the next has more than max_features = {self.max_features} features"
+            if self.settings.lambdas is None and solutions[k].loss <= enough and k + 1 < length:
+                explained = f"it explains over {loss.saturation:.1%} of the null deviance"
+                return k + 1, f"the fit is saturated: {explained}"
+        return length, reason
+
+    def _curve(self, state: PathState) -> Curve | None:
+        if self.held_out is None:
+            return None
+        known = np.logical_and.accumulate(np.isfinite(state.scores[1:]).all(axis=0))
+        sign = -1 if self.held_out.metric in HIGHER_IS_BETTER else 1
+        return Curve(sign * state.scores[1:, known], self.held_out.weights)
+
+    def _is_too_large(self, problem: Problem, solution: Solution) -> bool:
+        if self.max_features is None or len(solution.gamma) <= self.max_features:
+            return False
+        return len(_selected(problem, solution)) > self.max_features
+
+
 def fit_path(
     solver: PathSolver,
     cohort: Cohort,
     free: Unpenalized,
-    folds: Folds | None,
-    settings: PathSettings,
+    ending: Ending,
     checkpoint: Checkpoint | None,
-    max_features: int | None = None,
 ) -> tuple[list[Solution], xr.Dataset]:
-    """The solutions on all samples, and a dataset of their certificates and cross-validation."""
+    """The solutions on all samples, and a dataset of their certificates and held-out scores."""
+    settings, folds = ending.settings, ending.held_out
     problem, (n, p), loss = solver.problem, solver.problem.matrix.shape, cohort.loss
     null = solver.null_models()
     free.check(cohort, null.whole)
@@ -53,25 +95,31 @@ def fit_path(
     state = checkpoint and checkpoint.resume(
         problem, null, settings, folds.metric if folds else None
     )
-    lambdas = settings.grid(null.lambda_max, p > n)
+    is_wide = p > n - (folds.n_samples if isinstance(folds, ValidationSet) else 0)
     state = state or PathState.begin(
-        lambdas, null.solutions, n, null.priority, not loss.has_intercept
+        settings.grid(null.lambda_max, is_wide),
+        null.solutions,
+        n,
+        null.priority,
+        keeps_link=not loss.has_intercept,
+        held_out=(len(folds.names), folds.n_samples) if folds else (0, 0),
     )
-    ending = partial(_ending, problem, settings.lambdas is None, max_features)
-    solver.follow(
-        state,
-        folds,
-        lambda state: ending(state)[0],
-        checkpoint.save if checkpoint else lambda _: None,
-    )
+
+    def after_round(state: PathState) -> str | None:
+        if checkpoint:
+            checkpoint.save(state)
+        return _progress_line(problem, state, folds)
+
+    solver.follow(state, folds, lambda state: ending.of(problem, state)[0], after_round)
     solver.release()  # room for the result
 
-    end, reason = ending(state)
+    end, reason = ending.of(problem, state)
     if not end:
         raise InputError(f"Not even the first λ can be kept, because {reason}.")
-    reason = f"The path ends after {end} of {len(lambdas)} λ values, because {reason}." * (
-        end < len(lambdas)
-    )
+    advice = f"The path ended because {reason}." if reason else FURTHER
+    if reason:
+        planned = f" of {len(settings)}" if end < len(settings) else ""
+        reason = f"The path ends after {end}{planned} λ values, because {reason}."
     penalized = [state.solutions[0][k] for k in range(end)]
     solutions = [state.refits.get(k, solution) for k, solution in enumerate(penalized)]
     arrays = state.kkt[:, :end], state.scores[1:, :end], state.held_out[:end], state.link[:end]
@@ -82,31 +130,23 @@ def fit_path(
         "stop_reason": reason,
     }
     trace = Trace(solutions, null.solutions[0].loss, *arrays)
-    return solutions, path_dataset(
-        trace, problem.objectives(penalized), loss, folds, settings, attrs
-    )
+    objectives = problem.objectives(penalized)
+    return solutions, path_dataset(trace, objectives, loss, folds, settings, attrs, advice)
 
 
-def _ending(
-    problem: Problem, may_saturate: bool, max_features: int | None, state: PathState
-) -> tuple[int, str]:
-    """How many λ values the path should have, as far as it is verified, and why no more."""
-    loss, solutions = problem.losses[0], state.solutions[0]
-    floor = loss.saturated()
-    enough = floor + (1 - loss.saturation) * (solutions[-1].loss - floor)
-    for k in np.flatnonzero(state.verified[0]).tolist():
-        solution = solutions[k]
-        if max_features is not None and len(solution.gamma) > max_features:
-            members = problem.groups.members_of(solution.groups)[solution.gamma != 0]
-            if len(np.unique(members)) > max_features:
-                return k, f"the next has more than max_features = {max_features} features"
-        if may_saturate and solution.loss <= enough:
-            return (
-                k + 1,
-                f"the fit is saturated: it explains over {loss.saturation:.1%} of the null "
-                "deviance",
-            )
-    return len(state.lambdas), ""
+def _selected(problem: Problem, solution: Solution) -> np.ndarray:
+    return union(problem.groups.members_of(solution.groups)[solution.gamma != 0])
+
+
+def _progress_line(problem: Problem, state: PathState, held_out: HeldOutSamples | None) -> str:
+    k = min(state.frontier, state.end) - 1
+    solution = state.solutions[0][k]
+    features = counted(len(_selected(problem, solution)), "feature")
+    line = f"λ = {solution.lam:.4g} (number {k + 1}), {features}"
+    if held_out is not None and np.isfinite(state.scores[1:, k]).all():
+        score = np.average(state.scores[1:, k], weights=held_out.weights)
+        line += f", held-out {held_out.metric} {score:.5g}"
+    return line
 
 
 def coefficients(problem: Problem, solutions: list[Solution]) -> tuple[sp.csr_array, sp.csr_array]:

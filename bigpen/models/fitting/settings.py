@@ -14,17 +14,29 @@ from bigpen.data.errors import (
     warn,
 )
 
+FURTHER = "To go further, lower lambda_ratio, or give smaller lambdas."
+_DEFAULT_LENGTH = 100
+# With fewer samples than this, a whole path is quick, and its scores are too noisy to stop by.
+_EARLY_STOP_SAMPLES = 2000
+
 
 @dataclass
 class PathSettings:
-    n_lambdas: int
+    """Checkpoints hold a digest of each field."""
+
+    n_lambdas: int | None
     lambda_ratio: float | None
     lambdas: Any
     tol: float
     seed: int
 
     def __post_init__(self) -> None:
-        self.n_lambdas = check_integer("n_lambdas", self.n_lambdas, 1)
+        # Whether the user has set no part of the grid.
+        self.is_automatic = all(
+            given is None for given in (self.n_lambdas, self.lambda_ratio, self.lambdas)
+        )
+        length = _DEFAULT_LENGTH if self.n_lambdas is None else self.n_lambdas
+        self.n_lambdas = self._length = check_integer("n_lambdas", length, 1)
         self.seed = check_integer("seed", self.seed, 0)
         self.tol = check_number("tol", self.tol, 0, 1)
         if self.lambda_ratio is not None:
@@ -39,14 +51,24 @@ class PathSettings:
             self.lambdas = values.tolist()
 
     def __len__(self) -> int:
-        return self.n_lambdas if self.lambdas is None else len(self.lambdas)
+        return self._length if self.lambdas is None else len(self.lambdas)
 
     def grid(self, lambda_max: float, is_wide: bool) -> np.ndarray:
         """Decreasing λ values. `is_wide` says that features outnumber samples."""
         if self.lambdas is not None:
             return np.array(self.lambdas)
         ratio = self.lambda_ratio or (0.05 if is_wide else 0.001)
-        return lambda_max * np.geomspace(1, ratio, self.n_lambdas)
+        return lambda_max * np.geomspace(1, ratio, self._length)
+
+    def stops_early(self, early_stop: object, n: int, has_scores: bool) -> bool:
+        """What the keyword means for a fit on n samples, with or without held-out scores."""
+        if isinstance(early_stop, str) and early_stop == "auto":
+            return has_scores and self.is_automatic and n >= _EARLY_STOP_SAMPLES
+        if not isinstance(early_stop, bool | np.bool_):
+            raise InputError(f'early_stop must be "auto", True or False, not {early_stop!r}.')
+        if early_stop and not has_scores:
+            raise InputError("early_stop=True needs held-out scores. Give cv= or validation=.")
+        return bool(early_stop)
 
     def check_certificates(self, kkt: np.ndarray, lambdas: np.ndarray) -> None:
         """Warn of the λ values that missed the tolerance. `kkt` is (fit, λ), the folds last."""

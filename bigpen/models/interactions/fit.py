@@ -14,7 +14,7 @@ from bigpen.engine.tasks import as_graph
 from bigpen.engine.threads import serial_blas
 from bigpen.models.fitting.build_result import Trace, Unpenalized, path_dataset, predictor_dataset
 from bigpen.models.fitting.cross_validation import Folds
-from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.fitting.settings import FURTHER, PathSettings
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.interactions.items import Items, make_items
@@ -124,7 +124,8 @@ def interactions(
         objective = [s.loss + s.lam * abs(s.gamma).sum() for s in solutions]
         attrs = {"lambda_max": lambda_max, "sweeps": searcher.searches, "stop_reason": reason}
         attrs["solver"] = "events" if by_event else "grid"
-        data = path_dataset(trace, objective, cohort.loss, folds, settings, attrs)
+        further = "Raise max_terms." if reason else FURTHER
+        data = path_dataset(trace, objective, cohort.loss, folds, settings, attrs, further)
         dataset = predictor_dataset(data, cohort, free, solutions, coef, carriers(terms) @ weights)
         dataset = dataset.assign(terms.data_vars).assign_attrs(items=len(made.bits))
     dataset.attrs |= provenance(made.matrix.passes, asdict(settings) | options, notes)

@@ -14,8 +14,8 @@ from bigpen.data.sample_table import as_text
 from bigpen.engine.device import choose_device
 from bigpen.engine.loglinear import Contrasts
 from bigpen.engine.threads import local_threads, serial_blas
-from bigpen.models.fitting.cross_validation import summarize
-from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.fitting.cross_validation import summarize, warn_if_best_is_last
+from bigpen.models.fitting.settings import FURTHER, PathSettings
 from bigpen.models.loglinear.libraries import Libraries
 from bigpen.models.loglinear.result import Loglinear
 from bigpen.models.loglinear.table import as_table, check_size
@@ -169,6 +169,7 @@ def _fit(
                 )
     assert best is not None
     dataset = _dataset(table, best[0], cells, tests)
+    warn_if_best_is_last(dataset, FURTHER)
     return dataset.assign_attrs(
         order=best[1], tried=list(map(list, tried.items())) * (len(tried) > 1)
     )

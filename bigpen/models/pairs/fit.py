@@ -26,9 +26,9 @@ from bigpen.engine.threads import serial_blas
 from bigpen.engine.transforms import Log
 from bigpen.models.fitting.build_result import Unpenalized
 from bigpen.models.fitting.checkpoint import Checkpoint
-from bigpen.models.fitting.cross_validation import Folds
-from bigpen.models.fitting.path import coefficients, fit_path, linear_dataset, path_needs
+from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset, path_needs
 from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import Cohort, assemble
 from bigpen.models.inputs.matrix_checks import checked_moments, warn_if_logged
 from bigpen.models.inputs.outcomes import Outcome
@@ -56,10 +56,12 @@ def gene_pairs(
     missing: str = "mean",
     solver: str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
-    n_lambdas: int = 100,
+    n_lambdas: int | None = None,
     lambda_ratio: float | None = None,
     lambdas: Any = None,
     cv: Any = 10,
+    validation: Any = None,
+    early_stop: bool | str = "auto",
     metric: str = "deviance",
     tol: float = 1e-3,
     seed: int = 0,
@@ -89,7 +91,9 @@ def gene_pairs(
     solver : {"auto", "admm"}
         ``"admm"`` is the paper's algorithm, for linear outcomes. It reads a wide matrix twice in
         each iteration.
-    covariates, missing, checkpoint, n_lambdas, lambda_ratio, lambdas, cv, metric, tol, seed
+    covariates, missing, checkpoint, n_lambdas, lambda_ratio, lambdas
+        As for `regress`.
+    cv, validation, early_stop, metric, tol, seed
         As for `regress`.
 
     Returns
@@ -122,7 +126,8 @@ def gene_pairs(
         cohort = assemble(labelled, outcome, covariates)
         if solver == "admm" and cohort.loss.name != "linear":
             raise InputError(f'solver="admm" is for linear outcomes, not {cohort.loss.name} ones.')
-        folds = Folds.of(cohort, cv, metric, seed)
+        cohort, folds = hold_out(cohort, cv, validation, metric, seed)
+        stops_early = settings.stops_early(early_stop, len(cohort.used), folds is not None)
         pathways = resolve_groups(groups, labelled, "drop")
         pools, penalties = _pools(pathways, groups is not None, penalty_weights, cohort)
 
@@ -154,7 +159,8 @@ def gene_pairs(
             matrix, scaling, free.columns, index, penalties, losses, settings.tol, pools
         )
         path_solver = (AdmmPath if solver == "admm" else ZeroSumPath)(problem, screen_fdr)
-        solutions, path = fit_path(path_solver, cohort, free, folds, settings, progress)
+        ending = Ending(settings, folds, stops_early)
+        solutions, path = fit_path(path_solver, cohort, free, ending, progress)
         dataset = linear_dataset(
             path,
             cohort,
@@ -171,14 +177,15 @@ def gene_pairs(
                 pathways.names(pools[active]).astype(str).astype(object),
             )
         dataset.attrs["candidates"] = int(np.isfinite(problem.penalties_of(0, slice(None))).sum())
-        fit = GenePairs(dataset)
-        ends = fit._peeled(None)[: max(1, _PLOTTED_CELLS // n), :2].astype(int)
+        ends = GenePairs(dataset)._peeled(None)[: max(1, _PLOTTED_CELLS // n), :2].astype(int)
         genes, rows = np.unique(active[ends], return_inverse=True)
         values = gather_dense(matrix, moments, genes)[rows.reshape(-1, 2)]
         dataset["pair_ratio"] = ("pair", "sample"), values[:, 0] - values[:, 1]
         dataset["pair_positions"] = ("pair", "side"), active[ends]
-    dataset.attrs |= provenance(passes + matrix.passes, asdict(settings) | options, notes)
-    return fit
+    dataset = folds.set_aside(dataset) if folds else dataset
+    recorded = asdict(settings) | options | {"early_stop": stops_early}
+    dataset.attrs |= provenance(passes + matrix.passes, recorded, notes)
+    return GenePairs(dataset)
 
 
 def _pools(

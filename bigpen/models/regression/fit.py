@@ -18,9 +18,9 @@ from bigpen.data.groups import Groups
 from bigpen.data.labelled import as_labelled
 from bigpen.engine.threads import serial_blas
 from bigpen.models.fitting.checkpoint import Checkpoint
-from bigpen.models.fitting.cross_validation import Folds
-from bigpen.models.fitting.path import coefficients, fit_path, linear_dataset
+from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset
 from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.regression.group_problem import GroupOptions, group_problem
@@ -44,10 +44,12 @@ def regress(
     missing: str = "mean",
     solver: str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
-    n_lambdas: int = 100,
+    n_lambdas: int | None = None,
     lambda_ratio: float | None = None,
     lambdas: Any = None,
     cv: Any = 10,
+    validation: Any = None,
+    early_stop: bool | str = "auto",
     metric: str = "deviance",
     tol: float = 1e-3,
     seed: int = 0,
@@ -90,12 +92,19 @@ def regress(
     checkpoint : path, optional
         A folder in which each verified stretch of the path is saved. The same call resumes.
     n_lambdas, lambda_ratio : int, float
-        The grid falls geometrically from λ_max to `lambda_ratio` times it: by default 0.05 when
-        features outnumber samples, else 0.001. It ends early if the fit saturates.
+        The grid has 100 values by default, which fall geometrically from λ_max to `lambda_ratio`
+        times it: by default 0.05 when features outnumber samples, else 0.001. It ends early if the
+        fit saturates. If neither is given, it goes on while the held-out score clearly improves.
     lambdas : array_like, optional
         The λ values themselves.
     cv : int, str, array_like or None
         The number of folds, or fold labels, or the name of their coordinate.
+    validation : str or array_like, optional
+        True for the samples that choose λ and are not fitted, or the name of such a coordinate.
+        It takes the place of `cv`.
+    early_stop : {"auto", True, False}
+        End the path once the held-out score has clearly turned. ``"auto"`` does so from 2,000
+        samples up, unless `n_lambdas`, `lambda_ratio` or `lambdas` is given.
     metric : {"deviance", "cindex", "auc", "error", "mse"}
         The score of held-out samples.
     tol : float
@@ -128,24 +137,24 @@ def regress(
     progress = None if checkpoint is None else Checkpoint(checkpoint, choices)
     with recorded_warnings() as notes, serial_blas():
         cohort = assemble(as_labelled(X), outcome, covariates)
-        folds = Folds.of(cohort, cv, metric, seed)
+        cohort, folds = hold_out(cohort, cv, validation, metric, seed)
+        stops_early = settings.stops_early(early_stop, len(cohort.used), folds is not None)
         made = group_problem(
             cohort, folds.losses if folds else [], groups, penalty_weights, options, settings
         )
         problem = made.solver.problem
         problem.relax = choices["relax"]
-        solutions, path = fit_path(
-            made.solver, cohort, made.free, folds, settings, progress, max_features
-        )
+        ending = Ending(settings, folds, stops_early, choices["max_features"])
+        solutions, path = fit_path(made.solver, cohort, made.free, ending, progress)
         coef, gamma = coefficients(problem, solutions)
         dataset = linear_dataset(
             path, cohort, problem.scaling.moments, made.free, solutions, coef, made.free_features
         )
         if groups is not None:
             _add_groups(dataset, made.groups, gamma, made.twins, made.free_groups, standardize)
-    dataset.attrs |= provenance(
-        problem.matrix.passes, asdict(settings) | asdict(options) | choices, notes
-    )
+    dataset = folds.set_aside(dataset) if folds else dataset
+    recorded = asdict(settings) | asdict(options) | choices | {"early_stop": stops_early}
+    dataset.attrs |= provenance(problem.matrix.passes, recorded, notes)
     return Regression(dataset)
 
 

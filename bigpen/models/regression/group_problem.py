@@ -21,6 +21,9 @@ from bigpen.solvers.path import PathSolver
 from bigpen.solvers.problem import Problem
 from bigpen.solvers.regression.sparse_group_path import SparseGroupPath
 
+# From this many cells on, hard calls are held at two bits. Fewer are not worth compiling for.
+_PACKED_CELLS = 2_000_000
+
 
 @dataclass
 class GroupOptions:
@@ -70,7 +73,8 @@ def group_problem(
     needs = path_needs(cohort, index, len(losses), settings)
     if sparsity:  # its first sweep brings back every feature's gradient
         needs = replace(needs, fixed=needs.fixed + 24 * len(losses) * index.n_features)
-    matrix = Matrix(labelled.values, cohort.rows, needs)
+    is_large = len(weights) * index.n_features >= _PACKED_CELLS
+    matrix = Matrix(labelled.values, cohort.rows, needs, packs=is_large)
     moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, options.missing)
 
     usable = (moments.sd > 0) & np.isfinite(feature_weights)

@@ -25,6 +25,7 @@ from bigpen.models.regression.group_problem import GroupOptions, group_problem
 from bigpen.models.regression.stability_result import Stability
 from bigpen.models.results.base import provenance
 from bigpen.solvers.problem import Solution, Solved
+from bigpen.solvers.review import Candidate
 from bigpen.solvers.state import PathState
 
 
@@ -153,9 +154,12 @@ class _Entries:
         self.groups, self.quota = groups, quota
         self.paths: list[list[Solution]] = [[] for _ in range(runs)]
 
-    def record(self, fold: int, solved: Solved, predictions: np.ndarray) -> float:
-        self.paths[fold].append(solved.solution)
-        return 0.0
+    def score(self, fit: int, solved: Solved) -> None:
+        """The other half is of no use here."""
+
+    def record(self, state: PathState, fit: int, position: int, candidate: Candidate) -> None:
+        if fit and state.verified[fit, position]:
+            self.paths[fit - 1].append(candidate.solution)
 
     def end(self, state: PathState) -> int:
         """The length of the path at which every half has its quota."""

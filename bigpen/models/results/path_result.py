@@ -73,12 +73,13 @@ class PathResult(Result):
             f"{'within' if worst <= tol else 'NOT within'} tol = {tol:g}",
         }
         rules = {"Best λ": "best", "1se λ": "1se"} if self._is_validated else {"Last λ": None}
+        source = "validation" if "validation_link" in data else f"{data.sizes.get('fold')}-fold"
         for label, at in rules.items():
             k = self._position(at)
             summary[label] = f"{lambdas[k]:.4g}: {self._size(k)}"
             if self._is_validated:
                 summary[label] += (
-                    f"; {data.sizes['fold']}-fold {path_plots.METRICS[attrs['metric']]} "
+                    f"; {source} {path_plots.METRICS[attrs['metric']]} "
                     f"{data.cv_mean.values[k]:.4g} ± {data.cv_se.values[k]:.2g}"
                 )
         return summary
@@ -90,13 +91,18 @@ class PathResult(Result):
     def _notes(self) -> list[str]:
         notes = [self.dataset.attrs["stop_reason"]] * bool(self.dataset.attrs["stop_reason"])
         if self._is_validated:
+            kind, chooser = "cross-validated", "folds"
+            if "validation_link" in self.dataset:
+                kind, chooser = "validation", "samples"
             notes.append(
-                "The cross-validated score at the chosen λ is optimistic, because the same folds "
+                f"The {kind} score at the chosen λ is optimistic, because the same {chooser} "
                 "chose that λ. Judge the model on samples that played no part in the fit."
             )
             if self.dataset.n_features[self._position("best")] == 0:
                 notes.append("Nothing is selected: no model beat the null on held-out samples.")
-            elif self._position("best") == self.dataset.sizes["lambda_"] - 1 > 0:
+            elif self._position("best") == self.dataset.sizes["lambda_"] - 1 > 0 and not any(
+                "is the last of the path" in note for note in super()._notes()
+            ):  # a saved result may lack that warning
                 notes.append("The best λ is the last of the path. A smaller one may be better.")
         return notes + super()._notes()
 

@@ -14,7 +14,7 @@ from bigpen.models.results.prediction import as_kind, baseline_link
 from bigpen.models.results.scoring import cohort_score
 from bigpen.models.results.survival import baseline_hazard, survival_curves
 from bigpen.report import path_plots
-from bigpen.report.outcome_plots import outcome_plots
+from bigpen.report.outcome_plots import held_out_samples, outcome_plots
 from bigpen.report.page import Plot, Table
 
 
@@ -115,11 +115,14 @@ class PredictorResult(PathResult):
         return cohort_score(self.dataset, matrix, link, outcome, metric)
 
     def out_of_fold(self, at: At = None, *, kind: str = "link") -> xr.DataArray:
-        """Each training sample's prediction by the fold that held it out."""
-        self._position("best")  # refuses a fit without cross-validation
-        link = self.dataset.held_out_link.values[self._position(at)]
-        result = as_kind(self.dataset, link.copy(), kind, self.dataset.indexes["sample"])
-        return result.assign_coords(fold=("sample", self.dataset.held_out_fold.values))
+        """Each sample's prediction by the fold that held it out, or each validation sample's."""
+        self._position("best")  # refuses a fit without held-out samples
+        data = held_out_samples(self.dataset)
+        link = data.held_out_link.values[self._position(at)]
+        result = as_kind(data, link.copy(), kind, data.indexes["sample"])
+        if "held_out_fold" not in data:
+            return result
+        return result.assign_coords(fold=("sample", data.held_out_fold.values))
 
     def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
         """The penalized part of the link."""
@@ -174,6 +177,9 @@ def cohort_summary(data: xr.Dataset) -> dict[str, str]:
         "Outcome": "; ".join([outcome, *extras]),
         "Data": " × ".join(counted(data.sizes[dim], dim) for dim in ("sample", "feature")),
     }
+    if "validation_sample" in data.sizes:
+        others = counted(data.sizes["validation_sample"], "other sample")
+        summary["Validation"] = f"{others} chose λ, and were not fitted"
     if attrs["coding"]:
         summary["Covariates"] = ", ".join(
             name if levels is None else f"{name} (against {levels[0]})"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigpen.data.jit import borrowing, internal
+from bigpen.families.base import INTERCEPT_SHARE
 from bigpen.solvers.kernels.anderson import DEPTH, anderson_step, keep_orthant, new_history
 from bigpen.solvers.kernels.certificate import certify, settle
 from bigpen.solvers.kernels.columns import copy
@@ -18,9 +19,6 @@ from bigpen.solvers.kernels.penalty import penalty
 from bigpen.solvers.kernels.point import Goal, Point
 from bigpen.solvers.kernels.zero_sum import pivots_hold, rebalance
 
-# The intercept's gradient ends this far below the tolerance, where the certificate is the same for
-# centred and uncentred columns.
-_POLISH = 1e-4
 _MAX_WORK = 100_000  # epochs and Newton iterations
 # Give up after this much work in which neither the objective nor the violation has improved.
 _PATIENCE = 1000
@@ -86,7 +84,7 @@ def descend(kernel: Any, goal: Goal, lipschitz: np.ndarray, point: Point) -> tup
         recent[epochs % _WINDOW] = seen
 
         if expected <= enough:
-            loss = settle(kernel, goal, point, _POLISH * tol)
+            loss = settle(kernel, goal, point, INTERCEPT_SHARE * tol)
             worst = certify(design, goal.lam, point.coef, residual, scores, multipliers)
             if worst <= tol:
                 return loss, worst
@@ -98,7 +96,7 @@ def descend(kernel: Any, goal: Goal, lipschitz: np.ndarray, point: Point) -> tup
             is_stale |= design.n_pools > 0  # an empty pool may need another pivot
         if before - objective > ceiling - before or seen < 0.9 * least:
             improved, least = work, min(least, seen)
-    loss = settle(kernel, goal, point, _POLISH * tol)
+    loss = settle(kernel, goal, point, INTERCEPT_SHARE * tol)
     return loss, certify(design, goal.lam, point.coef, residual, scores, multipliers)
 
 

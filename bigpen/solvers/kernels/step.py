@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigpen.data.jit import borrowing, compiled, internal
+from bigpen.data.jit import borrowing, compiled, internal, keep_alive
 from bigpen.solvers.kernels.certificate import certify, settle
 from bigpen.solvers.kernels.columns import Design, copy, pack
 from bigpen.solvers.kernels.descent import descend
@@ -64,7 +64,7 @@ def advance(
                 _take(track.lipschitz, groups),
             )
             loss, reached = descend(kernel, Goal(data, part, lam, tol), lipschitz, point)
-            _keep_alive(packed)
+            keep_alive(packed)
             _put(coef, slots, point.coef)
             _put(track.lipschitz, groups, lipschitz)
             worst = certify(design, lam, coef, residual, track.scores, track.multipliers)
@@ -111,11 +111,6 @@ def _take(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def _put(values: np.ndarray, positions: np.ndarray, new: np.ndarray) -> None:
     for k in range(len(positions)):
         values[positions[k]] = new[k]
-
-
-@internal
-def _keep_alive(array: np.ndarray) -> None:
-    """numba frees an array after its last use, which an address in a table is not."""
 
 
 @borrowing

@@ -179,6 +179,8 @@ class AdmmPath(ZeroSumPath):
         if self._admm is None:
             self._admm, self._accuracy = Admm(self.problem), np.full(state.verified.shape, 1e-2)
         admm = self._admm
+        more = len(state.lambdas) - self._accuracy.shape[1]  # the grid may have grown
+        self._accuracy = np.pad(self._accuracy, ((0, 0), (0, more)), constant_values=1e-2)
         fits, ks = (
             np.repeat(np.arange(len(positions)), list(map(len, positions))),
             np.concatenate(positions),

@@ -1,5 +1,6 @@
 """The path loop under zero-sum constraints, with an optional correlation screen in each fold."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from bigpen.engine.passes.second_moments import Sums
 from bigpen.engine.passes.sweep import Scores, Sweep
 from bigpen.engine.reduction import Features
 from bigpen.solvers.kernels.zero_sum import take_multipliers
-from bigpen.solvers.path import PathSolver
+from bigpen.solvers.path import PathSolver, SweepInput
 from bigpen.solvers.problem import Problem
 from bigpen.solvers.state import PathState
 
@@ -67,18 +68,11 @@ class ZeroSumPath(PathSolver):
         ranked = usable[np.lexsort((-state.priority[usable], pools[usable]))]
         return ranked[np.append([True, True], pools[ranked[2:]] != pools[ranked[:-2]])]
 
-    def _sweep(
-        self,
-        residuals: np.ndarray,
-        fits: np.ndarray,
-        error: float,
-        groups: np.ndarray,
-        bands: list[slice],
-    ) -> Scores:
+    def _sweep(self, given: SweepInput) -> Scores:
         problem, n = self.problem, self.problem.matrix.shape[0]
-        sweep = self._prepared(_ZeroSumSweep, residuals[:n], error, groups, bands)
-        sweep.pools, sweep.multipliers = problem.pools, residuals[n:].copy()
-        sweep.allowed, sweep.fits = problem.allowed, fits
+        sweep = self._prepared(_ZeroSumSweep, replace(given, residuals=given.residuals[:n]))
+        sweep.pools, sweep.multipliers = problem.pools, given.residuals[n:].copy()
+        sweep.allowed, sweep.fits = problem.allowed, given.fits
         return problem.matrix.reduce(sweep)
 
     def _correlated(self, residuals: np.ndarray, fdr: float) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from bigpen.engine.passes.products import Gradient
 from bigpen.engine.passes.sweep import Scores, Sweep
 from bigpen.solvers.kernels.penalty import entry_levels
-from bigpen.solvers.path import PathSolver
+from bigpen.solvers.path import PathSolver, SweepInput
 
 # Few groups are left after thresholding at the forecast λ itself, too few to rank by.
 _FORECAST_REACH = 1.5
@@ -49,17 +49,10 @@ class SparseGroupPath(PathSolver):
             )
         return float(levels[0].max()), levels.max(axis=0).astype(np.float32)
 
-    def _sweep(
-        self,
-        residuals: np.ndarray,
-        fits: np.ndarray,
-        error: float,
-        groups: np.ndarray,
-        bands: list[slice],
-    ) -> Scores:
+    def _sweep(self, given: SweepInput) -> Scores:
         problem, sparsity = self.problem, self.problem.mix.sparsity
-        residuals[:, bands[0].stop :] *= _FORECAST_REACH
-        sweep = self._prepared(_SoftSweep, residuals, error, groups, bands)
+        given.residuals[:, given.bands[0].stop :] *= _FORECAST_REACH
+        sweep = self._prepared(_SoftSweep, given)
         sweep.thresholds = np.minimum(
             sparsity * problem.penalties / np.sqrt(problem.groups.sizes), 1e30
         )

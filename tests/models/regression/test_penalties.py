@@ -182,7 +182,8 @@ def test_a_tall_matrix_is_solved_on_its_gram_matrix(family, rho, monkeypatch):
     }
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 13)
     expected = case.fit(**options)
-    monkeypatch.setattr("bigpen.solvers.gram._LEAST_CELLS", 0)
+    monkeypatch.setattr("bigpen.solvers.gram.solver._LEAST_CELLS", 0)
+    monkeypatch.setattr("bigpen.solvers.gram.solver._LEAST_SAMPLES", 0)
     fit = case.fit(**options)
     assert fit.dataset.attrs["solver"] == "gram"
     assert_agree(fit, expected, case.X)

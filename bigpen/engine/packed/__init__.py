@@ -1,0 +1,1 @@
+"""Products with hard calls at two bits, by the vector instructions of the processor."""

@@ -1,0 +1,63 @@
+"""Where the held-out scores say that a path should end: early, or past the end of its grid.
+
+Both rules read only the scores up to the λ that they judge. So a path has the same length however
+it was cut into stretches, and also when it is resumed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# The score has turned once it has been clearly worse than the best for this many λ values in a row.
+_CONFIRMATIONS = 3
+# Clearly worse is by this many standard errors of the folds' own differences, and by this share of
+# the score's standard error. The first tells it from noise, and the second from a plateau.
+_PAIRED_ERRORS, _PLAIN_ERRORS = 2.0, 0.5
+# A grid grows by this many λ values at a time, to at most this multiple of its length.
+_EXTENSION, _LONGEST = 10, 3
+# It grows while its last values gain this many paired errors, and this share of a plain one.
+_PAIRED_GAIN, _PLAIN_GAIN = 1.0, 0.1
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The (fold, λ) costs that are known so far. Lower is better."""
+
+    costs: np.ndarray
+    weights: np.ndarray  # of the folds
+
+    def turning_point(self) -> int | None:
+        """The number of λ values after which the score has clearly turned, if it has."""
+        mean = self._mean(self.costs)
+        is_best = mean < np.minimum.accumulate(np.append(np.inf, mean[:-1]))
+        best = np.maximum.accumulate(np.where(is_best, np.arange(len(mean)), 0))
+        differences = self.costs - self.costs[:, best]
+        least = np.maximum(
+            _PAIRED_ERRORS * self._error(differences), _PLAIN_ERRORS * self._error(self.costs)[best]
+        )
+        in_a_row = 0
+        for k, is_worse in enumerate((self._mean(differences) > least).tolist()):
+            in_a_row = in_a_row + 1 if is_worse else 0
+            if in_a_row >= _CONFIRMATIONS and mean[k] > mean[k - _CONFIRMATIONS + 1]:
+                return k + 1
+        return None
+
+    def extended_length(self, planned: int) -> int:
+        """The grid's length, with more λ values for as long as its last ones clearly improve."""
+        length = planned
+        while _EXTENSION < length <= min(self.costs.shape[1], _LONGEST * planned - _EXTENSION):
+            best = int(np.argmin(self._mean(self.costs[:, :length])))
+            gain = self.costs[:, length - 1 - _EXTENSION] - self.costs[:, best]
+            least = max(
+                _PAIRED_GAIN * self._error(gain), _PLAIN_GAIN * self._error(self.costs[:, best])
+            )
+            if best < length - _CONFIRMATIONS or not self._mean(gain) > least:
+                break
+            length += _EXTENSION
+        return length
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return self.weights @ values / self.weights.sum()
+
+    def _error(self, values: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._mean((values - self._mean(values)) ** 2) / (len(self.weights) - 1))

@@ -1,0 +1,110 @@
+"""Choosing λ on named samples that are not fitted, in the place of folds."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bigpen.data.errors import InputError, counted, examples
+from bigpen.families.base import Loss
+from bigpen.models.fitting.cross_validation import Folds, deal, held_out_link
+from bigpen.models.inputs.cohort import Cohort
+from bigpen.models.inputs.covariates import check_independent
+from bigpen.models.inputs.sample_columns import as_numbers, labels, refuse
+from bigpen.models.results.metrics import metric_name, scorer
+from bigpen.solvers.problem import Solved
+from bigpen.solvers.review import Candidate, Scored
+from bigpen.solvers.state import PathState
+
+DEFAULT_FOLDS = 10
+# The standard error of the score comes from leaving out each of this many parts in turn.
+_PARTS = 10
+
+
+class ValidationSet:
+    """To the path it looks like folds. Their scores are the pseudo-values of a jackknife.
+
+    So their mean is the score of all validation samples, and their spread gives its error.
+    """
+
+    def __init__(self, cohort: Cohort, mask: np.ndarray, metric: str, seed: int) -> None:
+        self.mask, self.metric, self.roles = mask, metric, list(cohort.observed.columns)
+        self.losses: list[Loss] = []
+        self.names, self.weights = np.arange(_PARTS), np.ones(_PARTS)
+        self.n_samples = int(mask.sum())
+        self._has_intercept = cohort.loss.has_intercept
+        count = np.count_nonzero(cohort.loss.data.weights[mask])
+        if count < _PARTS:
+            raise InputError(
+                f"validation marks {counted(count, 'sample')} with an outcome and a weight, but "
+                f"needs at least {_PARTS}."
+            )
+        loss, everyone = cohort.subset(mask), np.ones(self.n_samples, bool)
+        parts = deal(loss, _PARTS, seed)
+        losses = [loss, *(loss.restricted(parts != part) for part in range(_PARTS))]
+        self._scorers = [scorer(metric, own, everyone) for own in losses]
+        for own, score in zip(losses, self._scorers, strict=True):
+            if own.degeneracy() or np.isnan(score(own.data.offset)):
+                raise InputError(
+                    f"The {count:,} validation samples have too few events, cases or different "
+                    f"outcomes to give {metric!r} and its error. Mark more, or use cv=."
+                )
+
+    def score(self, fit: int, solved: Solved) -> Scored:
+        whole, *others = (score(solved.eta[self.mask]) for score in self._scorers)
+        pseudo_values = whole + (_PARTS - 1) * (np.mean(others) - np.array(others))
+        return Scored(pseudo_values, held_out_link(solved, self.mask, self._has_intercept))
+
+    def record(self, state: PathState, fit: int, position: int, candidate: Candidate) -> None:
+        assert candidate.scored is not None
+        state.scores[1:, position], state.held_out[position] = candidate.scored
+
+    def variables(self, kkt: np.ndarray, link: np.ndarray) -> dict[str, xr.Variable]:
+        return {"validation_link": xr.Variable(("lambda_", "validation_sample"), link)}
+
+    def set_aside(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Leave only the fitted samples on ``sample``. The others get a dimension of their own."""
+        outcome = {
+            f"validation_{role}": ("validation_sample", dataset[role].values[self.mask])
+            for role in self.roles
+        }
+        ids = ("validation_sample", dataset.indexes["sample"][self.mask])
+        return dataset.isel(sample=~self.mask).assign(outcome).assign_coords(validation_sample=ids)
+
+
+HeldOutSamples = Folds | ValidationSet
+
+
+def hold_out(
+    cohort: Cohort, cv: object, validation: object, metric: str, seed: int
+) -> tuple[Cohort, HeldOutSamples | None]:
+    """The cohort to fit, in which validation samples have no weight, and what chooses λ."""
+    if validation is None:
+        return cohort, Folds.of(cohort, cv, metric, seed)
+    if cv is not None and not (isinstance(cv, int) and cv == DEFAULT_FOLDS):
+        raise InputError("validation takes the place of cv. Leave one of them out.")
+    mask = _marks(cohort, validation)
+    if not cohort.loss.data.weights[~mask].any():
+        raise InputError("validation marks every sample, so none is left to fit.")
+    training = cohort.loss.restricted(~mask)
+    if reason := training.degeneracy():
+        raise InputError(f"Among the samples outside the validation set, {reason}.")
+    check_independent(cohort.covariates, training.data.weights, getattr(training, "strata", None))
+    held_out = ValidationSet(cohort, mask, metric_name(metric, training), seed)
+    return replace(cohort, loss=training), held_out
+
+
+def _marks(cohort: Cohort, validation: object) -> np.ndarray:
+    column = cohort.matrix.sample_values(validation, "validation").iloc[cohort.used]
+    text = labels(column)
+    refuse(text == "", column, cohort.ids, "missing", "Every sample is either fitted or validates.")
+    values = as_numbers(column)[0]
+    if not np.isin(values, (0, 1)).all():
+        levels = pd.unique(text)
+        raise InputError(
+            f"validation must be True or False for each sample, but {column.name!r} has "
+            f"{examples(levels)}. Compare it with the one that you mean, as in "
+            f"validation=X[{column.name!r}] == {levels[-1]!r}."
+        )
+    return values == 1

@@ -1,0 +1,148 @@
+"""The Gram matrix G that stands for the Hessian, in every fold and at every λ of a stretch.
+
+With h the samples' curvatures, scaled to sum to 1, and C the intercept and the unpenalized columns,
+let ``LLᵀ = Cᵀ diag(h) C`` and ``M = L⁻¹ Cᵀ diag(h) Z``. In the coordinates ``(Lᵀθ + Mβ, β)`` the
+Hessian is block diagonal: the identity, and ``G = Zᵀ diag(h) Z − MᵀM``. So what covariates explain
+of the features, such as ancestry, costs the solver nothing.
+
+G is dense for few features. For many, it keeps only blocks of linked neighbours. The rest of it is
+mostly noise of size 1/√n, which slows the steps little while the selected are far fewer than n.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise, starmap
+
+import numpy as np
+import scipy.linalg
+
+from bigpen.data.group_index import offsets, spans
+from bigpen.engine.columns.held import HeldColumns
+from bigpen.engine.columns.loading import Placement
+from bigpen.solvers.gram.quadratic import Gram
+
+# The most features in a block of neighbours.
+BAND = 24
+# A squared correlation below this is no reason to keep two features in one block.
+_UNLINKED = 0.02
+# Added to the diagonal, as a share of it, so that rounding to float32 leaves G positive.
+_RIDGE = 1e-5
+
+
+@dataclass(frozen=True)
+class Curvature:
+    gram: Gram
+    root: np.ndarray  # L
+    inverse_root: np.ndarray
+    cross: np.ndarray  # M
+
+    def model_gradient(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient in (θ, β), in the coordinates of the model."""
+        free = self.inverse_root @ gradient[: len(self.root)]
+        return np.concatenate([free, gradient[len(free) :] - free @ self.cross])
+
+    def model_step(self, step: np.ndarray) -> np.ndarray:
+        """A step in (θ, β), in the coordinates of the model."""
+        free, beta = step[: len(self.root)], step[len(self.root) :]
+        return np.concatenate([free @ self.root + self.cross @ beta, beta])
+
+    def free_step(self, model_free: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        """The step in θ that belongs to a step of the model."""
+        return (model_free - self.cross @ beta) @ self.inverse_root
+
+
+def measure_curvature(
+    placement: Placement,
+    count: int,
+    free: np.ndarray,
+    curvature: np.ndarray,
+    is_dense: bool,
+    task_cells: int,
+    tasks: int,
+) -> Curvature:
+    """For `count` features. A task takes about `task_cells` of them, and `tasks` run at once."""
+    n, h = len(curvature), curvature / max(curvature.sum(), 1e-300)
+    h = (h + 1e-3 * (h > 0) / n) / (1 + 1e-3)  # samples that are fitted well now may not be later
+    unpenalized = np.vstack([np.ones(n), free])
+    small = (unpenalized * h) @ unpenalized.T
+    root = np.linalg.cholesky(small + 1e-10 * np.eye(len(small)))
+    inverse_root = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+    (cross,) = placement.spread(_products, inverse_root @ unpenalized * h, [None])
+
+    parts = tasks * math.ceil(count * n / task_cells / tasks)
+    if is_dense:
+        matrix = np.zeros((count, count), np.float32)
+        samples = _slices(n, parts)
+        for first in range(0, len(samples), tasks):  # few at a time, since each is as large as G
+            for part in placement.spread(_gram, h, samples[first : first + tasks]):
+                matrix += part
+        diagonal = matrix.diagonal().astype(float)
+        matrix -= cross.T.astype(np.float32) @ cross.astype(np.float32)
+        first_columns, sizes, values = np.zeros(count, int), np.full(count, count), matrix.ravel()
+    else:
+        band = np.concatenate(placement.spread(_band, h, _slices(count, parts)))
+        diagonal = band[:, 0].copy()
+        for d in range(min(BAND, count)):
+            band[: count - d, d] -= np.einsum("kj,kj->j", cross[:, : count - d], cross[:, d:])
+        first_columns, sizes, values = _linked_blocks(band)
+    gram = _with_identity(len(root), first_columns, sizes, values, diagonal, is_dense)
+    return Curvature(gram, root, inverse_root, cross)
+
+
+def _slices(length: int, parts: int) -> list[slice]:
+    bounds = np.unique(np.linspace(0, length, parts + 1, dtype=int))
+    return list(starmap(slice, pairwise(bounds.tolist())))
+
+
+def _products(columns: HeldColumns, vectors: np.ndarray, _: None) -> np.ndarray:
+    products = np.empty((len(vectors), len(columns.features)))
+    columns.fill_products(list(vectors), np.ones(products.shape, bool), products, threads=1)
+    return products
+
+
+def _gram(columns: HeldColumns, h: np.ndarray, samples: slice) -> np.ndarray:
+    return columns.gram(h, samples)
+
+
+def _band(columns: HeldColumns, h: np.ndarray, features: slice) -> np.ndarray:
+    return columns.band(h, features, BAND)
+
+
+def _linked_blocks(band: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut the features where the least linkage is lost. Gives the rows of the blocks.
+
+    A band with its ends cut off need not be positive definite, but its diagonal blocks are.
+    """
+    count, variance = len(band), np.maximum(band[:, 0], 1e-150)
+    changes = np.zeros(count + 1)  # of the linkage that a cut before each feature would lose
+    for d in range(1, min(BAND, count)):
+        linkage = band[:-d, d] ** 2 / (variance[:-d] * variance[d:])
+        linkage = np.where(linkage > _UNLINKED, np.minimum(linkage, 1), 0)
+        changes[1 : count - d + 1] += linkage
+        changes[d + 1 :] -= linkage
+    lost, cuts = np.round(changes.cumsum(), 6), [0]
+    while cuts[-1] < count:
+        cuts.append(cuts[-1] + 1 + int(lost[cuts[-1] + 1 : cuts[-1] + 1 + BAND].argmin()))
+    lengths = np.diff(cuts)
+    first, sizes = np.repeat(cuts[:-1], lengths), np.repeat(lengths, lengths)
+    rows, columns = np.repeat(np.arange(count), sizes), spans(first, sizes)
+    return first, sizes, band[np.minimum(rows, columns), abs(rows - columns)]
+
+
+def _with_identity(
+    free: int,
+    first: np.ndarray,
+    sizes: np.ndarray,
+    values: np.ndarray,
+    raw_diagonal: np.ndarray,
+    is_dense: bool,
+) -> Gram:
+    """Put the unpenalized columns in front, and add the ridge."""
+    first = np.concatenate([np.arange(free), free + first])
+    starts = offsets(np.concatenate([np.ones(free, int), sizes]))
+    values = np.concatenate([np.ones(free, np.float32), values], dtype=np.float32)
+    on_diagonal = starts[:-1] + np.arange(len(first)) - first
+    values[on_diagonal] = np.maximum(values[on_diagonal], 0)
+    # A column of zeros has no gradient, so any curvature will do.
+    values[on_diagonal[free:]] += np.where(raw_diagonal > 0, _RIDGE * raw_diagonal, 1)
+    return Gram(first, starts, values, values[on_diagonal].astype(float), is_dense)

@@ -1,0 +1,204 @@
+"""Solving runs of λ values where the columns are. The jobs of a batch share each product."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from bigpen.engine.columns.held import HeldColumns
+from bigpen.engine.threads import in_threads
+from bigpen.families.base import INTERCEPT_SHARE, Loss
+from bigpen.solvers.gram.job import Job, Point, Setting
+from bigpen.solvers.problem import Run, Solution, Solved
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Work(Generic[T]):
+    """What all tasks of a round share."""
+
+    setting: Setting
+    losses: list[Loss]
+    penalties: np.ndarray  # per group of the working set
+    review: Callable[[int, Solved], T]  # gets each solution with its fit, and gives what is kept
+    width: int  # jobs in a batch
+    threads: int  # within a task
+
+
+class Report(NamedTuple, Generic[T]):
+    results: list[list[T]]  # per run and λ
+    steps: int
+    curvature: np.ndarray | None  # of the samples in fit 0, at the last λ that the task solved
+
+
+class _Evaluated(NamedTuple):
+    point: Point
+    eta: np.ndarray
+    residual: np.ndarray
+
+
+def solve_runs(columns: HeldColumns, work: Work[T], runs: list[Run]) -> Report[T]:
+    task = _Task(columns, work)
+    groups = _batches(runs, work.width)
+    return task.report([results for group in groups for results in task.follow(group)])
+
+
+def refit(columns: HeldColumns, work: Work[T], run: Run) -> Report[T]:
+    """Solve at the run's λ values, each on just the nonzero features of its start."""
+    task, slots, results = _Task(columns, work), work.setting.slots, []
+    for batch in _batches(list(zip(run.lambdas.tolist(), run.starts, strict=True)), work.width):
+        jobs = []
+        for lam, start in batch:
+            assert start is not None
+            coef = slots.expand(start)
+            penalties, moves = slots.support_of(coef, work.penalties)
+            moves = slots.by_column(moves.astype(float)) > 0
+            jobs.append(Job(work.setting, work.losses[run.fit], lam, penalties, coef, moves))
+        results += task.finish(jobs, [run.fit] * len(jobs))
+    return task.report([results])
+
+
+def _batches(items: Sequence[T], width: int) -> Iterator[list[T]]:
+    """Of nearly equal sizes, and none above the width."""
+    count = -(-len(items) // width)
+    for k in range(count):
+        yield list(items[k * len(items) // count : (k + 1) * len(items) // count])
+
+
+class _Task(Generic[T]):
+    def __init__(self, columns: HeldColumns, work: Work[T]) -> None:
+        self.columns, self.work, self.steps = columns, work, 0
+        self._lowest: tuple[float, np.ndarray] | None = None  # λ and η of fit 0
+
+    def report(self, results: list[list[T]]) -> Report[T]:
+        curvature = self._lowest and self.work.losses[0].evaluate(self._lowest[1])[2]
+        return Report(results, self.steps, curvature)
+
+    def follow(self, runs: list[Run]) -> list[list[T]]:
+        """First the repairs, then the new λ values of all runs, a few from each at a time."""
+        results: list[list[T]] = [[] for _ in runs]
+        repaired: list[dict[float, Point]] = [{} for _ in runs]
+        repairs = [(k, start) for k, run in enumerate(runs) for start in run.starts if start]
+        for batch in _batches(repairs, self.work.width):
+            jobs = [self._job(runs[k].fit, start.lam, start) for k, start in batch]
+            done = self.finish(jobs, [runs[k].fit for k, _ in batch])
+            for (k, start), job, result in zip(batch, jobs, done, strict=True):
+                results[k].append(result)
+                if any(start.lam == solution.lam for solution in runs[k].behind):
+                    repaired[k][start.lam] = job.point
+
+        new = [run.lambdas[len(own) :].tolist() for run, own in zip(runs, results, strict=True)]
+        behind = {k: self._points(run, repaired[k]) for k, run in enumerate(runs) if len(new[k])}
+        depth = max(1, self.work.width // len(runs))
+        for first in range(0, max(map(len, new)), depth):
+            order = [(k, lam) for k in behind for lam in new[k][first : first + depth]]
+            jobs = [self._job(runs[k].fit, lam, runs[k].behind[-1]) for k, lam in order]
+            starts = [(job, behind[k]) for job, (k, _) in zip(jobs, order, strict=True)]
+            self._each(lambda start: start[0].follow(start[1][0], start[1][-1]), starts)
+            done = self.finish(jobs, [runs[k].fit for k, _ in order])
+            for (k, _), job, result in zip(order, jobs, done, strict=True):
+                results[k].append(result)
+                behind[k] = [behind[k][-1], job.point]
+        return results
+
+    def finish(self, jobs: list[Job], fits: list[int]) -> list[T]:
+        """Iterate until every job is done."""
+        running, results = dict(enumerate(jobs)), {}
+        while running:
+            evaluated = dict(zip(running, self._evaluate([*running.values()]), strict=True))
+            self._each(lambda k: jobs[k].judge(evaluated[k].point), [*running])  # noqa: B023
+            self._complete([(jobs[k], evaluated[k]) for k in running if jobs[k].is_done])
+            done = [k for k in running if jobs[k].is_done]
+            solved = [(fits[k], jobs[k], evaluated[k]) for k in done]
+            results.update(
+                zip(done, self._each(lambda own: self._review(*own), solved), strict=True)
+            )
+            del evaluated, solved
+            running = {k: job for k, job in running.items() if k not in results}
+            self._each(Job.propose, [*running.values()])
+        self.steps += sum(job.steps for job in jobs)
+        return [results[k] for k in range(len(jobs))]
+
+    def _job(self, fit: int, lam: float, start: Solution) -> Job:
+        work = self.work
+        coef = work.setting.slots.expand(start)
+        return Job(work.setting, work.losses[fit], lam, work.penalties, coef)
+
+    def _points(self, run: Run, repaired: dict[float, Point]) -> list[Point]:
+        """The solutions behind a run, with their gradients on this working set."""
+        points = dict(repaired)
+        jobs = [self._job(run.fit, old.lam, old) for old in run.behind if old.lam not in points]
+        for job, (point, _, _) in zip(jobs, self._evaluate(jobs) if jobs else [], strict=True):
+            job.judge(point)
+            points[job.lam] = point
+        return [points[old.lam] for old in run.behind]
+
+    def _evaluate(self, jobs: list[Job]) -> list[_Evaluated]:
+        """The loss at each trial, and the part of its gradient that the job wants."""
+        setting, columns = self.work.setting, self.columns
+        slots, free = setting.slots, setting.slots.n_free
+        betas = np.array([slots.by_column(job.trial) for job in jobs])
+        etas = columns.predict(betas[:, free:], self.work.threads)
+        is_known = np.array([job.is_wanted | (not columns.is_selective) for job in jobs])
+        neg_gradients = np.empty(betas.shape)
+
+        def through_loss(k: int) -> _Evaluated:
+            job, beta, eta, neg_gradient = jobs[k], betas[k].copy(), etas[k], neg_gradients[k]
+            eta += job.loss.data.offset
+            eta += beta[0] + beta[1:free] @ setting.free if free > 1 else beta[0]
+            limit = INTERCEPT_SHARE * setting.tol * job.lam
+            value, residual, curvature, shift = job.loss.evaluate_shifted(eta, limit)
+            coef = job.trial.copy()
+            coef[0] = beta[0] = beta[0] + shift
+            if not is_known[k].all():
+                neg_gradient[:] = job.point.neg_gradient
+            neg_gradient[0], neg_gradient[1:free] = residual.sum(), setting.free @ residual
+            point = Point(
+                lam=job.lam,
+                coef=coef,
+                beta=beta,
+                value=value,
+                total_curvature=float(curvature.sum()),
+                neg_gradient=neg_gradient,
+                is_known=is_known[k],
+                levels=np.empty(len(slots.groups)),
+            )
+            return _Evaluated(point, eta, residual)
+
+        evaluated = self._each(through_loss, range(len(jobs)))
+        with np.errstate(all="ignore"):  # a wild step may overflow, and is then rejected
+            residuals = [own.residual for own in evaluated]
+            columns.fill_products(
+                residuals, is_known[:, free:], neg_gradients[:, free:], self.work.threads
+            )
+        return evaluated
+
+    def _complete(self, finishing: list[tuple[Job, _Evaluated]]) -> None:
+        """Add the rest of the gradient where a job has converged on its own groups."""
+        finishing = [(job, own) for job, own in finishing if not own.point.is_known.all()]
+        if not finishing:
+            return
+        free, points = self.work.setting.slots.n_free, [own.point for _, own in finishing]
+        products = np.array([point.neg_gradient[free:] for point in points])
+        is_wanted = ~np.array([point.is_known[free:] for point in points])
+        residuals = [own.residual for _, own in finishing]
+        self.columns.fill_products(residuals, is_wanted, products, self.work.threads)
+        for (job, _), point, row in zip(finishing, points, products, strict=True):
+            point.neg_gradient[free:], point.is_known[:] = row, True
+            job.certify(point)
+
+    def _review(self, fit: int, job: Job, evaluated: _Evaluated) -> T:
+        point, eta, residual = evaluated
+        if fit == 0 and (self._lowest is None or job.lam < self._lowest[0]):
+            self._lowest = job.lam, eta.copy()
+        solution = self.work.setting.slots.solution(point.coef, job.lam, point.value, point.kkt)
+        return self.work.review(fit, Solved(solution, eta, residual))
+
+    def _each(self, function: Callable[..., object], items: Sequence[object]) -> list:
+        """Each thread takes one run of the items, since a call may be short."""
+        threads = self.work.threads
+        runs = _batches(items, max(1, -(-len(items) // threads)))
+        done = in_threads(lambda run: [function(item) for item in run], runs, threads)
+        return [result for run in done for result in run]

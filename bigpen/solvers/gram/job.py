@@ -1,0 +1,198 @@
+"""One fit at one λ: its steps, and what it learns from them. It never touches the columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigpen.families.base import Loss
+from bigpen.solvers.gram.curvature import Curvature
+from bigpen.solvers.gram.quadratic import MEMORY, Model, Penalty, minimize, remember
+from bigpen.solvers.kernels.penalty import Mix, nonzero_groups, penalty, worst_violation
+from bigpen.solvers.problem import Slots
+
+# Of the tolerance, this share is left for the rounding of float32 products.
+ROUNDING_SHARE = 0.1
+# The model is solved until its violation is this share of the point's, or of the tolerance.
+_MODEL_SHARE, _MODEL_FLOOR = 0.02, 0.3
+# A group takes part in the steps once its predicted score is this close to λ.
+_NEAR = 0.95
+# A job gives up after this many steps that have not cut the violation by a tenth.
+_PATIENCE = 100
+# The scores and the coefficients are extrapolated at most this many times the last step in λ.
+_LONGEST_STRIDE = 10
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all jobs on a working set share."""
+
+    slots: Slots
+    free: np.ndarray  # the unpenalized columns, without the intercept
+    curvature: Curvature
+    mix: Mix
+    tol: float
+    most_steps: int
+    rounding: float  # relative error of the objective
+
+
+@dataclass
+class Point:
+    """Coefficients at which the loss and its gradient are known."""
+
+    lam: float
+    coef: np.ndarray  # per slot
+    beta: np.ndarray  # per column
+    value: float  # of the loss
+    total_curvature: float
+    neg_gradient: np.ndarray  # per column; of an earlier point where it is not `is_known`
+    is_known: np.ndarray
+    levels: np.ndarray  # per group: the λ below which it would enter
+    kkt: float = np.inf
+
+
+class Job:
+    """`trial` is the next point to evaluate, and `point` the best so far."""
+
+    point: Point
+
+    def __init__(
+        self,
+        setting: Setting,
+        loss: Loss,
+        lam: float,
+        penalties: np.ndarray,
+        trial: np.ndarray,
+        moves: np.ndarray | None = None,
+    ) -> None:
+        """`moves` says by column which coefficients may be nonzero."""
+        self.setting, self.loss, self.lam, self.penalties = setting, loss, lam, penalties
+        self.trial, width = trial, setting.slots.n_free + len(setting.slots.features)
+        self.moves = np.ones(width, bool) if moves is None else moves
+        self.is_wanted = np.ones(width, bool)  # the columns whose gradient the trial needs
+        self.steps = 0
+        self._is_candidate = np.zeros(len(penalties), bool)
+        self._secants = np.zeros((width, 2 * MEMORY), np.float32)
+        self._remembered = 0
+        self._damping, self._rejections = 1.0, 0
+        self._least, self._improved_at = np.inf, 0
+        self._has_point = False
+
+    @property
+    def is_done(self) -> bool:
+        """Whether the trial has been accepted, and is either optimal or the best that it gets."""
+        is_optimal = self.point.kkt <= (1 - ROUNDING_SHARE) * self.setting.tol
+        return self._rejections == 0 and (is_optimal or self._gives_up)
+
+    @property
+    def _gives_up(self) -> bool:
+        return self.steps >= min(self._improved_at + _PATIENCE, self.setting.most_steps)
+
+    def follow(self, earlier: Point, last: Point) -> None:
+        """Take the first step from the solutions at the last two λ values, which may be the same.
+
+        The step between them is the first that the model remembers. So where no group enters or
+        leaves, the model extrapolates the path.
+        """
+        slots, span = self.setting.slots, earlier.lam - last.lam
+        stride = min((last.lam - self.lam) / span, _LONGEST_STRIDE) if span > 0 else 0.0
+        self.point, self._has_point = last, True
+        self._is_candidate = nonzero_groups(last.coef, slots.starts)
+        if self.lam >= last.lam and not self._is_candidate.any():
+            self.trial = last.coef  # at λ_max, rounding alone could let a group in
+            return
+        self._admit(last.levels + max(stride, 0) * (last.levels - earlier.levels))
+        if span > 0:
+            self._remember(earlier, last)
+        guess = last.coef + stride * (last.coef - earlier.coef)
+        guess *= guess * last.coef > 0
+        self._step(guess, kkt=abs(1 - self.lam / last.lam) / (1 + (span > 0)))
+        if self.loss.name != "linear":  # the Hessian changes along the path
+            self._secants[:] = 0
+
+    def propose(self) -> None:
+        if self._gives_up:
+            self.trial = self.point.coef  # to be evaluated once more, for its residuals
+        else:
+            self._step(self.point.coef, self.point.kkt)
+
+    def judge(self, new: Point) -> None:
+        """Learn from the trial, and move there unless it is worse."""
+        self.certify(new)
+        if not self._has_point or self.trial is self.point.coef:
+            self.point, self._has_point, self._rejections = new, True, 0
+            return
+        before, after = self._objective(self.point), self._objective(new)
+        if after < before + abs(before) + 1 and np.isfinite(new.kkt):
+            self._remember(self.point, new)
+        else:  # the model is far off, and so would be anything that it learned from this step
+            self._secants[:] = 0
+            self._damping *= 4
+        # Near the optimum the objective's changes drown in rounding, but the violation still falls.
+        is_closer = new.kkt < self._least < np.inf
+        if after <= before + self.setting.rounding * abs(before) or is_closer:
+            self.point, self._rejections = new, 0
+            self._damping = max(1.0, self._damping / 2)
+            if new.kkt < 0.9 * self._least:
+                self._least, self._improved_at = new.kkt, self.steps
+        else:
+            self._damping *= 2 if self._rejections else 1
+            self._rejections += 1
+
+    def certify(self, point: Point) -> None:
+        """Set the point's violation: of all groups if its whole gradient is known."""
+        slots, is_whole = self.setting.slots, point.is_known.all()
+        penalties = self.penalties if is_whole else self._candidate_penalties()
+        neg_gradient = slots.by_slot(point.neg_gradient * self.moves)
+        point.kkt = worst_violation(
+            point.coef,
+            neg_gradient,
+            slots.starts,
+            penalties,
+            self.lam,
+            self.setting.mix,
+            point.levels,
+        )
+        if is_whole:
+            self._is_candidate |= nonzero_groups(point.coef, slots.starts)
+            self._admit(point.levels)
+            if point is getattr(self, "point", None) and point.kkt > self._least:
+                self._least = point.kkt  # groups that took no part have turned out to violate
+
+    def _admit(self, levels: np.ndarray) -> None:
+        self._is_candidate |= levels > _NEAR * self.lam
+
+    def _candidate_penalties(self) -> np.ndarray:
+        return np.where(self._is_candidate, self.penalties, np.inf)
+
+    def _scale(self) -> float:
+        return self._damping * max(self.point.total_curvature, 1e-100)
+
+    def _step(self, guess: np.ndarray, kkt: float) -> None:
+        setting, point = self.setting, self.point
+        slots, curvature, free = setting.slots, setting.curvature, setting.slots.n_free
+        neg_gradient = curvature.model_gradient(point.neg_gradient)
+        model = Model(curvature.gram, self._scale(), self._secants, neg_gradient, self.moves)
+        thresholds = self.lam * self._candidate_penalties()
+        goal = Penalty(slots.starts, slots.rows, thresholds, self.lam, setting.mix)
+        start, guess = point.coef.copy(), guess.copy()
+        start[:free] = guess[:free] = 0  # there the model has coordinates of its own
+        tol = max(_MODEL_FLOOR * setting.tol, _MODEL_SHARE * kkt)
+        trial = minimize(model, goal, start, guess, tol)
+        beta = (slots.by_column(trial) - point.beta)[free:]
+        trial[:free] = point.coef[:free] + curvature.free_step(trial[:free], beta)
+        self.trial, self.is_wanted = trial, slots.columns_of(self._is_candidate)
+        self.steps += 1
+
+    def _remember(self, old: Point, new: Point) -> None:
+        curvature = self.setting.curvature
+        step = curvature.model_step(new.beta - old.beta)
+        change = curvature.model_gradient(old.neg_gradient - new.neg_gradient)
+        change *= old.is_known & new.is_known & self.moves
+        place = self._remembered % MEMORY
+        remember(curvature.gram, self._secants, place, self._scale(), step, change)
+        self._remembered += 1
+
+    def _objective(self, point: Point) -> float:
+        setting = self.setting
+        paid = penalty(point.coef, setting.slots.starts, self.penalties, setting.mix)
+        return point.value + self.lam * paid

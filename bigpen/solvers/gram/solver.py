@@ -1,0 +1,245 @@
+"""Choosing where a working set is held, and dealing its runs to threads or workers."""
+
+import logging
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import numpy as np
+
+from bigpen.engine.columns.held import HeldColumns, column_bytes
+from bigpen.engine.columns.loading import (
+    InProcess,
+    Loader,
+    OnWorkers,
+    Placement,
+    WorkerLoader,
+    hold_here,
+)
+from bigpen.engine.device import Device
+from bigpen.solvers.gram.curvature import Curvature, measure_curvature
+from bigpen.solvers.gram.iteration import Work, refit, solve_runs
+from bigpen.solvers.gram.job import ROUNDING_SHARE, Setting
+from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
+
+logger = logging.getLogger("bigpen")
+
+T = TypeVar("T")
+
+# From this many samples and cells on, it is quicker than descent on the columns.
+_LEAST_SAMPLES, _LEAST_CELLS = 2000, 2_000_000
+# A matrix of floats with at most this many features, and so many samples for each, is one working
+# set under one dense Gram matrix. Of a wider one, working sets up to the last size get a dense one.
+_TALL_FEATURES, _TALL_RATIO, _DENSE_FEATURES = 4000, 8, 2000
+# Jobs that share each product with a slab of floats. With fewer, reading the slab takes most of it.
+_BATCH = 64
+# What a job holds: per sample, and per slot.
+_JOB_SAMPLE_BYTES, _JOB_SLOT_BYTES = 32, 200
+# The columns may take this share of the room. The jobs and the Gram matrix need the rest.
+_COLUMN_SHARE = 0.7
+_SLAB_BYTES, _TASK_CELLS = 64_000_000, 16_000_000
+# The rounding of float32 products, relative to the norm of the null model's residual: half an ulp
+# each for the column and the residual, and as much again for η.
+_SINGLE_ERROR = 2 * float(np.finfo(np.float32).eps)
+# Steps for each λ: above the first, a dense Gram matrix is measured again. Above the second on
+# average, or the third for any, descent on the columns is quicker. On hard calls it has to unpack
+# them, and takes many times as long.
+_STALE_STEPS, _SLOW_STEPS, _MOST_STEPS, _PACKED_ADVANTAGE = 3, 40, 200, 10
+
+
+def is_dense(problem: Problem) -> bool:
+    """Whether the solver can take the problem at all: no zero sums, and few zeros to skip."""
+    n, p = problem.matrix.shape
+    return not problem.n_pools and problem.scaling.moments.entries.sum() > n * p / 2
+
+
+def suits_gram(problem: Problem) -> bool:
+    n, p = problem.matrix.shape
+    return is_dense(problem) and n >= _LEAST_SAMPLES and n * p >= _LEAST_CELLS
+
+
+class GramSolver:
+    name = "gram"
+    everything_stretch = 25  # λ values in a round, when no sweep follows it
+    slots: Slots
+    _placement: Placement
+    _curvature: Curvature
+
+    def __init__(self, problem: Problem, null: Solved, may_give_up: bool) -> None:
+        """`may_give_up` says that another solver can take over from a slow one."""
+        self.problem, self.may_give_up = problem, may_give_up
+        self.is_packed = bool(problem.scaling.moments.is_packed.all())
+        self.is_slow = self.spills = False
+        self.steps = 0
+        self._residual_size = problem.losses[0].residual_size(null.residual)
+        self._sample_curvature = problem.losses[0].evaluate(null.eta)[2]
+        self._columns: HeldColumns | None = None
+        self._loaded: tuple[np.ndarray, np.dtype] | None = None
+        self._is_stale = True
+
+    @property
+    def takes_everything(self) -> bool:
+        """Whether the matrix is tall, and fits in memory beside its Gram matrix."""
+        (n, p), matrix = self.problem.matrix.shape, self.problem.matrix
+        return (
+            not self.is_packed
+            and p <= min(_TALL_FEATURES, n / _TALL_RATIO)
+            and len(self.problem.groups.members) <= 10 * p
+            and 8 * n * p + self._gram_bytes(p) < _COLUMN_SHARE * matrix.room_on_workers()
+        )
+
+    @property
+    def spare_bytes(self) -> int:
+        """Room that a sweep's residuals may take, since the columns are on disk."""
+        return self.problem.matrix.working_room() // 2 if self.spills else 0
+
+    def release(self) -> None:
+        self._columns = self._loaded = None
+        vars(self).pop("_placement", None)
+
+    def load(self, groups: np.ndarray, least_lambda: float) -> None:
+        """Make these groups the working set, in a precision that will do down to a λ."""
+        problem, matrix = self.problem, self.problem.matrix
+        allowed = ROUNDING_SHARE * problem.tol * least_lambda * problem.least_penalty
+        error = _SINGLE_ERROR * self._residual_size * problem.scaling.largest_sd
+        is_single = error <= allowed * (problem.relax or 1) and 1e-15 < error < 1e15
+        dtype = np.dtype(np.float32 if is_single else np.float64)
+        is_same = self._loaded is not None and np.array_equal(groups, self._loaded[0])
+        if not is_same:
+            self.slots, self._is_stale = Slots(problem, groups), True
+        if not is_same or (self._loaded is not None and dtype != self._loaded[1]):
+            self._hold(dtype)
+        self._loaded = groups, dtype
+        if self._is_stale:
+            count = len(self.slots.features)
+            is_few = count <= _DENSE_FEATURES and self._gram_bytes(count) < self._room / 2
+            self._curvature = measure_curvature(
+                self._placement,
+                count,
+                problem.free,
+                self._sample_curvature,
+                is_dense=not (self.is_packed or self.spills) and (is_few or self.takes_everything),
+                task_cells=min(_TASK_CELLS, self._room // (16 * matrix.budget.threads)),
+                tasks=self._tasks,
+            )
+
+    def solve(
+        self,
+        runs: list[Run],
+        review: Callable[[int, Solved], T],
+        tick: Callable[[int], None],
+    ) -> list[list[T]]:
+        """Solve the runs side by side. `tick` then gets the number of new λ values."""
+        # The last runs, which would leave tasks idle, are shared among them.
+        tasks = 1 if self._shares_products else self._tasks
+        spare = len(runs) % tasks
+        cuts = [1] * (len(runs) - spare) + [tasks // max(spare, 1)] * spare
+        parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k], least=2)]
+        count = len(parts) if self._is_selective and tasks > 1 else min(tasks, len(parts))
+        shares = [parts[first::count] for first in range(count)]
+        work = self._work(review, self.problem.tol)
+        reports = self._placement.spread(
+            solve_runs, work, [[part for _, part in share] for share in shares]
+        )
+
+        by_lambda: list[dict[float, T]] = [{} for _ in runs]
+        for share, report in zip(shares, reports, strict=True):
+            for (k, part), results in zip(share, report.results, strict=True):
+                by_lambda[k].update(zip(part.lambdas.tolist(), results, strict=True))
+            if report.curvature is not None:
+                self._sample_curvature = report.curvature
+        steps, jobs = sum(report.steps for report in reports), sum(map(len, by_lambda))
+        self.steps += steps
+        self._is_stale = steps > _STALE_STEPS * jobs and self.problem.losses[0].name != "linear"
+        self.is_slow = steps > _SLOW_STEPS * self._advantage * jobs
+        tick(sum(start is None for run in runs for start in run.starts))
+        return [[by_lambda[k][lam] for lam in run.lambdas.tolist()] for k, run in enumerate(runs)]
+
+    def refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
+        """Solve again on each solution's nonzero features, at a share of its λ."""
+        lambdas = share * np.array([solution.lam for solution in solutions])
+        count = 1 if self._shares_products else self._tasks
+        runs = [
+            Run(fit, lambdas[own], [solutions[k] for k in own], [])
+            for own in np.array_split(np.arange(len(solutions)), count)
+        ]
+        reports = self._placement.spread(refit, self._work(_as_it_is, tol, may_give_up=False), runs)
+        return [solved for report in reports for solved in report.results[0]]
+
+    @property
+    def _advantage(self) -> int:
+        return _PACKED_ADVANTAGE if self.is_packed else 1
+
+    @property
+    def _is_selective(self) -> bool:
+        return self.is_packed and self.problem.matrix.device.name == "cpu" and not self.spills
+
+    @property
+    def _shares_products(self) -> bool:
+        """Whether there is one task, whose threads share each product."""
+        return isinstance(self._placement, InProcess) and not self._is_selective
+
+    def _gram_bytes(self, count: int) -> int:
+        return 4 * count**2 * (3 + self.problem.matrix.budget.threads)
+
+    def _hold(self, dtype: np.dtype) -> None:
+        """On the workers or the device if they have room, else here, else in a scratch file."""
+        matrix, scaling, features = self.problem.matrix, self.problem.scaling, self.slots.features
+        size = len(features) * column_bytes(matrix.shape[0], dtype, self.is_packed)
+        room, threads = matrix.room_on_workers(), matrix.budget.threads
+        # On a worker the pieces and the slabs that are made of them may both be there.
+        if matrix.on_cluster and 2 * size <= room:
+            loader: Loader = WorkerLoader(matrix, scaling, features, dtype, matrix.device, size)
+            future = matrix.reduce_on_workers(loader, features)
+            self._placement, self._columns = OnWorkers(matrix, cast(HeldColumns, future)), None
+            self._room, self._tasks = (room - size) // threads, matrix.tasks_at_once
+            return
+        device, here = Device() if matrix.on_cluster else matrix.device, matrix.working_room()
+        spills = size > _COLUMN_SHARE * (here if matrix.on_cluster else room)
+        if spills and not self.spills:
+            logger.info(
+                "The working set has outgrown the memory budget, and goes to a scratch file."
+            )
+        self.spills = spills
+        # Threads share a product slab by slab, and a spilled slab is in memory while it is used.
+        slab_bytes = min(_SLAB_BYTES, here // (8 * threads))
+        if not self._is_selective and device.name == "cpu":
+            slab_bytes = min(slab_bytes, size // (4 * threads))
+        loader = Loader(matrix, scaling, features, dtype, device, slab_bytes)
+        self._columns = hold_here(matrix, loader, self._columns, spills)
+        self._tasks = threads if device.name == "cpu" else 1
+        self._placement = InProcess(self._columns, self._tasks)
+        self._room = here - (
+            threads * slab_bytes + self.spare_bytes // 2
+            if spills
+            else size * (device.name == "cpu")
+        )
+
+    def _work(
+        self, review: Callable[[int, Solved], T], tol: float, may_give_up: bool = True
+    ) -> Work[T]:
+        problem, slots = self.problem, self.slots
+        assert self._loaded is not None
+        each = _JOB_SAMPLE_BYTES * problem.matrix.shape[0] + _JOB_SLOT_BYTES * int(slots.starts[-1])
+        room = self._room - self._curvature.gram.values.nbytes
+        may_give_up = may_give_up and self.may_give_up
+        setting = Setting(
+            slots=slots,
+            free=problem.free,
+            curvature=self._curvature,
+            mix=problem.mix,
+            tol=tol,
+            most_steps=_MOST_STEPS * self._advantage if may_give_up else 100_000,
+            rounding=float(np.finfo(self._loaded[1]).eps) + 2e-16 * problem.matrix.shape[0],
+        )
+        return Work(
+            setting=setting,
+            losses=problem.losses,
+            penalties=problem.penalties[slots.groups],
+            review=review,
+            width=1 if self._is_selective else max(1, min(_BATCH, room // each)),
+            threads=self._tasks if self._shares_products else 1,
+        )
+
+
+def _as_it_is(fit: int, solved: Solved) -> Solved:
+    return solved

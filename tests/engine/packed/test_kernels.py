@@ -1,0 +1,126 @@
+"""The kernels for hard calls against NumPy, on each kind of processor that has its own code."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from bed_reader import open_bed
+
+from bigpen.data.hard_calls import pack, unpack
+from bigpen.data.lazy import MISSING_INT8, selection_of
+from bigpen.engine.packed import byte_products, lookups, vectors
+from bigpen.engine.packed.digits import encode
+from tests.oracles import genotypes, write_bed
+
+SHAPES = [(1, 1), (31, 3), (32, 70), (1100, 131)]
+
+
+def as_int8(calls):
+    return np.nan_to_num(calls.T, nan=MISSING_INT8).astype(np.int8)
+
+
+def made(n, p):
+    """Packed codes, a table of random values for each feature, and the matrix that they mean."""
+    rng, calls = np.random.default_rng(n), genotypes(n, p, missing=0.1)
+    tables = rng.standard_normal((p, 4))
+    Z = np.take_along_axis(tables, np.nan_to_num(calls.T, nan=3).astype(int), axis=1)
+    return pack(as_int8(calls), masked=True).codes, tables, Z, rng
+
+
+def padded(values, codes):
+    return np.pad(values, [(0, 0), (0, 4 * codes.shape[1] - values.shape[1])])
+
+
+@pytest.mark.parametrize(("n", "p"), SHAPES)
+def test_packing_loses_nothing(n, p):
+    values = as_int8(genotypes(n, p, missing=0.1))
+    np.testing.assert_array_equal(unpack(pack(values, masked=True).codes, n), values)
+
+
+@pytest.mark.parametrize(("value", "masked"), [(3, True), (-1, True), (MISSING_INT8, False)])
+def test_other_values_are_not_packed(value, masked):
+    values = np.ones((3, 50), np.int8)
+    values[2, 49] = value
+    assert pack(values, masked) is None
+
+
+@pytest.mark.parametrize("n", [5, 64, 203])
+@pytest.mark.parametrize("choice", ["all", "some", "shuffled", "repeated"])
+def test_a_bed_file_is_read_as_bed_reader_does(n, choice, tmp_path):
+    rng, X = np.random.default_rng(0), write_bed(tmp_path / "x.bed", genotypes(n, 30, missing=0.1))
+    samples = {
+        "all": np.arange(n),
+        "some": np.flatnonzero(rng.random(n) < 0.7),
+        "shuffled": rng.permutation(n),
+        "repeated": np.array([0, 0, 3, 4, 4]),
+    }[choice]
+    features = [29, 3, 4, 5, 3, 17]
+    data = X.data if choice == "all" else X.data[samples]
+    calls = selection_of(data[:, features]).packed()
+    expected = open_bed(tmp_path / "x.bed").read()[samples][:, features]
+    np.testing.assert_array_equal(calls.codes, pack(as_int8(expected), masked=True).codes)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-5), (np.float64, 1e-13)])
+@pytest.mark.parametrize(("n", "p"), SHAPES)
+def test_lookups(n, p, dtype, error):
+    codes, tables, Z, rng = made(n, p)
+    is_used = rng.random((4, p)) < np.array([0, 0.1, 0.5, 1])[:, None]
+    beta, eta = rng.standard_normal((4, p)) * is_used, padded(np.ones((4, n)), codes)
+    lookups.add_products(codes, tables, beta, dtype == np.float32, eta)
+    np.testing.assert_allclose(eta[:, :n], 1 + beta @ Z, 0, error)
+
+    residuals, products = rng.standard_normal((4, n)) / n**0.5, np.full((4, p), 7.0)
+    lookups.dot_products(codes, tables, padded(residuals, codes).astype(dtype), is_used, products)
+    np.testing.assert_allclose(products, np.where(is_used, residuals @ Z.T, 7), 0, error)
+
+
+@pytest.mark.parametrize(("n", "p"), SHAPES)
+def test_band(n, p):
+    codes, tables, Z, rng = made(n, p)
+    weights, band = rng.random((1, n)) / n, np.zeros((p, 11))
+    lookups.band_products(codes, tables, padded(weights, codes)[0].astype(np.float32), band)
+    gram = np.pad(Z * weights @ Z.T, [(0, 0), (0, 11)])
+    np.testing.assert_allclose(band, [row[j : j + 11] for j, row in enumerate(gram)], 0, 1e-5)
+
+
+@pytest.mark.skipif(not vectors.HAS_AVX2, reason="the sweep uses BLAS on this processor")
+@pytest.mark.parametrize("rows", [0, 1, 7, 40])
+@pytest.mark.parametrize(("n", "p"), SHAPES)
+def test_byte_products_are_exact(n, p, rows):
+    rng, calls = np.random.default_rng(0), genotypes(n, p, missing=0.1)
+    codes, means = pack(as_int8(calls), masked=True).codes, rng.integers(9, size=p) / 4
+    digits = rng.integers(-127, 128, (rows, n), np.int8)
+    operand = byte_products.Operand.of(padded(digits, codes))
+    expected = np.where(np.isnan(calls), means, calls).T @ digits.T
+    np.testing.assert_array_equal(byte_products.imputed_products(codes, means, operand), expected)
+
+
+@pytest.mark.parametrize("allowed", [1e-2, 1e-6, 1e-13])
+def test_digits_are_within_their_bound_and_few_along_a_smooth_path(allowed):
+    rng, n = np.random.default_rng(0), 500
+    weights = rng.random(n) * (rng.random(n) < 0.9)
+    weights /= weights.sum()
+    powers = np.linspace(0, 1, 12)[:, None] ** np.arange(3)
+    residuals = np.vstack([powers @ rng.standard_normal((3, n)) * weights for _ in range(2)])
+    coded = encode(residuals, np.repeat([4, 0], 12), weights, np.full(24, allowed), threads=2)
+    rest = residuals - coded.mixing @ coded.digits[:, :n]
+    norms = np.sqrt((rest[:, weights > 0] ** 2 / weights[weights > 0]).sum(axis=1))
+    np.testing.assert_allclose(norms, coded.errors, 0, 1e-11)
+    assert coded.errors.max() <= allowed
+    assert not rest[:, weights == 0].any()
+    assert allowed < 1e-2 or len(coded.digits) < len(residuals)
+
+
+@pytest.mark.parametrize("features", ["+avx,+avx2,+fma,+sse4.2", ""], ids=["avx2", "none"])
+def test_processors_with_fewer_instructions(features):
+    if not set(features.replace("+", "").split(",")) - {""} <= vectors.FEATURES:
+        pytest.skip("this processor lacks them")
+    variables = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    chosen = "lookups or band or byte_products"
+    command = sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", chosen
+    done = subprocess.run(command, env=variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+    assert ("skipped" in done.stdout) == (not features)
