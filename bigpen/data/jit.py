@@ -63,8 +63,14 @@ def borrowing(function: F) -> F:
     return numba.njit(**_BORROWING)(function)
 
 
+def inlined(function: F) -> F:
+    """`borrowing` and always inlined, for one that takes longer to call than to run."""
+    options = _BORROWING | {"forceinline": True}
+    return numba.njit(**options)(function)
+
+
 def in_order(function: F) -> F:
-    """`borrowing` and always inlined, for a small one whose sums must be taken as written."""
+    """`inlined`, for one whose sums must be taken as written."""
     options = _BORROWING | {"forceinline": True, "fastmath": {"contract"}}
     return numba.njit(**options)(function)
 

@@ -6,7 +6,10 @@ from functools import cache
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core.ccallback import CFunc
+from numba.extending import intrinsic
 
 from bigpen.data.jit import borrowing, compiled, function_pointer
 
@@ -27,8 +30,12 @@ class LossData(NamedTuple):
     is_coupled: bool  # whether the Hessian has entries off its diagonal
 
 
-# A compiled `Loss.kernel`, which solvers get as a function pointer.
-LossKernel = Callable[[LossData, np.ndarray, np.ndarray, np.ndarray], float]
+# The address of a compiled `Loss.kernel`, for `call_kernel`.
+KernelAddress = int
+
+_VECTOR = types.float64[::1]
+_DATA = types.NamedTuple([_VECTOR] * 3 + [types.int64[:, ::1], types.boolean], LossData)
+_SIGNATURE = types.float64(_DATA, _VECTOR, _VECTOR, _VECTOR)
 
 
 class Loss:
@@ -77,8 +84,8 @@ class Loss:
         raise NotImplementedError
 
     @property
-    def pointer(self) -> LossKernel:
-        return _compile(type(self).kernel)
+    def pointer(self) -> KernelAddress:
+        return _compile(type(self).kernel).address
 
     @property
     def y(self) -> np.ndarray:
@@ -144,15 +151,29 @@ class Loss:
 
 
 @cache
-def _compile(kernel: LossKernel) -> LossKernel:
-    vector = types.float64[::1]
-    data = types.NamedTuple([vector, vector, vector, types.int64[:, ::1], types.boolean], LossData)
-    return function_pointer(kernel, types.float64(data, vector, vector, vector))
+def _compile(kernel: Callable[..., float]) -> CFunc:
+    return function_pointer(kernel, _SIGNATURE)
+
+
+@intrinsic
+def _call_address(typing_context, address, data, eta, residual, curvature):  # type: ignore[no-untyped-def]
+    """numba can pass a compiled function itself, but typing it takes longer than most calls."""
+
+    def generate(context, builder, signature, values):  # type: ignore[no-untyped-def]
+        kinds = [context.get_value_type(kind) for kind in _SIGNATURE.args]
+        function = ir.FunctionType(ir.DoubleType(), kinds)
+        return builder.call(builder.inttoptr(values[0], function.as_pointer()), values[1:])
+
+    return types.float64(types.int64, *_SIGNATURE.args), generate
+
+
+call_kernel: Callable[[KernelAddress, LossData, np.ndarray, np.ndarray, np.ndarray], float]
+call_kernel = _call_address
 
 
 @borrowing
 def evaluate_at_best_intercept(
-    kernel: LossKernel,
+    kernel: KernelAddress,
     data: LossData,
     eta: np.ndarray,
     residual: np.ndarray,
@@ -165,7 +186,7 @@ def evaluate_at_best_intercept(
     """
     shift = 0.0
     for steps in range(_INTERCEPT_STEPS + 1):
-        value = kernel(data, eta, residual, curvature)
+        value = call_kernel(kernel, data, eta, residual, curvature)
         if steps == _INTERCEPT_STEPS or limit == np.inf:
             break
         neg_gradient = hessian = 0.0
@@ -183,7 +204,7 @@ def evaluate_at_best_intercept(
 
 @compiled
 def _call(
-    kernel: LossKernel,
+    kernel: KernelAddress,
     data: LossData,
     eta: np.ndarray,
     residual: np.ndarray,

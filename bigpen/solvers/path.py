@@ -24,7 +24,7 @@ from bigpen.solvers.gram.solver import GramSolver, is_dense, suits_gram
 from bigpen.solvers.problem import Problem, Run, Solution, Solved
 from bigpen.solvers.proximal import ProximalSolver
 from bigpen.solvers.review import Candidate, HeldOut, Review
-from bigpen.solvers.screening import choose_by_margin, choose_working_set, with_violators
+from bigpen.solvers.screening import choose_by_margin, choose_working_set, drift, with_violators
 from bigpen.solvers.state import PathState
 from bigpen.solvers.unpenalized import fit_unpenalized
 from bigpen.solvers.working_set import COPY_SHARE, WorkingSetSolver
@@ -38,8 +38,9 @@ _STRETCHES, _SHORTEST_STRETCH = 5, 10
 _RESIDENT_STRETCH, _READ_STRETCH = 8, 14
 # Half of the tolerance is left for a sweep's rounding, and groups outside get the other half.
 _ROUNDING_SHARE = 0.5
-# A sweep over hard calls may overstate scores by this much: those that verify, and the forecasts.
-_MARGIN, _FORECAST_MARGIN = 0.01, 0.2
+# A sweep over hard calls may overstate a score by this share of its expected gap to the bound, or by
+# the least margin. The one that finds λ_max has to be exact, and forecasts need hardly be.
+_GAP_SHARE, _LEAST_MARGIN, _NO_MARGIN, _FORECAST_MARGIN = 0.8, 0.015, 1e-13, 0.5
 # A forecast extrapolates from the last solution and the one this many before it.
 _FORECAST_BASE = 3
 # The share of λ that stands for no penalty in a refit.
@@ -62,6 +63,7 @@ class NullModels:
 class SweepInput:
     residuals: np.ndarray  # a column for each, over its λ; the sweep overwrites them
     fits: np.ndarray  # whose each residual is
+    margins: np.ndarray  # per residual: how far a sweep over hard calls may overstate its scores
     error: float  # the most that rounding may add to a gradient
     working_set: np.ndarray
     bands: list[slice]  # the residuals to verify, and then any forecasts
@@ -99,7 +101,10 @@ class PathSolver:
     def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
         """The top score of the first residual, and each group's highest score."""
         fits, nothing = np.arange(residuals.shape[1]), np.empty(0, np.int64)
-        scores = self._sweep(SweepInput(residuals, fits, 1e-9, nothing, [slice(len(fits))]))
+        margins = np.full(len(fits), _NO_MARGIN)
+        scores = self._sweep(
+            SweepInput(residuals, fits, margins, 1e-9, nothing, [slice(len(fits))])
+        )
         return float(scores.outside[0]), scores.by_group[0]
 
     def follow(
@@ -142,6 +147,7 @@ class PathSolver:
             if len(ks)
         ]
         starts = [start for run in runs for start in [*run.starts, *run.behind] if start]
+        self._margins = np.zeros(len(state.lambdas))
         groups = self._screen(state, union(*(start.groups for start in starts)), positions)
         least_lambda = min(run.lambdas[-1] for run in runs)
         self.solver.load(groups, least_lambda)
@@ -153,7 +159,7 @@ class PathSolver:
         )
         results = self.solver.solve(runs, review, tick)
         state.frontier += len(new)
-        outside = iter(self._verify(state, groups, runs, results, repairs > 0))
+        outside = iter(self._verify(state, groups, runs, results, np.concatenate(positions)))
 
         may_give_up = isinstance(self.solver, GramSolver) and self.solver.may_give_up
         gives_up = isinstance(self.solver, GramSolver) and may_give_up and self.solver.is_slow
@@ -231,7 +237,13 @@ class PathSolver:
                 return usable
             last = state.solutions[0][state.frontier - 1].lam
             reach = min(state.lambdas[np.concatenate(positions).max()] / last, 1.0)
-            return choose_by_margin(problem, needed, state.priority, reach, state.frontier > 0)
+            groups, top = choose_by_margin(
+                problem, needed, state.priority, reach, state.frontier > 0
+            )
+            # The further the groups outside are from their bound, the coarser a sweep may be.
+            ahead = state.lambdas[state.frontier :]
+            self._margins[state.frontier :] = _GAP_SHARE * (1 - top - drift(ahead / last))
+            return groups
         groups = choose_working_set(problem, needed, state.priority, None)
         assert groups is not None
         return groups
@@ -266,7 +278,7 @@ class PathSolver:
         groups: np.ndarray,
         runs: list[Run],
         results: list[list[Candidate]],
-        is_repair: bool,
+        positions: np.ndarray,
     ) -> np.ndarray:
         """The highest score outside the working set for each result. Also sets the priorities."""
         fits = [run.fit for run in runs for _ in run.lambdas]
@@ -280,13 +292,16 @@ class PathSolver:
             rows += [_forecast(run, ahead) for run in results]
             fits += [run.fit for run in runs]
             bands.append(slice(count, None))
+        margins = np.full(len(fits), _FORECAST_MARGIN)
+        margins[:count] = np.maximum(self._margins[positions], _LEAST_MARGIN)
         residuals = np.array(rows).T
         del rows
         for candidate in (candidate for run in results for candidate in run):
             candidate.residual = np.empty(0)  # room for the sweep
         scores = self._sweep(
-            SweepInput(residuals, np.array(fits), self._sweep_error(), groups, bands)
+            SweepInput(residuals, np.array(fits), margins, self._sweep_error(), groups, bands)
         )
+        is_repair = any(start for run in runs for start in run.starts)
         state.priority = with_violators(scores.by_group, state.priority if is_repair else None)
         return scores.outside[:count]
 
@@ -306,11 +321,8 @@ class PathSolver:
             bands=given.bands,
         )
         if problem.scaling.moments.is_packed.any():
-            margins = np.full(len(given.fits), _FORECAST_MARGIN)
-            # With no group in the working set, the sweep finds λ_max, which has to be exact.
-            margins[given.bands[0]] = _MARGIN if len(given.working_set) else 1e-14
             unit = problem.scaling.largest_sd / problem.least_penalty
-            sweep.use_digits(given.fits, margins, unit, problem.matrix.budget.threads)
+            sweep.use_digits(given.fits, given.margins, unit, problem.matrix.budget.threads)
         return sweep
 
 

@@ -12,7 +12,7 @@ _GROWTH = 4
 # Added to the priority of a group that violated its condition earlier; twice if just now.
 VIOLATOR = 1000
 # A score strays from its forecast by up to this multiple of the share by which λ falls, and more.
-_DRIFT, _LEAST_MARGIN = 1.0, 0.03
+_DRIFT, _LEAST_DRIFT = 0.7, 0.03
 # Groups that a working set chosen by margin has beyond the needed ones and their growth.
 _LEAST_SPARE, _MOST_SPARE = 100, 2000
 # What the solver holds per coefficient of the working set: shared, and in each thread.
@@ -31,20 +31,28 @@ def with_violators(by_band: np.ndarray, earlier: np.ndarray | None) -> np.ndarra
 
 def choose_by_margin(
     problem: Problem, needed: np.ndarray, priority: np.ndarray, reach: float, is_forecast: bool
-) -> np.ndarray:
+) -> tuple[np.ndarray, float]:
     """The needed groups, and those near their bound, for a solver to which a spare one is cheap.
 
     The stretch ends at `reach` times the last λ that is solved. The priorities are the highest
-    scores of all fits: forecast for that end, or else at the last λ.
+    scores of all fits: forecast for that end, or else at the last λ. Also returns the highest that
+    is left out, as a score at the end of the stretch.
     """
     usable = np.isfinite(problem.penalties)
-    priority = np.where(usable, priority, -np.inf)
+    priority = np.where(usable, priority if is_forecast else priority / reach, -np.inf)
     priority[needed] = np.inf
-    # Without a forecast, this is the strong rule of Tibshirani et al. (2012).
-    level = 1 - _LEAST_MARGIN - _DRIFT * (1 - reach) if is_forecast else 2 * reach - 1
-    count = min(np.count_nonzero(priority > level), (1 + _GROWTH) * len(needed) + _MOST_SPARE)
-    count = min(max(count, len(needed) + _LEAST_SPARE), np.count_nonzero(usable))
-    return np.sort(np.argpartition(-priority, count - 1)[:count])
+    near = np.count_nonzero(priority > 1 - _LEAST_DRIFT - drift(reach))
+    count = min(near, (1 + _GROWTH) * len(needed) + _MOST_SPARE)
+    count = max(count, len(needed) + _LEAST_SPARE)
+    if count >= np.count_nonzero(usable):
+        return np.flatnonzero(usable), 0.0
+    ranked = np.argpartition(-priority, count)
+    return np.sort(ranked[:count]), float(priority[ranked[count]])
+
+
+def drift(reach: np.ndarray | float) -> np.ndarray | float:
+    """How far a score may stray from its forecast, while λ falls to this share of what it was."""
+    return _DRIFT * (1 - reach)
 
 
 def choose_working_set(

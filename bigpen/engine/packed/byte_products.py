@@ -34,6 +34,8 @@ _WIDTH, _VECTORS, _ROWS = (16, 4, 6) if HAS_VNNI else (8, 2, 4)
 _FEATURES = _WIDTH * _VECTORS
 # With more samples, a sum of codes times digits could overflow 32 bits.
 _MOST_SAMPLES = 2**31 // (MISSING_CODE * 127)
+# Digits of one sample that are summed as one vector.
+_RUN = 64
 _LOW_BITS = np.uint64(0x5555555555555555)
 
 
@@ -51,7 +53,7 @@ class Operand(NamedTuple):
     def of(cls, digits: np.ndarray) -> Self:
         count, n = digits.shape
         by_shift = digits.reshape(count, n // 16, 4, 4).transpose(0, 1, 3, 2).reshape(count, n)
-        by_sample = np.zeros((n, count + -count % 32), np.int8)  # whole vectors
+        by_sample = np.zeros((n, count + -count % _RUN), np.int8)  # whole vectors
         by_sample[:, :count] = digits.T
         return cls(np.ascontiguousarray(by_shift), by_sample)
 
@@ -89,6 +91,24 @@ def _tile(
         build.store(code.load(total), build.address(result, k, 4 * _WIDTH))
 
 
+@written_in_llvm
+def _sum_run(
+    build: Builder,
+    start: ir.Value,
+    stride: ir.Value,
+    samples: ir.Value,
+    count: ir.Value,
+    result: ir.Value,
+) -> None:
+    """Sum `_RUN` neighbouring digits over the listed samples."""
+    code, total = build.code, build.variable(ir.VectorType(I32, _RUN))
+    with cgutils.for_range(code, count) as loop:
+        sample = build.load(build.address(samples, loop.index, 8), I64)
+        digits = build.load(build.address(start, sample, stride), ir.VectorType(I8, _RUN))
+        code.store(code.add(code.load(total), code.sext(digits, ir.VectorType(I32, _RUN))), total)
+    build.store(code.load(total), result)
+
+
 @compiled
 def imputed_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> np.ndarray:
     """``X @ digitsᵀ``, where X has each feature's mean for its missing calls."""
@@ -96,7 +116,8 @@ def imputed_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> 
     count, length, n_rows = len(words), words.shape[1], len(operand.by_shift)
     products = np.empty((count, n_rows))
     panel, tile = np.zeros((length, _FEATURES), np.uint32), np.empty((_ROWS, _FEATURES), np.int32)
-    rows, samples = np.empty(_ROWS, np.int64), np.empty(16 * length + 1, np.uint32)
+    rows, samples = np.empty(_ROWS, np.int64), np.empty(16 * length, np.int64)
+    masks = np.empty((2, length // 4 + 2), np.uint64)
     sums = np.empty(operand.by_sample.shape[1], np.int32)
     for first in range(0, count, _FEATURES):
         size = min(_FEATURES, count - first)
@@ -109,7 +130,8 @@ def imputed_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> 
                 for k in range(min(_ROWS, n_rows - row)):
                     products[first + j, row + k] = tile[k, j]
         for j in range(first, first + size):
-            _sum_missing(long_words[j], operand.by_sample, samples, sums)
+            missing = _list_missing(long_words[j], masks, samples)
+            _sum_rows(operand.by_sample, samples[:missing], sums)
             for k in range(n_rows):
                 products[j, k] += (means[j] - MISSING_CODE) * sums[k]
     return products
@@ -127,27 +149,39 @@ def _fill_panel(words: np.ndarray, panel: np.ndarray) -> None:
 
 
 @borrowing
-def _sum_missing(
-    words: np.ndarray, by_sample: np.ndarray, samples: np.ndarray, sums: np.ndarray
-) -> None:
-    """Sum the digits of one feature's missing calls. `samples` is room to list those."""
-    count = np.uint64(0)
-    for k in range(len(words)):
-        missing = words[k] & (words[k] >> np.uint64(1)) & _LOW_BITS
-        # Most words have no missing call or one, and a branch between those would be mispredicted.
-        while True:
-            below = missing - np.uint64(1)
-            samples[count] = 32 * k + ones_in(below & ~missing) // 2
-            count += np.uint64(missing != 0)
-            missing &= below
-            if missing == 0:
-                break
-    for row in range(len(sums)):
-        sums[row] = 0
-    for k in range(count):
-        digits = by_sample[samples[k]]
-        for row in range(len(sums)):
-            sums[row] += digits[row]
+def _list_missing(words: np.ndarray, masks: np.ndarray, samples: np.ndarray) -> int:
+    """Fill in the samples whose call is missing, and return their number. `masks` is room.
+
+    A branch on each word would be mispredicted, so the few words that matter are listed first.
+    """
+    one, pairs = np.uint64(1), len(words) // 2
+    marks, places = masks[0], masks[1]
+    for k in range(pairs):  # two words share one mask: the even bits and the odd
+        even, odd = words[2 * k], words[2 * k + 1]
+        marks[k] = (even & (even >> one) & _LOW_BITS) | (odd & (odd << one) & ~_LOW_BITS)
+    last = words[len(words) - 1]
+    marks[pairs] = (last & (last >> one) & _LOW_BITS) * np.uint64(len(words) % 2)
+    marked = np.uint64(0)
+    for k in range(pairs + 1):
+        places[marked] = k
+        marked += np.uint64(marks[k] != 0)
+    count = 0
+    for k in range(marked):
+        mark = marks[places[k]]
+        while mark:
+            bit = ones_in((mark - one) & ~mark)
+            samples[np.uint64(count)] = 64 * np.int64(places[k]) + 32 * (bit & 1) + (bit >> 1)
+            count += 1
+            mark &= mark - one
+    return count
+
+
+@borrowing
+def _sum_rows(by_sample: np.ndarray, samples: np.ndarray, sums: np.ndarray) -> None:
+    """The sums are taken `_RUN` at a time, which stay in registers."""
+    for first in range(0, len(sums), _RUN):
+        start, stride = address_of(by_sample) + first, by_sample.shape[1]
+        _sum_run((start, stride, address_of(samples), len(samples), address_of(sums) + 4 * first))
 
 
 @compiled

@@ -1,8 +1,9 @@
 """Residuals as combinations of a few vectors of bytes, for sweeps over hard calls.
 
 A processor multiplies bytes four times as fast as float32, and sums them exactly. One byte is too
-coarse for a residual r, but not for what is left of it once the fit's last residuals have predicted
-it. So each r becomes ``r̂ = mixing @ digits``, and adds a row of digits only while
+coarse for a residual r, but a fit's residuals along a stretch are nearly of low rank. So they become
+``r̂ = mixing @ digits``, by matching pursuit: what is left of the worst one is rounded to a row of
+bytes, and that row is taken out of them all. This goes on while any
 
     ‖r − r̂‖ = √Σ_i (r_i − r̂_i)² / w_i
 
@@ -10,19 +11,17 @@ is above the error that is allowed. By Cauchy and Schwarz, ``|zᵀr − zᵀr̂|
 centred column z of unit variance under the sample weights w. So the error is a bound.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from bigpen.data.hard_calls import row_bytes
+from bigpen.data.jit import compiled
 from bigpen.engine.threads import in_threads
 
 _LARGEST_DIGIT = 127
 # Eight digits hold more than a float64 does.
 _MOST_DIGITS = 8
-# The earlier residuals that predict one. Three follow a parabola.
-_PREDICTORS = 3
 
 
 class Digits(NamedTuple):
@@ -39,7 +38,9 @@ def encode(
     by_fit = [np.flatnonzero(fits == fit) for fit in np.unique(fits)]
     parts = list(
         in_threads(
-            lambda own: _encode_fit([residuals[k] for k in own], inverse, allowed[own]),
+            lambda own: _encode_fit(
+                residuals[own].astype(float, copy=False), inverse, allowed[own]
+            ),
             by_fit,
             threads,
         )
@@ -54,30 +55,53 @@ def encode(
     return Digits(digits, mixing, errors)
 
 
-def _encode_fit(residuals: list[np.ndarray], inverse: np.ndarray, allowed: np.ndarray) -> Digits:
-    n, rows = len(inverse), []
-    mixing = np.zeros((len(residuals), _MOST_DIGITS * len(residuals)))
-    errors = np.empty(len(residuals))
-    recent: deque[tuple[int, np.ndarray]] = deque(maxlen=_PREDICTORS)  # positions, and their r̂
-    for k, residual in enumerate(residuals):
-        rest = residual.astype(np.float64)
-        if recent:
-            positions, decoded = (np.array(part) for part in zip(*recent, strict=True))
-            shares = np.linalg.lstsq(decoded @ decoded.T, decoded @ rest, rcond=1e-10)[0]
-            mixing[k] = shares @ mixing[positions]
-            rest -= shares @ decoded
-        before = len(rows)
-        errors[k] = np.sqrt((rest * inverse) @ rest)
-        while errors[k] > allowed[k] and len(rows) < before + _MOST_DIGITS:
-            unit = mixing[k, len(rows)] = max(rest.max(), -rest.min()) / _LARGEST_DIGIT
-            digit = np.rint(rest * (1 / unit))
-            rows.append(digit.astype(np.int8))
-            digit *= unit
-            rest -= digit
-            errors[k] = np.sqrt((rest * inverse) @ rest)
-        if len(rows) > before:
-            recent.append((k, residual - rest))
-    digits = np.zeros((len(rows), 4 * row_bytes(n)), np.int8)
-    for target, row in zip(digits, rows, strict=True):
-        target[:n] = row
-    return Digits(digits, mixing[:, : len(rows)], errors)
+def _encode_fit(rest: np.ndarray, inverse: np.ndarray, allowed: np.ndarray) -> Digits:
+    (count, n), most = rest.shape, _MOST_DIGITS * len(rest)
+    digits = np.zeros((most, 4 * row_bytes(n)), np.int8)
+    shares, errors = np.empty((most, count)), np.empty(count)
+    rows = _pursue(np.ascontiguousarray(rest), inverse, allowed, digits, shares, errors)
+    return Digits(digits[:rows].copy(), shares[:rows].T, errors)
+
+
+@compiled
+def _pursue(
+    rest: np.ndarray,
+    inverse: np.ndarray,
+    allowed: np.ndarray,
+    digits: np.ndarray,
+    shares: np.ndarray,
+    errors: np.ndarray,
+) -> int:
+    """Fill in rows of digits and each residual's share of them, and return how many there are."""
+    count, n = rest.shape
+    digit, weighted = np.zeros(n), np.zeros(n)
+    squares = 1.0
+    for row in range(len(digits) + 1):
+        worst = 0
+        for k in range(count):
+            own, along, left = rest[k], 0.0, 0.0
+            for i in range(n if row else 0):
+                along += own[i] * weighted[i]
+            share = shares[row - 1, k] = along / squares
+            for i in range(n):
+                own[i] -= share * digit[i]
+                left += own[i] * own[i] * inverse[i]
+            errors[k] = np.sqrt(left)
+            if errors[k] / allowed[k] > errors[worst] / allowed[worst]:
+                worst = k
+        if row == len(digits) or not errors[worst] > allowed[worst]:
+            break
+        # Nonnegative floats are in the order of their bits, and a maximum of integers vectorizes.
+        own, bits, top = rest[worst], digit.view(np.int64), 0
+        for i in range(n):
+            digit[i] = abs(own[i])
+        for i in range(n):
+            top = max(top, bits[i])
+        bits[0] = top
+        scale, target, squares = _LARGEST_DIGIT / digit[0], digits[row], 0.0
+        for i in range(n):
+            digit[i] = np.rint(scale * own[i])
+            weighted[i] = digit[i] * inverse[i]
+            squares += digit[i] * weighted[i]
+            target[i] = np.int32(digit[i])
+    return row

@@ -68,6 +68,7 @@ class Sweep(Gradient):
         self.is_outside = np.ones(len(membership.weights), bool)
         self.is_outside[working_set] = False
         self.margins = np.zeros(residuals.shape[1])
+        self._least_margin = 0.0  # groups this close to their bound count as violators
         self._digits: Digits | None = None
         self._operand: tuple[byte_products.Operand, np.ndarray] | None = None
 
@@ -79,6 +80,7 @@ class Sweep(Gradient):
         """
         self._digits = encode(self.residuals.T, fits, self.scaling.weights, margins / unit, threads)
         self.margins = self._digits.errors * unit
+        self._least_margin = float(margins.min())
         del self.residuals
 
     def host_residuals(self) -> np.ndarray:
@@ -99,9 +101,10 @@ class Sweep(Gradient):
             self._operand = byte_products.Operand.of(digits), digits.sum(axis=1, dtype=np.int64)
         (operand, sums), means = self._operand, self.scaling.moments.mean[features]
         products = byte_products.imputed_products(codes, means, operand)
-        products -= np.outer(means, sums)
+        products = products @ mixing.T
+        products -= np.outer(means, mixing @ sums)
         products *= self.scaling.factor[features, None]
-        return products @ mixing.T
+        return products
 
     def finish(self, partial: Any, features: Features) -> _Partial:
         assert isinstance(features, slice)
@@ -141,7 +144,8 @@ class Sweep(Gradient):
         spanning = union(left.spanning, right.spanning)
         squares = np.zeros((len(spanning), len(left.outside)), np.result_type(left[3], right[3]))
         for side in left, right:
-            _add_rows(squares, np.searchsorted(spanning, side.spanning), side.squares)
+            if len(side.spanning):
+                _add_rows(squares, np.searchsorted(spanning, side.spanning), side.squares)
         outside = np.maximum(left.outside, right.outside)
         return _Partial(left.finished + right.finished, outside, spanning, squares)
 
@@ -150,7 +154,7 @@ class Sweep(Gradient):
         by_group = np.zeros((len(self.bands), len(self.is_outside)), np.float32)
         for groups, squares in result.finished + finished:
             by_group[:, groups] = np.sqrt(squares)
-        by_group[0] += self.margins[self.bands[0]].max()
+        by_group[0] += self._least_margin
         outside = np.sqrt(np.maximum(result.outside, outside), dtype=np.float64)
         return Scores(by_group, outside + self.margins)
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.jit import borrowing, compiled, internal
+from bigpen.data.jit import borrowing, compiled, inlined, internal
 from bigpen.solvers.kernels.penalty import Mix, prox, soft
 
 # The steps that the model remembers. U and V lie side by side, as one vector of 16 float32.
@@ -176,7 +176,7 @@ def _new_step(model: Model) -> _Step:
     return _Step(np.zeros(len(model.moves), np.float32), np.zeros(2 * MEMORY, np.float32), signs)
 
 
-@borrowing
+@inlined
 def _add_row(gram: Gram, j: int, factor: float, product: np.ndarray) -> None:
     row, target = gram.values[gram.starts[j] : gram.starts[j + 1]], product[gram.first[j] :]
     single = np.float32(factor)
@@ -184,7 +184,7 @@ def _add_row(gram: Gram, j: int, factor: float, product: np.ndarray) -> None:
         target[k] += single * row[k]
 
 
-@borrowing
+@inlined
 def _move(model: Model, step: _Step, j: int, change: float) -> None:
     """Add to d in column j."""
     if change != 0:
@@ -194,7 +194,7 @@ def _move(model: Model, step: _Step, j: int, change: float) -> None:
             step.projections[k] += single * step.signs[k] * model.secants[j, k]
 
 
-@borrowing
+@inlined
 def _neg_gradient(model: Model, step: _Step, j: int) -> float:
     """``−(g + B d)`` in column j."""
     low_rank = np.float32(0.0)
@@ -203,7 +203,7 @@ def _neg_gradient(model: Model, step: _Step, j: int) -> float:
     return model.neg_gradient[j] - model.scale * step.gram_product[j] - low_rank
 
 
-@borrowing
+@inlined
 def _diagonal(model: Model, step: _Step, j: int) -> float:
     low_rank = np.float32(0.0)
     for k in range(2 * MEMORY):
@@ -212,7 +212,7 @@ def _diagonal(model: Model, step: _Step, j: int) -> float:
     return max(plain + low_rank, _LEAST_CURVATURE * plain)
 
 
-@borrowing
+@inlined
 def _update_feature(
     model: Model, penalty: Penalty, step: _Step, g: int, diagonal: np.ndarray, new: np.ndarray
 ) -> float:

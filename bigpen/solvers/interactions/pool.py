@@ -1,13 +1,11 @@
 """The lasso on a pool of terms, and the predictor step to its next event."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from bigpen.data.jit import compiled
 from bigpen.engine.bits import unpack_bits
-from bigpen.families.base import Loss, LossData
+from bigpen.families.base import KernelAddress, Loss, LossData, call_kernel
 from bigpen.solvers.driver import Driver
 from bigpen.solvers.kernels.columns import plain_design
 from bigpen.solvers.problem import Solution, Solved
@@ -63,7 +61,9 @@ class Pool:
 
 
 @compiled
-def _hessian_times(kernel: Any, data: LossData, eta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _hessian_times(
+    kernel: KernelAddress, data: LossData, eta: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
     """The Hessian in η times each row: by central differences, where it is not diagonal."""
     n = len(eta)
     result, shifted, ahead, behind, curvature = (
@@ -73,15 +73,15 @@ def _hessian_times(kernel: Any, data: LossData, eta: np.ndarray, rows: np.ndarra
         np.empty(n),
         np.empty(n),
     )
-    kernel(data, eta, ahead, curvature)
+    call_kernel(kernel, data, eta, ahead, curvature)
     for k in range(len(rows)):
         if data.is_coupled:
             for i in range(n):
                 shifted[i] = eta[i] + 1e-5 * rows[k, i]
-            kernel(data, shifted, ahead, curvature)
+            call_kernel(kernel, data, shifted, ahead, curvature)
             for i in range(n):
                 shifted[i] = eta[i] - 1e-5 * rows[k, i]
-            kernel(data, shifted, behind, curvature)
+            call_kernel(kernel, data, shifted, behind, curvature)
         for i in range(n):
             result[k, i] = (
                 (behind[i] - ahead[i]) / 2e-5 if data.is_coupled else curvature[i] * rows[k, i]

@@ -1,11 +1,9 @@
 """The optimality conditions on the columns in memory, in float64."""
 
-from typing import Any
-
 import numpy as np
 
 from bigpen.data.jit import borrowing, internal
-from bigpen.families.base import evaluate_at_best_intercept
+from bigpen.families.base import KernelAddress, evaluate_at_best_intercept
 from bigpen.solvers.kernels.columns import Design, dot, predictor, total
 from bigpen.solvers.kernels.penalty import worst_violation
 from bigpen.solvers.kernels.point import Goal, Point
@@ -13,7 +11,7 @@ from bigpen.solvers.kernels.zero_sum import take_multipliers
 
 
 @borrowing
-def settle(kernel: Any, goal: Goal, point: Point, limit: float) -> float:
+def settle(kernel: KernelAddress, goal: Goal, point: Point, limit: float) -> float:
     """Compute η and its derivatives afresh, and return the loss.
 
     The intercept first moves, if it can, until its violation is below `limit`.

@@ -4,12 +4,10 @@ Epochs of accelerated block descent find the support, and are often enough. When
 Newton steps take over between them. Every step lowers the objective.
 """
 
-from typing import Any
-
 import numpy as np
 
 from bigpen.data.jit import borrowing, internal
-from bigpen.families.base import INTERCEPT_SHARE
+from bigpen.families.base import INTERCEPT_SHARE, KernelAddress, call_kernel
 from bigpen.solvers.kernels.anderson import DEPTH, anderson_step, keep_orthant, new_history
 from bigpen.solvers.kernels.certificate import certify, settle
 from bigpen.solvers.kernels.columns import copy
@@ -27,7 +25,9 @@ _WINDOW, _PROGRESS = 3, 0.5
 
 
 @internal
-def descend(kernel: Any, goal: Goal, lipschitz: np.ndarray, point: Point) -> tuple[float, float]:
+def descend(
+    kernel: KernelAddress, goal: Goal, lipschitz: np.ndarray, point: Point
+) -> tuple[float, float]:
     """Improve the point's coefficients, and fill in the rest of it.
 
     Returns the loss and the largest violation.
@@ -77,7 +77,7 @@ def descend(kernel: Any, goal: Goal, lipschitz: np.ndarray, point: Point) -> tup
                 objective, expected = value, left if share == 1 else seen
                 _accept(trial, point)
             else:
-                kernel(goal.data, point.eta, residual, curvature)
+                call_kernel(kernel, goal.data, point.eta, residual, curvature)
             work, remembered, enough = work + iterations, 0, tol
             recent.fill(0.0)  # so that the second epoch from now is slow too
             recent[(epochs + 1) % _WINDOW] = np.inf
@@ -117,17 +117,19 @@ def _rounding(objective: float, point: Point) -> float:
 
 
 @borrowing
-def _try(kernel: Any, goal: Goal, signs: Point, trial: Point) -> float:
+def _try(kernel: KernelAddress, goal: Goal, signs: Point, trial: Point) -> float:
     """The objective at `trial`, once the groups that turned against `signs` are zero."""
     keep_orthant(goal.design, signs.coef, trial.coef, trial.eta)
     if goal.design.n_pools:
         rebalance(goal.design, trial.coef, trial.eta)
-    return kernel(goal.data, trial.eta, trial.residual, trial.curvature) + _penalty(goal, trial)
+    return call_kernel(kernel, goal.data, trial.eta, trial.residual, trial.curvature) + _penalty(
+        goal, trial
+    )
 
 
 @borrowing
 def _search(
-    kernel: Any,
+    kernel: KernelAddress,
     goal: Goal,
     point: Point,
     target: Point,

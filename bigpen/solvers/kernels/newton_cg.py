@@ -8,11 +8,10 @@ The iterates lower the objective steadily, but their gradients jump about, and t
 certified. So the step is a running mix of them with a small gradient (minimal residual smoothing).
 """
 
-from typing import Any
-
 import numpy as np
 
 from bigpen.data.jit import borrowing, internal
+from bigpen.families.base import KernelAddress, call_kernel
 from bigpen.solvers.kernels.cholesky import substitute
 from bigpen.solvers.kernels.columns import Design, add, copy, dot, inner, total
 from bigpen.solvers.kernels.epoch import Model
@@ -29,7 +28,7 @@ _FORCING = 0.05
 
 @internal
 def newton_step(
-    kernel: Any, goal: Goal, model: Model, point: Point, new: Point
+    kernel: KernelAddress, goal: Goal, model: Model, point: Point, new: Point
 ) -> tuple[int, float]:
     """Fill in the point that the whole step reaches.
 
@@ -69,7 +68,7 @@ def newton_step(
             small = 1e-6 / max(np.sqrt(inner(moved, moved) / n), 1e-100)
             for i in range(n):
                 shifted[i] = eta[i] + small * moved[i]
-            kernel(data, shifted, pushed, spare)
+            call_kernel(kernel, data, shifted, pushed, spare)
             for i in range(n):
                 pushed[i] = (residual[i] - pushed[i]) / small
         else:

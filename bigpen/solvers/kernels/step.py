@@ -1,10 +1,11 @@
 """Each λ on the working set: predict the solution, descend on likely groups, check the rest."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bigpen.data.jit import borrowing, compiled, internal, keep_alive
+from bigpen.families.base import KernelAddress
 from bigpen.solvers.kernels.certificate import certify, settle
 from bigpen.solvers.kernels.columns import Design, copy, pack
 from bigpen.solvers.kernels.descent import descend
@@ -31,7 +32,7 @@ class Track(NamedTuple):
 
 @compiled
 def advance(
-    kernel: Any,
+    kernel: KernelAddress,
     goal: Goal,
     track: Track,
     lambdas: np.ndarray,

@@ -82,7 +82,7 @@ def test_every_penalty_on_hard_calls(options, holder, as_if_large, tmp_path):
     if holder == "array":
         case.X = np.nan_to_num(calls)
     X = {
-        "bed": lambda: write_bed(tmp_path / "x.bed", calls),
+        "bed": lambda: write_bed(tmp_path / "x.bed", calls).data,
         "store": lambda: bp.convert(
             xr.DataArray(calls, dims=("sample", "feature")), tmp_path / "x"
         ),
