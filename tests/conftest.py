@@ -65,7 +65,7 @@ def cluster(two_workers):
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    """Call it in a ``with`` statement to have small problems packed, screened and solved by Gram."""
+    """Call it in a ``with`` statement to have small problems packed and solved as large ones."""
 
     @contextmanager
     def patched():

@@ -3,6 +3,7 @@
 import click
 
 from bigpen import __version__
+from bigpen.cli.check_gpu import check_gpu
 from bigpen.cli.common import PlainGroup
 from bigpen.cli.compile import compile_kernels
 from bigpen.cli.convert import convert
@@ -22,5 +23,5 @@ def main() -> None:
 
 
 METHODS = regress, pairs, differential, interactions, loglinear
-for command in convert, info, *METHODS, predict, compile_kernels:
+for command in convert, info, *METHODS, predict, compile_kernels, check_gpu:
     main.add_command(command)

@@ -1,21 +1,13 @@
-"""The types of arrays that may be on the host or on a GPU."""
+"""The types of arrays that may be on the host or on a GPU.
 
-from typing import Any, Protocol
+The libraries share no base class, but CuPy follows the interfaces of NumPy and SciPy. So their
+types stand for both, and these names say that an array may not be on the host.
+"""
 
+from typing import TypeAlias
 
-class Array(Protocol):
-    """A dense or sparse array of NumPy, SciPy, CuPy or another library of the array API.
+import numpy as np
+import scipy.sparse as sp
 
-    The libraries share no base class, so this lists the operators that block code may use.
-    """
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def __getattr__(self, name: str) -> Any: ...
-    def __getitem__(self, key: Any, /) -> Any: ...
-    def __setitem__(self, key: Any, value: Any, /) -> None: ...
-    def __matmul__(self, other: Any, /) -> Any: ...
-    def __add__(self, other: Any, /) -> Any: ...
-    def __sub__(self, other: Any, /) -> Any: ...
-    def __mul__(self, other: Any, /) -> Any: ...
+Array: TypeAlias = np.ndarray
+SparseArray: TypeAlias = sp.csr_array

@@ -35,7 +35,9 @@ def row_bytes(n: int) -> int:
 
 
 def pack(values: np.ndarray, masked: bool) -> HardCalls | None:
-    """(features, samples) of int8, or None if a value is no hard call."""
+    """(features, samples), or None if a value is no hard call. NaN is a missing one."""
+    if values.dtype not in (np.int8, np.float32, np.float64):  # each type has to be compiled for
+        values = values.astype(np.float64)
     codes = np.zeros((len(values), row_bytes(values.shape[1])), np.uint8)
     is_packed = _pack(np.ascontiguousarray(values), masked, codes)
     return HardCalls(codes, values.shape[1]) if is_packed else None
@@ -77,9 +79,10 @@ def _pack(values: np.ndarray, masked: bool, codes: np.ndarray) -> bool:
         row, target = values[j], codes[j]
         others = 0
         for i in range(n):
-            is_missing = masked & (row[i] == MISSING_INT8)
-            others += (np.uint8(row[i]) > 2) & (not is_missing)
-            own[i] = MISSING_CODE if is_missing else row[i]
+            is_one, is_two = row[i] == 1, row[i] == 2
+            is_missing = (row[i] != row[i]) | (masked & (row[i] == MISSING_INT8))
+            others += not (is_one | is_two | is_missing | (row[i] == 0))
+            own[i] = is_one + 2 * is_two + MISSING_CODE * is_missing
         if others:
             return False
         for k in range(len(quads)):

@@ -21,7 +21,7 @@ TRIED_VERSIONS = (0, 61), (0, 68)
 USES_HOOKS = numba.version_info.short in TRIED_VERSIONS
 
 # Reordering sums lets them vectorize. NaN and infinity keep their meaning.
-_PUBLIC: dict[str, Any] = {
+_PUBLIC: dict[str, object] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
@@ -34,19 +34,22 @@ if USES_HOOKS:
     _INNER = _OUTER | {"no_cpython_wrapper": True, "pipeline_class": LinkOnlyCompiler}
     _BORROWING = _INNER | {"_nrt": False}
 
+# Their stubs do not know all of their options.
+_njit: Any = numba.njit
+_cfunc: Any = numba.cfunc
 _settings_lock = threading.RLock()
 
 
 def compiled(function: F) -> F:
     """For a function that Python calls."""
     with _cache_for(function) as is_cached:
-        return numba.njit(nogil=True, cache=is_cached, **_OUTER)(function)
+        return _njit(nogil=True, cache=is_cached, **_OUTER)(function)
 
 
 def compiled_exactly(function: F) -> F:
     """`compiled`, for one whose arithmetic must be rounded just as it is written."""
     with _cache_for(function) as is_cached:
-        return numba.njit(nogil=True, cache=is_cached, **_OUTER | {"fastmath": False})(function)
+        return _njit(nogil=True, cache=is_cached, **_OUTER | {"fastmath": False})(function)
 
 
 def internal(function: F) -> F:
@@ -55,30 +58,30 @@ def internal(function: F) -> F:
     Without the code that converts its arguments it compiles in half the time, and it is cached as
     part of its callers.
     """
-    return numba.njit(**_INNER)(function)
+    return _njit(**_INNER)(function)
 
 
 def borrowing(function: F) -> F:
     """`internal` without reference counts, for one that neither makes nor returns a new array."""
-    return numba.njit(**_BORROWING)(function)
+    return _njit(**_BORROWING)(function)
 
 
 def inlined(function: F) -> F:
     """`borrowing` and always inlined, for one that takes longer to call than to run."""
     options = _BORROWING | {"forceinline": True}
-    return numba.njit(**options)(function)
+    return _njit(**options)(function)
 
 
 def in_order(function: F) -> F:
     """`inlined`, for one whose sums must be taken as written."""
     options = _BORROWING | {"forceinline": True, "fastmath": {"contract"}}
-    return numba.njit(**options)(function)
+    return _njit(**options)(function)
 
 
 def function_pointer(function: Callable[..., object], signature: object) -> Any:
     """Compile a function now, to be passed to kernels as an address."""
     with _cache_for(function) as is_cached:
-        return numba.cfunc(signature, cache=is_cached, **_POINTER)(function)
+        return _cfunc(signature, cache=is_cached, **_POINTER)(function)
 
 
 @contextmanager

@@ -5,20 +5,22 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, TypeVar
+from typing import TypeVar
 
+import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
+from bigpen.data.arrays import Array, SparseArray
 from bigpen.data.hard_calls import row_bytes
 from bigpen.data.options import memory_budget
-from bigpen.engine.blocks import Block, load_block
+from bigpen.engine.blocks import Block, Source, load_block
 from bigpen.engine.budget import Needs, plan_budget
 from bigpen.engine.chunking import layout_of
 from bigpen.engine.device import Device, choose_device
 from bigpen.engine.passes.moments import Moments, MomentsPass
-from bigpen.engine.reduction import Both, Features, Reduction
-from bigpen.engine.runners import Graph, runner_for
+from bigpen.engine.reduction import Both, Features, Part, Reduction, Tile
+from bigpen.engine.runners import Graph, Key, runner_for
 from bigpen.engine.tasks import run_tasks
 from bigpen.engine.threads import in_threads, serial_blas
 from bigpen.engine.transforms import Log
@@ -39,6 +41,9 @@ _EFFICIENT_WIDTH = 256
 # A column of blocks, the features wanted from it (None is all), and their positions in the matrix.
 _Job = tuple[int, np.ndarray | None, Features]
 
+# What `_tile` takes after the reduction.
+_TileArguments = tuple[Source, np.ndarray | None, np.ndarray | None, "_Loader", slice, Features]
+
 
 @dataclass(frozen=True)
 class _Loader:
@@ -47,7 +52,7 @@ class _Loader:
     packs: bool
 
     def __call__(
-        self, source: Any, features: np.ndarray | None, samples: np.ndarray | None
+        self, source: Source, features: np.ndarray | None, samples: np.ndarray | None
     ) -> Block:
         block = load_block(source, features, samples, self.device, self.packs)
         is_done = self.transform is None or isinstance(source, Block)
@@ -64,7 +69,7 @@ class Matrix:
 
     def __init__(
         self,
-        array: Any,
+        array: Array | SparseArray | da.Array,
         samples: np.ndarray | None,
         needs: Needs,
         features: np.ndarray | None = None,
@@ -100,9 +105,11 @@ class Matrix:
         if self.device.name == "cpu":
             self.device.slab_bytes = self.budget.block * 3 // 4
         layout.cut(self.budget.block // growth)
+        if self.on_cluster:
+            layout.place_samples(self._sent_once)
         self._rows = range(len(layout.sample_bounds) - 1)
         self._graph, self._kept_bytes = layout.graph(), 0
-        self._kept: dict[int, list[Any]] = {}  # column of blocks -> a block or future per row
+        self._kept: dict[int, list[Block]] = {}  # column of blocks -> a block or future per row
 
     def moments(self, weights: np.ndarray, extra: Reduction | None = None) -> Moments:
         """Make the first pass, and keep the blocks that fit for later ones."""
@@ -126,7 +133,7 @@ class Matrix:
         self._keep(sizes, is_sparse | is_packed | (not stays))
         return moments
 
-    def reduce(self, reduction: Reduction, features: np.ndarray | None = None) -> Any:
+    def reduce(self, reduction: Reduction[Tile, Part, R], features: np.ndarray | None = None) -> R:
         """Run one pass, over all features or over increasing, distinct ones."""
         jobs = self._jobs(features)
         unread = self._count(jobs)
@@ -184,6 +191,11 @@ class Matrix:
         """Let go of the kept blocks."""
         self._kept, self._kept_bytes = {}, 0
 
+    def _sent_once(self, samples: np.ndarray) -> np.ndarray:
+        """As a task's result and not scattered data, so that it survives the loss of workers."""
+        name = f"bigpen-samples-{uuid.uuid4().hex}"
+        return self._runner.keep({name: Task(name, np.asarray, samples)}, [name])[0]
+
     def _count(self, jobs: list[_Job]) -> list[_Job]:
         """Add to the passes, and return the jobs that have to read their blocks."""
         unread = [job for job in jobs if job[0] not in self._kept or self.layout.in_memory]
@@ -203,7 +215,7 @@ class Matrix:
                 jobs.append((column, positions - span.start, positions))
         return jobs
 
-    def _source(self, row: int, column: int) -> tuple[Any, np.ndarray | None]:
+    def _source(self, row: int, column: int) -> tuple[Source, np.ndarray | None]:
         if column in self._kept:
             return self._kept[column][row], None
         return self.layout.source(row, column)
@@ -238,24 +250,24 @@ class Matrix:
         height = len(self._rows)
         self._kept |= {column: blocks[i * height :][:height] for i, column in enumerate(columns)}
 
-    def _here(self, reduction: Reduction, job: _Job) -> Any:
+    def _here(self, reduction: Reduction[Tile, Part, R], job: _Job) -> Part:
         tiles = (_tile(reduction, *self._arguments(row, job)) for row in self._rows)
         return reduction.finish(reduce(reduction.merge, tiles), job[2])
 
-    def _arguments(self, row: int, job: _Job) -> tuple[Any, ...]:
+    def _arguments(self, row: int, job: _Job) -> _TileArguments:
         column, wanted, positions = job
         source, samples = self._source(row, column)
         return source, wanted, samples, self._load, self.layout.samples(row), positions
 
-    def _build(self, reduction: Any, jobs: list[_Job]) -> tuple[Graph, Any]:
+    def _build(self, reduction: object, jobs: list[_Job]) -> tuple[Graph, Key]:
         graph, token = dict(self._graph), uuid.uuid4().hex
 
-        def add(function: Any, *arguments: Any) -> TaskRef:
+        def add(function: Callable[..., object], *arguments: object) -> TaskRef:
             key = f"bigpen{function.__name__.replace('_', '-')}-{token}", len(graph)
             graph[key] = Task(key, function, reduction, *arguments)
             return TaskRef(key)
 
-        def tree(function: Any, parts: list[TaskRef]) -> TaskRef:
+        def tree(function: Callable[..., object], parts: list[TaskRef]) -> TaskRef:
             while len(parts) > 1:
                 parts = [
                     add(function, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)
@@ -273,33 +285,33 @@ class Matrix:
 
 
 def _tile(
-    reduction: Reduction,
-    source: Any,
+    reduction: Reduction[Tile, Part, R],
+    source: Source,
     wanted: np.ndarray | None,
     rows: np.ndarray | None,
     load: "_Loader",
     samples: slice,
     features: Features,
-) -> Any:
+) -> Tile:
     with serial_blas():
         return reduction.tile(load(source, wanted, rows), samples, features)
 
 
-def _block(reduction: Reduction, *arguments: Any) -> Any:
+def _block(reduction: Reduction[Tile, Part, R], *arguments: *_TileArguments) -> Part:
     return reduction.finish(_tile(reduction, *arguments), arguments[-1])
 
 
-def _merge(reduction: Reduction, *tiles: Any) -> Any:
+def _merge(reduction: Reduction[Tile, Part, R], *tiles: Tile) -> Tile:
     return reduce(reduction.merge, tiles)
 
 
-def _finish(reduction: Reduction, partial: Any, features: Features) -> Any:
+def _finish(reduction: Reduction[Tile, Part, R], partial: Tile, features: Features) -> Part:
     return reduction.finish(partial, features)
 
 
-def _combine(reduction: Reduction, *results: Any) -> Any:
+def _combine(reduction: Reduction[Tile, Part, R], *results: Part) -> Part:
     return reduce(reduction.combine, results)
 
 
-def _close(reduction: Reduction, result: Any) -> Any:
+def _close(reduction: Reduction[Tile, Part, R], result: Part) -> R:
     return reduction.close(result)

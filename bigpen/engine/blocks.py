@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from bigpen.data.arrays import Array
+from bigpen.data.arrays import Array, SparseArray
 from bigpen.data.hard_calls import MISSING_CODE, HardCalls, pack, unpack
 from bigpen.data.lazy import MISSING_INT8, PackedSource, Selection
 from bigpen.engine.device import CudaDevice, Device, is_cuda
@@ -18,7 +17,7 @@ SPARSE_DENSITY = 0.04
 
 @dataclass(frozen=True)
 class Block:
-    values: Any  # (features, samples)
+    values: Array  # (features, samples); a `SparseArray` if `is_sparse`
     masked: bool  # int8 in which MISSING_INT8 is a missing value
     device: Device
 
@@ -26,9 +25,14 @@ class Block:
     def is_sparse(self) -> bool:
         return hasattr(self.values, "indptr")
 
+    @property
+    def sparse(self) -> SparseArray:
+        assert self.is_sparse
+        return self.values
+
     def __sizeof__(self) -> int:  # what Dask's workers count it as
         if self.is_sparse:
-            return self.values.data.shape[0] * 12 + self.values.shape[0] * 4
+            return self.sparse.data.shape[0] * 12 + self.values.shape[0] * 4
         xp, dtype = self.device.xp, self.values.dtype
         info = xp.finfo if xp.isdtype(dtype, "real floating") else xp.iinfo
         return self.values.size * info(dtype).bits // 8
@@ -41,14 +45,14 @@ class Block:
             return Block(self.values[index], self.masked, self.device)
         return Block(self.device.xp.take(self.values, index, axis=0), self.masked, self.device)
 
-    def dense(self) -> Any:
-        return self.values.toarray() if self.is_sparse else self.values
+    def dense(self) -> Array:
+        return self.sparse.toarray() if self.is_sparse else self.values
 
-    def slabs(self, least: int = 1) -> Iterator[tuple[slice, Any]]:
+    def slabs(self, least: int = 1) -> Iterator[tuple[slice, Array]]:
         """Runs of a dense block's features, small enough to cast cheaply."""
         return ((part, self._cells(part)) for part in self._runs(least))
 
-    def dense_slabs(self, fill: float = 0.0) -> Iterator[tuple[slice, Any]]:
+    def dense_slabs(self, fill: float = 0.0) -> Iterator[tuple[slice, Array]]:
         """Runs of features as float64, with `fill` for missing cells. Do not change them."""
         xp = self.device.xp
         for part in self._runs(1):
@@ -66,19 +70,19 @@ class Block:
         step = max(1, min(max(least, device.slab_cells // n), device.slab_bytes // (8 * n)))
         return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
-    def missing(self, values: Any) -> Any:
+    def missing(self, values: Array) -> Array:
         """Which cells of a slab, or of the sparse entries, are missing."""
         return values == MISSING_INT8 if self.masked else self.device.xp.isnan(values)
 
-    def entry_features(self) -> Any:
+    def entry_features(self) -> Array:
         """The feature of each stored entry of a sparse block."""
-        xp, indptr = self.device.xp, self.values.indptr
-        entries = xp.arange(self.values.data.shape[0], dtype=indptr.dtype, device=indptr.device)
+        xp, indptr = self.device.xp, self.sparse.indptr
+        entries = xp.arange(self.sparse.data.shape[0], dtype=indptr.dtype, device=indptr.device)
         return xp.searchsorted(indptr, entries, side="right") - 1
 
-    def with_entries(self, data: Any) -> Any:
+    def with_entries(self, data: Array) -> SparseArray:
         """A sparse matrix with this block's pattern and other values."""
-        return self.device.csr(data, self.values.indices, self.values.indptr, self.values.shape)
+        return self.device.csr(data, self.sparse.indices, self.sparse.indptr, self.values.shape)
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,10 @@ class PackedBlock(Block):
         return xp.where(cells == MISSING_CODE, xp.full_like(cells, MISSING_INT8), cells)
 
 
+# Where a block comes from: one that is kept, a file, or a chunk with samples in its rows.
+Source = Block | Selection | Array | SparseArray
+
+
 def sample_codes(codes: Array, n: int, device: Device) -> Array:
     """Rows of packed bytes with a byte for each sample, by array operations alone."""
     shifts = device.put(np.arange(0, 8, 2, dtype=np.uint8))
@@ -113,7 +121,7 @@ def sample_codes(codes: Array, n: int, device: Device) -> Array:
 
 
 def load_block(
-    source: Any,
+    source: Source,
     features: np.ndarray | None,
     samples: np.ndarray | None,
     device: Device,
@@ -121,7 +129,7 @@ def load_block(
 ) -> Block:
     """Some features (None is all) of a kept block, a file's selection or a chunk.
 
-    Selections and chunks have samples in rows. `samples` picks rows of a chunk. With `packs`,
+    Selections and chunks have samples in rows. `samples` picks some of them. With `packs`,
     hard calls become a `PackedBlock`.
     """
     if isinstance(source, Block):
@@ -130,9 +138,10 @@ def load_block(
     if isinstance(source, Selection):
         masked = source.source.masked
         selection = source if features is None else source.take(1, features)
+        selection = selection if samples is None else selection.take(0, samples)
         if packs and isinstance(selection.source, PackedSource):
             return _packed_block(selection.packed(), device)
-        source, features = selection.raw(), None
+        source, features, samples = selection.raw(), None, None
     source = from_pydata(source)
     if isinstance(source, np.ma.MaskedArray):
         source = np.ma.filled(source.astype(float_type(source.dtype)), np.nan)
@@ -141,7 +150,8 @@ def load_block(
         source = gpu.get_sparse(source.tocsr()) if hasattr(source, "tocsr") else gpu.get(source)
 
     is_sparse = hasattr(source, "tocsr")
-    values = source.T.tocsr() if is_sparse else source.T
+    values: SparseArray = source.T  # or dense
+    values = values.tocsr() if is_sparse else values
     if features is not None:
         values = values[device.put(features) if is_cuda(values) else features]
     if samples is not None:
@@ -152,7 +162,7 @@ def load_block(
             values = values.copy()
             values.sum_duplicates()
         return Block(device.put_sparse(values), False, device)
-    if packs and (calls := pack(values, masked)) is not None:
+    if packs and isinstance(values, np.ndarray) and (calls := pack(values, masked)) is not None:
         return _packed_block(calls, device)
     if isinstance(values, np.ndarray) and _mostly_zero(values):
         return Block(device.put_sparse(_compressed(values, masked)), False, device)
@@ -167,7 +177,7 @@ def _packed_block(calls: HardCalls, device: Device) -> PackedBlock:
     return PackedBlock(HardCalls(device.put(calls.codes), calls.n), True, device)
 
 
-def from_pydata(array: Any) -> Any:
+def from_pydata(array: SparseArray) -> SparseArray:
     """A pydata sparse array as SciPy's, or dense if its fill value is not 0. Others stay."""
     if not hasattr(array, "fill_value") or not hasattr(array, "asformat"):
         return array

@@ -11,6 +11,8 @@ MAX_BLOCK_BYTES = 16_000_000
 _COPIES = 4
 # Shares of what is left after the fixed costs. The rest covers the allocator's slack.
 _IN_FLIGHT, _RESIDUALS, _WORKING_SET, _KEPT = 0.15, 0.15, 0.3, 0.3
+# In a tight budget, the least that a sweep can carry may take this share.
+_MOST_RESIDUALS = 0.35
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def plan_budget(
     """
     in_flight = _COPIES * least_block * (1 if is_local else threads)
     # Chunks that the input dictates may be large, and then take from the other shares.
-    least = needs.fixed + max(needs.residuals / _RESIDUALS, 2 * in_flight)
+    least = needs.fixed + max(needs.residuals / _MOST_RESIDUALS, 2 * in_flight)
     memory = min(client, worker)
     if memory < least:
         advice = f'Set memory="{format_bytes(least)}" or more'
@@ -69,8 +71,8 @@ def plan_budget(
         least_block,
         min(max(MAX_BLOCK_BYTES, wide_block), int(_IN_FLIGHT * spare / _COPIES / threads)),
     )
-    left = spare * (1 - _RESIDUALS - 0.1) - _COPIES * block * threads
-    residuals = int(_RESIDUALS * (memory - needs.fixed))
+    residuals = max(int(_RESIDUALS * (memory - needs.fixed)), needs.residuals)
+    left = spare * (1 - 0.1) - max(_RESIDUALS * spare, residuals) - _COPIES * block * threads
     if is_local:
         share = _WORKING_SET / (_WORKING_SET + _KEPT)
         return Budget(threads, block, residuals, int(share * left), int((1 - share) * left))

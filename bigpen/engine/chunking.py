@@ -1,6 +1,7 @@
 """How a matrix is cut into blocks, and where each block comes from."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import dask
 import dask.array as da
@@ -9,16 +10,17 @@ import scipy.sparse as sp
 from dask.sizeof import sizeof
 from dask.task_spec import DataNode, TaskRef
 
+from bigpen.data.arrays import Array, SparseArray
 from bigpen.data.group_index import offsets
-from bigpen.data.hard_calls import pack
 from bigpen.data.lazy import PackedSource, Selection, selection_of
-from bigpen.engine.blocks import from_pydata, load_block
+from bigpen.engine.blocks import Source, from_pydata, load_block
 from bigpen.engine.device import Device, is_cuda
+from bigpen.engine.runners import Graph
 from bigpen.io.store.completeness import check_complete
 
 # A wider block's product with all residuals would fall out of the cache.
 MAX_WIDTH = 4096
-# The features that show whether a matrix of int8 holds genotypes.
+# The features that show whether a matrix holds hard calls.
 _PROBED = 64
 
 
@@ -45,11 +47,14 @@ class Layout:
         """Choose the bounds, if the input has not already fixed them."""
         self._cut(min(MAX_WIDTH, max(1, block_bytes // self.least_block_bytes())))
 
-    def source(self, row: int, column: int) -> tuple[Any, np.ndarray | None]:
+    def source(self, row: int, column: int) -> tuple[Source, np.ndarray | None]:
         """A block's source and the samples to take from it, as `load_block` wants them."""
         raise NotImplementedError
 
-    def graph(self) -> dict[Any, Any]:
+    def place_samples(self, place: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Have `source` give what `place` makes of each index of samples: a future of it."""
+
+    def graph(self) -> Graph:
         """The tasks that the sources refer to."""
         return {}
 
@@ -68,6 +73,9 @@ class Layout:
     def samples(self, row: int) -> slice:
         return slice(int(self.sample_bounds[row]), int(self.sample_bounds[row + 1]))
 
+    def _probed(self) -> slice:
+        return slice(self.shape[1] // 2, self.shape[1] // 2 + _PROBED)
+
     def _cut(self, width: int) -> None:
         n, p = self.shape
         self.sample_bounds = np.array([0, n])
@@ -79,13 +87,13 @@ class MemoryLayout(Layout):
 
     in_memory = True
 
-    def __init__(self, array: Any, samples: np.ndarray | None) -> None:
-        self._array = array
+    def __init__(self, array: Array | SparseArray, samples: np.ndarray | None) -> None:
+        self._array: SparseArray = array  # or dense
         self._samples, self.dtype, self.on_gpu = samples, array.dtype, is_cuda(array)
         self.shape = (array.shape[0] if samples is None else len(samples), array.shape[1])
 
     def try_packing(self) -> bool:
-        if type(self._array) is not np.ndarray or self.dtype != np.int8:
+        if type(self._array) is not np.ndarray:
             return False
         return _are_hard_calls(self._array[:, :: max(1, self.shape[1] // _PROBED)])
 
@@ -99,7 +107,7 @@ class MemoryLayout(Layout):
             return 1 + 12 * self._array.nnz // self.shape[1]
         return super().least_block_bytes()
 
-    def source(self, row: int, column: int) -> tuple[Any, np.ndarray | None]:
+    def source(self, row: int, column: int) -> tuple[Source, np.ndarray | None]:
         array, span = self._array, self.features(column)
         if not sp.issparse(array):
             return array[:, span], self._samples
@@ -115,6 +123,7 @@ class FileLayout(Layout):
     def __init__(self, selection: Selection, samples: np.ndarray | None) -> None:
         self._selection = selection if samples is None else selection.take(0, samples)
         self.dtype, self.shape = selection.source.dtype, self._selection.shape
+        self._samples = self._selection.samples
 
     def least_block_bytes(self) -> int:
         source = self._selection.source
@@ -125,10 +134,7 @@ class FileLayout(Layout):
 
     def try_packing(self) -> bool:
         self.reads_packed = isinstance(self._selection.source, PackedSource)
-        if self.reads_packed or self.dtype != np.int8:
-            return self.reads_packed
-        middle = self.shape[1] // 2
-        return _are_hard_calls(self._selection.take(1, slice(middle, middle + _PROBED)))
+        return self.reads_packed or _are_hard_calls(self._selection.take(1, self._probed()))
 
     def cut(self, block_bytes: int) -> None:
         width = self._selection.source.chunk_width
@@ -136,8 +142,11 @@ class FileLayout(Layout):
         self._chunks = [self._count(column, None) for column in range(len(self.feature_bounds) - 1)]
         self._total = sum(self._chunks)
 
-    def source(self, row: int, column: int) -> tuple[Selection, None]:
-        return self._selection.take(1, self.features(column)), None
+    def source(self, row: int, column: int) -> tuple[Selection, np.ndarray | None]:
+        return replace(self._selection.take(1, self.features(column)), samples=None), self._samples
+
+    def place_samples(self, place: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._samples = None if self._samples is None else place(self._samples)
 
     def cost(self, column: int, features: np.ndarray | None) -> float:
         chunks = self._chunks[column] if features is None else self._count(column, features)
@@ -183,6 +192,11 @@ class GraphLayout(Layout):
             return cells * self.dtype.itemsize // 20 + 1
         return cells * self.dtype.itemsize
 
+    def try_packing(self) -> bool:
+        if len(self._array.chunks[0]) > 1 or type(self._array._meta) is not np.ndarray:
+            return False
+        return _are_hard_calls(self._array[:, self._probed()].compute())
+
     def cut(self, block_bytes: int) -> None:
         pass
 
@@ -190,7 +204,10 @@ class GraphLayout(Layout):
         key = self._array.name, int(self._rows[row]), int(self._columns[column])
         return TaskRef(key), self._samples[row]
 
-    def graph(self) -> dict[Any, Any]:
+    def place_samples(self, place: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._samples = [None if own is None else place(own) for own in self._samples]
+
+    def graph(self) -> Graph:
         return dict(self._array.__dask_graph__())
 
     def local_bytes(self) -> int:
@@ -203,10 +220,15 @@ class GraphLayout(Layout):
 def _are_hard_calls(source: np.ndarray | Selection) -> bool:
     """Calls that are nearly all 0, such as mutations, are smaller and quicker as a sparse block."""
     block = load_block(source, None, None, Device())
-    return not block.is_sparse and pack(block.dense(), block.masked) is not None
+    if block.is_sparse:
+        return False
+    cells = block.values
+    return bool(np.all((cells == 0) | (cells == 1) | (cells == 2) | block.missing(cells)))
 
 
-def layout_of(array: Any, samples: np.ndarray | None, features: np.ndarray | None) -> Layout:
+def layout_of(
+    array: Array | SparseArray | da.Array, samples: np.ndarray | None, features: np.ndarray | None
+) -> Layout:
     """`samples` and `features` are the increasing positions of those to use. None is all."""
     if (selection := selection_of(array)) is not None:
         return FileLayout(selection if features is None else selection.take(1, features), samples)

@@ -5,11 +5,12 @@ Block code takes its array namespace from a `Device`, and moves data only throug
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import scipy.sparse as sp
 
+from bigpen.data.arrays import Array, SparseArray
 from bigpen.data.errors import InputError
 from bigpen.data.options import OPTIONS
 
@@ -24,19 +25,21 @@ class Device:
     slab_bytes = 1 << 40
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> ModuleType:
         """The array API namespace."""
         return np
 
-    def put(self, array: Any) -> Any:
+    def put(self, array: Array) -> Array:
         """A dense array, from the host or already here, on this device."""
         return array
 
-    def get(self, array: Any) -> np.ndarray:
+    def get(self, array: Array) -> np.ndarray:
         """A dense array of this device, on the host."""
         return array
 
-    def csr(self, data: Any, indices: Any, indptr: Any, shape: tuple[int, int]) -> Any:
+    def csr(
+        self, data: Array, indices: Array, indptr: Array, shape: tuple[int, ...]
+    ) -> SparseArray:
         """A sparse matrix from arrays of this device."""
         return sp.csr_array((data, indices, indptr), shape=shape, copy=False)
 
@@ -44,12 +47,12 @@ class Device:
         """Room for blocks, where it is not the memory that the budget already covers."""
         return np.inf
 
-    def put_sparse(self, matrix: Any) -> Any:
+    def put_sparse(self, matrix: SparseArray) -> SparseArray:
         """A CSR matrix, from the host or already here, on this device."""
-        parts = matrix.data, matrix.indices, matrix.indptr
-        return self.csr(*map(self.put, parts), matrix.shape)  # type: ignore[call-arg]
+        data, indices, indptr = map(self.put, (matrix.data, matrix.indices, matrix.indptr))
+        return self.csr(data, indices, indptr, matrix.shape)
 
-    def get_sparse(self, matrix: Any) -> sp.csr_array:
+    def get_sparse(self, matrix: SparseArray) -> sp.csr_array:
         parts = matrix.data, matrix.indices, matrix.indptr
         return sp.csr_array(tuple(map(self.get, parts)), shape=matrix.shape)
 
@@ -61,22 +64,24 @@ class CudaDevice(Device):
     slab_cells = 1 << 24
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> ModuleType:
         import array_api_compat.cupy
 
         return array_api_compat.cupy
 
-    def put(self, array: Any) -> Any:
+    def put(self, array: Array) -> Array:
         import cupy
 
         return cupy.asarray(array)
 
-    def get(self, array: Any) -> np.ndarray:
+    def get(self, array: Array) -> np.ndarray:
         import cupy
 
         return cupy.asnumpy(array)
 
-    def csr(self, data: Any, indices: Any, indptr: Any, shape: tuple[int, int]) -> Any:
+    def csr(
+        self, data: Array, indices: Array, indptr: Array, shape: tuple[int, ...]
+    ) -> SparseArray:
         import cupyx.scipy.sparse
 
         return cupyx.scipy.sparse.csr_matrix((data, indices, indptr), shape=shape)
@@ -87,7 +92,7 @@ class CudaDevice(Device):
         return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
 
 
-def choose_device(on_workers: Callable[[Callable[[], Any]], list[Any]]) -> Device:
+def choose_device(on_workers: Callable[[Callable[[], str | None]], list[str | None]]) -> Device:
     """The device that the options ask for. `on_workers` calls a function wherever tasks run."""
     if OPTIONS.device == "cpu":
         return Device()
@@ -110,5 +115,5 @@ def missing_gpu() -> str | None:
         return f"CUDA finds no device ({error})"
 
 
-def is_cuda(array: Any) -> bool:
+def is_cuda(array: object) -> bool:
     return type(array).__module__.partition(".")[0] in ("cupy", "cupyx")

@@ -1,6 +1,6 @@
 """A pass over the matrix, declared apart from what runs it."""
 
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -8,49 +8,54 @@ from bigpen.engine.blocks import Block
 
 Features = slice | np.ndarray
 
+Tile = TypeVar("Tile")
+Part = TypeVar("Part")
+Result = TypeVar("Result")
 
-class Reduction:
+
+class Reduction(Generic[Tile, Part, Result]):
     """The steps of one pass. The object is sent once to each worker.
 
     ``tile`` sees one block. Where the input is chunked along samples, ``merge`` joins the tiles
     of the same features. ``finish`` then has all samples of those features, ``combine`` joins
     the results of neighbouring features, and ``close`` runs last, still on a worker.
-    Only ``tile``, ``merge`` and ``finish`` see device arrays.
+    Only ``tile``, ``merge`` and ``finish`` see device arrays. By default tiles are added up, and
+    the result is the list of those sums.
     """
 
-    def tile(self, block: Block, samples: slice, features: Features) -> Any:
+    def tile(self, block: Block, samples: slice, features: Features) -> Tile:
         raise NotImplementedError
 
-    def merge(self, upper: Any, lower: Any) -> Any:
-        return upper + lower
+    def merge(self, upper: Tile, lower: Tile) -> Tile:
+        return upper + lower  # type: ignore[operator]
 
-    def finish(self, partial: Any, features: Features) -> Any:
-        return [partial]
+    def finish(self, partial: Tile, features: Features) -> Part:
+        return [partial]  # type: ignore[return-value]
 
-    def combine(self, left: Any, right: Any) -> Any:
-        return left + right
+    def combine(self, left: Part, right: Part) -> Part:
+        return left + right  # type: ignore[operator]
 
-    def close(self, result: Any) -> Any:
-        return result
+    def close(self, result: Part) -> Result:
+        return result  # type: ignore[return-value]
 
 
-class Both(Reduction):
+class Both(Reduction[list[object], list[object], list]):
     """Two reductions in one pass. Gives the pair of their results."""
 
     def __init__(self, first: Reduction, second: Reduction) -> None:
         self.parts = first, second
 
-    def tile(self, block: Block, samples: slice, features: Features) -> Any:
+    def tile(self, block: Block, samples: slice, features: Features) -> list[object]:
         return [part.tile(block, samples, features) for part in self.parts]
 
-    def merge(self, upper: Any, lower: Any) -> Any:
+    def merge(self, upper: list[object], lower: list[object]) -> list[object]:
         return [part.merge(upper[i], lower[i]) for i, part in enumerate(self.parts)]
 
-    def finish(self, partial: Any, features: Features) -> Any:
+    def finish(self, partial: list[object], features: Features) -> list[object]:
         return [part.finish(partial[i], features) for i, part in enumerate(self.parts)]
 
-    def combine(self, left: Any, right: Any) -> Any:
+    def combine(self, left: list[object], right: list[object]) -> list[object]:
         return [part.combine(left[i], right[i]) for i, part in enumerate(self.parts)]
 
-    def close(self, result: Any) -> Any:
+    def close(self, result: list[object]) -> list:
         return [part.close(result[i]) for i, part in enumerate(self.parts)]

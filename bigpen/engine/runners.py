@@ -1,9 +1,10 @@
 """What executes a graph: Dask's local scheduler, or the active distributed client."""
 
 import logging
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.threaded
 from dask.base import get_scheduler
@@ -13,9 +14,15 @@ from dask.task_spec import DataNode
 from bigpen.data.options import OPTIONS, memory_budget
 from bigpen.engine.threads import local_threads
 
+if TYPE_CHECKING:
+    from distributed import Client, Worker
+
 logger = logging.getLogger("bigpen")
 
-Graph = dict[Any, Any]
+T = TypeVar("T")
+
+Key = str | tuple[str | int, ...]
+Graph = dict[Key, object]
 _ATTEMPTS = 4
 
 
@@ -23,21 +30,21 @@ class LocalRunner:
     is_local = True
     workers = 1
 
-    def __init__(self, get: Callable[..., Any] = dask.threaded.get) -> None:
+    def __init__(self, get: Callable[..., Sequence[object]] = dask.threaded.get) -> None:
         self._get = get
         self.threads = local_threads()
         self.memory = memory_budget()
 
-    def run(self, build: Callable[[Any], tuple[Graph, Any]], shared: Any) -> Any:
+    def run(self, build: Callable[[object], tuple[Graph, Key]], shared: object) -> Any:
         """Compute one key. `build` gets a reference to `shared` and gives the graph and key."""
         graph, key = build(DataNode(None, shared))
         return self.keep(graph, [key])[0]
 
-    def keep(self, graph: Graph, keys: list[Any]) -> list[Any]:
+    def keep(self, graph: Graph, keys: list[Key]) -> list[Any]:
         """Compute keys and hold them where tasks run. The results can be arguments of tasks."""
         return list(self._get(cull(graph, keys)[0], keys, num_workers=self.threads))
 
-    def on_workers(self, function: Callable[[], Any]) -> list[Any]:
+    def on_workers(self, function: Callable[[], T]) -> list[T]:
         return [function()]
 
     def count_workers(self) -> int:
@@ -47,11 +54,9 @@ class LocalRunner:
 class ClusterRunner:
     is_local = False
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self._client = client
-        if not client.nthreads():
-            logger.info("Waiting for the cluster's first worker.")
-            client.wait_for_workers(1)
+        self._wait_for_a_worker()
         limits = client.run(_worker_limits).values()
         self.workers = len(limits)
         self.threads = max(threads for threads, _ in limits)
@@ -59,7 +64,7 @@ class ClusterRunner:
         # Above 60% of its limit a worker spills to disk, which is no faster than the store.
         self.memory = min(OPTIONS.memory or limit // 2, int(0.6 * limit))
 
-    def run(self, build: Callable[[Any], tuple[Graph, Any]], shared: Any) -> Any:
+    def run(self, build: Callable[[object], tuple[Graph, Key]], shared: object) -> Any:
         # The scheduler recomputes whatever a dead worker held, except data that was sent to it.
         for attempt in range(1, _ATTEMPTS + 1):
             sent = None
@@ -72,17 +77,24 @@ class ClusterRunner:
                 if not lost or attempt == _ATTEMPTS:
                     raise
                 logger.info("A worker was lost; repeating the pass.")
-                self._client.wait_for_workers(1)
+                self._wait_for_a_worker()
 
-    def keep(self, graph: Graph, keys: list[Any]) -> list[Any]:
+    def keep(self, graph: Graph, keys: list[Key]) -> list[Any]:
         return self._client.get(cull(graph, keys)[0], keys, sync=False)
 
-    def on_workers(self, function: Callable[[], Any]) -> list[Any]:
+    def on_workers(self, function: Callable[[], T]) -> list[T]:
         return list(self._client.run(function).values())
 
     def count_workers(self) -> int:
         """Those that there are now. More may have joined since the fit began."""
         return max(len(self._client.nthreads()), 1)
+
+    def _wait_for_a_worker(self) -> None:
+        """An adaptive cluster grows only for a task, and keeps a worker that holds a result."""
+        if not self._client.nthreads():
+            logger.info("Waiting for the cluster's first worker.")
+        self._anchor = self._client.submit(bytes, 1, key=f"bigpen-anchor-{uuid.uuid4().hex}")
+        self._anchor.result()
 
 
 def runner_for(in_memory: bool) -> LocalRunner | ClusterRunner:
@@ -91,10 +103,12 @@ def runner_for(in_memory: bool) -> LocalRunner | ClusterRunner:
     if get is None:
         return LocalRunner()
     client = getattr(get, "__self__", None)
-    return ClusterRunner(client) if hasattr(client, "scatter") else LocalRunner(get)
+    if client is not None and hasattr(client, "scatter"):
+        return ClusterRunner(client)
+    return LocalRunner(get)
 
 
-def _worker_limits(dask_worker: Any) -> tuple[int, int]:
+def _worker_limits(dask_worker: "Worker") -> tuple[int, int]:
     from distributed.system import memory_limit
 
     return dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit or memory_limit()

@@ -23,7 +23,7 @@ class Log:
     def __call__(self, block: Block) -> Block:
         xp = block.device.xp
         keeps_zeros = block.is_sparse and self.pseudocount > 0
-        cells = block.values.data if keeps_zeros else block.dense()
+        cells = block.sparse.data if keeps_zeros else block.dense()
         x = xp.astype(cells, xp.float64, copy=True)
         negative = x < 0
         with np.errstate(all="ignore"):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from bigpen.data.hard_calls import recode
 from bigpen.io.api import read
 from bigpen.models.differential.fit import differential
 from bigpen.models.inputs.outcomes import Cox, Linear, Logistic, Poisson
@@ -17,6 +18,8 @@ from bigpen.models.pairs.fit import gene_pairs
 from bigpen.models.regression.fit import regress
 
 _SAMPLES, _FEATURES = 80, 12
+# Enough for hard calls to be packed, and for the Gram solver.
+_MANY_SAMPLES, _MANY_FEATURES = 2000, 1000
 
 
 def warm_up() -> None:
@@ -37,6 +40,11 @@ def warm_up() -> None:
             regress(values, Logistic(is_high), groups=groups, cv=2, n_lambdas=3, metric="auc")
         regress(counts, Linear(y), groups=groups, sparsity=0.5, cv=None, n_lambdas=3)
         regress(counts, Linear(y), solver="proximal", cv=None, n_lambdas=2, lambda_ratio=0.5)
+        calls = rng.integers(3, size=(_MANY_SAMPLES, _MANY_FEATURES), dtype=np.int8)
+        trait = calls[:, 0] + rng.standard_normal(_MANY_SAMPLES)
+        for tol in 1e-3, 1e-8:
+            regress(calls, Linear(trait), cv=2, n_lambdas=3, lambda_ratio=0.5, tol=tol)
+        recode(calls[:1].view(np.uint8), [0, 1, 2, 3], _MANY_FEATURES, None)
         gene_pairs(counts, Linear(y), cv=2, n_lambdas=3)
         interactions(frame > 20, Linear(y), max_terms=3)
         loglinear(frame.iloc[:, :3] > 20, cv=2)

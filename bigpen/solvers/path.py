@@ -24,7 +24,7 @@ from bigpen.solvers.gram.solver import GramSolver, is_dense, suits_gram
 from bigpen.solvers.problem import Problem, Run, Solution, Solved
 from bigpen.solvers.proximal import ProximalSolver
 from bigpen.solvers.review import Candidate, HeldOut, Review
-from bigpen.solvers.screening import choose_by_margin, choose_working_set, drift, with_violators
+from bigpen.solvers.screening import Outlook, choose_working_set, look_ahead, with_violators
 from bigpen.solvers.state import PathState
 from bigpen.solvers.unpenalized import fit_unpenalized
 from bigpen.solvers.working_set import COPY_SHARE, WorkingSetSolver
@@ -33,16 +33,15 @@ logger = logging.getLogger("bigpen")
 
 # A path is solved in about this many stretches. Longer ones are screened too poorly.
 _STRETCHES, _SHORTEST_STRETCH = 5, 10
-# With many samples, a sweep costs by the residual and not by the pass, unless it has to read the
-# matrix. So stretches are shorter, and their working sets smaller.
-_RESIDENT_STRETCH, _READ_STRETCH = 8, 14
 # Half of the tolerance is left for a sweep's rounding, and groups outside get the other half.
 _ROUNDING_SHARE = 0.5
-# A sweep over hard calls may overstate a score by this share of its expected gap to the bound, or by
-# the least margin. The one that finds λ_max has to be exact, and forecasts need hardly be.
-_GAP_SHARE, _LEAST_MARGIN, _NO_MARGIN, _FORECAST_MARGIN = 0.8, 0.015, 1e-13, 0.5
+# How far a sweep over hard calls may overstate a score: at least, when it finds λ_max, and in a
+# forecast.
+_LEAST_MARGIN, _NO_MARGIN, _FORECAST_MARGIN = 0.015, 1e-13, 0.5
 # A forecast extrapolates from the last solution and the one this many before it.
 _FORECAST_BASE = 3
+# What each thread of the working-set solver holds per sample: mostly the η of its last epochs.
+_THREAD_SAMPLE_BYTES = 192
 # The share of λ that stands for no penalty in a refit.
 _NO_PENALTY = 1e-12
 
@@ -77,6 +76,8 @@ class PathSolver:
         self.solver = (ProximalSolver if streaming else WorkingSetSolver)(problem)
         self.membership = Membership.of(problem.groups, problem.penalties)
         self._usable = np.flatnonzero(np.isfinite(problem.penalties))
+        self._outlook: Outlook | None = None  # only the Gram solver screens by one
+        self._has_forecast = False
         matrix = problem.matrix
         self._residual_bytes = residual_bytes(
             matrix.shape[0], problem.groups, matrix.layout.feature_bounds, matrix.budget.threads
@@ -139,16 +140,22 @@ class PathSolver:
         problem, failed = self.problem, state.unverified()
         repairs = sum(map(len, failed))
         new = range(state.frontier, min(state.end, state.frontier + self._stretch(state, repairs)))
-        behind = range(max(state.frontier - 2, -1), state.frontier) if new else range(0)
+        behind = range(max(state.frontier - 2, -1), state.frontier)
         positions = [np.array([*old, *new], int) for old in failed]
+        starts = [
+            known[k]
+            for known, old in zip(state.solutions, failed, strict=True)
+            for k in [*old, *behind]
+        ]
+        groups = self._screen(state, union(*(start.groups for start in starts)), positions)
+        if self._outlook is not None and new.stop > self._outlook.end:  # another solver took over
+            new = range(state.frontier, self._outlook.end)
+            positions = [np.array([*old, *new], int) for old in failed]
         runs = [
             Run(fit, state.lambdas[ks], [known.get(k) for k in ks], [known[k] for k in behind])
             for fit, (ks, known) in enumerate(zip(positions, state.solutions, strict=True))
             if len(ks)
         ]
-        starts = [start for run in runs for start in [*run.starts, *run.behind] if start]
-        self._margins = np.zeros(len(state.lambdas))
-        groups = self._screen(state, union(*(start.groups for start in starts)), positions)
         least_lambda = min(run.lambdas[-1] for run in runs)
         self.solver.load(groups, least_lambda)
         review = Review(
@@ -159,6 +166,11 @@ class PathSolver:
         )
         results = self.solver.solve(runs, review, tick)
         state.frontier += len(new)
+        for run, candidates in zip(runs, results, strict=True):
+            solutions = (candidate.solution for candidate in candidates)
+            state.solutions[run.fit].update(
+                zip(positions[run.fit].tolist(), solutions, strict=True)
+            )
         outside = iter(self._verify(state, groups, runs, results, np.concatenate(positions)))
 
         may_give_up = isinstance(self.solver, GramSolver) and self.solver.may_give_up
@@ -176,7 +188,7 @@ class PathSolver:
                 state.verified[run.fit, k] = excess <= allowed
             self._record(state, run.fit, positions[run.fit], candidates, review)
         if gives_up:
-            self.solver = WorkingSetSolver(problem)
+            self.solver, self._outlook = WorkingSetSolver(problem), None
         redo = sum(map(len, state.unverified()))
         logger.debug("%d groups to λ number %d; %d failed", len(groups), state.frontier, redo)
 
@@ -198,7 +210,7 @@ class PathSolver:
             # Without a penalty, a gradient is judged against the λ that chose the features.
             share, unit = (problem.relax, 1.0) if problem.relax else (_NO_PENALTY, _NO_PENALTY)
             solutions = [state.solutions[fit][k] for k in positions]
-            refits = self.solver.refit(fit, solutions, share, problem.tol / unit)
+            refits = self._refit(fit, solutions, share, problem.tol / unit)
             review = replace(review, residual_type=None, is_final=True)
             candidates = [review(fit, solved) for solved in refits]
             for k, solved in zip(positions.tolist(), refits, strict=True):
@@ -211,6 +223,17 @@ class PathSolver:
             if review.held_out is not None:
                 review.held_out.record(state, fit, k, candidate)
 
+    def _refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
+        refits = self.solver.refit(fit, solutions, share, tol)
+        missed = [k for k, solved in enumerate(refits) if solved.solution.kkt > tol]
+        if missed and isinstance(self.solver, GramSolver) and self.solver.may_give_up:
+            # Without a penalty the classes may be separated, which takes real Newton steps.
+            solver, starts = WorkingSetSolver(self.problem), [solutions[k] for k in missed]
+            solver.load(union(*(start.groups for start in starts)), starts[-1].lam)
+            for k, solved in zip(missed, solver.refit(fit, starts, share, tol), strict=True):
+                refits[k] = solved
+        return refits
+
     def _screen(
         self, state: PathState, needed: np.ndarray, positions: list[np.ndarray]
     ) -> np.ndarray:
@@ -220,11 +243,14 @@ class PathSolver:
             if self.solver.holds(usable):
                 return usable
             memory = (1 - COPY_SHARE) * problem.matrix.working_room() - state.held_bytes()
+            threads = min(problem.matrix.budget.threads, len(problem.losses))
+            memory -= _THREAD_SAMPLE_BYTES * problem.matrix.shape[0] * threads
             groups = choose_working_set(problem, needed, state.priority, memory)
             if groups is not None:
                 return groups
             if is_dense(problem):
                 self.solver = GramSolver(problem, self._null, may_give_up=False)
+                self._has_forecast = False  # it was for a stretch of another length
             else:
                 logger.warning(
                     "From λ = %.4g on, the active columns do not fit the memory budget. Moving to "
@@ -235,28 +261,36 @@ class PathSolver:
         if isinstance(self.solver, GramSolver):
             if self.solver.takes_everything:
                 return usable
-            last = state.solutions[0][state.frontier - 1].lam
-            reach = min(state.lambdas[np.concatenate(positions).max()] / last, 1.0)
-            groups, top = choose_by_margin(
-                problem, needed, state.priority, reach, state.frontier > 0
-            )
-            # The further the groups outside are from their bound, the coarser a sweep may be.
-            ahead = state.lambdas[state.frontier :]
-            self._margins[state.frontier :] = _GAP_SHARE * (1 - top - drift(ahead / last))
-            return groups
+            if not self._outlook_holds(state):
+                end = min(state.end, state.frontier + self._longest_stretch(state))
+                self._outlook = look_ahead(problem, state, needed, end, self._has_forecast)
+            assert self._outlook is not None
+            return self._outlook.groups
         groups = choose_working_set(problem, needed, state.priority, None)
         assert groups is not None
         return groups
 
+    def _outlook_holds(self, state: PathState) -> bool:
+        """Whether the working set was chosen for λ values that are still to come, and has served."""
+        if self._outlook is None or any(map(len, state.unverified())):
+            return False
+        return state.frontier < self._outlook.end
+
+    def _longest_stretch(self, state: PathState) -> int:
+        """The λ values that one working set is chosen for."""
+        if isinstance(self.solver, GramSolver):
+            return self.solver.stretch(state)
+        return max(math.ceil(len(state.lambdas) / _STRETCHES), _SHORTEST_STRETCH)
+
     def _stretch(self, state: PathState, repairs: int) -> int:
-        """How many new λ values a round takes on. Each fit also adds a forecast to the sweep."""
-        matrix, solver = self.problem.matrix, self.solver
-        room = matrix.budget.residuals
-        wanted = max(math.ceil(len(state.lambdas) / _STRETCHES), _SHORTEST_STRETCH)
-        if isinstance(solver, GramSolver):
-            room += solver.spare_bytes
-            wanted = _RESIDENT_STRETCH if matrix.is_resident else _READ_STRETCH
-            wanted = solver.everything_stretch if solver.takes_everything else wanted
+        """How many new λ values a round takes on. Each fit may add a forecast to the sweep."""
+        room, wanted = self.problem.matrix.budget.residuals, self._longest_stretch(state)
+        if isinstance(self.solver, GramSolver):
+            if self.solver.takes_everything:
+                return wanted
+            room += self.solver.spare_bytes
+        if self._outlook and self._outlook_holds(state):
+            wanted = self._outlook.end - state.frontier
         fitting = (room // self._residual_bytes - repairs) // len(self.problem.losses) - 1
         return max(min(wanted, fitting), 0 if repairs else 1)
 
@@ -286,14 +320,17 @@ class PathSolver:
         if len(groups) == len(self._usable):
             return np.zeros(count)
         rows = [candidate.residual for run in results for candidate in run]
-        if state.frontier < state.end:
+        outlook = self._outlook
+        self._has_forecast = (outlook.end if outlook else 0) <= state.frontier < state.end
+        if self._has_forecast:
             # Residuals extrapolated to the end of the next stretch tell which groups it needs.
-            ahead = state.lambdas[min(state.end, state.frontier + self._stretch(state, 0)) - 1]
+            length = self._longest_stretch(state) if outlook else self._stretch(state, 0)
+            ahead = state.lambdas[min(state.end, state.frontier + length) - 1]
             rows += [_forecast(run, ahead) for run in results]
             fits += [run.fit for run in runs]
             bands.append(slice(count, None))
         margins = np.full(len(fits), _FORECAST_MARGIN)
-        margins[:count] = np.maximum(self._margins[positions], _LEAST_MARGIN)
+        margins[:count] = np.maximum(outlook.margins[positions] if outlook else 0, _LEAST_MARGIN)
         residuals = np.array(rows).T
         del rows
         for candidate in (candidate for run in results for candidate in run):

@@ -1,9 +1,12 @@
 """Choosing the next working set from the scores of the last sweep."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bigpen.engine.passes.gather import gathered_bytes
 from bigpen.solvers.problem import Problem
+from bigpen.solvers.state import PathState
 
 # A working set of this many cells costs about as much to check as one λ costs to solve.
 _CHEAP_CELLS = 1_000_000
@@ -13,7 +16,9 @@ _GROWTH = 4
 VIOLATOR = 1000
 # A score strays from its forecast by up to this multiple of the share by which λ falls, and more.
 _DRIFT, _LEAST_DRIFT = 0.7, 0.03
-# Groups that a working set chosen by margin has beyond the needed ones and their growth.
+# The share of the expected gap to the bound that a sweep may use up by its coarseness.
+_GAP_SHARE = 0.8
+# Groups that an outlook has beyond the needed ones and their growth.
 _LEAST_SPARE, _MOST_SPARE = 100, 2000
 # What the solver holds per coefficient of the working set: shared, and in each thread.
 _SLOT_BYTES, _THREAD_SLOT_BYTES = 100, 60
@@ -29,30 +34,38 @@ def with_violators(by_band: np.ndarray, earlier: np.ndarray | None) -> np.ndarra
     return by_band.max(axis=0) + np.float32(VIOLATOR) * violated
 
 
-def choose_by_margin(
-    problem: Problem, needed: np.ndarray, priority: np.ndarray, reach: float, is_forecast: bool
-) -> tuple[np.ndarray, float]:
+class Outlook(NamedTuple):
+    """A working set that should serve up to some λ."""
+
+    groups: np.ndarray
+    end: int  # the position of the first λ that it was not chosen for
+    margins: (
+        np.ndarray
+    )  # per position: most of the gap that the groups outside should leave below 1
+
+
+def look_ahead(
+    problem: Problem, state: PathState, needed: np.ndarray, end: int, is_forecast: bool
+) -> Outlook:
     """The needed groups, and those near their bound, for a solver to which a spare one is cheap.
 
-    The stretch ends at `reach` times the last λ that is solved. The priorities are the highest
-    scores of all fits: forecast for that end, or else at the last λ. Also returns the highest that
-    is left out, as a score at the end of the stretch.
+    The priorities are the highest scores of all fits: forecast for the end, or else at the last λ.
     """
+    last = state.solutions[0][state.frontier - 1].lam
+    reach = np.minimum(state.lambdas[:end] / last, 1)
+    drift = _DRIFT * (1 - reach)
     usable = np.isfinite(problem.penalties)
-    priority = np.where(usable, priority if is_forecast else priority / reach, -np.inf)
+    priority = np.where(usable, state.priority / (1 if is_forecast else reach[-1]), -np.inf)
     priority[needed] = np.inf
-    near = np.count_nonzero(priority > 1 - _LEAST_DRIFT - drift(reach))
+    near = int(np.count_nonzero(priority > 1 - _LEAST_DRIFT - drift[-1]))
     count = min(near, (1 + _GROWTH) * len(needed) + _MOST_SPARE)
     count = max(count, len(needed) + _LEAST_SPARE)
     if count >= np.count_nonzero(usable):
-        return np.flatnonzero(usable), 0.0
+        return Outlook(np.flatnonzero(usable), end, np.zeros(end))
     ranked = np.argpartition(-priority, count)
-    return np.sort(ranked[:count]), float(priority[ranked[count]])
-
-
-def drift(reach: np.ndarray | float) -> np.ndarray | float:
-    """How far a score may stray from its forecast, while λ falls to this share of what it was."""
-    return _DRIFT * (1 - reach)
+    margins = _GAP_SHARE * (1 - priority[ranked[count]] - drift)
+    margins[: state.frontier] = 0  # a repair must not fail by a margin again
+    return Outlook(np.sort(ranked[:count]), end, margins)
 
 
 def choose_working_set(

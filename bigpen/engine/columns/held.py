@@ -57,6 +57,7 @@ class HeldColumns:
                     eta = xp.astype(term, xp.float64, copy=False)
                 else:
                     eta += term
+            assert eta is not None
             return self.device.get(eta)
 
         eta, *others = in_threads(of_slabs, self._shares(threads), threads)

@@ -62,7 +62,7 @@ class OnWorkers:
         return self.matrix.spread(function, self.columns, shared, parts)
 
 
-class Loader(Reduction):
+class Loader(Reduction[list[Array], list[Piece], R]):
     """Gathers some features as the rows of slabs, and puts those together."""
 
     def __init__(
@@ -151,13 +151,13 @@ class Loader(Reduction):
         return result
 
 
-class WorkerLoader(Loader):
+class WorkerLoader(Loader[HeldColumns]):
     def close(self, result: list[Piece]) -> HeldColumns:
         return self.held(list(self.slabs(range(len(self.bounds) - 1), list(result))))
 
 
 def hold_here(
-    matrix: Matrix, loader: Loader, earlier: HeldColumns | None, spills: bool
+    matrix: Matrix, loader: Loader[list[Piece]], earlier: HeldColumns | None, spills: bool
 ) -> HeldColumns:
     """Only the features that `earlier` lacks are read. Its slabs are used up on the way."""
     if earlier is not None and not loader.is_packed and earlier.dtype != loader.dtype:

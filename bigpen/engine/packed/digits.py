@@ -1,9 +1,9 @@
 """Residuals as combinations of a few vectors of bytes, for sweeps over hard calls.
 
 A processor multiplies bytes four times as fast as float32, and sums them exactly. One byte is too
-coarse for a residual r, but a fit's residuals along a stretch are nearly of low rank. So they become
-``r̂ = mixing @ digits``, by matching pursuit: what is left of the worst one is rounded to a row of
-bytes, and that row is taken out of them all. This goes on while any
+coarse for a residual r, but a fit's residuals along a stretch are nearly of low rank. So they
+become ``r̂ = mixing @ digits``, by matching pursuit: what is left of the worst one is rounded to a
+row of bytes, and that row is taken out of them all. This goes on while any
 
     ‖r − r̂‖ = √Σ_i (r_i − r̂_i)² / w_i
 

@@ -159,7 +159,7 @@ _dots32, _dots64 = (written_in_llvm(partial(_write_dots, kind)) for kind in (F32
 
 @borrowing
 def _next_features(
-    codes: np.ndarray, is_used: np.ndarray, start: int, chosen: np.ndarray, rows: np.ndarray
+    codes: np.ndarray, is_used: np.ndarray, start: np.int64, chosen: np.ndarray, rows: np.ndarray
 ) -> int:
     """Choose the next used features from `start` on, and return how many there are.
 

@@ -88,7 +88,7 @@ def written_in_llvm(write: Callable[..., None]) -> Callable[[tuple[int, ...]], N
 
         return types.void(types.UniTuple(types.int64, len(arguments))), generate
 
-    return intrinsic(typer)
+    return intrinsic(typer)  # type: ignore[return-value]
 
 
 @borrowing

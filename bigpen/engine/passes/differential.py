@@ -1,23 +1,27 @@
 """Passes for differential expression: a census of the cells, and each gene's weighted sums."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from bigpen.engine.blocks import Block
 from bigpen.engine.reduction import Features, Reduction
 
+# Counts by gene, or a list of them for runs of genes; and sums by sample.
+_Tile = tuple[np.ndarray, np.ndarray]
+_Part = tuple[list[np.ndarray], np.ndarray]
+
 
 @dataclass
-class Census(Reduction):
+class Census(Reduction[_Tile, _Part, _Tile]):
     """How many cells of each gene reach a level, and each sample's sum. Missing cells count 0."""
 
     n: int
     level: float
 
-    def tile(self, block: Block, samples: slice, features: Features) -> Any:
-        xp, sums, counts = block.device.xp, 0, []
+    def tile(self, block: Block, samples: slice, features: Features) -> _Tile:
+        xp, counts = block.device.xp, []
+        sums = block.device.put(np.zeros(samples.stop - samples.start))
         for _, x in block.dense_slabs():
             counts.append(xp.count_nonzero(x >= self.level, axis=1))
             sums = sums + xp.sum(x, axis=0)
@@ -25,21 +29,21 @@ class Census(Reduction):
         totals[samples] = block.device.get(sums)
         return block.device.get(xp.concat(counts)), totals
 
-    def merge(self, upper: Any, lower: Any) -> Any:
+    def merge(self, upper: _Tile, lower: _Tile) -> _Tile:
         return upper[0] + lower[0], upper[1] + lower[1]
 
-    def finish(self, partial: Any, features: Features) -> Any:
+    def finish(self, partial: _Tile, features: Features) -> _Part:
         return [partial[0]], partial[1]
 
-    def combine(self, left: Any, right: Any) -> Any:
-        return self.merge(left, right)
+    def combine(self, left: _Part, right: _Part) -> _Part:
+        return left[0] + right[0], left[1] + right[1]
 
-    def close(self, result: Any) -> tuple[np.ndarray, np.ndarray]:
+    def close(self, result: _Part) -> tuple[np.ndarray, np.ndarray]:
         return np.concatenate(result[0]), result[1]
 
 
 @dataclass
-class WeightedSums(Reduction):
+class WeightedSums(Reduction[np.ndarray, list[np.ndarray], np.ndarray]):
     """Per gene, the sums that regress ``y − mean − offset`` on an orthonormal design.
 
     A cell's weight is looked up by its fitted value, ``mean + offset + design @ coef``, in a table

@@ -1,10 +1,9 @@
 """Bring some features to the client's memory, as they are stored."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
+from bigpen.data.arrays import SparseArray
 from bigpen.data.lazy import MISSING_INT8
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.blocks import Block, float_type
@@ -12,7 +11,7 @@ from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.products import Scaling
 from bigpen.engine.reduction import Features, Reduction
 
-Piece = tuple[np.ndarray, Any]  # feature positions, and their (features, samples) values
+Piece = tuple[np.ndarray, SparseArray]  # features, and their (features, samples), sparse or dense
 
 
 def held_type(dtype: np.dtype) -> np.dtype:
@@ -27,7 +26,7 @@ def gathered_bytes(matrix: Matrix, moments: Moments, features: np.ndarray) -> np
     return entries * np.where(entries < matrix.shape[0], 12, dense)
 
 
-class Gather(Reduction):
+class Gather(Reduction[list[SparseArray], list[Piece], list[Piece]]):
     """Gives pieces that are CSR, or C-ordered int8, float32 or float64.
 
     CSR is float32 where that is exact, as it is for counts, and otherwise float64.
@@ -38,7 +37,7 @@ class Gather(Reduction):
         self.features, self.mean = features, moments.mean[features]
         self.incomplete = moments.missing[features] > 0
 
-    def tile(self, block: Block, samples: slice, features: Features) -> list[Any]:
+    def tile(self, block: Block, samples: slice, features: Features) -> list[SparseArray]:
         if block.is_sparse:
             return [block.device.get_sparse(block.values)]
         values = block.device.get(block.dense())
@@ -47,7 +46,7 @@ class Gather(Reduction):
             dtype = np.dtype(np.float32)
         return [np.ascontiguousarray(values, dtype)]
 
-    def finish(self, partial: list[Any], features: Features) -> list[Piece]:
+    def finish(self, partial: list[SparseArray], features: Features) -> list[Piece]:
         if isinstance(features, slice):
             features = np.arange(features.start, features.stop)
         if len(partial) == 1:

@@ -3,20 +3,17 @@
 The array code beside their callers gives the same result, on any device.
 """
 
-from typing import Any
-
 import numpy as np
 
 from bigpen.data.jit import compiled
 from bigpen.data.lazy import MISSING_INT8
 
 
-def suits(values: Any) -> bool:
+def suits(values: object) -> bool:
     """Whether these are contiguous host values of a type that is worth compiling for."""
-    is_host = isinstance(values, np.ndarray)
-    return (
-        is_host and values.flags.c_contiguous and values.dtype in (np.int8, np.float32, np.float64)
-    )
+    if not isinstance(values, np.ndarray):
+        return False
+    return values.flags.c_contiguous and values.dtype in (np.int8, np.float32, np.float64)
 
 
 @compiled

@@ -1,10 +1,10 @@
 """The first pass: each feature's mean, spread and missing cells, in float64."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from bigpen.data.arrays import Array
 from bigpen.engine.blocks import Block, PackedBlock
 from bigpen.engine.packed.byte_products import count_codes
 from bigpen.engine.packed.lookups import dot_products
@@ -28,10 +28,10 @@ class Moments:
     missing: np.ndarray
     entries: np.ndarray  # cells that are held: all samples, or the nonzero ones in a sparse block
     is_packed: np.ndarray  # whether the feature's block holds hard calls at two bits
-    extra: Any = None  # the result of another reduction that shared the pass
+    extra: tuple[np.ndarray, ...] = ()  # the result of another reduction that shared the pass
 
 
-class MomentsPass(Reduction):
+class MomentsPass(Reduction[np.ndarray, list[tuple[np.ndarray, ...]], Moments]):
     """Tiles are host arrays with the rows: weight seen, mean, squares, missing, entries, packed."""
 
     def __init__(self, weights: np.ndarray) -> None:
@@ -76,7 +76,8 @@ class MomentsPass(Reduction):
         return [(mean.copy(), sd, missing.astype(np.int32), entries.astype(np.int32), packed > 0)]
 
     def close(self, result: list[tuple[np.ndarray, ...]]) -> Moments:
-        return Moments(*map(np.concatenate, zip(*result, strict=True)))
+        mean, sd, missing, entries, is_packed = map(np.concatenate, zip(*result, strict=True))
+        return Moments(mean, sd, missing, entries, is_packed)
 
 
 def _hard_calls(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -95,7 +96,7 @@ def _hard_calls(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.array([seen, mean, squares, missing, np.full(count, n)])
 
 
-def _dense(block: Block, slab: Any, columns: Any) -> Any:
+def _dense(block: Block, slab: Array, columns: Array) -> Array:
     xp, weights = block.device.xp, columns[:, 0]
     x = xp.astype(slab, xp.float64, copy=True)
     sums = x @ columns
@@ -117,9 +118,9 @@ def _dense(block: Block, slab: Any, columns: Any) -> Any:
     return xp.stack([seen, mean, squares, missing, zeros + x.shape[1]])
 
 
-def _sparse(block: Block, weights: Any, total: float) -> Any:
+def _sparse(block: Block, weights: Array, total: float) -> Array:
     xp = block.device.xp
-    x = xp.astype(block.values.data, xp.float64, copy=True)
+    x = xp.astype(block.sparse.data, xp.float64, copy=True)
     absent = xp.isnan(x)
     x[absent] = 0.0
     gaps, ones = xp.astype(absent, xp.float64), xp.ones_like(weights)
@@ -130,6 +131,6 @@ def _sparse(block: Block, weights: Any, total: float) -> Any:
     # The weight of the cells that are not stored. Rounding must not invent any in a full row.
     unstored = total - block.with_entries(xp.ones_like(x)) @ weights
     squares += xp.where(unstored > 1e-12 * total, unstored, xp.zeros_like(mean)) * mean**2
-    indptr = xp.astype(block.values.indptr, xp.float64)
+    indptr = xp.astype(block.sparse.indptr, xp.float64)
     missing = block.with_entries(gaps) @ ones
     return xp.stack([seen, mean, squares, missing, indptr[1:] - indptr[:-1]])

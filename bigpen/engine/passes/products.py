@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from operator import add
 
 import numpy as np
 
-from bigpen.data.arrays import Array
+from bigpen.data.arrays import Array, SparseArray
 from bigpen.engine.blocks import Block
 from bigpen.engine.device import Device
 from bigpen.engine.passes import host_kernels
 from bigpen.engine.passes.moments import Moments
-from bigpen.engine.reduction import Features, Reduction
+from bigpen.engine.reduction import Features, Part, Reduction, Result
 
 # Rounding error of a product, in units of eps × the sum of its terms' magnitudes. Errors of
 # random sign give about 0.2; this leaves room for sorted outcomes, whose partial sums grow.
@@ -34,7 +35,7 @@ class Scaling:
         return float((self.moments.sd * self.factor).max())
 
 
-class Gradient(Reduction):
+class ResidualProducts(Reduction[Array, Part, Result]):
     """``Zᵀ R`` for a matrix R of residuals, within an absolute error where float64 allows it."""
 
     def __init__(
@@ -57,7 +58,7 @@ class Gradient(Reduction):
     def host_residuals(self) -> np.ndarray:
         return self.residuals
 
-    def tile(self, block: Block, samples: slice, features: Features) -> Any:
+    def tile(self, block: Block, samples: slice, features: Features) -> Array:
         xp, moments = self.device.xp, self.scaling.moments
         magnitude = np.hypot(moments.mean[features], moments.sd[features])
         largest = (magnitude * self.scaling.factor[features]).max()
@@ -67,8 +68,8 @@ class Gradient(Reduction):
         kind = np.float32 if single else np.float64
         key = kind, block.is_sparse
         if key not in self._placed:
-            order = "C" if block.is_sparse else "K"  # or SciPy would copy them for each block
-            self._placed[key] = self.device.put(np.asarray(self.host_residuals(), kind, order))
+            convert = np.ascontiguousarray if block.is_sparse else np.asarray  # as SciPy needs them
+            self._placed[key] = self.device.put(convert(self.host_residuals(), kind))
         residuals = self._placed[key][samples, :]
         parts = [x @ residuals for _, x in filled(block, moments, features, kind, centre)]
         product = parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
@@ -77,10 +78,14 @@ class Gradient(Reduction):
         product *= self.device.put(self.scaling.factor[features, None].astype(kind))
         return product
 
-    def finish(self, partial: Any, features: Features) -> Any:
+
+class Gradient(ResidualProducts[list[np.ndarray], np.ndarray]):
+    """Brings those products to the client."""
+
+    def finish(self, partial: Array, features: Features) -> list[np.ndarray]:
         return [self.device.get(partial)]
 
-    def close(self, result: Any) -> Any:
+    def close(self, result: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(result)
 
 
@@ -92,7 +97,7 @@ def take_out_sums(residuals: np.ndarray, weights: np.ndarray) -> None:
         residuals.T[part] -= np.outer(sums[part], weights)
 
 
-class Predictor(Reduction):
+class Predictor(Reduction[np.ndarray, np.ndarray, np.ndarray]):
     """``Z B`` in float64, where B has a row for each of some features, in increasing order."""
 
     def __init__(self, scaling: Scaling, features: np.ndarray, coef: np.ndarray) -> None:
@@ -109,7 +114,9 @@ class Predictor(Reduction):
         centre = not block.is_sparse and bool(np.any(abs(mean) > 100 * self.moments.sd[features]))
         slabs = filled(block, self.moments, features, np.float64, centre)
         result = np.zeros((self.n, coef.shape[1]))
-        result[samples] = block.device.get(sum(x.T @ placed[part, :] for part, x in slabs))
+        result[samples] = block.device.get(
+            reduce(add, (x.T @ placed[part, :] for part, x in slabs))
+        )
         if not centre:
             result[samples] -= mean @ coef
         return result
@@ -120,7 +127,7 @@ class Predictor(Reduction):
 
 def filled(
     block: Block, moments: Moments, features: Features, kind: type, centre: bool
-) -> Iterator[tuple[slice, Any]]:
+) -> Iterator[tuple[slice, Array | SparseArray]]:
     """Slabs as floats, with means for missing cells. A sparse block is whole and never centred."""
     xp = block.device.xp
     dtype = xp.float32 if kind is np.float32 else xp.float64
@@ -128,7 +135,7 @@ def filled(
     mean = block.device.put(moments.mean[features].astype(kind)) if impute or centre else None
     whole = slice(0, block.values.shape[0])
     if block.is_sparse:
-        x = xp.astype(block.values.data, dtype, copy=False)
+        x = xp.astype(block.sparse.data, dtype, copy=False)
         if impute:
             x = xp.where(xp.isnan(x), xp.take(mean, block.entry_features()), x)
         yield whole, block.with_entries(x)

@@ -5,7 +5,7 @@ a score above 1 is a violated optimality condition.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +17,7 @@ from bigpen.engine.blocks import Block, PackedBlock
 from bigpen.engine.device import Device
 from bigpen.engine.packed import byte_products
 from bigpen.engine.packed.digits import Digits, encode
-from bigpen.engine.passes.products import Gradient, Scaling, take_out_sums
+from bigpen.engine.passes.products import ResidualProducts, Scaling, take_out_sums
 from bigpen.engine.reduction import Features
 
 
@@ -42,13 +42,13 @@ class Scores(NamedTuple):
 
 
 class _Partial(NamedTuple):
-    finished: list[tuple[Any, np.ndarray]]  # groups, and their squared `by_group`
+    finished: list[tuple[Features, np.ndarray]]  # groups, and their squared `by_group`
     outside: np.ndarray
     spanning: np.ndarray  # groups with members in other blocks too
     squares: np.ndarray  # (spanning, residuals)
 
 
-class Sweep(Gradient):
+class Sweep(ResidualProducts[_Partial, Scores]):
     """Reduces inside each task, so that no features × residuals array leaves it."""
 
     def __init__(
@@ -106,7 +106,7 @@ class Sweep(Gradient):
         products *= self.scaling.factor[features, None]
         return products
 
-    def finish(self, partial: Any, features: Features) -> _Partial:
+    def finish(self, partial: Array, features: Features) -> _Partial:
         assert isinstance(features, slice)
         device, membership = self.device, self.membership
         kind = np.float32 if partial.dtype == device.xp.float32 else np.float64
@@ -134,8 +134,8 @@ class Sweep(Gradient):
         )
 
     def squares(
-        self, products: Any, rows: np.ndarray, groups: np.ndarray
-    ) -> tuple[Any, np.ndarray]:
+        self, products: Array, rows: np.ndarray, groups: np.ndarray
+    ) -> tuple[Array, np.ndarray]:
         """What members add to groups, and its row for each (row of `products`, group) pair."""
         products *= products
         return products, rows
@@ -159,8 +159,8 @@ class Sweep(Gradient):
         return Scores(by_group, outside + self.margins)
 
     def _top(
-        self, device: Device, groups: Any, squares: Any
-    ) -> tuple[list[tuple[Any, np.ndarray]], np.ndarray]:
+        self, device: Device, groups: Features, squares: Array
+    ) -> tuple[list[tuple[Features, np.ndarray]], np.ndarray]:
         xp = device.xp
         if squares.shape[0] == 0:
             return [], np.zeros(squares.shape[1])

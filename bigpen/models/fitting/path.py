@@ -11,7 +11,6 @@ from bigpen.data.group_index import GroupIndex, union
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.sweep import residual_bytes
-from bigpen.engine.threads import local_threads
 from bigpen.models.fitting.build_result import Trace, Unpenalized, path_dataset, predictor_dataset
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.settings import FURTHER, PathSettings
@@ -27,7 +26,7 @@ from bigpen.solvers.state import PathState
 def path_needs(cohort: Cohort, groups: GroupIndex, fits: int, settings: PathSettings) -> Needs:
     """What the path loop holds beside blocks and the working set. The factors count its arrays."""
     (n, q), p = cohort.covariates.shape, groups.n_features
-    per_sample = 8 * (8 + 4 * fits + 4 * q + 24 * min(local_threads(), fits))
+    per_sample = 8 * (16 + 3 * fits + 4 * q)
     per_sample += 8 * len(settings) * ((fits > 1) + (not cohort.loss.has_intercept))  # predictions
     fixed = per_sample * n + 48 * p + 12 * len(groups.members) + 80 * len(groups)
     bounds = np.append(np.arange(0, p, 64), p)  # those of a small budget

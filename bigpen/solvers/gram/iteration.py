@@ -22,6 +22,7 @@ class Work(Generic[T]):
     setting: Setting
     losses: list[Loss]
     penalties: np.ndarray  # per group of the working set
+    ends: dict[int, list[Point]]  # by fit: solutions whose gradients are known from the last round
     review: Callable[[int, Solved], T]  # gets each solution with its fit, and gives what is kept
     width: int  # jobs in a batch
     threads: int  # within a task
@@ -29,6 +30,7 @@ class Work(Generic[T]):
 
 class Report(NamedTuple, Generic[T]):
     results: list[list[T]]  # per run and λ
+    ends: list[tuple[int, Point]]  # the last new solutions of each run, with its fit
     steps: int
     curvature: np.ndarray | None  # of the samples in fit 0, at the last λ that the task solved
 
@@ -70,11 +72,12 @@ def _batches(items: Sequence[T], width: int) -> Iterator[list[T]]:
 class _Task(Generic[T]):
     def __init__(self, columns: HeldColumns, work: Work[T]) -> None:
         self.columns, self.work, self.steps = columns, work, 0
+        self._ends: list[tuple[int, Point]] = []
         self._lowest: tuple[float, np.ndarray] | None = None  # λ and η of fit 0
 
     def report(self, results: list[list[T]]) -> Report[T]:
         curvature = self._lowest and self.work.losses[0].evaluate(self._lowest[1])[2]
-        return Report(results, self.steps, curvature)
+        return Report(results, self._ends, self.steps, curvature)
 
     def follow(self, runs: list[Run]) -> list[list[T]]:
         """First the repairs, then the new λ values of all runs, a few from each at a time."""
@@ -101,11 +104,13 @@ class _Task(Generic[T]):
             for (k, _), job, result in zip(order, jobs, done, strict=True):
                 results[k].append(result)
                 behind[k] = [behind[k][-1], job.point]
+        self._ends += [(runs[k].fit, end) for k in behind for end in behind[k][-len(new[k]) :]]
         return results
 
     def finish(self, jobs: list[Job], fits: list[int]) -> list[T]:
         """Iterate until every job is done."""
-        running, results = dict(enumerate(jobs)), {}
+        running = dict(enumerate(jobs))
+        results: dict[int, T] = {}
         while running:
             evaluated = dict(zip(running, self._evaluate([*running.values()]), strict=True))
             self._each(lambda k: jobs[k].judge(evaluated[k].point), [*running])  # noqa: B023
@@ -119,6 +124,8 @@ class _Task(Generic[T]):
             running = {k: job for k, job in running.items() if k not in results}
             self._each(Job.propose, [*running.values()])
         self.steps += sum(job.steps for job in jobs)
+        for job in jobs:  # views would keep the arrays of their whole batch
+            job.point.neg_gradient = job.point.neg_gradient.copy()
         return [results[k] for k in range(len(jobs))]
 
     def _job(self, fit: int, lam: float, start: Solution) -> Job:
@@ -128,7 +135,7 @@ class _Task(Generic[T]):
 
     def _points(self, run: Run, repaired: dict[float, Point]) -> list[Point]:
         """The solutions behind a run, with their gradients on this working set."""
-        points = dict(repaired)
+        points = {end.lam: end for end in self.work.ends.get(run.fit, [])} | repaired
         jobs = [self._job(run.fit, old.lam, old) for old in run.behind if old.lam not in points]
         for job, (point, _, _) in zip(jobs, self._evaluate(jobs) if jobs else [], strict=True):
             job.judge(point)

@@ -177,7 +177,7 @@ class Job:
         start, guess = point.coef.copy(), guess.copy()
         start[:free] = guess[:free] = 0  # there the model has coordinates of its own
         tol = max(_MODEL_FLOOR * setting.tol, _MODEL_SHARE * kkt)
-        trial = minimize(model, goal, start, guess, tol)
+        trial = minimize(model, goal, start, guess, tol)[0]
         beta = (slots.by_column(trial) - point.beta)[free:]
         trial[:free] = point.coef[:free] + curvature.free_step(trial[:free], beta)
         self.trial, self.is_wanted = trial, slots.columns_of(self._is_candidate)

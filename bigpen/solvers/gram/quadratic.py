@@ -72,11 +72,12 @@ class _Step(NamedTuple):
 @compiled
 def minimize(
     model: Model, penalty: Penalty, coef: np.ndarray, guess: np.ndarray, tol: float
-) -> np.ndarray:
+) -> tuple[np.ndarray, int]:
     """``coef + d``, found from `guess`, once no update exceeds `tol` times its threshold.
 
     After each epoch over all groups, only those that have not settled are visited, until they have.
-    Nearly identical features need hundreds of updates, and all others need two or three.
+    Nearly identical features need hundreds of updates, and all others need two or three. The
+    number of updates is returned too.
     """
     starts, columns, thresholds = penalty.starts, penalty.columns, penalty.thresholds
     step = _new_step(model)
@@ -129,7 +130,7 @@ def minimize(
             is_settled &= unsettled == 0
             # While most are unsettled, a whole epoch costs little more.
             size = unsettled if 2 * unsettled <= count or not model.gram.is_dense else 0
-    return new
+    return new, updates
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import cached_property
 from typing import TypeVar, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from bigpen.engine.columns.loading import (
     InProcess,
     Loader,
     OnWorkers,
+    Piece,
     Placement,
     WorkerLoader,
     hold_here,
@@ -18,8 +20,9 @@ from bigpen.engine.columns.loading import (
 from bigpen.engine.device import Device
 from bigpen.solvers.gram.curvature import Curvature, measure_curvature
 from bigpen.solvers.gram.iteration import Work, refit, solve_runs
-from bigpen.solvers.gram.job import ROUNDING_SHARE, Setting
+from bigpen.solvers.gram.job import ROUNDING_SHARE, Point, Setting
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
+from bigpen.solvers.state import PathState
 
 logger = logging.getLogger("bigpen")
 
@@ -30,6 +33,9 @@ _LEAST_SAMPLES, _LEAST_CELLS = 2000, 2_000_000
 # A matrix of floats with at most this many features, and so many samples for each, is one working
 # set under one dense Gram matrix. Of a wider one, working sets up to the last size get a dense one.
 _TALL_FEATURES, _TALL_RATIO, _DENSE_FEATURES = 4000, 8, 2000
+# λ values for each working set: as a rule; while few groups are selected, or the matrix has to be
+# read; and for a lone fit that needs no sweeps.
+_STRETCH, _LONG_STRETCH, _LONE_STRETCH, _FEW_GROUPS = 8, 14, 25, 8
 # Jobs that share each product with a slab of floats. With fewer, reading the slab takes most of it.
 _BATCH = 64
 # What a job holds: per sample, and per slot.
@@ -59,7 +65,6 @@ def suits_gram(problem: Problem) -> bool:
 
 class GramSolver:
     name = "gram"
-    everything_stretch = 25  # λ values in a round, when no sweep follows it
     slots: Slots
     _placement: Placement
     _curvature: Curvature
@@ -75,8 +80,9 @@ class GramSolver:
         self._columns: HeldColumns | None = None
         self._loaded: tuple[np.ndarray, np.dtype] | None = None
         self._is_stale = True
+        self._ends: dict[int, list[Point]] = {}  # each fit's last solutions on this working set
 
-    @property
+    @cached_property
     def takes_everything(self) -> bool:
         """Whether the matrix is tall, and fits in memory beside its Gram matrix."""
         (n, p), matrix = self.problem.matrix.shape, self.problem.matrix
@@ -92,6 +98,17 @@ class GramSolver:
         """Room that a sweep's residuals may take, since the columns are on disk."""
         return self.problem.matrix.working_room() // 2 if self.spills else 0
 
+    def stretch(self, state: PathState) -> int:
+        """The λ values that one working set is chosen for.
+
+        A sweep costs by the residual, and not by the pass, unless it has to read the matrix. So
+        stretches are short, which keeps their working sets small and an early stop early.
+        """
+        if self.takes_everything:
+            return _STRETCH if len(self.problem.losses) > 1 else _LONE_STRETCH
+        is_small = len(state.solutions[0][state.frontier - 1].groups) < _FEW_GROUPS
+        return _STRETCH if self.problem.matrix.is_resident and not is_small else _LONG_STRETCH
+
     def release(self) -> None:
         self._columns = self._loaded = None
         vars(self).pop("_placement", None)
@@ -105,7 +122,7 @@ class GramSolver:
         dtype = np.dtype(np.float32 if is_single else np.float64)
         is_same = self._loaded is not None and np.array_equal(groups, self._loaded[0])
         if not is_same:
-            self.slots, self._is_stale = Slots(problem, groups), True
+            self.slots, self._is_stale, self._ends = Slots(problem, groups), True, {}
         if not is_same or (self._loaded is not None and dtype != self._loaded[1]):
             self._hold(dtype)
         self._loaded = groups, dtype
@@ -142,6 +159,9 @@ class GramSolver:
         )
 
         by_lambda: list[dict[float, T]] = [{} for _ in runs]
+        ends = [end for report in reports for end in report.ends]
+        for fit, point in sorted(ends, key=lambda end: -end[1].lam):
+            self._ends[fit] = [*self._ends.get(fit, [])[-1:], point]
         for share, report in zip(shares, reports, strict=True):
             for (k, part), results in zip(share, report.results, strict=True):
                 by_lambda[k].update(zip(part.lambdas.tolist(), results, strict=True))
@@ -162,7 +182,7 @@ class GramSolver:
             Run(fit, lambdas[own], [solutions[k] for k in own], [])
             for own in np.array_split(np.arange(len(solutions)), count)
         ]
-        reports = self._placement.spread(refit, self._work(_as_it_is, tol, may_give_up=False), runs)
+        reports = self._placement.spread(refit, self._work(_as_it_is, tol), runs)
         return [solved for report in reports for solved in report.results[0]]
 
     @property
@@ -188,11 +208,14 @@ class GramSolver:
         room, threads = matrix.room_on_workers(), matrix.budget.threads
         # On a worker the pieces and the slabs that are made of them may both be there.
         if matrix.on_cluster and 2 * size <= room:
-            loader: Loader = WorkerLoader(matrix, scaling, features, dtype, matrix.device, size)
-            future = matrix.reduce_on_workers(loader, features)
+            remote = WorkerLoader(matrix, scaling, features, dtype, matrix.device, size)
+            future = matrix.reduce_on_workers(remote, features)
             self._placement, self._columns = OnWorkers(matrix, cast(HeldColumns, future)), None
             self._room, self._tasks = (room - size) // threads, matrix.tasks_at_once
             return
+        if size > _COLUMN_SHARE * room and not matrix.on_cluster and not matrix.is_resident:
+            matrix.release()  # the blocks that are kept save less than these columns would
+            room = matrix.room_on_workers()
         device, here = Device() if matrix.on_cluster else matrix.device, matrix.working_room()
         spills = size > _COLUMN_SHARE * (here if matrix.on_cluster else room)
         if spills and not self.spills:
@@ -204,7 +227,7 @@ class GramSolver:
         slab_bytes = min(_SLAB_BYTES, here // (8 * threads))
         if not self._is_selective and device.name == "cpu":
             slab_bytes = min(slab_bytes, size // (4 * threads))
-        loader = Loader(matrix, scaling, features, dtype, device, slab_bytes)
+        loader: Loader[list[Piece]] = Loader(matrix, scaling, features, dtype, device, slab_bytes)
         self._columns = hold_here(matrix, loader, self._columns, spills)
         self._tasks = threads if device.name == "cpu" else 1
         self._placement = InProcess(self._columns, self._tasks)
@@ -214,27 +237,25 @@ class GramSolver:
             else size * (device.name == "cpu")
         )
 
-    def _work(
-        self, review: Callable[[int, Solved], T], tol: float, may_give_up: bool = True
-    ) -> Work[T]:
+    def _work(self, review: Callable[[int, Solved], T], tol: float) -> Work[T]:
         problem, slots = self.problem, self.slots
         assert self._loaded is not None
         each = _JOB_SAMPLE_BYTES * problem.matrix.shape[0] + _JOB_SLOT_BYTES * int(slots.starts[-1])
         room = self._room - self._curvature.gram.values.nbytes
-        may_give_up = may_give_up and self.may_give_up
         setting = Setting(
             slots=slots,
             free=problem.free,
             curvature=self._curvature,
             mix=problem.mix,
             tol=tol,
-            most_steps=_MOST_STEPS * self._advantage if may_give_up else 100_000,
+            most_steps=_MOST_STEPS * self._advantage if self.may_give_up else 100_000,
             rounding=float(np.finfo(self._loaded[1]).eps) + 2e-16 * problem.matrix.shape[0],
         )
         return Work(
             setting=setting,
             losses=problem.losses,
             penalties=problem.penalties[slots.groups],
+            ends=self._ends,
             review=review,
             width=1 if self._is_selective else max(1, min(_BATCH, room // each)),
             threads=self._tasks if self._shares_products else 1,

@@ -46,6 +46,15 @@ def test_other_values_are_not_packed(value, masked):
     assert pack(values, masked) is None
 
 
+def test_floats_are_packed_only_if_they_are_hard_calls():
+    calls = genotypes(50, 9, missing=0.1)
+    expected = pack(as_int8(calls), masked=True).codes
+    np.testing.assert_array_equal(pack(calls.T.astype(np.float32), masked=False).codes, expected)
+    for value in 1 + 1e-12, np.inf, MISSING_INT8:
+        calls[7, 3] = value
+        assert pack(calls.T, masked=False) is None
+
+
 @pytest.mark.parametrize("n", [5, 64, 203])
 @pytest.mark.parametrize("choice", ["all", "some", "shuffled", "repeated"])
 def test_a_bed_file_is_read_as_bed_reader_does(n, choice, tmp_path):

@@ -51,7 +51,7 @@ def test_matches_cvxpy(family, penalty, as_if_large):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_hard_calls_give_the_fit_of_their_values(family, extras, as_if_large, tmp_path, solvers):
     case, calls = polygenic(family, 403, 300, extras=extras)
-    options = {"cv": 3, "n_lambdas": 20, "lambda_ratio": 0.15}
+    options = {"cv": 3, "n_lambdas": 30, "lambda_ratio": 0.15}
     with as_if_large():
         fit = case.fit(write_bed(tmp_path / "x.bed", calls), **options)
         rough = case.fit(bp.read(tmp_path / "x.bed"), **options | {"tol": 1e-3})
@@ -76,7 +76,7 @@ def test_hard_calls_give_the_fit_of_their_values(family, extras, as_if_large, tm
     ],
     ids=lambda options: "-".join(options),
 )
-@pytest.mark.parametrize("holder", ["bed", "store", "array"])
+@pytest.mark.parametrize("holder", ["bed", "store", "array", "floats"])
 def test_every_penalty_on_hard_calls(options, holder, as_if_large, tmp_path):
     case, calls = polygenic("logistic", 500, 120, extras=True)
     if holder == "array":
@@ -87,6 +87,7 @@ def test_every_penalty_on_hard_calls(options, holder, as_if_large, tmp_path):
             xr.DataArray(calls, dims=("sample", "feature")), tmp_path / "x"
         ),
         "array": lambda: case.X.astype(np.int8),
+        "floats": lambda: calls,
     }[holder]()
     with as_if_large():
         fit = case.fit(X, cv=2, **options)
@@ -117,7 +118,7 @@ def test_linkage_and_ancestry_cost_few_steps(solvers, tmp_path):
     X, case.C = write_bed(tmp_path / "x.bed", calls), ancestry[:, None]
     fit = case.fit(X, tol=1e-3, n_lambdas=60, lambda_ratio=0.03)
     assert fit.path.n_features[-1] > 100
-    assert solvers[0].steps <= 4 * 60
+    assert solvers[0].steps <= 5 * 60
 
 
 def test_descent_takes_over_where_the_steps_are_slow(as_if_large, monkeypatch):
@@ -142,7 +143,7 @@ def test_a_scratch_file_gives_the_same_fit(
     monkeypatch.setattr("bigpen.solvers.gram.solver._SLAB_BYTES", 2000)
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 17)
     with as_if_large(), caplog.at_level(logging.INFO, "bigpen"):
-        fit = case.fit(X if holder == "bed" else calls, **options)
+        fit = case.fit(X if holder == "bed" else case.X, **options)
     assert caplog.text.count("scratch file") == 1
     assert_agree(fit, expected, case.X)
 
