@@ -32,7 +32,7 @@ def biobank(folder: Path, people: int, variants: int, seed: int = 0) -> Path:
     with (folder / "chr1.bed").open("wb") as bed:
         bed.write(bytes([0x6C, 0x1B, 0x01]))
         for first in range(0, variants, REGION):
-            calls = _region(rng, people)[: variants - first]
+            calls = region(rng, people)[: variants - first]
             for value, share in zip(genetic, CAUSAL_SHARES, strict=True):
                 causal = calls[rng.random(len(calls)) < share]
                 value += rng.standard_normal(len(causal)) @ causal
@@ -49,7 +49,7 @@ def _branches(rng: np.random.Generator, first: int, end: int) -> list[tuple[int,
     return [(first, cut), (cut, end), *_branches(rng, first, cut), *_branches(rng, cut, end)]
 
 
-def _region(rng: np.random.Generator, people: int) -> np.ndarray:
+def region(rng: np.random.Generator, people: int) -> np.ndarray:
     """(variant, person) counts of the derived allele."""
     first, end = rng.choice(_branches(rng, 0, FOUNDERS), REGION).T
     founders = np.arange(FOUNDERS)

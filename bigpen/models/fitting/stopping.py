@@ -12,7 +12,7 @@ import numpy as np
 _CONFIRMATIONS = 3
 # Clearly worse is by this many standard errors of the folds' own differences, and by this share of
 # the score's standard error. The first tells it from noise, and the second from a plateau.
-_PAIRED_ERRORS, _PLAIN_ERRORS = 2.0, 0.5
+_PAIRED_ERRORS, _PLAIN_ERRORS = 1.5, 0.3
 # A grid grows by this many λ values at a time, to at most this multiple of its length.
 _EXTENSION, _LONGEST = 10, 3
 # It grows while its last values gain this many paired errors, and this share of a plain one.

@@ -16,12 +16,14 @@ from bigpen.models.fitting.path import path_needs
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.solvers.gram.solver import is_many
 from bigpen.solvers.kernels.penalty import Mix
 from bigpen.solvers.path import PathSolver
 from bigpen.solvers.problem import Problem
 from bigpen.solvers.regression.sparse_group_path import SparseGroupPath
 
-# From this many cells on, hard calls are held at two bits. Fewer are not worth compiling for.
+# Hard calls are held at two bits if they are of many samples, or at least this many cells. Others
+# are not worth compiling for.
 _PACKED_CELLS = 2_000_000
 
 
@@ -73,7 +75,9 @@ def group_problem(
     needs = path_needs(cohort, index, len(losses), settings)
     if sparsity:  # its first sweep brings back every feature's gradient
         needs = replace(needs, fixed=needs.fixed + 24 * len(losses) * index.n_features)
-    is_large = len(weights) * index.n_features >= _PACKED_CELLS
+    is_large = (
+        is_many(len(weights), index.n_features) or len(weights) * index.n_features >= _PACKED_CELLS
+    )
     matrix = Matrix(labelled.values, cohort.rows, needs, packs=is_large)
     moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, options.missing)
 

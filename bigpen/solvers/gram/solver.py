@@ -29,7 +29,7 @@ logger = logging.getLogger("bigpen")
 T = TypeVar("T")
 
 # From this many samples and cells on, it is quicker than descent on the columns.
-_LEAST_SAMPLES, _LEAST_CELLS = 2000, 2_000_000
+_LEAST_SAMPLES, _LEAST_CELLS = 2000, 200_000
 # A matrix of floats with at most this many features, and so many samples for each, is one working
 # set under one dense Gram matrix. Of a wider one, working sets up to the last size get a dense one.
 _TALL_FEATURES, _TALL_RATIO, _DENSE_FEATURES = 4000, 8, 2000
@@ -58,9 +58,12 @@ def is_dense(problem: Problem) -> bool:
     return not problem.n_pools and problem.scaling.moments.entries.sum() > n * p / 2
 
 
+def is_many(n: int, p: int) -> bool:
+    return n >= _LEAST_SAMPLES and n * p >= _LEAST_CELLS
+
+
 def suits_gram(problem: Problem) -> bool:
-    n, p = problem.matrix.shape
-    return is_dense(problem) and n >= _LEAST_SAMPLES and n * p >= _LEAST_CELLS
+    return is_dense(problem) and is_many(*problem.matrix.shape)
 
 
 class GramSolver:

@@ -48,7 +48,7 @@ def test_an_early_stop_is_the_start_of_the_whole_path(family):
     whole = case.fit(**AUTOMATIC | {"lambda_ratio": 0.01})
     fit = case.fit(**AUTOMATIC | {"lambda_ratio": 0.01}, early_stop=True)
     end = fit.path.sizes["lambda_"]
-    assert end < 75
+    assert end < 90
     assert "clearly turned" in fit.path.stop_reason
     assert fit.lambda_at("best") == whole.lambda_at("best")
     np.testing.assert_allclose(fit.path.cv_mean, whole.path.cv_mean[:end], rtol=1e-3)

@@ -149,7 +149,8 @@ def test_a_worker_that_is_killed_changes_nothing(
 def test_an_adaptive_cluster_grows_from_nothing(study, as_if_large):
     case, X = study
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=0, processes=False, **options) as cluster, Client(cluster):
+    options |= {"protocol": "tcp", "processes": False}
+    with LocalCluster(n_workers=0, **options) as cluster, Client(cluster):
         cluster.adapt(minimum=0, maximum=2, interval="50ms")
         with as_if_large():
             fit = case.fit(X, **OPTIONS)
@@ -159,8 +160,9 @@ def test_an_adaptive_cluster_grows_from_nothing(study, as_if_large):
 def test_a_worker_that_joins_later_is_used(study, as_if_large, monkeypatch):
     (case, X), load = study, solver.GramSolver.load
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    options |= {"protocol": "tcp", "processes": False}
     with (
-        LocalCluster(n_workers=1, processes=False, **options) as cluster,
+        LocalCluster(n_workers=1, **options) as cluster,
         Client(cluster) as client,
     ):
 
