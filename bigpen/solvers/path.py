@@ -271,7 +271,7 @@ class PathSolver:
         return groups
 
     def _outlook_holds(self, state: PathState) -> bool:
-        """Whether the working set was chosen for λ values that are still to come, and has served."""
+        """Whether the working set was chosen for λ values still to come, and has not failed."""
         if self._outlook is None or any(map(len, state.unverified())):
             return False
         return state.frontier < self._outlook.end
