@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     import numpy as np
     import xarray as xr
 
-Command = Callable[..., Any]
+    from bigpen.io.api import ReadOptions
+
+Command = Callable[..., object]
 logger = logging.getLogger("bigpen")
 
 
@@ -31,8 +33,9 @@ class _Echo(logging.Handler):
 class PlainGroup(click.Group):
     """Prints warnings and the log as plain lines, and bad input as one message with status 2."""
 
-    def invoke(self, ctx: click.Context) -> Any:
-        handler, level = _Echo(), logger.level
+    def invoke(self, ctx: click.Context) -> object:
+        handler = _Echo()
+        level = logger.level
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
         try:
@@ -56,7 +59,7 @@ class MatrixInput:
     """The matrix that a command was given, and how to read it."""
 
     path: str
-    keywords: dict[str, Any]
+    options: "ReadOptions"
     where: tuple[str, ...]
 
     def orient_by(self, features: Iterable[object]) -> None:
@@ -69,15 +72,15 @@ class MatrixInput:
         from bigpen.io.text.orientation import orientation_by_features
 
         location = Location.of(self.path)
-        is_open = self.keywords["orientation"] == "auto" and not self.keywords["samples"]
+        is_open = self.options.orientation == "auto" and not self.options.samples
         if is_open and reader_of(location) is read_delimited:
             known = set(as_text(features))
-            self.keywords["orientation"] = orientation_by_features(TextFile(location), known)
+            self.options.orientation = orientation_by_features(TextFile(location), known)
 
     def read(self) -> "xr.DataArray":
-        from bigpen.io.api import read
+        from bigpen.io.api import read_with
 
-        return select_samples(read(self.path, **self.keywords), self.where)
+        return select_samples(read_with(self.path, self.options), self.where)
 
 
 _READ_OPTIONS = {
@@ -140,9 +143,11 @@ def matrix_options(command: Command) -> Command:
     """Add the argument MATRIX and its options. The command gets them as `matrix`."""
 
     @functools.wraps(command)
-    def wrapper(matrix: str, where: tuple[str, ...], **others: Any) -> Any:
-        keywords = {name: others.pop(name) for name in _READ_OPTIONS}
-        return command(matrix=MatrixInput(matrix, keywords, where), **others)
+    def wrapper(matrix: str, where: tuple[str, ...], **others: Any) -> object:
+        from bigpen.io.api import ReadOptions
+
+        options = ReadOptions(**{name: others.pop(name) for name in _READ_OPTIONS})
+        return command(matrix=MatrixInput(matrix, options, where), **others)
 
     return with_options(wrapper, click.argument("matrix"), *_READ_OPTIONS.values(), _WHERE)
 
@@ -187,7 +192,7 @@ def meeting(matrix: "xr.DataArray", conditions: tuple[str, ...], option: str) ->
     return keep
 
 
-def _equal(values: Any, value: str, column: str) -> Any:
+def _equal(values: "np.ndarray", value: str, column: str) -> "np.ndarray":
     import numpy as np
 
     from bigpen.data.sample_table import as_text
@@ -203,5 +208,5 @@ def _equal(values: Any, value: str, column: str) -> Any:
     return hits
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     click.echo(f"Warning: {message}", err=True)

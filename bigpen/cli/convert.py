@@ -14,14 +14,14 @@ from bigpen.data.errors import counted
 @running_options
 def convert(matrix: MatrixInput, target: str, overwrite: bool) -> None:
     """Write MATRIX and its tables to the Zarr store TARGET."""
-    from bigpen.io.api import convert_selected
+    from bigpen.io.api import convert_with
 
-    stored = convert_selected(
+    stored = convert_with(
         matrix.path,
         target,
-        lambda labelled: select_samples(labelled, matrix.where),
+        matrix.options,
         overwrite=overwrite,
-        **matrix.keywords,
+        select=lambda labelled: select_samples(labelled, matrix.where),
     )
     n, p = stored.shape
     click.echo(f"Wrote {target}: {counted(n, 'sample')} × {counted(p, 'feature')}")

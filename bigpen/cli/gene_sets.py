@@ -1,7 +1,8 @@
 """Options for reading a file of groups."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -28,7 +29,7 @@ def group_file_options(command: Command) -> Command:
 
 def read_group_option(
     X: "xr.DataArray", groups: str | None, columns: tuple[str, str] | None
-) -> Any:
+) -> str | dict[str, list[str]] | None:
     from bigpen.io.gene_sets.reading import read_groups
 
     keywords = click.get_current_context().meta.get(_KEYWORDS, {})
@@ -51,8 +52,10 @@ def read_group_option(
     return read_groups(groups, columns=columns, **keywords)
 
 
-def _option(flag: str, keyword: str, kind: click.ParamType, text: str) -> Any:
-    def keep(context: click.Context, _: click.Parameter, value: Any) -> None:
+def _option(
+    flag: str, keyword: str, kind: click.ParamType, text: str
+) -> Callable[[Command], Command]:
+    def keep(context: click.Context, _: click.Parameter, value: object) -> None:
         if value is not None:
             context.meta.setdefault(_KEYWORDS, {})[keyword] = value
 

@@ -1,6 +1,6 @@
 """``bigpen info``."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -8,6 +8,9 @@ from bigpen.cli.common import MatrixInput, matrix_options
 from bigpen.cli.run_options import running_options
 from bigpen.data.errors import counted, examples
 from bigpen.data.options import format_bytes
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 @click.command()
@@ -28,7 +31,7 @@ def info(matrix: MatrixInput) -> None:
             click.echo(f"  {name:<{max(map(len, names))}}  {_summary(labelled[name].values)}")
 
 
-def _summary(values: Any) -> str:
+def _summary(values: "np.ndarray") -> str:
     import pandas as pd
 
     present = values[~pd.isna(values)]

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -43,7 +43,7 @@ def outcome_options(command: Command) -> Command:
     """The command gets `outcome`, a function of the matrix, and `covariates`."""
 
     @functools.wraps(command)
-    def wrapper(log_outcome: bool, **others: Any) -> Any:
+    def wrapper(log_outcome: bool, **others: object) -> object:
         families = {name: others.pop(name) for name in ("linear", "logistic", "poisson", "cox")}
         chosen = [name for name, columns in families.items() if columns]
         if len(chosen) != 1:
@@ -58,20 +58,19 @@ def outcome_options(command: Command) -> Command:
         outcome = functools.partial(_outcome, family, families[family], keywords, log_outcome)
         return command(outcome=outcome, **others)
 
-    column: dict[str, Any] = {"metavar": "COLUMN"}
     return with_options(
         wrapper,
-        click.option("--linear", **column, help="A continuous outcome."),
-        click.option("--logistic", **column, help="A yes/no outcome."),
-        click.option("--poisson", **column, help="An outcome of counts."),
+        click.option("--linear", metavar="COLUMN", help="A continuous outcome."),
+        click.option("--logistic", metavar="COLUMN", help="A yes/no outcome."),
+        click.option("--poisson", metavar="COLUMN", help="An outcome of counts."),
         click.option("--cox", nargs=2, metavar="TIME EVENT", help="A survival outcome."),
         click.option("--log-outcome", is_flag=True, help="Take the natural log of --linear."),
         click.option("--positive", metavar="VALUE", help="The value that is the event or case."),
         click.option("--ties", type=click.Choice(["efron", "breslow"]), help="[default: efron]"),
-        click.option("--strata", **column, help="Groups with their own baseline hazard."),
-        click.option("--start", **column, help="Entry times, for --cox."),
-        click.option("--weights", **column, help="Sample weights."),
-        click.option("--offset", **column, help="Added to the linear predictor."),
+        click.option("--strata", metavar="COLUMN", help="Groups with their own baseline hazard."),
+        click.option("--start", metavar="COLUMN", help="Entry times, for --cox."),
+        click.option("--weights", metavar="COLUMN", help="Sample weights."),
+        click.option("--offset", metavar="COLUMN", help="Added to the linear predictor."),
         click.option(
             "--covariates", metavar="COLUMN...", multiple=True, help="Unpenalized columns."
         ),
@@ -87,7 +86,7 @@ _APPLIES = {
 
 
 def _outcome(
-    family: str, columns: Any, keywords: dict[str, Any], log: bool, matrix: "xr.DataArray"
+    family: str, columns: object, keywords: dict[str, object], log: bool, matrix: "xr.DataArray"
 ) -> "Outcome":
     import numpy as np
     import pandas as pd
@@ -102,7 +101,7 @@ def _outcome(
         values = numbers(column)
         refuse(values <= 0, column, labelled.sample_ids, "not positive", "It has no log.")
         columns = pd.Series(np.log(values), labelled.sample_ids, name=f"log({columns})")
-    arguments = columns if family == "cox" else [columns]
+    arguments = columns if isinstance(columns, tuple) else [columns]
     return getattr(outcomes, family.capitalize())(*arguments, **keywords)
 
 
@@ -110,11 +109,14 @@ def path_options(command: Command) -> Command:
     """The command gets `path`, the keywords that were given. The rest keep the method's default."""
 
     @functools.wraps(command)
-    def wrapper(**others: Any) -> Any:
+    def wrapper(**others: object) -> object:
         names = "n_lambdas", "lambda_ratio", "lambdas", "cv", "metric", "tol", "seed"
         path = {name: value for name in names if (value := others.pop(name)) not in (None, ())}
-        if cv := path.get("cv"):
-            path["cv"] = None if cv.lower() in ("none", "0") else int(cv) if cv.isdecimal() else cv
+        cv = str(path.get("cv", ""))
+        if cv.lower() in ("none", "0"):
+            path["cv"] = None
+        elif cv.isdecimal():
+            path["cv"] = int(cv)
         return command(path=path, **others)
 
     return with_options(
@@ -178,7 +180,7 @@ def result_output(command: Callable[..., "Result"]) -> Command:
     """Add ``--out``, which gets the result that the command returns."""
 
     @functools.wraps(command)
-    def wrapper(out: Path, overwrite: bool, **others: Any) -> None:
+    def wrapper(out: Path, overwrite: bool, **others: object) -> None:
         from bigpen.io.text.csv_output import write_csv
 
         stale = _earlier_output(out, overwrite)  # before the long work

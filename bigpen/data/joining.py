@@ -17,7 +17,8 @@ def join_samples(samples: Axis, table: Table, join: str) -> tuple[np.ndarray, Ax
     ids = _ids(samples, table, "sample")
     match = best_match(ids, table, "sample")
     kept = np.flatnonzero(match.rows >= 0)
-    rows, theirs = match.rows[kept], table.text(match.column)
+    rows = match.rows[kept]
+    theirs = table.text(match.column)
     if match.reading:
         pairs = zip(kept, rows, strict=True)
         ours, other = next((ids[i], theirs[row]) for i, row in pairs if ids[i] != theirs[row])

@@ -1,8 +1,8 @@
 """The labels of a matrix: unique IDs, genes, and names for the coordinates."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ def check_sample_ids(samples: Axis, source: str) -> None:
         )
 
 
-def warn_of_dates(names: Any, source: str) -> None:
+def warn_of_dates(names: Iterable[object], source: str) -> None:
     """Spreadsheets turn MARCH1 and SEPT2 into dates, and which gene it was cannot be known."""
     if dates := [name for name in names if isinstance(name, str) and _DATE.fullmatch(name)]:
         warn(
@@ -64,7 +64,8 @@ def name_features(features: Axis, gene: str | None, source: str) -> None:
         columns["gene"] = np.array([name or np.nan for name in as_text(columns[gene])], object)
     if features.ids is None or features.ids.is_unique:
         return
-    written, repeated = as_text(features.ids), features.ids[features.ids.duplicated()]
+    written = as_text(features.ids)
+    repeated = features.ids[features.ids.duplicated()]
     features.ids = pd.Index(make_unique([name or "unnamed" for name in written]), dtype=object)
     kept = "gene" if "gene" not in columns else "original_id"
     columns.setdefault(kept, np.array([name or np.nan for name in written], object))
@@ -75,9 +76,9 @@ def name_features(features: Axis, gene: str | None, source: str) -> None:
     )
 
 
-def coordinates(samples: Axis, features: Axis) -> dict[str, Any]:
+def coordinates(samples: Axis, features: Axis) -> dict[str, tuple[str, np.ndarray | pd.Index]]:
     """Coordinates for a DataArray. No name is used twice."""
-    coords: dict[str, Any] = {}
+    coords: dict[str, tuple[str, np.ndarray | pd.Index]] = {}
     taken = {*samples.columns, *features.columns}
     for dim, axis in ("sample", samples), ("feature", features):
         coords[dim] = dim, pd.RangeIndex(axis.size) if axis.ids is None else axis.ids

@@ -7,7 +7,7 @@ file (which it reads itself, raw and only where needed) from anything computed f
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, TypeVar, runtime_checkable
 
 import dask.array as da
 import numpy as np
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 MISSING_INT8 = -128
 _BLOCK_BYTES = 32_000_000
+
+Part = TypeVar("Part")
+Block = TypeVar("Block")
 
 
 class ColumnSource(Protocol):
@@ -124,7 +127,7 @@ class _SelectionLayer(MaterializedLayer):
 class _SelectableArray(da.Array):
     """Indexing that keeps both axes makes a new selection. All else is plain Dask."""
 
-    def __getitem__(self, key: Any) -> da.Array:
+    def __getitem__(self, key: object) -> da.Array:
         selection = selection_of(self)
         indexes = _plain_indexes(key, self.shape)
         if selection is None or indexes is None:
@@ -133,7 +136,7 @@ class _SelectableArray(da.Array):
             selection = selection.take(axis, index)
         return _as_dask(selection)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> da.Array:
+    def __deepcopy__(self, memo: dict[int, object]) -> da.Array:
         selection = selection_of(self)
         return super().__deepcopy__(memo) if selection is None else _as_dask(selection)
 
@@ -144,7 +147,10 @@ def lazy_array(source: ColumnSource) -> da.Array:
 
 
 def side_by_side(
-    block: Callable[[Any], Any], parts: Sequence[Any], chunks: tuple, meta: Any
+    block: Callable[[Part], Block],
+    parts: Sequence[Part],
+    chunks: tuple[tuple[int, ...], ...],
+    meta: Block,
 ) -> da.Array:
     """A Dask array whose runs of columns are ``block(part)``, for what is no `ColumnSource`."""
     name = f"bigpen-blocks-{uuid.uuid4().hex}"
@@ -152,7 +158,7 @@ def side_by_side(
     return da.Array(graph, name, chunks, meta=meta)
 
 
-def selection_of(array: Any) -> Selection | None:
+def selection_of(array: object) -> Selection | None:
     """What the array selects, if its last layer is the one that reads the file."""
     if isinstance(array, da.Array):
         layer = array.dask.layers.get(array.name)
@@ -177,7 +183,7 @@ def _as_dask(selection: Selection) -> da.Array:
     return _SelectableArray(graph, name, chunks, meta=np.empty((0, 0), dtype))
 
 
-def _plain_indexes(key: Any, shape: tuple[int, ...]) -> list[np.ndarray | slice] | None:
+def _plain_indexes(key: object, shape: tuple[int, ...]) -> list[np.ndarray | slice] | None:
     """One slice or valid 1-d index per axis, or None for what Dask must do (or refuse) itself."""
     key = key if isinstance(key, tuple) else (key,)
     if key and key[-1] is Ellipsis:

@@ -12,7 +12,8 @@ from bigpen.data.sample_table import Table, as_text, column_names
 
 def merge_tables(left: Table, right: Table, join: str) -> Table:
     """Join on the ID column that both have. Where it repeats in one, that one sets the rows."""
-    name, key = f"{left.name} + {right.name}", None
+    name = f"{left.name} + {right.name}"
+    key = None
     if join == "position":
         if len(left) != len(right):
             raise InputError(

@@ -3,9 +3,10 @@
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import reduce
+from dataclasses import dataclass
+from functools import partial, reduce
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import dask.array as da
 import pandas as pd
@@ -27,13 +28,33 @@ from bigpen.io.store import matrix_store
 from bigpen.io.text.tables import read_table
 from bigpen.io.tiles import Tiles
 
+if TYPE_CHECKING:
+    from anndata import AnnData
+
 logger = logging.getLogger("bigpen")
 
 TableLike: TypeAlias = PathLike | pd.DataFrame | None
+SourceLike: TypeAlias = "PathLike | xr.DataArray | AnnData"
+
+
+@dataclass(kw_only=True)
+class ReadOptions:
+    """The keywords that `read` and `convert` share. `read` describes them."""
+
+    samples: TableLike | Sequence[TableLike]
+    features: TableLike
+    gene: str | None
+    orientation: str
+    join: str
+    header: bool | None
+    layer: str | None
+    variant_classes: str | Sequence[str] | None
+    segments: TableLike
+    absent_samples: str
 
 
 def read(
-    source: PathLike | Any,
+    source: SourceLike,
     *,
     samples: TableLike | Sequence[TableLike] = None,
     features: TableLike = None,
@@ -91,25 +112,23 @@ def read(
     DataWarning
         For anything that was left out, renamed or guessed.
     """
-    with ExitStack() as cleanup:
-        request = _request(
-            None,
-            cleanup,
-            samples,
-            orientation,
-            join,
-            header,
-            layer,
-            variant_classes,
-            segments,
-            absent_samples,
-        )
-        matrix = _labelled(source, request, features, gene)
-        return matrix.copy(deep=False, data=_detached(matrix.data))
+    options = ReadOptions(
+        samples=samples,
+        features=features,
+        gene=gene,
+        orientation=orientation,
+        join=join,
+        header=header,
+        layer=layer,
+        variant_classes=variant_classes,
+        segments=segments,
+        absent_samples=absent_samples,
+    )
+    return read_with(source, options)
 
 
 def convert(
-    source: PathLike | xr.DataArray | Any,
+    source: SourceLike,
     target: PathLike,
     *,
     samples: TableLike | Sequence[TableLike] = None,
@@ -146,65 +165,74 @@ absent_samples
     xarray.DataArray
         The store, opened lazily.
     """
-    return convert_selected(
-        source, target, lambda matrix: matrix, overwrite, features, gene, samples=samples,
-        orientation=orientation, join=join, header=header, layer=layer,
-        variant_classes=variant_classes, segments=segments, absent_samples=absent_samples,
-    )  # fmt: skip
+    options = ReadOptions(
+        samples=samples,
+        features=features,
+        gene=gene,
+        orientation=orientation,
+        join=join,
+        header=header,
+        layer=layer,
+        variant_classes=variant_classes,
+        segments=segments,
+        absent_samples=absent_samples,
+    )
+    return convert_with(source, target, options, overwrite=overwrite)
 
 
-def convert_selected(
-    source: PathLike | xr.DataArray | Any,
+def read_with(source: SourceLike, options: ReadOptions) -> xr.DataArray:
+    with ExitStack() as cleanup:
+        matrix = _labelled(source, options, scratch=None, cleanup=cleanup)
+        return matrix.copy(deep=False, data=_detached(matrix.data))
+
+
+def convert_with(
+    source: SourceLike,
     target: PathLike,
-    select: Callable[[xr.DataArray], xr.DataArray],
+    options: ReadOptions,
+    *,
     overwrite: bool,
-    features: TableLike,
-    gene: str | None,
-    **keywords: Any,
+    select: Callable[[xr.DataArray], xr.DataArray] = lambda matrix: matrix,
 ) -> xr.DataArray:
     """`convert` the part that `select` takes, of a matrix that may be too large for `read`."""
     location = Location.of(target)
     check_target(location, matrix_store.KIND, overwrite)  # before the long work
     with ExitStack() as cleanup:
-        scratch = matrix_store.scratch_folder(location)
-        request = _request(scratch, cleanup, **keywords)
         with naming_errors(location, only_full_disk=True):
-            matrix = _labelled(source, request, features, gene)
+            matrix = _labelled(source, options, matrix_store.scratch_folder(location), cleanup)
         matrix_store.write_store(select(matrix), location, overwrite)
     return matrix_store.open_store(location)
 
 
-def _request(
-    scratch: Path | None,
-    cleanup: ExitStack,
-    samples: TableLike | Sequence[TableLike],
-    orientation: str,
-    join: str,
-    header: bool | None,
-    layer: str | None,
-    variant_classes: str | Sequence[str] | None,
-    segments: TableLike,
-    absent_samples: str,
-) -> Request:
-    check_choice("absent_samples", absent_samples, ("drop", "zero"))
-    check_choice("orientation", orientation, ("auto", "features-in-rows", "samples-in-rows"))
-    check_choice("join", join, ("id", "position"))
-    if header is not None and not isinstance(header, bool):
-        raise InputError(f"header must be True, False or None, not {header!r}.")
-    given = samples if isinstance(samples, list | tuple) else [samples]
+def _request(options: ReadOptions, scratch: Path | None, cleanup: ExitStack) -> Request:
+    """Check the keywords, and read the tables that they name."""
+    check_choice("absent_samples", options.absent_samples, ("drop", "zero"))
+    orientations = "auto", "features-in-rows", "samples-in-rows"
+    check_choice("orientation", options.orientation, orientations)
+    check_choice("join", options.join, ("id", "position"))
+    if options.header is not None and not isinstance(options.header, bool):
+        raise InputError(f"header must be True, False or None, not {options.header!r}.")
+    given = options.samples if isinstance(options.samples, list | tuple) else [options.samples]
     tables = [read_table(one, "sample") for one in given if one is not None]
-    table = reduce(lambda left, right: merge_tables(left, right, join), tables) if tables else None
-    units = None if segments is None else read_table(segments, "segment")
     return Request(
-        table, orientation, join, header, scratch, cleanup, layer, variant_classes, units,
-        absent_samples,
-    )  # fmt: skip
+        samples=reduce(partial(merge_tables, join=options.join), tables) if tables else None,
+        orientation=options.orientation,
+        join=options.join,
+        header=options.header,
+        scratch=scratch,
+        cleanup=cleanup,
+        layer=options.layer,
+        variant_classes=options.variant_classes,
+        segments=None if options.segments is None else read_table(options.segments, "segment"),
+        absent_samples=options.absent_samples,
+    )
 
 
 def _labelled(
-    source: PathLike | xr.DataArray | Any, request: Request, features: TableLike, gene: str | None
+    source: SourceLike, options: ReadOptions, scratch: Path | None, cleanup: ExitStack
 ) -> xr.DataArray:
-    feature_table = None if features is None else read_table(features, "feature")
+    request = _request(options, scratch, cleanup)
+    feature_table = None if options.features is None else read_table(options.features, "feature")
     if isinstance(source, xr.DataArray):
         name, contents = "The array", contents_of(source)
         request.check_used("an array", is_anndata=False, is_mutations=False)
@@ -224,7 +252,7 @@ def _labelled(
         notes.append(how)
     if feature_table is not None:
         join_features(contents.features, feature_table, request.join)
-    name_features(contents.features, gene, name)
+    name_features(contents.features, options.gene, name)
     shape = f"{counted(samples.size, 'sample')} × {counted(contents.features.size, 'feature')}"
     description = f"{name}: {shape} ({'; '.join(notes)})"
     logger.info("%s", description)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,14 @@ import xarray as xr
 from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.labels import Axis
 from bigpen.data.sample_table import Table
+
+if TYPE_CHECKING:
+    import dask.array as da
+    import scipy.sparse
+    import sparse
+
+# A (sample, feature) matrix or a block of one, as a reader may give it.
+Values: TypeAlias = "np.ndarray | da.Array | scipy.sparse.spmatrix | sparse.SparseArray"
 
 
 @dataclass
@@ -45,11 +53,11 @@ class Request:
 class Contents:
     """A matrix as a file has it."""
 
-    values: Any  # (sample, feature): lazy_array(source), or any array that xarray wraps
+    values: Values
     samples: Axis
     features: Axis
     format: str
-    attrs: dict[str, Any] = field(default_factory=dict)
+    attrs: dict[str, object] = field(default_factory=dict)
 
 
 def contents_of(matrix: xr.DataArray) -> Contents:

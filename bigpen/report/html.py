@@ -3,7 +3,6 @@
 import base64
 import io
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,9 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_REPORT_ROWS, _NOTEBOOK_ROWS, _CELL_LENGTH = 1000, 10, 120
+_REPORT_ROWS = 1000
+_NOTEBOOK_ROWS = 10
+_CELL_LENGTH = 120
 
 
 def render_report(page: Page, dataset: xr.Dataset) -> str:
@@ -42,7 +43,8 @@ def render_summary(page: Page) -> str:
 def _picture(plot: Plot, dataset: xr.Dataset) -> str:
     from matplotlib.figure import Figure
 
-    figure, buffer = Figure(plot.size, layout="constrained"), io.BytesIO()
+    figure = Figure(plot.size, layout="constrained")
+    buffer = io.BytesIO()
     plot.draw(dataset, figure.subplots())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the tables show what the font cannot
@@ -50,7 +52,7 @@ def _picture(plot: Plot, dataset: xr.Dataset) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _cells(frame: pd.DataFrame, limit: int) -> dict[str, Any]:
+def _cells(frame: pd.DataFrame, limit: int) -> dict[str, object]:
     shown = frame.head(limit).reset_index(drop=frame.index.name is None, allow_duplicates=True)
     return {
         "header": [str(name) for name in shown.columns],
@@ -60,7 +62,7 @@ def _cells(frame: pd.DataFrame, limit: int) -> dict[str, Any]:
     }
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, float | np.floating):
         value = float(value)
         if np.isnan(value):

@@ -83,7 +83,8 @@ def _groups(
 ) -> tuple[dict[str, list[str]], str]:
     if columns is not None and format in ("gmt", "manifest"):
         raise InputError(f"columns= does not go with format={format!r}. Omit it.")
-    detect, is_frame = format == "auto" and columns is None, isinstance(path, pd.DataFrame)
+    detect = format == "auto" and columns is None
+    is_frame = isinstance(path, pd.DataFrame)
     if not is_frame and not is_workbook((file := TextFile(Location.of(path))).location):
         if format == "manifest" or (detect and is_manifest(file)):
             return manifest_groups(file), file.name
@@ -154,7 +155,7 @@ def _from_gmt(file: TextFile) -> dict[str, list[str]]:
 
 
 def _unquoted(cell: str) -> str:
-    """Undo a spreadsheet's quoting. Any other quote is part of the name."""
+    """Undo a spreadsheet's quoting. Other quotes are part of the name."""
     quoted = re.fullmatch(r'"((?:[^"]|"")*)"', cell) if cell.startswith('"') else None
     return quoted[1].replace('""', '"') if quoted else cell
 

@@ -1,6 +1,6 @@
 """AnnData: in memory, in ``.h5ad`` files and in Zarr stores. Sparse stays sparse."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import pandas as pd
@@ -9,11 +9,14 @@ import scipy.sparse
 from bigpen.data.errors import InputError, alternatives
 from bigpen.data.labels import Axis
 from bigpen.data.sample_table import Table
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import Contents, Request, Values
 from bigpen.io.folders import Location
 from bigpen.io.libraries import check_local, library, library_errors, starts_with
 from bigpen.io.readers.zarr_groups import has_member, open_group
 from bigpen.io.sparse_chunks import stripe
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -56,7 +59,7 @@ def read(location: Location, request: Request) -> Contents:
         return _contents(values, obs, var, request.layer, location.name)
 
 
-def contents_of_anndata(data: Any, layer: str | None) -> Contents:
+def contents_of_anndata(data: "AnnData", layer: str | None) -> Contents:
     layers = [name for name in data.layers if name is not None]
     raw = ["raw"] if data.raw is not None and "raw" not in layers else []
     _check_layer(layer, layers + raw, data.X is not None, "The AnnData")
@@ -76,7 +79,7 @@ def _check_layer(layer: str | None, layers: list[str], has_x: bool, source: str)
 
 
 def _contents(
-    values: Any, obs: pd.DataFrame, var: pd.DataFrame, layer: str | None, source: str
+    values: Values, obs: pd.DataFrame, var: pd.DataFrame, layer: str | None, source: str
 ) -> Contents:
     samples, features = (
         Axis(
@@ -90,5 +93,6 @@ def _contents(
         raise InputError(
             f"{source}: obs and var do not fit the shape {values.shape}. Save it anew."
         )
-    values = values.tocsr() if scipy.sparse.issparse(values) else values
+    if isinstance(values, scipy.sparse.spmatrix | scipy.sparse.sparray):
+        values = values.tocsr()
     return Contents(values, samples, features, f"AnnData, {f'layer {layer!r}' if layer else 'X'}")

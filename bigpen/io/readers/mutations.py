@@ -72,7 +72,8 @@ def read(location: Location, request: Request) -> Contents:
     warn_of_dates(variants["gene"].unique(), file.name)
     if request.segments is None:
         columns, genes = pd.factorize(variants["gene"], sort=True)
-        rows, features = variants["row"].to_numpy(), Axis(len(genes), pd.Index(genes, dtype=object))
+        rows = variants["row"].to_numpy()
+        features = Axis(len(genes), pd.Index(genes, dtype=object))
     else:
         rows, columns, features = by_segment(variants, request.segments, file.name)
     samples = _with_absent(samples, request, file.name)
@@ -102,15 +103,18 @@ def _variants(file: TextFile, request: Request) -> pd.DataFrame:
     head = read_head(file)
     rows = ((line, row) for line, row in text_rows(file, head) if any(row))
     header = trimmed(head.rows[0])
-    columns, width = _columns(header), len(header)
+    columns = _columns(header)
+    width = len(header)
     if {"sample", "gene"} <= columns.keys():
         next(rows)
         # R leaves out the name of its row names.
         if head.rows[1:] and all(len(row) == len(head.rows[0]) + 1 for row in head.rows[1:]):
             shift = any(row[-1] for row in head.rows[1:])
-            columns, width = {role: at + shift for role, at in columns.items()}, width + shift
+            columns = {role: at + shift for role, at in columns.items()}
+            width += shift
     else:
-        table, second = request.samples, [row[1] for row in head.rows if len(row) > 1]
+        table = request.samples
+        second = [row[1] for row in head.rows if len(row) > 1]
         swap = int(table is not None and bool(matches(second, table, respell=False)))
         columns, width = {"sample": swap, "gene": 1 - swap}, 2
         warn(
@@ -164,7 +168,8 @@ def _with_absent(samples: list[str], request: Request, source: str) -> list[str]
             raise InputError("absent_samples='zero' needs samples=, joined by ID.")
         return samples
     match = best_match(samples, table, "sample")
-    theirs, found = table.text(match.column), set(match.rows.tolist())
+    theirs = table.text(match.column)
+    found = set(match.rows.tolist())
     absent = [name for row, name in enumerate(theirs) if name and row not in found]
     if not absent:
         return samples

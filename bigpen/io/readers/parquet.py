@@ -1,7 +1,6 @@
 """Matrices in Parquet files, read lazily a run of columns at a time."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,7 +71,7 @@ def _is_numeric(kind: pa.DataType) -> bool:
 
 
 def _orient(
-    location: Location, names: list[str], cells: dict[str, Any], count: int, request: Request
+    location: Location, names: list[str], cells: dict[str, pd.Series], count: int, request: Request
 ) -> tuple[bool, str | None]:
     """Whether samples are in rows, and the column of the rows' IDs."""
     first, table = next(iter(cells), None), request.samples

@@ -62,11 +62,13 @@ class _Genotypes:
             return bed.read(np.s_[:, features], dtype="int8", order="F")
 
     def _pgen(self, features: np.ndarray) -> np.ndarray:
-        (n, p), (variants, extra) = self.shape, self.extra_alleles
+        n, p = self.shape
+        variants, extra = self.extra_alleles
         offsets = None
         if len(variants):
             counts = np.full(p + 1, 2, np.uintp)
-            counts[0], counts[variants + 1] = 0, 2 + extra
+            counts[0] = 0
+            counts[variants + 1] = 2 + extra
             offsets = np.cumsum(counts, dtype=np.uintp)
         values = np.empty((len(features), n), np.int8)
         with library("pgenlib", "plink", self.location).PgenReader(
@@ -128,7 +130,13 @@ def read(location: Location, request: Request) -> Contents:
     several = np.flatnonzero(extra)
     is_packed = not is_pgen and starts_with(plain, _MAGIC + b"\x01")
     reader = _VariantMajorBed if is_packed else _Genotypes
-    source = reader(plain, (n, p), file_token(plain), is_pgen, (several, extra[several]))
+    source = reader(
+        plain,
+        shape=(n, p),
+        token=file_token(plain),
+        is_pgen=is_pgen,
+        extra_alleles=(several, extra[several]),
+    )
     source.read(np.array([p - 1]))  # a damaged file fails now, not in the middle of a fit
     described = "PLINK 2, counts of ALT" if is_pgen else "PLINK 1, counts of A1"
     if is_lazy:

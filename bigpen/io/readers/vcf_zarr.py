@@ -2,7 +2,6 @@
 
 import uuid
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,5 +81,5 @@ def _dosages(calls: np.ndarray) -> np.ndarray:
     return np.where((first < 0) | (second == _MISSING), np.int8(MISSING_INT8), counts)
 
 
-def _text(values: Any) -> list[str]:
+def _text(values: np.ndarray) -> list[str]:
     return [v.decode() if isinstance(v, bytes) else str(v) for v in values.tolist()]

@@ -1,13 +1,16 @@
 """Zarr groups that other programs wrote, in a folder or a zip. Among them, plain xarray stores."""
 
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from bigpen.io.contents import Contents, Request, contents_of
 from bigpen.io.folders import Location, root_metadata
 from bigpen.io.libraries import check_local, library_errors, starts_with
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 _MARKS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -47,7 +50,7 @@ def read(location: Location, request: Request) -> Contents:
     return contents
 
 
-def _store(location: Location) -> Any:
+def _store(location: Location) -> "str | Store":
     import zarr
 
     if location.fs.isdir(location.path):

@@ -5,7 +5,6 @@ more time on a small chunk than decompressing it takes.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import google_crc32c
 import numpy as np
@@ -16,8 +15,8 @@ from bigpen.io.folders import Location
 # Callers are parallel already, and threaded Blosc holds a global lock. zarr sets this too.
 blosc.use_threads = False
 
-LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
-CHECKSUM = {"name": "crc32c"}
+LITTLE_ENDIAN: dict[str, object] = {"name": "bytes", "configuration": {"endian": "little"}}
+CHECKSUM: dict[str, object] = {"name": "crc32c"}
 
 
 def array_metadata(
@@ -25,9 +24,9 @@ def array_metadata(
     chunk_shape: Sequence[int],
     data_type: str,
     dims: Sequence[str],
-    codecs: list[dict[str, Any]],
-    attributes: dict[str, Any],
-) -> dict[str, Any]:
+    codecs: list[dict[str, object]],
+    attributes: dict[str, object],
+) -> dict[str, object]:
     fill = {"string": "", "bool": False}.get(data_type, "NaN" if "float" in data_type else 0)
     return {
         "zarr_format": 3,
@@ -43,7 +42,7 @@ def array_metadata(
     }
 
 
-def compression(dtype: np.dtype) -> list[dict[str, Any]]:
+def compression(dtype: np.dtype) -> list[dict[str, object]]:
     """The codecs that `pack` applies."""
     settings = {"cname": "lz4", "clevel": 5, "typesize": dtype.itemsize, "blocksize": 0}
     shuffle = ("noshuffle", "shuffle", "bitshuffle")[_shuffle(dtype)]
@@ -55,7 +54,7 @@ def pack(values: np.ndarray) -> bytes:
     return with_checksum(blosc.compress(values, b"lz4", 5, _shuffle(values.dtype)))
 
 
-def unpack(packed: np.ndarray, file: Location, out: np.ndarray | None = None) -> Any:
+def unpack(packed: np.ndarray, file: Location, out: np.ndarray | None = None) -> bytes | np.ndarray:
     """Check and decompress a chunk's bytes, straight into `out` if that is given."""
     compressed = checked(packed, file)
     size = int.from_bytes(compressed[4:8].tobytes(), "little")  # from the Blosc header

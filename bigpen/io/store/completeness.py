@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterable
-from typing import Any
 
 from bigpen.data.errors import InputError
 
@@ -10,7 +9,7 @@ from bigpen.data.errors import InputError
 COMPLETE = "every_chunk_written"
 
 
-def check_complete(objects: Iterable[Any]) -> None:
+def check_complete(objects: Iterable[object]) -> None:
     """Look among the data of a Dask graph for bigpen's stores, as xarray or Dask wraps them."""
     if "zarr" not in sys.modules:
         return

@@ -5,7 +5,6 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -15,7 +14,7 @@ import xarray as xr
 from bigpen.data.lazy import lazy_array, selection_of
 from bigpen.data.options import memory_budget
 from bigpen.data.progress import progress_bar
-from bigpen.io.contents import Contents, Request, contents_of
+from bigpen.io.contents import Contents, Request, Values, contents_of
 from bigpen.io.dtypes import ValueRange
 from bigpen.io.folders import Location, new_store, read_root
 from bigpen.io.store.datasets import metadata_errors, read_group, write_group
@@ -59,7 +58,15 @@ def write_store(matrix: xr.DataArray, target: Location, overwrite: bool) -> None
         most = max(1, min(_SHARD_BYTES // (n * dtype.itemsize), memory_budget() // 8 // read_bytes))
         width = max(1, min(_CHUNK_BYTES // (n * dtype.itemsize), most, p))
         count = min(most // width, -(-p // width))
-        shards = Shards(folder / "X", (n, p), dtype, masked, width, count, uuid.uuid4().hex)
+        shards = Shards(
+            folder / "X",
+            shape=(n, p),
+            dtype=dtype,
+            masked=masked,
+            chunk_width=width,
+            chunks_per_shard=count,
+            token=uuid.uuid4().hex,
+        )
         with progress_bar("Writing", p, " features") as bar:
             for shard, start in enumerate(range(0, p, shards.shard_width)):
                 values = columns(slice(start, start + shards.shard_width))
@@ -77,7 +84,7 @@ def scratch_folder(target: Location) -> Path:
 
 
 def _at_rest(
-    data: Any, target: Location, stack: ExitStack
+    data: Values, target: Location, stack: ExitStack
 ) -> tuple[np.dtype, bool, Callable[[slice], np.ndarray]]:
     """The stored type, whether it is masked, and a reader of raw (feature, sample) values."""
     selection = selection_of(data)
@@ -89,8 +96,8 @@ def _at_rest(
                 tiles.add(part, sample, feature + start)
         selection = selection_of(lazy_array(tiles))
     if selection is not None:
-        source, whole = selection.source, selection
-        return source.dtype, source.masked, lambda part: whole.take(1, part).raw().T
+        source = selection.source
+        return source.dtype, source.masked, lambda part: selection.take(1, part).raw().T
     data = _by_column(data)
     seen = ValueRange()
     for _, part in _slabs(data):
@@ -98,7 +105,7 @@ def _at_rest(
     return seen.dtype, seen.masked, lambda part: seen.encode(_dense(data[:, part]).T)
 
 
-def _blocks(data: da.Array) -> Iterator[tuple[int, int, Any]]:
+def _blocks(data: da.Array) -> Iterator[tuple[int, int, Values]]:
     """The computed blocks and their positions, a few at a time."""
     samples, features = (np.cumsum((0, *sizes)).tolist() for sizes in data.chunks)
     block_bytes = max(data.chunks[0]) * max(data.chunks[1]) * data.dtype.itemsize
@@ -112,7 +119,7 @@ def _blocks(data: da.Array) -> Iterator[tuple[int, int, Any]]:
             bar.update(len(batch))
 
 
-def _slabs(block: Any) -> Iterator[tuple[int, np.ndarray]]:
+def _slabs(block: Values) -> Iterator[tuple[int, np.ndarray]]:
     """Dense runs of columns that are small beside the budget."""
     block = _by_column(block)
     n, p = block.shape
@@ -121,14 +128,18 @@ def _slabs(block: Any) -> Iterator[tuple[int, np.ndarray]]:
         yield start, _dense(block[:, start : start + step])
 
 
-def _by_column(block: Any) -> Any:
+def _by_column(block: Values) -> Values:
     """Sparse blocks in the form whose columns are cheap to slice."""
-    if hasattr(block, "to_scipy_sparse") and block.fill_value == 0:
+    if hasattr(block, "to_scipy_sparse") and getattr(block, "fill_value", None) == 0:
         block = block.to_scipy_sparse()
-    return block.tocsc() if scipy.sparse.issparse(block) else block
+    if isinstance(block, scipy.sparse.spmatrix | scipy.sparse.sparray):
+        return block.tocsc()
+    return block
 
 
-def _dense(block: Any) -> np.ndarray:
+def _dense(block: Values) -> np.ndarray:
     if hasattr(block, "todense"):
         block = block.todense()
-    return np.asarray(block.get() if hasattr(block, "__cuda_array_interface__") else block)
+    if hasattr(block, "__cuda_array_interface__") and hasattr(block, "get"):
+        block = block.get()
+    return np.asarray(block)

@@ -17,6 +17,7 @@ from bigpen.io.folders import Location
 from bigpen.io.store import chunks
 from bigpen.io.store.completeness import COMPLETE
 
+_NO_CHUNK = 2**64 - 1  # Zarr's mark, in the index, of a chunk beyond the last feature
 _LOCAL_READ_BYTES = 2**20
 _REMOTE_READ_BYTES = 2**23
 
@@ -45,7 +46,7 @@ class Shards:
         masked = metadata["attributes"].get("_FillValue") == MISSING_INT8
         return cls(folder, (n, p), np.dtype(metadata["data_type"]), masked, width, count, token)
 
-    def metadata(self) -> dict[str, Any]:
+    def metadata(self) -> dict[str, object]:
         n = self.shape[0]
         transpose = {"name": "transpose", "configuration": {"order": [1, 0]}}
         sharding = {
@@ -54,19 +55,21 @@ class Shards:
             "index_codecs": [chunks.LITTLE_ENDIAN, chunks.CHECKSUM],
             "index_location": "end",
         }
+        attributes: dict[str, object] = {COMPLETE: True}
+        if self.masked:
+            attributes["_FillValue"] = MISSING_INT8
         return chunks.array_metadata(
             self.shape,
             (n, self.shard_width),
             self.dtype.name,
             ("sample", "feature"),
             [{"name": "sharding_indexed", "configuration": sharding}],
-            {COMPLETE: True} | ({"_FillValue": MISSING_INT8} if self.masked else {}),
+            attributes,
         )
 
     def write(self, shard: int, values: np.ndarray) -> None:
         """Write one shard from its raw (feature, sample) values."""
-        # All ones marks the chunks that lie beyond the last feature.
-        index = np.full((self.chunks_per_shard, 2), 2**64 - 1, "<u8")
+        index = np.full((self.chunks_per_shard, 2), _NO_CHUNK, "<u8")
         parts, offset = [], 0
         for number, start in enumerate(range(0, len(values), self.chunk_width)):
             chunk = values[start : start + self.chunk_width]
@@ -103,7 +106,7 @@ class Shards:
             file = self._file(shard)
             runs: list[list[tuple[int, int]]] = []
             for start, length in self._index(shard)[numbers[shards == shard]].tolist():
-                if start == 2**64 - 1:
+                if start == _NO_CHUNK:
                     raise file.damaged("missing a chunk")
                 if not runs or start - runs[-1][-1][1] > gap or start - runs[-1][0][0] > limit:
                     runs.append([])

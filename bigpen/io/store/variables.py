@@ -40,6 +40,7 @@ def write_variable(folder: Location, variable: xr.Variable) -> tuple[dict, dict]
         (folder / _chunk_key(number, len(shape))).write(chunks.pack(chunk))
     if values.dtype.kind == "i" and "dtype" not in recipe and _counts_from_zero(values):
         recipe["range"] = True
+    serializer: dict[str, object]
     serializer = {"name": "vlen-utf8", "configuration": {}} if is_text else chunks.LITTLE_ENDIAN
     metadata = chunks.array_metadata(
         shape,
@@ -72,7 +73,7 @@ def read_variable(folder: Location, metadata: dict, recipe: dict, is_index: bool
     return xr.Variable(dims, _decode(rows, recipe).reshape(shape), recipe["attrs"])
 
 
-def _encode(values: np.ndarray) -> tuple[np.ndarray, dict[str, Any], dict[str, Any]]:
+def _encode(values: np.ndarray) -> tuple[np.ndarray, dict[str, object], dict[str, object]]:
     """Numbers or strings to store, how to undo that, and what tells xarray to undo it."""
     kind = values.dtype.kind
     if kind in "biuf":

@@ -36,11 +36,21 @@ def declared_layout(
     numbers = [row[n_labels : n_labels + 500] for row in body]
     decimal = "." if separator == "," else decimal_mark(numbers, separator)
     values, labels = list(range(n_labels, len(names))), list(range(n_labels))
-    return Layout(separator, decimal, names, first_line, values, labels, 0, False)
+    return Layout(
+        separator=separator,
+        decimal=decimal,
+        names=names,
+        first_line=first_line,
+        values=values,
+        labels=labels,
+        id_column=0,
+        samples_in_rows=False,
+    )
 
 
 def find_layout(file: TextFile, request: Request) -> Layout:
-    head, source = read_head(file), file.name
+    head = read_head(file)
+    source = file.name
     first, body = head.rows[0], head.rows[1:]
     has_header = _has_header(head, request, source)
     if has_header and not body:
@@ -82,9 +92,15 @@ def find_layout(file: TextFile, request: Request) -> Layout:
         example = next(cell for cell in cells if "." in cell)
         warn(f"{source}: the point in {example!r} was read as a decimal point, not as thousands.")
     return Layout(
-        head.separator, decimal, names, first_line, values, sorted(labels), id_column,
-        samples_in_rows,
-    )  # fmt: skip
+        separator=head.separator,
+        decimal=decimal,
+        names=names,
+        first_line=first_line,
+        values=values,
+        labels=sorted(labels),
+        id_column=id_column,
+        samples_in_rows=samples_in_rows,
+    )
 
 
 def _has_header(head: Head, request: Request, source: str) -> bool:

@@ -52,7 +52,8 @@ class TextFile:
         size = size or max(2**14, min(2**23, budget // 64))
         longest = max(2**20, min(MAX_LINE_BYTES, budget // 64))
         pending: list[bytes] = []
-        line, after_return = 1, False
+        line = 1
+        after_return = False
         for block in self._utf8(size):
             if after_return:
                 block = block.removeprefix(b"\n")
@@ -120,7 +121,7 @@ class TextFile:
         with ExitStack() as stack:
             raw = stack.enter_context(fs.open(path, "rb"))
             bar = stack.enter_context(progress_bar("Reading", fs.size(path), "B"))
-            stream, done, lines = raw, 0, 0
+            done = lines = 0
             try:
                 stream = stack.enter_context(self._stream(raw))
                 for block in iter(partial(stream.read, size), b""):

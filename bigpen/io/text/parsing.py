@@ -20,19 +20,25 @@ def parse(file: TextFile, layout: Layout) -> Iterator[tuple[np.ndarray, list[lis
     slots = np.empty(width, np.int64)
     slots[layout.values] = np.arange(len(layout.values))
     slots[layout.labels] = ~np.arange(n_labels)
-    line, comments, footer = 1, 0, layout.footer.encode()
+    line = 1
+    comments = 0
+    footer = layout.footer.encode()
     for batch in file.batches():
         start = 0
         while line < layout.first_line and start < len(batch):
-            start, line = batch.index(b"\n", start) + 1, line + 1
+            start = batch.index(b"\n", start) + 1
+            line += 1
         if footer and (end := batch.find(footer, start)) >= 0:
-            batch, footer = batch[: batch.rfind(b"\n", 0, end) + 1], b""
+            batch = batch[: batch.rfind(b"\n", 0, end) + 1]
+            footer = b""
         text = np.frombuffer(batch, np.uint8, offset=start)
         # A row takes a byte for each field. One more row takes the line that proves ragged.
         most = min(int(np.count_nonzero(text == ord("\n"))), len(text) // width) + 1
         values = np.empty((most, len(layout.values)))
-        spans, row_lines = np.empty((most, n_labels, 2), np.int64), np.empty(most, np.int64)
-        odd_text, odd_ends = np.empty(len(text), np.uint8), np.empty(values.size + 1, np.int32)
+        spans = np.empty((most, n_labels, 2), np.int64)
+        row_lines = np.empty(most, np.int64)
+        odd_text = np.empty(len(text), np.uint8)
+        odd_ends = np.empty(values.size + 1, np.int32)
         odd_cells = np.empty(values.size, np.int32)
         marks = ord(layout.separator), ord(layout.decimal)
         status, rows, odd, skipped, lines, fields = scanner.scan(
@@ -64,7 +70,8 @@ def parse(file: TextFile, layout: Layout) -> Iterator[tuple[np.ndarray, list[lis
             [file.decode(batch[a:b]).replace('""', '"').strip() for a, b in column]
             for column in (spans[:rows] + start).transpose(1, 0, 2).tolist()
         ]
-        line, comments = line + lines, comments + skipped
+        line += lines
+        comments += skipped
         if rows:
             yield values[:rows], labels
     if footer:

@@ -29,7 +29,7 @@ _BUCKETS = 256
 class Checkpoint:
     """A folder with one file, which each save replaces atomically."""
 
-    def __init__(self, folder: str | os.PathLike[str], choices: dict[str, Any]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], choices: dict[str, object]) -> None:
         """`choices` are the method's settings that do not show in the problem itself."""
         self._choices = choices
         if "://" in str(folder):
@@ -102,7 +102,7 @@ class Checkpoint:
             file.flush()
             os.fsync(file.fileno())
 
-    def _read(self, saved: Any) -> PathState:
+    def _read(self, saved: np.lib.npyio.NpzFile) -> PathState:
         header = json.loads(str(saved["header"]))
         if header["version"] > FORMAT_VERSION:
             raise InputError(f"{self._file} is from a newer bigpen. Upgrade to resume it.")
@@ -132,7 +132,7 @@ class Checkpoint:
         )
 
 
-def _digest(*parts: Any) -> str:
+def _digest(*parts: object) -> str:
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):

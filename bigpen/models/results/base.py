@@ -1,6 +1,7 @@
 """What every result can do: summarize, plot, report, save and load."""
 
 import os
+from collections.abc import Mapping
 from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -18,7 +19,8 @@ from bigpen.report.page import Page, Plot, Table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-KIND, FORMAT_VERSION = "result", 1
+KIND = "result"
+FORMAT_VERSION = 1
 # The value of attrs["method"], and where its class lives. Saved results depend on the keys.
 _METHODS = {
     "regress": "regression.result.Regression",
@@ -103,12 +105,16 @@ class Result:
         """The feature coordinates of X."""
         coords = {str(name): coord for name, coord in self.dataset.coords.items()}
         return {
-            name[8:]: coord.values for name, coord in coords.items() if name.startswith("feature_")
+            name.removeprefix("feature_"): coord.values
+            for name, coord in coords.items()
+            if name.startswith("feature_")
         }
 
-    def _with_annotations(self, columns: dict[str, Any], features: Any) -> dict[str, Any]:
+    def _with_annotations(
+        self, columns: Mapping[str, object], features: np.ndarray | slice | list[int]
+    ) -> dict[str, object]:
         """The columns of a table of some features, followed by their coordinates."""
-        return columns | {
+        return dict(columns) | {
             f"feature_{name}" if name in columns else name: values[features]
             for name, values in self._annotations().items()
         }
@@ -141,13 +147,15 @@ def load(path: Path) -> Any:
     return getattr(import_module(f"bigpen.models.{module}"), name)(dataset)
 
 
-def feature_coordinates(matrix: Labelled) -> dict[str, Any]:
+def feature_coordinates(matrix: Labelled) -> dict[str, tuple[str, object]]:
     """The features' labels for a dataset. The prefix keeps them apart from its own names."""
     named = {f"feature_{name}": np.asarray(c) for name, c in matrix.features.columns.items()}
     return {name: ("feature", c) for name, c in ({"feature": matrix.feature_ids} | named).items()}
 
 
-def provenance(passes: float, settings: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+def provenance(
+    passes: float, settings: Mapping[str, object], warnings: list[str]
+) -> dict[str, object]:
     """The attributes that say how a result was made."""
     return {
         "passes": float(passes),
