@@ -1,6 +1,7 @@
 """What the commands share: options for reading a matrix, and plain messages."""
 
 import functools
+import json
 import logging
 import warnings
 from collections.abc import Callable, Iterable
@@ -47,8 +48,10 @@ class PlainGroup(click.Group):
         except InputError as error:
             raise BadInput(str(error)) from error
         except OSError as error:
+            from bigpen.io.remote import without_credentials
+
             place = f"{error.filename}: " if error.filename else ""
-            raise BadInput(f"{place}{error.strerror or error}") from error
+            raise BadInput(without_credentials(f"{place}{error.strerror or error}")) from error
         finally:
             logger.removeHandler(handler)
             logger.setLevel(level)
@@ -150,6 +153,36 @@ def matrix_options(command: Command) -> Command:
         return command(matrix=MatrixInput(matrix, options, where), **others)
 
     return with_options(wrapper, click.argument("matrix"), *_READ_OPTIONS.values(), _WHERE)
+
+
+def storage_option(command: Command) -> Command:
+    """Add ``--storage-options``, which holds while the command runs."""
+    return click.option(
+        "--storage-options",
+        metavar="KEY=VALUE|JSON",
+        multiple=True,
+        expose_value=False,
+        callback=_use_storage,
+        help="A setting for URLs, such as profile=lab or anon=true. Repeat it to give more.",
+    )(command)
+
+
+def _use_storage(context: click.Context, _: click.Parameter, settings: tuple[str, ...]) -> None:
+    if not settings:
+        return
+    from bigpen.io.remote import using_storage
+
+    options: dict[str, object] = {}
+    for setting in settings:
+        try:
+            if setting.lstrip().startswith("{"):
+                options |= json.loads(setting)
+            else:
+                name, value = setting.split("=", 1)
+                options[name] = {"true": True, "false": False}.get(value.lower(), value)
+        except ValueError:  # the setting is not shown, since it may be a secret
+            raise click.BadParameter("Give KEY=VALUE, or a JSON object.") from None
+    context.find_root().with_resource(using_storage(options))
 
 
 def with_options(command: Command, *options: Callable[[Command], Command]) -> Command:

@@ -2,7 +2,7 @@
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options, select_samples
+from bigpen.cli.common import MatrixInput, matrix_options, select_samples, storage_option
 from bigpen.cli.run_options import running_options
 from bigpen.data.errors import counted
 
@@ -11,10 +11,12 @@ from bigpen.data.errors import counted
 @matrix_options
 @click.argument("target")
 @click.option("--overwrite", is_flag=True, help="Replace TARGET if it is a bigpen matrix store.")
+@storage_option
 @running_options
 def convert(matrix: MatrixInput, target: str, overwrite: bool) -> None:
     """Write MATRIX and its tables to the Zarr store TARGET."""
     from bigpen.io.api import convert_with
+    from bigpen.io.remote import without_credentials
 
     stored = convert_with(
         matrix.path,
@@ -24,4 +26,6 @@ def convert(matrix: MatrixInput, target: str, overwrite: bool) -> None:
         select=lambda labelled: select_samples(labelled, matrix.where),
     )
     n, p = stored.shape
-    click.echo(f"Wrote {target}: {counted(n, 'sample')} × {counted(p, 'feature')}")
+    click.echo(
+        f"Wrote {without_credentials(target)}: {counted(n, 'sample')} × {counted(p, 'feature')}"
+    )

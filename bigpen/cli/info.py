@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options
+from bigpen.cli.common import MatrixInput, matrix_options, storage_option
 from bigpen.cli.run_options import running_options
 from bigpen.data.errors import counted, examples
 from bigpen.data.options import format_bytes
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 @click.command()
 @matrix_options
+@storage_option
 @running_options
 def info(matrix: MatrixInput) -> None:
     """Show the shape, IDs and columns of MATRIX as bigpen reads it."""

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 import click
 
-from bigpen.cli.common import Command, MatrixInput, meeting, with_options
+from bigpen.cli.common import Command, MatrixInput, meeting, storage_option, with_options
 from bigpen.cli.gene_sets import read_group_option
 from bigpen.data.errors import InputError, recorded_warnings
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from bigpen.io.folders import Location
     from bigpen.models.inputs.outcomes import Outcome
     from bigpen.models.results.base import Result
 
@@ -180,43 +181,46 @@ def result_output(command: Callable[..., "Result"]) -> Command:
     """Add ``--out``, which gets the result that the command returns."""
 
     @functools.wraps(command)
-    def wrapper(out: Path, overwrite: bool, **others: object) -> None:
+    def wrapper(out: str, overwrite: bool, **others: object) -> None:
+        from bigpen.io.folders import Location
         from bigpen.io.text.csv_output import write_csv
 
-        stale = _earlier_output(out, overwrite)  # before the long work
+        out = out.rstrip("/") or out or "."
+        folder = Location.of(out)
+        stale = _earlier_output(folder, f"{out}/fit.zarr", overwrite)  # before the long work
         with recorded_warnings():  # so that the report also has those about the files
             result = command(**others)
-        result.save(out / "fit.zarr", overwrite=overwrite)
-        tables = {out / f"{name}.csv": table.frame for name, table in result._tables().items()}
-        for path, frame in tables.items():
-            write_csv(frame, path)
-        for path in stale - set(tables):
-            path.unlink(missing_ok=True)
-        result.report(out / "report.html")
+        result.save(f"{out}/fit.zarr", overwrite=overwrite)
+        tables = {f"{name}.csv": table.frame for name, table in result._tables().items()}
+        for name, frame in tables.items():
+            write_csv(frame, folder / name)
+        for name in stale - set(tables):
+            (folder / name).remove()
+        result.report(f"{out}/report.html")
         click.echo(result)
-        click.echo(f"Wrote fit.zarr, {', '.join(p.name for p in tables)} and report.html to {out}")
+        click.echo(f"Wrote fit.zarr, {', '.join(tables)} and report.html to {folder}")
 
-    folder = click.Path(file_okay=False, path_type=Path)
+    kind = click.Path(file_okay=False)
     return with_options(
         wrapper,
-        click.option("--out", required=True, type=folder, help="For the fit, tables and report."),
+        click.option("--out", required=True, type=kind, help="For the fit, tables and report."),
         click.option("--overwrite", is_flag=True, help="Replace earlier results in --out."),
+        storage_option,
     )
 
 
-def _earlier_output(out: Path, overwrite: bool) -> set[Path]:
+def _earlier_output(out: "Location", fit: str, overwrite: bool) -> set[str]:
     """Refuse to replace files unasked. Returns the tables of the result that is being replaced."""
-    from bigpen.io.folders import Location, check_target
+    from bigpen.io.folders import check_target
     from bigpen.models.results.base import KIND, TABLE_NAMES, load
 
-    has_fit = check_target(Location.of(out / "fit.zarr"), KIND, overwrite)
+    has_fit = check_target(out / "fit.zarr", KIND, overwrite)
     for name in "report.html", *(f"{table}.csv" for table in TABLE_NAMES):
-        if (out / name).exists() and not overwrite:
+        if not overwrite and (out / name).exists():
             raise InputError(f"{out / name} exists already. Choose another --out, or --overwrite.")
-    out.mkdir(parents=True, exist_ok=True)
+    if out.is_local:
+        Path(out.path).mkdir(parents=True, exist_ok=True)
     try:
-        return (
-            {out / f"{name}.csv" for name in load(out / "fit.zarr")._tables()} if has_fit else set()
-        )
+        return {f"{name}.csv" for name in load(fit)._tables()} if has_fit else set()
     except InputError:  # a damaged result may be replaced too
         return set()

@@ -1,10 +1,8 @@
 """``bigpen predict``."""
 
-from pathlib import Path
-
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options
+from bigpen.cli.common import MatrixInput, matrix_options, storage_option
 from bigpen.cli.run_options import running_options
 from bigpen.data.errors import InputError, counted
 
@@ -23,10 +21,11 @@ from bigpen.data.errors import InputError, counted
 @click.option("--offset", metavar="COLUMN", help="The offset, if it has another name than in FIT.")
 @click.option(
     "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=click.Path(dir_okay=False),
     help="The CSV file to write. By default the table is printed.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
+@storage_option
 @running_options
 def predict(
     fit: str,
@@ -34,26 +33,28 @@ def predict(
     at: str | None,
     kind: str,
     offset: str | None,
-    out: Path | None,
+    out: str | None,
     overwrite: bool,
 ) -> None:
     """Predict the samples of MATRIX with FIT: a saved result, or the folder that holds it."""
     from bigpen.data.text_values import is_number
+    from bigpen.io.folders import Location
     from bigpen.io.text.csv_output import csv_text, write_csv
     from bigpen.models.results.base import load
 
-    if out is not None and out.exists() and not overwrite:
-        raise InputError(f"{out} exists already. Choose another --out, or --overwrite.")
-    inside = Path(fit) / "fit.zarr"
-    result = load(inside if inside.is_dir() else fit)
+    file = None if out is None else Location.of(out)
+    if file is not None and file.exists() and not overwrite:
+        raise InputError(f"{file} exists already. Choose another --out, or --overwrite.")
+    folder = Location.of(fit)
+    result = load(f"{fit.rstrip('/')}/fit.zarr" if (folder / "fit.zarr").exists() else fit)
     if not hasattr(result, "predict"):
-        raise InputError(f"{fit} is a result of {result.method}, which does not predict.")
+        raise InputError(f"{folder} is a result of {result.method}, which does not predict.")
     if result.dataset.attrs.get("has_feature_ids"):
         matrix.orient_by(result.dataset.indexes["feature"])
     where = float(at.replace(",", ".")) if at and is_number(at) else at
     table = result.predict(matrix.read(), at=where, kind=kind, offset=offset).to_series().to_frame()
-    if out is None:
+    if file is None:
         click.echo(csv_text(table), nl=False)
     else:
-        write_csv(table, out)
-        click.echo(f"Wrote {out}: {counted(len(table), 'sample')}")
+        write_csv(table, file)
+        click.echo(f"Wrote {file}: {counted(len(table), 'sample')}")

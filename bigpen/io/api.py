@@ -23,6 +23,7 @@ from bigpen.io.contents import Request, contents_of
 from bigpen.io.folders import Location, PathLike, check_target
 from bigpen.io.readers.anndata import contents_of_anndata
 from bigpen.io.readers.registry import read_contents
+from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.io.sparse_chunks import with_sparse_chunks
 from bigpen.io.store import matrix_store
 from bigpen.io.text.tables import read_table
@@ -66,6 +67,7 @@ def read(
     variant_classes: str | Sequence[str] | None = None,
     segments: TableLike = None,
     absent_samples: str = "drop",
+    storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
     """Open a matrix, with its tables of samples and features as coordinates.
 
@@ -100,6 +102,8 @@ def read(
         Count mutations by these segments of proteins (``gene``, ``start``, ``end``), not by gene.
     absent_samples : {"drop", "zero"}
         What becomes of samples that `samples` has and a list of mutations lacks.
+    storage_options : dict, optional
+        Credentials and settings for the URLs of this call, as in pandas. They are never saved.
 
     Returns
     -------
@@ -124,7 +128,8 @@ def read(
         segments=segments,
         absent_samples=absent_samples,
     )
-    return read_with(source, options)
+    with using_storage(storage_options):
+        return read_with(source, options)
 
 
 def convert(
@@ -142,6 +147,7 @@ def convert(
     segments: TableLike = None,
     absent_samples: str = "drop",
     overwrite: bool = False,
+    storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
     """Write a matrix to a Zarr store within the memory budget, and open the store.
 
@@ -159,6 +165,8 @@ absent_samples
         As for `read`.
     overwrite : bool
         Replace a matrix store at `target`. Nothing else is ever replaced.
+    storage_options : dict, optional
+        Credentials and settings for the URLs of this call, as in pandas. They are never saved.
 
     Returns
     -------
@@ -177,7 +185,8 @@ absent_samples
         segments=segments,
         absent_samples=absent_samples,
     )
-    return convert_with(source, target, options, overwrite=overwrite)
+    with using_storage(storage_options):
+        return convert_with(source, target, options, overwrite=overwrite)
 
 
 def read_with(source: SourceLike, options: ReadOptions) -> xr.DataArray:

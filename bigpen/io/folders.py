@@ -2,10 +2,11 @@
 
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,14 @@ import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from bigpen.data.errors import InputError
-from bigpen.io.atomic import atomic_folder, naming_errors
+from bigpen.io.atomic import atomic_file, atomic_folder, naming_errors
+from bigpen.io.remote import open_url, without_credentials
 
 PathLike = str | os.PathLike[str]
+_ROOT = "zarr.json"
+# Attributes that a root has only while its store is written behind a URL.
+_UNFINISHED = "bigpen_unfinished"  # the kind of a new store
+_DRAFT = "bigpen_draft"  # the subfolder with a whole store, which is being copied into place
 
 
 @dataclass(frozen=True)
@@ -23,21 +29,25 @@ class Location:
     """A file or folder. The path is absolute, so that it means the same on a worker."""
 
     fs: fsspec.AbstractFileSystem
-    path: str
-    name: str  # as the user wrote it, for messages
+    path: str = field(repr=False)  # that of a signed URL holds its signature
+    name: str  # as the user wrote it, without credentials, for messages
 
     @classmethod
-    def of(cls, path: PathLike) -> "Location":
+    def of(cls, path: "PathLike | Location") -> "Location":
+        if isinstance(path, Location):
+            return path
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
         name = os.fspath(path)
-        if "://" not in name:
-            return cls(LocalFileSystem(), Path(name).expanduser().absolute().as_posix(), name)
-        try:
-            fs, inside = fsspec.url_to_fs(name)
-        except (ImportError, ValueError) as error:
-            raise InputError(f"Cannot open {name}: {error}") from error
-        return cls(fs, inside.rstrip("/"), name)
+        if "://" in name:
+            fs, inside = open_url(name)
+            return cls(fs, inside.rstrip("/"), without_credentials(name))
+        if re.match(r"\w\w+:/", name) and name.partition(":")[0] in fsspec.available_protocols():
+            shown = without_credentials(name.replace(":/", "://", 1))
+            raise InputError(
+                f"The URL {shown} has lost a slash, as it does in a pathlib.Path. Pass it as text."
+            )
+        return cls(LocalFileSystem(), Path(name).expanduser().absolute().as_posix(), name)
 
     @property
     def is_local(self) -> bool:
@@ -62,6 +72,28 @@ class Location:
             Path(self.path).parent.mkdir(parents=True, exist_ok=True)
         self.fs.pipe_file(self.path, content)
 
+    def write_whole(self, content: bytes) -> None:
+        """Write a file that appears whole or not at all, as an object always does."""
+        if self.is_local:
+            with atomic_file(self.path) as temporary:
+                temporary.write_bytes(content)
+        else:
+            with naming_errors(self):
+                self.write(content)
+
+    def exists(self) -> bool:
+        return self.fs.exists(self.path)
+
+    def files(self) -> list[str]:
+        """The keys of all the files below this folder, as they are now."""
+        self.fs.invalidate_cache()
+        return [path.removeprefix(f"{self.path}/") for path in self.fs.find(self.path)]
+
+    def remove(self) -> None:
+        """Delete this one file. fsspec's ``rm`` would take ``run[1]`` for a pattern."""
+        with suppress(FileNotFoundError):
+            self.fs.rm_file(self.path)
+
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
         """Bytes of a file in a store, which has to be there."""
         try:
@@ -73,11 +105,16 @@ class Location:
         return InputError(f"{self} is {how}. Copy the store again, or write it anew.")
 
 
-def read_root(folder: Location, kind: str, version: int) -> dict[str, Any]:
-    """The group's metadata, if it is of this kind and no newer than this version."""
+def read_root(folder: Location, kind: str, version: int) -> tuple[Location, dict[str, Any]]:
+    """The group's folder and metadata, if it is of this kind and no newer than this version."""
     if not folder.fs.exists(folder.path):
         raise InputError(f"{folder} does not exist.")
     root = root_metadata(folder)
+    if draft := root.get("attributes", {}).get(_DRAFT):
+        if not re.fullmatch(r"\.partial-\w+", str(draft)):
+            raise (folder / _ROOT).damaged("corrupt")
+        folder = Location(folder.fs, f"{folder.path}/{draft}", folder.name)
+        root = root_metadata(folder)
     found = root.get("attributes", {}).get("bigpen_kind")
     if found is None:
         raise InputError(
@@ -96,15 +133,24 @@ def read_root(folder: Location, kind: str, version: int) -> dict[str, Any]:
             f"{folder} has format version {written}, newer than the version {version} that this "
             "bigpen reads. Upgrade bigpen."
         )
-    return root
+    return folder, root
 
 
 def check_target(folder: Location, kind: str, overwrite: bool) -> bool:
     """Refuse a target that must not be replaced. Returns whether a store is there."""
     fs = folder.fs
+    fs.invalidate_cache()  # another process may have written it since
     if not fs.exists(folder.path) or (fs.isdir(folder.path) and not fs.ls(folder.path)):
         return False
-    if root_metadata(folder).get("attributes", {}).get("bigpen_kind") != kind:
+    attributes = root_metadata(folder).get("attributes", {})
+    if attributes.get(_UNFINISHED) == kind:
+        if overwrite:
+            return True
+        raise InputError(
+            f"{folder} is being written, or its writing was cut off. Choose another path, or "
+            "replace it with overwrite=True (--overwrite)."
+        )
+    if attributes.get("bigpen_kind") != kind:
         raise InputError(
             f"{folder} exists and is not a bigpen {kind} store, so it is never overwritten. "
             "Choose another path."
@@ -125,29 +171,59 @@ def new_store(target: Location, kind: str, overwrite: bool) -> Iterator[Location
         with atomic_folder(target.path) as path:
             yield Location(target.fs, path.as_posix(), target.name)
             check_target(target, kind, overwrite)  # it may have appeared in the meantime
-        return
-    # Object stores cannot rename. There, a store is whole once it has its zarr.json.
-    fs = target.fs
-    draft = f"{target.path}.partial-{uuid.uuid4().hex[:12]}" if exists else target.path
+    else:
+        with naming_errors(target), (_replacing if exists else _creating)(target, kind) as folder:
+            yield folder
+
+
+@contextmanager
+def _creating(target: Location, kind: str) -> Iterator[Location]:
+    """Object stores cannot rename. There, a store is whole once it has its own zarr.json."""
+    _mark(target, {_UNFINISHED: kind})
     try:
-        with naming_errors(target):
-            yield Location(fs, draft, target.name)
+        yield target
     except BaseException:
         with suppress(OSError):
-            fs.rm(draft, recursive=True)
+            _remove_all(target)
         raise
-    if exists:
-        fs.rm_file(f"{target.path}/zarr.json")
-        with suppress(FileNotFoundError):
-            fs.rm(target.path, recursive=True)
-        for file in sorted(fs.find(draft), key=lambda file: file == f"{draft}/zarr.json"):
-            fs.cp_file(file, target.path + file.removeprefix(draft))
-        fs.rm(draft, recursive=True)
+
+
+@contextmanager
+def _replacing(target: Location, kind: str) -> Iterator[Location]:
+    """Replace a store so that, wherever this is cut off, either the old or the new one opens.
+
+    The new one is written to a subfolder. One write of the root then points readers to it, while
+    its files are copied into place. Its own root comes last, and ends the detour.
+    """
+    name = f".partial-{uuid.uuid4().hex[:12]}"
+    draft = Location(target.fs, f"{target.path}/{name}", target.name)
+    try:
+        yield draft
+    except BaseException:
+        with suppress(OSError):
+            _remove_all(draft)
+        raise
+    keys = set(draft.files())
+    _mark(target, {"bigpen_kind": kind, _DRAFT: name})
+    for key in [*sorted(keys - {_ROOT}), _ROOT]:
+        target.fs.cp_file((draft / key).path, (target / key).path)
+    for key in set(target.files()) - keys:
+        (target / key).remove()
+
+
+def _mark(target: Location, attributes: dict[str, str]) -> None:
+    """Write a root without Zarr's own fields, so that other readers refuse the store."""
+    (target / _ROOT).write(json.dumps({"attributes": attributes}).encode())
+
+
+def _remove_all(folder: Location) -> None:
+    for key in sorted(folder.files(), key=lambda key: key == _ROOT):
+        (folder / key).remove()
 
 
 def root_metadata(folder: Location) -> dict[str, Any]:
     try:
-        root = json.loads((folder / "zarr.json").read())
+        root = json.loads((folder / _ROOT).read())
     except ValueError:
         return {}
     return root if isinstance(root, dict) and isinstance(root.get("attributes"), dict) else {}

@@ -7,6 +7,7 @@ from types import ModuleType
 
 from bigpen.data.errors import InputError
 from bigpen.io.folders import Location
+from bigpen.io.remote import without_credentials
 
 
 def library(name: str, extra: str, location: Location) -> ModuleType:
@@ -26,10 +27,10 @@ def library_errors(location: Location, kind: str) -> Iterator[None]:
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:
+        cause = without_credentials(f"{type(error).__name__}: {error}")
         raise InputError(
-            f"Cannot read {location} as {kind} ({type(error).__name__}: {error}). Copy it again, "
-            "or save it anew."
-        ) from error
+            f"Cannot read {location} as {kind} ({cause}). Copy it again, or save it anew."
+        ) from (error if location.is_local else None)
 
 
 def starts_with(location: Location, magic: bytes) -> bool:
@@ -43,4 +44,5 @@ def check_local(location: Location, kind: str) -> None:
 
 def file_token(location: Location) -> str:
     """Differs between files, and after one is written again."""
+    location.fs.invalidate_cache()
     return f"{location.path}-{location.fs.ukey(location.path)}"

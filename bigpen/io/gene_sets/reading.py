@@ -21,6 +21,7 @@ from bigpen.data.text_values import is_missing
 from bigpen.io.folders import Location, PathLike
 from bigpen.io.gene_sets.edges import edge_groups, looks_like_edges
 from bigpen.io.gene_sets.manifests import is_manifest, manifest_groups
+from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.io.text.lines import TextFile
 from bigpen.io.text.tables import is_workbook, read_table
 
@@ -35,6 +36,7 @@ def read_groups(
     format: str = "auto",
     min_size: int = 1,
     max_size: int | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> dict[str, list[str]]:
     """Read groups of features, such as pathways.
 
@@ -50,6 +52,8 @@ def read_groups(
         Each edge is a group ``A|B``. Each gene and region of a manifest is one, ``TP53:Body``.
     min_size, max_size : int, optional
         Keep only the groups that list so many distinct members, whether a matrix has them or not.
+    storage_options : dict, optional
+        Credentials and settings for the URLs of this call, as in pandas. They are never saved.
 
     Returns
     -------
@@ -59,7 +63,8 @@ def read_groups(
     check_choice("format", format, ("auto", "gmt", "table", "edges", "manifest"))
     low = check_integer("min_size", min_size, 1)
     high = math.inf if max_size is None else check_integer("max_size", max_size, low)
-    groups, source = _groups(path, columns, format)
+    with using_storage(storage_options):
+        groups, source = _groups(path, columns, format)
     if empty := [name for name, members in groups.items() if not members]:
         warn(f"{source}: left out {counted(len(empty), 'empty group')}: {examples(empty)}.")
     groups = {name: [*dict.fromkeys(members)] for name, members in groups.items() if members}

@@ -54,6 +54,9 @@ def _store(location: Location) -> "str | Store":
     import zarr
 
     if location.fs.isdir(location.path):
-        return location.path if location.is_local else location.name
+        if location.is_local:
+            return location.path
+        mapper = location.fs.get_mapper(location.path)
+        return zarr.storage.FsspecStore.from_mapper(mapper, read_only=True)
     check_local(location, "a zipped Zarr store")
     return zarr.storage.ZipStore(location.path, mode="r")

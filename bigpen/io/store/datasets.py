@@ -13,17 +13,16 @@ from bigpen.io.store.variables import read_variable, to_json, write_variable
 
 
 def write_dataset(
-    dataset: xr.Dataset, path: PathLike, *, kind: str, version: int, overwrite: bool
+    dataset: xr.Dataset, path: PathLike | Location, *, kind: str, version: int, overwrite: bool
 ) -> None:
     """Write a dataset atomically. `overwrite` replaces only a store of the same `kind`."""
     with new_store(Location.of(path), kind, overwrite) as folder:
         write_group(folder, dataset, kind, version, {})
 
 
-def read_dataset(path: PathLike, *, kind: str, version: int) -> xr.Dataset:
+def read_dataset(path: PathLike | Location, *, kind: str, version: int) -> xr.Dataset:
     """Read into memory what `write_dataset` wrote, refusing another kind or a newer version."""
-    folder = Location.of(path)
-    return read_group(folder, read_root(folder, kind, version))
+    return read_group(*read_root(Location.of(path), kind, version))
 
 
 def write_group(

@@ -38,7 +38,7 @@ def read_store(location: Location, request: Request) -> Contents:
 
 
 def open_store(folder: Location) -> xr.DataArray:
-    root = read_root(folder, KIND, VERSION)
+    folder, root = read_root(folder, KIND, VERSION)
     labels = read_group(folder, root, skip=("X",))
     with metadata_errors(folder):
         metadata = root["consolidated_metadata"]["metadata"]["X"]

@@ -1,20 +1,18 @@
 """CSV files that are safe to open in a spreadsheet."""
 
-import os
 import re
 
 import pandas as pd
 
-from bigpen.io.atomic import atomic_file
+from bigpen.io.folders import Location, PathLike
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
-def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def write_csv(frame: pd.DataFrame, path: PathLike | Location) -> None:
     """Write `csv_text` atomically."""
-    with atomic_file(path) as temporary:
-        temporary.write_bytes(csv_text(frame).encode())
+    Location.of(path).write_whole(csv_text(frame).encode())
 
 
 def csv_text(frame: pd.DataFrame) -> str:

@@ -16,6 +16,7 @@ from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.options import format_bytes, memory_budget
 from bigpen.data.progress import progress_bar
 from bigpen.io.folders import Location
+from bigpen.io.remote import without_credentials
 
 MAX_LINE_BYTES = 256_000_000
 MAX_ID_LENGTH = 1_000
@@ -132,8 +133,8 @@ class TextFile:
             except _UNPACKING_ERRORS as error:
                 raise InputError(
                     f"{self.name} is truncated or damaged at or after line {lines + 1:,} "
-                    f"({error}). Copy or download it again."
-                ) from error
+                    f"({without_credentials(str(error))}). Copy or download it again."
+                ) from (error if self.location.is_local else None)
 
     def _stream(self, raw: IO[bytes]) -> IO[bytes]:
         magic = raw.read(10)

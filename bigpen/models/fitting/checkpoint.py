@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import os
+import re
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 
 from bigpen.data.errors import InputError
 from bigpen.io.atomic import atomic_file
+from bigpen.io.remote import without_credentials
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.solvers.path import NullModels
 from bigpen.solvers.problem import Problem, Solution
@@ -32,8 +34,9 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str], choices: dict[str, object]) -> None:
         """`choices` are the method's settings that do not show in the problem itself."""
         self._choices = choices
-        if "://" in str(folder):
-            raise InputError(f"checkpoint must be a local folder, not the URL {folder}.")
+        if re.match(r"[\w:]{2,}:/", str(folder)):  # a pathlib.Path keeps one slash of a URL's two
+            url = without_credentials(re.sub(":/+", "://", str(folder), count=1))
+            raise InputError(f"checkpoint must be a local folder, not the URL {url}.")
         self.folder = Path(folder).expanduser()
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"checkpoint must be a folder, but {folder} is a file.")

@@ -1,6 +1,5 @@
 """What every result can do: summarize, plot, report, save and load."""
 
-import os
 from collections.abc import Mapping
 from functools import cache
 from importlib import import_module
@@ -12,7 +11,8 @@ import xarray as xr
 import bigpen
 from bigpen.data.errors import InputError, check_choice
 from bigpen.data.labelled import Labelled
-from bigpen.io.atomic import atomic_file
+from bigpen.io.folders import Location, PathLike
+from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.io.store.datasets import read_dataset, write_dataset
 from bigpen.report.page import Page, Plot, Table
 
@@ -45,8 +45,6 @@ TABLE_NAMES = (
     "edges",
 )
 
-Path = str | os.PathLike[str]
-
 
 class Result:
     """A fitted model. All that it knows is in `dataset`."""
@@ -62,9 +60,18 @@ class Result:
         """Bytes read from the matrix, over its size."""
         return float(self.dataset.attrs["passes"])
 
-    def save(self, path: Path, *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: StorageOptions | None = None,
+    ) -> None:
         """Write a Zarr store for `bigpen.load`. `overwrite` replaces only a saved result."""
-        write_dataset(self.dataset, path, kind=KIND, version=FORMAT_VERSION, overwrite=overwrite)
+        with using_storage(storage_options):
+            write_dataset(
+                self.dataset, path, kind=KIND, version=FORMAT_VERSION, overwrite=overwrite
+            )
 
     def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """Draw one of the report's plots, by default its first, and return the axes."""
@@ -80,15 +87,15 @@ class Result:
         plots[kind].draw(self.dataset, ax)
         return ax
 
-    def report(self, path: Path) -> None:
+    def report(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
         """Write one HTML file that needs nothing else to open."""
         from bigpen.report.html import render_report
 
+        with using_storage(storage_options):
+            file = Location.of(path)
         plots = {kind: plot for kind, plot in self._plots().items() if plot.in_report}
         page = Page(self._title(), self._summary(), self._notes(), self._tables(), plots)
-        text = render_report(page, self.dataset)
-        with atomic_file(path) as temporary:
-            temporary.write_text(text, encoding="utf-8")
+        file.write_whole(render_report(page, self.dataset).encode())
 
     def __repr__(self) -> str:
         summary = self._summary()
@@ -137,12 +144,14 @@ class Result:
         raise NotImplementedError
 
 
-def load(path: Path) -> Any:
+def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> Any:
     """Open a result that its ``save`` method wrote."""
-    dataset = read_dataset(path, kind=KIND, version=FORMAT_VERSION)
+    with using_storage(storage_options):
+        folder = Location.of(path)
+    dataset = read_dataset(folder, kind=KIND, version=FORMAT_VERSION)
     method = dataset.attrs.get("method")
     if method not in _METHODS:
-        raise InputError(f"{path} holds a result of {method!r}, which needs a newer bigpen.")
+        raise InputError(f"{folder} holds a result of {method!r}, which needs a newer bigpen.")
     module, name = _METHODS[method].rsplit(".", 1)
     return getattr(import_module(f"bigpen.models.{module}"), name)(dataset)
 
