@@ -1,11 +1,12 @@
 """The labels of a matrix: unique IDs, genes, and names for the coordinates."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
 from bigpen.data.sample_table import as_text, make_unique
@@ -87,6 +88,13 @@ def coordinates(samples: Axis, features: Axis) -> dict[str, tuple[str, np.ndarra
                 name = _renamed(name, dim, taken)
             coords[name] = dim, values
     return coords
+
+
+def labelled_array(
+    values: object, coords: Mapping[str, object], attrs: Mapping[str, object]
+) -> xr.DataArray:
+    """The array ``X``. DataArray's own constructor would copy each label, one at a time."""
+    return xr.Dataset({"X": (("sample", "feature"), values, dict(attrs))}, coords)["X"]
 
 
 def _renamed(name: str, dim: str, taken: set[str]) -> str:

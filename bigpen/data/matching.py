@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
@@ -98,7 +99,7 @@ def _match(
     shared = row_of.keys() & keys
     if not shared:
         return Match(column, reading, np.empty(0, int), 0, [], [])
-    rows = np.array([row_of.get(key, -1) for key in keys])
+    rows = np.fromiter(map(row_of.get, keys, repeat(-1)), int)
     uses = Counter(theirs)
     repeated = [c for c, key in zip(cells, theirs, strict=True) if key in shared and uses[key] > 1]
     key_of = {name: key for name, key in zip(ids, keys, strict=True) if key in shared}

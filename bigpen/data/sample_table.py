@@ -43,7 +43,10 @@ class Table:
 
 def as_text(values: Iterable[object]) -> list[str]:
     """IDs as they are compared. A missing one is empty, and 12.0 is 12."""
-    return [value.strip() if isinstance(value, str) else _text(value) for value in values]
+    cells = list(values)
+    if set(map(type, cells)) <= {str, int}:  # the usual case, without a Python call for each
+        return list(map(str.strip, map(str, cells)))
+    return [cell.strip() if isinstance(cell, str) else _text(cell) for cell in cells]
 
 
 def column_names(names: list[str], source: str) -> list[str]:

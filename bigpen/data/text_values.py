@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import compress, filterfalse, repeat
 
 import numpy as np
 
@@ -14,6 +15,7 @@ MISSING = frozenset(
 )
 _NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", re.I | re.A)
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_WHOLE = re.compile(r"[-+]\d{1,15}|\d{1,16}")
 _CODE = re.compile(r"0\d+|\d{16,}")
 
 
@@ -35,8 +37,10 @@ def may_be_thousands(cells: Iterable[str], mark: str) -> bool:
 def typed(cells: Sequence[str] | np.ndarray, decimal: str, what: str) -> np.ndarray:
     """A column of text as integers, floats, booleans or else objects, with NaN for missing."""
     distinct = dict.fromkeys(cells)
-    present = [cell for cell in distinct if not is_missing(cell)]
-    words = [cell for cell in present if not is_number(cell)]
+    # A biobank's column has half a million distinct cells, so the loops are those of itertools.
+    lowered = map(str.lower, distinct)
+    present = list(compress(distinct, [cell not in MISSING for cell in lowered]))
+    words = list(filterfalse(_NUMBER.fullmatch, present))
     meaning: dict[str, object]
     dtype: type = object
     if words and len(words) == len(distinct) and {w.lower() for w in words} <= {"true", "false"}:
@@ -52,12 +56,11 @@ def typed(cells: Sequence[str] | np.ndarray, decimal: str, what: str) -> np.ndar
             "may group thousands. Save the numbers with decimal points and no grouping."
         )
     else:
-        meaning = {cell: float(cell.replace(",", ".").replace("−", "-")) for cell in present}
-        whole = len(present) == len(distinct) and all(
-            cell.lstrip("+-−").isdigit() and len(cell) < 17 for cell in present
-        )
+        numbers = " ".join(present).replace(",", ".").replace("−", "-").split()
+        meaning = dict(zip(present, map(float, numbers), strict=True))
+        whole = len(present) == len(distinct) and all(map(_WHOLE.fullmatch, numbers))
         dtype = np.int64 if whole else np.float64
-    return np.array([meaning.get(cell, np.nan) for cell in cells], dtype)
+    return np.array(list(map(meaning.get, cells, repeat(np.nan))), dtype)
 
 
 def _unclear(numbers: list[str], decimal: str) -> list[str]:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, counted
 from bigpen.data.joining import join_features, join_samples
-from bigpen.data.labels import check_sample_ids, coordinates, name_features
+from bigpen.data.labels import check_sample_ids, coordinates, labelled_array, name_features
 from bigpen.data.lazy import selection_of
 from bigpen.data.merging import merge_tables
 from bigpen.data.options import memory_budget
@@ -267,7 +267,7 @@ def _labelled(
     logger.info("%s", description)
     attrs = {**contents.attrs, "description": description}
     coords = coordinates(samples, contents.features)
-    return xr.DataArray(with_sparse_chunks(values), coords, ("sample", "feature"), "X", attrs)
+    return labelled_array(with_sparse_chunks(values), coords, attrs)
 
 
 def _detached(values: da.Array) -> da.Array:

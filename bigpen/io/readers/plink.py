@@ -4,7 +4,7 @@ import re
 import tempfile
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, repeat
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -114,7 +114,7 @@ def read(location: Location, request: Request) -> Contents:
     library("pgenlib" if is_pgen else "bed_reader", "plink", file)
     samples, features = read_people(people, request.samples), read_variants(variants)
     n, p = samples.size, features.size
-    extra = np.array([rest.count(",") for rest in features.columns["other_allele"]])
+    extra = np.fromiter(map(str.count, features.columns["other_allele"], repeat(",")), int)
     size = _HEADER_BYTES + p * -(-n // 4)
     is_lazy = file.is_local and starts_with(file, _MAGIC)
     plain = file

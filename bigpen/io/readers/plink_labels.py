@@ -1,6 +1,6 @@
 """PLINK's text files of people (.fam, .psam) and of variants (.bim, .pvar)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from bigpen.io.folders import Location
 from bigpen.io.readers.variants import variant_axis
 from bigpen.io.text.dialect import ragged, split
 from bigpen.io.text.lines import TextFile
+from bigpen.io.text.rows import Rows
 
 _FAM = ["FID", "IID", "PAT", "MAT", "SEX", "PHENO1"]
 _BIM = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
@@ -26,18 +27,18 @@ def read_people(location: Location, table: Table | None) -> Axis:
         if len(set(families)) == len(ids):
             ids, name = families, "FID"
         else:
-            ids, name = _joined(families, ids), "FID_IID"
+            ids, name = families + "_" + ids, "FID_IID"
             if table is not None and {"FID", "IID"} <= table.columns.keys():
-                both = _joined(table.text("FID"), table.text("IID"))
-                table.columns[name] = np.array(both, object)
+                theirs = [np.array(table.text(part), object) for part in ("FID", "IID")]
+                table.columns[name] = theirs[0] + "_" + theirs[1]
         warn(f"{location} repeats IIDs, so the samples are named by {name}: {examples(ids, 2)}.")
     columns = {}
     for name, column in cells.items():
         if name in ("FID", "IID", "SID", "PAT", "MAT"):
-            columns[name] = np.array(column, object)
+            columns[name] = column
         else:
             unknown = ("-9", "0") if name == "SEX" or {*column} <= {"-9", *"012"} else ("-9",)
-            known = ["" if cell in unknown else cell for cell in column]
+            known = np.where(pd.Index(column, dtype=object).isin(unknown), "", column)
             columns[name] = typed(known, ".", f"The column {name!r} of {location}")
             if name != "SEX" and "0" in unknown and "0" in column:
                 warn(f"{location}: 0 in {name!r} is missing, since PLINK codes cases as 1 and 2.")
@@ -47,40 +48,44 @@ def read_people(location: Location, table: Table | None) -> Axis:
 
 
 def read_variants(location: Location) -> Axis:
-    cells = _columns(location, _BIM, ["CHROM", "ID", "POS", "ALT", "REF"], only_needed=True)
+    cells = _columns(location, _BIM, ["CHROM", "ID", "POS", "ALT", "REF"])
     try:
         # R writes 100000 as 1e+05.
-        positions = np.array([int(float(cell)) for cell in cells["POS"]], np.int64)
+        positions = np.fromiter(map(int, map(float, cells["POS"])), np.int64)
     except (ValueError, OverflowError) as error:
         raise InputError(f"{location} has a bad position ({error}). Mend it.") from None
-    alternates = [cell.split(",") for cell in cells["ALT"]]
-    others = [",".join([ref, *alt[1:]]) for ref, alt in zip(cells["REF"], alternates, strict=True)]
-    first = [alt[0] for alt in alternates]
-    return variant_axis(cells["ID"], cells["CHROM"], positions, first, others, location.name)
+    counted, others = cells["ALT"], cells["REF"]
+    for variant in [i for i, alleles in enumerate(counted) if "," in alleles]:
+        counted[variant], _, rest = counted[variant].partition(",")
+        others[variant] += f",{rest}"
+    return variant_axis(cells["ID"], cells["CHROM"], positions, counted, others, location.name)
 
 
-def _joined(families: Sequence[str], people: Sequence[str]) -> list[str]:
-    return [f"{family}_{person}" for family, person in zip(families, people, strict=True)]
-
-
-def _columns(
-    location: Location, names: list[str], needed: list[str], only_needed: bool = False
-) -> dict[str, list[str]]:
+def _columns(location: Location, names: list[str], needed: list[str]) -> dict[str, np.ndarray]:
     """The cells by column. Without a header line, the columns are `names`."""
-    cells: dict[str, list[str]] = {}
-    for number, line in enumerate(TextFile(location).lines(), 1):
-        if not line.strip() or (not cells and line.startswith("#")):
-            if line.startswith(("#FID", "#IID", "#CHROM")):
-                names = line[1:].split()
-            continue
-        row = split(line, " ")
-        if len(row) != len(names):
-            row = split(line, "\t")  # INFO may hold spaces
-            if len(row) != len(names):
-                raise ragged(location.name, number, len(split(line, " ")), len(names))
-        for name, cell in zip(names, row, strict=True):
-            if not only_needed or name in needed:
-                cells.setdefault(name, []).append(cell)
-    if absent := [name for name in needed if name not in cells]:
+    lines = TextFile(location).all_lines()
+    start = 0
+    while start < len(lines) and (not lines[start].strip() or lines[start].startswith("#")):
+        if lines[start].startswith(("#FID", "#IID", "#CHROM")):
+            names = lines[start][1:].split()
+        start += 1
+    if absent := [name for name in needed if name not in names or start == len(lines)]:
         raise InputError(f"{location} is empty or lacks {examples(absent)}. Write it with PLINK.")
-    return cells
+    lines = lines[start:]
+    rows = Rows.split(lines, " ", start + 1)
+    rows = rows.take(rows.filled > 0)
+    if (rows.lengths != len(names)).any() or '"' in "".join(lines):
+        rows = Rows.of(_irregular_rows(lines, start + 1, len(names), location.name))
+    return {name: rows.column(i) for i, name in enumerate(names)}
+
+
+def _irregular_rows(
+    lines: list[str], first_line: int, width: int, source: str
+) -> Iterator[tuple[int, list[str]]]:
+    for number, line in enumerate(lines, first_line):
+        if line.strip():
+            spaced = split(line, " ")
+            row = spaced if len(spaced) == width else split(line, "\t")  # INFO may hold spaces
+            if len(row) != width:
+                raise ragged(source, number, len(spaced), width)
+            yield number, row

@@ -10,11 +10,11 @@ from bigpen.data.labels import Axis
 
 
 def variant_axis(
-    ids: Sequence[str],
-    chromosomes: Sequence[str],
+    ids: Sequence[str] | np.ndarray,
+    chromosomes: Sequence[str] | np.ndarray,
     positions: np.ndarray,
-    alleles: Sequence[str],
-    others: Sequence[str],
+    alleles: Sequence[str] | np.ndarray,
+    others: Sequence[str] | np.ndarray,
     source: str,
 ) -> Axis:
     """`alleles` are the counted ones. `others` lists the rest of each variant's, with commas."""

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 
+from bigpen.data.labels import labelled_array
 from bigpen.data.lazy import lazy_array, selection_of
 from bigpen.data.options import memory_budget
 from bigpen.data.progress import progress_bar
@@ -43,9 +44,7 @@ def open_store(folder: Location) -> xr.DataArray:
     with metadata_errors(folder):
         metadata = root["consolidated_metadata"]["metadata"]["X"]
         source = Shards.from_metadata(folder / "X", metadata, labels.attrs.pop("bigpen_id"))
-        return xr.DataArray(
-            lazy_array(source), labels.coords, ("sample", "feature"), "X", labels.attrs
-        )
+        return labelled_array(lazy_array(source), labels.coords, labels.attrs)
 
 
 def write_store(matrix: xr.DataArray, target: Location, overwrite: bool) -> None:

@@ -85,6 +85,12 @@ class TextFile:
         for batch in self.batches(2**16):
             yield from self.decode(batch).split("\n")[:-1]
 
+    def all_lines(self) -> list[str]:
+        lines: list[str] = []
+        for batch in self.batches(2**16):
+            lines += self.decode(batch).split("\n")[:-1]
+        return lines
+
     def decode(self, content: bytes) -> str:
         try:
             return content.decode()

@@ -4,7 +4,7 @@ import csv
 import datetime
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
@@ -25,8 +25,9 @@ from bigpen.io.text.dialect import (
 )
 from bigpen.io.text.headers import blank_plink_missing, check_one_header, missing_header
 from bigpen.io.text.lines import TextFile
+from bigpen.io.text.rows import Rows
 
-Rows = Iterable[tuple[int, list[str]]]
+_HEAD_ROWS = 200  # enough to judge a header by
 
 
 def read_table(source: PathLike | pd.DataFrame | pd.Series, role: str) -> Table:
@@ -37,10 +38,10 @@ def read_table(source: PathLike | pd.DataFrame | pd.Series, role: str) -> Table:
         file = TextFile(Location.of(source))
         if is_workbook(file.location):
             head = _sheet(file.location)
-            table = _table(head, zip(head.lines, head.rows, strict=True), file.name, role)
+            table = _table(head, Rows.of(zip(head.lines, head.rows, strict=True)), file.name, role)
         else:
             head = read_head(file)
-            table = _table(head, text_rows(file, head), file.name, role)
+            table = _table(head, _all_rows(file, head), file.name, role)
         if role == "sample":
             blank_plink_missing(table)
     if not len(table):
@@ -68,34 +69,42 @@ def text_rows(file: TextFile, head: Head) -> Iterator[tuple[int, list[str]]]:
         ) from None
 
 
+def _all_rows(file: TextFile, head: Head) -> Rows:
+    lines = file.all_lines()[head.lines[0] - 1 :]
+    if '"' in "".join(lines) or max(map(len, lines)) > csv.field_size_limit():
+        return Rows.of(text_rows(file, head))
+    return Rows.split(lines, head.separator, head.lines[0])
+
+
 def _table(head: Head, rows: Rows, source: str, role: str) -> Table:
-    (_, header), *body = [(line, row) for line, row in rows if any(row)] or [(0, [""])]
+    rows = rows.take(rows.filled > 0)
+    header, *top = rows.first(_HEAD_ROWS + 1) or [[""]]
     if header[0].startswith("#") and len(header[0]) > 1:
-        header[0] = header[0][1:].strip()
-    if names := missing_header(header, [row for _, row in body[:200]], source, role):
-        body.insert(0, (head.lines[0], header))
+        header[0] = rows.cells[rows.starts[0]] = header[0][1:].strip()
+    if names := missing_header(header, top, source, role):
         header = names
         warn(f"{source} has no header, so its first column is called {header[0]!r}.")
-    kept = [(line, row) for line, row in body if not is_comment(row[0]) or any(row[1:])]
-    if len(kept) < len(body):
-        warn(f"{source}: skipped {counted(len(body) - len(kept), 'comment line')}.")
-    longer = [row for _, row in kept if len(row) == len(header) + 1]
-    if len(longer) > len(kept) / 2 and any(row[-1] for row in longer) and header[0]:
+    body = _without_comments(rows if names else rows.take(slice(1, None)), source)
+    longer = body.lengths == len(header) + 1
+    if longer.sum() > len(body) / 2 and (body.filled[longer] > len(header)).any() and header[0]:
         header = ["", *header]  # R leaves out the name of its row names
-    while (
-        len(header) > 1 and not header[-1] and not any(any(r[len(header) - 1 :]) for _, r in kept)
-    ):
+    while len(header) > max(1, body.filled.max(initial=0)) and not header[-1]:
         header.pop()
-    for line, row in kept:
-        if len(row) < len(header) or any(row[len(header) :]):
-            raise ragged(source, line, len(row), len(header))
-    if role == "sample" and kept and not names:
-        check_one_header(header, [row for _, row in kept[:200]], kept[0][0], source)
-    columns = {
-        name: np.array([row[i] for _, row in kept], object)
-        for i, name in enumerate(column_names(header, source))
-    }
+    for row in np.flatnonzero((body.lengths < len(header)) | (body.filled > len(header)))[:1]:
+        raise ragged(source, int(body.lines[row]), int(body.lengths[row]), len(header))
+    if role == "sample" and len(body) and not names:
+        check_one_header(header, body.first(_HEAD_ROWS), int(body.lines[0]), source)
+    columns = {name: body.column(i) for i, name in enumerate(column_names(header, source))}
     return Table(source, columns, decimal_mark(head.rows[1:], head.separator))
+
+
+def _without_comments(rows: Rows, source: str) -> Rows:
+    kept = rows.filled > 1
+    first = rows.column(0)[~kept]
+    kept[~kept] = [not is_comment(cell) for cell in first]
+    if not kept.all():
+        warn(f"{source}: skipped {counted(int((~kept).sum()), 'comment line')}.")
+    return rows.take(kept)
 
 
 def is_workbook(location: Location) -> bool:
