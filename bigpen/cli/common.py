@@ -5,7 +5,7 @@ import json
 import logging
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -64,6 +64,8 @@ class MatrixInput:
     path: str
     options: "ReadOptions"
     where: tuple[str, ...]
+    # The columns that options name. In a table of a whole study they stand among the features.
+    sample_columns: list[str] = field(default_factory=list)
 
     def orient_by(self, features: Iterable[object]) -> None:
         """Let known feature IDs decide the orientation of text, where nothing else does."""
@@ -83,7 +85,27 @@ class MatrixInput:
     def read(self) -> "xr.DataArray":
         from bigpen.io.api import read_with
 
-        return select_samples(read_with(self.path, self.options), self.where)
+        if self.sample_columns:
+            self.orient_by(self.sample_columns)
+        return self.select(read_with(self.path, self.options))
+
+    def select(self, matrix: "xr.DataArray") -> "xr.DataArray":
+        from bigpen.data.factors import with_sample_columns
+
+        names = [*self.sample_columns, *map(column_of, self.where)]
+        return select_samples(with_sample_columns(matrix, names), self.where)
+
+
+def column_of(condition: str) -> str:
+    return condition.partition("=")[0].removesuffix("!").strip()
+
+
+def _factors(words: tuple[str, ...]) -> dict[str, list[str] | None] | None:
+    factors: dict[str, list[str] | None] = {}
+    for word in words:
+        name, equals, levels = word.partition("=")
+        factors[name] = levels.split(",") if equals else None
+    return factors or None
 
 
 _READ_OPTIONS = {
@@ -131,6 +153,18 @@ _READ_OPTIONS = {
         default="drop",
         show_default=True,
         help="What becomes of samples that --samples has and a list of mutations lacks.",
+    ),
+    "factors": click.option(
+        "--factors",
+        metavar="COLUMN[=LEVEL,LEVEL]...",
+        multiple=True,
+        callback=lambda _, __, words: _factors(words),
+        help="Sample columns that are categories, and optionally their levels, reference first.",
+    ),
+    "strand": click.option(
+        "--strand",
+        type=click.Choice(["unstranded", "forward", "reverse"]),
+        help="The column of STAR's counts to take.",
     ),
 }
 _WHERE = click.option(
@@ -195,9 +229,13 @@ def select_samples(matrix: "xr.DataArray", conditions: tuple[str, ...]) -> "xr.D
     """Apply ``COLUMN=VALUE`` and ``COLUMN!=VALUE``."""
     if not conditions:
         return matrix
+    from bigpen.data.factors import with_decision
+
     keep = meeting(matrix, conditions, "--where")
-    logger.info("--where keeps %s of %s", f"{keep.sum():,}", counted(len(keep), "sample"))
-    return matrix.isel(sample=keep.nonzero()[0])
+    kept = f"{keep.sum():,} of {counted(len(keep), 'sample')}"
+    logger.info("--where keeps %s", kept)
+    decision = f"The condition {examples(conditions)} keeps {kept}."
+    return with_decision(matrix.isel(sample=keep.nonzero()[0]), decision)
 
 
 def meeting(matrix: "xr.DataArray", conditions: tuple[str, ...], option: str) -> "np.ndarray":
@@ -209,7 +247,7 @@ def meeting(matrix: "xr.DataArray", conditions: tuple[str, ...], option: str) ->
     allowed: dict[str, np.ndarray] = {}
     for condition in conditions:
         left, equals, value = condition.partition("=")
-        column = left.removesuffix("!").strip()
+        column = column_of(condition)
         if not equals:
             raise InputError(f"{option} takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}.")
         if column not in columns:

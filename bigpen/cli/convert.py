@@ -2,12 +2,13 @@
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options, select_samples, storage_option
+from bigpen.cli.common import MatrixInput, matrix_options, storage_option
+from bigpen.cli.path_options import ListCommand
 from bigpen.cli.run_options import running_options
 from bigpen.data.errors import counted
 
 
-@click.command()
+@click.command(cls=ListCommand)
 @matrix_options
 @click.argument("target")
 @click.option("--overwrite", is_flag=True, help="Replace TARGET if it is a bigpen matrix store.")
@@ -23,7 +24,7 @@ def convert(matrix: MatrixInput, target: str, overwrite: bool) -> None:
         target,
         matrix.options,
         overwrite=overwrite,
-        select=lambda labelled: select_samples(labelled, matrix.where),
+        select=matrix.select,
     )
     n, p = stored.shape
     click.echo(

@@ -49,7 +49,8 @@ def read_group_option(
             f"--groups {groups} is neither a file nor a feature coordinate. "
             f"{alternatives(groups, coordinates)}"
         )
-    return read_groups(groups, columns=columns, **keywords)
+    known = [value for name in ("feature", "gene") if name in X.coords for value in X[name].values]
+    return read_groups(groups, columns=columns, features=known, **keywords)
 
 
 def _option(

@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options, storage_option
+from bigpen.cli.path_options import ListCommand
 from bigpen.cli.run_options import running_options
 from bigpen.data.errors import counted, examples
 from bigpen.data.options import format_bytes
 
 if TYPE_CHECKING:
-    import numpy as np
+    from bigpen.data.sample_table import Column
 
 
-@click.command()
+@click.command(cls=ListCommand)
 @matrix_options
 @storage_option
 @running_options
@@ -29,16 +30,19 @@ def info(matrix: MatrixInput) -> None:
         click.echo(f"\n{dim.capitalize()}s: {examples(labelled.indexes[dim], 3)}")
         names = [str(k) for k, v in labelled.coords.items() if v.dims == (dim,) and k != dim]
         for name in names:
-            click.echo(f"  {name:<{max(map(len, names))}}  {_summary(labelled[name].values)}")
+            click.echo(f"  {name:<{max(map(len, names))}}  {_summary(labelled[name].data)}")
 
 
-def _summary(values: "np.ndarray") -> str:
+def _summary(values: "Column") -> str:
     import pandas as pd
 
+    values = getattr(values, "array", values)  # xarray wraps a categorical
     present = values[~pd.isna(values)]
     if not len(present):
         return "all missing"
-    if values.dtype.kind in "iuf":
+    if isinstance(values, pd.Categorical):
+        text = f"{counted(len(values.categories), 'level')}: {examples(values.categories, 4)}"
+    elif values.dtype.kind in "iuf":
         text = f"{present.min():g} to {present.max():g}"
     else:
         distinct = pd.unique(present)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from bigpen.cli.common import Command, MatrixInput, meeting, storage_option, with_options
+from bigpen.cli.common import Command, MatrixInput, column_of, meeting, storage_option, with_options
 from bigpen.cli.gene_sets import read_group_option
 from bigpen.data.errors import InputError, recorded_warnings
 
@@ -44,7 +44,7 @@ def outcome_options(command: Command) -> Command:
     """The command gets `outcome`, a function of the matrix, and `covariates`."""
 
     @functools.wraps(command)
-    def wrapper(log_outcome: bool, **others: object) -> object:
+    def wrapper(matrix: MatrixInput, log_outcome: bool, **others: object) -> object:
         families = {name: others.pop(name) for name in ("linear", "logistic", "poisson", "cox")}
         chosen = [name for name, columns in families.items() if columns]
         if len(chosen) != 1:
@@ -57,7 +57,11 @@ def outcome_options(command: Command) -> Command:
         if log_outcome and family != "linear":
             raise click.UsageError(f"--log-outcome does not apply to --{family}.")
         outcome = functools.partial(_outcome, family, families[family], keywords, log_outcome)
-        return command(outcome=outcome, **others)
+        named = [families[family], *map(keywords.get, ("strata", "start", "weights", "offset"))]
+        for names in *named, others.get("covariates"), others.get("items"):
+            if names is not None:
+                matrix.sample_columns += names if isinstance(names, tuple) else [str(names)]
+        return command(matrix=matrix, outcome=outcome, **others)
 
     return with_options(
         wrapper,
@@ -103,6 +107,10 @@ def _outcome(
         refuse(values <= 0, column, labelled.sample_ids, "not positive", "It has no log.")
         columns = pd.Series(np.log(values), labelled.sample_ids, name=f"log({columns})")
     arguments = columns if isinstance(columns, tuple) else [columns]
+    if family in _APPLIES["positive"] and arguments[-1] in matrix.attrs.get(
+        "bigpen_case_control", ()
+    ):
+        keywords = {"positive": 2, **keywords}
     return getattr(outcomes, family.capitalize())(*arguments, **keywords)
 
 
@@ -168,6 +176,10 @@ def fit_features(
     """Read the files, and call `regress` or `gene_pairs` with a command's options."""
     if validation is not None and path.get("cv") is not None:
         raise click.UsageError("Give --validation or --cv, not both.")
+    if validation is not None:
+        matrix.sample_columns.append(column_of(validation))
+    if isinstance(folds := path.get("cv"), str):
+        matrix.sample_columns.append(folds)
     X = matrix.read()
     if validation is not None:
         keywords["validation"] = meeting(X, (validation,), "--validation")

@@ -3,11 +3,12 @@
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options, storage_option
+from bigpen.cli.path_options import ListCommand
 from bigpen.cli.run_options import running_options
 from bigpen.data.errors import InputError, counted
 
 
-@click.command()
+@click.command(cls=ListCommand)
 @click.argument("fit")
 @matrix_options
 @click.option("--at", metavar="best|1se|λ", help="Where on the path. By default the best λ.")

@@ -5,8 +5,8 @@ import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.labels import GENE_NAME, Axis
-from bigpen.data.matching import ID_NAME, best_match
-from bigpen.data.sample_table import Table, as_text
+from bigpen.data.matching import ID_NAME, Match, best_match, counts_rows
+from bigpen.data.sample_table import Column, Table, as_text
 
 
 def join_samples(samples: Axis, table: Table, join: str) -> tuple[np.ndarray, Axis, str]:
@@ -15,17 +15,10 @@ def join_samples(samples: Axis, table: Table, join: str) -> tuple[np.ndarray, Ax
         _join_by_position(samples, table, "sample")
         return np.arange(samples.size), samples, "samples joined by position"
     ids = _ids(samples, table, "sample")
-    match = best_match(ids, table, "sample")
+    table, match = _find(samples, ids, table, "sample")
     kept = np.flatnonzero(match.rows >= 0)
     rows = match.rows[kept]
     theirs = table.text(match.column)
-    if match.reading:
-        pairs = zip(kept, rows, strict=True)
-        ours, other = next((ids[i], theirs[row]) for i, row in pairs if ids[i] != theirs[row])
-        warn(
-            f"Matched {counted(len(kept), 'sample')} to the column {match.column!r} of "
-            f"{table.name} {match.reading}: {ours!r} is taken to be {other!r}."
-        )
     how = f"samples matched by {match.column!r}" if match.column else "samples matched by row name"
     if lost := [ids[i] for i in np.flatnonzero(match.rows < 0)]:
         how += f"; {counted(len(lost), 'sample')} left out"
@@ -49,13 +42,49 @@ def join_features(features: Axis, table: Table, join: str) -> None:
         _join_by_position(features, table, "feature")
         return
     ids = _ids(features, table, "feature")
-    match = best_match(ids, table, "feature")
+    table, match = _find(features, ids, table, "feature")
     if lost := [ids[i] for i in np.flatnonzero(match.rows < 0)]:
         warn(
             f"{table.name} lacks {len(lost):,} of the matrix's {counted(len(ids), 'feature')}: "
             f"{examples(lost)}. They are kept, with missing annotations."
         )
     _add_columns(features, table, match.rows, match.column, "feature")
+
+
+def _find(axis: Axis, ids: list[str], table: Table, dim: str) -> tuple[Table, Match]:
+    """The table as the IDs show it to be, and its row for each of them."""
+    match = best_match(ids, table, dim)
+    name = dict(zip(table.columns, table.header or (), strict=False)).get(match.column, "")
+    if not ID_NAME.fullmatch(name) and name in ids and match.rows[ids.index(name)] < 0:
+        warn(
+            f"{table.name} has no header, since its first line has the {dim} {name!r}. Its "
+            "columns are called 'column_1', 'column_2' and so on."
+        )
+        table = table.with_header_as_row()
+        match = best_match(ids, table, dim)
+    theirs = table.text(match.column)
+    is_numbered = counts_rows(match.column, theirs)
+    if is_numbered or axis.is_numbered:
+        numbered = table.name if is_numbered else "the matrix"
+        if ids != theirs:
+            raise InputError(
+                f"The {dim}s of {numbered} have row numbers, and no IDs: the matrix has "
+                f"{examples(ids, 3)}, and {table.name} has {examples(theirs, 3)}. Give both the "
+                f"IDs, in a column named {dim!r}, or if the rows are in the same order, pass "
+                "join='position' (--join position)."
+            )
+        warn(
+            f"The {dim}s of {numbered} have row numbers, and no IDs, so the rows were joined in "
+            "order. join='position' (--join position) says that this is meant."
+        )
+    if match.reading:
+        pairs = [(ids[i], theirs[row]) for i, row in enumerate(match.rows) if row >= 0]
+        ours, other = next((pair for pair in pairs if pair[0] != pair[1]), pairs[0])
+        warn(
+            f"Matched {counted(len(pairs), dim)} to the column {match.column!r} of "
+            f"{table.name} {match.reading}: {ours!r} is taken to be {other!r}."
+        )
+    return table, match
 
 
 def _ids(axis: Axis, table: Table, dim: str) -> list[str]:
@@ -96,6 +125,16 @@ def _add_columns(axis: Axis, table: Table, rows: np.ndarray, key: str | None, di
         else:
             values = table.values(name)
         columns[name or "row_name"] = pd.api.extensions.take(values, positions, allow_fill=True)
-    if replaced := [name for name in columns if name in axis.columns and name != key]:
+    if replaced := [
+        name for name in columns if name != key and _differs(axis.columns.get(name), columns[name])
+    ]:
         warn(f"The columns {examples(replaced)} of {table.name} replace those of the matrix.")
     axis.columns.update(columns)
+
+
+def _differs(old: Column | None, new: Column) -> bool:
+    """Whether replacing a column changes a value that was known."""
+    if old is None:
+        return False
+    known = ~pd.isna(old)
+    return as_text(old[known]) != as_text(new[known])

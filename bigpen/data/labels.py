@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
-from bigpen.data.sample_table import as_text, make_unique
+from bigpen.data.sample_table import Column, as_text, make_unique
 
 GENE_NAME = re.compile(r"gene|(gene|hugo|hgnc)?.?sym(bol)?s?|gene.?names?", re.IGNORECASE)
 _RESERVED = ("sample", "feature", "X")
@@ -27,7 +27,8 @@ class Axis:
 
     size: int
     ids: pd.Index | None = None
-    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    columns: dict[str, Column] = field(default_factory=dict)
+    is_numbered: bool = False  # the IDs are the numbers that R or pandas gave the rows
 
     def take(self, positions: np.ndarray) -> "Axis":
         ids = None if self.ids is None else self.ids[positions]
@@ -86,7 +87,7 @@ def coordinates(samples: Axis, features: Axis) -> dict[str, tuple[str, np.ndarra
         for name, values in axis.columns.items():
             if name in _RESERVED or name in coords or (dim, name) == ("sample", "gene"):
                 name = _renamed(name, dim, taken)
-            coords[name] = dim, values
+            coords[name] = dim, values if dim == "sample" else np.asarray(values)
     return coords
 
 

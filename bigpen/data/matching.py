@@ -19,6 +19,11 @@ ID_NAME = re.compile(
     re.IGNORECASE,
 )
 _EXTENSIONS = re.compile(r"(\.(gz|[bs]am|cram|cel|idat|fastq|fq|txt|tsv|csv|counts?))+$", re.I)
+# PLINK names a person FID_IID in a VCF file, and the FID is often the IID again, or 0.
+_WITH_FAMILY = re.compile(r"(.+)_\1|0_(.+)")
+_VERSION = re.compile(r"^(ENS[A-Z]*\d+|[NX][MRP]_\d+)\.\d+$")
+# What R, pandas and spreadsheets call a column of row numbers.
+ROW_NUMBER_NAME = re.compile(r"|#|X|\.\.\.1|Unnamed: 0|index|row|row.?(names?|number)", re.I)
 _BARCODE = re.compile(r"(tcga|target)\.\w\w\.\w+")
 
 
@@ -47,6 +52,11 @@ def matches(ids: list[str], table: Table, respell: bool) -> list[Match]:
                     match = _match(ids, keys, name, cells, their_keys, reading)
                     if match.count > exact:
                         found.append(match)
+        if {"FID", "IID"} <= columns.keys():
+            both = list(map("_".join, zip(columns["FID"], columns["IID"], strict=True)))
+            match = _match(ids, ids, "IID", columns["IID"], both, "as FID_IID")
+            if match.count > exact:
+                found.append(match)
     most = max((match.count for match in found), default=0)
     return [match for match in found if most and match.count == most]
 
@@ -54,6 +64,11 @@ def matches(ids: list[str], table: Table, respell: bool) -> list[Match]:
 def best_match(ids: list[str], table: Table, axis: str) -> Match:
     """The one reading that fits, or an error that shows both kinds of ID."""
     found = matches(ids, table, respell=axis == "sample")
+    if axis == "feature":
+        found = _ignoring_versions(ids, table, found)
+    if found and all(counts_rows(m.column, table.text(m.column)) for m in found):
+        found = _beside_row_numbers(ids, table, axis) or found
+    found = [m for m in found if not counts_rows(m.column, table.text(m.column))] or found
     if not found:
         likely = max(
             table.columns,
@@ -92,6 +107,38 @@ def best_match(ids: list[str], table: Table, axis: str) -> Match:
     return first
 
 
+def counts_rows(name: str, cells: list[str]) -> bool:
+    """Whether a column has no name of its own, and just numbers the rows."""
+    if not ROW_NUMBER_NAME.fullmatch(name) or cells[:1] not in (["0"], ["1"]):
+        return False
+    return cells == list(map(str, range(int(cells[0]), int(cells[0]) + len(cells))))
+
+
+def _beside_row_numbers(ids: list[str], table: Table, axis: str) -> list[Match]:
+    """Matches by a column of IDs, which beats row numbers even if it finds fewer."""
+    named = {
+        name: cells
+        for name, cells in table.columns.items()
+        if ID_NAME.fullmatch(name) and not ROW_NUMBER_NAME.fullmatch(name)
+    }
+    return matches(ids, Table(table.name, named), respell=axis == "sample")
+
+
+def _ignoring_versions(ids: list[str], table: Table, exact: list[Match]) -> list[Match]:
+    """ENSG00000141510.17 is ENSG00000141510, if that finds more features."""
+    most = exact[0].count if exact else 0
+    if most == len(ids) or not any(name.startswith(("ENS", "N", "X")) for name in ids):
+        return exact
+    keys = [_VERSION.sub(r"\1", name) for name in ids]
+    found = []
+    for name in table.columns:
+        cells = table.text(name)
+        theirs = [_VERSION.sub(r"\1", cell) for cell in cells]
+        found.append(_match(ids, keys, name, cells, theirs, "ignoring the versions of the IDs"))
+    best = max(match.count for match in found)
+    return [match for match in found if match.count == best] if best > most else exact
+
+
 def _match(
     ids: list[str], keys: list[str], column: str, cells: list[str], theirs: list[str], reading: str
 ) -> Match:
@@ -114,6 +161,10 @@ class _Forms:
     def __init__(self, ids: list[str]) -> None:
         self.plain = [_plain(name) for name in ids]
         self.files = [_plain(_EXTENSIONS.sub("", re.split(r"[/\\]", name)[-1])) for name in ids]
+        self.people = [
+            (found[1] or found[2]) if (found := _WITH_FAMILY.fullmatch(name)) else name
+            for name in ids
+        ]
         barcodes = [name for name in self.plain if _BARCODE.match(name)]
         self.barcode_length = min(map(len, barcodes), default=0)
 
@@ -129,6 +180,7 @@ class _Forms:
 def _readings(ours: _Forms, theirs: _Forms) -> Iterator[tuple[str, list[str], list[str]]]:
     yield "ignoring case, punctuation and leading zeros", ours.plain, theirs.plain
     yield "ignoring folders and file extensions", ours.files, theirs.files
+    yield "as FID_IID", ours.people, theirs.people
     if length := min(ours.barcode_length, theirs.barcode_length):
         cut = [[name[:length] for name in side.plain] for side in (ours, theirs)]
         yield f"by the first {length} characters of the barcodes", cut[0], cut[1]

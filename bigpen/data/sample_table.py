@@ -2,12 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import examples, warn
-from bigpen.data.text_values import typed
+from bigpen.data.text_values import ODD_SPACE, typed
+
+# A categorical keeps its levels and their order.
+Column: TypeAlias = np.ndarray | pd.Categorical
 
 
 @dataclass
@@ -15,8 +19,9 @@ class Table:
     """Named columns. Those of a file are still text, so that the ID ``007`` is not 7."""
 
     name: str
-    columns: dict[str, np.ndarray]
+    columns: dict[str, Column]
     decimal: str | None = None  # the decimal mark of columns that are still text
+    header: list[str] | None = None  # the line of a file that was taken for the names
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, name: str) -> "Table":
@@ -31,10 +36,17 @@ class Table:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
 
+    def with_header_as_row(self) -> "Table":
+        """The table if its first line turns out to hold values."""
+        columns = zip(self.header or (), self.columns.values(), strict=True)
+        longer = [np.insert(cells, 0, first) for first, cells in columns]
+        names = [f"column_{i + 1}" for i in range(len(longer))]
+        return Table(self.name, dict(zip(names, longer, strict=True)), self.decimal)
+
     def text(self, column: str) -> list[str]:
         return as_text(self.columns[column])
 
-    def values(self, column: str) -> np.ndarray:
+    def values(self, column: str) -> Column:
         cells = self.columns[column]
         if self.decimal is None:
             return cells
@@ -45,8 +57,10 @@ def as_text(values: Iterable[object]) -> list[str]:
     """IDs as they are compared. A missing one is empty, and 12.0 is 12."""
     cells = list(values)
     if set(map(type, cells)) <= {str, int}:  # the usual case, without a Python call for each
-        return list(map(str.strip, map(str, cells)))
-    return [cell.strip() if isinstance(cell, str) else _text(cell) for cell in cells]
+        text = list(map(str.strip, map(str, cells)))
+    else:
+        text = [cell.strip() if isinstance(cell, str) else _text(cell) for cell in cells]
+    return text if "".join(text).isascii() else [ODD_SPACE.sub(" ", cell) for cell in text]
 
 
 def column_names(names: list[str], source: str) -> list[str]:
@@ -82,10 +96,10 @@ def _text(value: object) -> str:
     return str(value)
 
 
-def _array(column: pd.Series) -> np.ndarray:
-    """Plain NumPy values for pandas' own types."""
+def _array(column: pd.Series) -> Column:
+    """Plain NumPy values for pandas' own types, except for categories."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object).infer_objects()
+        return column.array
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_convert(None)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":

@@ -10,9 +10,13 @@ from bigpen.data.errors import examples, warn
 
 # Compared in lower case. "None" and "Unknown" are left out: they are real categories.
 MISSING = frozenset(
-    ["", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null"]
+    ["", ".", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "n.a.", "?"]
+    + ["'--", "--", "---", "not reported", "not available"]  # the GDC's, and Affymetrix's
     + [f"[{why}]" for why in ("not available", "not applicable", "not evaluated", "unknown")]
+    + ["[not reported]", "[discrepancy]", "[pending]"]
 )
+# No-break, thin and wide spaces, which look like any other.
+ODD_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", re.I | re.A)
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _WHOLE = re.compile(r"[-+]\d{1,15}|\d{1,16}")

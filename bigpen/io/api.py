@@ -1,6 +1,7 @@
 """`read` and `convert`: from a user's files to a labelled matrix."""
 
 import logging
+import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -9,23 +10,28 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import dask.array as da
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import InputError, check_choice, counted
+from bigpen.data.errors import InputError, check_choice, counted, recorded_warnings
+from bigpen.data.factors import FactorsLike, with_factors
 from bigpen.data.joining import join_features, join_samples
-from bigpen.data.labels import check_sample_ids, coordinates, labelled_array, name_features
+from bigpen.data.labels import Axis, check_sample_ids, coordinates, labelled_array, name_features
 from bigpen.data.lazy import selection_of
 from bigpen.data.merging import merge_tables
 from bigpen.data.options import memory_budget
+from bigpen.data.sample_table import Table
 from bigpen.io.atomic import naming_errors
 from bigpen.io.contents import Request, contents_of
 from bigpen.io.folders import Location, PathLike, check_target
 from bigpen.io.readers.anndata import contents_of_anndata
 from bigpen.io.readers.registry import read_contents
+from bigpen.io.readers.star import STRANDS
 from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.io.sparse_chunks import with_sparse_chunks
 from bigpen.io.store import matrix_store
+from bigpen.io.text.headers import is_plink_table
 from bigpen.io.text.tables import read_table
 from bigpen.io.tiles import Tiles
 
@@ -52,6 +58,8 @@ class ReadOptions:
     variant_classes: str | Sequence[str] | None
     segments: TableLike
     absent_samples: str
+    factors: FactorsLike
+    strand: str | None
 
 
 def read(
@@ -67,6 +75,8 @@ def read(
     variant_classes: str | Sequence[str] | None = None,
     segments: TableLike = None,
     absent_samples: str = "drop",
+    factors: FactorsLike = None,
+    strand: str | None = None,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
     """Open a matrix, with its tables of samples and features as coordinates.
@@ -78,7 +88,7 @@ def read(
     ----------
     source : path, URL or AnnData
         A bigpen or xarray store, delimited text, GCT, a GEO series matrix, a folder of counts,
-        Parquet, a MAF or list of mutations, AnnData, 10x Matrix Market, PLINK 1 or 2, or VCF Zarr.
+        Parquet, a MAF or list of mutations, AnnData, 10x, BIOM, PLINK 1 or 2, or VCF Zarr.
     samples : path or DataFrame, or a list of them, optional
         A row for each sample, with the IDs in any column. Samples that it lacks are left out.
         Several tables are joined on the ID column that they share.
@@ -102,6 +112,11 @@ def read(
         Count mutations by these segments of proteins (``gene``, ``start``, ``end``), not by gene.
     absent_samples : {"drop", "zero"}
         What becomes of samples that `samples` has and a list of mutations lacks.
+    factors : list of str, or dict, optional
+        Sample columns that are categories, such as donors numbered 1 to 6. A dict gives the
+        levels of each, with the reference first.
+    strand : {"unstranded", "forward", "reverse"}, optional
+        The column of STAR's counts to take.
     storage_options : dict, optional
         Credentials and settings for the URLs of this call, as in pandas. They are never saved.
 
@@ -109,7 +124,8 @@ def read(
     -------
     xarray.DataArray
         Backed by Dask, with dims ``(sample, feature)``. ``attrs["description"]`` says what was
-        understood, as does the logger ``"bigpen"``.
+        understood, as does the logger ``"bigpen"``. ``attrs["bigpen_decisions"]`` lists what was
+        decided on the way.
 
     Warns
     -----
@@ -127,6 +143,8 @@ def read(
         variant_classes=variant_classes,
         segments=segments,
         absent_samples=absent_samples,
+        factors=factors,
+        strand=strand,
     )
     with using_storage(storage_options):
         return read_with(source, options)
@@ -146,6 +164,8 @@ def convert(
     variant_classes: str | Sequence[str] | None = None,
     segments: TableLike = None,
     absent_samples: str = "drop",
+    factors: FactorsLike = None,
+    strand: str | None = None,
     overwrite: bool = False,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
@@ -161,7 +181,7 @@ def convert(
     target : path or URL
         The store to write, such as ``"cohort.zarr"``.
     samples, features, gene, orientation, join, header, layer, variant_classes, segments, \
-absent_samples
+absent_samples, factors, strand
         As for `read`.
     overwrite : bool
         Replace a matrix store at `target`. Nothing else is ever replaced.
@@ -184,6 +204,8 @@ absent_samples
         variant_classes=variant_classes,
         segments=segments,
         absent_samples=absent_samples,
+        factors=factors,
+        strand=strand,
     )
     with using_storage(storage_options):
         return convert_with(source, target, options, overwrite=overwrite)
@@ -221,6 +243,8 @@ def _request(options: ReadOptions, scratch: Path | None, cleanup: ExitStack) -> 
     check_choice("join", options.join, ("id", "position"))
     if options.header is not None and not isinstance(options.header, bool):
         raise InputError(f"header must be True, False or None, not {options.header!r}.")
+    if options.strand is not None:
+        check_choice("strand", options.strand, STRANDS)
     given = options.samples if isinstance(options.samples, list | tuple) else [options.samples]
     tables = [read_table(one, "sample") for one in given if one is not None]
     return Request(
@@ -234,14 +258,24 @@ def _request(options: ReadOptions, scratch: Path | None, cleanup: ExitStack) -> 
         variant_classes=options.variant_classes,
         segments=None if options.segments is None else read_table(options.segments, "segment"),
         absent_samples=options.absent_samples,
+        features=None if options.features is None else read_table(options.features, "feature"),
+        strand=options.strand,
     )
 
 
 def _labelled(
     source: SourceLike, options: ReadOptions, scratch: Path | None, cleanup: ExitStack
 ) -> xr.DataArray:
-    request = _request(options, scratch, cleanup)
-    feature_table = None if options.features is None else read_table(options.features, "feature")
+    with recorded_warnings() as warned:
+        earlier = len(warned)
+        matrix = _joined(source, _request(options, scratch, cleanup), options.gene)
+    # A warning's first sentence says what was done, and the others what to do about it.
+    decided = [re.split(r"(?<=\.) (?=[A-Z]|\w+=)", text)[0] for text in warned[earlier:]]
+    matrix.attrs["bigpen_decisions"] = [*dict.fromkeys(matrix.attrs["bigpen_decisions"] + decided)]
+    return with_factors(matrix, options.factors)
+
+
+def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataArray:
     if isinstance(source, xr.DataArray):
         name, contents = "The array", contents_of(source)
         request.check_used("an array", is_anndata=False, is_mutations=False)
@@ -251,23 +285,54 @@ def _labelled(
     else:
         location = Location.of(source)
         name, contents = location.name, read_contents(location, request)
-    values, samples, notes = contents.values, contents.samples, [contents.format]
+    values, samples = contents.values, contents.samples
+    notes = [contents.format]
+    earlier = contents.attrs.get("bigpen_decisions")
+    decisions = [*earlier] if isinstance(earlier, list) else [f"{name} was read as {notes[0]}."]
     if 0 in values.shape:
         raise InputError(f"{name} has no {'features' if values.shape[0] else 'samples'}.")
     check_sample_ids(samples, name)
     if request.samples is not None:
-        kept, samples, how = join_samples(samples, request.samples, request.join)
+        table = _without_features(request.samples, contents.features)
+        kept, samples, how = join_samples(samples, table, request.join)
         values = values if len(kept) == values.shape[0] else values[kept]
         notes.append(how)
-    if feature_table is not None:
-        join_features(contents.features, feature_table, request.join)
-    name_features(contents.features, options.gene, name)
+        decisions.append(f"Joined to {table.name}: {how}.")
+    if request.features is not None:
+        join_features(contents.features, request.features, request.join)
+    name_features(contents.features, gene, name)
     shape = f"{counted(samples.size, 'sample')} × {counted(contents.features.size, 'feature')}"
     description = f"{name}: {shape} ({'; '.join(notes)})"
     logger.info("%s", description)
-    attrs = {**contents.attrs, "description": description}
+    attrs = {**contents.attrs, "description": description, "bigpen_decisions": decisions}
+    if coded := _case_control_columns(samples, request.samples):
+        attrs["bigpen_case_control"] = coded
     coords = coordinates(samples, contents.features)
     return labelled_array(with_sparse_chunks(values), coords, attrs)
+
+
+def _without_features(table: Table, features: Axis) -> Table:
+    """Where one table is given as the matrix and as the samples, each column has one role."""
+    if features.ids is None or features.size >= len(table.columns):
+        return table
+    if not features.ids.isin(table.columns).all():
+        return table
+    columns = {name: cells for name, cells in table.columns.items() if name not in features.ids}
+    return Table(table.name, columns, table.decimal)
+
+
+def _case_control_columns(samples: Axis, table: Table | None) -> list[str]:
+    """PLINK's phenotypes in which 1 is a control and 2 a case."""
+    names = list(table.columns) if table is not None and is_plink_table(table) else []
+    if "PAT" in samples.columns:
+        names += [name for name in samples.columns if name.startswith("PHENO")]
+    coded = []
+    for name in dict.fromkeys(names):
+        column = samples.columns.get(name, np.empty(0))
+        is_numeric = column.dtype.kind in "if" and name.upper() != "SEX"
+        if is_numeric and np.unique(column[~np.isnan(column)]).tolist() == [1, 2]:
+            coded.append(name)
+    return coded
 
 
 def _detached(values: da.Array) -> da.Array:

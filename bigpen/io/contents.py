@@ -1,12 +1,13 @@
 """What the reader of a format is asked, and what it answers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, examples, warn
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
 
 # A (sample, feature) matrix or a block of one, as a reader may give it.
 Values: TypeAlias = "np.ndarray | da.Array | scipy.sparse.spmatrix | sparse.SparseArray"
+
+# What a matrix holds, where its format tells. The models read it from `attrs`.
+MUTATIONS = {"bigpen_kind": "mutations"}
+GENOTYPES = {"bigpen_kind": "genotypes"}
 
 
 @dataclass
@@ -36,11 +41,17 @@ class Request:
     variant_classes: str | Sequence[str] | None = None
     segments: Table | None = None
     absent_samples: str = "drop"
+    features: Table | None = None
+    strand: str | None = None
 
-    def check_used(self, source: str, is_anndata: bool, is_mutations: bool) -> None:
+    def check_used(
+        self, source: str, is_anndata: bool, is_mutations: bool, is_star: bool = False
+    ) -> None:
         """Refuse keywords that the format would pass over."""
         if self.layer is not None and not is_anndata:
             raise InputError(f"layer= is for AnnData, which {source} is not. Omit it.")
+        if self.strand is not None and not is_star:
+            raise InputError(f"strand= is for the counts of STAR, which {source} is not. Omit it.")
         given = self.variant_classes is not None or self.segments is not None
         if (given or self.absent_samples != "drop") and not is_mutations:
             raise InputError(
@@ -57,7 +68,7 @@ class Contents:
     samples: Axis
     features: Axis
     format: str
-    attrs: dict[str, object] = field(default_factory=dict)
+    attrs: Mapping[str, object] = field(default_factory=dict)
 
 
 def contents_of(matrix: xr.DataArray) -> Contents:
@@ -75,7 +86,9 @@ def contents_of(matrix: xr.DataArray) -> Contents:
     axes = []
     for dim in matrix.dims:
         columns = {
-            str(name): np.asarray(coord.values)
+            str(name): coord.to_index().array
+            if isinstance(coord.dtype, pd.CategoricalDtype)
+            else np.asarray(coord.values)
             for name, coord in matrix.coords.items()
             if coord.dims == (dim,) and name != dim
         }
@@ -85,4 +98,6 @@ def contents_of(matrix: xr.DataArray) -> Contents:
         axes.append(Axis(matrix.sizes[dim], ids, columns))
     if others := [name for name, coord in matrix.coords.items() if coord.ndim != 1]:
         warn(f"Left out the coordinates {examples(others)}: they label neither dim alone.")
-    return Contents(matrix.data, axes[0], axes[1], "an array", dict(matrix.attrs))
+    return Contents(
+        matrix.data, axes[0], axes[1], "an array", {str(k): v for k, v in matrix.attrs.items()}
+    )

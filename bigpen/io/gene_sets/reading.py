@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from bigpen.data.errors import (
     warn,
 )
 from bigpen.data.labels import warn_of_dates
-from bigpen.data.sample_table import Table, make_unique
+from bigpen.data.sample_table import Table, as_text, make_unique
 from bigpen.data.text_values import is_missing
 from bigpen.io.folders import Location, PathLike
 from bigpen.io.gene_sets.edges import edge_groups, looks_like_edges
@@ -25,8 +25,11 @@ from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.io.text.lines import TextFile
 from bigpen.io.text.tables import is_workbook, read_table
 
-_GROUP = re.compile(r"group|pathway|set|term|module|categor|^gs_|^go", re.IGNORECASE)
-_MEMBER = re.compile(r"gene|member|feature|symbol|probe|snp|protein|ensg|^id$", re.IGNORECASE)
+# R's stack() calls the groups 'ind', and the members 'values'.
+_GROUP = re.compile(r"group|pathway|set|term|module|categor|^gs_|^go|^ind$", re.IGNORECASE)
+_MEMBER = re.compile(
+    r"gene|member|feature|symbol|probe|snp|protein|ensg|^id$|^values$", re.IGNORECASE
+)
 
 
 def read_groups(
@@ -36,6 +39,7 @@ def read_groups(
     format: str = "auto",
     min_size: int = 1,
     max_size: int | None = None,
+    features: Iterable[object] | None = None,
     storage_options: StorageOptions | None = None,
 ) -> dict[str, list[str]]:
     """Read groups of features, such as pathways.
@@ -52,6 +56,9 @@ def read_groups(
         Each edge is a group ``A|B``. Each gene and region of a manifest is one, ``TP53:Body``.
     min_size, max_size : int, optional
         Keep only the groups that list so many distinct members, whether a matrix has them or not.
+    features : list of str, optional
+        The feature IDs or genes of the matrix. They tell which column of a table holds the
+        members, and whether its first line is a header.
     storage_options : dict, optional
         Credentials and settings for the URLs of this call, as in pandas. They are never saved.
 
@@ -64,7 +71,12 @@ def read_groups(
     low = check_integer("min_size", min_size, 1)
     high = math.inf if max_size is None else check_integer("max_size", max_size, low)
     with using_storage(storage_options):
-        groups, source = _groups(path, columns, format)
+        known = (
+            set()
+            if features is None
+            else set(as_text(getattr(features, "values", features))) - {""}
+        )
+        groups, source = _groups(path, columns, format, known)
     if empty := [name for name, members in groups.items() if not members]:
         warn(f"{source}: left out {counted(len(empty), 'empty group')}: {examples(empty)}.")
     groups = {name: [*dict.fromkeys(members)] for name, members in groups.items() if members}
@@ -84,7 +96,7 @@ def read_groups(
 
 
 def _groups(
-    path: PathLike | pd.DataFrame, columns: Sequence[str] | None, format: str
+    path: PathLike | pd.DataFrame, columns: Sequence[str] | None, format: str, known: set[str]
 ) -> tuple[dict[str, list[str]], str]:
     if columns is not None and format in ("gmt", "manifest"):
         raise InputError(f"columns= does not go with format={format!r}. Omit it.")
@@ -100,7 +112,15 @@ def _groups(
     table = read_table(path, "group")
     if format == "manifest" or (detect and is_manifest(table)):
         return manifest_groups(table), table.name
-    if detect and not _names_groups(table) and looks_like_edges(table):
+    is_network = detect and not _names_groups(table) and looks_like_edges(table)
+    if (
+        columns is None
+        and format != "edges"
+        and not is_network
+        and (found := _by_members(table, known))
+    ):
+        return _from_table(*found), table.name
+    if is_network:
         format = "edges"
         warn(
             f"{table.name} was read as a network, where each edge is a group. If its first column "
@@ -109,8 +129,29 @@ def _groups(
     if columns is not None:
         _check_columns(table, columns)
     if format == "edges":
-        return edge_groups(table, columns, is_frame or columns is not None), table.name
+        names_no_gene = bool(known) and known.isdisjoint(table.header or ())
+        has_header = is_frame or columns is not None or names_no_gene
+        return edge_groups(table, columns, has_header), table.name
     return _from_table(table, columns or _two_columns(table)), table.name
+
+
+def _by_members(table: Table, known: set[str]) -> tuple[Table, list[str]] | None:
+    """The table and its columns of groups and members, if only one of two has known features."""
+    names = [name for name in table.columns if name or len(table.columns) == 2]
+    if len(names) != 2:
+        return None
+    hits = {name: len(known.intersection(table.text(name))) for name in names}
+    group, member = sorted(names, key=hits.__getitem__)
+    # A few groups may be named after a gene. In a network, both columns are full of genes.
+    if not hits[member] or hits[group] > min(hits[member], len(set(table.text(group)))) / 2:
+        return None
+    positions = [list(table.columns).index(name) for name in (group, member)]
+    if table.header is None or (
+        table.header[positions[1]] not in known and group not in table.text(group)
+    ):
+        return table, [group, member]
+    table = table.with_header_as_row()
+    return table, [list(table.columns)[position] for position in positions]
 
 
 def _names_groups(table: Table) -> bool:

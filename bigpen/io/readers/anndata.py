@@ -8,7 +8,8 @@ import scipy.sparse
 
 from bigpen.data.errors import InputError, alternatives
 from bigpen.data.labels import Axis
-from bigpen.data.sample_table import Table
+from bigpen.data.matching import counts_rows
+from bigpen.data.sample_table import Table, as_text
 from bigpen.io.contents import Contents, Request, Values
 from bigpen.io.folders import Location
 from bigpen.io.libraries import check_local, library, library_errors, starts_with
@@ -18,11 +19,11 @@ from bigpen.io.sparse_chunks import stripe
 if TYPE_CHECKING:
     from anndata import AnnData
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def recognizes(location: Location) -> bool:
-    return starts_with(location, _HDF5) or (
+    return starts_with(location, HDF5) or (
         has_member(location, "obs") and has_member(location, "var")
     )
 
@@ -30,17 +31,14 @@ def recognizes(location: Location) -> bool:
 def read(location: Location, request: Request) -> Contents:
     anndata = library("anndata", "anndata", location)
     with library_errors(location, "AnnData"):
-        if starts_with(location, _HDF5):
+        if starts_with(location, HDF5):
             check_local(location, "an HDF5 file")
             h5py = library("h5py", "anndata", location)
             root = request.cleanup.enter_context(h5py.File(location.path, "r"))
         else:
             root = open_group(location)
         if "obs" not in root or "var" not in root:
-            raise InputError(
-                f"{location} is HDF5 but not AnnData. Save it as .h5ad, or for 10x data, give the "
-                "folder that holds matrix.mtx."
-            )
+            raise InputError(f"{location} is HDF5, but not AnnData, 10x or BIOM. Save it as .h5ad.")
         layers = {name: f"layers/{name}" for name in root.get("layers", ())}
         if "raw/X" in root:
             layers.setdefault("raw", "raw/X")
@@ -89,6 +87,7 @@ def _contents(
         )
         for frame in (obs, var)
     )
+    samples.is_numbered = counts_rows(str(obs.index.name or ""), as_text(obs.index))
     if values.shape != (samples.size, features.size):
         raise InputError(
             f"{source}: obs and var do not fit the shape {values.shape}. Save it anew."

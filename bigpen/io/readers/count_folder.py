@@ -30,24 +30,37 @@ def recognizes(location: Location) -> bool:
 
 
 def read(location: Location, request: Request) -> Contents:
-    names = _names(location)
+    files = [(_EXTENSIONS.sub("", name), location / name) for name in _names(location)]
+    return join_counts(files, location, request)
+
+
+def join_counts(
+    files: list[tuple[str, Location]],
+    location: Location,
+    request: Request,
+    column: int = 0,
+    n_columns: int = 1,
+) -> Contents:
+    """One of the columns of counts from each sample's file, as a matrix."""
+    names = [name for name, _ in files]
     tiles = request.cleanup.enter_context(closing(Tiles(location.name, request.scratch)))
     genes: list[str] = []
-    for sample, name in enumerate(names):
-        ids, counts = _counts(TextFile(location / name))
+    for sample, (_, file) in enumerate(files):
+        ids, counts = read_counts(TextFile(file), n_columns)
         genes = genes or ids
         if ids != genes:
             if sorted(ids) != sorted(genes) or len(set(ids)) < len(ids):
                 odd = sorted(set(ids) ^ set(genes)) or ["repeated IDs"]
                 raise InputError(
-                    f"{location / name} and {names[0]} differ in their features: {examples(odd)}. "
-                    "Count all samples with one annotation, and move other files elsewhere."
+                    f"{file} and {files[0][1].name.rpartition('/')[2]} differ in their features: "
+                    f"{examples(odd)}. Count all samples with one annotation, and move other "
+                    "files elsewhere."
                 )
             counts = counts[pd.Index(ids).get_indexer(genes)]
-        tiles.add(counts.T, sample, 0)
+        tiles.add(counts[:, [column]].T, sample, 0)
     features = Axis(len(genes), pd.Index(genes, dtype=object))
     values, features = without_tallies(lazy_array(tiles), features, location.name)
-    samples = Axis(len(names), pd.Index([_EXTENSIONS.sub("", n) for n in names], dtype=object))
+    samples = Axis(len(names), pd.Index(names, dtype=object))
     return Contents(values, samples, features, f"{counted(len(names), 'file')} of counts")
 
 
@@ -57,14 +70,14 @@ def _names(folder: Location) -> list[str]:
     return sorted(name for name in names if not name.startswith("."))
 
 
-def _counts(file: TextFile) -> tuple[list[str], np.ndarray]:
+def read_counts(file: TextFile, n_columns: int) -> tuple[list[str], np.ndarray]:
     from bigpen.io.text.parsing import parse  # imports numba
 
     head = read_head(file)
     first, last = trimmed(head.rows[0]), trimmed(head.rows[-1])
-    # featureCounts has positions between the ID and the count. STAR has three counts.
-    several = any(map(is_number, last[1:-1])) and first[-2:-1] != ["Length"]
-    if len(last) < 2 or not is_number(last[-1]) or several:
+    # featureCounts has positions between the ID and the count.
+    several = any(map(is_number, last[1:-n_columns])) and first[-2:-1] != ["Length"]
+    if len(last) <= n_columns or not is_number(last[-1]) or several:
         raise InputError(
             f"{file.name}, line {head.lines[-1]:,} is not an ID and one count: {examples(last)}. "
             "A folder is read as one such file for each sample. Move other files out of it, or "
@@ -72,7 +85,9 @@ def _counts(file: TextFile) -> tuple[list[str], np.ndarray]:
         )
     has_header = not is_number(first[-1])
     start = head.lines[0] + has_header
-    layout = declared_layout(head.separator, [""] * len(last), len(last) - 1, start, head.rows)
+    layout = declared_layout(
+        head.separator, [""] * len(last), len(last) - n_columns, start, head.rows
+    )
     batches = list(parse(file, layout))
     ids = [name for _, labels in batches for name in labels[0]]
     return ids, np.concatenate([values for values, _ in batches])

@@ -9,6 +9,7 @@ import pandas as pd
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.labels import GENE_NAME, Axis, warn_of_dates
 from bigpen.data.lazy import lazy_array
+from bigpen.data.matching import counts_rows
 from bigpen.data.sample_table import column_names
 from bigpen.data.text_values import typed
 from bigpen.io.contents import Contents, Request
@@ -93,12 +94,15 @@ def _row_labels(count: int, cells: dict[int, list[str]], layout: Layout, source:
         if ids and ids[-1].lower() in ("total", "totals", "sum", "grand total"):
             warn(f"{source} ends with a row {ids[-1]!r}. It was kept; remove it if it is a total.")
         name = layout.names[layout.id_column]
+        rows.is_numbered = counts_rows(name, ids)
         # With other annotations beside it, the column may be wanted by name, as gene= or groups=.
         if name and name not in ("sample", "feature") and cells:
             cells = {layout.id_column: ids, **cells}
     names = column_names([layout.names[i] or f"column_{i + 1}" for i in cells], source)
     for name, (column, text) in zip(names, cells.items(), strict=True):
-        if column == layout.id_column or GENE_NAME.fullmatch(name):
+        if not layout.types_labels:
+            rows.columns[name] = np.array(text, object)
+        elif column == layout.id_column or GENE_NAME.fullmatch(name):
             rows.columns[name] = np.array([cell or np.nan for cell in text], object)
             if column != layout.id_column:
                 warn_of_dates(text, source)

@@ -12,7 +12,7 @@ from bigpen.data.errors import InputError, alternatives, counted, examples, warn
 from bigpen.data.labels import GENE_NAME, Axis, warn_of_dates
 from bigpen.data.matching import best_match, matches
 from bigpen.data.text_values import is_missing, is_number
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import MUTATIONS, Contents, Request
 from bigpen.io.dtypes import ValueRange
 from bigpen.io.folders import Location
 from bigpen.io.readers.segments import by_segment
@@ -29,11 +29,18 @@ _OTHERS = (
     "Targeted_Region",
 )  # fmt: skip
 # The names of each column, best first.
-_NAMES = {
+_NAMES: dict[str, tuple[str, ...]] = {
     "sample": ("tumor.sample.barcode", r"(sample|patient|case|tumou?r).?(id|name|barcode)?"),
     "gene": ("hugo_symbol", GENE_NAME.pattern, "gene.?id"),
     "class": ("variant.classification", "variant.?class|effect|consequence|mutation.?type"),
     "protein": ("hgvsp_short", "protein.?change|amino.?acid.?change", "protein.?pos(ition)?"),
+}
+# Columns that tell one variant from another, and whether it is somatic.
+_DETAILS = {
+    "chromosome": ("chr(om(osome)?)?",),
+    "position": ("start.?pos(ition)?", "start|pos(ition)?"),
+    "allele": ("tumor.seq.allele2", "alt(.?allele)?"),
+    "status": ("mutation.status",),
 }
 
 
@@ -69,6 +76,8 @@ def read(location: Location, request: Request) -> Contents:
             f"{location} has no variant of the chosen classes in a gene. Choose others with "
             "variant_classes= (--variant-classes), or 'all'."
         )
+    variants = _without_repeats(variants, file.name)
+    _warn_of_germline(variants, file.name)
     warn_of_dates(variants["gene"].unique(), file.name)
     if request.segments is None:
         columns, genes = pd.factorize(variants["gene"], sort=True)
@@ -85,12 +94,13 @@ def read(location: Location, request: Request) -> Contents:
         Axis(len(samples), pd.Index(samples, dtype=object)),
         features,
         f"{counted(len(variants), 'mutation')} counted by {unit}",
+        MUTATIONS,
     )
 
 
-def _columns(header: list[str]) -> dict[str, int]:
+def _columns(header: list[str], names: dict[str, tuple[str, ...]] = _NAMES) -> dict[str, int]:
     found: dict[str, int] = {}
-    for role, patterns in _NAMES.items():
+    for role, patterns in names.items():
         for pattern in patterns:
             for position, name in enumerate(header):
                 if re.fullmatch(pattern, name.lstrip("# ").replace(" ", "_"), re.IGNORECASE):
@@ -103,7 +113,7 @@ def _variants(file: TextFile, request: Request) -> pd.DataFrame:
     head = read_head(file)
     rows = ((line, row) for line, row in text_rows(file, head) if any(row))
     header = trimmed(head.rows[0])
-    columns = _columns(header)
+    columns = _columns(header, _NAMES | _DETAILS)
     width = len(header)
     if {"sample", "gene"} <= columns.keys():
         next(rows)
@@ -158,6 +168,38 @@ def _of_classes(
             "variant_classes= (--variant-classes) chooses the classes, or 'all'."
         )
     return variants[kept]
+
+
+def _without_repeats(variants: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Merged callers, and rows for several transcripts, list one variant more than once."""
+    if "position" in variants:
+        key = [
+            name
+            for name in ("sample", "gene", "chromosome", "position", "allele")
+            if name in variants
+        ]
+        is_placed = ~variants["position"].map(is_missing)
+    elif "protein" in variants:
+        key = ["sample", "gene", "protein"]
+        is_placed = ~variants["protein"].map(is_missing)
+    else:
+        return variants
+    repeated = variants.duplicated(key) & is_placed
+    if repeated.any():
+        first = variants[repeated].iloc[0]
+        warn(
+            f"{source}: left out {counted(int(repeated.sum()), 'row')} with a repeated variant, "
+            f"such as that of {first['gene']!r} in {first['sample']!r}. Each variant counts once."
+        )
+    return variants[~repeated]
+
+
+def _warn_of_germline(variants: pd.DataFrame, source: str) -> None:
+    if "status" in variants and (count := (variants["status"].str.lower() == "germline").sum()):
+        warn(
+            f"{source}: counted {counted(int(count), 'germline variant')} with the others. For "
+            "somatic mutations alone, remove the rows whose Mutation_Status is Germline."
+        )
 
 
 def _with_absent(samples: list[str], request: Request, source: str) -> list[str]:

@@ -15,7 +15,13 @@ from bigpen.data.sample_table import Table, as_text
 from bigpen.io.contents import Contents, Request
 from bigpen.io.folders import Location
 from bigpen.io.libraries import file_token, library_errors, starts_with
-from bigpen.io.text.orientation import ANNOTATION, by_ids, warn_of_default
+from bigpen.io.text.orientation import (
+    ANNOTATION,
+    by_features,
+    by_ids,
+    has_clinical_columns,
+    warn_of_default,
+)
 
 
 def recognizes(location: Location) -> bool:
@@ -76,14 +82,19 @@ def _orient(
     """Whether samples are in rows, and the column of the rows' IDs."""
     first, table = next(iter(cells), None), request.samples
     ordered = [*cells, *(name for name in names if name not in cells)]
+    body = [list(row) for row in zip(*map(as_text, cells.values()), strict=True)]
+    labels = set(range(len(cells)))
     if table is not None and request.join == "id":
-        body = [list(row) for row in zip(*map(as_text, cells.values()), strict=True)]
-        labels = set(range(len(cells)))
-        if found := by_ids(ordered, body, labels, table, request.orientation, location.name):
+        found = by_ids(ordered, body, labels, table, request.orientation, location.name)
+        if found is not None:
             return found[0], first if found[1] is None else ordered[found[1]]
     if request.orientation != "auto":
         return request.orientation == "samples-in-rows", first
     if table is not None and len(table) == count != len(names) - len(cells):
+        return True, first
+    if (in_rows := by_features(ordered, body, labels, request.features)) is not None:
+        return in_rows, first
+    if table is None and has_clinical_columns(ordered, location.name):
         return True, first
     warn_of_default(location.name)
     return False, first

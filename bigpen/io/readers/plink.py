@@ -1,4 +1,4 @@
-"""PLINK 1 (.bed) and PLINK 2 (.pgen) genotypes, as int8 counts of A1 or ALT."""
+"""PLINK 1 (.bed) and PLINK 2 (.pgen) genotypes, as counts of A1 or ALT, or dosages."""
 
 import re
 import tempfile
@@ -13,7 +13,7 @@ import numpy as np
 from bigpen.data.errors import InputError, counted
 from bigpen.data.lazy import MISSING_INT8, Selection, lazy_array
 from bigpen.data.options import memory_budget
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import GENOTYPES, Contents, Request
 from bigpen.io.folders import Location
 from bigpen.io.libraries import check_local, file_token, library, library_errors, starts_with
 from bigpen.io.readers.plink_labels import read_people, read_variants
@@ -27,6 +27,11 @@ _HEADER_BYTES = 3
 # What the two bits of a .bed file stand for: copies of A1, and 3 for a missing call.
 _BED_CODES = [2, 3, 1, 0]
 _MAGIC = b"\x6c\x1b"
+_PGEN_HEADER_BYTES = 12
+_PGEN_HARD_CALL_MODES = 0x01, 0x02
+_PGEN_VARYING_MODES = 0x10, 0x11
+_PGEN_BLOCK = 2**16
+_PGEN_DOSAGE_BITS = 0x60
 _NAME = re.compile(r"(.*)\.(bed|bim|fam|pgen|pvar|psam)(\.gz|\.zst)?")
 
 
@@ -40,16 +45,23 @@ class _Genotypes:
     is_pgen: bool
     # The variants with more than two alleles, and how many more.
     extra_alleles: tuple[np.ndarray, np.ndarray]
+    has_dosages: bool = False
 
-    dtype = np.dtype(np.int8)
-    masked = True
     chunk_width = 1
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float32 if self.has_dosages else np.int8)
+
+    @property
+    def masked(self) -> bool:
+        return not self.has_dosages
 
     def read(self, features: np.ndarray) -> np.ndarray:
         self._check_unchanged()
         with library_errors(self.location, "PLINK genotypes"):
             values = self._pgen(features) if self.is_pgen else self._bed(features)
-        values[values < 0] = MISSING_INT8
+        values[values < 0] = np.nan if self.has_dosages else MISSING_INT8
         return values
 
     def _check_unchanged(self) -> None:
@@ -70,12 +82,13 @@ class _Genotypes:
             counts[0] = 0
             counts[variants + 1] = 2 + extra
             offsets = np.cumsum(counts, dtype=np.uintp)
-        values = np.empty((len(features), n), np.int8)
+        values = np.empty((len(features), n), self.dtype)
         with library("pgenlib", "plink", self.location).PgenReader(
             self.location.path.encode(), raw_sample_ct=n, variant_ct=p, allele_idx_offsets=offsets
         ) as pgen:
             if len(features):
-                pgen.read_list(features.astype(np.uint32), values)
+                read_list = pgen.read_dosages_list if self.has_dosages else pgen.read_list
+                read_list(features.astype(np.uint32), values)
         return values.T
 
 
@@ -136,16 +149,46 @@ def read(location: Location, request: Request) -> Contents:
         token=file_token(plain),
         is_pgen=is_pgen,
         extra_alleles=(several, extra[several]),
+        has_dosages=is_pgen and _has_dosages(file, p),
     )
     source.read(np.array([p - 1]))  # a damaged file fails now, not in the middle of a fit
     described = "PLINK 2, counts of ALT" if is_pgen else "PLINK 1, counts of A1"
+    if source.has_dosages:
+        described = "PLINK 2, dosages of ALT"
     if is_lazy:
-        return Contents(lazy_array(source), samples, features, described)
+        return Contents(lazy_array(source), samples, features, described, GENOTYPES)
     tiles = request.cleanup.enter_context(closing(Tiles(file.name, request.scratch)))
     step = max(1, min(2**22, memory_budget() // 256) // n)
     for start in range(0, p, step):
         tiles.add(Selection(source, None, range(start, min(p, start + step))).decoded(), 0, start)
-    return Contents(lazy_array(tiles), samples, features, described)
+    return Contents(lazy_array(tiles), samples, features, described, GENOTYPES)
+
+
+def _has_dosages(file: Location, variants: int) -> bool:
+    """Whether any variant of a .pgen file has dosages, which pgenlib does not tell.
+
+    The third byte is the file's mode. With records of varying length, the header goes on with an
+    offset for each block of variants, and then each block's record types, lengths, allele counts
+    and flags. The twelfth byte gives their widths.
+    """
+    header = file.read(0, _PGEN_HEADER_BYTES)
+    if len(header) < _PGEN_HEADER_BYTES or header[2] in _PGEN_HARD_CALL_MODES:
+        return False
+    if header[2] not in _PGEN_VARYING_MODES:
+        return True  # reading hard calls as dosages loses nothing
+    widths = header[11]
+    if widths & 0b1100 != 0b0100:  # types of fewer than eight bits have none for dosages
+        return False
+    bytes_per_variant = 1 + (1 + (widths & 0b11)) + (widths >> 4 & 0b11)
+    has_flags = widths >> 6 == 0b11
+    start = _PGEN_HEADER_BYTES + 8 * -(-variants // _PGEN_BLOCK)
+    for first in range(0, variants, _PGEN_BLOCK):
+        count = min(_PGEN_BLOCK, variants - first)
+        types = np.frombuffer(file.read(start, start + count), np.uint8)
+        if (types & _PGEN_DOSAGE_BITS).any():
+            return True
+        start += count * bytes_per_variant + (-(-count // 8) if has_flags else 0)
+    return False
 
 
 def _unpacked(file: Location, size: int, request: Request) -> Location:

@@ -21,7 +21,10 @@ _BIM = ["CHROM", "ID", "CM", "POS", "ALT", "REF"]
 
 def read_people(location: Location, table: Table | None) -> Axis:
     """The samples. If only FID and IID together tell them apart, `table` gets that ID too."""
-    cells = _columns(location, _FAM, ["IID"])
+    return people_axis(_columns(location, _FAM, ["IID"]), table, location)
+
+
+def people_axis(cells: dict[str, np.ndarray], table: Table | None, location: Location) -> Axis:
     ids, families = cells["IID"], cells.get("FID")
     if families is not None and len(set(ids)) < len(ids):
         if len(set(families)) == len(ids):
@@ -40,7 +43,7 @@ def read_people(location: Location, table: Table | None) -> Axis:
             unknown = ("-9", "0") if name == "SEX" or {*column} <= {"-9", *"012"} else ("-9",)
             known = np.where(pd.Index(column, dtype=object).isin(unknown), "", column)
             columns[name] = typed(known, ".", f"The column {name!r} of {location}")
-            if name != "SEX" and "0" in unknown and "0" in column:
+            if name != "SEX" and "0" in unknown and "0" in column and any(known):
                 warn(f"{location}: 0 in {name!r} is missing, since PLINK codes cases as 1 and 2.")
     if ids is cells["IID"]:
         del columns["IID"]

@@ -9,7 +9,7 @@ import pandas as pd
 from bigpen.data.errors import InputError
 from bigpen.data.labels import Axis
 from bigpen.data.lazy import MISSING_INT8, lazy_array
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import GENOTYPES, Contents, Request
 from bigpen.io.folders import Location
 from bigpen.io.libraries import library_errors
 from bigpen.io.readers.variants import variant_axis
@@ -70,7 +70,7 @@ def read(location: Location, request: Request) -> Contents:
         samples = Axis(n, pd.Index(_text(group["sample_id"][:]), dtype=object))
         stamp = location.fs.ukey(location.path) if location.is_local else uuid.uuid4().hex
     source = _Calls(location, (n, p), calls.chunks[0], f"{location.path}-{stamp}")
-    return Contents(lazy_array(source), samples, features, "VCF Zarr, counts of ALT")
+    return Contents(lazy_array(source), samples, features, "VCF Zarr, counts of ALT", GENOTYPES)
 
 
 def _dosages(calls: np.ndarray) -> np.ndarray:

@@ -35,7 +35,8 @@ def has_member(location: Location, name: str) -> bool:
 def open_group(location: Location) -> Any:
     import zarr
 
-    return zarr.open_group(_store(location), mode="r")
+    # The consolidated metadata would fail for any array of an unknown type, needed or not.
+    return zarr.open_group(_store(location), mode="r", use_consolidated=False)
 
 
 def recognizes(location: Location) -> bool:

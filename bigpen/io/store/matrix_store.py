@@ -24,6 +24,8 @@ from bigpen.io.tiles import Tiles
 
 KIND = "matrix"
 VERSION = 1
+# Where the array's own "bigpen_kind" is kept, since that of the store is `KIND`.
+_VALUES = "bigpen_values"
 _CHUNK_BYTES = 2**17
 _SHARD_BYTES = 2**25
 
@@ -41,6 +43,8 @@ def read_store(location: Location, request: Request) -> Contents:
 def open_store(folder: Location) -> xr.DataArray:
     folder, root = read_root(folder, KIND, VERSION)
     labels = read_group(folder, root, skip=("X",))
+    if _VALUES in labels.attrs:
+        labels.attrs["bigpen_kind"] = labels.attrs.pop(_VALUES)
     with metadata_errors(folder):
         metadata = root["consolidated_metadata"]["metadata"]["X"]
         source = Shards.from_metadata(folder / "X", metadata, labels.attrs.pop("bigpen_id"))
@@ -72,6 +76,8 @@ def write_store(matrix: xr.DataArray, target: Location, overwrite: bool) -> None
                 shards.write(shard, values)
                 bar.update(len(values))
         labels = matrix.coords.to_dataset().assign_attrs(matrix.attrs, bigpen_id=shards.token)
+        if "bigpen_kind" in labels.attrs:
+            labels.attrs[_VALUES] = labels.attrs.pop("bigpen_kind")
         write_group(folder, labels, KIND, VERSION, {"X": shards.metadata()})
 
 

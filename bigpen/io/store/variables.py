@@ -28,7 +28,10 @@ def to_json(value: object) -> bytes:
 
 def write_variable(folder: Location, variable: xr.Variable) -> tuple[dict, dict]:
     """Write the chunks. Returns the Zarr metadata, and the recipe that `read_variable` needs."""
-    values, recipe, attributes = _encode(np.asarray(variable.values))
+    if isinstance(variable.dtype, pd.CategoricalDtype):
+        values, recipe, attributes = _encode_factor(variable.to_index().array)
+    else:
+        values, recipe, attributes = _encode(np.asarray(variable.values))
     shape, is_text = values.shape, values.dtype == object
     rows = np.atleast_1d(values)
     step = max(1, min(len(rows), _CHUNK_CELLS // max(1, math.prod(shape[1:]))))
@@ -70,7 +73,21 @@ def read_variable(folder: Location, metadata: dict, recipe: dict, is_index: bool
             chunk = np.empty((step, *shape[1:]), dtype)
             chunks.unpack(packed, file, chunk)
         rows[start : start + step] = chunk[: len(rows) - start]
-    return xr.Variable(dims, _decode(rows, recipe).reshape(shape), recipe["attrs"])
+    values = _decode(rows, recipe).reshape(shape)
+    if "levels" in recipe:
+        values = pd.Categorical(values, recipe["levels"], recipe["ordered"])
+    return xr.Variable(dims, values, recipe["attrs"])
+
+
+def _encode_factor(
+    factor: pd.Categorical,
+) -> tuple[np.ndarray, dict[str, object], dict[str, object]]:
+    """The labels themselves are stored, so that a reader who knows no levels still has them."""
+    if not all(isinstance(level, str | int | float) for level in factor.categories.tolist()):
+        factor = factor.rename_categories(str)  # intervals and dates
+    values, recipe, attributes = _encode(np.asarray(factor))
+    recipe |= {"levels": factor.categories.tolist(), "ordered": factor.ordered}
+    return values, recipe, attributes
 
 
 def _encode(values: np.ndarray) -> tuple[np.ndarray, dict[str, object], dict[str, object]]:

@@ -80,7 +80,8 @@ def is_comment(line: str) -> bool:
 def skip_titles(head: Head, source: str) -> Head:
     """Drop the lines above the table, which spreadsheets pad to its width."""
     rows = head.rows
-    width = _usual([len(row) for row in rows])
+    # Separators at the ends of the rows do not make the header a title.
+    width = min(_usual([len(row) for row in rows]), max(len(trimmed(row)) for row in rows))
     filled = max(sum(map(bool, row)) for row in rows[:20])
     start = 0
     while start < len(rows) - 1 and _is_title(rows[start : start + 3], width, filled):

@@ -3,12 +3,17 @@
 import re
 from pathlib import PurePosixPath
 
+import numpy as np
+import pandas as pd
+
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.matching import ID_NAME
 from bigpen.data.sample_table import Table
 from bigpen.data.text_values import is_missing, is_number
 
 _PHENOTYPES = re.compile(r"\.(phe|phen|pheno|cov|covar|fam)(\.gz|\.txt)?$", re.IGNORECASE)
+_COVARIATES = re.compile(r"covar|\.cov\b", re.IGNORECASE)
+_MOST_CODES = 20  # more distinct cells than three codes and every spelling of a missing one
 
 
 def missing_header(first: list[str], body: list[list[str]], source: str, role: str) -> list[str]:
@@ -51,14 +56,27 @@ def check_one_header(header: list[str], body: list[list[str]], line: int, source
 
 
 def blank_plink_missing(table: Table) -> None:
-    """In a PLINK phenotype or covariate file, -9 is a missing value."""
-    if "IID" not in list(table.columns)[:2]:
+    """In PLINK's tables -9 is a missing value. So is 0 among the 1 and 2 of a phenotype."""
+    if not is_plink_table(table):
         return
     count = 0
     for name, cells in table.columns.items():
-        if name not in ("FID", "IID"):
-            missing = (cells == "-9") | (cells == "-9.0")
-            cells[missing] = ""
-            count += int(missing.sum())
+        if name in ("FID", "IID", "SID", "PAT", "MAT"):
+            continue
+        missing = (cells == "-9") | (cells == "-9.0")
+        cells[missing] = ""
+        count += int(missing.sum())
+        codes = {cell for cell in pd.unique(cells)[:_MOST_CODES] if not is_missing(cell)}
+        if codes == {"0", "1", "2"} and not _COVARIATES.search(PurePosixPath(table.name).name):
+            warn(
+                f"{table.name}: read {counted(int(np.sum(cells == '0')), 'cell')} of 0 in {name!r} "
+                "as missing, since PLINK codes controls as 1 and cases as 2. If 0 is a value, "
+                "write it as 0.0, or give the file a name that ends in .covar."
+            )
+            cells[cells == "0"] = ""
     if count:
         warn(f"{table.name}: read {counted(count, 'cell')} of -9 as missing, as PLINK does.")
+
+
+def is_plink_table(table: Table) -> bool:
+    return "IID" in list(table.columns)[:2]

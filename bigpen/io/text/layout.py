@@ -10,7 +10,7 @@ from bigpen.data.text_values import is_missing, is_number, may_be_thousands
 from bigpen.io.contents import Request
 from bigpen.io.text.dialect import Head, decimal_mark, read_head, trimmed
 from bigpen.io.text.lines import TextFile
-from bigpen.io.text.orientation import ANNOTATION, orient
+from bigpen.io.text.orientation import ANNOTATION, CLINICAL, SAMPLE_ID, orient
 
 # Meant as a number, if not written as one. It must give an error, not become an annotation.
 _NUMERIC = re.compile(r"[-+−(<>$€£ ]*\d[\d.,'’\s]*[%)$€£-]?|[-?]|#[A-Z/0]+[!?]")
@@ -27,6 +27,7 @@ class Layout:
     id_column: int | None
     samples_in_rows: bool
     footer: str = ""  # the line that has to end the table
+    types_labels: bool = True  # else the columns of labels stay text, as written
 
 
 def declared_layout(
@@ -70,6 +71,8 @@ def find_layout(file: TextFile, request: Request) -> Layout:
     labels -= matched
     if has_header and not samples_in_rows:
         labels |= _numeric_annotations(names, labels, matched, source)
+    if samples_in_rows:
+        labels |= {i for i, name in enumerate(names) if SAMPLE_ID.fullmatch(name)}
     values = [i for i in range(len(names)) if i not in labels]
     if not values:
         raise InputError(
@@ -81,10 +84,16 @@ def find_layout(file: TextFile, request: Request) -> Layout:
             f"{source}, line {head.lines[0]:,}: column {unnamed[0] + 1:,} has no name. Name it, "
             "or remove it."
         )
-    if amid := [names[i] or i + 1 for i in sorted(labels) if values[0] < i < values[-1]]:
-        warn(f"{source}: the columns {examples(amid)} were read as annotations, not as values.")
+    amid = [i for i in sorted(labels) if values[0] < i < values[-1]]
+    if samples_in_rows:  # there, columns of words are usual anywhere
+        amid = [i for i in amid if _is_text(body, i) and any(is_number(row[i]) for row in body)]
+    if amid:
+        shown = examples(names[i] or i + 1 for i in amid)
+        warn(f"{source}: the columns {shown} were read as annotations, not as values.")
     if id_column is None and labels:
         id_column = _id_column(names, body, labels)
+        if samples_in_rows:
+            id_column = _sample_id_column(names, body, labels, id_column)
     numbers = [[row[i] for i in values[:500]] for row in body]
     decimal = "." if head.separator == "," else decimal_mark(numbers, head.separator)
     cells = [cell for row in numbers for cell in row]
@@ -159,6 +168,8 @@ def _holds_ids(names: list[str], body: list[list[str]], table: Table | None, sou
     """Whether the first column holds IDs, even if they are numbers."""
     if ID_NAME.fullmatch(names[0]) or _is_text(body, 0):
         return True
+    if CLINICAL.fullmatch(names[0]):
+        return False
     cells = [row[0] for row in body]
     if not all(map(is_number, cells)) and not all(is_number(c) or is_missing(c) for c in cells):
         return _shape(names[0]) != _shape(names[-1])
@@ -199,6 +210,22 @@ def _id_column(names: list[str], body: list[list[str]], labels: set[int]) -> int
         return 1
     text = (i for i in sorted(labels) if _is_text(body, i))
     return 0 if 0 in labels else next(text, None)
+
+
+def _sample_id_column(
+    names: list[str], body: list[list[str]], labels: set[int], first: int | None
+) -> int | None:
+    """`first`, unless it is an outcome or a category, as in a table that holds a whole study."""
+    if first is not None and ID_NAME.fullmatch(names[first]):
+        return first
+    distinct = [i for i in sorted(labels) if len({row[i] for row in body}) == len(body)]
+    if first in distinct:
+        return first
+    if named := [i for i in distinct if names[i] and ID_NAME.fullmatch(names[i])]:
+        return named[0]
+    if first is not None and len({row[first] for row in body}) > len(body) / 2:
+        return first  # IDs with a few repeats, which are an error
+    return next((i for i in distinct if _is_text(body, i)), None)
 
 
 def _shape(name: str) -> str:

@@ -15,6 +15,7 @@ import pyarrow as pa
 from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.options import format_bytes, memory_budget
 from bigpen.data.progress import progress_bar
+from bigpen.data.text_values import ODD_SPACE
 from bigpen.io.folders import Location
 from bigpen.io.remote import without_credentials
 
@@ -33,6 +34,15 @@ def first_lines(location: Location) -> list[str]:
     """Enough of a file's filled lines to tell its format, read without any warning."""
     batch = next(TextFile(location).batches(2**16), b"")
     return [line for line in batch.decode("latin-1").split("\n") if line.strip('\t ,;"')]
+
+
+def _with_plain_spaces(lines: bytes) -> bytes:
+    if lines.isascii():
+        return lines
+    try:
+        return ODD_SPACE.sub(" ", lines.decode()).encode()
+    except UnicodeDecodeError:
+        return lines.replace(b"\xa0", b" ")  # the no-break space of Windows-1252
 
 
 class TextFile:
@@ -74,12 +84,12 @@ class TextFile:
                     "memory=, or save the table with its longer side in rows."
                 )
             if end:
-                yield b"".join([*pending, block[:end]])
+                yield _with_plain_spaces(b"".join([*pending, block[:end]]))
                 line += block.count(b"\n")
                 pending = []
             pending.append(block[end:])
         if last := b"".join(pending).rstrip(b"\x1a"):  # DOS ended files with this byte
-            yield last + b"\n"
+            yield _with_plain_spaces(last) + b"\n"
 
     def lines(self) -> Iterator[str]:
         for batch in self.batches(2**16):

@@ -16,6 +16,13 @@ ANNOTATION = re.compile(
     r"|entrez.*|(start|end|stop|center)(.?pos(ition)?)?|pos(ition)?|description|gc.?content",
     re.IGNORECASE,
 )
+# Columns that describe samples, and are never samples themselves.
+CLINICAL = re.compile(
+    r"(os|dfs|pfs|rfs|surv(ival)?)?.?(time|event)|age|sex|gender|outcome|response|phenotype"
+    r"|vital.?status|os.?(months|status)|days.to.(death|last.follow.?up)",
+    re.IGNORECASE,
+)
+SAMPLE_ID = re.compile(r"[fi]?id|(sample|patient|subject).?id", re.IGNORECASE)
 
 
 def orient(
@@ -47,12 +54,36 @@ def orient(
                 "agree, or if the rows are in the same order, pass join='position'."
             )
     elif orientation == "auto":
+        if (in_rows := by_features(names, body, labels, request.features)) is not None:
+            return in_rows, None, set()
+        if table is None and has_clinical_columns(names, file.name):
+            return True, None, set()
         count = sum(not ANNOTATION.fullmatch(n) for i, n in enumerate(names) if i not in labels)
         if table is not None and count != len(table):
             return True, None, set()
         if table is None or _rows_may_be(file, count, has_header=any(names)):
             warn_of_default(file.name)
     return orientation == "samples-in-rows", None, set()
+
+
+def by_features(
+    names: list[str], body: list[list[str]], labels: set[int], table: Table | None
+) -> bool | None:
+    """Whether samples are in rows, if only one side has the IDs of a table of features."""
+    if table is None:
+        return None
+    across = bool(matches([n for i, n in enumerate(names) if i not in labels], table, False))
+    down = any(matches([row[i] for row in body], table, False) for i in sorted(labels)[:1])
+    return None if across == down else across
+
+
+def has_clinical_columns(names: list[str], source: str) -> bool:
+    if clinical := list(filter(CLINICAL.fullmatch, names[1:])):
+        warn(
+            f"{source} was read with samples in rows, since it has the columns "
+            f"{examples(clinical)}. Naming the orientation= silences this."
+        )
+    return bool(clinical)
 
 
 def warn_of_default(source: str) -> None:
@@ -67,7 +98,7 @@ def orientation_by_features(file: TextFile, features: set[str]) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # reading the matrix gives the same ones
         head = read_head(file)
-    across = len(features.intersection(head.rows[0][1:]))
+    across = len(features.intersection(head.rows[0]))
     down = len(features.intersection(row[0] for row in head.rows[1:]))
     if across == down:
         return "auto"

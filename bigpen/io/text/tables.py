@@ -13,6 +13,7 @@ import pandas as pd
 from bigpen.data.errors import InputError, counted, warn
 from bigpen.data.sample_table import Table, as_text, column_names
 from bigpen.io.folders import Location, PathLike
+from bigpen.io.foreign import refuse_foreign
 from bigpen.io.libraries import library
 from bigpen.io.text.dialect import (
     Head,
@@ -40,6 +41,7 @@ def read_table(source: PathLike | pd.DataFrame | pd.Series, role: str) -> Table:
             head = _sheet(file.location)
             table = _table(head, Rows.of(zip(head.lines, head.rows, strict=True)), file.name, role)
         else:
+            refuse_foreign(file.location)
             head = read_head(file)
             table = _table(head, _all_rows(file, head), file.name, role)
         if role == "sample":
@@ -95,7 +97,8 @@ def _table(head: Head, rows: Rows, source: str, role: str) -> Table:
     if role == "sample" and len(body) and not names:
         check_one_header(header, body.first(_HEAD_ROWS), int(body.lines[0]), source)
     columns = {name: body.column(i) for i, name in enumerate(column_names(header, source))}
-    return Table(source, columns, decimal_mark(head.rows[1:], head.separator))
+    decimal = decimal_mark(head.rows[1:], head.separator)
+    return Table(source, columns, decimal, header=None if names else header)
 
 
 def _without_comments(rows: Rows, source: str) -> Rows:

@@ -46,3 +46,23 @@ def test_gmt_with_a_remark_after_a_comma(write):
 def test_no_header(write):
     with pytest.raises(bp.InputError, match="no header"):
         bp.read_groups(write("p,A\np,B\n"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","values","ind"\n1,"A","p"\n2,"B","p"\n3,"C","q"\n',
+        "left,right\nA,p\nB,p\nC,q\n",
+        "left\xa0right\np\xa0A\np\xa0B\nq\xa0C\n",
+        "p,A\np,B\nq,C\n",
+        "A\tp\nB\tp\nC\tq\n",
+    ],
+)
+def test_the_features_tell_the_members_and_the_header(write, text):
+    assert bp.read_groups(write(text), features=[*"ABCD"]) == {"p": ["A", "B"], "q": ["C"]}
+
+
+def test_a_first_edge_without_a_gene_is_a_header(write):
+    path = write("left,right\nA,B\nB,C\n")
+    assert list(bp.read_groups(path, format="edges", features=[*"ABC"])) == ["A|B", "B|C"]
