@@ -16,18 +16,28 @@ FactorsLike: TypeAlias = str | Sequence[str] | Mapping[str, Sequence[object] | N
 
 
 def with_sample_columns(matrix: xr.DataArray, names: Iterable[str]) -> xr.DataArray:
-    """Turn the features of these names into sample coordinates, unless there are such already."""
+    """Turn the features of these names into sample coordinates.
+
+    A feature stays if a coordinate of its name has other values, as a gene and its staining do.
+    """
     features = matrix.indexes["feature"]
-    moved = [n for n in dict.fromkeys(names) if n not in matrix.coords and n in features]
+    found = [name for name in dict.fromkeys(names) if name in features]
+    if not found:
+        return matrix
+    values = matrix.sel(feature=found).compute().data
+    values = values.todense() if hasattr(values, "todense") else values
+    values = values.astype(np.int64 if values.dtype.kind in "biu" else float)
+    moved = []
+    for name, column in zip(found, values.T, strict=True):
+        if name not in matrix.coords:
+            matrix = matrix.assign_coords({name: ("sample", column)})
+        if as_text(matrix[name].values) == as_text(column):
+            moved.append(name)
     if not moved:
         return matrix
     if len(moved) == len(features):
         raise InputError(f"There is no feature besides {examples(moved)}. Check orientation=.")
-    values = matrix.sel(feature=moved).compute().data
-    values = values.todense() if hasattr(values, "todense") else values
-    values = values.astype(np.int64 if values.dtype.kind in "biu" else float)
     matrix = matrix.isel(feature=np.flatnonzero(~features.isin(moved)))
-    matrix = matrix.assign_coords({n: ("sample", v) for n, v in zip(moved, values.T, strict=True)})
     return with_decision(
         matrix, f"The columns {examples(moved, 12)} describe the samples, and are no features."
     )

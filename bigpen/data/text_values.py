@@ -47,7 +47,7 @@ def typed(cells: Sequence[str] | np.ndarray, decimal: str, what: str) -> np.ndar
     words = list(filterfalse(_NUMBER.fullmatch, present))
     meaning: dict[str, object]
     dtype: type = object
-    if words and len(words) == len(distinct) and {w.lower() for w in words} <= {"true", "false"}:
+    if words and len(words) == len(distinct) and set(map(str.lower, words)) <= {"true", "false"}:
         meaning, dtype = {word: word.lower() == "true" for word in words}, bool
     elif words or any(map(_CODE.fullmatch, present)):
         meaning = {cell: cell for cell in present}

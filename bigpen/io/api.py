@@ -293,11 +293,10 @@ def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataAr
         raise InputError(f"{name} has no {'features' if values.shape[0] else 'samples'}.")
     check_sample_ids(samples, name)
     if request.samples is not None:
-        table = _without_features(request.samples, contents.features)
-        kept, samples, how = join_samples(samples, table, request.join)
+        kept, samples, how = join_samples(samples, request.samples, request.join)
         values = values if len(kept) == values.shape[0] else values[kept]
         notes.append(how)
-        decisions.append(f"Joined to {table.name}: {how}.")
+        decisions.append(f"Joined to {request.samples.name}: {how}.")
     if request.features is not None:
         join_features(contents.features, request.features, request.join)
     name_features(contents.features, gene, name)
@@ -309,16 +308,6 @@ def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataAr
         attrs["bigpen_case_control"] = coded
     coords = coordinates(samples, contents.features)
     return labelled_array(with_sparse_chunks(values), coords, attrs)
-
-
-def _without_features(table: Table, features: Axis) -> Table:
-    """Where one table is given as the matrix and as the samples, each column has one role."""
-    if features.ids is None or features.size >= len(table.columns):
-        return table
-    if not features.ids.isin(table.columns).all():
-        return table
-    columns = {name: cells for name, cells in table.columns.items() if name not in features.ids}
-    return Table(table.name, columns, table.decimal)
 
 
 def _case_control_columns(samples: Axis, table: Table | None) -> list[str]:

@@ -206,6 +206,8 @@ def test_every_form_gives_one_fit_or_names_the_cause(form, seed, table_form, ord
         ("id y arm A B C D", "--samples all.csv"),
         ("arm A B id C D y", "--orientation samples-in-rows"),
         ("y A B arm C D", ""),
+        ("A B C D y arm id", ""),
+        ("id A B C D y arm site", "--samples all.csv --where site=1"),
         ("id A B C D y arm site", "--where site=1"),
     ],
 )
@@ -218,6 +220,11 @@ def test_one_table_of_outcome_and_genes(tmp_path, monkeypatch, columns, options)
     result = CliRunner().invoke(main, f"{line} --tol 1e-7 --out out".split())
     assert result.exit_code == 0, result.output
     assert_same_fit(bp.load("out/fit.zarr"), calls, table)
+
+
+def test_a_first_gene_of_distinct_counts_is_no_id(write):
+    X = bp.read(write("G1,id,height\n7,a,0.5\n3,b,1\n"), orientation="samples-in-rows")
+    assert X.to_pandas().G1.to_dict() == {"a": 7, "b": 3}
 
 
 def test_clinical_columns_tell_the_orientation(write):

@@ -26,6 +26,8 @@ def read_people(location: Location, table: Table | None) -> Axis:
 
 def people_axis(cells: dict[str, np.ndarray], table: Table | None, location: Location) -> Axis:
     ids, families = cells["IID"], cells.get("FID")
+    if (ids == "").any():
+        raise InputError(f"{location} has a row without an IID. Mend or remove it.")
     if families is not None and len(set(ids)) < len(ids):
         if len(set(families)) == len(ids):
             ids, name = families, "FID"

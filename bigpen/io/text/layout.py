@@ -14,6 +14,7 @@ from bigpen.io.text.orientation import ANNOTATION, CLINICAL, SAMPLE_ID, orient
 
 # Meant as a number, if not written as one. It must give an error, not become an annotation.
 _NUMERIC = re.compile(r"[-+−(<>$€£ ]*\d[\d.,'’\s]*[%)$€£-]?|[-?]|#[A-Z/0]+[!?]")
+_PLINK_COLUMNS = "PAT", "MAT", "SEX", "PHENOTYPE"
 
 
 @dataclass
@@ -73,6 +74,8 @@ def find_layout(file: TextFile, request: Request) -> Layout:
         labels |= _numeric_annotations(names, labels, matched, source)
     if samples_in_rows:
         labels |= {i for i, name in enumerate(names) if SAMPLE_ID.fullmatch(name)}
+        if "IID" in map(str.upper, names):  # a .raw file of PLINK that was edited
+            labels |= {i for i, name in enumerate(names) if name.upper() in _PLINK_COLUMNS}
     values = [i for i in range(len(names)) if i not in labels]
     if not values:
         raise InputError(
@@ -168,7 +171,8 @@ def _holds_ids(names: list[str], body: list[list[str]], table: Table | None, sou
     """Whether the first column holds IDs, even if they are numbers."""
     if ID_NAME.fullmatch(names[0]) or _is_text(body, 0):
         return True
-    if CLINICAL.fullmatch(names[0]):
+    has_other_ids = any(SAMPLE_ID.fullmatch(n) and _is_text(body, i) for i, n in enumerate(names))
+    if has_other_ids or CLINICAL.fullmatch(names[0]):
         return False
     cells = [row[0] for row in body]
     if not all(map(is_number, cells)) and not all(is_number(c) or is_missing(c) for c in cells):

@@ -27,6 +27,12 @@ def test_raw(write, separator):
     assert X.attrs["bigpen_case_control"] == ["PHENOTYPE"]
 
 
+@pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
+@pytest.mark.parametrize("text", [f"Export\n{RAW}", RAW.replace("PHENOTYPE", "Phenotype")])
+def test_raw_that_was_edited(write, text):
+    assert_matrix(bp.read(write(text)), CALLS)
+
+
 @pytest.mark.parametrize("people", ["0_a 0_b 0_c", "a_a b_b c_c", "f_a f_b g_c"])
 def test_traw_and_names_with_families(write, people):
     text = f"CHR SNP (C)M POS COUNTED ALT {people}\n1 v1 0 5 T G 0 1 2\n1 v2 0 9 T C 2 NA 0\n"
