@@ -92,7 +92,7 @@ def coordinates(samples: Axis, features: Axis) -> dict[str, tuple[str, np.ndarra
 
 
 def labelled_array(
-    values: object, coords: Mapping[str, object], attrs: Mapping[str, object]
+    values: object, coords: Mapping[str, object] | xr.Coordinates, attrs: Mapping[str, object]
 ) -> xr.DataArray:
     """The array ``X``. DataArray's own constructor would copy each label, one at a time."""
     return xr.Dataset({"X": (("sample", "feature"), values, dict(attrs))}, coords)["X"]

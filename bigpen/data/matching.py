@@ -18,9 +18,14 @@ ID_NAME = re.compile(
     r"|(sample|patient|subject|gene|feature|probe)s?.?(id|name|symbol)?)",
     re.IGNORECASE,
 )
-_EXTENSIONS = re.compile(r"(\.(gz|[bs]am|cram|cel|idat|fastq|fq|txt|tsv|csv|counts?))+$", re.I)
+# A biobank's IDs are respelled all at once, as one text with a zero byte between them.
+_START, _END = r"(?<![^\0])", r"(?![^\0])"
+_FOLDERS = re.compile(rf"{_START}[^\0]*[/\\]")
+_EXTENSIONS = re.compile(
+    rf"(\.(gz|[bs]am|cram|cel|idat|fastq|fq|txt|tsv|csv|counts?))+{_END}", re.IGNORECASE
+)
 # PLINK names a person FID_IID in a VCF file, and the FID is often the IID again, or 0.
-_WITH_FAMILY = re.compile(r"(.+)_\1|0_(.+)")
+_FAMILY = re.compile(rf"{_START}(?:([^\0]+)_(?=\1{_END})|0_(?=[^\0]))")
 _VERSION = re.compile(r"^(ENS[A-Z]*\d+|[NX][MRP]_\d+)\.\d+$")
 # What R, pandas and spreadsheets call a column of row numbers.
 ROW_NUMBER_NAME = re.compile(r"|#|X|\.\.\.1|Unnamed: 0|index|row|row.?(names?|number)", re.I)
@@ -159,13 +164,11 @@ class _Forms:
     """The spellings of one side's IDs."""
 
     def __init__(self, ids: list[str]) -> None:
-        self.plain = [_plain(name) for name in ids]
-        self.files = [_plain(_EXTENSIONS.sub("", re.split(r"[/\\]", name)[-1])) for name in ids]
-        self.people = [
-            (found[1] or found[2]) if (found := _WITH_FAMILY.fullmatch(name)) else name
-            for name in ids
-        ]
-        barcodes = [name for name in self.plain if _BARCODE.match(name)]
+        text = "\0".join(map(str.replace, ids, repeat("\0"), repeat(".")))
+        self.plain = _plain(text).split("\0")
+        self.files = _plain(_EXTENSIONS.sub("", _FOLDERS.sub("", text))).split("\0")
+        self.people = _FAMILY.sub("", text).split("\0")
+        barcodes = filter(_BARCODE.match, self.plain)
         self.barcode_length = min(map(len, barcodes), default=0)
 
     def without_suffix(self) -> Iterator[tuple[str, list[str]]]:
@@ -191,8 +194,9 @@ def _readings(ours: _Forms, theirs: _Forms) -> Iterator[tuple[str, list[str], li
         yield f"ignoring the suffix {suffix!r}", ours.files, keys
 
 
-def _plain(name: str) -> str:
+def _plain(names: str) -> str:
     """Undo R, which writes ``1-A`` as ``X1.A``, and spreadsheets, which write 007 as 7."""
-    name = unicodedata.normalize("NFC", name)  # macOS splits accents from their letters
-    name = re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]", ".", name.lower()))
-    return (name.lstrip("0") or "0") if name.isdigit() else name
+    names = unicodedata.normalize("NFC", names)  # macOS splits accents from their letters
+    names = re.sub(r"[^\w\0]|_", ".", names.lower())
+    names = re.sub(rf"{_START}x(?=\d)", "", names)
+    return re.sub(rf"{_START}0+(?=\d+{_END})", "", names)

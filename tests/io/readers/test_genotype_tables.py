@@ -27,10 +27,11 @@ def test_raw(write, separator):
     assert X.attrs["bigpen_case_control"] == ["PHENOTYPE"]
 
 
-@pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
 @pytest.mark.parametrize("text", [f"Export\n{RAW}", RAW.replace("PHENOTYPE", "Phenotype")])
 def test_raw_that_was_edited(write, text):
-    assert_matrix(bp.read(write(text)), CALLS)
+    with pytest.warns(bp.DataWarning) as caught:
+        assert_matrix(bp.read(write(text)), CALLS)
+    assert "samples in rows" in str(caught[-1].message)
 
 
 @pytest.mark.parametrize("people", ["0_a 0_b 0_c", "a_a b_b c_c", "f_a f_b g_c"])

@@ -17,11 +17,11 @@ def calls_to_read(folder, size):
     (folder / "g.fam").write_text("".join(f"f{i} p{i} 0 0 1 -9\n" for i in range(size)))
     (folder / "g.bim").write_text("".join(f"1\tv{i}\t0\t{i}\tA\tG\n" for i in range(size)))
     (folder / "g.bed").write_bytes(b"l\x1b\x01" + bytes(size * size // 4))
-    rows = "".join(f"f{i}\tp{i}\t{i / 8}\n" for i in reversed(range(size)))
+    rows = "".join(f"f{i}\tp{i}\t{i / 8}\n" for i in range(size, 0, -1))  # one stranger
     (folder / "y.tsv").write_text(f"FID\tIID\ty\n{rows}")
     with cProfile.Profile() as profile:
         X = bp.read(folder / "g.bed", samples=folder / "y.tsv")
-    np.testing.assert_array_equal(X.y, np.arange(size) / 8)
+    np.testing.assert_array_equal(X.y, np.arange(1, size) / 8)
     np.testing.assert_array_equal(X.position, np.arange(size))
     return pstats.Stats(profile).total_calls
 
