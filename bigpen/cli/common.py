@@ -1,10 +1,11 @@
 """What the commands share: options for reading a matrix, and plain messages."""
 
 import functools
+import json
 import logging
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,7 +16,9 @@ if TYPE_CHECKING:
     import numpy as np
     import xarray as xr
 
-Command = Callable[..., Any]
+    from bigpen.io.api import ReadOptions
+
+Command = Callable[..., object]
 logger = logging.getLogger("bigpen")
 
 
@@ -31,8 +34,9 @@ class _Echo(logging.Handler):
 class PlainGroup(click.Group):
     """Prints warnings and the log as plain lines, and bad input as one message with status 2."""
 
-    def invoke(self, ctx: click.Context) -> Any:
-        handler, level = _Echo(), logger.level
+    def invoke(self, ctx: click.Context) -> object:
+        handler = _Echo()
+        level = logger.level
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
         try:
@@ -44,8 +48,10 @@ class PlainGroup(click.Group):
         except InputError as error:
             raise BadInput(str(error)) from error
         except OSError as error:
+            from bigpen.io.remote import without_credentials
+
             place = f"{error.filename}: " if error.filename else ""
-            raise BadInput(f"{place}{error.strerror or error}") from error
+            raise BadInput(without_credentials(f"{place}{error.strerror or error}")) from error
         finally:
             logger.removeHandler(handler)
             logger.setLevel(level)
@@ -56,8 +62,10 @@ class MatrixInput:
     """The matrix that a command was given, and how to read it."""
 
     path: str
-    keywords: dict[str, Any]
+    options: "ReadOptions"
     where: tuple[str, ...]
+    # The columns that options name. In a table of a whole study they stand among the features.
+    sample_columns: list[str] = field(default_factory=list)
 
     def orient_by(self, features: Iterable[object]) -> None:
         """Let known feature IDs decide the orientation of text, where nothing else does."""
@@ -69,15 +77,35 @@ class MatrixInput:
         from bigpen.io.text.orientation import orientation_by_features
 
         location = Location.of(self.path)
-        is_open = self.keywords["orientation"] == "auto" and not self.keywords["samples"]
+        is_open = self.options.orientation == "auto" and not self.options.samples
         if is_open and reader_of(location) is read_delimited:
             known = set(as_text(features))
-            self.keywords["orientation"] = orientation_by_features(TextFile(location), known)
+            self.options.orientation = orientation_by_features(TextFile(location), known)
 
     def read(self) -> "xr.DataArray":
-        from bigpen.io.api import read
+        from bigpen.io.api import read_with
 
-        return select_samples(read(self.path, **self.keywords), self.where)
+        if self.sample_columns:
+            self.orient_by(self.sample_columns)
+        return self.select(read_with(self.path, self.options))
+
+    def select(self, matrix: "xr.DataArray") -> "xr.DataArray":
+        from bigpen.data.factors import with_sample_columns
+
+        names = [*self.sample_columns, *map(column_of, self.where)]
+        return select_samples(with_sample_columns(matrix, names), self.where)
+
+
+def column_of(condition: str) -> str:
+    return condition.partition("=")[0].removesuffix("!").strip()
+
+
+def _factors(words: tuple[str, ...]) -> dict[str, list[str] | None] | None:
+    factors: dict[str, list[str] | None] = {}
+    for word in words:
+        name, equals, levels = word.partition("=")
+        factors[name] = levels.split(",") if equals else None
+    return factors or None
 
 
 _READ_OPTIONS = {
@@ -126,6 +154,18 @@ _READ_OPTIONS = {
         show_default=True,
         help="What becomes of samples that --samples has and a list of mutations lacks.",
     ),
+    "factors": click.option(
+        "--factors",
+        metavar="COLUMN[=LEVEL,LEVEL]...",
+        multiple=True,
+        callback=lambda _, __, words: _factors(words),
+        help="Sample columns that are categories, and optionally their levels, reference first.",
+    ),
+    "strand": click.option(
+        "--strand",
+        type=click.Choice(["unstranded", "forward", "reverse"]),
+        help="The column of STAR's counts to take.",
+    ),
 }
 _WHERE = click.option(
     "--where",
@@ -140,11 +180,43 @@ def matrix_options(command: Command) -> Command:
     """Add the argument MATRIX and its options. The command gets them as `matrix`."""
 
     @functools.wraps(command)
-    def wrapper(matrix: str, where: tuple[str, ...], **others: Any) -> Any:
-        keywords = {name: others.pop(name) for name in _READ_OPTIONS}
-        return command(matrix=MatrixInput(matrix, keywords, where), **others)
+    def wrapper(matrix: str, where: tuple[str, ...], **others: Any) -> object:
+        from bigpen.io.api import ReadOptions
+
+        options = ReadOptions(**{name: others.pop(name) for name in _READ_OPTIONS})
+        return command(matrix=MatrixInput(matrix, options, where), **others)
 
     return with_options(wrapper, click.argument("matrix"), *_READ_OPTIONS.values(), _WHERE)
+
+
+def storage_option(command: Command) -> Command:
+    """Add ``--storage-options``, which holds while the command runs."""
+    return click.option(
+        "--storage-options",
+        metavar="KEY=VALUE|JSON",
+        multiple=True,
+        expose_value=False,
+        callback=_use_storage,
+        help="A setting for URLs, such as profile=lab or anon=true. Repeat it to give more.",
+    )(command)
+
+
+def _use_storage(context: click.Context, _: click.Parameter, settings: tuple[str, ...]) -> None:
+    if not settings:
+        return
+    from bigpen.io.remote import using_storage
+
+    options: dict[str, object] = {}
+    for setting in settings:
+        try:
+            if setting.lstrip().startswith("{"):
+                options |= json.loads(setting)
+            else:
+                name, value = setting.split("=", 1)
+                options[name] = {"true": True, "false": False}.get(value.lower(), value)
+        except ValueError:  # the setting is not shown, since it may be a secret
+            raise click.BadParameter("Give KEY=VALUE, or a JSON object.") from None
+    context.find_root().with_resource(using_storage(options))
 
 
 def with_options(command: Command, *options: Callable[[Command], Command]) -> Command:
@@ -157,9 +229,13 @@ def select_samples(matrix: "xr.DataArray", conditions: tuple[str, ...]) -> "xr.D
     """Apply ``COLUMN=VALUE`` and ``COLUMN!=VALUE``."""
     if not conditions:
         return matrix
+    from bigpen.data.factors import with_decision
+
     keep = meeting(matrix, conditions, "--where")
-    logger.info("--where keeps %s of %s", f"{keep.sum():,}", counted(len(keep), "sample"))
-    return matrix.isel(sample=keep.nonzero()[0])
+    kept = f"{keep.sum():,} of {counted(len(keep), 'sample')}"
+    logger.info("--where keeps %s", kept)
+    decision = f"The condition {examples(conditions)} keeps {kept}."
+    return with_decision(matrix.isel(sample=keep.nonzero()[0]), decision)
 
 
 def meeting(matrix: "xr.DataArray", conditions: tuple[str, ...], option: str) -> "np.ndarray":
@@ -171,7 +247,7 @@ def meeting(matrix: "xr.DataArray", conditions: tuple[str, ...], option: str) ->
     allowed: dict[str, np.ndarray] = {}
     for condition in conditions:
         left, equals, value = condition.partition("=")
-        column = left.removesuffix("!").strip()
+        column = column_of(condition)
         if not equals:
             raise InputError(f"{option} takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}.")
         if column not in columns:
@@ -187,7 +263,7 @@ def meeting(matrix: "xr.DataArray", conditions: tuple[str, ...], option: str) ->
     return keep
 
 
-def _equal(values: Any, value: str, column: str) -> Any:
+def _equal(values: "np.ndarray", value: str, column: str) -> "np.ndarray":
     import numpy as np
 
     from bigpen.data.sample_table import as_text
@@ -203,5 +279,5 @@ def _equal(values: Any, value: str, column: str) -> Any:
     return hits
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     click.echo(f"Warning: {message}", err=True)

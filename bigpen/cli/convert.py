@@ -2,26 +2,31 @@
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options, select_samples
+from bigpen.cli.common import MatrixInput, matrix_options, storage_option
+from bigpen.cli.path_options import ListCommand
 from bigpen.cli.run_options import running_options
 from bigpen.data.errors import counted
 
 
-@click.command()
+@click.command(cls=ListCommand)
 @matrix_options
 @click.argument("target")
 @click.option("--overwrite", is_flag=True, help="Replace TARGET if it is a bigpen matrix store.")
+@storage_option
 @running_options
 def convert(matrix: MatrixInput, target: str, overwrite: bool) -> None:
     """Write MATRIX and its tables to the Zarr store TARGET."""
-    from bigpen.io.api import convert_selected
+    from bigpen.io.api import convert_with
+    from bigpen.io.remote import without_credentials
 
-    stored = convert_selected(
+    stored = convert_with(
         matrix.path,
         target,
-        lambda labelled: select_samples(labelled, matrix.where),
+        matrix.options,
         overwrite=overwrite,
-        **matrix.keywords,
+        select=matrix.select,
     )
     n, p = stored.shape
-    click.echo(f"Wrote {target}: {counted(n, 'sample')} × {counted(p, 'feature')}")
+    click.echo(
+        f"Wrote {without_credentials(target)}: {counted(n, 'sample')} × {counted(p, 'feature')}"
+    )

@@ -3,17 +3,18 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
-from bigpen.cli.common import Command, MatrixInput, meeting, with_options
+from bigpen.cli.common import Command, MatrixInput, column_of, meeting, storage_option, with_options
 from bigpen.cli.gene_sets import read_group_option
 from bigpen.data.errors import InputError, recorded_warnings
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from bigpen.io.folders import Location
     from bigpen.models.inputs.outcomes import Outcome
     from bigpen.models.results.base import Result
 
@@ -43,7 +44,7 @@ def outcome_options(command: Command) -> Command:
     """The command gets `outcome`, a function of the matrix, and `covariates`."""
 
     @functools.wraps(command)
-    def wrapper(log_outcome: bool, **others: Any) -> Any:
+    def wrapper(matrix: MatrixInput, log_outcome: bool, **others: object) -> object:
         families = {name: others.pop(name) for name in ("linear", "logistic", "poisson", "cox")}
         chosen = [name for name, columns in families.items() if columns]
         if len(chosen) != 1:
@@ -56,22 +57,25 @@ def outcome_options(command: Command) -> Command:
         if log_outcome and family != "linear":
             raise click.UsageError(f"--log-outcome does not apply to --{family}.")
         outcome = functools.partial(_outcome, family, families[family], keywords, log_outcome)
-        return command(outcome=outcome, **others)
+        named = [families[family], *map(keywords.get, ("strata", "start", "weights", "offset"))]
+        for names in *named, others.get("covariates"), others.get("items"):
+            if names is not None:
+                matrix.sample_columns += names if isinstance(names, tuple) else [str(names)]
+        return command(matrix=matrix, outcome=outcome, **others)
 
-    column: dict[str, Any] = {"metavar": "COLUMN"}
     return with_options(
         wrapper,
-        click.option("--linear", **column, help="A continuous outcome."),
-        click.option("--logistic", **column, help="A yes/no outcome."),
-        click.option("--poisson", **column, help="An outcome of counts."),
+        click.option("--linear", metavar="COLUMN", help="A continuous outcome."),
+        click.option("--logistic", metavar="COLUMN", help="A yes/no outcome."),
+        click.option("--poisson", metavar="COLUMN", help="An outcome of counts."),
         click.option("--cox", nargs=2, metavar="TIME EVENT", help="A survival outcome."),
         click.option("--log-outcome", is_flag=True, help="Take the natural log of --linear."),
         click.option("--positive", metavar="VALUE", help="The value that is the event or case."),
         click.option("--ties", type=click.Choice(["efron", "breslow"]), help="[default: efron]"),
-        click.option("--strata", **column, help="Groups with their own baseline hazard."),
-        click.option("--start", **column, help="Entry times, for --cox."),
-        click.option("--weights", **column, help="Sample weights."),
-        click.option("--offset", **column, help="Added to the linear predictor."),
+        click.option("--strata", metavar="COLUMN", help="Groups with their own baseline hazard."),
+        click.option("--start", metavar="COLUMN", help="Entry times, for --cox."),
+        click.option("--weights", metavar="COLUMN", help="Sample weights."),
+        click.option("--offset", metavar="COLUMN", help="Added to the linear predictor."),
         click.option(
             "--covariates", metavar="COLUMN...", multiple=True, help="Unpenalized columns."
         ),
@@ -87,7 +91,7 @@ _APPLIES = {
 
 
 def _outcome(
-    family: str, columns: Any, keywords: dict[str, Any], log: bool, matrix: "xr.DataArray"
+    family: str, columns: object, keywords: dict[str, object], log: bool, matrix: "xr.DataArray"
 ) -> "Outcome":
     import numpy as np
     import pandas as pd
@@ -102,7 +106,11 @@ def _outcome(
         values = numbers(column)
         refuse(values <= 0, column, labelled.sample_ids, "not positive", "It has no log.")
         columns = pd.Series(np.log(values), labelled.sample_ids, name=f"log({columns})")
-    arguments = columns if family == "cox" else [columns]
+    arguments = columns if isinstance(columns, tuple) else [columns]
+    if family in _APPLIES["positive"] and arguments[-1] in matrix.attrs.get(
+        "bigpen_case_control", ()
+    ):
+        keywords = {"positive": 2, **keywords}
     return getattr(outcomes, family.capitalize())(*arguments, **keywords)
 
 
@@ -110,11 +118,14 @@ def path_options(command: Command) -> Command:
     """The command gets `path`, the keywords that were given. The rest keep the method's default."""
 
     @functools.wraps(command)
-    def wrapper(**others: Any) -> Any:
+    def wrapper(**others: object) -> object:
         names = "n_lambdas", "lambda_ratio", "lambdas", "cv", "metric", "tol", "seed"
         path = {name: value for name in names if (value := others.pop(name)) not in (None, ())}
-        if cv := path.get("cv"):
-            path["cv"] = None if cv.lower() in ("none", "0") else int(cv) if cv.isdecimal() else cv
+        cv = str(path.get("cv", ""))
+        if cv.lower() in ("none", "0"):
+            path["cv"] = None
+        elif cv.isdecimal():
+            path["cv"] = int(cv)
         return command(path=path, **others)
 
     return with_options(
@@ -165,6 +176,10 @@ def fit_features(
     """Read the files, and call `regress` or `gene_pairs` with a command's options."""
     if validation is not None and path.get("cv") is not None:
         raise click.UsageError("Give --validation or --cv, not both.")
+    if validation is not None:
+        matrix.sample_columns.append(column_of(validation))
+    if isinstance(folds := path.get("cv"), str):
+        matrix.sample_columns.append(folds)
     X = matrix.read()
     if validation is not None:
         keywords["validation"] = meeting(X, (validation,), "--validation")
@@ -178,43 +193,46 @@ def result_output(command: Callable[..., "Result"]) -> Command:
     """Add ``--out``, which gets the result that the command returns."""
 
     @functools.wraps(command)
-    def wrapper(out: Path, overwrite: bool, **others: Any) -> None:
+    def wrapper(out: str, overwrite: bool, **others: object) -> None:
+        from bigpen.io.folders import Location
         from bigpen.io.text.csv_output import write_csv
 
-        stale = _earlier_output(out, overwrite)  # before the long work
+        out = out.rstrip("/") or out or "."
+        folder = Location.of(out)
+        stale = _earlier_output(folder, f"{out}/fit.zarr", overwrite)  # before the long work
         with recorded_warnings():  # so that the report also has those about the files
             result = command(**others)
-        result.save(out / "fit.zarr", overwrite=overwrite)
-        tables = {out / f"{name}.csv": table.frame for name, table in result._tables().items()}
-        for path, frame in tables.items():
-            write_csv(frame, path)
-        for path in stale - set(tables):
-            path.unlink(missing_ok=True)
-        result.report(out / "report.html")
+        result.save(f"{out}/fit.zarr", overwrite=overwrite)
+        tables = {f"{name}.csv": table.frame for name, table in result._tables().items()}
+        for name, frame in tables.items():
+            write_csv(frame, folder / name)
+        for name in stale - set(tables):
+            (folder / name).remove()
+        result.report(f"{out}/report.html")
         click.echo(result)
-        click.echo(f"Wrote fit.zarr, {', '.join(p.name for p in tables)} and report.html to {out}")
+        click.echo(f"Wrote fit.zarr, {', '.join(tables)} and report.html to {folder}")
 
-    folder = click.Path(file_okay=False, path_type=Path)
+    kind = click.Path(file_okay=False)
     return with_options(
         wrapper,
-        click.option("--out", required=True, type=folder, help="For the fit, tables and report."),
+        click.option("--out", required=True, type=kind, help="For the fit, tables and report."),
         click.option("--overwrite", is_flag=True, help="Replace earlier results in --out."),
+        storage_option,
     )
 
 
-def _earlier_output(out: Path, overwrite: bool) -> set[Path]:
+def _earlier_output(out: "Location", fit: str, overwrite: bool) -> set[str]:
     """Refuse to replace files unasked. Returns the tables of the result that is being replaced."""
-    from bigpen.io.folders import Location, check_target
+    from bigpen.io.folders import check_target
     from bigpen.models.results.base import KIND, TABLE_NAMES, load
 
-    has_fit = check_target(Location.of(out / "fit.zarr"), KIND, overwrite)
+    has_fit = check_target(out / "fit.zarr", KIND, overwrite)
     for name in "report.html", *(f"{table}.csv" for table in TABLE_NAMES):
-        if (out / name).exists() and not overwrite:
+        if not overwrite and (out / name).exists():
             raise InputError(f"{out / name} exists already. Choose another --out, or --overwrite.")
-    out.mkdir(parents=True, exist_ok=True)
+    if out.is_local:
+        Path(out.path).mkdir(parents=True, exist_ok=True)
     try:
-        return (
-            {out / f"{name}.csv" for name in load(out / "fit.zarr")._tables()} if has_fit else set()
-        )
+        return {f"{name}.csv" for name in load(fit)._tables()} if has_fit else set()
     except InputError:  # a damaged result may be replaced too
         return set()

@@ -1,14 +1,15 @@
 """The labels of a matrix: unique IDs, genes, and names for the coordinates."""
 
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
-from bigpen.data.sample_table import as_text, make_unique
+from bigpen.data.sample_table import Column, as_text, make_unique
 
 GENE_NAME = re.compile(r"gene|(gene|hugo|hgnc)?.?sym(bol)?s?|gene.?names?", re.IGNORECASE)
 _RESERVED = ("sample", "feature", "X")
@@ -26,7 +27,8 @@ class Axis:
 
     size: int
     ids: pd.Index | None = None
-    columns: dict[str, np.ndarray] = field(default_factory=dict)
+    columns: dict[str, Column] = field(default_factory=dict)
+    is_numbered: bool = False  # the IDs are the numbers that R or pandas gave the rows
 
     def take(self, positions: np.ndarray) -> "Axis":
         ids = None if self.ids is None else self.ids[positions]
@@ -42,7 +44,7 @@ def check_sample_ids(samples: Axis, source: str) -> None:
         )
 
 
-def warn_of_dates(names: Any, source: str) -> None:
+def warn_of_dates(names: Iterable[object], source: str) -> None:
     """Spreadsheets turn MARCH1 and SEPT2 into dates, and which gene it was cannot be known."""
     if dates := [name for name in names if isinstance(name, str) and _DATE.fullmatch(name)]:
         warn(
@@ -64,7 +66,8 @@ def name_features(features: Axis, gene: str | None, source: str) -> None:
         columns["gene"] = np.array([name or np.nan for name in as_text(columns[gene])], object)
     if features.ids is None or features.ids.is_unique:
         return
-    written, repeated = as_text(features.ids), features.ids[features.ids.duplicated()]
+    written = as_text(features.ids)
+    repeated = features.ids[features.ids.duplicated()]
     features.ids = pd.Index(make_unique([name or "unnamed" for name in written]), dtype=object)
     kept = "gene" if "gene" not in columns else "original_id"
     columns.setdefault(kept, np.array([name or np.nan for name in written], object))
@@ -75,17 +78,24 @@ def name_features(features: Axis, gene: str | None, source: str) -> None:
     )
 
 
-def coordinates(samples: Axis, features: Axis) -> dict[str, Any]:
+def coordinates(samples: Axis, features: Axis) -> dict[str, tuple[str, np.ndarray | pd.Index]]:
     """Coordinates for a DataArray. No name is used twice."""
-    coords: dict[str, Any] = {}
+    coords: dict[str, tuple[str, np.ndarray | pd.Index]] = {}
     taken = {*samples.columns, *features.columns}
     for dim, axis in ("sample", samples), ("feature", features):
         coords[dim] = dim, pd.RangeIndex(axis.size) if axis.ids is None else axis.ids
         for name, values in axis.columns.items():
             if name in _RESERVED or name in coords or (dim, name) == ("sample", "gene"):
                 name = _renamed(name, dim, taken)
-            coords[name] = dim, values
+            coords[name] = dim, values if dim == "sample" else np.asarray(values)
     return coords
+
+
+def labelled_array(
+    values: object, coords: Mapping[str, object] | xr.Coordinates, attrs: Mapping[str, object]
+) -> xr.DataArray:
+    """The array ``X``. DataArray's own constructor would copy each label, one at a time."""
+    return xr.Dataset({"X": (("sample", "feature"), values, dict(attrs))}, coords)["X"]
 
 
 def _renamed(name: str, dim: str, taken: set[str]) -> str:

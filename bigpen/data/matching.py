@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
@@ -17,7 +18,17 @@ ID_NAME = re.compile(
     r"|(sample|patient|subject|gene|feature|probe)s?.?(id|name|symbol)?)",
     re.IGNORECASE,
 )
-_EXTENSIONS = re.compile(r"(\.(gz|[bs]am|cram|cel|idat|fastq|fq|txt|tsv|csv|counts?))+$", re.I)
+# A biobank's IDs are respelled all at once, as one text with a zero byte between them.
+_START, _END = r"(?<![^\0])", r"(?![^\0])"
+_FOLDERS = re.compile(rf"{_START}[^\0]*[/\\]")
+_EXTENSIONS = re.compile(
+    rf"(\.(gz|[bs]am|cram|cel|idat|fastq|fq|txt|tsv|csv|counts?))+{_END}", re.IGNORECASE
+)
+# PLINK names a person FID_IID in a VCF file, and the FID is often the IID again, or 0.
+_FAMILY = re.compile(rf"{_START}(?:([^\0]+)_(?=\1{_END})|0_(?=[^\0]))")
+_VERSION = re.compile(r"^(ENS[A-Z]*\d+|[NX][MRP]_\d+)\.\d+$")
+# What R, pandas and spreadsheets call a column of row numbers.
+ROW_NUMBER_NAME = re.compile(r"|#|X|\.\.\.1|Unnamed: 0|index|row|row.?(names?|number)", re.I)
 _BARCODE = re.compile(r"(tcga|target)\.\w\w\.\w+")
 
 
@@ -46,6 +57,11 @@ def matches(ids: list[str], table: Table, respell: bool) -> list[Match]:
                     match = _match(ids, keys, name, cells, their_keys, reading)
                     if match.count > exact:
                         found.append(match)
+        if {"FID", "IID"} <= columns.keys():
+            both = list(map("_".join, zip(columns["FID"], columns["IID"], strict=True)))
+            match = _match(ids, ids, "IID", columns["IID"], both, "as FID_IID")
+            if match.count > exact:
+                found.append(match)
     most = max((match.count for match in found), default=0)
     return [match for match in found if most and match.count == most]
 
@@ -53,6 +69,11 @@ def matches(ids: list[str], table: Table, respell: bool) -> list[Match]:
 def best_match(ids: list[str], table: Table, axis: str) -> Match:
     """The one reading that fits, or an error that shows both kinds of ID."""
     found = matches(ids, table, respell=axis == "sample")
+    if axis == "feature":
+        found = _ignoring_versions(ids, table, found)
+    if found and all(counts_rows(m.column, table.text(m.column)) for m in found):
+        found = _beside_row_numbers(ids, table, axis) or found
+    found = [m for m in found if not counts_rows(m.column, table.text(m.column))] or found
     if not found:
         likely = max(
             table.columns,
@@ -91,6 +112,38 @@ def best_match(ids: list[str], table: Table, axis: str) -> Match:
     return first
 
 
+def counts_rows(name: str, cells: list[str]) -> bool:
+    """Whether a column has no name of its own, and just numbers the rows."""
+    if not ROW_NUMBER_NAME.fullmatch(name) or cells[:1] not in (["0"], ["1"]):
+        return False
+    return cells == list(map(str, range(int(cells[0]), int(cells[0]) + len(cells))))
+
+
+def _beside_row_numbers(ids: list[str], table: Table, axis: str) -> list[Match]:
+    """Matches by a column of IDs, which beats row numbers even if it finds fewer."""
+    named = {
+        name: cells
+        for name, cells in table.columns.items()
+        if ID_NAME.fullmatch(name) and not ROW_NUMBER_NAME.fullmatch(name)
+    }
+    return matches(ids, Table(table.name, named), respell=axis == "sample")
+
+
+def _ignoring_versions(ids: list[str], table: Table, exact: list[Match]) -> list[Match]:
+    """ENSG00000141510.17 is ENSG00000141510, if that finds more features."""
+    most = exact[0].count if exact else 0
+    if most == len(ids) or not any(name.startswith(("ENS", "N", "X")) for name in ids):
+        return exact
+    keys = [_VERSION.sub(r"\1", name) for name in ids]
+    found = []
+    for name in table.columns:
+        cells = table.text(name)
+        theirs = [_VERSION.sub(r"\1", cell) for cell in cells]
+        found.append(_match(ids, keys, name, cells, theirs, "ignoring the versions of the IDs"))
+    best = max(match.count for match in found)
+    return [match for match in found if match.count == best] if best > most else exact
+
+
 def _match(
     ids: list[str], keys: list[str], column: str, cells: list[str], theirs: list[str], reading: str
 ) -> Match:
@@ -98,7 +151,7 @@ def _match(
     shared = row_of.keys() & keys
     if not shared:
         return Match(column, reading, np.empty(0, int), 0, [], [])
-    rows = np.array([row_of.get(key, -1) for key in keys])
+    rows = np.fromiter(map(row_of.get, keys, repeat(-1)), int)
     uses = Counter(theirs)
     repeated = [c for c, key in zip(cells, theirs, strict=True) if key in shared and uses[key] > 1]
     key_of = {name: key for name, key in zip(ids, keys, strict=True) if key in shared}
@@ -111,9 +164,11 @@ class _Forms:
     """The spellings of one side's IDs."""
 
     def __init__(self, ids: list[str]) -> None:
-        self.plain = [_plain(name) for name in ids]
-        self.files = [_plain(_EXTENSIONS.sub("", re.split(r"[/\\]", name)[-1])) for name in ids]
-        barcodes = [name for name in self.plain if _BARCODE.match(name)]
+        text = "\0".join(map(str.replace, ids, repeat("\0"), repeat(".")))
+        self.plain = _plain(text).split("\0")
+        self.files = _plain(_EXTENSIONS.sub("", _FOLDERS.sub("", text))).split("\0")
+        self.people = _FAMILY.sub("", text).split("\0")
+        barcodes = filter(_BARCODE.match, self.plain)
         self.barcode_length = min(map(len, barcodes), default=0)
 
     def without_suffix(self) -> Iterator[tuple[str, list[str]]]:
@@ -128,6 +183,7 @@ class _Forms:
 def _readings(ours: _Forms, theirs: _Forms) -> Iterator[tuple[str, list[str], list[str]]]:
     yield "ignoring case, punctuation and leading zeros", ours.plain, theirs.plain
     yield "ignoring folders and file extensions", ours.files, theirs.files
+    yield "as FID_IID", ours.people, theirs.people
     if length := min(ours.barcode_length, theirs.barcode_length):
         cut = [[name[:length] for name in side.plain] for side in (ours, theirs)]
         yield f"by the first {length} characters of the barcodes", cut[0], cut[1]
@@ -138,8 +194,9 @@ def _readings(ours: _Forms, theirs: _Forms) -> Iterator[tuple[str, list[str], li
         yield f"ignoring the suffix {suffix!r}", ours.files, keys
 
 
-def _plain(name: str) -> str:
+def _plain(names: str) -> str:
     """Undo R, which writes ``1-A`` as ``X1.A``, and spreadsheets, which write 007 as 7."""
-    name = unicodedata.normalize("NFC", name)  # macOS splits accents from their letters
-    name = re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]", ".", name.lower()))
-    return (name.lstrip("0") or "0") if name.isdigit() else name
+    names = unicodedata.normalize("NFC", names)  # macOS splits accents from their letters
+    names = re.sub(r"[^\w\0]|_", ".", names.lower())
+    names = re.sub(rf"{_START}x(?=\d)", "", names)
+    return re.sub(rf"{_START}0+(?=\d+{_END})", "", names)

@@ -1,39 +1,69 @@
 """`read` and `convert`: from a user's files to a labelled matrix."""
 
 import logging
+import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import reduce
+from dataclasses import dataclass
+from functools import partial, reduce
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import dask.array as da
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import InputError, check_choice, counted
+from bigpen.data.errors import InputError, check_choice, counted, recorded_warnings
+from bigpen.data.factors import FactorsLike, with_factors
 from bigpen.data.joining import join_features, join_samples
-from bigpen.data.labels import check_sample_ids, coordinates, name_features
+from bigpen.data.labels import Axis, check_sample_ids, coordinates, labelled_array, name_features
 from bigpen.data.lazy import selection_of
 from bigpen.data.merging import merge_tables
 from bigpen.data.options import memory_budget
+from bigpen.data.sample_table import Table
 from bigpen.io.atomic import naming_errors
 from bigpen.io.contents import Request, contents_of
 from bigpen.io.folders import Location, PathLike, check_target
 from bigpen.io.readers.anndata import contents_of_anndata
 from bigpen.io.readers.registry import read_contents
+from bigpen.io.readers.star import STRANDS
+from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.io.sparse_chunks import with_sparse_chunks
 from bigpen.io.store import matrix_store
+from bigpen.io.text.headers import is_plink_table
 from bigpen.io.text.tables import read_table
 from bigpen.io.tiles import Tiles
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 logger = logging.getLogger("bigpen")
 
 TableLike: TypeAlias = PathLike | pd.DataFrame | None
+SourceLike: TypeAlias = "PathLike | xr.DataArray | AnnData"
+
+
+@dataclass(kw_only=True)
+class ReadOptions:
+    """The keywords that `read` and `convert` share. `read` describes them."""
+
+    samples: TableLike | Sequence[TableLike]
+    features: TableLike
+    gene: str | None
+    orientation: str
+    join: str
+    header: bool | None
+    layer: str | None
+    variant_classes: str | Sequence[str] | None
+    segments: TableLike
+    absent_samples: str
+    factors: FactorsLike
+    strand: str | None
 
 
 def read(
-    source: PathLike | Any,
+    source: SourceLike,
     *,
     samples: TableLike | Sequence[TableLike] = None,
     features: TableLike = None,
@@ -45,6 +75,9 @@ def read(
     variant_classes: str | Sequence[str] | None = None,
     segments: TableLike = None,
     absent_samples: str = "drop",
+    factors: FactorsLike = None,
+    strand: str | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
     """Open a matrix, with its tables of samples and features as coordinates.
 
@@ -55,7 +88,7 @@ def read(
     ----------
     source : path, URL or AnnData
         A bigpen or xarray store, delimited text, GCT, a GEO series matrix, a folder of counts,
-        Parquet, a MAF or list of mutations, AnnData, 10x Matrix Market, PLINK 1 or 2, or VCF Zarr.
+        Parquet, a MAF or list of mutations, AnnData, 10x, BIOM, PLINK 1 or 2, or VCF Zarr.
     samples : path or DataFrame, or a list of them, optional
         A row for each sample, with the IDs in any column. Samples that it lacks are left out.
         Several tables are joined on the ID column that they share.
@@ -79,37 +112,46 @@ def read(
         Count mutations by these segments of proteins (``gene``, ``start``, ``end``), not by gene.
     absent_samples : {"drop", "zero"}
         What becomes of samples that `samples` has and a list of mutations lacks.
+    factors : list of str, or dict, optional
+        Sample columns that are categories, such as donors numbered 1 to 6. A dict gives the
+        levels of each, with the reference first.
+    strand : {"unstranded", "forward", "reverse"}, optional
+        The column of STAR's counts to take.
+    storage_options : dict, optional
+        Credentials and settings for the URLs of this call, as in pandas. They are never saved.
 
     Returns
     -------
     xarray.DataArray
         Backed by Dask, with dims ``(sample, feature)``. ``attrs["description"]`` says what was
-        understood, as does the logger ``"bigpen"``.
+        understood, as does the logger ``"bigpen"``. ``attrs["bigpen_decisions"]`` lists what was
+        decided on the way.
 
     Warns
     -----
     DataWarning
         For anything that was left out, renamed or guessed.
     """
-    with ExitStack() as cleanup:
-        request = _request(
-            None,
-            cleanup,
-            samples,
-            orientation,
-            join,
-            header,
-            layer,
-            variant_classes,
-            segments,
-            absent_samples,
-        )
-        matrix = _labelled(source, request, features, gene)
-        return matrix.copy(deep=False, data=_detached(matrix.data))
+    options = ReadOptions(
+        samples=samples,
+        features=features,
+        gene=gene,
+        orientation=orientation,
+        join=join,
+        header=header,
+        layer=layer,
+        variant_classes=variant_classes,
+        segments=segments,
+        absent_samples=absent_samples,
+        factors=factors,
+        strand=strand,
+    )
+    with using_storage(storage_options):
+        return read_with(source, options)
 
 
 def convert(
-    source: PathLike | xr.DataArray | Any,
+    source: SourceLike,
     target: PathLike,
     *,
     samples: TableLike | Sequence[TableLike] = None,
@@ -122,7 +164,10 @@ def convert(
     variant_classes: str | Sequence[str] | None = None,
     segments: TableLike = None,
     absent_samples: str = "drop",
+    factors: FactorsLike = None,
+    strand: str | None = None,
     overwrite: bool = False,
+    storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
     """Write a matrix to a Zarr store within the memory budget, and open the store.
 
@@ -136,75 +181,101 @@ def convert(
     target : path or URL
         The store to write, such as ``"cohort.zarr"``.
     samples, features, gene, orientation, join, header, layer, variant_classes, segments, \
-absent_samples
+absent_samples, factors, strand
         As for `read`.
     overwrite : bool
         Replace a matrix store at `target`. Nothing else is ever replaced.
+    storage_options : dict, optional
+        Credentials and settings for the URLs of this call, as in pandas. They are never saved.
 
     Returns
     -------
     xarray.DataArray
         The store, opened lazily.
     """
-    return convert_selected(
-        source, target, lambda matrix: matrix, overwrite, features, gene, samples=samples,
-        orientation=orientation, join=join, header=header, layer=layer,
-        variant_classes=variant_classes, segments=segments, absent_samples=absent_samples,
-    )  # fmt: skip
+    options = ReadOptions(
+        samples=samples,
+        features=features,
+        gene=gene,
+        orientation=orientation,
+        join=join,
+        header=header,
+        layer=layer,
+        variant_classes=variant_classes,
+        segments=segments,
+        absent_samples=absent_samples,
+        factors=factors,
+        strand=strand,
+    )
+    with using_storage(storage_options):
+        return convert_with(source, target, options, overwrite=overwrite)
 
 
-def convert_selected(
-    source: PathLike | xr.DataArray | Any,
+def read_with(source: SourceLike, options: ReadOptions) -> xr.DataArray:
+    with ExitStack() as cleanup:
+        matrix = _labelled(source, options, scratch=None, cleanup=cleanup)
+        return matrix.copy(deep=False, data=_detached(matrix.data))
+
+
+def convert_with(
+    source: SourceLike,
     target: PathLike,
-    select: Callable[[xr.DataArray], xr.DataArray],
+    options: ReadOptions,
+    *,
     overwrite: bool,
-    features: TableLike,
-    gene: str | None,
-    **keywords: Any,
+    select: Callable[[xr.DataArray], xr.DataArray] = lambda matrix: matrix,
 ) -> xr.DataArray:
     """`convert` the part that `select` takes, of a matrix that may be too large for `read`."""
     location = Location.of(target)
     check_target(location, matrix_store.KIND, overwrite)  # before the long work
     with ExitStack() as cleanup:
-        scratch = matrix_store.scratch_folder(location)
-        request = _request(scratch, cleanup, **keywords)
         with naming_errors(location, only_full_disk=True):
-            matrix = _labelled(source, request, features, gene)
+            matrix = _labelled(source, options, matrix_store.scratch_folder(location), cleanup)
         matrix_store.write_store(select(matrix), location, overwrite)
     return matrix_store.open_store(location)
 
 
-def _request(
-    scratch: Path | None,
-    cleanup: ExitStack,
-    samples: TableLike | Sequence[TableLike],
-    orientation: str,
-    join: str,
-    header: bool | None,
-    layer: str | None,
-    variant_classes: str | Sequence[str] | None,
-    segments: TableLike,
-    absent_samples: str,
-) -> Request:
-    check_choice("absent_samples", absent_samples, ("drop", "zero"))
-    check_choice("orientation", orientation, ("auto", "features-in-rows", "samples-in-rows"))
-    check_choice("join", join, ("id", "position"))
-    if header is not None and not isinstance(header, bool):
-        raise InputError(f"header must be True, False or None, not {header!r}.")
-    given = samples if isinstance(samples, list | tuple) else [samples]
+def _request(options: ReadOptions, scratch: Path | None, cleanup: ExitStack) -> Request:
+    """Check the keywords, and read the tables that they name."""
+    check_choice("absent_samples", options.absent_samples, ("drop", "zero"))
+    orientations = "auto", "features-in-rows", "samples-in-rows"
+    check_choice("orientation", options.orientation, orientations)
+    check_choice("join", options.join, ("id", "position"))
+    if options.header is not None and not isinstance(options.header, bool):
+        raise InputError(f"header must be True, False or None, not {options.header!r}.")
+    if options.strand is not None:
+        check_choice("strand", options.strand, STRANDS)
+    given = options.samples if isinstance(options.samples, list | tuple) else [options.samples]
     tables = [read_table(one, "sample") for one in given if one is not None]
-    table = reduce(lambda left, right: merge_tables(left, right, join), tables) if tables else None
-    units = None if segments is None else read_table(segments, "segment")
     return Request(
-        table, orientation, join, header, scratch, cleanup, layer, variant_classes, units,
-        absent_samples,
-    )  # fmt: skip
+        samples=reduce(partial(merge_tables, join=options.join), tables) if tables else None,
+        orientation=options.orientation,
+        join=options.join,
+        header=options.header,
+        scratch=scratch,
+        cleanup=cleanup,
+        layer=options.layer,
+        variant_classes=options.variant_classes,
+        segments=None if options.segments is None else read_table(options.segments, "segment"),
+        absent_samples=options.absent_samples,
+        features=None if options.features is None else read_table(options.features, "feature"),
+        strand=options.strand,
+    )
 
 
 def _labelled(
-    source: PathLike | xr.DataArray | Any, request: Request, features: TableLike, gene: str | None
+    source: SourceLike, options: ReadOptions, scratch: Path | None, cleanup: ExitStack
 ) -> xr.DataArray:
-    feature_table = None if features is None else read_table(features, "feature")
+    with recorded_warnings() as warned:
+        earlier = len(warned)
+        matrix = _joined(source, _request(options, scratch, cleanup), options.gene)
+    # A warning's first sentence says what was done, and the others what to do about it.
+    decided = [re.split(r"(?<=\.) (?=[A-Z]|\w+=)", text)[0] for text in warned[earlier:]]
+    matrix.attrs["bigpen_decisions"] = [*dict.fromkeys(matrix.attrs["bigpen_decisions"] + decided)]
+    return with_factors(matrix, options.factors)
+
+
+def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataArray:
     if isinstance(source, xr.DataArray):
         name, contents = "The array", contents_of(source)
         request.check_used("an array", is_anndata=False, is_mutations=False)
@@ -214,7 +285,10 @@ def _labelled(
     else:
         location = Location.of(source)
         name, contents = location.name, read_contents(location, request)
-    values, samples, notes = contents.values, contents.samples, [contents.format]
+    values, samples = contents.values, contents.samples
+    notes = [contents.format]
+    earlier = contents.attrs.get("bigpen_decisions")
+    decisions = [*earlier] if isinstance(earlier, list) else [f"{name} was read as {notes[0]}."]
     if 0 in values.shape:
         raise InputError(f"{name} has no {'features' if values.shape[0] else 'samples'}.")
     check_sample_ids(samples, name)
@@ -222,15 +296,32 @@ def _labelled(
         kept, samples, how = join_samples(samples, request.samples, request.join)
         values = values if len(kept) == values.shape[0] else values[kept]
         notes.append(how)
-    if feature_table is not None:
-        join_features(contents.features, feature_table, request.join)
+        decisions.append(f"Joined to {request.samples.name}: {how}.")
+    if request.features is not None:
+        join_features(contents.features, request.features, request.join)
     name_features(contents.features, gene, name)
     shape = f"{counted(samples.size, 'sample')} × {counted(contents.features.size, 'feature')}"
     description = f"{name}: {shape} ({'; '.join(notes)})"
     logger.info("%s", description)
-    attrs = {**contents.attrs, "description": description}
+    attrs = {**contents.attrs, "description": description, "bigpen_decisions": decisions}
+    if coded := _case_control_columns(samples, request.samples):
+        attrs["bigpen_case_control"] = coded
     coords = coordinates(samples, contents.features)
-    return xr.DataArray(with_sparse_chunks(values), coords, ("sample", "feature"), "X", attrs)
+    return labelled_array(with_sparse_chunks(values), coords, attrs)
+
+
+def _case_control_columns(samples: Axis, table: Table | None) -> list[str]:
+    """PLINK's phenotypes in which 1 is a control and 2 a case."""
+    names = list(table.columns) if table is not None and is_plink_table(table) else []
+    if "PAT" in samples.columns:
+        names += [name for name in samples.columns if name.startswith("PHENO")]
+    coded = []
+    for name in dict.fromkeys(names):
+        column = samples.columns.get(name, np.empty(0))
+        is_numeric = column.dtype.kind in "if" and name.upper() != "SEX"
+        if is_numeric and np.unique(column[~np.isnan(column)]).tolist() == [1, 2]:
+            coded.append(name)
+    return coded
 
 
 def _detached(values: da.Array) -> da.Array:

@@ -1,6 +1,6 @@
 """AnnData: in memory, in ``.h5ad`` files and in Zarr stores. Sparse stays sparse."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.array as da
 import pandas as pd
@@ -8,18 +8,22 @@ import scipy.sparse
 
 from bigpen.data.errors import InputError, alternatives
 from bigpen.data.labels import Axis
-from bigpen.data.sample_table import Table
-from bigpen.io.contents import Contents, Request
+from bigpen.data.matching import counts_rows
+from bigpen.data.sample_table import Table, as_text
+from bigpen.io.contents import Contents, Request, Values
 from bigpen.io.folders import Location
 from bigpen.io.libraries import check_local, library, library_errors, starts_with
 from bigpen.io.readers.zarr_groups import has_member, open_group
 from bigpen.io.sparse_chunks import stripe
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def recognizes(location: Location) -> bool:
-    return starts_with(location, _HDF5) or (
+    return starts_with(location, HDF5) or (
         has_member(location, "obs") and has_member(location, "var")
     )
 
@@ -27,17 +31,14 @@ def recognizes(location: Location) -> bool:
 def read(location: Location, request: Request) -> Contents:
     anndata = library("anndata", "anndata", location)
     with library_errors(location, "AnnData"):
-        if starts_with(location, _HDF5):
+        if starts_with(location, HDF5):
             check_local(location, "an HDF5 file")
             h5py = library("h5py", "anndata", location)
             root = request.cleanup.enter_context(h5py.File(location.path, "r"))
         else:
             root = open_group(location)
         if "obs" not in root or "var" not in root:
-            raise InputError(
-                f"{location} is HDF5 but not AnnData. Save it as .h5ad, or for 10x data, give the "
-                "folder that holds matrix.mtx."
-            )
+            raise InputError(f"{location} is HDF5, but not AnnData, 10x or BIOM. Save it as .h5ad.")
         layers = {name: f"layers/{name}" for name in root.get("layers", ())}
         if "raw/X" in root:
             layers.setdefault("raw", "raw/X")
@@ -56,7 +57,7 @@ def read(location: Location, request: Request) -> Contents:
         return _contents(values, obs, var, request.layer, location.name)
 
 
-def contents_of_anndata(data: Any, layer: str | None) -> Contents:
+def contents_of_anndata(data: "AnnData", layer: str | None) -> Contents:
     layers = [name for name in data.layers if name is not None]
     raw = ["raw"] if data.raw is not None and "raw" not in layers else []
     _check_layer(layer, layers + raw, data.X is not None, "The AnnData")
@@ -76,7 +77,7 @@ def _check_layer(layer: str | None, layers: list[str], has_x: bool, source: str)
 
 
 def _contents(
-    values: Any, obs: pd.DataFrame, var: pd.DataFrame, layer: str | None, source: str
+    values: Values, obs: pd.DataFrame, var: pd.DataFrame, layer: str | None, source: str
 ) -> Contents:
     samples, features = (
         Axis(
@@ -86,9 +87,11 @@ def _contents(
         )
         for frame in (obs, var)
     )
+    samples.is_numbered = counts_rows(str(obs.index.name or ""), as_text(obs.index))
     if values.shape != (samples.size, features.size):
         raise InputError(
             f"{source}: obs and var do not fit the shape {values.shape}. Save it anew."
         )
-    values = values.tocsr() if scipy.sparse.issparse(values) else values
+    if isinstance(values, scipy.sparse.spmatrix | scipy.sparse.sparray):
+        values = values.tocsr()
     return Contents(values, samples, features, f"AnnData, {f'layer {layer!r}' if layer else 'X'}")

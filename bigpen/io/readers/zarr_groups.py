@@ -1,13 +1,16 @@
 """Zarr groups that other programs wrote, in a folder or a zip. Among them, plain xarray stores."""
 
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from bigpen.io.contents import Contents, Request, contents_of
 from bigpen.io.folders import Location, root_metadata
 from bigpen.io.libraries import check_local, library_errors, starts_with
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 _MARKS = ("zarr.json", ".zarray", ".zgroup")
 
@@ -32,7 +35,8 @@ def has_member(location: Location, name: str) -> bool:
 def open_group(location: Location) -> Any:
     import zarr
 
-    return zarr.open_group(_store(location), mode="r")
+    # The consolidated metadata would fail for any array of an unknown type, needed or not.
+    return zarr.open_group(_store(location), mode="r", use_consolidated=False)
 
 
 def recognizes(location: Location) -> bool:
@@ -47,10 +51,13 @@ def read(location: Location, request: Request) -> Contents:
     return contents
 
 
-def _store(location: Location) -> Any:
+def _store(location: Location) -> "str | Store":
     import zarr
 
     if location.fs.isdir(location.path):
-        return location.path if location.is_local else location.name
+        if location.is_local:
+            return location.path
+        mapper = location.fs.get_mapper(location.path)
+        return zarr.storage.FsspecStore.from_mapper(mapper, read_only=True)
     check_local(location, "a zipped Zarr store")
     return zarr.storage.ZipStore(location.path, mode="r")

@@ -10,10 +10,11 @@ from bigpen.data.text_values import is_missing, is_number, may_be_thousands
 from bigpen.io.contents import Request
 from bigpen.io.text.dialect import Head, decimal_mark, read_head, trimmed
 from bigpen.io.text.lines import TextFile
-from bigpen.io.text.orientation import ANNOTATION, orient
+from bigpen.io.text.orientation import ANNOTATION, CLINICAL, SAMPLE_ID, orient
 
 # Meant as a number, if not written as one. It must give an error, not become an annotation.
 _NUMERIC = re.compile(r"[-+−(<>$€£ ]*\d[\d.,'’\s]*[%)$€£-]?|[-?]|#[A-Z/0]+[!?]")
+_PLINK_COLUMNS = "PAT", "MAT", "SEX", "PHENOTYPE"
 
 
 @dataclass
@@ -27,6 +28,7 @@ class Layout:
     id_column: int | None
     samples_in_rows: bool
     footer: str = ""  # the line that has to end the table
+    types_labels: bool = True  # else the columns of labels stay text, as written
 
 
 def declared_layout(
@@ -36,11 +38,21 @@ def declared_layout(
     numbers = [row[n_labels : n_labels + 500] for row in body]
     decimal = "." if separator == "," else decimal_mark(numbers, separator)
     values, labels = list(range(n_labels, len(names))), list(range(n_labels))
-    return Layout(separator, decimal, names, first_line, values, labels, 0, False)
+    return Layout(
+        separator=separator,
+        decimal=decimal,
+        names=names,
+        first_line=first_line,
+        values=values,
+        labels=labels,
+        id_column=0,
+        samples_in_rows=False,
+    )
 
 
 def find_layout(file: TextFile, request: Request) -> Layout:
-    head, source = read_head(file), file.name
+    head = read_head(file)
+    source = file.name
     first, body = head.rows[0], head.rows[1:]
     has_header = _has_header(head, request, source)
     if has_header and not body:
@@ -60,6 +72,10 @@ def find_layout(file: TextFile, request: Request) -> Layout:
     labels -= matched
     if has_header and not samples_in_rows:
         labels |= _numeric_annotations(names, labels, matched, source)
+    if samples_in_rows:
+        labels |= {i for i, name in enumerate(names) if SAMPLE_ID.fullmatch(name)}
+        if "IID" in map(str.upper, names):  # a .raw file of PLINK that was edited
+            labels |= {i for i, name in enumerate(names) if name.upper() in _PLINK_COLUMNS}
     values = [i for i in range(len(names)) if i not in labels]
     if not values:
         raise InputError(
@@ -71,10 +87,16 @@ def find_layout(file: TextFile, request: Request) -> Layout:
             f"{source}, line {head.lines[0]:,}: column {unnamed[0] + 1:,} has no name. Name it, "
             "or remove it."
         )
-    if amid := [names[i] or i + 1 for i in sorted(labels) if values[0] < i < values[-1]]:
-        warn(f"{source}: the columns {examples(amid)} were read as annotations, not as values.")
+    amid = [i for i in sorted(labels) if values[0] < i < values[-1]]
+    if samples_in_rows:  # there, columns of words are usual anywhere
+        amid = [i for i in amid if _is_text(body, i) and any(is_number(row[i]) for row in body)]
+    if amid:
+        shown = examples(names[i] or i + 1 for i in amid)
+        warn(f"{source}: the columns {shown} were read as annotations, not as values.")
     if id_column is None and labels:
         id_column = _id_column(names, body, labels)
+        if samples_in_rows:
+            id_column = _sample_id_column(names, body, labels, id_column)
     numbers = [[row[i] for i in values[:500]] for row in body]
     decimal = "." if head.separator == "," else decimal_mark(numbers, head.separator)
     cells = [cell for row in numbers for cell in row]
@@ -82,9 +104,15 @@ def find_layout(file: TextFile, request: Request) -> Layout:
         example = next(cell for cell in cells if "." in cell)
         warn(f"{source}: the point in {example!r} was read as a decimal point, not as thousands.")
     return Layout(
-        head.separator, decimal, names, first_line, values, sorted(labels), id_column,
-        samples_in_rows,
-    )  # fmt: skip
+        separator=head.separator,
+        decimal=decimal,
+        names=names,
+        first_line=first_line,
+        values=values,
+        labels=sorted(labels),
+        id_column=id_column,
+        samples_in_rows=samples_in_rows,
+    )
 
 
 def _has_header(head: Head, request: Request, source: str) -> bool:
@@ -143,6 +171,9 @@ def _holds_ids(names: list[str], body: list[list[str]], table: Table | None, sou
     """Whether the first column holds IDs, even if they are numbers."""
     if ID_NAME.fullmatch(names[0]) or _is_text(body, 0):
         return True
+    has_other_ids = any(SAMPLE_ID.fullmatch(n) and _is_text(body, i) for i, n in enumerate(names))
+    if has_other_ids or CLINICAL.fullmatch(names[0]):
+        return False
     cells = [row[0] for row in body]
     if not all(map(is_number, cells)) and not all(is_number(c) or is_missing(c) for c in cells):
         return _shape(names[0]) != _shape(names[-1])
@@ -183,6 +214,22 @@ def _id_column(names: list[str], body: list[list[str]], labels: set[int]) -> int
         return 1
     text = (i for i in sorted(labels) if _is_text(body, i))
     return 0 if 0 in labels else next(text, None)
+
+
+def _sample_id_column(
+    names: list[str], body: list[list[str]], labels: set[int], first: int | None
+) -> int | None:
+    """`first`, unless it is an outcome or a category, as in a table that holds a whole study."""
+    if first is not None and ID_NAME.fullmatch(names[first]):
+        return first
+    distinct = [i for i in sorted(labels) if len({row[i] for row in body}) == len(body)]
+    if first in distinct:
+        return first
+    if named := [i for i in distinct if names[i] and ID_NAME.fullmatch(names[i])]:
+        return named[0]
+    if first is not None and len({row[first] for row in body}) > len(body) / 2:
+        return first  # IDs with a few repeats, which are an error
+    return next((i for i in distinct if _is_text(body, i)), None)
 
 
 def _shape(name: str) -> str:

@@ -15,7 +15,9 @@ import pyarrow as pa
 from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.options import format_bytes, memory_budget
 from bigpen.data.progress import progress_bar
+from bigpen.data.text_values import ODD_SPACE
 from bigpen.io.folders import Location
+from bigpen.io.remote import without_credentials
 
 MAX_LINE_BYTES = 256_000_000
 MAX_ID_LENGTH = 1_000
@@ -32,6 +34,15 @@ def first_lines(location: Location) -> list[str]:
     """Enough of a file's filled lines to tell its format, read without any warning."""
     batch = next(TextFile(location).batches(2**16), b"")
     return [line for line in batch.decode("latin-1").split("\n") if line.strip('\t ,;"')]
+
+
+def _with_plain_spaces(lines: bytes) -> bytes:
+    if lines.isascii():
+        return lines
+    try:
+        return ODD_SPACE.sub(" ", lines.decode()).encode()
+    except UnicodeDecodeError:
+        return lines.replace(b"\xa0", b" ")  # the no-break space of Windows-1252
 
 
 class TextFile:
@@ -52,7 +63,8 @@ class TextFile:
         size = size or max(2**14, min(2**23, budget // 64))
         longest = max(2**20, min(MAX_LINE_BYTES, budget // 64))
         pending: list[bytes] = []
-        line, after_return = 1, False
+        line = 1
+        after_return = False
         for block in self._utf8(size):
             if after_return:
                 block = block.removeprefix(b"\n")
@@ -72,16 +84,22 @@ class TextFile:
                     "memory=, or save the table with its longer side in rows."
                 )
             if end:
-                yield b"".join([*pending, block[:end]])
+                yield _with_plain_spaces(b"".join([*pending, block[:end]]))
                 line += block.count(b"\n")
                 pending = []
             pending.append(block[end:])
         if last := b"".join(pending).rstrip(b"\x1a"):  # DOS ended files with this byte
-            yield last + b"\n"
+            yield _with_plain_spaces(last) + b"\n"
 
     def lines(self) -> Iterator[str]:
         for batch in self.batches(2**16):
             yield from self.decode(batch).split("\n")[:-1]
+
+    def all_lines(self) -> list[str]:
+        lines: list[str] = []
+        for batch in self.batches(2**16):
+            lines += self.decode(batch).split("\n")[:-1]
+        return lines
 
     def decode(self, content: bytes) -> str:
         try:
@@ -120,7 +138,7 @@ class TextFile:
         with ExitStack() as stack:
             raw = stack.enter_context(fs.open(path, "rb"))
             bar = stack.enter_context(progress_bar("Reading", fs.size(path), "B"))
-            stream, done, lines = raw, 0, 0
+            done = lines = 0
             try:
                 stream = stack.enter_context(self._stream(raw))
                 for block in iter(partial(stream.read, size), b""):
@@ -131,8 +149,8 @@ class TextFile:
             except _UNPACKING_ERRORS as error:
                 raise InputError(
                     f"{self.name} is truncated or damaged at or after line {lines + 1:,} "
-                    f"({error}). Copy or download it again."
-                ) from error
+                    f"({without_credentials(str(error))}). Copy or download it again."
+                ) from (error if self.location.is_local else None)
 
     def _stream(self, raw: IO[bytes]) -> IO[bytes]:
         magic = raw.read(10)
