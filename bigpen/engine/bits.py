@@ -1,14 +1,13 @@
 """Binary items as packed bits: a row of 64-bit words per item, with sample i at bit i."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numba.extending import intrinsic
 
 from bigpen.data.jit import compiled
 from bigpen.engine.blocks import Block
 from bigpen.engine.device import Device
+from bigpen.engine.intrinsics import ones_in
 from bigpen.engine.reduction import Features, Reduction
 from bigpen.engine.tasks import Spread
 
@@ -73,15 +72,6 @@ def _count_block(shared: tuple[np.ndarray, np.ndarray, Device], items: slice) ->
     cells = (as_bytes[:, :, None] & device.put(1 << np.arange(8, dtype=np.uint8))) != 0
     cells = xp.reshape(cells, (as_bytes.shape[0], 64 * bits.shape[1]))[:, : len(weights)]
     return device.get(xp.astype(cells, xp.float64) @ device.put(weights))
-
-
-def _count_ones(typing_context: Any, word: Any) -> Any:
-    from numba import int64
-
-    return int64(word), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
-
-
-ones_in: Any = intrinsic(_count_ones)
 
 
 @compiled

@@ -1,4 +1,9 @@
-"""What every loss provides, and the calling convention of its compiled kernel."""
+"""What every loss provides, and the calling convention of its compiled kernel.
+
+A loss is a function of the linear predictor η, with sample weights w that sum to 1. Its kernel
+gives the value, ``residual = −∂loss/∂η`` and ``curvature_i = ∂²loss/∂η_i²``. Newton's step for the
+intercept is then ``Σ residual / Σ curvature``.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -64,11 +69,11 @@ class Loss:
         weights = np.ones(n) if weights is None else np.asarray(weights, float)
         self.total_weight = float(weights.sum())
         self.data = LossData(
-            weights / self.total_weight,
-            np.zeros(n) if offset is None else np.array(offset, float),
-            np.array(y, np.float64),
-            np.array(integers, np.int64).reshape(-1, n),
-            self.is_coupled,
+            weights=weights / self.total_weight,
+            offset=np.zeros(n) if offset is None else np.array(offset, float),
+            y=np.array(y, np.float64),
+            integers=np.array(integers, np.int64).reshape(-1, n),
+            is_coupled=self.is_coupled,
         )
 
     @staticmethod
@@ -137,7 +142,7 @@ class Loss:
 
     def restricted(self, samples: np.ndarray) -> Self:
         """The same loss with zero weight outside a boolean mask."""
-        weights = self.data.weights * samples
+        weights = np.where(samples, self.data.weights, 0.0)
         other = copy.copy(self)
         other.total_weight = self.total_weight * float(weights.sum())
         other.data = self.data._replace(weights=weights / weights.sum())

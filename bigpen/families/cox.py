@@ -5,7 +5,6 @@ range of these numbers, so a sum over every risk set is one cumulative sum.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -139,7 +138,7 @@ class CoxLoss(Loss):
     def strata(self) -> np.ndarray:
         return self.data.integers[STRATUM]
 
-    def identity(self) -> tuple[Any, ...]:
+    def identity(self) -> tuple[str | np.ndarray, ...]:
         return *super().identity()[:-1], self.data.integers[:LAST]  # the rest follows from these
 
     def constant(self) -> float:

@@ -1,4 +1,7 @@
-"""Least squares: half the mean squared residual."""
+"""Least squares: half the mean squared residual.
+
+loss = ½ Σ w (y − η)²,    residual = w (y − η),    curvature = w .
+"""
 
 import numpy as np
 

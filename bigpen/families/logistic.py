@@ -1,4 +1,9 @@
-"""Logistic regression: the mean of log(1 + exp(η)) − yη, for y in {0, 1}."""
+"""Logistic regression, for y in {0, 1}. With ``p = 1 / (1 + exp(−η))``,
+
+    loss = Σ w [log(1 + exp η) − yη],    residual = w (y − p),    curvature = w p (1 − p) .
+
+The kernel writes these in ``odds = exp(−|η|)``, which neither overflows nor cancels.
+"""
 
 import numpy as np
 from scipy.special import expit

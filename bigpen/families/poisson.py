@@ -1,10 +1,16 @@
-"""Poisson regression: the mean of exp(η) − yη. The term log y! is left out, as in glmnet."""
+"""Poisson regression. The term log y! is left out, as in glmnet.
+
+loss = Σ w (exp η − yη),    residual = w (y − exp η),    curvature = w exp η .
+"""
 
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
 from bigpen.families.base import Loss, LossData
 from bigpen.families.elementary import exp
+
+# The cap keeps a wild η of a held-out sample from giving 0 × infinity.
+_LARGEST_ETA = 300.0
 
 
 class PoissonLoss(Loss):
@@ -16,11 +22,10 @@ class PoissonLoss(Loss):
     ) -> float:
         value = 0.0
         for i in range(len(eta)):
-            # The cap keeps a wild η of a held-out sample from giving 0 × infinity.
-            mean = exp(min(eta[i], 300.0))
+            mean = exp(min(eta[i], _LARGEST_ETA))
             residual[i] = data.weights[i] * (data.y[i] - mean)
             curvature[i] = data.weights[i] * mean
-            value += data.weights[i] * (mean - data.y[i] * min(eta[i], 300.0))
+            value += data.weights[i] * (mean - data.y[i] * min(eta[i], _LARGEST_ETA))
         return value
 
     @staticmethod

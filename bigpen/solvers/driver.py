@@ -1,11 +1,14 @@
-"""The one way into the compiled solver: a fit that moves from λ to λ on columns in memory."""
+"""The one way into the compiled solver: a fit that moves from λ to λ on columns in memory.
+
+`bigpen.solvers.kernels` states the problem, and `kernels.step` the step from one λ to the next.
+"""
 
 import numpy as np
 
 from bigpen.families.base import Loss
 from bigpen.solvers.kernels.columns import Design
-from bigpen.solvers.kernels.point import Goal
-from bigpen.solvers.kernels.step import Track, advance
+from bigpen.solvers.kernels.point import Subproblem
+from bigpen.solvers.kernels.step import WarmStart, advance
 from bigpen.solvers.problem import Solution, Solved
 
 
@@ -13,11 +16,18 @@ class Driver:
     """`groups` are the increasing numbers by which solutions know the design's groups."""
 
     def __init__(self, loss: Loss, design: Design, groups: np.ndarray, room: int = 0) -> None:
-        self.loss, self.design, self.groups, self.room = loss, design, groups, room
-        (coef, previous), scores = np.zeros((2, len(design.columns))), np.zeros((2, len(groups)))
-        lipschitz, multipliers = np.ones(len(groups)), np.zeros(design.n_pools)
-        self.track = Track(
-            coef, previous, scores[0], scores[1], lipschitz, multipliers, np.zeros(2)
+        self.loss = loss
+        self.design = design
+        self.groups = groups
+        self.room = room
+        self.warm = WarmStart(
+            coef=np.zeros(len(design.columns)),
+            previous=np.zeros(len(design.columns)),
+            scores=np.zeros(len(groups)),
+            previous_scores=np.zeros(len(groups)),
+            lipschitz=np.ones(len(groups)),
+            multipliers=np.zeros(design.n_pools),
+            lambdas=np.zeros(2),
         )
 
     def expand(self, solution: Solution) -> np.ndarray:
@@ -26,32 +36,39 @@ class Driver:
 
     def start_at(self, *behind: Solution) -> None:
         """Go on from one solution, or along the line through two."""
-        self.track.previous[:], self.track.coef[:] = self.expand(behind[0]), self.expand(behind[-1])
-        self.track.lambdas[:] = behind[0].lam, behind[-1].lam
+        self.warm.previous[:] = self.expand(behind[0])
+        self.warm.coef[:] = self.expand(behind[-1])
+        self.warm.lambdas[:] = behind[0].lam, behind[-1].lam
 
     def solve(self, lambdas: np.ndarray, tol: float, rescore: bool = False) -> list[Solved]:
         """`rescore` first looks at all groups, which pays after `start_at` on many of them."""
-        loss, free, constant = self.loss, int(self.design.starts[0]), self.loss.constant()
+        loss = self.loss
+        free = int(self.design.starts[0])
+        constant = loss.constant()
         etas = np.empty((len(lambdas), len(loss.y)))
         residuals = np.empty((len(lambdas), len(loss.y) + self.design.n_pools))
-        goal = Goal(loss.data, self.design, 1.0, float(tol))
+        problem = Subproblem(data=loss.data, design=self.design, lam=1.0, tol=float(tol))
         path = advance(
             loss.pointer,
-            goal,
-            self.track,
+            problem,
+            self.warm,
             np.array(lambdas, float),
             rescore,
             self.room,
             etas,
             residuals,
         )
-        return [
-            Solved(
-                Solution(lam, coef[:free], self.groups[local], coef[free:], value + constant, kkt),
-                eta,
-                residual,
+        results = []
+        for (lam, value, kkt, local, coef), eta, residual in zip(
+            path, etas, residuals, strict=True
+        ):
+            solution = Solution(
+                lam=lam,
+                free=coef[:free],
+                groups=self.groups[local],
+                gamma=coef[free:],
+                loss=value + constant,
+                kkt=kkt,
             )
-            for (lam, value, kkt, local, coef), eta, residual in zip(
-                path, etas, residuals, strict=True
-            )
-        ]
+            results.append(Solved(solution, eta, residual))
+        return results

@@ -1,4 +1,9 @@
-"""Solving runs of λ values on columns that are gathered into memory."""
+"""Solving runs of λ values on columns that are gathered into memory.
+
+The problem is that of `bigpen.solvers.kernels`, with every group outside the working set held at
+zero. This file gathers the columns and shares the runs among threads. The path loop then checks the
+groups outside.
+"""
 
 from collections.abc import Callable
 
@@ -16,6 +21,8 @@ from bigpen.solvers.review import Candidate, Review
 _SPLIT_CELLS = 500_000
 # What visiting a column costs, in cells. It is most of the work on very sparse ones.
 _COLUMN_CELLS = 40
+# Each part of a run starts far from its solution, so more parts than this gain nothing.
+_MOST_PARTS = 4
 # A call of the kernel cannot be interrupted, so it gets about this many cells times λ values.
 _CALL_CELLS = 20_000_000
 # Of the working set's memory, this is for the threads' packed copies of sparse columns.
@@ -36,11 +43,13 @@ class WorkingSetSolver:
         return self._groups is not None and np.array_equal(groups, self._groups)
 
     def release(self) -> None:
-        self._pieces, self._groups = [], None
+        self._pieces = []
+        self._groups = None
 
     def load(self, groups: np.ndarray, least_lambda: float) -> None:
         """Make these groups the working set. Only features that are not here yet are read."""
-        problem, moments = self.problem, self.problem.scaling.moments
+        problem = self.problem
+        moments = problem.scaling.moments
         if self.holds(groups):
             return
         self._groups = groups
@@ -60,16 +69,16 @@ class WorkingSetSolver:
         means = np.concatenate([np.zeros(free), moments.mean[slots.features]])
         is_sparse = table[:, KIND] >= SPARSE32
         self.design = Design(
-            table,
-            np.where(is_sparse, 0.0, means),
-            np.where(is_sparse, means, 0.0),
-            np.concatenate([np.ones(free), problem.scaling.factor[slots.features]]),
-            np.concatenate([np.arange(free), free + slots.columns]),
-            slots.starts,
-            problem.penalties[groups],
-            slots.pools,
-            problem.n_pools,
-            problem.mix,
+            table=table,
+            shifts=np.where(is_sparse, 0.0, means),
+            column_means=np.where(is_sparse, means, 0.0),
+            factors=np.concatenate([np.ones(free), problem.scaling.factor[slots.features]]),
+            columns=np.concatenate([np.arange(free), free + slots.columns]),
+            starts=slots.starts,
+            penalties=problem.penalties[groups],
+            pools=slots.pools,
+            n_pools=problem.n_pools,
+            mix=problem.mix,
         )
         self._cells = 1 + int(table[:, LENGTH].sum())
 
@@ -81,7 +90,7 @@ class WorkingSetSolver:
         # The last runs, which would leave threads idle, are shared among them.
         work = self._cells + _COLUMN_CELLS * len(self.slots.features)
         spare = len(runs) % threads if work > _SPLIT_CELLS else 0
-        cuts = [1] * (len(runs) - spare) + [min(threads // max(spare, 1), 4)] * spare
+        cuts = [1] * (len(runs) - spare) + [min(threads // max(spare, 1), _MOST_PARTS)] * spare
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k])]
         results: list[list[Candidate]] = [[] for _ in runs]
         for k, solved in in_threads(
@@ -96,28 +105,33 @@ class WorkingSetSolver:
         def one(solution: Solution) -> Solved:
             driver = self._driver(fit)
             driver.start_at(solution)
-            penalties, moves = self.slots.support_of(driver.track.coef, driver.design.penalties)
-            factors = self.design.factors * np.bincount(self.design.columns, moves).astype(bool)
+            penalties, moves = self.slots.support_of(driver.warm.coef, driver.design.penalties)
+            is_used = np.bincount(self.design.columns, moves) > 0
+            factors = np.where(is_used, self.design.factors, 0.0)
             driver.design = driver.design._replace(penalties=penalties, factors=factors)
             return driver.solve(np.array([share * solution.lam]), tol)[0]
 
         return list(in_threads(one, solutions, self.problem.matrix.budget.threads))
 
     def _driver(self, fit: int) -> Driver:
-        problem, groups = self.problem, self.slots.groups
+        problem = self.problem
+        groups = self.slots.groups
         room = int(COPY_SHARE * problem.matrix.working_room() / problem.matrix.budget.threads)
         design = self.design._replace(penalties=problem.penalties_of(fit, groups))
         return Driver(problem.losses[fit], design, groups, room)
 
     def _solve(self, run: Run, review: Review, tick: Callable[[int], None]) -> list[Candidate]:
-        driver, tol, results = self._driver(run.fit), self.problem.tol, []
+        driver = self._driver(run.fit)
+        tol = self.problem.tol
+        results = []
         correction = np.zeros(1)  # what the last repair changed, which the next will too
         for start in filter(None, run.starts):
             driver.start_at(start)
-            driver.track.coef[:] += correction
+            driver.warm.coef[:] += correction
             (solved,) = driver.solve(np.array([start.lam]), tol, rescore=True)
             results.append(review(run.fit, solved))
-            correction = (driver.track.coef - driver.expand(start)) * (driver.track.coef != 0)
+            coef = driver.warm.coef
+            correction = np.where(coef != 0, coef - driver.expand(start), 0.0)
         # Solutions that this run has just repaired are better than those it was given.
         repaired = {candidate.solution.lam: candidate.solution for candidate in results}
         new = run.lambdas[len(results) :]

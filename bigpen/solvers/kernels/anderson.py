@@ -1,7 +1,12 @@
-"""Anderson acceleration: the mix of recent iterates whose steps most nearly cancel.
+"""Anderson acceleration (Anderson 1965; for coordinate descent, Bertrand and Massias 2021).
 
-Each epoch starts from the exact gradient, so the mix learns what the quadratic model leaves
-out: correlation between groups, and the off-diagonal part of the Cox Hessian.
+Let the last epochs have ended at the coefficients x_a, after the steps s_a, which are scaled by the
+root of the Hessian's diagonal. The extrapolated point is ``Σ c_a x_a``, where c minimizes
+``‖Σ c_a s_a‖`` subject to ``Σ c_a = 1``. With the steps' Gram matrix G, ``c = G⁻¹1 / 1ᵀG⁻¹1``.
+η is linear in x, so it is extrapolated with the same c.
+
+Each epoch starts from the exact gradient, so the extrapolation learns what the quadratic model
+leaves out: correlation between groups, and the off-diagonal part of the Cox Hessian.
 """
 
 from typing import NamedTuple
@@ -12,7 +17,9 @@ from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.cholesky import factorize, substitute
 from bigpen.solvers.kernels.columns import Design, add, copy, inner
 
-DEPTH = 10
+DEPTH = 10  # epochs that are remembered
+_RIDGE = 1e-12  # steps become linearly dependent near the optimum
+_TINY = 1e-300  # keeps a step of length zero from dividing by zero
 
 
 class History(NamedTuple):
@@ -27,10 +34,10 @@ class History(NamedTuple):
 @internal
 def new_history(size: int, n: int) -> History:
     return History(
-        np.empty((DEPTH, size)),
-        np.empty((DEPTH, n)),
-        np.empty((DEPTH, size)),
-        np.empty((DEPTH, DEPTH)),
+        coefs=np.empty((DEPTH, size)),
+        etas=np.empty((DEPTH, n)),
+        steps=np.empty((DEPTH, size)),
+        gram=np.empty((DEPTH, DEPTH)),
     )
 
 
@@ -43,22 +50,30 @@ def anderson_step(
     coef: np.ndarray,
     eta: np.ndarray,
 ) -> None:
-    """Record epoch number `count` (from 1), which began at `before`, and fill in the mix."""
-    row, depth = (count - 1) % DEPTH, min(count, DEPTH)
-    latest, step, gram = history.coefs[row], history.steps[row], history.gram
+    """Record epoch number `count` (from 1), which began at `before`, and extrapolate.
+
+    `coef` and `eta` receive the extrapolated point.
+    """
+    row = (count - 1) % DEPTH
+    depth = min(count, DEPTH)
+    latest = history.coefs[row]
+    step = history.steps[row]
+    gram = history.gram
     for slot in range(len(step)):
         step[slot] = (latest[slot] - before[slot]) * np.sqrt(diagonal[slot])
     for a in range(depth):
         gram[a, row] = gram[row, a] = inner(step, history.steps[a])
 
     # Steps shrink by orders of magnitude, so solve with their cosines.
-    scale, weights, system = np.empty(depth), np.empty(depth), np.empty((depth, depth))
+    scale = np.empty(depth)
+    weights = np.empty(depth)
+    system = np.empty((depth, depth))
     for a in range(depth):
-        weights[a] = scale[a] = 1 / np.sqrt(gram[a, a] + 1e-300)
+        weights[a] = scale[a] = 1 / np.sqrt(gram[a, a] + _TINY)
         for b in range(a + 1):
             system[a, b] = gram[a, b] * scale[a] * scale[b]
-        system[a, a] += 1e-12
-    factorize(system, depth, 1e-12)
+        system[a, a] += _RIDGE
+    factorize(system, depth, _RIDGE)
     substitute(system, depth, weights)
     whole = inner(weights, scale)
 
@@ -73,11 +88,11 @@ def anderson_step(
 
 @borrowing
 def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.ndarray) -> None:
-    """Set to zero the groups of a mix that are zero in the latest iterate, or point against it.
+    """Set to zero the groups of `coef` that are zero in `latest`, or point against it.
 
     Where members have a penalty of their own, the same goes for each of them.
     """
-    lift = 0.0
+    intercept_change = 0.0
     for g in range(len(design.penalties)):
         agreement = 0.0
         for slot in range(design.starts[g], design.starts[g + 1]):
@@ -88,9 +103,9 @@ def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.n
                     j = design.columns[slot]
                     step = coef[slot] * design.factors[j]
                     add(design.table, j, design.shifts[j], -step, eta)
-                    lift += step * design.column_means[j]
+                    intercept_change += step * design.column_means[j]
                     coef[slot] = 0.0
-    coef[0] -= lift
+    coef[0] -= intercept_change
 
 
 @borrowing

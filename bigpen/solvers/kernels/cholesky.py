@@ -1,4 +1,8 @@
-"""Small positive definite systems, for which a call to LAPACK costs more than the work."""
+"""Small positive definite systems, for which a call to LAPACK costs more than the work.
+
+``A = LLᵀ`` is factored row by row: ``L_ij = (A_ij − Σ_{k<j} L_ik L_jk) / L_jj``, and L_ii is the
+root of that numerator. ``Ax = b`` is then solved by forward and back substitution.
+"""
 
 import numpy as np
 

@@ -3,21 +3,26 @@
 Columns stay in the arrays that they were gathered into. A table gives each one's kind and
 address, so one compiled solver serves any mix of types, and nothing is copied to make a matrix.
 Dense columns are read as ``x - mean``. Sparse ones are read as they are, and callers correct for
-their mean with `Design.column_means`.
+their mean with `Design.column_means`. So the model's column j is
+
+    z_j = factors[j] × (x_j − shifts[j] − column_means[j]) ,
+
+and in the functions here, x stands for ``x_j − shifts[j]``.
 
 A sparse column has so few entries that a call costs as much as its loop, so the operations inline
 the usual sparse kind, and call out for the others.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numba import types
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 
 from bigpen.data.jit import borrowing, in_order, internal
 from bigpen.data.lazy import MISSING_INT8
+from bigpen.engine.intrinsics import Pointer, pointer_at
 from bigpen.solvers.kernels.penalty import Mix
 
 FLOAT64, FLOAT32, INT8, SPARSE32, SPARSE64 = range(5)
@@ -46,46 +51,48 @@ class Design(NamedTuple):
     mix: Mix
 
 
-def plain_design(free: np.ndarray, penalized: Any, means: np.ndarray) -> Design:
+def plain_design(
+    free: np.ndarray, penalized: np.ndarray | sp.csr_array, means: np.ndarray
+) -> Design:
     """The lasso on rows as they are, which must outlive it. `means` are those of `penalized`."""
     table = np.vstack([np.zeros((1, 4), np.int64), describe(free), describe(penalized)])
-    first, size, slots = 1 + len(free), len(table), np.arange(len(table) + 1)
-    per_column = np.zeros(size), np.append(np.zeros(first), means), np.ones(size)
+    first = 1 + len(free)
+    size = len(table)
     return Design(
-        table, *per_column, slots[:-1], slots[first:], np.ones(len(means)), slots[:0], 0, Mix()
+        table=table,
+        shifts=np.zeros(size),
+        column_means=np.append(np.zeros(first), means),
+        factors=np.ones(size),
+        columns=np.arange(size),
+        starts=np.arange(first, size + 1),
+        penalties=np.ones(len(means)),
+        pools=np.empty(0, np.int64),
+        n_pools=0,
+        mix=Mix(),
     )
 
 
-def describe(values: Any) -> np.ndarray:
+def describe(values: np.ndarray | sp.csr_array) -> np.ndarray:
     """The table of a (columns, samples) piece. The piece must outlive it."""
     count, n = values.shape
     table = np.zeros((count, 4), np.int64)
-    if sp.issparse(values):
+    if not isinstance(values, np.ndarray):
         assert values.indices.dtype == np.int32
         starts = values.indptr[:-1].astype(np.int64)
-        table[:, KIND], table[:, LENGTH] = _SPARSE_KINDS[values.dtype], np.diff(values.indptr)
+        table[:, KIND] = _SPARSE_KINDS[values.dtype]
+        table[:, LENGTH] = np.diff(values.indptr)
         table[:, VALUES] = values.data.ctypes.data + values.data.itemsize * starts
         table[:, ROWS] = values.indices.ctypes.data + 4 * starts
     else:
         assert values.flags.c_contiguous
-        table[:, KIND], table[:, LENGTH] = _KINDS[values.dtype], n
+        table[:, KIND] = _KINDS[values.dtype]
+        table[:, LENGTH] = n
         table[:, VALUES] = values.ctypes.data + n * values.itemsize * np.arange(count)
     return table
 
 
-def _as_pointer(typing_context: Any, address: Any, kind: Any) -> Any:
-    pointer = types.CPointer(kind.instance_type)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
-
-    return pointer(address, kind), generate
-
-
-_at: Any = intrinsic(_as_pointer)  # the numbers of a type that start at an address
-
-
-def _centred(value: Any, shift: float) -> float:
+def _centred(value: float, shift: float) -> float:
+    """``value − shift``, and 0 for a missing hard call."""
     raise NotImplementedError("only for compiled code")
 
 
@@ -97,7 +104,7 @@ def _centred_by_type(value, shift):  # type: ignore[no-untyped-def]  # numba com
 
 
 @borrowing
-def _dense_dot(x: Any, count: int, shift: float, r: np.ndarray) -> float:
+def _dense_dot(x: Pointer, count: int, shift: float, r: np.ndarray) -> float:
     total = 0.0
     for i in range(count):
         total += _centred(x[i], shift) * r[i]
@@ -105,7 +112,7 @@ def _dense_dot(x: Any, count: int, shift: float, r: np.ndarray) -> float:
 
 
 @in_order
-def _sparse_dot(x: Any, rows: Any, count: int, r: np.ndarray) -> float:
+def _sparse_dot(x: Pointer, rows: Pointer, count: int, r: np.ndarray) -> float:
     """Four plain sums. The vector instructions that gather would take twice as long."""
     a = b = c = d = 0.0
     k = 0
@@ -125,12 +132,12 @@ def _sparse_dot(x: Any, rows: Any, count: int, r: np.ndarray) -> float:
 def _other_dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == FLOAT32:
-        return _dense_dot(_at(x, np.float32), count, shift, r)
+        return _dense_dot(pointer_at(x, np.float32), count, shift, r)
     if kind == INT8:
-        return _dense_dot(_at(x, np.int8), count, shift, r)
+        return _dense_dot(pointer_at(x, np.int8), count, shift, r)
     if kind == FLOAT64:
-        return _dense_dot(_at(x, np.float64), count, shift, r)
-    return _sparse_dot(_at(x, np.float64), _at(table[j, ROWS], np.uint32), count, r)
+        return _dense_dot(pointer_at(x, np.float64), count, shift, r)
+    return _sparse_dot(pointer_at(x, np.float64), pointer_at(table[j, ROWS], np.uint32), count, r)
 
 
 @in_order
@@ -138,18 +145,20 @@ def dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
     """``xᵀr``."""
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == SPARSE32:
-        return _sparse_dot(_at(x, np.float32), _at(table[j, ROWS], np.uint32), count, r)
+        return _sparse_dot(
+            pointer_at(x, np.float32), pointer_at(table[j, ROWS], np.uint32), count, r
+        )
     return _other_dot(table, j, shift, r)
 
 
 @borrowing
-def _dense_add(x: Any, count: int, shift: float, step: float, r: np.ndarray) -> None:
+def _dense_add(x: Pointer, count: int, shift: float, step: float, r: np.ndarray) -> None:
     for i in range(count):
         r[i] += step * _centred(x[i], shift)
 
 
 @in_order
-def _sparse_add(x: Any, rows: Any, count: int, step: float, r: np.ndarray) -> None:
+def _sparse_add(x: Pointer, rows: Pointer, count: int, step: float, r: np.ndarray) -> None:
     for k in range(count):
         r[rows[k]] += step * x[k]
 
@@ -158,13 +167,15 @@ def _sparse_add(x: Any, rows: Any, count: int, step: float, r: np.ndarray) -> No
 def _other_add(table: np.ndarray, j: int, shift: float, step: float, r: np.ndarray) -> None:
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == FLOAT32:
-        _dense_add(_at(x, np.float32), count, shift, step, r)
+        _dense_add(pointer_at(x, np.float32), count, shift, step, r)
     elif kind == INT8:
-        _dense_add(_at(x, np.int8), count, shift, step, r)
+        _dense_add(pointer_at(x, np.int8), count, shift, step, r)
     elif kind == FLOAT64:
-        _dense_add(_at(x, np.float64), count, shift, step, r)
+        _dense_add(pointer_at(x, np.float64), count, shift, step, r)
     else:
-        _sparse_add(_at(x, np.float64), _at(table[j, ROWS], np.uint32), count, step, r)
+        _sparse_add(
+            pointer_at(x, np.float64), pointer_at(table[j, ROWS], np.uint32), count, step, r
+        )
 
 
 @in_order
@@ -172,14 +183,16 @@ def add(table: np.ndarray, j: int, shift: float, step: float, r: np.ndarray) -> 
     """``r += step * x``."""
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == SPARSE32:
-        _sparse_add(_at(x, np.float32), _at(table[j, ROWS], np.uint32), count, step, r)
+        _sparse_add(
+            pointer_at(x, np.float32), pointer_at(table[j, ROWS], np.uint32), count, step, r
+        )
     else:
         _other_add(table, j, shift, step, r)
 
 
 @borrowing
-def _dense_push(
-    x: Any, count: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
+def _dense_update(
+    x: Pointer, count: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
 ) -> float:
     total = 0.0
     for i in range(count):
@@ -190,7 +203,9 @@ def _dense_push(
 
 
 @in_order
-def _sparse_push(x: Any, rows: Any, count: int, step: float, h: np.ndarray, r: np.ndarray) -> float:
+def _sparse_update(
+    x: Pointer, rows: Pointer, count: int, step: float, h: np.ndarray, r: np.ndarray
+) -> float:
     total = 0.0
     for k in range(count):
         i, value = rows[k], x[k]
@@ -200,32 +215,36 @@ def _sparse_push(x: Any, rows: Any, count: int, step: float, h: np.ndarray, r: n
 
 
 @borrowing
-def _other_push(
+def _other_update(
     table: np.ndarray, j: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
 ) -> float:
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == FLOAT32:
-        return _dense_push(_at(x, np.float32), count, shift, step, h, r)
+        return _dense_update(pointer_at(x, np.float32), count, shift, step, h, r)
     if kind == INT8:
-        return _dense_push(_at(x, np.int8), count, shift, step, h, r)
+        return _dense_update(pointer_at(x, np.int8), count, shift, step, h, r)
     if kind == FLOAT64:
-        return _dense_push(_at(x, np.float64), count, shift, step, h, r)
-    return _sparse_push(_at(x, np.float64), _at(table[j, ROWS], np.uint32), count, step, h, r)
+        return _dense_update(pointer_at(x, np.float64), count, shift, step, h, r)
+    return _sparse_update(
+        pointer_at(x, np.float64), pointer_at(table[j, ROWS], np.uint32), count, step, h, r
+    )
 
 
 @in_order
-def push(
+def update_residual(
     table: np.ndarray, j: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
 ) -> float:
     """``r -= step * h * x``. Returns ``xᵀr`` from before, which costs nothing more."""
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == SPARSE32:
-        return _sparse_push(_at(x, np.float32), _at(table[j, ROWS], np.uint32), count, step, h, r)
-    return _other_push(table, j, shift, step, h, r)
+        return _sparse_update(
+            pointer_at(x, np.float32), pointer_at(table[j, ROWS], np.uint32), count, step, h, r
+        )
+    return _other_update(table, j, shift, step, h, r)
 
 
 @borrowing
-def _dense_sums(x: Any, count: int, shift: float, h: np.ndarray) -> tuple[float, float]:
+def _dense_sums(x: Pointer, count: int, shift: float, h: np.ndarray) -> tuple[float, float]:
     first = second = 0.0
     for i in range(count):
         value = _centred(x[i], shift)
@@ -235,11 +254,12 @@ def _dense_sums(x: Any, count: int, shift: float, h: np.ndarray) -> tuple[float,
 
 
 @in_order
-def _sparse_sums(x: Any, rows: Any, count: int, h: np.ndarray) -> tuple[float, float]:
+def _sparse_sums(x: Pointer, rows: Pointer, count: int, h: np.ndarray) -> tuple[float, float]:
     first = second = 0.0
     for k in range(count):
         term = h[rows[k]] * x[k]
-        first, second = first + term, second + term * x[k]
+        first += term
+        second += term * x[k]
     return first, second
 
 
@@ -248,14 +268,16 @@ def sums(table: np.ndarray, j: int, shift: float, h: np.ndarray) -> tuple[float,
     """``Σ h x`` and ``Σ h x²``."""
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == FLOAT32:
-        return _dense_sums(_at(x, np.float32), count, shift, h)
+        return _dense_sums(pointer_at(x, np.float32), count, shift, h)
     if kind == INT8:
-        return _dense_sums(_at(x, np.int8), count, shift, h)
+        return _dense_sums(pointer_at(x, np.int8), count, shift, h)
     if kind == FLOAT64:
-        return _dense_sums(_at(x, np.float64), count, shift, h)
+        return _dense_sums(pointer_at(x, np.float64), count, shift, h)
     if kind == SPARSE32:
-        return _sparse_sums(_at(x, np.float32), _at(table[j, ROWS], np.uint32), count, h)
-    return _sparse_sums(_at(x, np.float64), _at(table[j, ROWS], np.uint32), count, h)
+        return _sparse_sums(
+            pointer_at(x, np.float32), pointer_at(table[j, ROWS], np.uint32), count, h
+        )
+    return _sparse_sums(pointer_at(x, np.float64), pointer_at(table[j, ROWS], np.uint32), count, h)
 
 
 @in_order
@@ -267,8 +289,11 @@ def sparse_length(table: np.ndarray, j: int) -> int:
 @in_order
 def entry(table: np.ndarray, j: int, k: int) -> tuple[int, float]:
     """The row and value of a sparse column's entry."""
-    x, row = table[j, VALUES], _at(table[j, ROWS], np.uint32)[k]
-    return row, _at(x, np.float32)[k] if table[j, KIND] == SPARSE32 else _at(x, np.float64)[k]
+    x = table[j, VALUES]
+    row = pointer_at(table[j, ROWS], np.uint32)[k]
+    return row, pointer_at(x, np.float32)[k] if table[j, KIND] == SPARSE32 else pointer_at(
+        x, np.float64
+    )[k]
 
 
 @internal
@@ -281,13 +306,16 @@ def pack(table: np.ndarray, count: int, room: int) -> np.ndarray:
     size = 0
     for j in range(count):
         size += (table[j, LENGTH] + 3) * _WORDS[table[j, KIND]]
-    words, used = np.zeros(min(size, room // 4), np.uint32), 0
+    words = np.zeros(min(size, room // 4), np.uint32)
+    used = 0
     for j in range(count):
-        length, width = table[j, LENGTH], _WORDS[table[j, KIND]]
+        length = table[j, LENGTH]
+        width = _WORDS[table[j, KIND]]
         padded = length + -length % 4
         if width and used + width * padded <= len(words):
             for field, each in (VALUES, width - 1), (ROWS, 1):
-                source, target = _at(table[j, field], np.uint32), words[used:]
+                source = pointer_at(table[j, field], np.uint32)
+                target = words[used:]
                 for k in range(each * length):
                     target[k] = source[k]
                 table[j, field] = np.int64(words.ctypes.data) + 4 * used

@@ -1,7 +1,14 @@
 """One pass of block coordinate descent on a quadratic model of the loss.
 
-The model has the exact gradient and a diagonal curvature h in η. The intercept is profiled out
-of it, which centres every column under h without touching the column.
+For a change e of η, the model is ``−residualᵀe + ½ Σ_i h_i e_i²``: the exact gradient and a
+diagonal curvature h, as in glmnet (Friedman, Hastie and Tibshirani 2010). The intercept is profiled
+out, which centres every column under h without touching the column. With the model's own residual
+``r = residual − h e``, the blocks take these steps d in turn:
+
+- The unpenalized columns C take the exact one, ``d = (Cᵀ diag(h) C)⁻¹ Cᵀr``.
+- Group g takes a proximal step. It minimizes ``½ L_g dᵀDd − (Z_gᵀr)ᵀd + λ w_g P(γ_g + d)``, where D
+  is the `diagonal` of ``Z_gᵀ diag(h) Z_g``, and L_g is ``lipschitz[g]``, found by backtracking.
+- Under a zero-sum constraint, a coefficient and its pivot take the exact step (d, −d).
 """
 
 from typing import NamedTuple
@@ -10,10 +17,26 @@ import numpy as np
 
 from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.cholesky import factorize, substitute
-from bigpen.solvers.kernels.columns import Design, copy, dot, push, sums, total
+from bigpen.solvers.kernels.columns import Design, copy, dot, sums, total, update_residual
 from bigpen.solvers.kernels.penalty import prox, violation
-from bigpen.solvers.kernels.point import Goal, Point
+from bigpen.solvers.kernels.point import Point, Subproblem
 from bigpen.solvers.kernels.zero_sum import choose_pivots, pair_step, pivots_hold
+
+# The model is outdated once a sample's curvature has grown by this factor, which would make steps
+# too long, or once the curvatures have changed by this share of their sum.
+_MOST_GROWTH, _MOST_CHANGE = 1.5, 0.25
+# `epoch` divides by h to get the change of η. So h is at least the first share of what a sample's
+# weight would give it, and the second share of the mean where that weight is zero.
+_LEAST_H, _LEAST_UNWEIGHTED_H = 1e-3, 1e-20
+# Below this share of a column's sum of squares, its variance is rounding error.
+_LEAST_VARIANCE = 1e-12
+# A covariate may be constant within a fold, so their Hessian gets this share of Σh as a ridge.
+_FREE_RIDGE = 1e-10
+# A step still descends if it meets under twice the curvature that it assumed. This leaves a margin.
+_MOST_EXCESS_CURVATURE = 1.5
+# These only keep divisors above zero.
+_TINY_CURVATURE, _TINY_DIAGONAL = 1e-100, 1e-200
+_UNPENALIZED = -1  # the number of the block before the groups
 
 
 class Model(NamedTuple):
@@ -30,10 +53,16 @@ class Model(NamedTuple):
 
 @internal
 def new_model(design: Design, n: int, lipschitz: np.ndarray) -> Model:
-    size, free = len(design.columns), design.starts[0] - 1
-    factor, pivots = np.empty((free, free)), np.zeros(design.n_pools, np.int64)
+    size = len(design.columns)
+    free = design.starts[0] - 1
     return Model(
-        np.zeros(n), np.zeros(size), np.zeros(size), factor, lipschitz, pivots, np.empty((2, size))
+        h=np.zeros(n),
+        centres=np.zeros(size),
+        diagonal=np.zeros(size),
+        free_factor=np.empty((free, free)),
+        lipschitz=lipschitz,
+        pivots=np.zeros(design.n_pools, np.int64),
+        scratch=np.empty((2, size)),
     )
 
 
@@ -45,68 +74,77 @@ def is_outdated(model: Model, design: Design, point: Point) -> bool:
     for i in range(len(h)):
         gap += abs(curvature[i] - h[i])
         size += curvature[i]
-        steeper += curvature[i] > 1.5 * h[i]
-    return steeper > 0 or gap > 0.25 * size or not pivots_hold(design, model.pivots, point.coef)
+        steeper += curvature[i] > _MOST_GROWTH * h[i]  # without a branch, so that it vectorizes
+    if steeper > 0 or gap > _MOST_CHANGE * size:
+        return True
+    return not pivots_hold(design, model.pivots, point.coef)
 
 
 @internal
-def refresh(model: Model, goal: Goal, point: Point) -> None:
+def refresh(model: Model, problem: Subproblem, point: Point) -> None:
     """Set the model's curvature to the point's."""
-    design, weights, curvature = goal.design, goal.data.weights, point.curvature
-    table, shifts, factors, h = design.table, design.shifts, design.factors, model.h
-    n, size = len(h), max(total(curvature), 1e-100)
+    design = problem.design
+    table, shifts, factors = design.table, design.shifts, design.factors
+    weights = problem.data.weights
+    curvature = point.curvature
+    h = model.h
+    n = len(h)
+    size = max(total(curvature), _TINY_CURVATURE)
     for i in range(n):
-        # `epoch` divides by h to get the change of η, also for samples of weight zero.
-        h[i] = max(curvature[i], size * (1e-3 * weights[i] + 1e-20 / n))
+        h[i] = max(curvature[i], size * (_LEAST_H * weights[i] + _LEAST_UNWEIGHTED_H / n))
     size = total(h)
     variances = np.empty(len(factors))
     for j in range(1, len(factors)):
         first, second = sums(table, j, shifts[j], h)
         model.centres[j] = first / size
-        variances[j] = max(second - first * first / size, 1e-12 * second) * factors[j] ** 2
+        variance = max(second - first * first / size, _LEAST_VARIANCE * second)
+        variances[j] = variance * factors[j] ** 2
     for slot in range(1, len(design.columns)):
-        model.diagonal[slot] = max(variances[design.columns[slot]], 1e-200)
+        model.diagonal[slot] = max(variances[design.columns[slot]], _TINY_DIAGONAL)
     if design.n_pools:
-        choose_pivots(design, goal.lam, point, h, model.centres, model.pivots, model.diagonal)
+        choose_pivots(design, problem.lam, point, h, model.centres, model.pivots, model.diagonal)
 
     free = design.starts[0] - 1
     for a in range(free):
         j = design.columns[1 + a]
         weighted = np.zeros(n)
-        push(table, j, shifts[j], -factors[j], h, weighted)
+        update_residual(table, j, shifts[j], -factors[j], h, weighted)
         weighted_sum = total(weighted)
         for b in range(a + 1):
             k = design.columns[1 + b]
             product = dot(table, k, shifts[k], weighted) - model.centres[k] * weighted_sum
             model.free_factor[a, b] = factors[k] * product
-        model.free_factor[a, a] += 1e-10 * size  # a covariate may be constant within a fold
-    factorize(model.free_factor, free, 1e-10 * size)
+        model.free_factor[a, a] += _FREE_RIDGE * size
+    factorize(model.free_factor, free, _FREE_RIDGE * size)
 
 
 @borrowing
-def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, float]:
+def epoch(model: Model, problem: Subproblem, point: Point, new: Point) -> tuple[float, float]:
     """Update every block once. Returns the worst violation seen, and a measure of the decrease."""
-    design, lam, (coef, eta, residual, _), (new_coef, new_eta, _, _) = (
-        goal.design,
-        goal.lam,
-        point,
-        new,
-    )
+    design = problem.design
+    lam = problem.lam
+    coef, eta, residual, _ = point
+    new_coef, new_eta, _, _ = new
     table, shifts, factors, columns = design.table, design.shifts, design.factors, design.columns
     h, centres, diagonal = model.h, model.centres, model.diagonal
-    work = new_eta  # holds the model's residual until the end
-    copy(residual, work)
+    model_residual = new_eta  # borrowed until the end
+    copy(residual, model_residual)
     copy(coef, new_coef)
-    neg_gradient, target = model.scratch[0], model.scratch[1]
-    size, work_sum = total(h), total(work)
-    worst, decrease, lift = abs(work_sum) / lam, 0.0, 0.0
+    neg_gradient = model.scratch[0]
+    target = model.scratch[1]
+    size = total(h)
+    residual_sum = total(model_residual)
+    worst = abs(residual_sum) / lam
+    decrease = 0.0
+    intercept_change = 0.0
 
-    for g in range(-1, 0 if design.n_pools else len(design.penalties)):  # -1 is unpenalized
-        start, stop = design.starts[g] if g >= 0 else 1, design.starts[g + 1]
+    for g in range(_UNPENALIZED, 0 if design.n_pools else len(design.penalties)):
+        start = design.starts[g] if g >= 0 else 1
+        stop = design.starts[g + 1]
         for slot in range(start, stop):
             j = columns[slot]
             neg_gradient[slot] = factors[j] * (
-                dot(table, j, shifts[j], work) - centres[j] * work_sum
+                dot(table, j, shifts[j], model_residual) - centres[j] * residual_sum
             )
         threshold = 0.0
         if g >= 0:
@@ -114,7 +152,8 @@ def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, fl
             worst = max(worst, violation(coef, neg_gradient, start, stop, threshold, design.mix))
         else:
             for slot in range(start, stop):
-                worst, target[slot] = max(worst, abs(neg_gradient[slot]) / lam), neg_gradient[slot]
+                worst = max(worst, abs(neg_gradient[slot]) / lam)
+                target[slot] = neg_gradient[slot]
             substitute(model.free_factor, stop - start, target[start:])
             for slot in range(start, stop):
                 target[slot] += coef[slot]
@@ -138,15 +177,20 @@ def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, fl
                 if change != 0:
                     j = columns[slot]
                     step = change * factors[j]
-                    now = push(table, j, shifts[j], step, h, work) - centres[j] * work_sum
-                    work_sum -= step * centres[j] * size
-                    lift += step * design.column_means[j]
+                    product = update_residual(table, j, shifts[j], step, h, model_residual)
+                    now = product - centres[j] * residual_sum
+                    residual_sum -= step * centres[j] * size
+                    intercept_change += step * design.column_means[j]
                     new_coef[slot] = target[slot]
                     assumed += change * change * diagonal[slot]
                     met += change * (
                         2 * (neg_gradient[slot] - factors[j] * now) + change * diagonal[slot]
                     )
-            if attempt == 1 or g < 0 or met <= 1.5 * model.lipschitz[g] * assumed:
+            if (
+                attempt == 1
+                or g < 0
+                or met <= _MOST_EXCESS_CURVATURE * model.lipschitz[g] * assumed
+            ):
                 break
             # Too long a step: take it again. No correlation matrix has more than its size.
             model.lipschitz[g] = min(met / assumed, stop - start)
@@ -154,27 +198,36 @@ def epoch(model: Model, goal: Goal, point: Point, new: Point) -> tuple[float, fl
             decrease += (new_coef[slot] - coef[slot]) ** 2 * diagonal[slot]
 
     for g in range(len(design.pools)):
-        slot, pivot = design.starts[g], model.pivots[design.pools[g]]
+        slot = design.starts[g]
+        pivot = model.pivots[design.pools[g]]
         if slot != pivot:
-            j, k, threshold = columns[slot], columns[pivot], lam * design.penalties[g]
-            gain = dot(table, j, shifts[j], work) - dot(table, k, shifts[k], work)
-            gain -= (centres[j] - centres[k]) * work_sum
-            on_pivot = lam * design.penalties[pivot - design.starts[0]]
+            j, k = columns[slot], columns[pivot]
+            threshold = lam * design.penalties[g]
+            neg_slope = dot(table, j, shifts[j], model_residual) - dot(
+                table, k, shifts[k], model_residual
+            )
+            neg_slope -= (centres[j] - centres[k]) * residual_sum
+            pivot_threshold = lam * design.penalties[pivot - design.starts[0]]
             step = pair_step(
-                new_coef[slot], new_coef[pivot], gain, diagonal[slot], threshold, on_pivot
+                new_coef[slot],
+                new_coef[pivot],
+                neg_slope,
+                diagonal[slot],
+                threshold,
+                pivot_threshold,
             )
             if step != 0:
-                push(table, j, shifts[j], step, h, work)
-                push(table, k, shifts[k], -step, h, work)
-                work_sum -= step * (centres[j] - centres[k]) * size
-                lift += step * (design.column_means[j] - design.column_means[k])
+                update_residual(table, j, shifts[j], step, h, model_residual)
+                update_residual(table, k, shifts[k], -step, h, model_residual)
+                residual_sum -= step * (centres[j] - centres[k]) * size
+                intercept_change += step * (design.column_means[j] - design.column_means[k])
                 new_coef[slot] += step
                 new_coef[pivot] -= step
-                worst = max(worst, abs(step) * diagonal[slot] / (threshold + on_pivot))
+                worst = max(worst, abs(step) * diagonal[slot] / (threshold + pivot_threshold))
                 decrease += step * step * diagonal[slot]
 
-    shift = work_sum / size
-    new_coef[0] += shift + lift
+    shift = residual_sum / size
+    new_coef[0] += shift + intercept_change
     for i in range(len(eta)):
-        new_eta[i] = eta[i] + (residual[i] - work[i]) / h[i] + shift
+        new_eta[i] = eta[i] + (residual[i] - model_residual[i]) / h[i] + shift
     return worst, decrease / 2

@@ -1,11 +1,19 @@
 """An inexact Newton step on the nonzero groups, by preconditioned conjugate gradients.
 
-Coordinate descent crawls when columns are strongly correlated or the fit nears saturation.
-Conjugate gradients do not, and an iteration costs about as much as an epoch. The Hessian is never
-formed. Columns are centred under the model's curvature, which frees the intercept from them.
+With the loss's Hessian H in η, and the penalty's gradient and Hessian Q from `support`, it solves
 
-The iterates lower the objective steadily, but their gradients jump about, and those are what is
-certified. So the step is a running mix of them with a small gradient (minimal residual smoothing).
+    (ZᵀHZ + Q) d = Zᵀ residual − gradient
+
+(Nocedal and Wright, Numerical Optimization, sections 5.1 and 7.1). `remainder` is the right side
+less the left, and `heavy` has the preconditioner. The Hessian is never formed. Columns are centred
+under the model's curvature, which frees the intercept from them.
+
+Coordinate descent crawls when columns are strongly correlated or the fit nears saturation.
+Conjugate gradients do not, and an iteration costs about as much as an epoch.
+
+The iterates lower the objective steadily, but their remainders jump about, and those are what is
+certified. So the step follows each iterate only by the share that makes its own remainder,
+`smoothed`, least (minimal residual smoothing; Zhou and Walker 1994).
 """
 
 import numpy as np
@@ -15,75 +23,97 @@ from bigpen.families.base import KernelAddress, call_kernel
 from bigpen.solvers.kernels.cholesky import substitute
 from bigpen.solvers.kernels.columns import Design, add, copy, dot, inner, total
 from bigpen.solvers.kernels.epoch import Model
-from bigpen.solvers.kernels.face import Face, face_at
 from bigpen.solvers.kernels.heavy import heavy_samples, solve_with_heavy
 from bigpen.solvers.kernels.penalty import norm
-from bigpen.solvers.kernels.point import Goal, Point
+from bigpen.solvers.kernels.point import Point, Subproblem
+from bigpen.solvers.kernels.support import Support, support_at
 from bigpen.solvers.kernels.zero_sum import drop_pivots, fill_pivots
 
 _MAX_ITERATIONS = 200
 # The step has to cut the violation to this share. More would be wasted if the support changes.
 _FORCING = 0.05
+# It aims a little below the tolerance, since the model is not the loss.
+_TOL_SHARE = 0.8
+# Overlap and duplicates make the Hessian singular, so this share of its diagonal is added.
+_DAMPING = 1e-9
+# The root mean square change of η in a difference of gradients: far above rounding, yet linear.
+_DIFFERENCE = 1e-6
+_TINY = 1e-100  # keeps a direction of length zero from dividing by zero
+# A step goes this much beyond a zero, so that rounding cannot leave the group just short of it.
+_OVERSHOOT = 1 + 1e-12
 
 
 @internal
 def newton_step(
-    kernel: KernelAddress, goal: Goal, model: Model, point: Point, new: Point
+    kernel: KernelAddress, problem: Subproblem, model: Model, point: Point, new: Point
 ) -> tuple[int, float]:
     """Fill in the point that the whole step reaches.
 
     Returns the number of iterations, and the violation that is expected there.
     """
-    (data, design, lam, tol), (coef, eta, residual, curvature) = goal, point
+    data, design, lam, tol = problem
+    coef, eta, residual, curvature = point
     new_coef, new_eta = new.coef, new.eta
-    size, n, starts = len(coef), len(eta), design.starts
-    face = face_at(design, lam, coef, model.diagonal)
-    unit, bend, heavy = face.unit, face.bend, heavy_samples(design, model, face)
+    size = len(coef)
+    n = len(eta)
+    starts = design.starts
+    support = support_at(design, lam, coef, model.diagonal)
+    unit, tangential = support.unit, support.tangential
+    heavy = heavy_samples(design, model, support)
 
-    gap, scaled, search, product = np.empty(size), np.zeros(size), np.zeros(size), np.empty(size)
-    moved, pushed, spare, shifted = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    least, ahead, eta_ahead = np.empty(size), np.zeros(size), np.zeros(n)
-    _transposed(design, model, face, residual, gap)
+    remainder = np.empty(size)
+    smoothed = np.empty(size)
+    preconditioned = np.zeros(size)
+    search = np.zeros(size)
+    product = np.empty(size)  # (ZᵀHZ + Q) search
+    eta_search = np.empty(n)  # Z search
+    eta_product = np.empty(n)  # H Z search
+    shifted = np.empty(n)
+    spare = np.empty(n)
+    ahead = np.zeros(size)  # the iterate less the new point
+    eta_ahead = np.zeros(n)
+    _transposed(design, model, support, residual, remainder)
     for slot in range(size):
-        gap[slot] -= face.slope[slot]
-    drop_pivots(design, model.pivots, coef, gap)
+        remainder[slot] -= support.gradient[slot]
+    drop_pivots(design, model.pivots, coef, remainder)
     copy(coef, new_coef)
     copy(eta, new_eta)
-    copy(gap, least)
-    enough, previous, iterations = max(0.8 * tol, _FORCING * _worst(design, lam, gap)), np.inf, 0
-    while iterations < _MAX_ITERATIONS and _worst(design, lam, least) > enough:
+    copy(remainder, smoothed)
+    enough = max(_TOL_SHARE * tol, _FORCING * _worst(design, lam, remainder))
+    previous = np.inf
+    iterations = 0
+    while iterations < _MAX_ITERATIONS and _worst(design, lam, smoothed) > enough:
         iterations += 1
-        copy(gap, scaled)
-        scaled[0] /= total(model.h)
-        substitute(model.free_factor, starts[0] - 1, scaled[1:])
-        solve_with_heavy(heavy, face, starts, scaled)
-        current = inner(gap, scaled)
+        copy(remainder, preconditioned)
+        preconditioned[0] /= total(model.h)
+        substitute(model.free_factor, starts[0] - 1, preconditioned[1:])
+        solve_with_heavy(heavy, support, starts, preconditioned)
+        current = inner(remainder, preconditioned)
         for slot in range(size):
-            search[slot] = scaled[slot] + current / previous * search[slot]
+            search[slot] = preconditioned[slot] + current / previous * search[slot]
         previous = current
         fill_pivots(design, model.pivots, search)
 
-        lift = _forward(design, model, search, moved)
+        intercept_change = _forward(design, model, search, eta_search)
         if data.is_coupled:  # the Hessian's product, as a difference of gradients
-            small = 1e-6 / max(np.sqrt(inner(moved, moved) / n), 1e-100)
+            small = _DIFFERENCE / max(np.sqrt(inner(eta_search, eta_search) / n), _TINY)
             for i in range(n):
-                shifted[i] = eta[i] + small * moved[i]
-            call_kernel(kernel, data, shifted, pushed, spare)
+                shifted[i] = eta[i] + small * eta_search[i]
+            call_kernel(kernel, data, shifted, eta_product, spare)
             for i in range(n):
-                pushed[i] = (residual[i] - pushed[i]) / small
+                eta_product[i] = (residual[i] - eta_product[i]) / small
         else:
             for i in range(n):
-                pushed[i] = curvature[i] * moved[i]
-        _transposed(design, model, face, pushed, product)
-        for g in range(len(bend)):
+                eta_product[i] = curvature[i] * eta_search[i]
+        _transposed(design, model, support, eta_product, product)
+        for g in range(len(tangential)):
             along = 0.0
             for slot in range(starts[g], starts[g + 1]):
                 along += unit[slot] * search[slot]
             for slot in range(starts[g], starts[g + 1]):
-                # A little damping, since overlap and duplicates make the Hessian singular.
-                product[slot] += (1e-9 * model.diagonal[slot] + face.ridge[g]) * search[slot]
-                product[slot] += bend[g] * (search[slot] - along * unit[slot])
-        product[0] += 1e-9 * total(model.h) * search[0]
+                product[slot] += (_DAMPING * model.diagonal[slot] + support.ridge[g]) * search[slot]
+                product[slot] += tangential[g] * (search[slot] - along * unit[slot])
+        product[0] += _DAMPING * total(model.h) * search[0]
         drop_pivots(design, model.pivots, coef, product)
 
         step = current / inner(search, product)
@@ -91,17 +121,17 @@ def newton_step(
             break
         along = squares = 0.0
         for slot in range(size):
-            gap[slot] -= step * product[slot]
-            change = (least[slot] - gap[slot]) * face.weight[slot]
-            along += change * least[slot]
-            squares += change * (least[slot] - gap[slot])
+            remainder[slot] -= step * product[slot]
+            change = (smoothed[slot] - remainder[slot]) * support.weight[slot]
+            along += change * smoothed[slot]
+            squares += change * (smoothed[slot] - remainder[slot])
         share = min(max(along / squares, 0.0), 1.0) if squares > 0 else 1.0
-        ahead[0] += step * lift
+        ahead[0] += step * intercept_change
         _follow(new_coef, ahead, step, search, share)
-        _follow(new_eta, eta_ahead, step, moved, share)
+        _follow(new_eta, eta_ahead, step, eta_search, share)
         for slot in range(size):
-            least[slot] += share * (gap[slot] - least[slot])
-    return iterations, _worst(design, lam, least)
+            smoothed[slot] += share * (remainder[slot] - smoothed[slot])
+    return iterations, _worst(design, lam, smoothed)
 
 
 @borrowing
@@ -111,7 +141,8 @@ def _follow(
     """The iterate, which is `ahead` of the point, takes a step. The point goes part of the way."""
     for k in range(len(point)):
         way = ahead[k] + step * search[k]
-        point[k], ahead[k] = point[k] + share * way, (1 - share) * way
+        point[k] += share * way
+        ahead[k] = (1 - share) * way
 
 
 @borrowing
@@ -124,9 +155,9 @@ def first_zero(design: Design, coef: np.ndarray, target: np.ndarray) -> float:
             squares += coef[slot] * coef[slot]
             along += coef[slot] * (target[slot] - coef[slot])
             if design.mix.sparsity and coef[slot] * target[slot] < 0:
-                share = min(share, coef[slot] / (coef[slot] - target[slot]) * (1 + 1e-12))
+                share = min(share, coef[slot] / (coef[slot] - target[slot]) * _OVERSHOOT)
         if along < 0:
-            share = min(share, -squares / along * (1 + 1e-12))
+            share = min(share, -squares / along * _OVERSHOOT)
     return share
 
 
@@ -137,40 +168,44 @@ def _forward(design: Design, model: Model, vector: np.ndarray, result: np.ndarra
     for slot in range(1, len(vector)):
         beta[design.columns[slot]] += vector[slot]
     result.fill(0.0)
-    constant, lift = vector[0], 0.0
+    constant = vector[0]
+    intercept_change = 0.0
     for j in range(len(beta)):
         if beta[j] != 0:
             step = beta[j] * design.factors[j]
             add(design.table, j, design.shifts[j], step, result)
             constant -= step * model.centres[j]
-            lift += step * (design.column_means[j] - model.centres[j])
+            intercept_change += step * (design.column_means[j] - model.centres[j])
     for i in range(len(result)):
         result[i] += constant
-    return lift
+    return intercept_change
 
 
 @internal
 def _transposed(
     design: Design,
     model: Model,
-    face: Face,
+    support: Support,
     vector: np.ndarray,
     result: np.ndarray,
 ) -> None:
     """The centred columns' products with a vector, and 0 in the slots that do not move."""
-    is_used, products = face.is_used, np.zeros(len(face.is_used))
+    is_used = support.is_used
+    products = np.zeros(len(is_used))
     result[0] = vector_sum = total(vector)
     for j in range(len(is_used)):
         if is_used[j]:
             product = dot(design.table, j, design.shifts[j], vector)
             products[j] = design.factors[j] * (product - model.centres[j] * vector_sum)
     for slot in range(1, len(result)):
-        result[slot] = products[design.columns[slot]] if face.weight[slot] else 0.0
+        result[slot] = products[design.columns[slot]] if support.weight[slot] else 0.0
 
 
 @borrowing
-def _worst(design: Design, lam: float, gap: np.ndarray) -> float:
-    worst = norm(gap, 0, design.starts[0])
+def _worst(design: Design, lam: float, remainder: np.ndarray) -> float:
+    worst = norm(remainder, 0, design.starts[0])
     for g in range(len(design.penalties)):
-        worst = max(worst, norm(gap, design.starts[g], design.starts[g + 1]) / design.penalties[g])
+        worst = max(
+            worst, norm(remainder, design.starts[g], design.starts[g + 1]) / design.penalties[g]
+        )
     return worst / lam

@@ -4,6 +4,9 @@ With a threshold t = λw, a group of k members pays
 
     t × [(1 − sparsity) ‖γ‖₂ + sparsity ‖γ‖₁ / √k + ridge ‖γ‖₂² / 2] .
 
+This is the sparse group lasso (Simon, Friedman, Hastie and Tibshirani 2013) with a ridge. Its
+proximal step soft-thresholds each member, and then shrinks the group as a whole.
+
 Each function works on the slots ``start:stop`` of whole coefficient vectors.
 """
 
@@ -12,6 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bigpen.data.jit import borrowing, compiled
+
+# Newton's method for a group's entry level, and for its norm in `prox`: the most iterations, and
+# the relative precision. It converges quadratically, so a last step of 1e-8 leaves only rounding.
+_LEVEL_ITERATIONS, _LEVEL_PRECISION = 100, 1e-14
+_PROX_ITERATIONS, _PROX_PRECISION = 50, 1e-8
+# Stands for an infinite threshold, which would not survive a product with 0.
+_HUGE = 1e200
 
 
 class Mix(NamedTuple):
@@ -62,8 +72,11 @@ def violation(
     coef: np.ndarray, neg_gradient: np.ndarray, start: int, stop: int, threshold: float, mix: Mix
 ) -> float:
     """The distance from minus the gradient to the subdifferential, over `threshold`."""
-    size, share, inverse = norm(coef, start, stop), member_share(mix, start, stop), 1 / threshold
-    along, squares = (1 - mix.sparsity) / size + mix.ridge if size else 0.0, 0.0
+    size = norm(coef, start, stop)
+    share = member_share(mix, start, stop)
+    inverse = 1 / threshold
+    along = (1 - mix.sparsity) / size + mix.ridge if size else 0.0
+    squares = 0.0
     for slot in range(start, stop):
         gap = neg_gradient[slot] * inverse - along * coef[slot]
         squares += (gap - np.copysign(share, coef[slot]) if coef[slot] else soft(gap, share)) ** 2
@@ -80,14 +93,16 @@ def entry_levels(
         level = norm(neg_gradient, start, stop)
         if mix.sparsity and stop > start + 1:
             # The root of ‖soft(gradient, share × level)‖ = (1 − sparsity) level, by Newton.
-            level, share = 0.0, member_share(mix, start, stop)
-            for _ in range(100):
+            level = 0.0
+            share = member_share(mix, start, stop)
+            for _ in range(_LEVEL_ITERATIONS):
                 squares = slope = 0.0
                 for slot in range(start, stop):
                     left = abs(soft(neg_gradient[slot], share * level))
-                    squares, slope = squares + left * left, slope + share * left
+                    squares += left * left
+                    slope += share * left
                 excess = np.sqrt(squares) - (1 - mix.sparsity) * level
-                if excess <= 1e-14 * level:
+                if excess <= _LEVEL_PRECISION * level:
                     break
                 level += excess / (slope / np.sqrt(squares) + 1 - mix.sparsity)
         levels[g] = level / weights[g]
@@ -105,19 +120,25 @@ def prox(
     mix: Mix,
     result: np.ndarray,
 ) -> None:
-    """Minimize ``½ dᵀDd − pullᵀd`` + the penalty of ``coef + d``. D is lipschitz × diagonal."""
-    threshold = min(threshold, 1e200)  # infinity would not survive a product with 0
-    own, ridge = threshold * member_share(mix, start, stop), threshold * mix.ridge
+    """Fill in ``coef + d``, for the d that minimizes ``½ dᵀDd − neg_gradientᵀd`` + its penalty.
+
+    D is lipschitz × diagonal.
+    """
+    threshold = min(threshold, _HUGE)
+    member_threshold = threshold * member_share(mix, start, stop)
+    ridge = threshold * mix.ridge
     threshold *= 1 - mix.sparsity
     largest = 0.0
     for slot in range(start, stop):
-        result[slot] = soft(lipschitz * diagonal[slot] * coef[slot] + neg_gradient[slot], own)
+        result[slot] = soft(
+            lipschitz * diagonal[slot] * coef[slot] + neg_gradient[slot], member_threshold
+        )
         largest = max(largest, lipschitz * diagonal[slot] + ridge)
-    # The solution is result × size / (D × size + threshold), where size is its own norm.
+    # The solution is result × size / ((D + ridge) size + threshold), where size is its own norm.
     size = max(norm(result, start, stop) - threshold, 0.0) / largest
     if size > 0 and stop > start + 1:
         # Newton's method on a concave, nearly linear form of that equation, from below.
-        for _ in range(50):
+        for _ in range(_PROX_ITERATIONS):
             squares = slope = 0.0
             for slot in range(start, stop):
                 curvature = lipschitz * diagonal[slot] + ridge
@@ -127,7 +148,7 @@ def prox(
                 slope += term * inverse * curvature
             step = squares * (np.sqrt(squares) - 1) / slope
             size = max(size + step, 0.0)
-            if step <= 1e-8 * size:
+            if step <= _PROX_PRECISION * size:
                 break
     for slot in range(start, stop):
         result[slot] *= (
@@ -150,7 +171,8 @@ def worst_violation(
     The slots before ``starts[0]`` are unpenalized.
     """
     entry_levels(neg_gradient, starts, weights, mix, levels)
-    worst, is_nonzero = 0.0, nonzero_groups(coef, starts)
+    worst = 0.0
+    is_nonzero = nonzero_groups(coef, starts)
     for slot in range(starts[0]):
         worst = max(worst, abs(neg_gradient[slot]) / lam)
     for g in range(len(weights)):
@@ -194,7 +216,8 @@ def prox_all(
 @compiled
 def nonzero_groups(coef: np.ndarray, starts: np.ndarray) -> np.ndarray:
     # Counted in one loop. One for each group would end in a mispredicted branch.
-    counts, mask = np.empty(len(coef) + 1, np.int64), np.empty(len(starts) - 1, np.bool_)
+    counts = np.empty(len(coef) + 1, np.int64)
+    mask = np.empty(len(starts) - 1, np.bool_)
     counts[0] = count = 0
     for slot in range(len(coef)):
         count += abs(coef[slot]) > 0

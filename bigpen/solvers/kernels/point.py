@@ -8,7 +8,7 @@ from bigpen.families.base import LossData
 from bigpen.solvers.kernels.columns import Design
 
 
-class Goal(NamedTuple):
+class Subproblem(NamedTuple):
     """One fit at one λ."""
 
     data: LossData
@@ -18,6 +18,8 @@ class Goal(NamedTuple):
 
 
 class Point(NamedTuple):
+    """Coefficients, their η, and there minus the loss's gradient and its Hessian's diagonal."""
+
     coef: np.ndarray
     eta: np.ndarray
     residual: np.ndarray

@@ -1,5 +1,9 @@
 """The lasso whose coefficients sum to zero within each pool of features.
 
+It minimizes ``loss(η) + λ Σ_j w_j |β_j|`` subject to ``Σ_{j in pool} β_j = 0`` (Lin, Shi, Feng and
+Li 2014). β is optimal if each pool has a multiplier ν for which ``neg_gradient_j − ν`` equals
+``λ w_j sign(β_j)`` where β_j is not zero, and is at most ``λ w_j`` in size elsewhere.
+
 Every step keeps the sums at zero: each pool has a pivot, its largest coefficient, which takes the
 opposite of what the others do. Columns enter only as differences from the pivot, so nothing depends
 on how samples were normalized. All groups here have one member, and all columns the factor 1.
@@ -8,8 +12,16 @@ on how samples were normalized. All groups here have one member, and all columns
 import numpy as np
 
 from bigpen.data.jit import borrowing, compiled, internal
-from bigpen.solvers.kernels.columns import Design, add, dot, push, total
+from bigpen.solvers.kernels.columns import Design, add, dot, total, update_residual
 from bigpen.solvers.kernels.point import Point
+
+# Dinkelbach's iteration ends after finitely many steps, and usually after two or three.
+_MULTIPLIER_ITERATIONS, _MULTIPLIER_PRECISION = 30, 1e-13
+# A pivot is replaced once it is below this share of its pool's largest coefficient.
+_LEAST_PIVOT = 0.25
+# Below this share of two columns' variances, that of their difference is rounding error.
+_LEAST_VARIANCE = 1e-12
+_BISECTIONS = 60  # more than a float64 has bits
 
 
 @compiled
@@ -27,18 +39,22 @@ def take_multipliers(
     """
     count = len(multipliers)
     level = np.zeros(count)  # the violation that is allowed; Dinkelbach's iteration finds the least
-    for _ in range(30):
+    for _ in range(_MULTIPLIER_ITERATIONS):
+        # At that level ν must lie from `low` to `high`. The level moves so that the two meet.
         low, high = np.full(count, -np.inf), np.full(count, np.inf)
         low_weight, high_weight = np.zeros(count), np.zeros(count)
         for g in range(len(pools)):
-            pool, threshold = pools[g], lam * weights[g]
+            pool = pools[g]
+            threshold = lam * weights[g]
             if np.isfinite(threshold):
                 least = neg_gradient[g] - threshold * ((-1 if coef[g] < 0 else 1) + level[pool])
                 most = neg_gradient[g] + threshold * ((-1 if coef[g] > 0 else 1) + level[pool])
                 if least > low[pool]:
-                    low[pool], low_weight[pool] = least, threshold
+                    low[pool] = least
+                    low_weight[pool] = threshold
                 if most < high[pool]:
-                    high[pool], high_weight[pool] = most, threshold
+                    high[pool] = most
+                    high_weight[pool] = threshold
         moved = 0.0
         for pool in range(count):
             multipliers[pool] = 0.0
@@ -47,7 +63,7 @@ def take_multipliers(
                 multipliers[pool] = low[pool] - step * low_weight[pool]
                 level[pool] += step
                 moved = max(moved, abs(step) / (1 + abs(level[pool])))
-        if moved < 1e-13:
+        if moved < _MULTIPLIER_PRECISION:
             break
     for g in range(len(pools)):
         neg_gradient[g] -= multipliers[pools[g]]
@@ -58,7 +74,8 @@ def largest_slots(design: Design, coef: np.ndarray) -> np.ndarray:
     """Per pool, the slot of its largest coefficient. 0 if its coefficients are all zero."""
     slots = np.zeros(design.n_pools, np.int64)
     for g in range(len(design.pools)):
-        pool, slot = design.pools[g], design.starts[g]
+        pool = design.pools[g]
+        slot = design.starts[g]
         if abs(coef[slot]) > (abs(coef[slots[pool]]) if slots[pool] else 0.0):
             slots[pool] = slot
     return slots
@@ -67,7 +84,8 @@ def largest_slots(design: Design, coef: np.ndarray) -> np.ndarray:
 @internal
 def rebalance(design: Design, coef: np.ndarray, eta: np.ndarray) -> None:
     """Bring each sum back to zero after some coefficients were set to zero."""
-    sums, slots = np.zeros(design.n_pools), largest_slots(design, coef)
+    sums = np.zeros(design.n_pools)
+    slots = largest_slots(design, coef)
     for g in range(len(design.pools)):
         sums[design.pools[g]] += coef[design.starts[g]]
     for pool in range(len(sums)):
@@ -83,7 +101,7 @@ def pivots_hold(design: Design, pivots: np.ndarray, coef: np.ndarray) -> bool:
     """Whether no pivot is about to vanish, which would block the steps that go through it."""
     slots = largest_slots(design, coef)
     for pool in range(len(slots)):  # numba has no generator expressions
-        if slots[pool] and abs(coef[pivots[pool]]) < 0.25 * abs(coef[slots[pool]]):
+        if slots[pool] and abs(coef[pivots[pool]]) < _LEAST_PIVOT * abs(coef[slots[pool]]):
             return False
     return True
 
@@ -100,40 +118,55 @@ def choose_pivots(
 ) -> None:
     """Fill in the pivots, and make `diagonal` the curvature of each difference from its pivot."""
     coef, residual = point.coef, point.residual
-    table, shifts, residual_sum = design.table, design.shifts, total(residual)
-    slots, best = largest_slots(design, coef), np.full(len(pivots), -np.inf)
+    table, shifts = design.table, design.shifts
+    residual_sum = total(residual)
+    slots = largest_slots(design, coef)
+    best = np.full(len(pivots), -np.inf)
     for pool in range(len(pivots)):
         pivots[pool] = slots[pool]
     for g in range(len(design.pools)):  # in an empty pool, the likeliest numerator
-        pool, j = design.pools[g], design.columns[design.starts[g]]
+        pool = design.pools[g]
+        j = design.columns[design.starts[g]]
         if slots[pool] == 0:
-            gain = dot(table, j, shifts[j], residual) - centres[j] * residual_sum
-            if gain - lam * design.penalties[g] > best[pool]:
-                best[pool], pivots[pool] = gain - lam * design.penalties[g], design.starts[g]
+            neg_gradient = dot(table, j, shifts[j], residual) - centres[j] * residual_sum
+            if neg_gradient - lam * design.penalties[g] > best[pool]:
+                best[pool] = neg_gradient - lam * design.penalties[g]
+                pivots[pool] = design.starts[g]
     for pool in range(len(pivots)):
         if pivots[pool]:
-            k, weighted = design.columns[pivots[pool]], np.zeros(len(h))
-            push(table, k, shifts[k], -1.0, h, weighted)
+            k = design.columns[pivots[pool]]
+            weighted = np.zeros(len(h))
+            update_residual(table, k, shifts[k], -1.0, h, weighted)
             weighted_sum = total(weighted)
             for g in range(len(design.pools)):
                 slot = design.starts[g]
                 if design.pools[g] == pool and slot != pivots[pool]:
-                    j, both = design.columns[slot], diagonal[slot] + diagonal[pivots[pool]]
+                    j = design.columns[slot]
+                    both = diagonal[slot] + diagonal[pivots[pool]]
                     covariance = dot(table, j, shifts[j], weighted) - centres[j] * weighted_sum
-                    diagonal[slot] = max(both - 2 * covariance, 1e-12 * both)
+                    diagonal[slot] = max(both - 2 * covariance, _LEAST_VARIANCE * both)
 
 
 @borrowing
 def pair_step(
-    a: float, b: float, neg_gradient: float, curvature: float, on_a: float, on_b: float
+    a: float,
+    b: float,
+    neg_gradient: float,
+    curvature: float,
+    threshold_a: float,
+    threshold_b: float,
 ) -> float:
-    """The d that minimizes ``½ curvature d² − neg_gradient d + on_a |a + d| + on_b |b − d|``."""
+    """The step d of a coefficient a and its pivot b, which minimizes
+
+    ``½ curvature d² − neg_gradient d + threshold_a |a + d| + threshold_b |b − d|``.
+    """
     first, last = min(-a, b), max(-a, b)  # the two kinks
-    between = on_a - on_b if -a < b else on_b - on_a  # the penalty's slope there
-    step = (neg_gradient + on_a + on_b) / curvature
+    # The penalty's slope between them.
+    between = threshold_a - threshold_b if -a < b else threshold_b - threshold_a
+    step = (neg_gradient + threshold_a + threshold_b) / curvature
     if step < first:
         return step
-    step = (neg_gradient - on_a - on_b) / curvature
+    step = (neg_gradient - threshold_a - threshold_b) / curvature
     if step > last:
         return step
     return min(max((neg_gradient - between) / curvature, first), last)
@@ -154,7 +187,8 @@ def fill_pivots(design: Design, pivots: np.ndarray, direction: np.ndarray) -> No
 def drop_pivots(design: Design, pivots: np.ndarray, coef: np.ndarray, gradient: np.ndarray) -> None:
     """The transpose of `fill_pivots`, on the nonzero coefficients."""
     for g in range(len(design.pools)):
-        slot, pivot = design.starts[g], pivots[design.pools[g]]
+        slot = design.starts[g]
+        pivot = pivots[design.pools[g]]
         if slot != pivot and coef[slot] != 0:
             gradient[slot] -= gradient[pivot]
     for pool in range(len(pivots)):
@@ -173,11 +207,13 @@ def prox_zero_sum(
     count: int,
 ) -> np.ndarray:
     """A proximal gradient step on the penalized slots. Bisection finds each pool's multiplier."""
-    low, high, result = np.full(count, np.inf), np.full(count, -np.inf), np.zeros(len(coef))
+    low, high = np.full(count, np.inf), np.full(count, -np.inf)
+    result = np.zeros(len(coef))
     for g in range(len(pools)):
         target = diagonal[g] * coef[g] + neg_gradient[g]
-        low[pools[g]], high[pools[g]] = min(low[pools[g]], target), max(high[pools[g]], target)
-    for _ in range(60):
+        low[pools[g]] = min(low[pools[g]], target)
+        high[pools[g]] = max(high[pools[g]], target)
+    for _ in range(_BISECTIONS):
         sums = np.zeros(count)
         for g in range(len(pools)):
             target = diagonal[g] * coef[g] + neg_gradient[g] - (low[pools[g]] + high[pools[g]]) / 2

@@ -7,8 +7,8 @@ from numba import njit
 
 from bigpen.solvers.kernels.columns import plain_design
 from bigpen.solvers.kernels.epoch import Model
-from bigpen.solvers.kernels.face import face_at
 from bigpen.solvers.kernels.heavy import heavy_samples, solve_with_heavy
+from bigpen.solvers.kernels.support import support_at
 from tests.oracles import FAMILIES, assert_optimal, simulate
 
 
@@ -23,9 +23,9 @@ def with_heavy_samples(n, p, fractions, seed=0):
 
 @njit
 def precondition(design, model, lam, coef, vector):
-    face = face_at(design, lam, coef, model.diagonal)
-    heavy = heavy_samples(design, model, face)
-    solve_with_heavy(heavy, face, design.starts, vector)
+    support = support_at(design, lam, coef, model.diagonal)
+    heavy = heavy_samples(design, model, support)
+    solve_with_heavy(heavy, support, design.starts, vector)
     return len(heavy.factor)
 
 
