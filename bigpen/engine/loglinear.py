@@ -5,10 +5,10 @@ of coefficients has the table's own shape: index 0 of an axis leaves that factor
 """
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
+from bigpen.data.arrays import Array
 from bigpen.data.jit import compiled
 from bigpen.engine.device import Device
 
@@ -16,10 +16,11 @@ from bigpen.engine.device import Device
 @cache
 def contrasts(levels: int) -> np.ndarray:
     """Columns: the constant, then orthogonal polynomials, each with a mean square of 1."""
-    x, basis = np.linspace(-1, 1, levels), np.ones((levels, levels))
+    x = np.linspace(-1, 1, levels)
+    basis = np.ones((levels, levels))
     for degree in range(1, levels):
         column = x * basis[:, degree - 1]
-        for _ in range(2):
+        for _ in range(2):  # Gram–Schmidt twice, since once leaves rounding errors that grow
             column -= basis[:, :degree] @ (column @ basis[:, :degree]) / levels
         basis[:, degree] = column / np.sqrt(np.mean(column**2))
     return basis
@@ -27,31 +28,36 @@ def contrasts(levels: int) -> np.ndarray:
 
 class Contrasts:
     def __init__(self, shape: tuple[int, ...], device: Device) -> None:
-        self.levels, self.device, self.size = np.array(shape), device, int(np.prod(shape))
+        self.levels = np.array(shape)
+        self.device = device
+        self.size = int(np.prod(shape))
         self.matrices = np.zeros((len(shape), max(shape), max(shape)))
         for axis, levels in enumerate(shape):
             self.matrices[axis, :levels, :levels] = contrasts(levels)
 
-    def apply(self, rows: Any, transpose: bool = False) -> Any:
+    def apply(self, rows: Array, transpose: bool = False) -> Array:
         """X, or its transpose, times each row of a device array, which may be overwritten."""
         if isinstance(rows, np.ndarray):
             for row in rows:
                 transform(row, self.levels, self.matrices, transpose)
             return rows
-        xp, shape, after = self.device.xp, rows.shape, self.size
+        xp = self.device.xp
+        shape = rows.shape
+        after = self.size
         for levels in self.levels.tolist():
             after //= levels
             matrix = self.device.put(contrasts(levels).T if transpose else contrasts(levels))
             rows = matrix @ xp.reshape(rows, (-1, levels, after))
         return xp.reshape(rows, shape)
 
-    def distribution(self, positions: np.ndarray, coef: np.ndarray) -> tuple[np.ndarray, Any]:
+    def distribution(self, positions: np.ndarray, coef: np.ndarray) -> tuple[np.ndarray, Array]:
         """Per row, the log of the normalizing sum, and the cells' probabilities on the device."""
-        xp, dense = self.device.xp, np.zeros((len(coef), self.size))
+        xp = self.device.xp
+        dense = np.zeros((len(coef), self.size))
         dense[:, positions] = coef
         cells = self.apply(self.device.put(dense))
         top = xp.max(cells, axis=1, keepdims=True)
-        cells -= top
+        cells -= top  # so that exp cannot overflow
         cells = xp.exp(cells)
         total = xp.sum(cells, axis=1, keepdims=True)
         cells /= total
@@ -61,13 +67,16 @@ class Contrasts:
 @compiled
 def transform(x: np.ndarray, levels: np.ndarray, matrices: np.ndarray, transpose: bool) -> None:
     """The host's version, in place. On binary factors it is the Walsh–Hadamard transform."""
-    axis, after, old = len(levels), 1, np.empty(matrices.shape[1])
+    axis = len(levels)
+    after = 1  # the number of cells in the later axes
+    old = np.empty(matrices.shape[1])
     while axis > 0:
         axis -= 1
         count = levels[axis]
         if count == 2 and axis > 0 and levels[axis - 1] == 2:
             _two_binary_axes(x, after, transpose)
-            axis, after = axis - 1, 4 * after
+            axis -= 1
+            after *= 4
             continue
         for block in range(0, len(x), count * after):
             for start in range(block, block + after):

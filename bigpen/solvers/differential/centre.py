@@ -6,6 +6,16 @@ problem in these sums is to minimize, over β and δ,
     Σ_i [½ (β_i − δ)ᵀ G (β_i − δ) − z_iᵀ (β_i − δ)] / σ_i² + α ‖β_i‖₂ .
 
 The weighted mean of z is zero, so the best δ is the weighted mean of β.
+
+Given δ, gene i minimizes ``½ βᵀGβ − (z_i + Gδ)ᵀβ + ασ_i² ‖β‖₂`` on its own. ADMM finds δ roughly,
+with a smooth copy of β, the weights ω ∝ 1/σ² and ``target = β − dual / ρ``:
+
+    smooth_i = mean + (G + ρI)⁻¹ (z_i + ρ (target_i − mean)),    mean = Σ ω_i target_i
+    β_i = smooth_i + dual_i / ρ, with its norm reduced by ασ_i² / ρ
+    dual += ρ (smooth − β)
+
+A root finder on the gradient in δ then finishes. The robust centre, which is not in the paper,
+minimizes ``Σ_i min((b_i + δ)ᵀ G (b_i + δ) / σ_i², limit)`` instead, for the slopes b = G⁻¹z.
 """
 
 from dataclasses import dataclass
@@ -13,8 +23,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, stats
 
-_ADMM_ITERATIONS = 300
-_STARTS = 300
+# ADMM only has to bring the root finder near.
+_ADMM_ITERATIONS, _ADMM_PRECISION = 300, 1e-9
+# ρ is rebalanced this often, until this iteration, if the residuals differ by this factor.
+_ADAPT_EVERY, _ADAPT_UNTIL, _ADAPT_RATIO = 10, 200, 3
+# Newton's method converges quadratically, so after a step this small only rounding is left.
+_NEWTON_ITERATIONS, _NEWTON_PRECISION = 100, 1e-10
+# The root finder is started at most this often, until the scaled gradient is this small.
+_ROOT_ATTEMPTS, _ROOT_PRECISION = 200, 1e-11
+# In several dimensions, about this many slopes are tried as the mode, and the best few are refined.
+_STARTS, _REFINED_STARTS, _MODE_ITERATIONS = 300, 10, 200
+_TRUNCATION = 3  # standard deviations, beyond which a gene counts as changed
+_TINY = 1e-300  # keeps divisors above zero
 
 
 @dataclass(frozen=True)
@@ -30,16 +50,13 @@ class Slopes:
     def given(self, delta: np.ndarray, alpha: float) -> np.ndarray:
         """The exact β for a fixed δ, under which the genes separate."""
         values, basis = np.linalg.eigh(self.gram)
-        neg_gradient, threshold = (
-            (self.z + delta @ self.gram) @ basis,
-            alpha * self.variance[:, None],
-        )
-        size = (
-            np.maximum(np.linalg.norm(neg_gradient, axis=1, keepdims=True) - threshold, 0)
-            / values.max()
-        )
+        neg_gradient = (self.z + delta @ self.gram) @ basis  # at β = 0
+        threshold = alpha * self.variance[:, None]
+        excess = np.linalg.norm(neg_gradient, axis=1, keepdims=True) - threshold
+        size = np.maximum(excess, 0) / values.max()
         active = size[:, 0] > 0
-        for _ in range(100 * (len(values) > 1)):  # Newton's method for ‖β_i‖, from below
+        # Newton's method for ‖β_i‖, from below. With one term the start is exact.
+        for _ in range(_NEWTON_ITERATIONS if len(values) > 1 else 0):
             inverse = 1 / (values * size[active] + threshold[active])
             terms = (neg_gradient[active] * inverse) ** 2
             squares = terms.sum(axis=1, keepdims=True)
@@ -49,7 +66,7 @@ class Slopes:
                 / (terms * inverse * values).sum(axis=1, keepdims=True)
             )
             size[active] += step
-            if np.all(step <= 1e-10 * size[active]):
+            if np.all(step <= _NEWTON_PRECISION * size[active]):
                 break
         return (neg_gradient * size / (values * size + threshold)) @ basis.T
 
@@ -60,26 +77,30 @@ class Slopes:
 
     def admm(self, alpha: float, iterations: int = _ADMM_ITERATIONS) -> np.ndarray:
         """β by ADMM. Its smooth step is closed: the genes meet only in their weighted mean."""
-        weights, identity = 1 / self.variance / np.sum(1 / self.variance), np.eye(len(self.gram))
-        beta, dual, rho = np.zeros_like(self.z), np.zeros_like(self.z), 1.0
+        weights = 1 / self.variance / np.sum(1 / self.variance)
+        identity = np.eye(len(self.gram))
+        beta = np.zeros_like(self.z)
+        dual = np.zeros_like(self.z)
+        rho = 1.0
         for iteration in range(iterations):
             target = beta - dual / rho
             mean = weights @ target
             smooth = mean + (self.z + rho * (target - mean)) @ np.linalg.inv(
                 self.gram + rho * identity
             )
-            point, before = smooth + dual / rho, beta
-            size = np.maximum(np.linalg.norm(point, axis=1), 1e-300)
+            before = beta
+            point = smooth + dual / rho
+            size = np.maximum(np.linalg.norm(point, axis=1), _TINY)
             beta = point * np.maximum(1 - alpha * self.variance / rho / size, 0)[:, None]
             dual += rho * (smooth - beta)
             primal, moved = np.linalg.norm(smooth - beta), np.linalg.norm(beta - before)
-            if max(primal, moved) <= 1e-9 * np.linalg.norm(beta):
+            if max(primal, moved) <= _ADMM_PRECISION * np.linalg.norm(beta):
                 break
             # The objective is nearly flat along a common shift, where only a small ρ makes way.
             if (
-                iteration % 10 == 0
-                and iteration < 200
-                and max(primal, moved) > 3 * min(primal, moved)
+                iteration % _ADAPT_EVERY == 0
+                and iteration < _ADAPT_UNTIL
+                and max(primal, moved) > _ADAPT_RATIO * min(primal, moved)
             ):
                 rho *= 2 if primal > moved else 0.5
         return beta
@@ -88,9 +109,9 @@ class Slopes:
         """The optimal δ: from ADMM, then to full precision as the root of `imbalance`."""
         delta = np.average(self.admm(alpha), axis=0, weights=1 / self.variance)
         # Where the root finder meets a flat stretch, an exact line search gets past it.
-        for _ in range(200):
+        for _ in range(_ROOT_ATTEMPTS):
             root = optimize.root(self.imbalance, delta, args=(alpha,), tol=1e-14).x
-            if np.linalg.norm(self.imbalance(root, alpha)) < 1e-11:
+            if np.linalg.norm(self.imbalance(root, alpha)) < _ROOT_PRECISION:
                 return root
             direction = -self.imbalance(delta, alpha)
             delta = delta + self._line_minimum(delta, direction, alpha) * direction
@@ -112,8 +133,9 @@ class Slopes:
         three standard deviations. `inflation` corrects the variances for their lost freedom.
         """
         root = np.linalg.cholesky(self.gram)
-        points, weights = np.linalg.solve(root, self.z.T).T, 1 / (inflation * self.variance)
-        limit = stats.chi2.isf(stats.chi2.sf(9, 1), len(root))
+        points = np.linalg.solve(root, self.z.T).T
+        weights = 1 / (inflation * self.variance)
+        limit = stats.chi2.isf(stats.chi2.sf(_TRUNCATION**2, 1), len(root))
         centre, gain = _mode(points, weights, limit)
         outside = weights * ((points - centre) ** 2).sum(axis=1) > limit
         rival = _mode(points[outside], weights[outside], limit)[1] if outside.any() else 0.0
@@ -127,30 +149,29 @@ def _mode(points: np.ndarray, weights: np.ndarray, limit: float) -> tuple[np.nda
         return np.maximum(limit - weights * ((points - centre) ** 2).sum(axis=1), 0)
 
     if points.shape[1] == 1:
-        starts = [_best_stretch(points[:, 0], weights, limit)]
+        starts = [_mode_on_line(points[:, 0], weights, limit)]
     else:
         trials = points[np.argsort(-weights, kind="stable")[:: max(1, len(points) // _STARTS)]]
-        starts = sorted(trials, key=lambda centre: -gains(centre).sum())[:10]
+        starts = sorted(trials, key=lambda centre: -gains(centre).sum())[:_REFINED_STARTS]
     modes = []
     for centre in starts:
-        for _ in range(200):
-            before, centre = (
-                centre,
-                np.average(points, axis=0, weights=weights * (gains(centre) > 0)),
-            )
+        for _ in range(_MODE_ITERATIONS):
+            before = centre
+            centre = np.average(points, axis=0, weights=np.where(gains(centre) > 0, weights, 0.0))
             if np.array_equal(before, centre):
                 break
         modes.append((centre, float(gains(centre).sum())))
     return max(modes, key=lambda mode: mode[1])
 
 
-def _best_stretch(x: np.ndarray, weights: np.ndarray, limit: float) -> np.ndarray:
+def _mode_on_line(x: np.ndarray, weights: np.ndarray, limit: float) -> np.ndarray:
     """The global mode on a line: the sum is one parabola between any two ends of windows."""
     middle = np.median(x)
-    x, reach = x - middle, np.sqrt(limit / weights)
+    x = x - middle
+    reach = np.sqrt(limit / weights)
     ends = np.concatenate([x - reach, x + reach])
     order = np.argsort(ends)
     terms = np.array([weights, weights * x, weights * x**2 - limit])
     a, b, c = np.hstack([terms, -terms])[:, order].cumsum(axis=1)[:, :-1]
-    vertex = np.clip(b / np.maximum(a, 1e-300), ends[order[:-1]], ends[order[1:]])
+    vertex = np.clip(b / np.maximum(a, _TINY), ends[order[:-1]], ends[order[1:]])
     return middle + vertex[[np.argmin(a * vertex**2 - 2 * b * vertex + c)]]

@@ -1,13 +1,28 @@
-"""Sharing information about variances between genes."""
+"""Sharing information about variances between genes.
+
+For m genes with the variances s², each from n samples:
+
+- `shrunk` gives ``(1 − weight) s² + weight × mean``, with
+  ``weight = min(2 (m − 1) / (n + 1) × (1 / m + mean² / Σ (s² − mean)²), 1)``.
+- `precision_table` fits the trend of √s in the genes' means by lowess (Cleveland 1979).
+- `moderated` gives ``(d₀ s₀² + d s²) / (d₀ + d)`` for d degrees of freedom. The prior's d₀ and s₀²
+  match the mean and the variance of log s². In the code `half` is d / 2, and `prior` is d₀ / 2.
+"""
 
 import numpy as np
 from scipy import optimize, special
 
+# The trend is smooth, so it is fitted at a few quantiles, and looked up in a table between them.
 _TREND_POINTS, _TABLE_SIZE = 40, 1024
+# Each local line is fitted to one in so many genes, but at least to this many.
+_SPAN_DIVISOR, _LEAST_SPAN = 3, 20
+# As in lowess, a gene that is this many median errors off has no weight in the next round.
+_ROBUST_ROUNDS, _OUTLIER_ERRORS = 3, 6
+_LEAST_VARIANCE = 1e-5  # of the median, as in limma, so that a zero has a logarithm
 
 
 def shrunk(variance: np.ndarray, n: int) -> np.ndarray:
-    """Pull variances towards their mean, by equations 53 to 55 of Liu et al."""
+    """Shrink variances towards their mean, by equations 53 to 55 of Liu et al."""
     m, mean = len(variance), variance.mean()
     spread = max(np.sum((variance - mean) ** 2), 1e-300)
     weight = min(2 * (m - 1) / (n + 1) * (1 / m + mean**2 / spread), 1)
@@ -21,20 +36,24 @@ def precision_table(
 
     As in voom (Law et al. 2014), it is a robust local line through the fourth root of the variance.
     """
-    root, knots = variance**0.25, np.unique(np.quantile(mean, np.linspace(0, 1, _TREND_POINTS)))
-    span, robust = max(min(len(mean), 20), len(mean) // 3) - 1, np.ones(len(mean))
-    for _ in range(3):
+    root = variance**0.25
+    knots = np.unique(np.quantile(mean, np.linspace(0, 1, _TREND_POINTS)))
+    span = max(min(len(mean), _LEAST_SPAN), len(mean) // _SPAN_DIVISOR) - 1
+    robust = np.ones(len(mean))
+    for _ in range(_ROBUST_ROUNDS):
         fitted = []
         for knot in knots:
             gap = mean - knot
             reach = np.partition(abs(gap), span)[span] * 1.0001 + 1e-12
             weights = (robust + 1e-9) * np.maximum(1 - (abs(gap) / reach) ** 3, 0) ** 3
             weights /= weights.sum()
-            gap -= (middle := weights @ gap)
+            middle = weights @ gap
+            gap -= middle
             slope = weights @ (gap * root) / (weights @ gap**2 + 1e-6 * reach**2)
             fitted.append(max(weights @ root - slope * middle, 0.5 * (weights @ root)))
         errors = root - np.interp(mean, knots, fitted)
-        robust = np.maximum(1 - (errors / (6 * np.median(abs(errors)) + 1e-100)) ** 2, 0) ** 2
+        cutoff = _OUTLIER_ERRORS * np.median(abs(errors)) + 1e-100
+        robust = np.maximum(1 - (errors / cutoff) ** 2, 0) ** 2
     grid = np.linspace(knots[0], knots[-1], _TABLE_SIZE)
     return np.interp(grid, knots, fitted) ** -4.0, (float(knots[0]), float(knots[-1]))
 
@@ -43,7 +62,7 @@ def moderated(variance: np.ndarray, freedom: int) -> tuple[np.ndarray, float]:
     """Posterior variances, and the prior's degrees of freedom (Smyth 2004)."""
     half = freedom / 2
     logs = (
-        np.log(np.maximum(variance, 1e-5 * np.median(variance)))
+        np.log(np.maximum(variance, _LEAST_VARIANCE * np.median(variance)))
         - special.digamma(half)
         + np.log(half)
     )

@@ -1,4 +1,15 @@
-"""Joint normalization and differential expression, from five passes after the first."""
+"""Joint normalization and differential expression, from five passes after the first (Liu et al.).
+
+The model of gene i in sample j is ``y_ij = β₀ᵢ + x_jᵀβ_i + d_j + noise``, with the variance σ_i².
+`fit_genes` alternates two steps, without a penalty:
+
+    profile_j = Σ_i ω_i (y_ij − ȳ_i),    ω ∝ 1 / shrunk σ² ,
+    σ_i² = ‖y_i − profile, less its projection on the design‖² / n .
+
+The offsets d are the profile, up to a multiple of x that `centre` finds. Given them,
+`moderated_tests` fits each gene by weighted least squares, as in voom (Law et al. 2014), and tests
+it with a moderated variance (Smyth 2004).
+"""
 
 from dataclasses import dataclass
 
@@ -9,6 +20,10 @@ from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.passes.differential import WeightedSums
 from bigpen.engine.passes.products import Gradient, Predictor, Scaling
 from bigpen.solvers.differential.moderation import moderated, precision_table, shrunk
+
+_REWEIGHTINGS = 2  # see `fit_genes`
+# A residual sum of squares is a difference, which is only rounding below this share of the whole.
+_ROUNDING, _TINY = 1e-14, 1e-100
 
 
 @dataclass(frozen=True)
@@ -53,19 +68,25 @@ def fit_genes(
     Left to converge, the weights collapse onto one gene when samples are few. So there are two
     reweightings, and the variances are shrunk before each.
     """
-    n, basis = matrix.shape[0], design.basis
+    n = matrix.shape[0]
+    basis = design.basis
     squares = n * scaling.moments.sd[genes] ** 2
-    for _ in range(2):
+    for _ in range(_REWEIGHTINGS):
         rest = profile - basis @ (basis.T @ profile)
         products = matrix.reduce(
             Gradient(scaling, np.column_stack([basis, rest]), 0, matrix.device), genes
         )
         residual = squares - (products[:, :-1] ** 2).sum(axis=1) - 2 * products[:, -1] + rest @ rest
-        variance = np.maximum(residual, 1e-14 * squares.mean() + 1e-100) / n
-        steadied = shrunk(variance, n)
-        weights = 1 / steadied / np.sum(1 / steadied)
+        variance = np.maximum(residual, _ROUNDING * squares.mean() + _TINY) / n
+        shrunk_variance = shrunk(variance, n)
+        weights = 1 / shrunk_variance / np.sum(1 / shrunk_variance)
         profile = matrix.reduce(Predictor(scaling, genes, weights[:, None]), genes)[:, 0]
-    return GeneFits(profile, products[:, :-1] - profile @ basis, variance, steadied)
+    return GeneFits(
+        profile=profile,
+        coef=products[:, :-1] - profile @ basis,
+        variance=variance,
+        shrunk=shrunk_variance,
+    )
 
 
 @dataclass(frozen=True)
@@ -87,27 +108,39 @@ def moderated_tests(
     trend: bool,
 ) -> Tests:
     """Weighted least squares of each gene less the offsets, and moderated t or F tests."""
-    basis, mean, terms = design.basis, scaling.moments.mean, len(design.triangle)
-    k, offset = basis.shape[1], offset - offset.mean()
+    basis = design.basis
+    mean = scaling.moments.mean
+    terms = len(design.triangle)
+    k = basis.shape[1]
+    offset = offset - offset.mean()
     table, bounds = precision_table(mean[genes], fits.variance) if trend else (np.ones(1), (0, 1))
     fitted = np.zeros((len(mean), k))
     fitted[genes] = fits.coef + (fits.profile - offset) @ basis
     sums = matrix.reduce(WeightedSums(basis, offset, mean, fitted, table, bounds), genes)
 
-    information, (rows, columns) = np.empty((len(genes), k, k)), np.triu_indices(k)
+    information = np.empty((len(genes), k, k))
+    rows, columns = np.triu_indices(k)
     information[:, rows, columns] = information[:, columns, rows] = sums[:, : len(rows)]
-    inverse, products = np.linalg.inv(information), sums[:, len(rows) : -1]
+    inverse = np.linalg.inv(information)
+    products = sums[:, len(rows) : -1]
     coef = np.einsum("gab,gb->ga", inverse, products)
-    residual = np.maximum(sums[:, -1] - (coef * products).sum(axis=1), 1e-14 * sums[:, -1] + 1e-100)
+    residual = np.maximum(
+        sums[:, -1] - (coef * products).sum(axis=1), _ROUNDING * sums[:, -1] + _TINY
+    )
     variance, prior = moderated(residual / design.freedom, design.freedom)
 
     back = np.linalg.inv(design.triangle)
     estimate = coef[:, design.tested] @ back.T
     covariance = back @ inverse[:, design.tested, design.tested] @ back.T * variance[:, None, None]
     se = np.sqrt(np.einsum("gaa->ga", covariance))
-    ratio = (estimate * np.linalg.solve(covariance, estimate[:, :, None])[:, :, 0]).sum(
-        axis=1
-    ) / terms
+    whitened = np.linalg.solve(covariance, estimate[:, :, None])[:, :, 0]
+    ratio = (estimate * whitened).sum(axis=1) / terms
     freedom = design.freedom + prior
     statistic = (estimate / se)[:, 0] if terms == 1 else ratio
-    return Tests(estimate, se, statistic, stats.f.sf(ratio, terms, freedom), freedom)
+    return Tests(
+        estimate=estimate,
+        se=se,
+        statistic=statistic,
+        p=stats.f.sf(ratio, terms, freedom),
+        freedom=freedom,
+    )

@@ -1,13 +1,20 @@
-"""Compiled depth-first searches over sets of items. A set's cover is the AND of its items' bits."""
+"""Compiled depth-first searches over sets of items. A set's cover is the AND of its items' bits.
+
+The search is for the covers x with ``|xᵀr| > 1``. Adding an item only takes samples away, so no
+superset of a term can exceed ``max(xᵀr⁺, xᵀr⁻)``, where r⁺ and r⁻ are the positive and negative
+parts of r. A term whose bound is at most 1 is pruned with all its supersets (duVerle et al. 2013).
+As in Eclat (Zaki 2000), a term is extended only by the last items of its later siblings.
+"""
 
 import numpy as np
 
-from bigpen.data.jit import compiled
-from bigpen.engine.bits import add_rows, ones_in
+from bigpen.data.jit import borrowing, compiled
+from bigpen.engine.bits import add_rows
+from bigpen.engine.intrinsics import ones_in
 
-# Added to the score of a term that exceeds the level for a residual that is being verified.
-VIOLATION = 1e6
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # irregular bits, for hashing
+_HASHES_PER_TERM = 16  # so that few covers share a place in the table of hashes
+_BISECTIONS = 100  # enough to part any two scores
 
 
 @compiled
@@ -21,63 +28,88 @@ def branch_and_bound(
     max_order: int,
     max_nodes: int,
     keep: int,
-) -> tuple[np.ndarray, np.ndarray, int]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """The terms that begin with a root and have ``|xᵀr| > 1`` for some column r of `residuals`.
 
     `bounds` has two columns, which no residual's positive or negative part exceeds: a term whose
     sums of both are at most 1 has no such superset. Nor has a term with under `least` samples.
-    Returns the items (padded with -1) and scores of the best `keep` or more with distinct covers,
-    and the nodes visited, which exceed `max_nodes` if the search gave up.
+
+    A term is a violator if one of the first `verified` columns exceeds 1. Its score is its largest
+    ``|xᵀr|`` among those columns, and any other's is the largest of all. Violators rank first.
+    For the best `keep` or more terms with distinct covers, it returns the items (padded with -1),
+    the scores and which are violators. Last comes the number of nodes visited, which exceeds
+    `max_nodes` if the search gave up.
     """
     count, words = bits.shape
-    covers, sizes = np.empty((max_order + 1, words), np.uint64), np.empty(max_order + 1, np.int64)
+    covers = np.empty((max_order + 1, words), np.uint64)
+    sizes = np.empty(max_order + 1, np.int64)
     # At each depth: the items that may extend the term so far, their supports, and the next to try.
-    lists, supports = np.empty((max_order, count), np.int32), np.empty((max_order, count), np.int32)
-    lengths, cursor = np.zeros(max_order, np.int64), np.zeros(max_order, np.int64)
-    term, cover = np.empty(max_order, np.int64), np.empty(words, np.uint64)
-    limits, sums = np.empty(2), np.empty(residuals.shape[1])
-    terms, scores = np.empty((2 * keep, max_order), np.int64), np.empty(2 * keep)
-    seen = np.zeros(16 * keep, np.uint64)  # hashes of covers; a collision only forgets one
-    found, floor, nodes = 0, 1.0, 0
+    lists = np.empty((max_order, count), np.int32)
+    supports = np.empty((max_order, count), np.int32)
+    lengths = np.zeros(max_order, np.int64)
+    cursor = np.zeros(max_order, np.int64)
+    term = np.empty(max_order, np.int64)
+    cover = np.empty(words, np.uint64)
+    limits = np.empty(2)
+    sums = np.empty(residuals.shape[1])
+    terms = np.empty((2 * keep, max_order), np.int64)
+    scores = np.empty(2 * keep)
+    violates = np.empty(2 * keep, np.bool_)
+    seen = np.zeros(_HASHES_PER_TERM * keep, np.uint64)  # a collision only forgets a cover
+    found = nodes = 0
+    floor_violates, floor = False, 1.0  # the rank that a newcomer has to beat
     for item in range(count):
-        lists[0, item], supports[0, item] = item, 0
+        lists[0, item] = item
+        supports[0, item] = 0
         for w in range(words):
             supports[0, item] += ones_in(bits[item, w])
     lengths[0] = count
     covers[0].fill(~np.uint64(0))
 
     for root in roots:
-        depth, cursor[0] = 0, root
+        depth = 0
+        cursor[0] = root
         while depth > 0 or cursor[0] == root:
             at = cursor[depth]
             if at == lengths[depth]:
                 depth -= 1
                 continue
             cursor[depth] += 1
-            term[depth], sizes[depth + 1], key = lists[depth, at], supports[depth, at], _ODD
+            term[depth] = lists[depth, at]
+            sizes[depth + 1] = supports[depth, at]
+            key = _ODD
             for w in range(words):
                 covers[depth + 1, w] = covers[depth, w] & bits[term[depth], w]
                 key = _stir(key ^ covers[depth + 1, w])
 
             add_rows(covers[depth + 1], residuals, sums)
             score = 0.0
-            for k in range(len(sums)):
-                score = max(score, abs(sums[k]) + VIOLATION * (k < verified and abs(sums[k]) > 1))
-            if score > floor and seen[key % np.uint64(len(seen))] != key:
+            for k in range(verified):
+                score = max(score, abs(sums[k]))
+            is_violator = score > 1
+            if not is_violator:
+                for k in range(verified, len(sums)):
+                    score = max(score, abs(sums[k]))
+            is_better = score > floor if is_violator == floor_violates else is_violator
+            if is_better and seen[key % np.uint64(len(seen))] != key:
                 seen[key % np.uint64(len(seen))] = key
                 for d in range(max_order):
                     terms[found, d] = term[d] if d <= depth else -1
-                scores[found], found = score, found + 1
+                scores[found] = score
+                violates[found] = is_violator
+                found += 1
                 if found == len(scores):
-                    found, floor = _drop_lowest(terms, scores, keep)
+                    found, floor_violates, floor = _drop_lowest(terms, scores, violates, keep)
 
             if depth + 1 < max_order:
-                length, parent = 0, covers[depth + 1]
+                length = 0
+                parent = covers[depth + 1]
                 nodes += lengths[depth] - at - 1
                 if nodes > max_nodes:
-                    return terms[:0], scores[:0], nodes
+                    return terms[:0], scores[:0], violates[:0], nodes
                 for other in range(at + 1, lengths[depth]):
-                    item, support = lists[depth, other], 0
+                    item = lists[depth, other]
+                    support = 0
                     for w in range(words):
                         support += ones_in(parent[w] & bits[item, w])
                     # If one of the last two items changes nothing, a shorter term has this cover.
@@ -86,11 +118,13 @@ def branch_and_bound(
                             cover[w] = parent[w] & bits[item, w]
                         add_rows(cover, bounds, limits)
                         if max(limits[0], limits[1]) > 1:
-                            lists[depth + 1, length], supports[depth + 1, length] = item, support
+                            lists[depth + 1, length] = item
+                            supports[depth + 1, length] = support
                             length += 1
                 depth += 1
-                lengths[depth], cursor[depth] = length, 0
-    return terms[:found], scores[:found], nodes
+                lengths[depth] = length
+                cursor[depth] = 0
+    return terms[:found], scores[:found], violates[:found], nodes
 
 
 @compiled
@@ -101,25 +135,49 @@ def _stir(key: np.uint64) -> np.uint64:
 
 
 @compiled
-def _drop_lowest(terms: np.ndarray, scores: np.ndarray, keep: int) -> tuple[int, float]:
-    """Keep the best, and return their number and the score that a newcomer has to beat."""
-    low, high = 0.0, scores.max()
-    for _ in range(100):  # bisection for the score of number `keep`
-        middle, above = (low + high) / 2, 0
-        for score in scores:
-            above += score > middle
-        low, high = (middle, high) if above >= keep else (low, middle)
-    found, ties = 0, keep
-    for score in scores:
-        ties -= score > high
+def _drop_lowest(
+    terms: np.ndarray, scores: np.ndarray, violates: np.ndarray, keep: int
+) -> tuple[int, bool, float]:
+    """Keep the best. Returns their number, whether the last is a violator, and its score."""
+    violators = 0
     for row in range(len(scores)):
-        if scores[row] > high or (scores[row] > low and ties > 0):
-            ties -= scores[row] <= high
+        if violates[row]:
+            violators += 1
+    # The cut falls among the violators if they fill the room, and otherwise among the other terms.
+    cut_violates = violators >= keep
+    room = keep if cut_violates else keep - violators
+    low, high = 0.0, scores.max()
+    for _ in range(_BISECTIONS):  # for the score of the last that has room
+        middle = (low + high) / 2
+        if _count_above(scores, violates, cut_violates, middle) >= room:
+            low = middle
+        else:
+            high = middle
+    ties = room - _count_above(scores, violates, cut_violates, high)
+    found = 0
+    for row in range(len(scores)):
+        if violates[row] != cut_violates:
+            is_kept = violates[row]
+        elif low < scores[row] <= high:
+            is_kept = ties > 0
+            ties -= 1
+        else:
+            is_kept = scores[row] > high
+        if is_kept:
             scores[found] = scores[row]
+            violates[found] = violates[row]
             for d in range(terms.shape[1]):
                 terms[found, d] = terms[row, d]
             found += 1
-    return found, high
+    return found, cut_violates, high
+
+
+@borrowing
+def _count_above(scores: np.ndarray, violates: np.ndarray, kind: bool, level: float) -> int:
+    count = 0
+    for row in range(len(scores)):
+        count += (violates[row] == kind) & (scores[row] > level)  # a branch would be mispredicted
+    return count
 
 
 @compiled
@@ -128,8 +186,10 @@ def exact_covers(
 ) -> np.ndarray:
     """The first sets of `order` items whose cover is `target`, and which need every item."""
     count, words = bits.shape
-    result, found = np.empty((most, order), np.int64), 0
-    covers, term = np.empty((order + 1, words), np.uint64), np.full(order, -1)
+    result = np.empty((most, order), np.int64)
+    found = 0
+    covers = np.empty((order + 1, words), np.uint64)
+    term = np.full(order, -1)
     covers[0].fill(~np.uint64(0))
     depth = 0
     for _ in range(max_nodes):
@@ -139,7 +199,8 @@ def exact_covers(
             if depth < 0:
                 break
             continue
-        narrows, matches = depth == 0, True
+        narrows = depth == 0
+        matches = True
         for w in range(words):
             covers[depth + 1, w] = covers[depth, w] & bits[term[depth], w]
             narrows |= covers[depth + 1, w] != covers[depth, w]

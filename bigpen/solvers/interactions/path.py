@@ -1,5 +1,8 @@
 """The path loop over all terms: solve a stretch on a pool, then verify it with one search.
 
+The package's docstring states the problem. A solution on the pool holds for all terms if no term
+outside has ``|xᵀr| / λ − 1 > tol / 2``. The steps before the first that fails are kept.
+
 The search also collects the pool for the next stretch, so that a path needs a few of them, where
 the paper's algorithm needs some for every event.
 """
@@ -22,6 +25,15 @@ from bigpen.solvers.unpenalized import fit_unpenalized
 
 # A stretch takes λ down to this share. A longer one loosens the search's bound.
 _STRETCH = 0.9
+# The search looks a little beyond the next stretch, since a term that it lacks costs another one.
+_LOOK_AHEAD = 0.97
+# Extrapolating a residual further than this many times the last step does more harm than good.
+_MAX_STRIDE = 1.5
+# Shares of Σ|r|. If no single item reaches the first, the search for λ_max starts at the second.
+_NO_SIGNAL, _LOWEST_LEVEL = 1e-9, 1e-6
+# What a term takes in the pool: its entries, twice while it is built; its cover; and its share of
+# the solver's vectors.
+_ENTRY_BYTES, _WORD_BYTES, _TERM_BYTES = 24, 16, 200
 
 # A solution for each fit, and whether it is a point of the result.
 Step = tuple[list[Solved], bool]
@@ -49,8 +61,8 @@ class TermPath:
         self.nulls = [fit_unpenalized(loss, self.free) for loss in self.losses]
         residual = self.nulls[0].residual
         level = self.searcher.best_item(residual)
-        if level <= 1e-9 * abs(residual).sum():  # only combinations matter, as in an exclusive or
-            level = 1e-6 * abs(residual).sum()
+        if level <= _NO_SIGNAL * abs(residual).sum():  # as in an exclusive or
+            level = _LOWEST_LEVEL * abs(residual).sum()
         self._found = self.searcher.search(residual[:, None] / (_STRETCH * level), 0)
         return float(abs(self._products(self._found.covers, residual[:, None])).max(initial=0))
 
@@ -62,7 +74,8 @@ class TermPath:
             null._replace(solution=null.solution._replace(lam=lambda_max, kkt=0.0))
             for null in self.nulls
         ]
-        pending, kept = lambdas.tolist(), np.empty(0, np.int64)
+        pending = lambdas.tolist()
+        kept = np.empty(0, np.int64)
         while pending and not self.stop_reason:
             try:
                 pool = self._pool(now, kept)
@@ -74,10 +87,12 @@ class TermPath:
                     is_last=bool(reason) or steps[-1][0][0].solution.lam <= pending[-1],
                 )
             except SearchLimit as limit:
-                self.stop_reason, self.met_limit = str(limit), True
+                self.stop_reason = str(limit)
+                self.met_limit = True
                 break
             for solved, is_point in steps[:good]:
-                now, lam = solved, solved[0].solution.lam
+                now = solved
+                lam = solved[0].solution.lam
                 if len(solved[0].solution.groups) > self.max_terms:
                     break
                 if (is_point or lam <= pending[-1]) and (
@@ -93,7 +108,8 @@ class TermPath:
         self, pool: Pool, now: list[Solved], pending: list[float], by_event: bool
     ) -> tuple[list[Step], str]:
         """The next steps, and the reason to stop after them if there is one."""
-        loss, end = self.losses[0], _STRETCH * now[0].solution.lam
+        loss = self.losses[0]
+        end = _STRETCH * now[0].solution.lam
 
         def on_grid() -> Iterator[Step]:
             solved = now
@@ -104,11 +120,14 @@ class TermPath:
                 ]
                 yield solved, True
 
-        events = follow_events(pool, loss, now[0], max(end, pending[-1]), self.tol)
-        steps, floor = [], loss.saturated()
-        for step in (
-            (([solved], is_event) for solved, is_event in events) if by_event else on_grid()
-        ):
+        def on_events() -> Iterator[Step]:
+            last = max(end, pending[-1])
+            for solved, is_event in follow_events(pool, loss, now[0], last, self.tol):
+                yield [solved], is_event
+
+        steps = []
+        floor = loss.saturated()
+        for step in on_events() if by_event else on_grid():
             solution = step[0][0].solution
             steps.append(step)
             if len(solution.groups) > self.max_terms:
@@ -122,15 +141,9 @@ class TermPath:
     def _verify(self, pool: Pool, now: list[Solved], steps: list[Step], is_last: bool) -> int:
         """How many of the steps hold for all terms. Their `kkt` then covers all terms too."""
         columns = [s.residual / s.solution.lam for solved, _ in steps for s in solved]
-        count, fits = len(columns), len(now)
-        for first, last in zip(now, steps[-1][0] * (not is_last), strict=False):
-            lam, span = last.solution.lam, first.solution.lam - last.solution.lam
-            stride = min((1 - _STRETCH) * lam / span, 1.5) if span > 0 else 0.0
-            # A little beyond the next stretch, since a term that it lacks costs another search.
-            columns.append(
-                (last.residual + stride * (last.residual - first.residual))
-                / (0.97 * _STRETCH * lam)
-            )
+        count = len(columns)
+        if not is_last:
+            columns += map(_forecast, now, steps[-1][0])
         residuals = np.column_stack(columns)
         self._found = found = self.searcher.search(residuals, count)
         if not found.is_complete:
@@ -139,17 +152,14 @@ class TermPath:
         outside = found.covers[
             [self._ids.get(cover.tobytes()) not in inside for cover in found.covers]
         ]
-        excess = (
-            abs(self._products(outside, residuals[:, :count]))
-            .max(axis=0, initial=0)
-            .reshape(-1, fits)
-            - 1
-        )
+        products = abs(self._products(outside, residuals[:, :count]))
+        excess = products.max(axis=0, initial=0).reshape(-1, len(now)) - 1
         for k, (solved, _) in enumerate(steps):
-            if any(
-                value > max(self.tol / 2, s.solution.kkt * (s.solution.kkt > self.tol))
-                for s, value in zip(solved, excess[k], strict=True)
-            ):
+            # A solution that missed the tolerance on the pool is held only to what it reached.
+            allowed = [
+                s.solution.kkt if s.solution.kkt > self.tol else self.tol / 2 for s in solved
+            ]
+            if (excess[k] > allowed).any():
                 return k
             solved[:] = [
                 s._replace(solution=s.solution._replace(kkt=max(s.solution.kkt, value)))
@@ -165,8 +175,8 @@ class TermPath:
         covers = np.array([self._covers[k] for k in ids]).reshape(
             len(ids), self.searcher.bits.shape[1]
         )
-        # A column's entries, twice while it is built, and the solver's vectors.
-        held = np.cumsum(24 * np.bitwise_count(covers).sum(axis=1) + 16 * covers.shape[1] + 200)
+        entries = np.bitwise_count(covers).sum(axis=1)
+        held = np.cumsum(_ENTRY_BYTES * entries + _WORD_BYTES * covers.shape[1] + _TERM_BYTES)
         fitting = int(np.searchsorted(held, self.room, side="right"))
         if fitting < min(len(ids), len(needed) + 1):
             raise SearchLimit("the terms that it needs would outgrow the memory budget")
@@ -186,3 +196,12 @@ class TermPath:
 
     def _products(self, covers: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         return support_counts(covers, np.ascontiguousarray(residuals), Device(), inline)
+
+
+def _forecast(first: Solved, last: Solved) -> np.ndarray:
+    """The residual over λ after the next stretch, on the line through two solutions."""
+    lam = last.solution.lam
+    span = first.solution.lam - lam
+    stride = min((1 - _STRETCH) * lam / span, _MAX_STRIDE) if span > 0 else 0.0
+    residual = last.residual + stride * (last.residual - first.residual)
+    return residual / (_LOOK_AHEAD * _STRETCH * lam)

@@ -1,18 +1,26 @@
-"""Finding the terms whose weighted support is high, among all up to some order."""
+"""Finding the terms whose weighted support is high, among all up to some order.
+
+Callers divide each residual r by its λ, so the search is for the covers x with ``|xᵀr| > 1``. One
+search serves many residuals: it prunes with the largest positive and the largest negative part that
+any of them has in each sample. `branching` states the bound.
+"""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bigpen.engine.bits import support_counts
 from bigpen.engine.device import Device
 from bigpen.engine.tasks import Spread
-from bigpen.solvers.interactions.branching import VIOLATION, branch_and_bound, exact_covers
+from bigpen.solvers.interactions.branching import branch_and_bound, exact_covers
 
-KEEP = 2000
+KEEP = 2000  # the most terms that a search returns
+# A task needs this many first items to be worth sending, and more tasks than this gain nothing.
 _ROOTS_PER_TASK, _MOST_TASKS = 500, 64
+# The most aliases that a term lists, and the most nodes that the search for them may visit.
 _ALIASES, _ALIAS_NODES = 10, 200_000
+_ROUNDING = 1e-9  # of a sum of residuals
 
 Term = tuple[int, ...]
 
@@ -25,6 +33,19 @@ class Found(NamedTuple):
     terms: np.ndarray  # (terms, order) items, padded with -1; the best first
     covers: np.ndarray
     is_complete: bool  # whether every violator is among them
+
+
+class _Query(NamedTuple):
+    """The arguments of `branch_and_bound` that all tasks share."""
+
+    bits: np.ndarray
+    residuals: np.ndarray
+    verified: int
+    bounds: np.ndarray
+    least: int
+    max_order: int
+    max_nodes: int
+    keep: int
 
 
 @dataclass
@@ -55,26 +76,36 @@ class Searcher:
         reach = support_counts(self._bits, bounds, self.device, self.spread).max(axis=1)
         # With the weakest items first, the lists that are left for each are the shortest.
         passing = np.argsort(reach, kind="stable")[np.count_nonzero(reach <= 1) :]
-        fewest = min(np.searchsorted(np.cumsum(-np.sort(-side)), 1 - 1e-9) for side in bounds.T) + 1
+        # A term needs this many samples to reach 1, even if they have the largest residuals.
+        fewest = 1 + min(
+            np.searchsorted(np.cumsum(-np.sort(-side)), 1 - _ROUNDING) for side in bounds.T
+        )
         # Each item of a term takes at least one sample away.
         depth = min(self.max_order or len(passing), int(self.supports.max()), len(passing))
         # The split does not depend on the cluster, so that neither does the result.
         tasks = int(np.clip(len(passing) // _ROOTS_PER_TASK, 1, _MOST_TASKS))
-        limits = max(int(fewest), self.min_support), max(depth, 1), self.max_nodes // tasks, KEEP
-        shared = self._bits[passing], np.ascontiguousarray(residuals), verified, bounds, *limits
-        parts = self.spread(_branch, shared, [slice(task, None, tasks) for task in range(tasks)])
-        terms, scores, nodes = zip(*parts, strict=True)
+        query = _Query(
+            bits=self._bits[passing],
+            residuals=np.ascontiguousarray(residuals),
+            verified=verified,
+            bounds=bounds,
+            least=max(int(fewest), self.min_support),
+            max_order=max(depth, 1),
+            max_nodes=self.max_nodes // tasks,
+            keep=KEEP,
+        )
+        parts = self.spread(_branch, query, [slice(task, None, tasks) for task in range(tasks)])
+        terms, scores, violates, nodes = zip(*parts, strict=True)
         if max(nodes) > self.max_nodes // tasks:
             raise SearchLimit(
                 f"the search would visit more than max_nodes = {self.max_nodes:,} terms"
             )
-        score = np.concatenate(scores)
-        items = np.append(self._items[passing], -1)[
-            np.concatenate(terms)[np.argsort(-score, kind="stable")]
-        ]
+        is_violator = np.concatenate(violates)
+        ranking = np.lexsort((-np.concatenate(scores), ~is_violator))
+        items = np.append(self._items[passing], -1)[np.concatenate(terms)[ranking]]
         covers = self.covers(items)
         best = _first_of_each(covers)[:KEEP]
-        return Found(items[best], covers[best], int(np.sum(score > VIOLATION)) < KEEP)
+        return Found(items[best], covers[best], is_complete=int(is_violator.sum()) < KEEP)
 
     def covers(self, terms: np.ndarray) -> np.ndarray:
         result = self.bits[terms[:, 0]]
@@ -101,8 +132,9 @@ class Searcher:
         return names[: _ALIASES + 1]
 
 
-def _branch(shared: tuple[Any, ...], roots: slice) -> tuple[np.ndarray, np.ndarray, int]:
-    return branch_and_bound(shared[0], np.arange(len(shared[0]))[roots].copy(), *shared[1:])
+def _branch(query: _Query, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    roots = np.arange(len(query.bits))[part].copy()
+    return branch_and_bound(roots=roots, **query._asdict())
 
 
 def _first_of_each(rows: np.ndarray) -> np.ndarray:

@@ -1,4 +1,12 @@
-"""Tests of a term's association with the outcome."""
+"""Tests of a term's association with the outcome.
+
+- Likelihood ratio: twice the gain in log-likelihood, against χ² with one degree of freedom.
+- Log-rank (Mantel 1966): at each event time, N samples are at risk, a share s of them are carriers,
+  and d have the event, o of them carriers. ``[Σ (o − ds)]² / Σ ds (1 − s)(N − d) / (N − 1)`` is
+  compared with the same χ².
+- Permutation: twice the smaller tail of the carriers' sum of residuals. The observed order counts
+  as one of the permutations, so that p is never 0.
+"""
 
 import numpy as np
 from scipy import stats
@@ -7,7 +15,9 @@ from bigpen.families.base import Loss
 from bigpen.families.cox import END, FIRST, CoxLoss
 from bigpen.solvers.unpenalized import fit_unpenalized
 
-PERMUTATIONS = 49_999
+PERMUTATIONS = 49_999  # with the observed order, 50,000
+_PERMUTED_CELLS = 1_000_000  # held at a time
+_ROUNDING = 1e-9  # sums closer than this share of the largest residual are ties
 
 
 def likelihood_ratio_p(loss: Loss, base: np.ndarray, column: np.ndarray) -> float:
@@ -24,8 +34,10 @@ def likelihood_ratio_p(loss: Loss, base: np.ndarray, column: np.ndarray) -> floa
 
 def log_rank_p(loss: CoxLoss, carriers: np.ndarray) -> float:
     """The asymptotic test, within strata, on the samples of positive weight."""
-    first, end, used = loss.data.integers[FIRST], loss.data.integers[END], loss.data.weights > 0
-    size, counts = end.max() + 1, []
+    first, end = loss.data.integers[FIRST], loss.data.integers[END]
+    used = loss.data.weights > 0
+    size = end.max() + 1
+    counts = []
     for members in used, used & carriers:
         at_risk = np.cumsum(np.bincount(first, members, size) - np.bincount(end, members, size))
         counts += [at_risk[:-1], np.bincount(end, members * loss.y, size)[1:]]
@@ -50,9 +62,12 @@ def permutation_p(
     """
     order = np.argsort(strata, kind="stable")
     parts = np.split(residual[order], np.flatnonzero(np.diff(strata[order])) + 1)
-    parts, columns = [part - part.mean() for part in parts], carriers[:, order].T.astype(float)
-    observed, rounding = np.concatenate(parts) @ columns, 1e-9 * abs(residual).max()
-    step, reached = max(1, 1_000_000 // max(columns.shape)), np.ones((2, len(carriers)))
+    parts = [part - part.mean() for part in parts]
+    columns = carriers[:, order].T.astype(float)
+    observed = np.concatenate(parts) @ columns
+    rounding = _ROUNDING * abs(residual).max()
+    step = max(1, _PERMUTED_CELLS // max(columns.shape))
+    reached = np.ones((2, len(carriers)))  # the upper tail, and the lower
     for done in range(0, PERMUTATIONS, step):
         copies = min(step, PERMUTATIONS - done), 1
         shuffled = np.hstack([rng.permuted(np.tile(part, copies), axis=1) for part in parts])

@@ -1,4 +1,16 @@
-"""Proximal Newton for ``log Σ exp(Xβ) − tᵀβ`` plus a penalty, for several tables at once."""
+"""Penalized log-linear models (Dahinden et al. 2007), for several tables at once.
+
+With the table's frequencies f and ``targets = Xᵀf``, and the intercept profiled out, it minimizes
+
+    log Σ exp(Xβ) − targetsᵀβ + λ Σ_a ‖β_a‖₂ ,
+
+where a runs over the terms. The ridge has ``λ ‖β‖² / 2`` as its penalty instead. With the cells'
+probabilities p ∝ exp(Xβ), minus the gradient of the smooth part is ``targets − Xᵀp``.
+
+The method is proximal Newton (Lee, Sun and Saunders 2014). Each step minimizes the quadratic model
+in `quadratic` over the nonzero terms and the worst violators, and is halved while the objective
+rises.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +26,11 @@ _MAX_EVALUATIONS = 300
 # Smaller tables are solved together in one thread, where Python's share is the least.
 _THREADED_CELLS = 2048
 BYTES_PER_CELL = 64  # of one table in progress
+_ROUNDING = 1e-13  # of the objective, relative to its largest part
+# A step aims at this share of the violation, or of its square once that is less, which makes the
+# convergence quadratic. It never aims below the second share of the tolerance.
+_FORCING, _TOL_SHARE = 0.1, 0.5
+_LEAST_ADMITTED = 50  # so many violators may always join at once
 
 
 @dataclass(frozen=True)
@@ -83,16 +100,23 @@ class TableSolver:
     def _together(
         self, targets: np.ndarray, lam: float, starts: np.ndarray, allowed: np.ndarray
     ) -> Fits:
-        design, terms, count = self.design, self.terms, len(targets)
-        trial = starts * terms.spread(allowed)
-        best = Fits(trial.copy(), np.empty(count), np.full(count, np.inf), np.full(count, np.inf))
+        design, terms = self.design, self.terms
+        count = len(targets)
+        trial = np.where(terms.spread(allowed), starts, 0.0)
+        best = Fits(
+            coef=trial.copy(),
+            log_sum=np.empty(count),
+            objective=np.full(count, np.inf),
+            kkt=np.full(count, np.inf),
+        )
         running = np.arange(count)
         for _ in range(_MAX_EVALUATIONS):
             coef = trial[running]
             log_sum, cells = design.distribution(terms.positions, coef)
             probabilities = np.array(design.device.get(cells))
             moments = design.device.get(design.apply(cells, transpose=True))
-            neg_gradient, norms = targets[running] - moments[:, terms.positions], terms.norms(coef)
+            neg_gradient = targets[running] - moments[:, terms.positions]
+            norms = terms.norms(coef)
             penalty = (norms**2 / 2 if self.is_ridge else norms).sum(axis=1)
             objective = log_sum - np.einsum("fk,fk->f", targets[running], coef) + lam * penalty
             if self.is_ridge:
@@ -100,19 +124,19 @@ class TableSolver:
                 violations = terms.norms(neg_gradient) / lam
             else:
                 units = coef / terms.spread(np.where(norms > 0, norms, 1))
-                violations = (terms.norms(neg_gradient / lam - units) - (norms == 0)).clip(
-                    0
-                ) * allowed[running]
+                distances = terms.norms(neg_gradient / lam - units)
+                # At zero, the subdifferential is the whole unit ball.
+                distances = np.where(norms == 0, np.maximum(distances - 1, 0), distances)
+                violations = np.where(allowed[running], distances, 0.0)
             kkt = violations.max(axis=1)
-            better = objective <= best.objective[running] + 1e-13 * (1 + abs(log_sum))
+            better = objective <= best.objective[running] + _ROUNDING * (1 + abs(log_sum))
             for stored, values in zip(best, (coef, log_sum, objective, kkt), strict=True):
                 stored[running[better]] = values[better]
-            trial[running[~better]] = (coef + best.coef[running])[
-                ~better
-            ] / 2  # too far: go half way
+            too_far = running[~better]
+            trial[too_far] = (coef[~better] + best.coef[too_far]) / 2
             for row in np.flatnonzero(better & (kkt > self.tol)):
                 chosen = self._screen(norms[row] > 0, violations[row])
-                goal = max(0.5 * self.tol, min(0.1, 0.1 * kkt[row]) * kkt[row])
+                goal = max(_TOL_SHARE * self.tol, _FORCING * min(1, kkt[row]) * kkt[row])
                 self._step(
                     trial[running[row]],
                     neg_gradient[row],
@@ -129,7 +153,7 @@ class TableSolver:
 
     def _screen(self, active: np.ndarray, violations: np.ndarray) -> np.ndarray:
         """The nonzero terms, and at most about as many of the worst violators."""
-        room = len(active) if self.is_ridge else max(50, int(active.sum()))
+        room = len(active) if self.is_ridge else max(_LEAST_ADMITTED, int(active.sum()))
         outside = np.where(active, 0, violations)
         level = np.partition(outside, -room)[-room] if room < len(active) else 0
         return active | ((outside >= level) & (outside > 0))
@@ -144,21 +168,28 @@ class TableSolver:
         probabilities: np.ndarray,
         moments: np.ndarray,
     ) -> None:
-        design, slots = self.design, np.flatnonzero(self.terms.spread(chosen))
-        positions, entries = self.terms.positions[slots], np.empty((0, 0))
+        design = self.design
+        slots = np.flatnonzero(self.terms.spread(chosen))
+        positions = self.terms.positions[slots]
+        entries = np.empty((0, 0))
+        # The matrix pays if it has fewer entries than two transforms have steps, and has room.
         affordable = min(2 * design.size * len(design.levels), self.room // (16 * self.threads))
         if design.levels.max() == 2 and len(slots) ** 2 <= affordable:
             entries = binary_hessian(moments, positions)
         scratch = np.empty(0 if len(entries) else design.size)
         hessian = Hessian(
-            design.levels, design.matrices, positions, probabilities, entries, scratch
+            levels=design.levels,
+            matrices=design.matrices,
+            positions=positions,
+            probabilities=probabilities,
+            entries=entries,
+            scratch=scratch,
         )
-        starts, part = offsets(np.diff(self.terms.starts)[chosen]), coef[slots]
-        minimize(
-            hessian,
-            Penalty(starts, lam * (not self.is_ridge), lam * self.is_ridge),
-            part,
-            neg_gradient[slots],
-            goal,
-        )
+        starts = offsets(np.diff(self.terms.starts)[chosen])
+        if self.is_ridge:
+            penalty = Penalty(starts, lam=0.0, ridge=float(lam))
+        else:
+            penalty = Penalty(starts, lam=float(lam), ridge=0.0)
+        part = coef[slots]
+        minimize(hessian, penalty, part, neg_gradient[slots], goal)
         coef[slots] = part

@@ -1,4 +1,9 @@
-"""A path of log-linear models for a table and its folds, with the relaxed refits."""
+"""A path of log-linear models for a table and its folds, with the relaxed refits.
+
+`newton` states the problem at one λ. Each starts from the line through the last two solutions, in
+log λ. A relaxed fit (Meinshausen 2007) solves again at φλ, on the terms that are nonzero at λ. A
+fold's score is ``−Σ f log p`` over its held-out frequencies f, which is ``log_sum − (Xᵀf)ᵀβ``.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +13,9 @@ import scipy.sparse as sp
 
 from bigpen.engine.loglinear import Contrasts
 from bigpen.solvers.loglinear.newton import Fits, TableSolver, Terms
+
+# Extrapolating further than this many times the last step does more harm than good.
+_MAX_STRIDE = 1.5
 
 
 @dataclass
@@ -34,7 +42,9 @@ class TablePath:
 
 def draw_folds(counts: np.ndarray, folds: int, seed: int) -> np.ndarray:
     """Deal the observations of some cells into (fold, cell) counts."""
-    rng, left, result = np.random.default_rng(seed), counts.astype(np.int64), []
+    rng = np.random.default_rng(seed)
+    left = counts.astype(np.int64)
+    result = []
     for remaining in range(folds, 0, -1):
         if left.sum() < 10**9:  # NumPy's limit, beyond which equal sizes hardly matter
             result.append(rng.multivariate_hypergeometric(left, left.sum() // remaining))
@@ -48,7 +58,8 @@ def moments_of(
     design: Contrasts, terms: Terms, cells: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
     """``Xᵀf`` on the terms, for each row of counts in these cells."""
-    result, device = np.empty((len(counts), len(terms.positions))), design.device
+    result = np.empty((len(counts), len(terms.positions)))
+    device = design.device
     for row, values in zip(result, counts, strict=True):
         table = np.zeros((1, design.size))
         table[0, cells] = values / values.sum()
@@ -72,15 +83,16 @@ def follow(
     latest = [np.zeros_like(targets) for _ in paths]
     previous = latest[0]
     for k, lam in enumerate(lambdas.tolist()):
-        stride = (
-            min(np.log(lambdas[k - 1] / lam) / np.log(lambdas[k - 2] / lambdas[k - 1]), 1.5)
-            if k > 1
-            else 0
-        )
+        stride = 0.0
+        if k > 1:
+            last_step = np.log(lambdas[k - 2] / lambdas[k - 1])
+            stride = min(np.log(lambdas[k - 1] / lam) / last_step, _MAX_STRIDE)
         start = latest[0] + stride * (latest[0] - previous)
         if not solver.is_ridge:  # a term that would turn against itself starts at zero
-            start *= terms.spread(np.add.reduceat(start * latest[0], terms.starts[:-1], axis=1) > 0)
-        previous, allowed = latest[0], everything
+            agreement = np.add.reduceat(start * latest[0], terms.starts[:-1], axis=1)
+            start = np.where(terms.spread(agreement > 0), start, 0.0)
+        previous = latest[0]
+        allowed = everything
         for i, path in enumerate(paths):
             fits = solver.solve(targets, path.relaxation * lam, latest[i] if i else start, allowed)
             latest[i] = fits.coef

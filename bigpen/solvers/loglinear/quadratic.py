@@ -1,8 +1,14 @@
 """The Newton subproblem of a log-linear model, on a working set of terms.
 
-The Hessian is ``Xᵀ (diag p − ppᵀ) X``. Its product with a vector is two transforms of the table.
-With binary factors its entries are also ``t[a XOR b] − t[a] t[b]``, for the moments ``t = Xᵀp``,
-which is cheaper when the table is large and the working set small.
+It minimizes ``½ dᵀHd − neg_gradientᵀd + lam Σ_a ‖β_a + d_a‖₂`` over the step d. Proximal gradient
+steps of length 1 / lipschitz find the support, where lipschitz follows the curvature that the last
+step met. Conjugate gradients then take a Newton step on it. There the penalty of a term has the
+gradient ``lam × unit`` and the Hessian ``tangential (I − unit unitᵀ)``, with ``unit = β_a / ‖β_a‖``
+and ``tangential = lam / ‖β_a‖``.
+
+Less any ridge, H is ``Xᵀ (diag p − ppᵀ) X``. Its product with a vector is two transforms of the
+table. With binary factors its entries are also ``t[a XOR b] − t[a] t[b]``, for the moments
+``t = Xᵀp``, which is cheaper when the table is large and the working set small.
 """
 
 from typing import NamedTuple
@@ -17,6 +23,15 @@ from bigpen.solvers.kernels.penalty import Mix, norm, violation
 _MAX_PRODUCTS = 20_000
 # Proximal steps find the support, and conjugate gradients then work on it for at most this long.
 _PROXIMAL_STEPS, _CONJUGATE_STEPS = 6, 60
+# A proximal step descends if it meets under twice the curvature that it assumed.
+_MOST_EXCESS_CURVATURE = 1.9
+# From one step to the next, `lipschitz` falls at most to this share, and never below the floor.
+_LIPSCHITZ_DECAY, _LEAST_LIPSCHITZ = 0.5, 1e-12
+# Conjugate gradients cut the squared remainder to this share. More is lost if the support changes.
+_FORCING = 0.01
+# The search along a Newton step tries this many lengths, each so many times shorter than the last.
+_SEARCH_STEPS, _BACKTRACKING = 12, 3
+_TINY = 1e-300  # keeps divisors above zero
 
 
 class Hessian(NamedTuple):
@@ -55,9 +70,11 @@ def minimize(
 
     `neg_gradient` is minus the gradient of the smooth part, and moves along.
     """
-    size, starts = len(coef), penalty.starts
-    step, product = np.empty(size), np.empty(size)
-    lipschitz, products = 1.0 + penalty.ridge, 0
+    starts = penalty.starts
+    step = np.empty(len(coef))
+    product = np.empty(len(coef))
+    lipschitz = 1.0 + penalty.ridge
+    products = 0
     while products < _MAX_PRODUCTS:
         for _ in range(_PROXIMAL_STEPS):
             if _worst(penalty, coef, neg_gradient) <= goal:
@@ -65,18 +82,16 @@ def minimize(
             for a in range(len(starts) - 1):
                 for slot in range(starts[a], starts[a + 1]):
                     step[slot] = coef[slot] + neg_gradient[slot] / lipschitz
-                kept = max(
-                    1 - penalty.lam / lipschitz / (norm(step, starts[a], starts[a + 1]) + 1e-300),
-                    0.0,
-                )
+                length = norm(step, starts[a], starts[a + 1]) + _TINY
+                kept = max(1 - penalty.lam / lipschitz / length, 0.0)
                 for slot in range(starts[a], starts[a + 1]):
                     step[slot] = kept * step[slot] - coef[slot]
             _times(hessian, penalty.ridge, step, product)
             products += 1
-            curvature = inner(step, product) / (inner(step, step) + 1e-300)
-            if curvature < 1.9 * lipschitz:
+            curvature = inner(step, product) / (inner(step, step) + _TINY)
+            if curvature < _MOST_EXCESS_CURVATURE * lipschitz:
                 _move(coef, neg_gradient, 1.0, step, product)
-            lipschitz = max(curvature, 0.5 * lipschitz, 1e-12)
+            lipschitz = max(curvature, _LIPSCHITZ_DECAY * lipschitz, _LEAST_LIPSCHITZ)
         products += _conjugate_gradients(hessian, penalty, coef, neg_gradient, goal)
 
 
@@ -85,43 +100,51 @@ def _conjugate_gradients(
     hessian: Hessian, penalty: Penalty, coef: np.ndarray, neg_gradient: np.ndarray, goal: float
 ) -> int:
     """A Newton step on the nonzero terms, then a search along it that zeroes those that turn."""
-    size, starts, lam = len(coef), penalty.starts, penalty.lam
-    unit, bend, gap = np.zeros(size), np.zeros(len(starts) - 1), np.zeros(size)
-    for a in range(len(bend)):
+    starts, lam = penalty.starts, penalty.lam
+    size = len(coef)
+    unit = np.zeros(size)
+    tangential = np.zeros(len(starts) - 1)  # 0 only for a term that stays at zero
+    remainder = np.zeros(size)
+    for a in range(len(tangential)):
         length = norm(coef, starts[a], starts[a + 1])
         if length > 0:
-            bend[a] = max(lam / length, 1e-300)
+            tangential[a] = max(lam / length, _TINY)
             for slot in range(starts[a], starts[a + 1]):
                 unit[slot] = coef[slot] / length
-                gap[slot] = neg_gradient[slot] - lam * unit[slot]
-    direction, search, product = np.zeros(size), gap.copy(), np.empty(size)
-    current, products = inner(gap, gap), 0
-    enough = max(0.01 * current, (0.5 * goal * (lam + penalty.ridge)) ** 2)
+                remainder[slot] = neg_gradient[slot] - lam * unit[slot]
+    direction = np.zeros(size)
+    search = remainder.copy()
+    product = np.empty(size)
+    current = inner(remainder, remainder)
+    products = 0
+    enough = max(_FORCING * current, (0.5 * goal * (lam + penalty.ridge)) ** 2)
     while products < _CONJUGATE_STEPS and current > enough:
         _times(hessian, penalty.ridge, search, product)
         products += 1
-        for a in range(len(bend)):
+        for a in range(len(tangential)):
             along = 0.0
             for slot in range(starts[a], starts[a + 1]):
                 along += unit[slot] * search[slot]
             for slot in range(starts[a], starts[a + 1]):
-                product[slot] = (
-                    product[slot] + bend[a] * (search[slot] - along * unit[slot])
-                    if bend[a]
-                    else 0.0
-                )
+                if tangential[a]:
+                    product[slot] += tangential[a] * (search[slot] - along * unit[slot])
+                else:
+                    product[slot] = 0.0
         share = current / inner(search, product)
         if not 0 < share < np.inf:
             break
-        _move(direction, gap, share, search, product)
-        previous, current = current, inner(gap, gap)
+        _move(direction, remainder, share, search, product)
+        previous = current
+        current = inner(remainder, remainder)
         for slot in range(size):
-            search[slot] = gap[slot] + current / previous * search[slot]
+            search[slot] = remainder[slot] + current / previous * search[slot]
 
+    if products == 0:
+        return 0
     share = 1.0
-    for _ in range(12 * (products > 0)):
+    for _ in range(_SEARCH_STEPS):
         gain = 0.0  # of the penalty, written so that it does not drown in rounding
-        for a in range(len(bend)):
+        for a in range(len(tangential)):
             along = squares = 0.0
             for slot in range(starts[a], starts[a + 1]):
                 search[slot] = share * direction[slot]
@@ -140,7 +163,7 @@ def _conjugate_gradients(
         if gain + inner(neg_gradient, search) - inner(search, product) / 2 > 0:
             _move(coef, neg_gradient, 1.0, search, product)
             break
-        share /= 3
+        share /= _BACKTRACKING
     return products
 
 
@@ -174,7 +197,8 @@ def _move(
 
 @compiled
 def _worst(penalty: Penalty, coef: np.ndarray, neg_gradient: np.ndarray) -> float:
-    worst, starts = 0.0, penalty.starts
+    worst = 0.0
+    starts = penalty.starts
     for a in range(len(starts) - 1):
         if penalty.lam > 0:
             worst = max(

@@ -4,6 +4,14 @@ It minimizes ``½‖b − Aβ‖² + λ Σ w_j |z_j|`` subject to ``β = z`` and
 A is the weighted matrix less its projection on the unpenalized columns, and less each sample's mean
 within each pool. That last step changes no feasible fit. It makes the constraint rows orthogonal to
 A, so one eigendecomposition of the smaller Gram matrix serves every ρ, and each λ can have its own.
+
+Let P sum over each pool. With the relaxation a (Boyd et al. 2011, section 3.4), an iteration is
+
+    β = (AᵀA + ρI + ρPᵀP)⁻¹ (Aᵀb + ρz − dual − Pᵀ pool_dual)
+    relaxed = aβ + (1 − a) z
+    z = soft(relaxed + dual / ρ, λw / ρ)
+    dual += ρ (relaxed − z)
+    pool_dual += ρ a Pβ
 """
 
 from dataclasses import dataclass
@@ -22,9 +30,20 @@ from bigpen.solvers.screening import VIOLATOR
 from bigpen.solvers.state import PathState
 
 _MAX_ITERATIONS = 20_000
-_RELAXATION = 1.6
+_RELAXATION = 1.6  # from 1.5 to 1.8 is the usual advice
 # ρ is rebalanced this often, and not after so many iterations, which keeps convergence proven.
 _ADAPT_EVERY, _ADAPT_UNTIL = 10, 1000
+# ρ changes by the root of the ratio of the two residuals: only if that is beyond the first factor,
+# and by at most the second.
+_LEAST_ADAPTATION, _MOST_ADAPTATION = 2, 5
+# Near λ_max the solution is all but zero, so its size counts as at least this share of the largest
+# coefficient that one column alone would have.
+_LEAST_SIZE = 0.01
+# ADMM only has to find the support. Each time a λ comes back, it gets so many times more accurate.
+_START_ACCURACY, _TIGHTENING, _BEST_ACCURACY = 1e-2, 30, 1e-7
+# What all temporary arrays take: per cell of gathered columns, and per entry of an iterate.
+_CELL_BYTES, _ITERATE_BYTES = 64, 160
+_TINY = 1e-300  # keeps divisors above zero
 
 
 @dataclass
@@ -46,9 +65,11 @@ class Iterates:
 
 class Admm:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.iterations = problem, 0
+        self.problem = problem
+        self.iterations = 0
         self.features = np.flatnonzero(np.isfinite(problem.penalties))
-        n, p, pools = problem.matrix.shape[0], len(self.features), problem.pools[self.features]
+        n, p = problem.matrix.shape[0], len(self.features)
+        pools = problem.pools[self.features]
         self._pools = sp.csr_array((np.ones(p), (pools, np.arange(p))), (problem.n_pools, p))
         self._sizes = np.maximum(self._pools.sum(axis=1), 1)[:, None]
         self._roots = [np.sqrt(loss.data.weights)[:, None] for loss in problem.losses]
@@ -61,25 +82,31 @@ class Admm:
         self._factors = self._sample_factors() if self.is_wide else self._feature_factors()
         # The mean variance of a column, per fit.
         self._scale = np.array([values.sum() / p for values, _ in self._factors])
-        rho = self._scale.copy()
-        zeros = np.zeros((problem.n_pools, len(rho)))
-        self._warm = Iterates(np.zeros_like(self._targets), self._targets.copy(), zeros, rho)
+        self._warm = Iterates(
+            z=np.zeros_like(self._targets),
+            dual=self._targets.copy(),
+            pool_dual=np.zeros((problem.n_pools, len(problem.losses))),
+            rho=self._scale.copy(),
+        )
 
     def solve(self, fits: np.ndarray, lambdas: np.ndarray, accuracy: np.ndarray) -> np.ndarray:
         """z for each (fit, λ), with relative residuals below `accuracy`. They iterate together."""
         penalties = np.column_stack([self.problem.penalties_of(f, self.features) for f in fits])
-        thresholds, result = penalties * lambdas, self._warm.take(fits)
+        thresholds = penalties * lambdas
+        result = self._warm.take(fits)
         running = np.arange(len(fits))
         now = result.take(running)
         for iteration in range(1, _MAX_ITERATIONS + 1):
             primal, dual = self._iterate(now, fits[running], thresholds[:, running])
             done = (np.maximum(primal, dual) <= accuracy[running]) | (iteration == _MAX_ITERATIONS)
             if iteration % _ADAPT_EVERY == 0 and iteration <= _ADAPT_UNTIL:
-                imbalance = np.sqrt((primal + 1e-300) / (dual + 1e-300))
-                now.rho *= np.where((imbalance > 2) | (imbalance < 0.5), imbalance.clip(0.2, 5), 1)
+                imbalance = np.sqrt((primal + _TINY) / (dual + _TINY))
+                is_off = (imbalance > _LEAST_ADAPTATION) | (imbalance < 1 / _LEAST_ADAPTATION)
+                now.rho[is_off] *= imbalance[is_off].clip(1 / _MOST_ADAPTATION, _MOST_ADAPTATION)
             if done.any():
                 result.put(running[done], now.take(np.flatnonzero(done)))
-                now, running = now.take(np.flatnonzero(~done)), running[~done]
+                now = now.take(np.flatnonzero(~done))
+                running = running[~done]
             if not len(running):
                 break
         self.iterations += iteration
@@ -91,20 +118,21 @@ class Admm:
         self, now: Iterates, fits: np.ndarray, thresholds: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """One iteration. Returns the relative primal and dual residuals."""
-        rho, targets = now.rho, self._targets[:, fits]
+        rho = now.rho
+        targets = self._targets[:, fits]
         beta = self._x_update(
             targets + rho * now.z - now.dual - self._pools.T @ now.pool_dual, fits, rho
         )
         sums = self._pools @ beta
         relaxed = _RELAXATION * beta + (1 - _RELAXATION) * now.z
         point = relaxed + now.dual / rho
-        before, now.z = now.z, np.sign(point) * np.maximum(abs(point) - thresholds / rho, 0)
+        before = now.z
+        now.z = np.sign(point) * np.maximum(abs(point) - thresholds / rho, 0)
         now.dual += rho * (relaxed - now.z)
         now.pool_dual += rho * _RELAXATION * sums
-        # Near λ_max the solution is all but zero, so its own size is no yardstick.
-        size = np.maximum(_norms(now.z), 0.01 * abs(targets).max(axis=0) / self._scale[fits])
+        size = np.maximum(_norms(now.z), _LEAST_SIZE * abs(targets).max(axis=0) / self._scale[fits])
         primal = np.hypot(_norms(beta - now.z), _norms(sums)) / size
-        return primal, rho * _norms(now.z - before) / np.maximum(_norms(now.dual), 1e-300)
+        return primal, rho * _norms(now.z - before) / np.maximum(_norms(now.dual), _TINY)
 
     def _x_update(self, rhs: np.ndarray, fits: np.ndarray, rho: np.ndarray) -> np.ndarray:
         """Solve with ``AᵀA + ρI + ρ11ᵀ``: by Woodbury's identity and two graphs, if A is wide."""
@@ -112,14 +140,16 @@ class Admm:
         centred = self._centre(rhs)
         vectors = self._forward(centred) if self.is_wide else centred.copy()
         for fit in np.unique(fits):
-            (values, basis), own = self._factors[fit], fits == fit
+            values, basis = self._factors[fit]
+            own = fits == fit
             vectors[:, own] = basis @ (basis.T @ vectors[:, own] / (values[:, None] + rho[own]))
         if self.is_wide:
             vectors = (centred - self._centre(self._transposed(vectors))) / rho
         return vectors + along_pools
 
     def _sample_factors(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        problem, factors = self.problem, []
+        problem = self.problem
+        factors = []
         gram = problem.matrix.reduce(SampleGram(problem.scaling.moments), self.features)
         pool_sums = self._forward(self._pools.T.toarray())
         gram -= pool_sums @ (pool_sums.T / self._sizes)
@@ -129,8 +159,10 @@ class Admm:
         return factors
 
     def _feature_factors(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        problem, p, factors = self.problem, len(self.features), []
-        width = max(1, problem.matrix.working_room() // (64 * problem.matrix.shape[0]))
+        problem = self.problem
+        p = len(self.features)
+        factors = []
+        width = max(1, problem.matrix.working_room() // (_CELL_BYTES * problem.matrix.shape[0]))
         for fit in range(len(problem.losses)):
             gram = np.empty((p, p))
             for part in (slice(start, start + width) for start in range(0, p, width)):
@@ -142,7 +174,8 @@ class Admm:
 
     def _project(self, fit: int, vectors: np.ndarray) -> np.ndarray:
         """Weigh vectors of samples, and take out the unpenalized columns."""
-        vectors, basis = self._roots[fit] * vectors, self._bases[fit]
+        vectors = self._roots[fit] * vectors
+        basis = self._bases[fit]
         return vectors - basis @ (basis.T @ vectors)
 
     def _weigh(self, fit: int, vectors: np.ndarray) -> np.ndarray:
@@ -177,18 +210,20 @@ class AdmmPath(ZeroSumPath):
         self, state: PathState, needed: np.ndarray, positions: list[np.ndarray]
     ) -> np.ndarray:
         if self._admm is None:
-            self._admm, self._accuracy = Admm(self.problem), np.full(state.verified.shape, 1e-2)
+            self._admm = Admm(self.problem)
+            self._accuracy = np.full(state.verified.shape, _START_ACCURACY)
         admm = self._admm
         more = len(state.lambdas) - self._accuracy.shape[1]  # the grid may have grown
-        self._accuracy = np.pad(self._accuracy, ((0, 0), (0, more)), constant_values=1e-2)
-        fits, ks = (
-            np.repeat(np.arange(len(positions)), list(map(len, positions))),
-            np.concatenate(positions),
+        self._accuracy = np.pad(
+            self._accuracy, ((0, 0), (0, more)), constant_values=_START_ACCURACY
         )
+        fits = np.repeat(np.arange(len(positions)), list(map(len, positions)))
+        ks = np.concatenate(positions)
         self._accuracy[fits, ks] = np.maximum(
-            self._accuracy[fits, ks] / 30, 1e-7
-        )  # more for a λ that comes back
-        width = max(1, self.problem.matrix.working_room() // (160 * max(self.problem.matrix.shape)))
+            self._accuracy[fits, ks] / _TIGHTENING, _BEST_ACCURACY
+        )
+        matrix = self.problem.matrix
+        width = max(1, matrix.working_room() // (_ITERATE_BYTES * max(matrix.shape)))
         for part in (slice(start, start + width) for start in range(0, len(fits), width)):
             z = admm.solve(
                 fits[part], state.lambdas[ks[part]], self._accuracy[fits[part], ks[part]]

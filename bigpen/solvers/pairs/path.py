@@ -1,4 +1,10 @@
-"""The path loop under zero-sum constraints, with an optional correlation screen in each fold."""
+"""The path loop under zero-sum constraints, with an optional correlation screen in each fold.
+
+`kernels.zero_sum` states the problem. A feature j at zero violates its condition if
+``|z_jᵀr − ν| > λ w_j``, for the residual r and the multiplier ν of its pool. The multipliers come
+from the working set, and the sweep subtracts them before it scores. With unit weights and one pool,
+λ_max is therefore half the range of ``z_jᵀr`` at the null model.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -6,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from bigpen.data.arrays import Array
 from bigpen.data.group_index import union
 from bigpen.engine.passes.products import Gradient
 from bigpen.engine.passes.second_moments import Sums
@@ -16,6 +23,9 @@ from bigpen.solvers.path import PathSolver, SweepInput
 from bigpen.solvers.problem import Problem
 from bigpen.solvers.state import PathState
 
+_NULL_ERROR = 1e-12  # λ_max is reported, so its products are taken in float64
+_LEAST_VARIANCE = 1e-12  # below this share of a sum of squares, a variance is rounding error
+
 
 class _ZeroSumSweep(Sweep):
     """Scores each gradient less its pool's multiplier, for the features that its fit may use."""
@@ -25,7 +35,7 @@ class _ZeroSumSweep(Sweep):
     allowed: np.ndarray | None  # (features, fits)
     fits: np.ndarray  # per residual
 
-    def finish(self, partial: Any, features: Features) -> Any:
+    def finish(self, partial: Array, features: Features) -> Any:
         xp, put = self.device.xp, self.device.put
         rows = self.pools[features] if len(self.multipliers) > 1 else slice(None)
         partial -= xp.astype(put(self.multipliers[rows]), partial.dtype)
@@ -46,9 +56,10 @@ class ZeroSumPath(PathSolver):
         if self._screen_fdr is not None:
             problem.allowed = self._correlated(residuals, self._screen_fdr)
         self.sweeps += 1
-        gradient = Gradient(problem.scaling, residuals, 1e-12, problem.matrix.device)
+        gradient = Gradient(problem.scaling, residuals, _NULL_ERROR, problem.matrix.device)
         scores = np.ascontiguousarray(problem.matrix.reduce(gradient).T, np.float64)
-        zeros, multipliers = np.zeros(scores.shape[1]), np.empty(problem.n_pools)
+        zeros = np.zeros(scores.shape[1])
+        multipliers = np.empty(problem.n_pools)
         for fit, neg_gradient in enumerate(scores):
             penalties = problem.penalties_of(fit, slice(None))
             take_multipliers(zeros, neg_gradient, penalties, problem.pools, 1.0, multipliers)
@@ -62,17 +73,21 @@ class ZeroSumPath(PathSolver):
 
     def _leaders(self, state: PathState) -> np.ndarray:
         """The two best of each pool, since its multiplier comes from the working set."""
-        pools, usable = self.problem.pools, np.flatnonzero(np.isfinite(self.problem.penalties))
+        pools = self.problem.pools
+        usable = np.flatnonzero(np.isfinite(self.problem.penalties))
         if self.problem.n_pools == 1:
             return usable[np.argpartition(-state.priority[usable], 1)[:2]]
         ranked = usable[np.lexsort((-state.priority[usable], pools[usable]))]
         return ranked[np.append([True, True], pools[ranked[2:]] != pools[ranked[:-2]])]
 
     def _sweep(self, given: SweepInput) -> Scores:
-        problem, n = self.problem, self.problem.matrix.shape[0]
+        problem = self.problem
+        n = problem.matrix.shape[0]
         sweep = self._prepared(_ZeroSumSweep, replace(given, residuals=given.residuals[:n]))
-        sweep.pools, sweep.multipliers = problem.pools, given.residuals[n:].copy()
-        sweep.allowed, sweep.fits = problem.allowed, given.fits
+        sweep.pools = problem.pools
+        sweep.multipliers = given.residuals[n:].copy()
+        sweep.allowed = problem.allowed
+        sweep.fits = given.fits
         return problem.matrix.reduce(sweep)
 
     def _correlated(self, residuals: np.ndarray, fdr: float) -> np.ndarray:
@@ -84,7 +99,9 @@ class ZeroSumPath(PathSolver):
         sums = Sums(problem.scaling.moments, np.hstack([weights, residuals]), weights)
         mean, covariance, squares = np.split(problem.matrix.reduce(sums, usable), 3, axis=1)
         spread = np.divide(residuals**2, weights, out=np.zeros_like(weights), where=weights > 0)
-        both = np.maximum(squares - mean**2, 1e-12 * squares + 1e-300) * spread.sum(axis=0)
+        both = np.maximum(squares - mean**2, _LEAST_VARIANCE * squares + 1e-300) * spread.sum(
+            axis=0
+        )
         explained = np.minimum(covariance**2 / both, 1)
         freedom = np.maximum(np.count_nonzero(weights, axis=0) - 2 - len(problem.free), 1)
         allowed = np.zeros((len(problem.penalties), weights.shape[1]), bool)

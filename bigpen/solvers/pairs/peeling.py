@@ -1,8 +1,14 @@
-"""Turning coefficients that sum to zero into pairs (Algorithm 1 of Shen, Luo and Jiang 2017)."""
+"""Turning coefficients that sum to zero into pairs (Algorithm 1 of Shen, Luo and Jiang 2017).
+
+The pairs' weights α ≥ 0 satisfy ``Σ α (e_numerator − e_denominator) = β``, for the unit vectors e.
+Each step gives a pair the smaller size of its two coefficients, and takes that off both.
+"""
 
 import heapq
 
 import numpy as np
+
+_ROUNDING = 1e-13  # a remainder below this share of ‖β‖₁ is no coefficient
 
 
 def peel(beta: np.ndarray) -> list[tuple[int, int, float]]:
@@ -15,7 +21,8 @@ def peel(beta: np.ndarray) -> list[tuple[int, int, float]]:
     ]
     for side in sides:
         heapq.heapify(side)
-    rounding, pairs = 1e-13 * abs(beta).sum(), []
+    rounding = _ROUNDING * abs(beta).sum()
+    pairs = []
     while all(sides):
         tops = [heapq.heappop(side) for side in sides]
         alpha = -max(tops)[0]

@@ -1,9 +1,16 @@
-"""The path loop for the sparse group lasso, whose groups are scored after soft thresholding."""
+"""The path loop for the sparse group lasso, whose groups are scored after soft thresholding.
 
-from typing import Any
+`kernels.penalty` states the penalty. With the sparsity s, a group of k members and weight w stays
+at zero as long as (Simon, Friedman, Hastie and Tibshirani 2013)
+
+    ‖soft(Z_gᵀr / λ, s w / √k)‖₂ / w + s ≤ 1 ,
+
+and the left side is its score in the sweep.
+"""
 
 import numpy as np
 
+from bigpen.data.arrays import Array
 from bigpen.engine.passes.products import Gradient
 from bigpen.engine.passes.sweep import Scores, Sweep
 from bigpen.solvers.kernels.penalty import entry_levels
@@ -11,14 +18,16 @@ from bigpen.solvers.path import PathSolver, SweepInput
 
 # Few groups are left after thresholding at the forecast λ itself, too few to rank by.
 _FORECAST_REACH = 1.5
+_NULL_ERROR = 1e-12  # λ_max is reported, so its products are taken in float64
+_HUGE = 1e30  # stands for an infinite threshold, and fits in a float32
 
 
 class _SoftSweep(Sweep):
     thresholds: np.ndarray  # per group
 
     def squares(
-        self, products: Any, rows: np.ndarray, groups: np.ndarray
-    ) -> tuple[Any, np.ndarray]:
+        self, products: Array, rows: np.ndarray, groups: np.ndarray
+    ) -> tuple[Array, np.ndarray]:
         xp, put = self.device.xp, self.device.put
         if not len(rows):
             return products, rows
@@ -36,9 +45,10 @@ class SparseGroupPath(PathSolver):
         problem, groups = self.problem, self.problem.groups
         self.sweeps += 1
         products = problem.matrix.reduce(
-            Gradient(problem.scaling, residuals, 1e-12, problem.matrix.device)
+            Gradient(problem.scaling, residuals, _NULL_ERROR, problem.matrix.device)
         )
-        levels, starts = np.empty((residuals.shape[1], len(groups))), groups.starts.astype(np.int64)
+        levels = np.empty((residuals.shape[1], len(groups)))
+        starts = groups.starts.astype(np.int64)
         for neg_gradient, row in zip(products.T, levels, strict=True):
             entry_levels(
                 neg_gradient[groups.members].astype(float),
@@ -50,11 +60,12 @@ class SparseGroupPath(PathSolver):
         return float(levels[0].max()), levels.max(axis=0).astype(np.float32)
 
     def _sweep(self, given: SweepInput) -> Scores:
-        problem, sparsity = self.problem, self.problem.mix.sparsity
+        problem = self.problem
+        sparsity = problem.mix.sparsity
         given.residuals[:, given.bands[0].stop :] *= _FORECAST_REACH
         sweep = self._prepared(_SoftSweep, given)
         sweep.thresholds = np.minimum(
-            sparsity * problem.penalties / np.sqrt(problem.groups.sizes), 1e30
+            sparsity * problem.penalties / np.sqrt(problem.groups.sizes), _HUGE
         )
         by_group, outside = problem.matrix.reduce(sweep)
         by_group = np.where(by_group > 0, by_group + np.float32(sparsity), 0)
