@@ -1,7 +1,7 @@
 """Single machine instructions that numba does not offer. Only compiled code can call them."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol, SupportsIndex
+from typing import Protocol, SupportsIndex, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -14,10 +14,23 @@ Generator = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]],
 Definition = tuple[Signature, Generator]
 
 
-class Pointer(Protocol):
+Result = TypeVar("Result")
+Number = TypeVar("Number", bound=np.number, covariant=True)
+
+
+class Pointer(Protocol[Number]):
     """The numbers that start at an address."""
 
-    def __getitem__(self, index: SupportsIndex, /) -> np.float64: ...
+    def __getitem__(self, index: SupportsIndex, /) -> Number: ...
+
+
+class _PointerMaker(Protocol):
+    def __call__(self, address: int, kind: type[Number], /) -> Pointer[Number]: ...
+
+
+def as_function(definition: Callable[..., Definition]) -> Callable[..., Result]:
+    """Turn what types a call and generates its code into what compiled code can call."""
+    return intrinsic(definition)
 
 
 def _conversion(instruction: str) -> Generator:
@@ -52,9 +65,9 @@ def _ones_in(typing_context: object, word: types.Type) -> Definition:
 
 
 # The numbers of a type that start at an address.
-pointer_at: Callable[[int, type[np.number]], Pointer] = intrinsic(_pointer_at)
+pointer_at: _PointerMaker = as_function(_pointer_at)
 # The 64 bits of a float as an integer, and the reverse.
-bits_of: Callable[[float], int] = intrinsic(_bits_of)
-float_of: Callable[[int], float] = intrinsic(_float_of)
+bits_of: Callable[[float], int] = as_function(_bits_of)
+float_of: Callable[[int], float] = as_function(_float_of)
 # The number of bits that are set in a word.
-ones_in: Callable[[int | np.integer], int] = intrinsic(_ones_in)
+ones_in: Callable[[int | np.integer], int] = as_function(_ones_in)

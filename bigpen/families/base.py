@@ -13,10 +13,12 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
-from numba.extending import intrinsic
+from numba.core.typing import Signature
 
 from bigpen.data.jit import borrowing, compiled, function_pointer
+from bigpen.engine.intrinsics import Definition, as_function
 
 # The intercept's gradient ends at this share of the tolerance. Then the certificate is the same for
 # centred and uncentred columns.
@@ -90,7 +92,9 @@ class Loss:
 
     @property
     def pointer(self) -> KernelAddress:
-        return _compile(type(self).kernel).address
+        address = _compile(type(self).kernel).address
+        assert address is not None  # it is only before compiling
+        return address
 
     @property
     def y(self) -> np.ndarray:
@@ -160,11 +164,22 @@ def _compile(kernel: Callable[..., float]) -> CFunc:
     return function_pointer(kernel, _SIGNATURE)
 
 
-@intrinsic
-def _call_address(typing_context, address, data, eta, residual, curvature):  # type: ignore[no-untyped-def]
+def _call_address(
+    typing_context: object,
+    address: types.Type,
+    data: types.Type,
+    eta: types.Type,
+    residual: types.Type,
+    curvature: types.Type,
+) -> Definition:
     """numba can pass a compiled function itself, but typing it takes longer than most calls."""
 
-    def generate(context, builder, signature, values):  # type: ignore[no-untyped-def]
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         kinds = [context.get_value_type(kind) for kind in _SIGNATURE.args]
         function = ir.FunctionType(ir.DoubleType(), kinds)
         return builder.call(builder.inttoptr(values[0], function.as_pointer()), values[1:])
@@ -173,7 +188,7 @@ def _call_address(typing_context, address, data, eta, residual, curvature):  # t
 
 
 call_kernel: Callable[[KernelAddress, LossData, np.ndarray, np.ndarray, np.ndarray], float]
-call_kernel = _call_address
+call_kernel = as_function(_call_address)
 
 
 @borrowing

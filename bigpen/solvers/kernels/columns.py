@@ -287,13 +287,13 @@ def sparse_length(table: np.ndarray, j: int) -> int:
 
 
 @in_order
-def entry(table: np.ndarray, j: int, k: int) -> tuple[int, float]:
+def entry(table: np.ndarray, j: int, k: int) -> tuple[np.uint32, np.floating]:
     """The row and value of a sparse column's entry."""
     x = table[j, VALUES]
     row = pointer_at(table[j, ROWS], np.uint32)[k]
-    return row, pointer_at(x, np.float32)[k] if table[j, KIND] == SPARSE32 else pointer_at(
-        x, np.float64
-    )[k]
+    is_single = table[j, KIND] == SPARSE32
+    value = pointer_at(x, np.float32)[k] if is_single else pointer_at(x, np.float64)[k]
+    return row, value
 
 
 @internal

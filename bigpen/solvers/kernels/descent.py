@@ -173,7 +173,7 @@ def _search(
     target: Point,
     trial: Point,
     ceiling: float,
-    is_newton: bool,
+    is_newton: np.bool_,  # a literal True or False would be compiled as a function of its own
 ) -> tuple[float, float]:
     """Go as much of the way to `target` as keeps the objective below `ceiling`.
 

@@ -46,9 +46,9 @@ def _heaviest(design: Design, model: Model) -> tuple[np.ndarray, int]:
         j = design.columns[slot]
         share = _STRIDE * design.factors[j] * design.factors[j] / model.diagonal[slot]
         for k in range(sparse_length(table, j)):
-            i, value = entry(table, j, k)
-            loads[i] += share * value * value * model.h[i]
-            counts[i] += _STRIDE
+            row, value = entry(table, j, k)
+            loads[row] += share * value * value * model.h[row]
+            counts[row] += _STRIDE
     level = _HEAVY
     while True:
         size = entries = 0

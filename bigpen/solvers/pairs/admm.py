@@ -201,6 +201,7 @@ class AdmmPath(ZeroSumPath):
     """ADMM finds the support. z has exact zeros but no zero sum, so a solve on it follows."""
 
     _admm: Admm | None = None
+    _accuracy: np.ndarray  # (fits, λ values)
 
     @property
     def name(self) -> str:
