@@ -1,9 +1,13 @@
 """Binary items as packed bits: a row of 64-bit words per item, with sample i at bit i."""
 
-from dataclasses import dataclass
+import threading
+import uuid
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
+from bigpen.data.arrays import Array
 from bigpen.data.jit import compiled
 from bigpen.engine.blocks import Block
 from bigpen.engine.device import Device
@@ -11,7 +15,7 @@ from bigpen.engine.intrinsics import ones_in
 from bigpen.engine.reduction import Features, Reduction
 from bigpen.engine.tasks import Spread
 
-_TASK_CELLS = 4_000_000
+_TASK_CELLS = 4_000_000  # items × samples that are worth a task of their own
 
 
 def pack_bits(present: np.ndarray, first: int = 0, n: int | None = None) -> np.ndarray:
@@ -55,23 +59,84 @@ class Exceedances(Reduction):
         return np.concatenate(result)
 
 
-def support_counts(
-    bits: np.ndarray, weights: np.ndarray, device: Device, spread: Spread
-) -> np.ndarray:
-    """Each item's sums of the columns of `weights` over its samples, a task per block of items."""
-    step = max(1, _TASK_CELLS // len(weights))
-    blocks = [slice(start, start + step) for start in range(0, len(bits) or 1, step)]
-    return np.concatenate(spread(_count_block, (bits, weights, device), blocks))
+def support_counts(bits: np.ndarray, weights: np.ndarray, spread: Spread) -> np.ndarray:
+    """Each item's sums of the columns of `weights` over its samples, on the host."""
+    blocks = task_blocks(len(bits), len(weights))
+    return np.concatenate(spread(_count_block, (bits, weights), blocks))
 
 
-def _count_block(shared: tuple[np.ndarray, np.ndarray, Device], items: slice) -> np.ndarray:
-    bits, weights, device = shared
-    if device.name == "cpu":
-        return _weighted_counts(bits[items], weights)
-    xp, as_bytes = device.xp, device.put(bits[items].view(np.uint8))
-    cells = (as_bytes[:, :, None] & device.put(1 << np.arange(8, dtype=np.uint8))) != 0
-    cells = xp.reshape(cells, (as_bytes.shape[0], 64 * bits.shape[1]))[:, : len(weights)]
-    return device.get(xp.astype(cells, xp.float64) @ device.put(weights))
+def task_blocks(count: int, n: int) -> list[slice]:
+    """Blocks of items or terms with n samples, one for each task. There is at least one."""
+    step = max(1, _TASK_CELLS // n)
+    return [slice(start, start + step) for start in range(0, count or 1, step)]
+
+
+def _count_block(shared: tuple[np.ndarray, np.ndarray], items: slice) -> np.ndarray:
+    bits, weights = shared
+    return _weighted_counts(bits[items], weights)
+
+
+@dataclass(eq=False)
+class DeviceBits:
+    """Items whose bits go to a device once, still packed, and stay there.
+
+    A term is a row of item numbers. Its cover is formed and unpacked on the device, a slab of terms
+    at a time, so that support counts are matrix products.
+    """
+
+    bits: np.ndarray
+    device: Device
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+    _bytes: Array | None = None
+
+    _lock: ClassVar = threading.Lock()
+    _received: ClassVar["DeviceBits | None"] = None
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _receive, (self.bits, self.device, self.name)
+
+    def slab_terms(self, n: int) -> int:
+        """How many terms of n samples may be unpacked at a time."""
+        return max(1, min(self.device.slab_cells, self.device.slab_bytes // 8) // n)
+
+    def cells(self, terms: np.ndarray, n: int) -> Array:
+        """The covers of some terms, as (terms, samples) zeros and ones on the device."""
+        xp, put = self.device.xp, self.device.put
+        with self._lock:
+            if self._bytes is None:
+                self._bytes = put(self.bits.view(np.uint8))
+        items = put(np.ascontiguousarray(terms.T))
+        covers = xp.take(self._bytes, items[0, :], axis=0)
+        for position in range(1, terms.shape[1]):
+            covers &= xp.take(self._bytes, items[position, :], axis=0)
+        is_set = (covers[:, :, None] & put(1 << np.arange(8, dtype=np.uint8))) != 0
+        is_set = xp.reshape(is_set, (len(terms), 8 * covers.shape[1]))
+        return xp.astype(is_set[:, :n], xp.float64)
+
+    def support_counts(self, terms: np.ndarray, weights: np.ndarray, spread: Spread) -> np.ndarray:
+        """Each term's sums of the columns of `weights` over its samples."""
+        blocks = [terms[block] for block in task_blocks(len(terms), len(weights))]
+        return np.concatenate(spread(_count_on_device, (self, weights), blocks))
+
+
+def _receive(bits: np.ndarray, device: Device, name: str) -> DeviceBits:
+    """A worker keeps the last items that it was sent, so that they stay on its device."""
+    held = DeviceBits._received
+    if held is None or held.name != name:
+        held = DeviceBits._received = DeviceBits(bits, device, name)
+    return held
+
+
+def _count_on_device(shared: tuple[DeviceBits, np.ndarray], terms: np.ndarray) -> np.ndarray:
+    items, weights = shared
+    n = len(weights)
+    on_device = items.device.put(weights)
+    result = np.empty((len(terms), weights.shape[1]))
+    step = items.slab_terms(n)
+    for start in range(0, len(terms), step):
+        slab = slice(start, start + step)
+        result[slab] = items.device.get(items.cells(terms[slab], n) @ on_device)
+    return result
 
 
 @compiled

@@ -6,6 +6,8 @@ parts of r. A term whose bound is at most 1 is pruned with all its supersets (du
 As in Eclat (Zaki 2000), a term is extended only by the last items of its later siblings.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bigpen.data.jit import borrowing, compiled
@@ -15,6 +17,27 @@ from bigpen.engine.intrinsics import ones_in
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # irregular bits, for hashing
 _HASHES_PER_TERM = 16  # so that few covers share a place in the table of hashes
 _BISECTIONS = 100  # enough to part any two scores
+
+
+class Query(NamedTuple):
+    """What a search looks for, and its limits. `branch_and_bound` explains them."""
+
+    residuals: np.ndarray
+    verified: int
+    bounds: np.ndarray
+    least: int
+    max_order: int
+    max_nodes: int
+    keep: int
+
+
+class Hits(NamedTuple):
+    """What `branch_and_bound` returns."""
+
+    terms: np.ndarray
+    scores: np.ndarray
+    violates: np.ndarray
+    nodes: int
 
 
 @compiled
@@ -125,6 +148,17 @@ def branch_and_bound(
                 lengths[depth] = length
                 cursor[depth] = 0
     return terms[:found], scores[:found], violates[:found], nodes
+
+
+def first_of_each(covers: np.ndarray) -> np.ndarray:
+    """The rows at which a cover appears for the first time."""
+    whole = np.ascontiguousarray(covers).view(f"V{covers.shape[1] * covers.itemsize}")[:, 0]
+    return np.sort(np.unique(whole, return_index=True)[1])
+
+
+def without_padding(terms: np.ndarray) -> np.ndarray:
+    """The same terms, with the first item again in place of each -1."""
+    return np.where(terms < 0, terms[:, :1], terms)
 
 
 @compiled

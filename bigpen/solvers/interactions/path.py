@@ -13,9 +13,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bigpen.data.group_index import union
-from bigpen.engine.bits import support_counts
-from bigpen.engine.device import Device
-from bigpen.engine.tasks import inline
 from bigpen.families.base import Loss
 from bigpen.solvers.interactions.events import follow_events
 from bigpen.solvers.interactions.pool import Pool
@@ -64,7 +61,8 @@ class TermPath:
         if level <= _NO_SIGNAL * abs(residual).sum():  # as in an exclusive or
             level = _LOWEST_LEVEL * abs(residual).sum()
         self._found = self.searcher.search(residual[:, None] / (_STRETCH * level), 0)
-        return float(abs(self._products(self._found.covers, residual[:, None])).max(initial=0))
+        products = self.searcher.products(self._found.terms, residual[:, None])
+        return float(abs(products).max(initial=0))
 
     def follow(
         self, lambda_max: float, lambdas: np.ndarray, by_event: bool, tick: Callable[[], None]
@@ -149,10 +147,10 @@ class TermPath:
         if not found.is_complete:
             return 0
         inside = set(pool.ids.tolist())
-        outside = found.covers[
+        outside = found.terms[
             [self._ids.get(cover.tobytes()) not in inside for cover in found.covers]
         ]
-        products = abs(self._products(outside, residuals[:, :count]))
+        products = abs(self.searcher.products(outside, residuals[:, :count]))
         excess = products.max(axis=0, initial=0).reshape(-1, len(now)) - 1
         for k, (solved, _) in enumerate(steps):
             # A solution that missed the tolerance on the pool is held only to what it reached.
@@ -193,9 +191,6 @@ class TermPath:
                 self.terms.append(tuple(item for item in items if item >= 0))
                 self._covers.append(cover)
         return ids
-
-    def _products(self, covers: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        return support_counts(covers, np.ascontiguousarray(residuals), Device(), inline)
 
 
 def _forecast(first: Solved, last: Solved) -> np.ndarray:

@@ -10,10 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.engine.bits import support_counts
+from bigpen.engine.bits import DeviceBits, support_counts
 from bigpen.engine.device import Device
-from bigpen.engine.tasks import Spread
-from bigpen.solvers.interactions.branching import branch_and_bound, exact_covers
+from bigpen.engine.tasks import Spread, inline
+from bigpen.solvers.interactions.branching import (
+    Hits,
+    Query,
+    branch_and_bound,
+    exact_covers,
+    first_of_each,
+    without_padding,
+)
+from bigpen.solvers.interactions.device_search import search_on_device
 
 KEEP = 2000  # the most terms that a search returns
 # A task needs this many first items to be worth sending, and more tasks than this gain nothing.
@@ -35,19 +43,6 @@ class Found(NamedTuple):
     is_complete: bool  # whether every violator is among them
 
 
-class _Query(NamedTuple):
-    """The arguments of `branch_and_bound` that all tasks share."""
-
-    bits: np.ndarray
-    residuals: np.ndarray
-    verified: int
-    bounds: np.ndarray
-    least: int
-    max_order: int
-    max_nodes: int
-    keep: int
-
-
 @dataclass
 class Searcher:
     bits: np.ndarray  # (items, words)
@@ -60,20 +55,34 @@ class Searcher:
 
     def __post_init__(self) -> None:
         self.supports = np.bitwise_count(self.bits).sum(axis=1)
-        distinct = _first_of_each(self.bits)
+        distinct = first_of_each(self.bits)
         self._items = distinct[self.supports[distinct] >= self.min_support]
         self._bits = self.bits[self._items]
+        self._on_device = None if self.device.name == "cpu" else DeviceBits(self._bits, self.device)
 
     def best_item(self, residual: np.ndarray) -> float:
         """The largest ``|xᵀr|`` of a single item."""
-        counts = support_counts(self._bits, residual[:, None].copy(), self.device, self.spread)
-        return float(abs(counts).max(initial=0))
+        return float(abs(self._item_counts(residual[:, None].copy())).max(initial=0))
+
+    def products(self, terms: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """``xᵀr`` for terms that a search has found, and each column r."""
+        residuals = np.ascontiguousarray(residuals)
+        if self._on_device is None:
+            return support_counts(self.covers(terms), residuals, inline)
+        rows = np.searchsorted(self._items, without_padding(terms))
+        return self._on_device.support_counts(rows, residuals, inline)
+
+    def _item_counts(self, weights: np.ndarray) -> np.ndarray:
+        if self._on_device is None:
+            return support_counts(self._bits, weights, self.spread)
+        singles = np.arange(len(self._bits))[:, None]
+        return self._on_device.support_counts(singles, weights, self.spread)
 
     def search(self, residuals: np.ndarray, verified: int) -> Found:
         """The terms with ``|xᵀr| > 1`` for some column r. Those of the first `verified` lead."""
         self.searches += 1
         bounds = np.column_stack([residuals.max(axis=1), -residuals.min(axis=1)]).clip(0)
-        reach = support_counts(self._bits, bounds, self.device, self.spread).max(axis=1)
+        reach = self._item_counts(bounds).max(axis=1)
         # With the weakest items first, the lists that are left for each are the shortest.
         passing = np.argsort(reach, kind="stable")[np.count_nonzero(reach <= 1) :]
         # A term needs this many samples to reach 1, even if they have the largest residuals.
@@ -84,8 +93,7 @@ class Searcher:
         depth = min(self.max_order or len(passing), int(self.supports.max()), len(passing))
         # The split does not depend on the cluster, so that neither does the result.
         tasks = int(np.clip(len(passing) // _ROOTS_PER_TASK, 1, _MOST_TASKS))
-        query = _Query(
-            bits=self._bits[passing],
+        query = Query(
             residuals=np.ascontiguousarray(residuals),
             verified=verified,
             bounds=bounds,
@@ -94,7 +102,11 @@ class Searcher:
             max_nodes=self.max_nodes // tasks,
             keep=KEEP,
         )
-        parts = self.spread(_branch, query, [slice(task, None, tasks) for task in range(tasks)])
+        roots = [slice(task, None, tasks) for task in range(tasks)]
+        if self._on_device is None:
+            parts = self.spread(_search_on_host, (self._bits[passing], query), roots)
+        else:
+            parts = self.spread(search_on_device, (self._on_device, passing, query), roots)
         terms, scores, violates, nodes = zip(*parts, strict=True)
         if max(nodes) > self.max_nodes // tasks:
             raise SearchLimit(
@@ -104,7 +116,7 @@ class Searcher:
         ranking = np.lexsort((-np.concatenate(scores), ~is_violator))
         items = np.append(self._items[passing], -1)[np.concatenate(terms)[ranking]]
         covers = self.covers(items)
-        best = _first_of_each(covers)[:KEEP]
+        best = first_of_each(covers)[:KEEP]
         return Found(items[best], covers[best], is_complete=int(is_violator.sum()) < KEEP)
 
     def covers(self, terms: np.ndarray) -> np.ndarray:
@@ -132,11 +144,6 @@ class Searcher:
         return names[: _ALIASES + 1]
 
 
-def _branch(query: _Query, part: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    roots = np.arange(len(query.bits))[part].copy()
-    return branch_and_bound(roots=roots, **query._asdict())
-
-
-def _first_of_each(rows: np.ndarray) -> np.ndarray:
-    whole = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}")[:, 0]
-    return np.sort(np.unique(whole, return_index=True)[1])
+def _search_on_host(shared: tuple[np.ndarray, Query], roots: slice) -> Hits:
+    bits, query = shared
+    return Hits(*branch_and_bound(bits, np.arange(len(bits))[roots].copy(), *query))
