@@ -1,7 +1,21 @@
-"""The Cox partial likelihood in O(n), with ties, strata, weights and start/stop times.
+"""The Cox partial likelihood, with ties, strata, weights and start/stop times.
 
-The distinct event times of all strata are numbered in order. Each sample is at risk for one
-range of these numbers, so a sum over every risk set is one cumulative sum.
+The distinct event times of all strata are numbered in order, and each sample is at risk for one
+range of these numbers. Let ``risk_i = w_i exp(η_i)``. At event time k, the risk set has the summed
+risk S, and its d events have the summed risk E and weight W. Efron's rule (1977) gives it d terms,
+with ``gone`` = 0, 1/d, …, (d − 1)/d and the weight W/d. Breslow's has one, with ``gone`` = 0 and
+the weight W. With ``remaining = S − gone × E``,
+
+    loss = Σ_terms weight × log(remaining) − Σ_i event_i w_i η_i ,
+    residual_i = event_i w_i − risk_i hazard_i ,
+    curvature_i = risk_i hazard_i − risk_i² square_i ,
+
+where hazard_i sums ``weight / remaining`` over the terms of the sample's range, and square_i sums
+``weight / remaining²``. At a sample's own event, they have the factors (1 − gone) and (1 − gone)².
+
+Without delayed entry, the risk sets of a stratum are nested, so all of these are cumulative sums
+of positive terms, in O(n). With it they would be differences of such sums, which cancel. Then, and
+where η spans too much for one shift before `exp`, they come from `risk_tree`, in O(n log n).
 """
 
 from collections.abc import Callable
@@ -9,14 +23,26 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from bigpen.data.jit import inlined, internal
 from bigpen.families.base import Loss, LossData
 from bigpen.families.elementary import exp, log
+from bigpen.families.risk_tree import BAND, cumulative_hazard, hazard_tree, rescaling, risk_sums
 
 # Rows of the integers. A sample is at risk at the event times FIRST <= k < END.
 # TIME_STRATUM is indexed by event time, and is -1 past the last one.
-# The kernel counts event times from 1, and 0 stands for none: LAST is the last one at which a
-# sample is at risk, and BEFORE the last one of its stratum before it entered.
-FIRST, END, STRATUM, TIME_STRATUM, EFRON, LAST, BEFORE = range(7)
+# LAST counts event times from 1: it is the last at which a sample is at risk, or 0 for none.
+# EFRON and DELAYED are flags of the whole loss. DELAYED says whether any sample enters after the
+# first event time of its stratum.
+FIRST, END, STRATUM, TIME_STRATUM, EFRON, LAST, DELAYED = range(7)
+
+# Columns of the table of event times, whose row 0 stands for none. At first it has S, E, W and d.
+_AT_RISK, _EVENT_RISK, _EVENT_WEIGHT, _EVENTS = range(4)
+# Then it has the hazard and its square term, and how much less of each the tied events get.
+_HAZARD, _SQUARE, _LESS_HAZARD, _LESS_SQUARE = range(4)
+
+# One shift serves a stratum whose η span at most this. One over a squared risk then stays finite.
+_WIDEST_SPAN = 300.0
+_LOWEST = -1e300  # stands for the η of a sample that does not count
 
 
 class CoxLoss(Loss):
@@ -50,82 +76,68 @@ class CoxLoss(Loss):
         time_stratum[: len(event_times)] = event_times // (2 * n)
         first, end = np.searchsorted(event_times, [entry, leaving], side="right")
         efron = np.full(n, ties == "efron")
-        last = end * (first < end)
-        before = first * ((first < end) & (time_stratum[first - 1] == stratum))
-        rows = [first, end, stratum, time_stratum, efron, last, before]
+        is_at_risk = first < end
+        last = np.where(is_at_risk, end, 0)
+        misses_events = (first > 0) & (time_stratum[first - 1] == stratum)
+        delayed = np.full(n, (is_at_risk & misses_events).any())
+        rows = [first, end, stratum, time_stratum, efron, last, delayed]
         super().__init__(event, weights, offset, rows)
 
     @staticmethod
     def kernel(
         data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
     ) -> float:
+        if data.integers[DELAYED, 0]:
+            return _evaluate_by_tree(data, eta, residual, curvature)
         # Branches on a sample's weight or event would be mispredicted, so the loops have none.
         # Unsigned indices need no test for a negative one.
-        weights, event, stratum = data.weights, data.y, data.integers[STRATUM]
-        last, before = data.integers[LAST], data.integers[BEFORE]
-        time_stratum, efron = data.integers[TIME_STRATUM], data.integers[EFRON, 0]
-        n, times, strata = len(eta), 0, 0
+        weights, event = data.weights, data.y
+        stratum = data.integers[STRATUM]
+        last = data.integers[LAST]
+        time_stratum = data.integers[TIME_STRATUM]
+        n = len(eta)
+        times = strata = 0
         counted = curvature  # each sample's weight, or 0 if it is never at risk
+        shifted = risk = residual  # each is overwritten by the next
         for i in range(n):
-            times, strata = max(times, last[i]), max(strata, stratum[i] + 1)
+            times = max(times, last[i])
+            strata = max(strata, stratum[i] + 1)
             counted[i] = weights[i] * (last[i] > 0)
-            residual[i] = eta[i] if counted[i] > 0 else -1e300
-        shift = np.full(strata, -1e300)
+            shifted[i] = eta[i] if counted[i] > 0 else _LOWEST
+        shift = np.full(strata, _LOWEST)
         for i in range(n):
-            if residual[i] > shift[np.uint64(stratum[i])]:
-                shift[np.uint64(stratum[i])] = residual[i]
+            if shifted[i] > shift[np.uint64(stratum[i])]:
+                shift[np.uint64(stratum[i])] = shifted[i]
         for i in range(n):
-            residual[i] -= shift[np.uint64(stratum[i])]
-        value, risk = 0.0, residual
+            shifted[i] -= shift[np.uint64(stratum[i])]
+        value = 0.0
+        too_low = 0
         for i in range(n):
-            value -= event[i] * counted[i] * residual[i]
-            risk[i] = counted[i] * exp(max(residual[i], -300.0))
+            value -= event[i] * counted[i] * shifted[i]
+            too_low += (counted[i] > 0) & (shifted[i] < -_WIDEST_SPAN)
+            risk[i] = counted[i] * exp(max(shifted[i], -_WIDEST_SPAN))
+        if too_low:
+            return _evaluate_by_tree(data, eta, residual, curvature)
 
-        # Per event time: the change of the risk sum, and the events' risk, weight and number.
-        sums = np.zeros((times + 1, 4))
+        table = np.zeros((times + 1, 4))
         for i in range(n):
-            at, own, happened = np.uint64(last[i]), risk[i], event[i] * (counted[i] > 0)
-            sums[at, 0] += own
-            sums[at, 1] += happened * own
-            sums[at, 2] += happened * counted[i]
-            sums[at, 3] += happened
-            if before[i]:
-                sums[before[i], 0] -= own
-
-        # Per event time: the hazard and its square term so far, then how much less of each
-        # Efron's rule gives to the tied events themselves.
-        for k in range(times, 0, -1):
-            later = sums[k + 1, 0] if k < times and time_stratum[k] == time_stratum[k - 1] else 0.0
-            sums[k, 0] = max(later + sums[k, 0], sums[k, 1])  # the bound guards rounding
-        logs, count, hazard, square = np.empty((2, n)), 0, 0.0, 0.0
-        sums[0, 0] = sums[0, 1] = sums[0, 2] = sums[0, 3] = 0.0
-        for k in range(1, times + 1):
-            if k > 1 and time_stratum[k - 1] != time_stratum[k - 2]:
-                hazard = square = 0.0
-            terms, less_hazard, less_square = int(sums[k, 3] if efron else sums[k, 3] > 0), 0.0, 0.0
-            for tie in range(terms):
-                weight, gone = sums[k, 2] / terms, tie / terms
-                remaining = sums[k, 0] - gone * sums[k, 1]
-                logs[0, count], logs[1, count], count = weight, remaining, count + 1
-                step = weight / remaining
-                hazard, square = hazard + step, square + step / remaining
-                less_hazard += step * gone
-                less_square += step / remaining * gone * (2 - gone)
-            sums[k, 0], sums[k, 1], sums[k, 2], sums[k, 3] = (
-                hazard,
-                square,
-                less_hazard,
-                less_square,
-            )
-        for term in range(count):
-            value += logs[0, term] * log(logs[1, term])
+            at = np.uint64(last[i])
+            own = risk[i]
+            happened = event[i] * (counted[i] > 0)
+            table[at, _AT_RISK] += own
+            table[at, _EVENT_RISK] += happened * own
+            table[at, _EVENT_WEIGHT] += happened * counted[i]
+            table[at, _EVENTS] += happened
+        for k in range(times - 1, 0, -1):
+            if time_stratum[k] == time_stratum[k - 1]:
+                table[k, _AT_RISK] += table[k + 1, _AT_RISK]
+        value = _fill_hazards(data, table, np.empty((2, n)), value, True)
 
         for i in range(n):
-            at, own = np.uint64(last[i]), risk[i]
-            hazard = sums[at, 0] - event[i] * sums[at, 2]
-            square = sums[at, 1] - event[i] * sums[at, 3]
-            if before[i]:
-                hazard, square = hazard - sums[before[i], 0], square - sums[before[i], 1]
+            at = np.uint64(last[i])
+            own = risk[i]
+            hazard = table[at, _HAZARD] - event[i] * table[at, _LESS_HAZARD]
+            square = table[at, _SQUARE] - event[i] * table[at, _LESS_SQUARE]
             residual[i] = event[i] * counted[i] - own * hazard
             curvature[i] = max(own * (hazard - own * square), 0.0)
         return value
@@ -169,3 +181,100 @@ class CoxLoss(Loss):
         return lambda eta: (
             2 * (self.evaluate(eta)[0] - share * train.evaluate(eta)[0]) / (1 - share)
         )
+
+
+@inlined
+def _fill_hazards(
+    data: LossData, table: np.ndarray, logs: np.ndarray, value: float, is_cumulative: bool
+) -> float:
+    """Turn the table's sums into hazards, and return ``value + Σ weight × log(remaining)``.
+
+    The hazards are each time's own, or cumulative within its stratum. `logs` is room for the terms,
+    whose logarithms vectorize in a loop of their own.
+    """
+    time_stratum = data.integers[TIME_STRATUM]
+    efron = data.integers[EFRON, 0]
+    count = 0
+    hazard = square = 0.0
+    for column in range(4):
+        table[0, column] = 0.0
+    for k in range(1, len(table)):
+        if not is_cumulative or (k > 1 and time_stratum[k - 1] != time_stratum[k - 2]):
+            hazard = square = 0.0
+        terms = int(table[k, _EVENTS] if efron else min(table[k, _EVENTS], 1.0))
+        less_hazard = less_square = 0.0
+        for tie in range(terms):
+            weight = table[k, _EVENT_WEIGHT] / terms
+            gone = tie / terms
+            remaining = table[k, _AT_RISK] - gone * table[k, _EVENT_RISK]
+            logs[0, count] = weight
+            logs[1, count] = remaining
+            count += 1
+            step = weight / remaining
+            hazard += step
+            square += step / remaining
+            less_hazard += step * gone
+            less_square += step / remaining * gone * (2 - gone)
+        table[k, _HAZARD] = hazard
+        table[k, _SQUARE] = square
+        table[k, _LESS_HAZARD] = less_hazard
+        table[k, _LESS_SQUARE] = less_square
+    for term in range(count):
+        value += logs[0, term] * log(logs[1, term])
+    return value
+
+
+@internal
+def _evaluate_by_tree(
+    data: LossData, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
+) -> float:
+    """The kernel for any risk sets and any η. Sample i has ``η = top − BAND × band + rest``."""
+    event = data.y
+    first, last = data.integers[FIRST], data.integers[LAST]
+    n = len(eta)
+    times = 0
+    top = _LOWEST
+    counted = curvature  # each sample's weight, or 0 if it is never at risk
+    risk = residual
+    for i in range(n):
+        times = max(times, last[i])
+        counted[i] = data.weights[i] if last[i] > 0 else 0.0
+        top = max(top, eta[i] if counted[i] > 0 else _LOWEST)
+    bands = np.empty(n)
+    value = 0.0
+    for i in range(n):
+        below = top - eta[i] if counted[i] > 0 else 0.0
+        bands[i] = np.floor(below / BAND)
+        rest = BAND * bands[i] - below
+        if rest < -BAND or rest > 0:  # by rounding
+            rest = min(max(rest, -BAND), 0.0)
+        value -= event[i] * counted[i] * rest
+        risk[i] = counted[i] * exp(rest)
+
+    at_risk = risk_sums(first, last, risk, bands, times)
+    time_bands = at_risk[:, 1]
+    table = np.zeros((times + 1, 4))
+    for k in range(times):
+        table[k + 1, _AT_RISK] = at_risk[k, 0]
+    for i in range(n):
+        if event[i] and counted[i] > 0:
+            gap = bands[i] - time_bands[last[i] - 1]
+            table[last[i], _EVENT_RISK] += risk[i] * rescaling(gap)
+            table[last[i], _EVENT_WEIGHT] += counted[i]
+            table[last[i], _EVENTS] += 1
+            value += counted[i] * BAND * gap
+    value = _fill_hazards(data, table, np.empty((2, n)), value, False)
+
+    tree = hazard_tree(table[1:, _HAZARD], table[1:, _SQUARE], time_bands)
+    for i in range(n):
+        hazard = square = 0.0
+        if counted[i] > 0:
+            hazard, square = cumulative_hazard(tree, first[i], last[i], bands[i])
+            if event[i]:
+                scale = rescaling(bands[i] - time_bands[last[i] - 1])
+                hazard -= scale * table[last[i], _LESS_HAZARD]
+                square -= scale * scale * table[last[i], _LESS_SQUARE]
+        own = risk[i]
+        residual[i] = event[i] * counted[i] - own * hazard
+        curvature[i] = max(own * (hazard - own * square), 0.0)
+    return value
