@@ -33,7 +33,7 @@ def unpack_bits(words: np.ndarray, n: int) -> np.ndarray:
 
 
 @dataclass
-class Exceedances(Reduction):
+class Exceedances(Reduction[np.ndarray, list[np.ndarray], np.ndarray]):
     """(feature, 2, word) bits: above `high`, and below `low`. A missing cell is neither."""
 
     n: int

@@ -103,9 +103,9 @@ def test_an_order_three_path_counts_on_the_device_and_equals_the_host(
     outcome = {
         "linear": bp.Linear(eta + rng.standard_normal(200)),
         "logistic": bp.Logistic(eta + rng.logistic(size=200) > 1.5),
-        "cox": bp.Cox(rng.exponential(np.exp(-2 * eta)), rng.random(200) < 0.8),
+        "cox": bp.Cox(rng.exponential(np.exp(eta)), rng.random(200) < 0.8),
     }[family]
-    options = {"threshold": 0.2, "max_order": 3, "max_terms": 6}
+    options = {"threshold": 0.2, "max_order": 3, "max_terms": 8}
     expected = bp.interactions(X, outcome, **options)
     needed = counts.pop("host")
 
