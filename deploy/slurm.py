@@ -14,11 +14,21 @@ from distributed import Client
 
 from bigpen.cli import main as bigpen
 
+# Dask's status pages have no password, and by default each worker serves its own to the network.
+_STATUS_ADDRESS = "127.0.0.1:0"
+
 
 def make_cluster(options: argparse.Namespace) -> SLURMCluster:
     # The temporary keys reach the workers as files here, which only their owner may read.
     keys = Path.home() / ".cache" / "bigpen-keys"
     keys.mkdir(mode=0o700, parents=True, exist_ok=True)
+    scheduler_options = {"dashboard_address": _STATUS_ADDRESS}
+    worker_arguments = ["--dashboard-address", _STATUS_ADDRESS]
+    if options.host:
+        scheduler_options["host"] = options.host
+    if options.host in ("127.0.0.1", "localhost"):
+        # All is on one node, so the workers need not listen on every interface either.
+        worker_arguments += ["--host", "127.0.0.1"]
     return SLURMCluster(
         queue=options.queue,
         account=options.account,
@@ -31,8 +41,8 @@ def make_cluster(options: argparse.Namespace) -> SLURMCluster:
         # A scheduler runs any code that it is sent, so every connection needs a certificate.
         security=True,
         shared_temp_directory=str(keys),
-        scheduler_options={"dashboard_address": "127.0.0.1:0"}
-        | ({"host": options.host} if options.host else {}),
+        scheduler_options=scheduler_options,
+        worker_extra_args=worker_arguments,
     )
 
 
@@ -47,7 +57,9 @@ def main() -> None:
     parser.add_argument("--cores", type=int, default=8)
     parser.add_argument("--memory", default="32GB", help="of each job")
     parser.add_argument("--gpu", action="store_true", help="ask for one GPU per job")
-    parser.add_argument("--host", help="this node's address on the workers' network")
+    parser.add_argument(
+        "--host", help="this node's address on the workers' network; 127.0.0.1 on a single node"
+    )
     parser.add_argument("--dry-run", action="store_true", help="print the job script and stop")
     parser.add_argument("command", nargs="*", help="after --, the arguments of bigpen")
     options = parser.parse_args()
