@@ -1,4 +1,9 @@
-"""What every loss provides, and the calling convention of its compiled kernel."""
+"""What every loss provides, and the calling convention of its compiled kernel.
+
+A loss is a function of the linear predictor η, with sample weights w that sum to 1. Its kernel
+gives the value, ``residual = −∂loss/∂η`` and ``curvature_i = ∂²loss/∂η_i²``. Newton's step for the
+intercept is then ``Σ residual / Σ curvature``.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -8,10 +13,12 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
 from numba.core.ccallback import CFunc
-from numba.extending import intrinsic
+from numba.core.typing import Signature
 
 from bigpen.data.jit import borrowing, compiled, function_pointer
+from bigpen.engine.intrinsics import Definition, as_function
 
 # The intercept's gradient ends at this share of the tolerance. Then the certificate is the same for
 # centred and uncentred columns.
@@ -64,11 +71,11 @@ class Loss:
         weights = np.ones(n) if weights is None else np.asarray(weights, float)
         self.total_weight = float(weights.sum())
         self.data = LossData(
-            weights / self.total_weight,
-            np.zeros(n) if offset is None else np.array(offset, float),
-            np.array(y, np.float64),
-            np.array(integers, np.int64).reshape(-1, n),
-            self.is_coupled,
+            weights=weights / self.total_weight,
+            offset=np.zeros(n) if offset is None else np.array(offset, float),
+            y=np.array(y, np.float64),
+            integers=np.array(integers, np.int64).reshape(-1, n),
+            is_coupled=self.is_coupled,
         )
 
     @staticmethod
@@ -85,7 +92,9 @@ class Loss:
 
     @property
     def pointer(self) -> KernelAddress:
-        return _compile(type(self).kernel).address
+        address = _compile(type(self).kernel).address
+        assert address is not None  # it is only before compiling
+        return address
 
     @property
     def y(self) -> np.ndarray:
@@ -137,7 +146,7 @@ class Loss:
 
     def restricted(self, samples: np.ndarray) -> Self:
         """The same loss with zero weight outside a boolean mask."""
-        weights = self.data.weights * samples
+        weights = np.where(samples, self.data.weights, 0.0)
         other = copy.copy(self)
         other.total_weight = self.total_weight * float(weights.sum())
         other.data = self.data._replace(weights=weights / weights.sum())
@@ -155,11 +164,22 @@ def _compile(kernel: Callable[..., float]) -> CFunc:
     return function_pointer(kernel, _SIGNATURE)
 
 
-@intrinsic
-def _call_address(typing_context, address, data, eta, residual, curvature):  # type: ignore[no-untyped-def]
+def _call_address(
+    typing_context: object,
+    address: types.Type,
+    data: types.Type,
+    eta: types.Type,
+    residual: types.Type,
+    curvature: types.Type,
+) -> Definition:
     """numba can pass a compiled function itself, but typing it takes longer than most calls."""
 
-    def generate(context, builder, signature, values):  # type: ignore[no-untyped-def]
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         kinds = [context.get_value_type(kind) for kind in _SIGNATURE.args]
         function = ir.FunctionType(ir.DoubleType(), kinds)
         return builder.call(builder.inttoptr(values[0], function.as_pointer()), values[1:])
@@ -168,7 +188,7 @@ def _call_address(typing_context, address, data, eta, residual, curvature):  # t
 
 
 call_kernel: Callable[[KernelAddress, LossData, np.ndarray, np.ndarray, np.ndarray], float]
-call_kernel = _call_address
+call_kernel = as_function(_call_address)
 
 
 @borrowing

@@ -1,18 +1,34 @@
-"""Finding the terms whose weighted support is high, among all up to some order."""
+"""Finding the terms whose weighted support is high, among all up to some order.
+
+Callers divide each residual r by its λ, so the search is for the covers x with ``|xᵀr| > 1``. One
+search serves many residuals: it prunes with the largest positive and the largest negative part that
+any of them has in each sample. `branching` states the bound.
+"""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.engine.bits import support_counts
+from bigpen.engine.bits import DeviceBits, support_counts
 from bigpen.engine.device import Device
-from bigpen.engine.tasks import Spread
-from bigpen.solvers.interactions.branching import VIOLATION, branch_and_bound, exact_covers
+from bigpen.engine.tasks import Spread, inline
+from bigpen.solvers.interactions.branching import (
+    Hits,
+    Query,
+    branch_and_bound,
+    exact_covers,
+    first_of_each,
+    without_padding,
+)
+from bigpen.solvers.interactions.device_search import search_on_device
 
-KEEP = 2000
+KEEP = 2000  # the most terms that a search returns
+# A task needs this many first items to be worth sending, and more tasks than this gain nothing.
 _ROOTS_PER_TASK, _MOST_TASKS = 500, 64
+# The most aliases that a term lists, and the most nodes that the search for them may visit.
 _ALIASES, _ALIAS_NODES = 10, 200_000
+_ROUNDING = 1e-9  # of a sum of residuals
 
 Term = tuple[int, ...]
 
@@ -39,42 +55,69 @@ class Searcher:
 
     def __post_init__(self) -> None:
         self.supports = np.bitwise_count(self.bits).sum(axis=1)
-        distinct = _first_of_each(self.bits)
+        distinct = first_of_each(self.bits)
         self._items = distinct[self.supports[distinct] >= self.min_support]
         self._bits = self.bits[self._items]
+        self._on_device = None if self.device.name == "cpu" else DeviceBits(self._bits, self.device)
 
     def best_item(self, residual: np.ndarray) -> float:
         """The largest ``|xᵀr|`` of a single item."""
-        counts = support_counts(self._bits, residual[:, None].copy(), self.device, self.spread)
-        return float(abs(counts).max(initial=0))
+        return float(abs(self._item_counts(residual[:, None].copy())).max(initial=0))
+
+    def products(self, terms: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """``xᵀr`` for terms that a search has found, and each column r."""
+        residuals = np.ascontiguousarray(residuals)
+        if self._on_device is None:
+            return support_counts(self.covers(terms), residuals, inline)
+        rows = np.searchsorted(self._items, without_padding(terms))
+        return self._on_device.support_counts(rows, residuals, inline)
+
+    def _item_counts(self, weights: np.ndarray) -> np.ndarray:
+        if self._on_device is None:
+            return support_counts(self._bits, weights, self.spread)
+        singles = np.arange(len(self._bits))[:, None]
+        return self._on_device.support_counts(singles, weights, self.spread)
 
     def search(self, residuals: np.ndarray, verified: int) -> Found:
         """The terms with ``|xᵀr| > 1`` for some column r. Those of the first `verified` lead."""
         self.searches += 1
         bounds = np.column_stack([residuals.max(axis=1), -residuals.min(axis=1)]).clip(0)
-        reach = support_counts(self._bits, bounds, self.device, self.spread).max(axis=1)
+        reach = self._item_counts(bounds).max(axis=1)
         # With the weakest items first, the lists that are left for each are the shortest.
         passing = np.argsort(reach, kind="stable")[np.count_nonzero(reach <= 1) :]
-        fewest = min(np.searchsorted(np.cumsum(-np.sort(-side)), 1 - 1e-9) for side in bounds.T) + 1
+        # A term needs this many samples to reach 1, even if they have the largest residuals.
+        fewest = 1 + min(
+            np.searchsorted(np.cumsum(-np.sort(-side)), 1 - _ROUNDING) for side in bounds.T
+        )
         # Each item of a term takes at least one sample away.
         depth = min(self.max_order or len(passing), int(self.supports.max()), len(passing))
         # The split does not depend on the cluster, so that neither does the result.
         tasks = int(np.clip(len(passing) // _ROOTS_PER_TASK, 1, _MOST_TASKS))
-        limits = max(int(fewest), self.min_support), max(depth, 1), self.max_nodes // tasks, KEEP
-        shared = self._bits[passing], np.ascontiguousarray(residuals), verified, bounds, *limits
-        parts = self.spread(_branch, shared, [slice(task, None, tasks) for task in range(tasks)])
-        terms, scores, nodes = zip(*parts, strict=True)
+        query = Query(
+            residuals=np.ascontiguousarray(residuals),
+            verified=verified,
+            bounds=bounds,
+            least=max(int(fewest), self.min_support),
+            max_order=max(depth, 1),
+            max_nodes=self.max_nodes // tasks,
+            keep=KEEP,
+        )
+        roots = [slice(task, None, tasks) for task in range(tasks)]
+        if self._on_device is None:
+            parts = self.spread(_search_on_host, (self._bits[passing], query), roots)
+        else:
+            parts = self.spread(search_on_device, (self._on_device, passing, query), roots)
+        terms, scores, violates, nodes = zip(*parts, strict=True)
         if max(nodes) > self.max_nodes // tasks:
             raise SearchLimit(
                 f"the search would visit more than max_nodes = {self.max_nodes:,} terms"
             )
-        score = np.concatenate(scores)
-        items = np.append(self._items[passing], -1)[
-            np.concatenate(terms)[np.argsort(-score, kind="stable")]
-        ]
+        is_violator = np.concatenate(violates)
+        ranking = np.lexsort((-np.concatenate(scores), ~is_violator))
+        items = np.append(self._items[passing], -1)[np.concatenate(terms)[ranking]]
         covers = self.covers(items)
-        best = _first_of_each(covers)[:KEEP]
-        return Found(items[best], covers[best], int(np.sum(score > VIOLATION)) < KEEP)
+        best = first_of_each(covers)[:KEEP]
+        return Found(items[best], covers[best], is_complete=int(is_violator.sum()) < KEEP)
 
     def covers(self, terms: np.ndarray) -> np.ndarray:
         result = self.bits[terms[:, 0]]
@@ -101,10 +144,6 @@ class Searcher:
         return names[: _ALIASES + 1]
 
 
-def _branch(shared: tuple[Any, ...], roots: slice) -> tuple[np.ndarray, np.ndarray, int]:
-    return branch_and_bound(shared[0], np.arange(len(shared[0]))[roots].copy(), *shared[1:])
-
-
-def _first_of_each(rows: np.ndarray) -> np.ndarray:
-    whole = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}")[:, 0]
-    return np.sort(np.unique(whole, return_index=True)[1])
+def _search_on_host(shared: tuple[np.ndarray, Query], roots: slice) -> Hits:
+    bits, query = shared
+    return Hits(*branch_and_bound(bits, np.arange(len(bits))[roots].copy(), *query))
