@@ -1,13 +1,17 @@
 """scikit-learn estimators around `bigpen.regress`. They need bigpen's ``sklearn`` extra."""
 
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Protocol, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import sparray
 from scipy.special import expit
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
     from sklearn.model_selection import check_cv
+    from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -18,7 +22,13 @@ except ImportError as error:
 import pandas as pd
 
 from bigpen.data.errors import InputError
-from bigpen.data.labelled import as_labelled
+from bigpen.data.input_types import (
+    GroupsLike,
+    MatrixLike,
+    NumbersLike,
+    PenaltyWeightsLike,
+)
+from bigpen.data.labelled import Labelled, as_labelled
 from bigpen.families.cox import CoxLoss
 from bigpen.models.inputs import outcomes
 from bigpen.models.regression.fit import regress
@@ -26,7 +36,16 @@ from bigpen.models.results.metrics import scorer
 
 __all__ = ["Classifier", "Cox", "Regressor"]
 
-_ACCEPTED: dict[str, Any] = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
+_ACCEPTED = {"accept_sparse": ("csc", "csr"), "dtype": (np.float64, np.float32)}
+
+
+Split = tuple[np.ndarray, np.ndarray]  # the positions of the training and of the test samples
+
+
+class Splitter(Protocol):
+    """One of scikit-learn's cross-validators."""
+
+    def split(self, X: MatrixLike, y: np.ndarray) -> Iterable[Split]: ...
 
 
 class _Estimator(BaseEstimator):
@@ -57,30 +76,39 @@ class _Estimator(BaseEstimator):
         self,
         alpha: float | None = None,
         *,
-        groups: Any = None,
-        penalty_weights: Any = None,
+        groups: GroupsLike | None = None,
+        penalty_weights: PenaltyWeightsLike | None = None,
         l1_ratio: float = 1.0,
         sparsity: float = 0.0,
         standardize: bool = True,
         n_lambdas: int = 100,
         lambda_ratio: float = 0.01,
-        cv: Any = 5,
+        cv: int | Splitter | Iterable[Split] = 5,
         metric: str = "deviance",
         at: str = "best",
         tol: float = 1e-9,
         seed: int = 0,
     ) -> None:
-        self.alpha, self.groups, self.penalty_weights = alpha, groups, penalty_weights
-        self.l1_ratio, self.sparsity, self.standardize = l1_ratio, sparsity, standardize
-        self.n_lambdas, self.lambda_ratio, self.tol = n_lambdas, lambda_ratio, tol
-        self.cv, self.metric, self.at, self.seed = cv, metric, at, seed
+        self.alpha = alpha
+        self.groups = groups
+        self.penalty_weights = penalty_weights
+        self.l1_ratio = l1_ratio
+        self.sparsity = sparsity
+        self.standardize = standardize
+        self.n_lambdas = n_lambdas
+        self.lambda_ratio = lambda_ratio
+        self.cv = cv
+        self.metric = metric
+        self.at = at
+        self.tol = tol
+        self.seed = seed
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.target_tags.required = True
         return tags
 
-    def _fit(self, X: Any, y: np.ndarray, outcome: outcomes.Outcome) -> Self:
+    def _fit(self, X: MatrixLike, y: np.ndarray, outcome: outcomes.Outcome) -> Self:
         options = self.get_params()
         alpha, at = options.pop("alpha"), options.pop("at")
         if alpha is not None:
@@ -92,28 +120,29 @@ class _Estimator(BaseEstimator):
         self.intercept_ = self.result_.intercept(at)
         return self
 
-    def _named(self, X: Any) -> Any:
+    def _named(self, X: MatrixLike) -> Labelled:
         matrix = as_labelled(X)
         if hasattr(self, "feature_names_in_"):
             matrix.features.ids = pd.Index(self.feature_names_in_)
         return matrix
 
-    def _checked(self, X: Any) -> Any:
+    def _checked(self, X: MatrixLike) -> np.ndarray | sparray:
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **_ACCEPTED)
 
-    def _link(self, X: Any) -> np.ndarray:
+    def _link(self, X: MatrixLike) -> np.ndarray:
         return self._checked(X) @ self.coef_.ravel() + self.intercept_
 
 
 class Regressor(RegressorMixin, _Estimator):
     __doc__ = f"Linear regression with the (overlapping) group lasso.\n{_Estimator.__doc__}"
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_ACCEPTED)
-        return self._fit(X, y, outcomes.Linear(y, weights=_weights(sample_weight, y)))
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        X, target = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_ACCEPTED)
+        weights = _weights(sample_weight, target)
+        return self._fit(X, target, outcomes.Linear(target, weights=weights))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         return self._link(X)
 
 
@@ -122,12 +151,12 @@ class Classifier(ClassifierMixin, _Estimator):
         f"Binary logistic regression with the (overlapping) group lasso.\n{_Estimator.__doc__}"
     )
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         X, y = validate_data(self, X, y, ensure_min_samples=2, **_ACCEPTED)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -135,17 +164,17 @@ class Classifier(ClassifierMixin, _Estimator):
             raise InputError(
                 f"Only binary classification is supported, but y has {len(self.classes_)} classes."
             )
-        self._fit(X, y, outcomes.Logistic(codes, weights=_weights(sample_weight, y)))
+        self._fit(X, codes, outcomes.Logistic(codes, weights=_weights(sample_weight, codes)))
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])  # type: ignore[assignment]
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: MatrixLike) -> np.ndarray:
         return self._link(X)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: MatrixLike) -> np.ndarray:
         return expit(np.outer(self._link(X), [-1, 1]))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         is_positive = self._link(X) > 0
         return self.classes_[is_positive.astype(int)]
 
@@ -156,32 +185,35 @@ class Cox(_Estimator):
     y is scikit-survival's structured array of (event, time), or two columns of (time, event).
     {_Estimator.__doc__}"""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, (time, event) = validate_data(self, X, ensure_min_samples=2, **_ACCEPTED), _survival(y)
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        X = validate_data(self, X, ensure_min_samples=2, **_ACCEPTED)
+        time, event = _survival(y)
         return self._fit(X, event, outcomes.Cox(time, event, weights=_weights(sample_weight, time)))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         """The log of the relative hazard: higher means an earlier event."""
         return self._link(X)
 
-    def predict_survival(self, X: Any, times: Any = None) -> np.ndarray:
+    def predict_survival(self, X: MatrixLike, times: NumbersLike | None = None) -> np.ndarray:
         """(samples, times) probabilities of survival, by default at every training time."""
         matrix = self._named(self._checked(X))
         return self.result_.predict_survival(matrix, times, at=self.alpha_).values
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance index."""
-        link, (time, event) = self._link(X), _survival(y)
-        return scorer("cindex", CoxLoss(time, event, sample_weight), np.ones(len(time), bool))(link)
+        link = self._link(X)
+        time, event = _survival(y)
+        loss = CoxLoss(time, event, _weights(sample_weight, time))
+        return scorer("cindex", loss, np.ones(len(time), bool))(link)
 
 
-def _weights(weights: Any, y: np.ndarray) -> np.ndarray | None:
+def _weights(weights: ArrayLike | None, y: np.ndarray) -> np.ndarray | None:
     if weights is None:
         return None
     return np.full(len(y), weights) if np.isscalar(weights) else np.asarray(weights)
 
 
-def _survival(y: Any) -> tuple[np.ndarray, np.ndarray]:
+def _survival(y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     y = np.asarray(y)
     if y.dtype.names and len(y.dtype.names) == 2:
         event, time = (y[name] for name in y.dtype.names)
@@ -198,10 +230,11 @@ def _survival(y: Any) -> tuple[np.ndarray, np.ndarray]:
     return time.astype(float), event.astype(float)
 
 
-def _fold_labels(splitter: Any, X: Any, y: np.ndarray) -> np.ndarray:
+def _fold_labels(splitter: Splitter, X: MatrixLike, y: np.ndarray) -> np.ndarray:
     tests = [test for _, test in splitter.split(X, y)]
     if not np.array_equal(np.sort(np.concatenate(tests)), np.arange(len(y))):
         raise InputError("The test sets of cv must hold each sample exactly once.")
-    return np.repeat(np.arange(len(tests)), list(map(len, tests)))[
-        np.argsort(np.concatenate(tests))
-    ]
+    folds = np.empty(len(y), int)
+    for fold, test in enumerate(tests):
+        folds[test] = fold
+    return folds

@@ -1,7 +1,7 @@
 """``bigpen interactions``."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -10,10 +10,13 @@ from bigpen.cli.path_options import ListCommand, outcome_options, path_options, 
 from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
+    import xarray as xr
+
+    from bigpen.models.inputs.outcomes import Outcome
     from bigpen.models.results.base import Result
 
 
-def _or_none(kind: type) -> Callable[[str], Any]:
+def _or_none(kind: type) -> Callable[[str], float | None]:
     return lambda text: None if str(text).lower() == "none" else kind(text)
 
 
@@ -44,10 +47,10 @@ def _or_none(kind: type) -> Callable[[str], Any]:
 @result_output
 def interactions(
     matrix: MatrixInput,
-    outcome: Callable[..., Any],
-    path: dict[str, Any],
+    outcome: Callable[["xr.DataArray"], "Outcome"],
+    path: dict[str, object],
     discover: bool,
-    **keywords: Any,
+    **keywords: object,
 ) -> "Result":
     """Find combinations of genes or mutations that predict an outcome."""
     from bigpen.models.interactions.discovery import discover_interactions
@@ -60,5 +63,5 @@ def interactions(
             f"--{unused[0].replace('_', '-')} does not apply to the discovery protocol."
         )
     X = matrix.read()
-    method: Callable[..., Any] = discover_interactions if discover or protocol else interactions
+    method: Callable[..., Result] = discover_interactions if discover or protocol else interactions
     return method(X, outcome(X), **path, **protocol, **keywords)

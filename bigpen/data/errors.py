@@ -52,7 +52,7 @@ def recorded_warnings() -> Iterator[list[str]]:
 def examples(values: Iterable[object], limit: int = 5) -> str:
     """Quote the first few values for a message: ``'a', 'b' and more``."""
     first = [repr(str(value)[:80]) for value in islice(values, limit + 1)]
-    return ", ".join(first[:limit]) + " and more" * (len(first) > limit)
+    return ", ".join(first[:limit]) + (" and more" if len(first) > limit else "")
 
 
 def counted(count: int, noun: str) -> str:

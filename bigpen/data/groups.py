@@ -11,6 +11,7 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, counted, examples, warn
 from bigpen.data.group_index import GroupIndex, offsets, spans
+from bigpen.data.input_types import GroupsLike, PenaltyWeightsLike
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 
@@ -34,7 +35,7 @@ class Groups:
         return np.array([str(name) for name in names], object)
 
 
-def resolve_groups(groups: Any, matrix: Labelled, ungrouped: str) -> Groups:
+def resolve_groups(groups: GroupsLike | None, matrix: Labelled, ungrouped: str) -> Groups:
     check_choice("ungrouped", ungrouped, ("single", "drop"))
     ids = matrix.feature_ids
     p = len(ids)
@@ -69,7 +70,7 @@ def resolve_groups(groups: Any, matrix: Labelled, ungrouped: str) -> Groups:
 
 
 def resolve_weights(
-    weights: Any, groups: Groups, matrix: Labelled
+    weights: PenaltyWeightsLike | None, groups: Groups, matrix: Labelled
 ) -> tuple[np.ndarray, np.ndarray]:
     """The user's penalty weights per group and per feature. Those not given are 1."""
     p, named = len(groups.feature_ids), len(groups.matched)
@@ -107,7 +108,7 @@ def resolve_weights(
     return np.concatenate([by_group[groups.matched], alone]), by_feature
 
 
-def _weight_values(values: Any) -> np.ndarray:
+def _weight_values(values: object) -> np.ndarray:
     try:
         values = np.array(values, float)
     except (TypeError, ValueError):
@@ -117,7 +118,7 @@ def _weight_values(values: Any) -> np.ndarray:
     return values
 
 
-def _labels(groups: Any, matrix: Labelled) -> np.ndarray:
+def _labels(groups: GroupsLike, matrix: Labelled) -> np.ndarray:
     """A cell of group names for each feature."""
     ids = matrix.feature_ids
     if isinstance(groups, str) or hasattr(groups, "__fspath__"):
@@ -176,18 +177,17 @@ def _from_mapping(groups: Mapping, matrix: Labelled) -> tuple[np.ndarray, np.nda
     if not present.all():
         absent, known = pd.unique(members[~present]), len(pd.unique(members[present]))
         empty = len(lists) - len(np.unique(owners))
+        left_out = f" Left out {counted(empty, 'group')} without any feature." if empty else ""
         warn(
             f"{known:,} of the groups' {counted(known + len(absent), 'distinct member')} "
             f"({known / (known + len(absent)):.1%}) are in X, where they cover "
             f"{len(np.unique(features)):,} of {counted(matrix.features.size, 'feature')}. Not "
-            f"found: {examples(absent, 3)}."
-            + f" Left out {counted(empty, 'group')} without any feature."
-            * bool(empty)
+            f"found: {examples(absent, 3)}.{left_out}"
         )
     return owners, features
 
 
-def _list(members: Any) -> list[Any]:
+def _list(members: Any) -> list[object]:
     if isinstance(members, xr.DataArray):
         return members.values.tolist()
     return list(members) if pd.api.types.is_list_like(members) else [members]

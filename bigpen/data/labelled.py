@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
+from bigpen.data.input_types import ColumnLike, MatrixLike
 from bigpen.data.labels import Axis, name_features
 from bigpen.data.sample_table import as_text
 
@@ -19,6 +20,14 @@ class Labelled:
     values: Any
     samples: Axis
     features: Axis
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.samples.size, self.features.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
 
     @property
     def sample_ids(self) -> pd.Index:
@@ -37,7 +46,7 @@ class Labelled:
             )
         return columns[name]
 
-    def sample_values(self, given: Any, role: str) -> pd.Series:
+    def sample_values(self, given: ColumnLike, role: str) -> pd.Series:
         """One value per sample, from a coordinate's name or from values.
 
         Labelled values are matched by ID, and are missing for the samples that they lack.
@@ -94,7 +103,7 @@ class Labelled:
         return given.set_axis(theirs).reindex(ours)
 
 
-def as_labelled(matrix: Any) -> Labelled:
+def as_labelled(matrix: MatrixLike) -> Labelled:
     """Wrap the input without reading or copying its values."""
     if isinstance(matrix, Labelled):
         return matrix

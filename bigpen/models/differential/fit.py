@@ -1,7 +1,6 @@
 """`differential`: normalization and differential expression in one model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from bigpen.data.errors import (
     recorded_warnings,
     warn,
 )
+from bigpen.data.input_types import CovariatesLike, Label, MatrixLike
 from bigpen.data.labelled import Labelled, as_labelled
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
@@ -48,11 +48,11 @@ _RIVAL = 0.7
 
 
 def differential(
-    X: Any,
-    test: Any,
+    X: MatrixLike,
+    test: CovariatesLike,
     *,
-    adjust: Any = (),
-    reference: Any = None,
+    adjust: CovariatesLike | None = (),
+    reference: Label | Mapping[str, Label] | None = None,
     log: bool = True,
     pseudocount: float = 1,
     normalization: str = "robust",
@@ -105,12 +105,15 @@ def differential(
     2.0
     """
     check_choice("normalization", normalization, ("robust", "l1"))
-    settings: dict[str, Any] = {
+    min_count = check_number("min_count", min_count, 0, closed=True)
+    if not log:
+        min_count = 0.0
+    settings = {
         "log": bool(log),
         "pseudocount": check_number("pseudocount", pseudocount, 0, closed=True),
         "normalization": normalization,
         "alpha_ratio": check_number("alpha_ratio", alpha_ratio, 0),
-        "min_count": check_number("min_count", min_count, 0, closed=True) * bool(log),
+        "min_count": min_count,
         "trend": bool(trend),
     }
     with recorded_warnings() as notes, serial_blas():
@@ -135,7 +138,7 @@ def differential(
         moments = checked_moments(
             matrix, weights, ids, labelled.feature_ids, None, Census(n, level)
         )
-        genes = _testable(moments, tested, labelled.feature_ids, settings["min_count"])
+        genes = _testable(moments, tested, labelled.feature_ids, min_count)
         unit = 1 / np.log(2) if log else 1.0
         scaling = Scaling(weights, moments, np.ones(p))
         fits = fit_genes(matrix, scaling, genes, design, moments.extra[1] / p)
@@ -190,13 +193,14 @@ def differential(
 
 
 def _design(
-    matrix: Labelled, test: Any, adjust: Any, reference: Any
+    matrix: Labelled,
+    test: CovariatesLike,
+    adjust: CovariatesLike | None,
+    reference: Label | Mapping[str, Label] | None,
 ) -> tuple[np.ndarray, pd.DataFrame, pd.DataFrame, Coding]:
     """The samples to use, their tested and confounding columns, and the coding of the tested."""
-    tested, others = (
-        covariate_columns(test, matrix, "test"),
-        covariate_columns(adjust, matrix, "adjust"),
-    )
+    tested = covariate_columns(test, matrix, "test")
+    others = covariate_columns(adjust, matrix, "adjust")
     if not tested:
         raise InputError("test is empty. Name the sample coordinate to test.")
     if both := set(tested) & set(others):
@@ -213,7 +217,8 @@ def _design(
             )
         reference = {factors[0]: reference}
     for name, level in (reference or {}).items():
-        levels, (level,) = coding.get(name) or [], as_text([level])
+        levels = coding.get(name) or []
+        (level,) = as_text([level])
         if level not in levels:
             raise InputError(
                 f"{level!r} is not a level of the tested factor {name!r}. "

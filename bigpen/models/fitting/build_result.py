@@ -1,7 +1,7 @@
 """Building a result's dataset in layers: the path, the cohort, and the linear predictor."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -26,10 +26,8 @@ class Unpenalized:
 
     @classmethod
     def of(cls, cohort: Cohort, *features: np.ndarray) -> Self:
-        weights, values = (
-            cohort.loss.data.weights,
-            np.vstack([cohort.covariates.to_numpy().T, *features]),
-        )
+        weights = cohort.loss.data.weights
+        values = np.vstack([cohort.covariates.to_numpy().T, *features])
         if len(values) >= np.count_nonzero(weights):
             raise InputError(
                 f"{len(values):,} unpenalized columns are too many for {len(weights):,} samples."
@@ -68,10 +66,8 @@ class Trace:
         cls, points: list[list[Solved]], null: Solution, folds: Folds | None, loss: Loss
     ) -> Self:
         """From every fit's solution at each λ."""
-        scores, held_out = (
-            np.empty((len(points[0]) - 1, len(points))),
-            np.empty((len(points), len(loss.y))),
-        )
+        scores = np.empty((len(points[0]) - 1, len(points)))
+        held_out = np.empty((len(points), len(loss.y)))
         for k, point in enumerate(points):
             for fit, solved in enumerate(point):
                 if folds and (scored := folds.score(fit, solved)):
@@ -89,7 +85,7 @@ def path_dataset(
     loss: Loss,
     folds: HeldOutSamples | None,
     settings: PathSettings,
-    attrs: dict[str, Any],
+    attrs: dict[str, object],
     advice: str,
 ) -> xr.Dataset:
     """The certificates and the held-out scores.
@@ -98,7 +94,7 @@ def path_dataset(
     """
     lambdas, losses = np.array([(solution.lam, solution.loss) for solution in trace.solutions]).T
     settings.check_certificates(trace.kkt, lambdas)
-    variables: dict[str, Any] = {
+    variables: dict[str, object] = {
         "objective": ("lambda_", objective),
         "kkt": ("lambda_", trace.kkt[0]),
         "deviance_explained": (
@@ -118,7 +114,7 @@ def path_dataset(
 
 
 def cohort_dataset(
-    dataset: xr.Dataset, cohort: Cohort, variables: dict[str, Any] | None = None
+    dataset: xr.Dataset, cohort: Cohort, variables: dict[str, object] | None = None
 ) -> xr.Dataset:
     """Add the labels, the outcome, and what is needed to find both in new data."""
     matrix, observed = cohort.matrix, cohort.observed
@@ -135,9 +131,8 @@ def cohort_dataset(
         "coordinates_used": cohort.coordinates,
         "has_feature_ids": matrix.features.ids is not None,
     }
-    return xr.Dataset(
-        {**dataset.variables, **(variables or {}), **outcome}, coords, dataset.attrs | attrs
-    )
+    known = {str(name): variable for name, variable in dataset.variables.items()}
+    return xr.Dataset({**known, **(variables or {}), **outcome}, coords, dataset.attrs | attrs)
 
 
 def predictor_dataset(
@@ -147,7 +142,7 @@ def predictor_dataset(
     solutions: list[Solution],
     coef: np.ndarray,
     means: np.ndarray,
-    **more: Any,
+    **more: object,
 ) -> xr.Dataset:
     """Add what `PredictorResult` needs. `coef` is (λ, active) on columns that have these means."""
     q, theta = cohort.covariates.shape[1], np.array([solution.free for solution in solutions])
@@ -155,7 +150,7 @@ def predictor_dataset(
     intercept = (
         theta[:, 0] * cohort.loss.has_intercept - coef @ means - covariate_coef @ free.mean[:q]
     )
-    variables = {
+    variables: dict[str, object] = {
         "coef": (("lambda_", "active"), coef),
         "active_mean": ("active", means),
         "intercept": ("lambda_", intercept),

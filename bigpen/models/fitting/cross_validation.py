@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, counted, warn
+from bigpen.data.input_types import FoldsLike
 from bigpen.families.base import Loss
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.sample_columns import labels, refuse
@@ -20,7 +21,7 @@ from bigpen.solvers.state import PathState
 class Folds:
     """Each fold is the cohort's loss with zero weight on the samples that it holds out."""
 
-    def __init__(self, cohort: Cohort, cv: object, metric: str, seed: int) -> None:
+    def __init__(self, cohort: Cohort, cv: FoldsLike, metric: str, seed: int) -> None:
         loss = cohort.loss
         self.metric = metric
         self.codes, self.names = _assign(cohort, cv, seed)
@@ -47,7 +48,7 @@ class Folds:
                 )
 
     @classmethod
-    def of(cls, cohort: Cohort, cv: object, metric: str, seed: int) -> Self | None:
+    def of(cls, cohort: Cohort, cv: FoldsLike | None, metric: str, seed: int) -> Self | None:
         metric = metric_name(metric, cohort.loss)
         return None if cv is None else cls(cohort, cv, metric, seed)
 
@@ -129,8 +130,8 @@ def deal(loss: Loss, count: int, seed: int) -> np.ndarray:
     return codes
 
 
-def _assign(cohort: Cohort, cv: object, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    if not isinstance(cv, str) and np.ndim(cv) == 0 and not isinstance(cv, dict):
+def _assign(cohort: Cohort, cv: FoldsLike, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(cv, int) or not (isinstance(cv, str) or pd.api.types.is_list_like(cv)):
         count = check_integer("cv", cv if isinstance(cv, Integral) else repr(cv), 2)
         weights = cohort.loss.data.weights
         if count > (n := np.count_nonzero(weights)):

@@ -1,7 +1,6 @@
 """The keywords that every path method shares."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from bigpen.data.errors import (
     counted,
     warn,
 )
+from bigpen.data.input_types import NumbersLike
 
 FURTHER = "To go further, lower lambda_ratio, or give smaller lambdas."
 _DEFAULT_LENGTH = 100
@@ -26,7 +26,7 @@ class PathSettings:
 
     n_lambdas: int | None
     lambda_ratio: float | None
-    lambdas: Any
+    lambdas: NumbersLike | None
     tol: float
     seed: int
 
@@ -51,7 +51,7 @@ class PathSettings:
             self.lambdas = values.tolist()
 
     def __len__(self) -> int:
-        return self._length if self.lambdas is None else len(self.lambdas)
+        return self._length if self.lambdas is None else len(np.asarray(self.lambdas))
 
     def grid(self, lambda_max: float, is_wide: bool) -> np.ndarray:
         """Decreasing λ values. `is_wide` says that features outnumber samples."""

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, counted, examples
+from bigpen.data.input_types import ColumnLike, FoldsLike
 from bigpen.families.base import Loss
 from bigpen.models.fitting.cross_validation import Folds, deal, held_out_link
 from bigpen.models.inputs.cohort import Cohort
@@ -34,7 +35,7 @@ class ValidationSet:
         self.names, self.weights = np.arange(_PARTS), np.ones(_PARTS)
         self.n_samples = int(mask.sum())
         self._has_intercept = cohort.loss.has_intercept
-        count = np.count_nonzero(cohort.loss.data.weights[mask])
+        count = int(np.count_nonzero(cohort.loss.data.weights[mask]))
         if count < _PARTS:
             raise InputError(
                 f"validation marks {counted(count, 'sample')} with an outcome and a weight, but "
@@ -77,7 +78,7 @@ HeldOutSamples = Folds | ValidationSet
 
 
 def hold_out(
-    cohort: Cohort, cv: object, validation: object, metric: str, seed: int
+    cohort: Cohort, cv: FoldsLike | None, validation: ColumnLike | None, metric: str, seed: int
 ) -> tuple[Cohort, HeldOutSamples | None]:
     """The cohort to fit, in which validation samples have no weight, and what chooses λ."""
     if validation is None:
@@ -95,7 +96,7 @@ def hold_out(
     return replace(cohort, loss=training), held_out
 
 
-def _marks(cohort: Cohort, validation: object) -> np.ndarray:
+def _marks(cohort: Cohort, validation: ColumnLike) -> np.ndarray:
     column = cohort.matrix.sample_values(validation, "validation").iloc[cohort.used]
     text = labels(column)
     refuse(text == "", column, cohort.ids, "missing", "Every sample is either fitted or validates.")

@@ -1,12 +1,12 @@
 """The samples that a fit can use, with their outcome and covariates."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples, warn
+from bigpen.data.input_types import CovariatesLike
 from bigpen.data.labelled import Labelled
 from bigpen.families.base import Loss
 from bigpen.models.inputs.covariates import (
@@ -34,12 +34,12 @@ class Cohort:
     def ids(self) -> pd.Index:
         return self.matrix.sample_ids[self.used]
 
-    def subset(self, samples: np.ndarray, **options: Any) -> Loss:
+    def subset(self, samples: np.ndarray, **options: str) -> Loss:
         """The loss of some of these samples alone."""
         columns = {
             role: values[self.used][samples] for role, values in self.observed.columns.items()
         }
-        return self.observed.loss(**columns, **self.observed.options | options)
+        return self.observed.loss(**self.observed.options | columns | options)
 
     @property
     def rows(self) -> np.ndarray | None:
@@ -47,7 +47,7 @@ class Cohort:
         return None if len(self.used) == self.matrix.samples.size else self.used
 
 
-def observe(matrix: Labelled, outcome: Any) -> Observed:
+def observe(matrix: Labelled, outcome: Outcome) -> Observed:
     if not isinstance(outcome, Outcome):
         raise InputError(
             "The outcome must be bigpen.Linear(y), Logistic(y), Poisson(y) or Cox(time, event), "
@@ -56,7 +56,7 @@ def observe(matrix: Labelled, outcome: Any) -> Observed:
     return outcome._observe(matrix)
 
 
-def assemble(matrix: Labelled, outcome: Any, covariates: Any) -> Cohort:
+def assemble(matrix: Labelled, outcome: Outcome, covariates: CovariatesLike | None) -> Cohort:
     observed, columns = observe(matrix, outcome), covariate_columns(covariates, matrix)
     used, loss = fitted_loss(
         matrix, observed, [(name, is_absent(c)) for name, c in columns.items()]

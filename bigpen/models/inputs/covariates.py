@@ -1,13 +1,13 @@
 """Unpenalized covariates: numbers as they are, and text as indicator columns."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, examples, warn
+from bigpen.data.input_types import CovariatesLike
 from bigpen.data.labelled import Labelled
 from bigpen.models.inputs.sample_columns import as_numbers, labels, numbers, refuse
 
@@ -16,7 +16,7 @@ Coding = dict[str, list[str] | None]
 
 
 def covariate_columns(
-    covariates: Any, matrix: Labelled, role: str = "covariates"
+    covariates: CovariatesLike | None, matrix: Labelled, role: str = "covariates"
 ) -> dict[str, pd.Series]:
     """The covariates by name, from coordinate names, a table, a mapping or an array."""
     if covariates is None:
@@ -113,7 +113,7 @@ def check_independent(
         raise InputError(
             f"The covariate {examples(names[constant])} is constant{where}. Leave it out."
         )
-    triangle: Any = np.linalg.qr(centred / sizes, mode="r")
+    triangle = np.asarray(np.linalg.qr(centred / sizes, mode="r"))
     for j in range(len(names)):
         if j >= len(triangle) or abs(triangle[j, j]) < 1e-7:
             parts = np.linalg.solve(triangle[:j, :j], triangle[:j, j])

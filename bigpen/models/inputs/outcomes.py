@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import check_choice
+from bigpen.data.input_types import ColumnLike, Label
 from bigpen.data.labelled import Labelled
 from bigpen.families.base import Loss
 from bigpen.families.cox import CoxLoss
@@ -28,7 +29,7 @@ class Observed:
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # by the loss's argument names
     names: dict[str, str] = field(default_factory=dict)  # what the user calls each column
     options: dict[str, Any] = field(default_factory=dict)  # more arguments of the loss
-    classes: list[Any] | None = None
+    classes: list[Label] | None = None
 
     def add(self, role: str, column: pd.Series, values: np.ndarray) -> None:
         self.columns[role], self.names[role] = values, str(column.name)
@@ -37,8 +38,8 @@ class Observed:
 @dataclass(frozen=True, eq=False)
 class Outcome:
     _: KW_ONLY
-    weights: Any = None
-    offset: Any = None
+    weights: ColumnLike | None = None
+    offset: ColumnLike | None = None
 
     def _observe(self, matrix: Labelled) -> Observed:
         observed = self._own_columns(matrix)
@@ -71,7 +72,7 @@ class Linear(Outcome):
         Added to the linear predictor.
     """
 
-    y: Any
+    y: ColumnLike
 
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, column = Observed(LinearLoss), matrix.sample_values(self.y, "y")
@@ -89,7 +90,7 @@ class Poisson(Outcome):
         As for `Linear`. `y` must not be negative.
     """
 
-    y: Any
+    y: ColumnLike
 
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, column = Observed(PoissonLoss), matrix.sample_values(self.y, "y")
@@ -111,9 +112,9 @@ class Logistic(Outcome):
         ``1:DECEASED``/``0:LIVING`` need none.
     """
 
-    y: Any
+    y: ColumnLike
     _: KW_ONLY
-    positive: Any = None
+    positive: Label | None = None
 
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, column = Observed(LogisticLoss), matrix.sample_values(self.y, "y")
@@ -139,13 +140,13 @@ class Cox(Outcome):
         Entry times. A sample is then at risk on ``(start, time]``.
     """
 
-    time: Any
-    event: Any
+    time: ColumnLike
+    event: ColumnLike
     _: KW_ONLY
-    positive: Any = None
+    positive: Label | None = None
     ties: str = "efron"
-    strata: Any = None
-    start: Any = None
+    strata: ColumnLike | None = None
+    start: ColumnLike | None = None
 
     def __post_init__(self) -> None:
         check_choice("ties", self.ties, ("efron", "breslow"))

@@ -1,12 +1,12 @@
 """Reading a column of per-sample values as numbers, labels or a yes/no status."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import InputError, examples, warn
+from bigpen.data.input_types import Label
 from bigpen.data.sample_table import as_text
 from bigpen.data.text_values import is_missing
 
@@ -52,7 +52,7 @@ def refuse(bad: np.ndarray, column: pd.Series, ids: pd.Index, what: str, advice:
         )
 
 
-def status(column: pd.Series, positive: Any, call: str) -> tuple[np.ndarray, list[Any]]:
+def status(column: pd.Series, positive: Label | None, call: str) -> tuple[np.ndarray, list[Label]]:
     """1, 0 or NaN for each sample, and the labels of 0 and of 1."""
     text = labels(column)
     levels = sorted(set(text) - {""})
@@ -91,7 +91,7 @@ def _known(label: str) -> float:
     return _STATUS.get(coded[1] if coded else label, np.nan)
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: object) -> Label:
     """A label that JSON can hold."""
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, float) and label.is_integer():

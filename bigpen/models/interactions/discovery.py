@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +14,7 @@ from bigpen.data.errors import (
     recorded_warnings,
     warn,
 )
+from bigpen.data.input_types import CovariatesLike, MatrixLike
 from bigpen.data.labelled import as_labelled
 from bigpen.data.progress import progress_bar
 from bigpen.engine.bits import pack_bits, unpack_bits
@@ -41,7 +41,7 @@ _SUBSAMPLE, _LEVEL, _LAMBDA_RATIO = 0.95, 0.05, 0.05
 
 
 def discover_interactions(
-    X: Any,
+    X: MatrixLike,
     outcome: Outcome,
     *,
     runs: int = 100,
@@ -51,8 +51,8 @@ def discover_interactions(
     max_order: int | None = 3,
     threshold: float | None = 1.5,
     max_terms: int = 50,
-    items: Any = (),
-    covariates: Any = (),
+    items: CovariatesLike | None = (),
+    covariates: CovariatesLike | None = (),
     min_support: int = 1,
     max_nodes: int = 2_000_000_000,
     tol: float = 1e-3,
@@ -93,7 +93,8 @@ def discover_interactions(
         cohort = assemble(as_labelled(X), outcome, covariates)
         if "weights" in cohort.observed.columns:
             raise InputError("The tests of discover_interactions need an outcome without weights.")
-        rng, loss, n = np.random.default_rng(seed), cohort.loss, len(cohort.used)
+        rng = np.random.default_rng(seed)
+        loss, n = cohort.loss, len(cohort.used)
         test = draw_share(rng, loss, np.ones(n, bool), held_out)
         for name, part in ("held-out", test), ("training", ~test):
             if reason := (
@@ -102,8 +103,9 @@ def discover_interactions(
                 raise InputError(f"Among the {name} samples, {reason}. Change held_out.")
         made = make_items(cohort, threshold, items, 1.0 * ~test, 1)
         order = np.arange(n)
-        for part in (test, ~test) * shuffle:
-            order[part] = rng.permutation(order[part])
+        if shuffle:
+            for part in test, ~test:
+                order[part] = rng.permutation(order[part])
         made = replace(made, bits=_columns(made.bits, n, order))
 
         # The searches see the training samples alone.
@@ -125,7 +127,9 @@ def discover_interactions(
             max_terms,
             made.matrix.working_room() / runner.threads,
         )
-        seeds, results, spread = rng.integers(2**62, size=runs).tolist(), [], as_graph()
+        seeds = rng.integers(2**62, size=runs).tolist()
+        results = []
+        spread = as_graph()
         step = 4 * runner.threads * runner.workers
         with progress_bar("Discovering", runs, " runs") as bar:
             for first in range(0, runs, step):
@@ -161,10 +165,8 @@ def discover_interactions(
         terms["occurrences"] = "active", np.array([counts[term] for term in kept], int)
         # Breslow's residuals sum to the log-rank statistic.
         testing = cohort.subset(test, **({"ties": "breslow"} if isinstance(loss, CoxLoss) else {}))
-        residual, strata = (
-            fit_unpenalized(testing, free[:, test]).residual,
-            getattr(testing, "strata", np.zeros(test.sum())),
-        )
+        residual = fit_unpenalized(testing, free[:, test]).residual
+        strata = getattr(testing, "strata", np.zeros(test.sum()))
         terms["test_p"] = "active", permutation_p(residual, strata, has[:, test], rng)
         dataset = cohort_dataset(
             xr.Dataset({"is_held_out": ("sample", test), **terms.data_vars}), cohort
@@ -187,7 +189,7 @@ def _path(template: TermPath) -> tuple[list[Term], str]:
     except SearchLimit as limit:
         return [], str(limit)
     ids = dict.fromkeys(k for (solved,) in path.points for k in solved.solution.groups.tolist())
-    return [path.terms[k] for k in ids], path.stop_reason * path.met_limit
+    return [path.terms[k] for k in ids], path.stop_reason if path.met_limit else ""
 
 
 def _run(template: TermPath, seed: int) -> tuple[set[Term], str]:

@@ -1,12 +1,12 @@
 """`interactions`: the lasso path over all conjunctions of items."""
 
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, check_number, recorded_warnings, warn
+from bigpen.data.input_types import CovariatesLike, FoldsLike, MatrixLike, NumbersLike
 from bigpen.data.labelled import as_labelled
 from bigpen.data.progress import progress_bar
 from bigpen.engine.bits import unpack_bits
@@ -26,20 +26,20 @@ from bigpen.solvers.interactions.search import Searcher, SearchLimit, Term
 
 
 def interactions(
-    X: Any,
+    X: MatrixLike,
     outcome: Outcome,
     *,
     max_order: int | None = 3,
     threshold: float | None = 1.5,
     max_terms: int = 50,
-    items: Any = (),
-    covariates: Any = (),
+    items: CovariatesLike | None = (),
+    covariates: CovariatesLike | None = (),
     min_support: int = 1,
     max_nodes: int = 2_000_000_000,
     n_lambdas: int = 100,
     lambda_ratio: float | None = None,
-    lambdas: Any = None,
-    cv: Any = None,
+    lambdas: NumbersLike | None = None,
+    cv: FoldsLike | None = None,
     metric: str = "deviance",
     tol: float = 1e-3,
     seed: int = 0,
@@ -133,8 +133,8 @@ def interactions(
 
 
 def search_options(
-    max_order: Any, threshold: Any, max_terms: Any, min_support: Any, max_nodes: Any
-) -> dict[str, Any]:
+    max_order: int | None, threshold: float | None, max_terms: int, min_support: int, max_nodes: int
+) -> dict[str, object]:
     return {
         "max_order": None if max_order is None else check_integer("max_order", max_order, 1),
         "threshold": None

@@ -2,13 +2,13 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, counted, examples, warn
+from bigpen.data.input_types import CovariatesLike
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.engine.bits import Exceedances, pack_bits, unpack_bits
@@ -62,7 +62,11 @@ class Items:
 
 
 def make_items(
-    cohort: Cohort, threshold: float | None, clinical: Any, weights: np.ndarray, fits: int
+    cohort: Cohort,
+    threshold: float | None,
+    clinical: CovariatesLike | None,
+    weights: np.ndarray,
+    fits: int,
 ) -> Items:
     """Thresholds come from the samples that have weight."""
     labelled, n, p = cohort.matrix, len(cohort.used), cohort.matrix.features.size

@@ -1,13 +1,17 @@
 """`loglinear`: which factors of a sparse contingency table depend on each other."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, check_integer, recorded_warnings
+from bigpen.data.input_types import (
+    NumbersLike,
+    TableLike,
+)
 from bigpen.data.options import memory_budget
 from bigpen.data.progress import progress_bar
 from bigpen.data.sample_table import as_text
@@ -27,21 +31,21 @@ _RELAXATIONS = 1.0, 0.5, 0.25, 0.1
 
 
 def loglinear(
-    data: Any,
+    data: TableLike,
     *,
-    factors: Any = None,
+    factors: str | Iterable[Hashable] | None = None,
     counts: str | None = None,
     method: str = "level",
     max_order: int | None = None,
     by: str | None = None,
     n_lambdas: int = 100,
     lambda_ratio: float | None = None,
-    lambdas: Any = None,
+    lambdas: NumbersLike | None = None,
     cv: int | None = 10,
     metric: str = "deviance",
     tol: float = 1e-3,
     seed: int = 0,
-) -> Any:
+) -> Loglinear | Libraries:
     """Minimize ``−Σ f log p + λ Σ_a ‖β_a‖₂``, where ``log p = Xβ`` and a runs over the terms.
 
     f holds the cells' frequencies, and X their factors' orthogonal contrasts.

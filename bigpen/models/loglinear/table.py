@@ -2,13 +2,17 @@
 
 import math
 import os
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
+from bigpen.data.input_types import (
+    MatrixLike,
+    TableLike,
+)
 from bigpen.data.labelled import as_labelled
 from bigpen.data.options import format_bytes, memory_budget
 from bigpen.data.sample_table import as_text
@@ -26,10 +30,11 @@ _COUNT_NAMES = "freq", "frequency", "count", "counts"
 
 
 def as_table(
-    data: Any, factors: Any, counts: str | None, by: str | None
+    data: TableLike, factors: str | Iterable[Hashable] | None, counts: str | None, by: str | None
 ) -> tuple[xr.DataArray, float]:
     """Counts with a dim for each factor, after the dim `by` if there is one; and the passes."""
-    factors = [factors] if isinstance(factors, str) else None if factors is None else list(factors)
+    if factors is not None:
+        factors = list[Hashable]([factors] if isinstance(factors, str) else factors)
     if isinstance(data, str | os.PathLike):
         data = (
             read(data) if (where := Location.of(data)).fs.isdir(where.path) else _read_frame(data)
@@ -71,17 +76,19 @@ def check_size(shape: list[int], more: int = 0, advice: str = "") -> None:
         )
 
 
-def _read_frame(path: Any) -> pd.DataFrame:
+def _read_frame(path: str | os.PathLike[str]) -> pd.DataFrame:
     table = read_table(path, "observation")
     return pd.DataFrame(
         {name: table.values(name) for name in table.columns if name}
     )  # "" is R's row names
 
 
-def _chosen(available: list[Any], factors: list[Any] | None, by: str | None) -> list[Any]:
-    names = [by] * (by is not None) + (
-        [name for name in available if name != by] if factors is None else factors
-    )
+def _chosen(
+    available: list[Hashable], factors: list[Hashable] | None, by: str | None
+) -> list[Hashable]:
+    if factors is None:
+        factors = [name for name in available if name != by]
+    names = factors if by is None else [by, *factors]
     known = dict(zip(as_text(available), available, strict=True))
     for name in as_text(names):
         if name not in known:
@@ -95,7 +102,7 @@ def _chosen(available: list[Any], factors: list[Any] | None, by: str | None) -> 
 
 
 def _from_frame(
-    frame: pd.DataFrame, factors: list[Any] | None, counts: str | None, by: str | None
+    frame: pd.DataFrame, factors: list[Hashable] | None, counts: str | None, by: str | None
 ) -> xr.DataArray:
     if not frame.columns.is_unique:
         raise InputError(
@@ -138,7 +145,7 @@ def _levels(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return codes, np.array(levels.tolist(), object if levels.dtype.kind == "O" else None)
 
 
-def _check_levels(name: Any, count: int) -> None:
+def _check_levels(name: Hashable, count: int) -> None:
     if count > _MOST_LEVELS:
         raise InputError(
             f"{name!r} has over {_MOST_LEVELS} levels, so it looks like an ID or a measurement. "
@@ -147,7 +154,7 @@ def _check_levels(name: Any, count: int) -> None:
 
 
 def _from_matrix(
-    data: Any, factors: list[Any] | None, by: str | None
+    data: MatrixLike, factors: list[Hashable] | None, by: str | None
 ) -> tuple[xr.DataArray, float]:
     labelled = as_labelled(data)
     names = _chosen(list(labelled.feature_ids), factors, None)
@@ -173,7 +180,7 @@ def _from_matrix(
 
 
 def _tally(
-    cells: np.ndarray, counts: np.ndarray | None, names: list[Any], levels: list[np.ndarray]
+    cells: np.ndarray, counts: np.ndarray | None, names: list[Hashable], levels: list[np.ndarray]
 ) -> xr.DataArray:
     counts = np.ones(len(cells)) if counts is None else counts
     if (counts < 0).any():

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,15 @@ from bigpen.data.errors import (
 )
 from bigpen.data.group_index import GroupIndex
 from bigpen.data.groups import Groups, resolve_groups, resolve_weights
+from bigpen.data.input_types import (
+    ColumnLike,
+    CovariatesLike,
+    FoldsLike,
+    GroupsLike,
+    MatrixLike,
+    NumbersLike,
+    PenaltyWeightsLike,
+)
 from bigpen.data.labelled import as_labelled
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
@@ -43,14 +51,14 @@ _PLOTTED_CELLS = 2_000_000
 
 
 def gene_pairs(
-    X: Any,
+    X: MatrixLike,
     outcome: Outcome,
     *,
     log: bool = True,
     pseudocount: float = 0,
-    groups: Any = None,
-    covariates: Any = (),
-    penalty_weights: Any = None,
+    groups: GroupsLike | None = None,
+    covariates: CovariatesLike | None = (),
+    penalty_weights: PenaltyWeightsLike | None = None,
     min_mean: float | None = None,
     screen_fdr: float | None = None,
     missing: str = "mean",
@@ -58,9 +66,9 @@ def gene_pairs(
     checkpoint: str | os.PathLike[str] | None = None,
     n_lambdas: int | None = None,
     lambda_ratio: float | None = None,
-    lambdas: Any = None,
-    cv: Any = 10,
-    validation: Any = None,
+    lambdas: NumbersLike | None = None,
+    cv: FoldsLike | None = 10,
+    validation: ColumnLike | None = None,
     early_stop: bool | str = "auto",
     metric: str = "deviance",
     tol: float = 1e-3,
@@ -189,7 +197,7 @@ def gene_pairs(
 
 
 def _pools(
-    pathways: Groups, is_grouped: bool, weights: Any, cohort: Cohort
+    pathways: Groups, is_grouped: bool, weights: PenaltyWeightsLike | None, cohort: Cohort
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each gene's zero-sum pool and its penalty, which is infinite if it has no pool."""
     index, ids = pathways.index, pathways.feature_ids

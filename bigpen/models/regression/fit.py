@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +14,15 @@ from bigpen.data.errors import (
 )
 from bigpen.data.group_index import offsets
 from bigpen.data.groups import Groups
+from bigpen.data.input_types import (
+    ColumnLike,
+    CovariatesLike,
+    FoldsLike,
+    GroupsLike,
+    MatrixLike,
+    NumbersLike,
+    PenaltyWeightsLike,
+)
 from bigpen.data.labelled import as_labelled
 from bigpen.engine.threads import serial_blas
 from bigpen.models.fitting.checkpoint import Checkpoint
@@ -29,13 +37,13 @@ from bigpen.models.results.base import provenance
 
 
 def regress(
-    X: Any,
+    X: MatrixLike,
     outcome: Outcome,
     *,
-    groups: Any = None,
+    groups: GroupsLike | None = None,
     ungrouped: str = "single",
-    covariates: Any = (),
-    penalty_weights: Any = None,
+    covariates: CovariatesLike | None = (),
+    penalty_weights: PenaltyWeightsLike | None = None,
     l1_ratio: float = 1,
     sparsity: float = 0,
     relax: float = 1,
@@ -46,9 +54,9 @@ def regress(
     checkpoint: str | os.PathLike[str] | None = None,
     n_lambdas: int | None = None,
     lambda_ratio: float | None = None,
-    lambdas: Any = None,
-    cv: Any = 10,
-    validation: Any = None,
+    lambdas: NumbersLike | None = None,
+    cv: FoldsLike | None = 10,
+    validation: ColumnLike | None = None,
     early_stop: bool | str = "auto",
     metric: str = "deviance",
     tol: float = 1e-3,
@@ -126,11 +134,12 @@ def regress(
     """
     options = GroupOptions(ungrouped, standardize, missing, l1_ratio, sparsity, solver)
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
-    choices: dict[str, Any] = {
-        "relax": check_number("relax", relax, 0, 1, closed=True),
-        "max_features": None
-        if max_features is None
-        else check_integer("max_features", max_features, 1),
+    relax = check_number("relax", relax, 0, 1, closed=True)
+    if max_features is not None:
+        max_features = check_integer("max_features", max_features, 1)
+    choices: dict[str, object] = {
+        "relax": relax,
+        "max_features": max_features,
         "l1_ratio": options.l1_ratio,
         "sparsity": options.sparsity,
     }
@@ -143,8 +152,8 @@ def regress(
             cohort, folds.losses if folds else [], groups, penalty_weights, options, settings
         )
         problem = made.solver.problem
-        problem.relax = choices["relax"]
-        ending = Ending(settings, folds, stops_early, choices["max_features"])
+        problem.relax = relax
+        ending = Ending(settings, folds, stops_early, max_features)
         solutions, path = fit_path(made.solver, cohort, made.free, ending, progress)
         coef, gamma = coefficients(problem, solutions)
         dataset = linear_dataset(

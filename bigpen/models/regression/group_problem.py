@@ -1,12 +1,12 @@
 """From the keywords of the group lasso to a problem for the path loop."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from bigpen.data.errors import InputError, check_choice, check_number
 from bigpen.data.groups import Groups, resolve_groups, resolve_weights
+from bigpen.data.input_types import GroupsLike, PenaltyWeightsLike
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.passes.gather import gather_dense
 from bigpen.engine.passes.products import Scaling
@@ -59,8 +59,8 @@ class GroupProblem:
 def group_problem(
     cohort: Cohort,
     others: list[Loss],
-    groups: Any,
-    penalty_weights: Any,
+    groups: GroupsLike | None,
+    penalty_weights: PenaltyWeightsLike | None,
     options: GroupOptions,
     settings: PathSettings,
 ) -> GroupProblem:

@@ -1,7 +1,6 @@
 """`stability_selection`: how often each feature and group is among the first selected."""
 
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +13,7 @@ from bigpen.data.errors import (
     warn,
 )
 from bigpen.data.group_index import GroupIndex, offsets
+from bigpen.data.input_types import CovariatesLike, GroupsLike, MatrixLike, PenaltyWeightsLike
 from bigpen.data.labelled import as_labelled
 from bigpen.engine.threads import serial_blas
 from bigpen.models.fitting.build_result import cohort_dataset
@@ -30,16 +30,16 @@ from bigpen.solvers.state import PathState
 
 
 def stability_selection(
-    X: Any,
+    X: MatrixLike,
     outcome: Outcome,
     *,
     runs: int = 100,
     n_selected: int | None = None,
     threshold: float = 0.75,
-    groups: Any = None,
+    groups: GroupsLike | None = None,
     ungrouped: str = "single",
-    covariates: Any = (),
-    penalty_weights: Any = None,
+    covariates: CovariatesLike | None = (),
+    penalty_weights: PenaltyWeightsLike | None = None,
     l1_ratio: float = 1,
     sparsity: float = 0,
     standardize: bool = True,
@@ -74,20 +74,18 @@ def stability_selection(
     """
     options = GroupOptions(ungrouped, standardize, missing, l1_ratio, sparsity, "auto")
     settings = PathSettings(n_lambdas, lambda_ratio, None, tol, seed)
-    runs, threshold = (
-        check_integer("runs", runs, 2),
-        check_number("threshold", threshold, 0.5, 1, closed=True),
-    )
+    runs = check_integer("runs", runs, 2)
+    threshold = check_number("threshold", threshold, 0.5, 1, closed=True)
     if threshold == 0.5:
         raise InputError("threshold must be above 0.5, where the error bound holds.")
     quota = None if n_selected is None else check_integer("n_selected", n_selected, 1)
     with recorded_warnings() as notes, serial_blas():
-        cohort, rng = assemble(as_labelled(X), outcome, covariates), np.random.default_rng(seed)
+        cohort = assemble(as_labelled(X), outcome, covariates)
+        rng = np.random.default_rng(seed)
         used = cohort.loss.data.weights > 0
         firsts = [draw_share(rng, cohort.loss, used, 0.5) for _ in range(0, runs, 2)]
-        halves = [cohort.loss.restricted(half) for first in firsts for half in (first, ~first)][
-            :runs
-        ]
+        masks = [half for first in firsts for half in (first, ~first)]
+        halves = [cohort.loss.restricted(half) for half in masks[:runs]]
         if reason := next(filter(None, (half.degeneracy() for half in halves)), None):
             raise InputError(f"Too few samples or events: in a half of them, {reason}.")
         made = group_problem(cohort, halves, groups, penalty_weights, options, settings)
@@ -109,12 +107,9 @@ def stability_selection(
                 "A lower lambda_ratio goes further."
             )
 
-    group_counts, feature_counts = (
-        np.bincount(np.concatenate(part), minlength=size)
-        for part, size in zip(
-            zip(*chosen, strict=True), (len(made.twins), problem.groups.n_features), strict=True
-        )
-    )
+    groups_chosen, features_chosen = map(np.concatenate, zip(*chosen, strict=True))
+    group_counts = np.bincount(groups_chosen, minlength=len(made.twins))
+    feature_counts = np.bincount(features_chosen, minlength=problem.groups.n_features)
     ever = np.flatnonzero(group_counts[made.twins])
     variables = {
         "frequency": ("feature", feature_counts / runs),
@@ -139,12 +134,8 @@ def stability_selection(
         | asdict(options)
         | {"runs": runs, "n_selected": quota, "threshold": threshold}
     )
-    return Stability(
-        cohort_dataset(
-            xr.Dataset(variables, attrs=attrs | provenance(problem.matrix.passes, recorded, notes)),
-            cohort,
-        )
-    )
+    attrs |= provenance(problem.matrix.passes, recorded, notes)
+    return Stability(cohort_dataset(xr.Dataset(variables, attrs=attrs), cohort))
 
 
 class _Entries:

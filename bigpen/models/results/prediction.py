@@ -1,13 +1,13 @@
 """The linear predictor of new samples, from a result's dataset."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, counted, examples, warn
+from bigpen.data.input_types import ColumnLike, CovariatesLike
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
@@ -22,7 +22,11 @@ from bigpen.models.results.alleles import flipped_alleles
 
 
 def baseline_link(
-    dataset: xr.Dataset, position: int, matrix: Labelled, covariates: Any, offset: Any
+    dataset: xr.Dataset,
+    position: int,
+    matrix: Labelled,
+    covariates: CovariatesLike | None,
+    offset: ColumnLike | float | None,
 ) -> np.ndarray:
     """The intercept, the covariates' part and the offset."""
     coding, ids = dict(dataset.attrs["coding"]), matrix.sample_ids
@@ -45,9 +49,10 @@ def baseline_link(
         if offset not in matrix.samples.columns:
             where = f", and X has no sample coordinate {offset!r}" if offset else ""
             raise InputError(f"The fit has an offset{where}. Pass offset=, or offset=0 for none.")
-    if offset is not None:
-        is_number = isinstance(offset, int | float)
-        link += offset if is_number else numbers(matrix.sample_values(offset, "offset"))
+    if isinstance(offset, int | float):
+        link += offset
+    elif offset is not None:
+        link += numbers(matrix.sample_values(offset, "offset"))
     if (unknown := np.isnan(link)).any():
         warn(
             f"The prediction is missing for {counted(unknown.sum(), 'sample')} without a "

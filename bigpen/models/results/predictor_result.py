@@ -1,12 +1,11 @@
 """A path of linear predictors: what `regress`, `gene_pairs` and `interactions` share."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import counted
+from bigpen.data.input_types import ColumnLike, CovariatesLike, MatrixLike, NumbersLike
 from bigpen.data.labelled import Labelled, as_labelled
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.results.path_result import At, PathResult
@@ -35,12 +34,12 @@ class PredictorResult(PathResult):
 
     def predict(
         self,
-        X: Any,
+        X: MatrixLike,
         *,
         at: At = None,
         kind: str = "link",
-        covariates: Any = None,
-        offset: Any = None,
+        covariates: CovariatesLike | None = None,
+        offset: ColumnLike | float | None = None,
     ) -> xr.DataArray:
         """Predict for new samples.
 
@@ -71,13 +70,13 @@ class PredictorResult(PathResult):
 
     def predict_survival(
         self,
-        X: Any,
-        times: Any = None,
+        X: MatrixLike,
+        times: NumbersLike | None = None,
         *,
         at: At = None,
-        covariates: Any = None,
-        offset: Any = None,
-        strata: Any = None,
+        covariates: CovariatesLike | None = None,
+        offset: ColumnLike | float | None = None,
+        strata: ColumnLike | None = None,
     ) -> xr.DataArray:
         """Each new sample's probability of surviving past each time, under a Cox fit.
 
@@ -90,12 +89,12 @@ class PredictorResult(PathResult):
 
     def score(
         self,
-        X: Any,
+        X: MatrixLike,
         outcome: Outcome | None = None,
         *,
         metric: str | None = None,
         at: At = None,
-        covariates: Any = None,
+        covariates: CovariatesLike | None = None,
     ) -> float:
         """Score the predictions for a test cohort.
 

@@ -1,12 +1,11 @@
 """The baseline hazard of a Cox fit, and survival curves for new samples."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, examples
+from bigpen.data.input_types import ColumnLike, NumbersLike
 from bigpen.data.labelled import Labelled
 from bigpen.models.inputs.sample_columns import labels
 from bigpen.report.kaplan_meier import hazard_steps
@@ -31,8 +30,8 @@ def survival_curves(
     baseline: pd.DataFrame,
     hazard: xr.DataArray,
     matrix: Labelled,
-    times: Any,
-    strata: Any,
+    times: NumbersLike | None,
+    strata: ColumnLike | None,
 ) -> xr.DataArray:
     """`hazard` is each new sample's relative hazard."""
     times = np.unique(baseline.time) if times is None else np.atleast_1d(np.asarray(times, float))
