@@ -22,7 +22,7 @@ except ImportError as error:
 import pandas as pd
 
 from bigpen.data.errors import InputError
-from bigpen.data.input_types import (
+from bigpen.data.inputs.input_types import (
     GroupsLike,
     MatrixLike,
     NumbersLike,

@@ -20,6 +20,10 @@ def _or_none(kind: type) -> Callable[[str], float | None]:
     return lambda text: None if str(text).lower() == "none" else kind(text)
 
 
+def _threshold(text: str) -> float | str | None:
+    return "auto" if str(text).lower() == "auto" else _or_none(float)(text)
+
+
 @click.command(cls=ListCommand, context_settings={"show_default": True})
 @matrix_options
 @outcome_options
@@ -28,10 +32,11 @@ def _or_none(kind: type) -> Callable[[str], float | None]:
 )
 @click.option(
     "--threshold",
-    type=_or_none(float),
-    default="1.5",
-    metavar="SD|none",
-    help="Where up and dn begin; none for counts.",
+    type=_threshold,
+    default="auto",
+    metavar="SD|none|auto",
+    help="Where up and dn begin; none for presence. auto is none for mutations and genotypes, "
+    "and else 1.5.",
 )
 @click.option("--max-terms", type=int, default=50, help="The path ends here.")
 @click.option("--items", metavar="COLUMN...", multiple=True, help="Clinical items.")

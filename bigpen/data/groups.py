@@ -1,5 +1,6 @@
 """From the user's groups and penalty weights to positions in the matrix."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import chain
@@ -11,9 +12,14 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, counted, examples, warn
 from bigpen.data.group_index import GroupIndex, offsets, spans
-from bigpen.data.input_types import GroupsLike, PenaltyWeightsLike
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.gene_ids import GENE_SEPARATOR, has_ensembl_ids, without_versions
+from bigpen.data.inputs.input_types import GroupsLike, PenaltyWeightsLike
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
+
+# The names of pathways have commas, so fewer marks separate groups than genes.
+_GROUP_SEPARATOR = re.compile(r"///|;")
 
 
 @dataclass(frozen=True)
@@ -43,11 +49,13 @@ def resolve_groups(groups: GroupsLike | None, matrix: Labelled, ungrouped: str) 
         return Groups(GroupIndex.singletons(p), pd.Index([]), np.empty(0, int), ids)
     if isinstance(groups, list | tuple) and len(groups) and pd.api.types.is_list_like(groups[0]):
         groups = dict(enumerate(groups))
+    if isinstance(groups, pd.Series) and _lists_memberships(groups, matrix):
+        groups = {name: part.index for name, part in groups.groupby(groups.to_numpy(), sort=False)}
     if isinstance(groups, Mapping):
         declared = pd.Index(list(groups), tupleize_cols=False)
         owners, features = _from_mapping(groups, matrix)
     else:
-        features, labels = _split_cells(_labels(groups, matrix))
+        features, labels = _split_cells(_labels(groups, matrix), _GROUP_SEPARATOR)
         owners, declared = pd.factorize(labels)
         if not len(owners):
             raise InputError("groups gives no feature a group: all its cells are empty.")
@@ -66,6 +74,8 @@ def resolve_groups(groups: GroupsLike | None, matrix: Labelled, ungrouped: str) 
         alone[members] = False
         members = np.concatenate([members, np.flatnonzero(alone)], dtype=np.int32)
         sizes = np.concatenate([sizes, np.ones(np.count_nonzero(alone), int)])
+    elif dropped := np.count_nonzero(np.bincount(members, minlength=p) == 0):
+        decide("Left out", f"{counted(int(dropped), 'feature')} in no group")
     return Groups(GroupIndex(offsets(sizes), members, p), pd.Index(declared), matched, ids)
 
 
@@ -77,12 +87,22 @@ def resolve_weights(
     by_group, by_feature = np.ones(len(groups.declared)), np.broadcast_to(1.0, p)
     if isinstance(weights, xr.DataArray):
         weights = weights.to_series()
+    if isinstance(weights, pd.Series) and _is_in_order(weights, groups):
+        weights = weights.to_numpy()
     if isinstance(weights, str):
         by_feature = _weight_values(matrix.feature_column(weights, "penalty_weights"))
     elif isinstance(weights, Mapping | pd.Series):
         given = pd.Series(weights)
         names, values = pd.Index(as_text(given.index)), _weight_values(given)
+        if len(clashing := _clashing(names, values)):
+            raise InputError(f"penalty_weights has several values for {examples(clashing)}.")
         as_group = pd.Index(as_text(groups.declared)).get_indexer(names)
+        if (
+            (as_group < 0).any()
+            and len(names) == p
+            and names.isin(as_text(groups.feature_ids)).all()
+        ):
+            as_group[:] = -1  # a weight for each feature, though some groups share their names
         by_group[as_group[as_group >= 0]] = values[as_group >= 0]
         others = np.flatnonzero(as_group < 0)
         found, features = _locate(names[others].to_numpy(), matrix)
@@ -95,6 +115,8 @@ def resolve_weights(
         by_feature[features] = values[others[found]]
     elif weights is not None:
         values = _weight_values(weights)
+        if values.shape != (len(groups.declared),):
+            values = matrix.of_features(values)
         if values.shape == (len(groups.declared),):
             by_group = values
         elif values.shape == (p,):
@@ -106,6 +128,30 @@ def resolve_weights(
             )
     alone = np.ones(len(groups.index) - named)
     return np.concatenate([by_group[groups.matched], alone]), by_feature
+
+
+def _is_in_order(weights: pd.Series, groups: Groups) -> bool:
+    """Whether the labels are row numbers that no group or feature has as its name."""
+    if not weights.index.equals(pd.RangeIndex(len(weights))):
+        return False
+    names = {*as_text(groups.declared), *as_text(groups.feature_ids)}
+    return not names.issuperset(as_text(weights.index))
+
+
+def _clashing(names: pd.Index, values: np.ndarray) -> pd.Index:
+    if names.is_unique:
+        return names[:0]
+    counts = pd.Series(values).groupby(names).nunique()
+    return counts.index[counts > 1]
+
+
+def _lists_memberships(groups: pd.Series, matrix: Labelled) -> bool:
+    """Whether a member is listed once for each of its groups, and not each feature in order."""
+    if groups.index.is_unique or matrix.features.ids is None:
+        return False
+    columns = matrix.features.columns
+    written = columns.get("original_id", columns.get("gene", matrix.feature_ids))
+    return as_text(groups.index) != as_text(written)
 
 
 def _weight_values(values: object) -> np.ndarray:
@@ -132,21 +178,22 @@ def _labels(groups: GroupsLike, matrix: Labelled) -> np.ndarray:
         groups = groups.to_series()
     if isinstance(groups, pd.Series) and matrix.features.ids is not None and groups.index.is_unique:
         groups = groups.set_axis(as_text(groups.index)).reindex(as_text(ids))
-    if np.shape(groups) != (len(ids),):
+    cells = matrix.of_features(np.asarray(groups))
+    if cells.shape != (len(ids),):
         raise InputError(
             "groups must be the name of a feature coordinate, a mapping from names to members, "
             f"or a label for each of the {counted(len(ids), 'feature')}."
         )
-    return np.asarray(groups)
+    return cells
 
 
-def _split_cells(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Positions and labels, where a cell may be empty or may list several labels with ``;``."""
+def _split_cells(cells: np.ndarray, separator: re.Pattern[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and labels, where a cell may be empty or may list several labels."""
     if cells.dtype.kind in "iub":
         return np.arange(len(cells)), cells
     labels = pd.Series(as_text(cells), dtype=object)
-    if any(";" in label for label in labels):
-        labels = labels.str.split(";").explode().str.strip()
+    if separator.search(" ".join(labels)):
+        labels = labels.map(separator.split).explode().str.strip()
     labels = labels[labels != ""]
     return labels.index.to_numpy(), labels.to_numpy()
 
@@ -157,7 +204,7 @@ def _from_mapping(groups: Mapping, matrix: Labelled) -> tuple[np.ndarray, np.nda
         for members in groups.values()
     ]
     if lists and all(isinstance(m, np.ndarray) and m.dtype.kind == "i" for m in lists):
-        members = np.concatenate(lists)
+        members = np.concatenate([np.asarray(m) for m in lists])
     elif lists and all(isinstance(m, range) for m in lists):
         members = np.fromiter(chain.from_iterable(lists), np.int64)
     else:
@@ -202,13 +249,38 @@ def _locate(names: np.ndarray, matrix: Labelled) -> tuple[np.ndarray, np.ndarray
         return found, features[found]
     positions, labels = np.arange(len(ids)), np.array(as_text(ids), object)
     if genes is not None:
-        more = _split_cells(np.asarray(genes, object))
-        positions, labels = np.concatenate([positions, more[0]]), np.concatenate([labels, more[1]])
+        cells = np.array(as_text(genes), object)
+        owners, parts = _split_cells(cells, GENE_SEPARATOR)
+        shared = np.unique(owners[parts != cells[owners]])  # a set may also list a whole cell
+        positions = np.concatenate([positions, owners, shared])
+        labels = np.concatenate([labels, parts, cells[shared]])
     codes, distinct = pd.factorize(names, use_na_sentinel=False)
+    wanted = as_text(distinct)
+    if has_ensembl_ids(wanted):
+        positions, labels = _with_other_versions(wanted, positions, labels)
     label_codes, known = pd.factorize(labels)
     # One more code, with no features, stands for the names that are not known.
     starts = offsets(np.bincount(label_codes, minlength=len(known) + 1))
-    codes = (pd.Index(known).get_indexer(as_text(distinct)) % (len(known) + 1))[codes]
+    codes = (pd.Index(known).get_indexer(wanted) % (len(known) + 1))[codes]
     counts = starts[codes + 1] - starts[codes]
     by_label = positions[np.argsort(label_codes, kind="stable")]
     return np.repeat(np.arange(len(names)), counts), by_label[spans(starts[codes], counts)]
+
+
+def _with_other_versions(
+    wanted: list[str], positions: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give features the wanted Ensembl IDs that differ from their own only in the version."""
+    known = set(labels)
+    absent = [name for name in wanted if name not in known]
+    if not has_ensembl_ids(absent):
+        return positions, labels
+    theirs = pd.DataFrame({"bare": without_versions(absent), "name": absent})
+    ours = pd.DataFrame({"bare": without_versions(labels), "label": labels, "position": positions})
+    pairs = theirs.merge(ours, on="bare")
+    if pairs.empty:
+        return positions, labels
+    matched = f"{counted(pairs['name'].nunique(), 'ID')} by ignoring Ensembl versions"
+    decide("Input", f"matched {matched}")
+    warn(f"Matched {matched}: {pairs['name'][0]!r} is taken to be {pairs['label'][0]!r}.")
+    return np.append(positions, pairs["position"]), np.append(labels, pairs["name"])

@@ -1,16 +1,26 @@
 """Any matrix that a model is given, as values with labelled samples and features."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
-from bigpen.data.input_types import ColumnLike, MatrixLike
+from bigpen.data.inputs.data_frames import (
+    as_frame,
+    as_unlabelled_series,
+    coordinate_values,
+    holds_numbers,
+    names_samples,
+)
+from bigpen.data.inputs.input_types import AnnDataLike, ColumnLike, MatrixLike
 from bigpen.data.labels import Axis, name_features
+from bigpen.data.lazy import selection_of
 from bigpen.data.sample_table import as_text
+from bigpen.data.text_values import is_missing, is_number
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,16 @@ class Labelled:
     values: Any
     samples: Axis
     features: Axis
+    kind: str | None = None  # "mutations" or "genotypes", where the reader knew it
+    decisions: tuple[str, ...] = ()  # what the reader decided
+    other_columns: tuple[str, ...] = ()  # of a data frame: those that became sample coordinates
+    is_feature: np.ndarray | None = None  # which of the given columns are features, if not all
+
+    @property
+    def source(self) -> str | None:
+        """Identifies the file that the values are read from, if there is one."""
+        selection = selection_of(self.values)
+        return None if selection is None else selection.source.token
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,6 +66,21 @@ class Labelled:
             )
         return columns[name]
 
+    def of_features(self, values: np.ndarray) -> np.ndarray:
+        """Values for each column that was given, without those of the columns that left X."""
+        if self.is_feature is not None and values.shape == self.is_feature.shape:
+            return values[self.is_feature]
+        return values
+
+    def check_some_features(self, count: int) -> None:
+        if not count:
+            others = examples(self.other_columns)
+            raise InputError(
+                f"X has no features: {others} are named in the call, or are not numbers."
+                if others
+                else "X has no features."
+            )
+
     def sample_values(self, given: ColumnLike, role: str) -> pd.Series:
         """One value per sample, from a coordinate's name or from values.
 
@@ -59,24 +94,32 @@ class Labelled:
                     f"{alternatives(given, columns)}"
                 )
             return pd.Series(columns[given], name=given)
+        values: Any = given
         if isinstance(given, xr.DataArray) and given.ndim == 1:
-            given = given.to_series() if given.dims[0] in given.indexes else given.values
-        elif isinstance(given, pd.DataFrame) and given.shape[1] == 1:
-            given = given.iloc[:, 0]
-        elif isinstance(given, dict):
-            given = pd.Series(given)
-        if isinstance(given, pd.Series):
-            name = role if given.name is None else str(given.name)
-            return self._by_id(given, role).reset_index(drop=True).rename(name)
-        if not isinstance(given, pd.api.extensions.ExtensionArray | list | tuple):
-            given = np.asarray(given.get() if hasattr(given, "__cuda_array_interface__") else given)
-            given = given[:, 0] if given.shape[1:] == (1,) else given
-        if np.shape(given) != (self.samples.size,):
+            values = coordinate_values(given)
+            if given.dims[0] in given.indexes:
+                values = pd.Series(values, given.indexes[given.dims[0]], name=given.name)
+        elif (frame := as_frame(given)) is not None:
+            values = frame.iloc[:, 0] if frame.shape[1] == 1 else frame.to_numpy()
+            if frame is not given and isinstance(frame.index, pd.RangeIndex):
+                values = getattr(values, "array", values)  # row numbers are no IDs
+        elif (series := as_unlabelled_series(given)) is not None:
+            return self.sample_values(series.array, role).rename(series.name or role)
+        elif isinstance(given, Mapping):
+            values = pd.Series(dict(given))
+        if isinstance(values, pd.Series):
+            name = role if values.name is None else str(values.name)
+            return self._by_id(values, role).reset_index(drop=True).rename(name)
+        if not isinstance(values, pd.api.extensions.ExtensionArray | list | tuple):
+            is_on_gpu = hasattr(values, "__cuda_array_interface__")
+            values = np.asarray(values.get() if is_on_gpu else values)
+            values = values[:, 0] if values.shape[1:] == (1,) else values
+        if np.shape(values) != (self.samples.size,):
             raise InputError(
-                f"{role} has shape {np.shape(given)}, but X has "
+                f"{role} has shape {np.shape(values)}, but X has "
                 f"{counted(self.samples.size, 'sample')} in its rows. Give one value for each."
             )
-        return pd.Series(given, name=role)
+        return pd.Series(values, name=role)
 
     def _by_id(self, given: pd.Series, role: str) -> pd.Series:
         if given.index.equals(self.sample_ids):
@@ -103,29 +146,40 @@ class Labelled:
         return given.set_axis(theirs).reindex(ours)
 
 
-def as_labelled(matrix: MatrixLike) -> Labelled:
-    """Wrap the input without reading or copying its values."""
+def as_labelled(matrix: MatrixLike, named: Collection[str] = ()) -> Labelled:
+    """Wrap the input without reading it. A data frame's `named` columns are no features."""
     if isinstance(matrix, Labelled):
         return matrix
     if isinstance(matrix, xr.Dataset) and "X" in matrix:
         matrix = matrix["X"]
     if isinstance(matrix, xr.DataArray):
         result = _from_xarray(matrix)
-    elif isinstance(matrix, pd.DataFrame):
-        result = Labelled(_frame_values(matrix), _axis(matrix.index), _axis(matrix.columns))
-    elif hasattr(matrix, "obs") and hasattr(matrix, "var_names"):
+    elif (frame := as_frame(matrix)) is not None:
+        result = _from_frame(frame, named)
+        if frame is not matrix and isinstance(frame.index, pd.RangeIndex):
+            result.samples.ids = None  # row numbers are no IDs
+    elif _is_anndata(matrix):
         values = matrix.X.to_memory() if hasattr(matrix.X, "to_memory") else matrix.X
         obs, var = matrix.obs, matrix.var
         result = Labelled(_array(values), _axis(obs.index, obs), _axis(var.index, var))
     else:
-        values = _array(matrix)
-        result = Labelled(values, Axis(values.shape[0]), Axis(values.shape[1]))
+        array = _array(matrix)
+        result = Labelled(array, Axis(array.shape[0]), Axis(array.shape[1]))
+    if not result.samples.size:
+        raise InputError("X has no samples.")
+    result.check_some_features(result.features.size)
     if result.values.dtype.kind not in "biuf":
         raise InputError(f"X must hold real numbers, but its type is {result.values.dtype}.")
-    if 0 in result.values.shape:
-        raise InputError(f"X has no {'features' if result.values.shape[0] else 'samples'}.")
+    written = result.feature_ids
     name_features(result.features, None, "X")
+    if not written.is_unique and list(result.features.columns) == ["gene"]:
+        # Not a copy, so that predict can tell that two sets of rows come from one frame.
+        result.features.columns["gene"] = written.to_numpy()
     return result
+
+
+def _is_anndata(matrix: object) -> TypeGuard[AnnDataLike]:
+    return hasattr(matrix, "obs") and hasattr(matrix, "var_names")
 
 
 def _ids(axis: Axis) -> pd.Index:
@@ -156,16 +210,61 @@ def _array(values: Any) -> Any:
     return values
 
 
+def _from_frame(frame: pd.DataFrame, named: Collection[str]) -> Labelled:
+    """Columns that are named, or are not measurements, become sample coordinates."""
+    is_feature = ~frame.columns.isin(list(named))
+    if (repeated := frame.columns[~is_feature]).has_duplicates:
+        raise InputError(
+            f"X has several columns named {examples(repeated[repeated.duplicated()])}."
+        )
+    for k, dtype in enumerate(frame.dtypes.tolist()):
+        # Whole numbers are IDs only in the first column, where a gene is hardly mistaken for one.
+        if is_feature[k] and (dtype.kind not in "biuf" or (k == 0 and dtype.kind in "iu")):
+            is_feature[k] = _is_measurement(frame.iloc[:, k])
+    if is_feature.all():
+        return Labelled(_frame_values(frame), _axis(frame.index), _axis(frame.columns))
+    others = frame.iloc[:, ~is_feature]
+    samples = _axis(frame.index)
+    samples.columns = {str(name): column.values for name, column in others.items()}
+    features = frame.iloc[:, is_feature]
+    listed = [
+        str(name)
+        for name, column in others.items()
+        if name in named or column.dtype.kind != "O" or not names_samples(column)
+    ]
+    return Labelled(
+        _frame_values(features),
+        samples,
+        _axis(features.columns),
+        other_columns=tuple(listed if is_feature.any() else samples.columns),
+        is_feature=is_feature,
+    )
+
+
+def _is_measurement(column: pd.Series) -> bool:
+    """Refuses a column of numbers that were read as text, which is a feature gone wrong."""
+    if names_samples(column):
+        return False
+    if holds_numbers(column):
+        return True
+    if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
+        cells = [cell for cell in as_text(column.unique()) if not is_missing(cell)]
+        words = [cell for cell in cells if not is_number(cell)]
+        if 2 * len(words) < len(cells):
+            raise InputError(
+                f"The column {column.name!r} of X is text, but most of it looks like numbers: it "
+                f"has {examples(words or cells, 3)}. Convert it to numbers, name it as a "
+                "covariate, or drop it."
+            )
+    return False
+
+
 def _frame_values(frame: pd.DataFrame) -> Any:
     kinds = frame.dtypes.unique()
-    if any(dtype.kind not in "biuf" for dtype in kinds):
-        text = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
-        raise InputError(
-            f"X has columns that are not numbers: {examples(text)}. Move IDs to the index, and "
-            "pass other columns as covariates."
-        )
     if len(kinds) and all(isinstance(k, pd.SparseDtype) and k.fill_value == 0 for k in kinds):
         return frame.sparse.to_coo()
+    if any(kind.kind == "O" for kind in kinds):
+        return frame.to_numpy(object, na_value=np.nan).astype(np.float64)
     if len(kinds) == 1 and isinstance(kinds[0], np.dtype):
         return frame.to_numpy()
     return frame.to_numpy(np.float64, na_value=np.nan)
@@ -189,6 +288,14 @@ def _from_xarray(matrix: xr.DataArray) -> Labelled:
         axis = Axis(matrix.sizes[dim]) if index is None else _axis(index)
         for name, coord in matrix.coords.items():
             if coord.dims == (dim,) and name not in ("sample", "feature"):
-                axis.columns[str(name)] = coord.values
+                axis.columns[str(name)] = coordinate_values(coord)
         axes.append(axis)
-    return Labelled(values, *axes)
+    samples, features = axes
+    decisions = matrix.attrs.get("bigpen_decisions", ())
+    return Labelled(
+        values,
+        samples,
+        features,
+        kind=matrix.attrs.get("bigpen_kind"),
+        decisions=(decisions,) if isinstance(decisions, str) else tuple(map(str, decisions)),
+    )

@@ -2,6 +2,10 @@
 
 They minimize ``loss(Cθ + offset)`` over a few columns C by Newton's method: the step is
 ``(CᵀHC)⁺ Cᵀr``, with r the residuals and H the Hessian in η, and is halved until the loss falls.
+
+If the columns separate the outcome, the loss falls for ever along some direction, and there is no
+optimum. Far out the loss is like ``a + b exp(−t)``, so every Newton step moves η by about 1 and
+gains almost nothing. Near a finite optimum the steps shrink instead.
 """
 
 import numpy as np
@@ -14,6 +18,11 @@ _TOLERANCE = 1e-11
 _MOST_STEPS, _MOST_HALVINGS = 200, 60
 # The change of η from which a difference of gradients gives a product with the Hessian.
 _DIFFERENCE = 1e-6
+# A Newton step that moves η by less than this is close to a finite optimum.
+_SHORT_STEP = 0.05
+# A direction diverges if a step gains less than this, in units of log-likelihood, and if moving η
+# this far along it loses no more.
+_NO_GAIN, _FAR = 1e-3, 30.0
 
 
 def fit_unpenalized(loss: Loss, columns: np.ndarray) -> Solved:
@@ -30,13 +39,7 @@ def fit_unpenalized(loss: Loss, columns: np.ndarray) -> Solved:
         worst = abs(neg_gradient).max(initial=0)
         if worst <= _TOLERANCE * scale:
             break
-        if loss.is_coupled:
-            shifted = (loss.evaluate(eta + _DIFFERENCE * column)[1] for column in moving)
-            hessian = np.array([moving @ (residual - own) for own in shifted]) / _DIFFERENCE
-        else:
-            hessian = (moving * curvature) @ moving.T
-        # A covariate may be constant within a fold, which makes the Hessian singular.
-        step = np.linalg.lstsq(hessian, neg_gradient, rcond=1e-8 if loss.is_coupled else 1e-14)[0]
+        step = _newton_step(loss, moving, eta, residual, curvature)
         rounding = (2e-14 + 2e-16 * len(eta)) * (abs(value) + abs(residual) @ abs(eta))
         for _ in range(_MOST_HALVINGS):
             trial = eta + step @ moving
@@ -54,3 +57,50 @@ def fit_unpenalized(loss: Loss, columns: np.ndarray) -> Solved:
     kkt = float(abs(moving @ residual).max(initial=0) / scale)
     solution = Solution(scale, coef, np.empty(0, np.int64), np.empty(0), value, kkt)
     return Solved(solution, eta, residual)
+
+
+def diverging_direction(
+    loss: Loss, columns: np.ndarray, start: np.ndarray | None = None
+) -> np.ndarray | None:
+    """A change of the columns' coefficients along which the loss never rises, if there is one.
+
+    `start` holds an intercept and coefficients, such as those of a similar fit.
+    """
+    design = np.vstack([np.ones(len(loss.y)), columns])
+    moving = design if loss.has_intercept else design[1:]
+    used = loss.data.weights > 0
+    negligible = _NO_GAIN * loss.data.weights[used].mean()
+    eta = loss.data.offset + (loss.initial_intercept() if start is None else start @ design)
+    value, residual, curvature = loss.evaluate(eta)
+    for _ in range(_MOST_STEPS):
+        step = _newton_step(loss, moving, eta, residual, curvature)
+        change = np.where(used, step @ moving, 0)
+        reach = np.ptp(change[used])
+        if max(reach, abs(change).max() if loss.has_intercept else 0) < _SHORT_STEP:
+            return None
+        is_flat = reach >= _SHORT_STEP and residual @ change < negligible
+        if is_flat and loss.evaluate(eta + _FAR / reach * change)[0] <= value + negligible:
+            return step[-len(columns) :]
+        for _ in range(_MOST_HALVINGS):
+            evaluated = loss.evaluate(eta + change)
+            if evaluated[0] < value:
+                break
+            change /= 2
+        else:
+            return None
+        eta = eta + change
+        value, residual, curvature = evaluated
+    return None
+
+
+def _newton_step(
+    loss: Loss, moving: np.ndarray, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
+) -> np.ndarray:
+    if loss.is_coupled:
+        shifted = (loss.evaluate(eta + _DIFFERENCE * column)[1] for column in moving)
+        hessian = np.array([moving @ (residual - own) for own in shifted]) / _DIFFERENCE
+    else:
+        hessian = (moving * curvature) @ moving.T
+    # A covariate may be constant within a fold, which makes the Hessian singular.
+    rcond = 1e-8 if loss.is_coupled else 1e-14
+    return np.linalg.lstsq(hessian, moving @ residual, rcond=rcond)[0]

@@ -18,8 +18,9 @@ from bigpen.data.errors import (
     recorded_warnings,
     warn,
 )
-from bigpen.data.input_types import CovariatesLike, Label, MatrixLike
-from bigpen.data.labelled import Labelled, as_labelled
+from bigpen.data.inputs.decisions import decide, recorded_decisions
+from bigpen.data.inputs.input_types import CovariatesLike, Label, MatrixLike
+from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
@@ -37,8 +38,11 @@ from bigpen.models.inputs.covariates import (
     covariate_columns,
     encode,
     is_absent,
+    record_coding,
 )
 from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.models.inputs.named_columns import matrix_to_fit
+from bigpen.models.inputs.scales import check_log_scale
 from bigpen.models.results.base import feature_coordinates, provenance
 from bigpen.solvers.differential.centre import Slopes
 from bigpen.solvers.differential.normalization import Basis, fit_genes, moderated_tests
@@ -74,8 +78,9 @@ def differential(
     adjust : list of str, or DataFrame
         Confounders.
     reference : str or mapping, optional
-        The level of a tested factor that the others are compared with, by default the first in
-        sorted order. For several factors, a mapping from their names.
+        The level of a tested factor that the others are compared with, by default the first of a
+        Categorical, or else the first in sorted order. For several factors, a mapping from their
+        names.
     log : bool
         ``y = log₂(X + pseudocount)``. False takes `X` as log₂ values, with no low-count filter.
     pseudocount : float
@@ -116,8 +121,8 @@ def differential(
         "min_count": min_count,
         "trend": bool(trend),
     }
-    with recorded_warnings() as notes, serial_blas():
-        labelled = as_labelled(X)
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+        labelled = matrix_to_fit(X, test, adjust)
         used, tested, confounders, coding = _design(labelled, test, adjust, reference)
         n, p, ids = len(used), labelled.features.size, labelled.sample_ids[used]
         norms = np.linalg.norm(tested - tested.mean(), axis=0)
@@ -138,6 +143,7 @@ def differential(
         moments = checked_moments(
             matrix, weights, ids, labelled.feature_ids, None, Census(n, level)
         )
+        check_log_scale(matrix, moments)
         genes = _testable(moments, tested, labelled.feature_ids, min_count)
         unit = 1 / np.log(2) if log else 1.0
         scaling = Scaling(weights, moments, np.ones(p))
@@ -186,6 +192,7 @@ def differential(
         "freedom": float(tests.freedom),
         "coding": list(map(list, coding.items())),
         "adjusted": list(confounders.columns),
+        "decisions": decisions,
     }
     return Differential(
         xr.Dataset(variables, coords, attrs | provenance(matrix.passes, settings, notes))
@@ -225,7 +232,9 @@ def _design(
                 f"{alternatives(level, levels)}"
             )
         levels.insert(0, levels.pop(levels.index(level)))
-    columns, confounders = encode(tested, coding, ids), encode(others, choose_coding(others), ids)
+    adjusted = choose_coding(others)
+    record_coding(coding | adjusted)
+    columns, confounders = encode(tested, coding, ids), encode(others, adjusted, ids)
     if len(used) < (least := columns.shape[1] + confounders.shape[1] + 2):
         raise InputError(
             f"Too few samples: this design needs at least {least} to estimate a variance, and "
@@ -243,11 +252,13 @@ def _testable(
     size = 1 / (basis**2).sum(axis=1).max() + 1e-6
     least = int(min(size, 10 + 0.7 * (size - 10)))  # as in edgeR, most of a large group will do
     if (incomplete := moments.missing > 0).any():
+        decide("Left out", f"{counted(incomplete.sum(), 'gene')} with missing cells")
         warn(
             f"Not tested: {counted(incomplete.sum(), 'gene')} with missing cells "
             f"({examples(ids[incomplete], 3)})."
         )
     if (low := (moments.extra[0] < least) & ~incomplete).any():
+        decide("Left out", f"{counted(low.sum(), 'gene')} with low counts")
         warn(
             f"Not tested: {low.sum():,} of {counted(len(ids), 'gene')}, which lack a count of "
             f"{min_count:g} in {counted(least, 'sample')}. Set min_count=0 to keep them."

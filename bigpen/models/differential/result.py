@@ -6,6 +6,7 @@ from scipy import stats
 
 from bigpen.data.errors import counted
 from bigpen.models.results.base import Result
+from bigpen.models.results.decisions import decision_summary
 from bigpen.report.differential import FDR, PLOTS, leading_term
 from bigpen.report.page import Plot, Table
 
@@ -86,6 +87,7 @@ class Differential(Result):
                 f"{factors.max():.3g}"
             ),
         }
+        summary |= decision_summary(data)
         return summary | {"Changed": calls, "Reads": f"{self.passes:.1f} passes over the matrix"}
 
     def _tables(self) -> dict[str, Table]:

@@ -1,5 +1,6 @@
 """Building a result's dataset in layers: the path, the cohort, and the linear predictor."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,6 +10,7 @@ import xarray as xr
 from bigpen.data.errors import InputError, examples
 from bigpen.families.base import Loss
 from bigpen.models.fitting.cross_validation import Folds, summarize, warn_if_best_is_last
+from bigpen.models.fitting.separation import warn_of_separation
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import HeldOutSamples
 from bigpen.models.inputs.cohort import Cohort
@@ -23,11 +25,18 @@ class Unpenalized:
     columns: np.ndarray  # (columns, samples)
     mean: np.ndarray
     sd: np.ndarray
+    names: list[str]
+    others: Sequence[Loss]  # of the folds or subsamples, which fit these columns too
 
     @classmethod
-    def of(cls, cohort: Cohort, *features: np.ndarray) -> Self:
-        weights = cohort.loss.data.weights
-        values = np.vstack([cohort.covariates.to_numpy().T, *features])
+    def of(
+        cls,
+        cohort: Cohort,
+        others: Sequence[Loss] = (),
+        features: dict[str, np.ndarray] | None = None,
+    ) -> Self:
+        weights, features = cohort.loss.data.weights, features or {}
+        values = np.vstack([cohort.covariates.to_numpy().T, *features.values()])
         if len(values) >= np.count_nonzero(weights):
             raise InputError(
                 f"{len(values):,} unpenalized columns are too many for {len(weights):,} samples."
@@ -35,19 +44,21 @@ class Unpenalized:
         mean = values @ weights
         values -= mean[:, None]
         sd = np.sqrt(values**2 @ weights)
-        return cls(np.ascontiguousarray(values / sd[:, None]), mean, sd)
+        names = [*cohort.covariates.columns, *features]
+        return cls(np.ascontiguousarray(values / sd[:, None]), mean, sd, names, others)
 
     def check(self, cohort: Cohort, null: Solved) -> None:
-        """Refuse columns that leave nothing to explain."""
+        """Refuse columns that leave nothing to explain, and warn of those that separate."""
         loss = cohort.loss
         start = loss.evaluate(loss.initial_intercept() + loss.data.offset)[1]
         if len(self.columns) and loss.residual_size(null.residual) < 1e-7 * loss.residual_size(
             start
         ):
-            names = examples(cohort.covariates.columns) or "features"
+            names = examples(self.names)
             raise InputError(
                 f"The unpenalized columns ({names}) fit the outcome perfectly. Leave some out."
             )
+        warn_of_separation([loss, *self.others], self.columns, self.names, cohort.coding, null)
 
 
 @dataclass(frozen=True)
@@ -107,7 +118,8 @@ def path_dataset(
     if folds is None:
         return xr.Dataset(variables, {"lambda_": lambdas}, attrs)
     scores = summarize(trace.scores, folds.weights, folds.metric)
-    variables |= {**scores.variables, **folds.variables(trace.kkt, trace.held_out)}
+    variables |= {str(name): variable for name, variable in scores.variables.items()}
+    variables |= folds.variables(trace.kkt, trace.held_out)
     dataset = xr.Dataset(variables, {"lambda_": lambdas, "fold": folds.names}, attrs | scores.attrs)
     warn_if_best_is_last(dataset, advice)
     return dataset
@@ -130,6 +142,7 @@ def cohort_dataset(
         "coding": list(map(list, cohort.coding.items())),
         "coordinates_used": cohort.coordinates,
         "has_feature_ids": matrix.features.ids is not None,
+        "source": matrix.source,
     }
     known = {str(name): variable for name, variable in dataset.variables.items()}
     return xr.Dataset({**known, **(variables or {}), **outcome}, coords, dataset.attrs | attrs)
@@ -158,3 +171,9 @@ def predictor_dataset(
         "n_features": ("lambda_", np.count_nonzero(coef, axis=1)),
     }
     return cohort_dataset(path, cohort, variables | more)
+
+
+def by_effect(dataset: xr.Dataset) -> np.ndarray:
+    """The features that are ever selected, the one with the largest effect per s.d. first."""
+    effects = abs(dataset.coef.values).max(axis=0) * dataset.active_sd.values
+    return dataset.active_position.values[np.argsort(-effects, kind="stable")]

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, counted, warn
-from bigpen.data.input_types import FoldsLike
+from bigpen.data.inputs.input_types import FoldsLike
 from bigpen.families.base import Loss
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.sample_columns import labels, refuse

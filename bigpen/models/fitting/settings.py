@@ -12,7 +12,7 @@ from bigpen.data.errors import (
     counted,
     warn,
 )
-from bigpen.data.input_types import NumbersLike
+from bigpen.data.inputs.input_types import NumbersLike
 
 FURTHER = "To go further, lower lambda_ratio, or give smaller lambdas."
 _DEFAULT_LENGTH = 100

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, counted, examples
-from bigpen.data.input_types import ColumnLike, FoldsLike
+from bigpen.data.inputs.input_types import ColumnLike, FoldsLike
 from bigpen.families.base import Loss
 from bigpen.models.fitting.cross_validation import Folds, deal, held_out_link
 from bigpen.models.inputs.cohort import Cohort

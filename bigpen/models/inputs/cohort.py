@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples, warn
-from bigpen.data.input_types import CovariatesLike
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.input_types import CovariatesLike
 from bigpen.data.labelled import Labelled
 from bigpen.families.base import Loss
 from bigpen.models.inputs.covariates import (
@@ -16,6 +17,7 @@ from bigpen.models.inputs.covariates import (
     covariate_columns,
     encode,
     is_absent,
+    record_coding,
 )
 from bigpen.models.inputs.outcomes import Observed, Outcome
 
@@ -39,7 +41,9 @@ class Cohort:
         columns = {
             role: values[self.used][samples] for role, values in self.observed.columns.items()
         }
-        return self.observed.loss(**self.observed.options | columns | options)
+        keywords = self.observed.options.copy()
+        keywords.update(options)
+        return self.observed.loss(**columns, **keywords)
 
     @property
     def rows(self) -> np.ndarray | None:
@@ -63,6 +67,7 @@ def assemble(matrix: Labelled, outcome: Outcome, covariates: CovariatesLike | No
     )
     columns = {name: column.iloc[used] for name, column in columns.items()}
     coding = choose_coding(columns)
+    record_coding(coding)
     design = encode(columns, coding, matrix.sample_ids[used])
     check_independent(design, loss.data.weights, getattr(loss, "strata", None))
     named = {
@@ -94,6 +99,7 @@ def complete_samples(matrix: Labelled, absent: list[tuple[str, np.ndarray]]) -> 
         causes = ", ".join(f"{name!r}: {mask.sum():,}" for name, mask in absent if mask.any())
         if dropped.all():
             raise InputError(f"Every sample has a missing or infinite value ({causes}).")
+        decide("Left out", f"{counted(dropped.sum(), 'sample')} with a missing value ({causes})")
         warn(
             f"Left out {dropped.sum():,} of {counted(len(dropped), 'sample')} with a missing or "
             f"infinite value ({causes}): {examples(matrix.sample_ids[dropped], 3)}."

@@ -1,15 +1,23 @@
 """Unpenalized covariates: numbers as they are, and text as indicator columns."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import InputError, examples, warn
-from bigpen.data.input_types import CovariatesLike
+from bigpen.data.errors import InputError, examples
+from bigpen.data.inputs.data_frames import (
+    as_frame,
+    as_unlabelled_series,
+    holds_numbers,
+)
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike
 from bigpen.data.labelled import Labelled
-from bigpen.models.inputs.sample_columns import as_numbers, labels, numbers, refuse
+from bigpen.models.inputs.factor_checks import warn_if_labels, warn_if_numbers
+from bigpen.models.inputs.sample_columns import labels, levels_of, numbers, refuse
 
 # A covariate's name, and its levels if it is text. The first level is the reference.
 Coding = dict[str, list[str] | None]
@@ -21,30 +29,35 @@ def covariate_columns(
     """The covariates by name, from coordinate names, a table, a mapping or an array."""
     if covariates is None:
         return {}
-    stem = role.removesuffix("s")
-    if isinstance(covariates, str):
-        covariates = [covariates]
-    elif isinstance(covariates, pd.Series | xr.DataArray) and covariates.ndim == 1:
-        covariates = {covariates.name or f"{stem}_0": covariates}
-    if isinstance(covariates, Mapping | pd.DataFrame):
-        pairs = [(str(name), values) for name, values in covariates.items()]
-    elif not pd.api.types.is_list_like(covariates):
-        raise InputError(f"{role} must be names of sample coordinates or a table of values.")
-    elif (
-        len(covariates) == matrix.samples.size
-        and np.ndim(covariates) == 1
-        and not set(covariates) <= set(matrix.samples.columns)
-    ):
-        pairs = [(f"{stem}_0", covariates)]  # a value for each sample
-    elif all(isinstance(name, str) for name in covariates):
-        pairs = [(str(name), str(name)) for name in covariates]
-    else:
-        table = np.asarray(covariates)
-        pairs = [(f"{stem}_{i}", c) for i, c in enumerate(table.reshape(len(table), -1).T)]
+    pairs = _named_values(covariates, matrix, role)
     names = pd.Index([name for name, _ in pairs])
     if not names.is_unique:
         raise InputError(f"{role} lists {examples(names[names.duplicated()])} more than once.")
     return {name: matrix.sample_values(given, role).rename(name) for name, given in pairs}
+
+
+def _named_values(covariates: Any, matrix: Labelled, role: str) -> list[tuple[str, ColumnLike]]:
+    stem = role.removesuffix("s")
+    if isinstance(covariates, str):
+        return [(covariates, covariates)]
+    if isinstance(covariates, pd.Series | xr.DataArray) and covariates.ndim == 1:
+        return [(str(covariates.name or f"{stem}_0"), covariates)]
+    if (frame := as_frame(covariates)) is not None:
+        has_ids = frame is covariates or not isinstance(frame.index, pd.RangeIndex)
+        return [(str(name), column if has_ids else column.array) for name, column in frame.items()]
+    if (series := as_unlabelled_series(covariates)) is not None:
+        return [(str(series.name or f"{stem}_0"), series.array)]
+    if isinstance(covariates, Mapping):
+        return [(str(name), values) for name, values in covariates.items()]
+    if not pd.api.types.is_list_like(covariates):
+        raise InputError(f"{role} must be names of sample coordinates or a table of values.")
+    has_one_each = len(covariates) == matrix.samples.size and np.ndim(covariates) == 1
+    if has_one_each and not set(covariates) <= set(matrix.samples.columns):
+        return [(f"{stem}_0", covariates)]
+    if all(isinstance(name, str) for name in covariates):
+        return [(str(name), str(name)) for name in covariates]
+    table = np.asarray(covariates)
+    return [(f"{stem}_{i}", column) for i, column in enumerate(table.reshape(len(table), -1).T)]
 
 
 def is_absent(column: pd.Series) -> np.ndarray:
@@ -56,26 +69,24 @@ def choose_coding(columns: dict[str, pd.Series]) -> Coding:
     for name, column in columns.items():
         if column.dtype.kind in "mM":
             raise InputError(f"The covariate {name!r} holds dates or times. Make it a number.")
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            coding[name] = list(
-                labels(pd.Series(column.cat.remove_unused_categories().cat.categories))
-            )
-        elif column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) in _NUMERIC:
+        if holds_numbers(column):
             coding[name] = None
-        else:
-            levels = coding[name] = sorted(set(labels(column)))
-            words = as_numbers(pd.Series(levels))[1]
-            if len(levels) > max(10, 2 * len(words)):
-                warn(
-                    f"The covariate {name!r} is text with {len(levels)} levels, and each gets a "
-                    f"column. Most look like numbers (words: {examples(words) or 'none'})."
-                )
-        if len(coding[name] or "..") == 1:
+            values = numbers(column)
+            warn_if_labels(name, values[np.isfinite(values)])
+            continue
+        levels = coding[name] = levels_of(column)
+        if len(levels) == 1:
             raise InputError(f"The covariate {name!r} is constant. Leave it out.")
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            warn_if_numbers(name, labels(column), levels)
     return coding
 
 
-_NUMERIC = ("integer", "floating", "mixed-integer-float", "boolean", "decimal")
+def record_coding(coding: Coding) -> None:
+    """Keep each factor's levels and reference for the result."""
+    for name, levels in coding.items():
+        if levels is not None:
+            decide("Levels", f"{name}: {examples(levels[1:], 6)} against {examples(levels[:1])}")
 
 
 def encode(columns: dict[str, pd.Series], coding: Coding, ids: pd.Index) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples, warn
+from bigpen.data.inputs.decisions import decide
 from bigpen.data.labelled import Labelled
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
@@ -48,6 +49,8 @@ def checked_moments(
         )
         if missing == "error":
             raise InputError(f'{found} Fill them in, or pass missing="mean".')
+        cells = counted(int(moments.missing.sum()), "missing cell")
+        decide("Filled in", f"{cells}, each by {_REPLACEMENTS[missing]}")
         warn(f"{found} Each is replaced by {_REPLACEMENTS[missing]}.")
     return moments
 

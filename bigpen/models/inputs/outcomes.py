@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bigpen.data.errors import check_choice
-from bigpen.data.input_types import ColumnLike, Label
+from bigpen.data.errors import InputError, check_choice
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.input_types import ColumnLike, Label
 from bigpen.data.labelled import Labelled
+from bigpen.data.text_values import is_number
 from bigpen.families.base import Loss
 from bigpen.families.cox import CoxLoss
 from bigpen.families.linear import LinearLoss
 from bigpen.families.logistic import LogisticLoss
 from bigpen.families.poisson import PoissonLoss
-from bigpen.models.inputs.sample_columns import labels, numbers, refuse, status
+from bigpen.models.inputs.sample_columns import days, labels, numbers, refuse, status
 
 LOSSES: dict[str, type[Loss]] = {
     loss.name: loss for loss in (LinearLoss, LogisticLoss, PoissonLoss, CoxLoss)
@@ -52,6 +54,11 @@ class Outcome:
                 observed.add(role, column, values)
         return observed
 
+    def _column_names(self) -> list[str]:
+        """The arguments that may name a column of X."""
+        roles = "y", "time", "event", "start", "strata", "weights", "offset"
+        return [name for role in roles if isinstance(name := getattr(self, role, None), str)]
+
     def _own_columns(self, matrix: Labelled) -> Observed:
         raise NotImplementedError
 
@@ -60,8 +67,9 @@ class Outcome:
 class Linear(Outcome):
     """A continuous outcome. The loss is half the mean squared residual.
 
-    Each argument of an outcome is the name of a sample coordinate, or values. Labelled values
-    are matched by sample ID. Samples with a missing value are left out, with a warning.
+    Each argument of an outcome is the name of a sample coordinate or of a column of X, or
+    values. Labelled values are matched by sample ID.
+    Samples with a missing value are left out, with a warning.
 
     Parameters
     ----------
@@ -130,7 +138,9 @@ class Cox(Outcome):
     Parameters
     ----------
     time, event, weights, offset : str or array_like
-        As for `Linear`. A sample with an infinite time is left out.
+        As for `Linear`. A sample with an infinite time is left out. A duration is counted in days.
+        `time` may name two columns, as in ``("days_to_death", "days_to_last_followup")``: the
+        first is used for the samples with an event, and the second for the others.
     positive : optional
         The value of `event` that marks an event, as for `Logistic`.
     ties : {"efron", "breslow"}
@@ -150,27 +160,71 @@ class Cox(Outcome):
 
     def __post_init__(self) -> None:
         check_choice("ties", self.ties, ("efron", "breslow"))
+        # Two names are kept as the command line and saved results write them.
+        if isinstance(self.time, list | tuple) and len(self.time) == 2:
+            names = [name for name in self.time if isinstance(name, str)]
+            if len(names) == 2 and not any(map(is_number, names)):
+                object.__setattr__(self, "time", ",".join(names))
+
+    def _column_names(self) -> list[str]:
+        parts = self.time.split(",") if isinstance(self.time, str) else []
+        return [*super()._column_names(), *parts]
 
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, ids = Observed(CoxLoss, options={"ties": self.ties}), matrix.sample_ids
-        for role in "time", "start":
-            if role == "time" or self.start is not None:
-                column = matrix.sample_values(getattr(self, role), role)
-                values = numbers(column)
-                values = np.where(np.isinf(values), np.nan, values)
-                refuse(values < 0, column, ids, "negative", "Correct or remove them.")
-                observed.add(role, column, values)
+        status_column = matrix.sample_values(self.event, "event")
+        event, observed.classes = status(status_column, self.positive, "Cox(time, event")
+        column = self._time_column(matrix, event)
+        time = _times(column, ids)
+        _check_censored(time, event, str(column.name), matrix)
+        observed.add("time", column, time)
         if self.start is not None:
-            late = observed.columns["start"] >= observed.columns["time"]
-            refuse(late, column, ids, f"not before {observed.names['time']!r}")
-        column = matrix.sample_values(self.event, "event")
-        values, observed.classes = status(column, self.positive, "Cox(time, event")
-        observed.add("event", column, values)
+            column = matrix.sample_values(self.start, "start")
+            start = _times(column, ids)
+            refuse(start >= time, column, ids, f"not before {observed.names['time']!r}")
+            observed.add("start", column, start)
+        observed.add("event", status_column, event)
         if self.strata is not None:
             column = matrix.sample_values(self.strata, "strata")
             text = labels(column)
             observed.add("strata", column, np.where(text == "", np.nan, text))
         return observed
+
+    def _time_column(self, matrix: Labelled, event: np.ndarray) -> pd.Series:
+        name = self.time
+        if not isinstance(name, str) or name in matrix.samples.columns or name.count(",") != 1:
+            return matrix.sample_values(name, "time")
+        first, second = name.split(",")
+        of_event, of_others = (days(matrix.sample_values(part, "time")) for part in (first, second))
+        if np.isnan(of_others[event == 0]).all() and not np.isnan(of_event[event == 0]).all():
+            raise InputError(
+                f"No censored sample has {second!r}. Give the time of the event first, and then "
+                "that of the last follow-up."
+            )
+        decide("Input", f"the time is {first!r} after an event, and else {second!r}")
+        return pd.Series(np.where(event == 1, of_event, of_others), name=name)
+
+
+def _times(column: pd.Series, ids: pd.Index) -> np.ndarray:
+    values = days(column)
+    values = np.where(np.isinf(values), np.nan, values)
+    refuse(values < 0, column, ids, "negative", "Correct or remove them.")
+    return values
+
+
+def _check_censored(time: np.ndarray, event: np.ndarray, name: str, matrix: Labelled) -> None:
+    """A fit of those who died alone would look sound, and be biased."""
+    censored = event == 0
+    if censored.any() and np.isnan(time[censored]).all() and not np.isnan(time).all():
+        likely = [column for column in matrix.samples.columns if "follow" in column.lower()]
+        likely = [column for column in likely if column not in name.split(",")]
+        other = likely[0] if likely else "days_to_last_followup"
+        first = name.partition(",")[0]
+        raise InputError(
+            f"{name!r} is missing for every censored sample ({censored.sum():,}), so only the "
+            "events would be fitted. Give the time of the last follow-up too, as in "
+            f"Cox(({first!r}, {other!r}), event), or --cox {first},{other} EVENT."
+        )
 
 
 def _finite(column: pd.Series, matrix: Labelled) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import InputError, examples, warn
-from bigpen.data.input_types import Label
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.input_types import Label
 from bigpen.data.sample_table import as_text
 from bigpen.data.text_values import is_missing
 
@@ -22,6 +23,28 @@ def labels(column: pd.Series) -> np.ndarray:
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     text = ["" if is_missing(label) else label for label in as_text(distinct)]
     return np.array(text, object)[codes]
+
+
+def levels_of(column: pd.Series) -> list[str]:
+    """The labels that occur, in a Categorical's own order, or else sorted."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        ordered = labels(pd.Series(column.cat.remove_unused_categories().cat.categories))
+        return [level for level in dict.fromkeys(ordered) if level]
+    return sorted(set(labels(column)) - {""})
+
+
+def days(column: pd.Series) -> np.ndarray:
+    """Times as numbers. Durations are counted in days."""
+    kind = pd.api.types.infer_dtype(column)
+    if column.dtype.kind == "m" or kind.startswith("timedelta"):
+        decide("Input", f"the duration {column.name!r} is counted in days")
+        durations = pd.to_timedelta(column.astype(object))
+        return (durations / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+    if column.dtype.kind == "M" or kind.startswith("date"):
+        raise InputError(
+            f"{column.name!r} holds dates. Subtract the date on which follow-up began."
+        )
+    return numbers(column)
 
 
 def as_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:

@@ -14,8 +14,8 @@ from bigpen.data.errors import (
     recorded_warnings,
     warn,
 )
-from bigpen.data.input_types import CovariatesLike, MatrixLike
-from bigpen.data.labelled import as_labelled
+from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.input_types import CovariatesLike, MatrixLike
 from bigpen.data.progress import progress_bar
 from bigpen.engine.bits import pack_bits, unpack_bits
 from bigpen.engine.runners import runner_for
@@ -25,10 +25,12 @@ from bigpen.families.base import Loss
 from bigpen.families.cox import CoxLoss
 from bigpen.models.fitting.build_result import Unpenalized, cohort_dataset
 from bigpen.models.fitting.cross_validation import draw_share
+from bigpen.models.fitting.separation import warn_of_separation
 from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.interactions.fit import search_options, term_dataset
-from bigpen.models.interactions.items import make_items
+from bigpen.models.interactions.items import Threshold, check_leaks, make_items
 from bigpen.models.interactions.result import Discovery
 from bigpen.models.results.base import provenance
 from bigpen.report.interactions import carriers, members
@@ -49,7 +51,7 @@ def discover_interactions(
     held_out: float = 0.25,
     shuffle: bool = False,
     max_order: int | None = 3,
-    threshold: float | None = 1.5,
+    threshold: Threshold = "auto",
     max_terms: int = 50,
     items: CovariatesLike | None = (),
     covariates: CovariatesLike | None = (),
@@ -89,8 +91,8 @@ def discover_interactions(
         "tol": check_number("tol", tol, 0, 1),
         "seed": check_integer("seed", seed, 0),
     }
-    with recorded_warnings() as notes, serial_blas():
-        cohort = assemble(as_labelled(X), outcome, covariates)
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+        cohort = assemble(matrix_to_fit(X, outcome, covariates, items), outcome, covariates)
         if "weights" in cohort.observed.columns:
             raise InputError("The tests of discover_interactions need an outcome without weights.")
         rng = np.random.default_rng(seed)
@@ -109,7 +111,12 @@ def discover_interactions(
         made = replace(made, bits=_columns(made.bits, n, order))
 
         # The searches see the training samples alone.
-        training, free = cohort.subset(~test), Unpenalized.of(cohort).columns
+        training, unpenalized = cohort.subset(~test), Unpenalized.of(cohort)
+        free = unpenalized.columns
+        parts = [loss, loss.restricted(~test), loss.restricted(test)]
+        warn_of_separation(
+            parts, free, unpenalized.names, cohort.coding, fit_unpenalized(loss, free)
+        )
         searcher = Searcher(
             _columns(made.bits, n, ~test),
             max_order,
@@ -141,6 +148,7 @@ def discover_interactions(
         kept = sorted(term for term, count in counts.items() if count >= min_runs)
 
         terms = term_dataset(made, searcher, kept, n)
+        check_leaks(cohort, made, terms)
         single = _path(replace(template, searcher=replace(searcher, max_order=1)))[0]
         ranks = {searcher.bits[item].tobytes(): rank for rank, (item,) in enumerate(single, 1)}
         present, has = terms.item_present.values, carriers(terms)
@@ -171,7 +179,9 @@ def discover_interactions(
         dataset = cohort_dataset(
             xr.Dataset({"is_held_out": ("sample", test), **terms.data_vars}), cohort
         )
-    dataset.attrs |= provenance(made.matrix.passes, settings, notes) | {"items": len(made.bits)}
+    settings["threshold"] = made.threshold
+    dataset.attrs |= provenance(made.matrix.passes, settings, notes)
+    dataset.attrs |= {"items": len(made.bits), "decisions": decisions}
     return Discovery(dataset)
 
 

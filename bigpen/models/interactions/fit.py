@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, check_number, recorded_warnings, warn
-from bigpen.data.input_types import CovariatesLike, FoldsLike, MatrixLike, NumbersLike
-from bigpen.data.labelled import as_labelled
+from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.input_types import CovariatesLike, FoldsLike, MatrixLike, NumbersLike
 from bigpen.data.progress import progress_bar
 from bigpen.engine.bits import unpack_bits
 from bigpen.engine.tasks import as_graph
@@ -16,8 +16,9 @@ from bigpen.models.fitting.build_result import Trace, Unpenalized, path_dataset,
 from bigpen.models.fitting.cross_validation import Folds
 from bigpen.models.fitting.settings import FURTHER, PathSettings
 from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
-from bigpen.models.interactions.items import Items, make_items
+from bigpen.models.interactions.items import Items, Threshold, check_leaks, make_items
 from bigpen.models.interactions.result import Interactions
 from bigpen.models.results.base import provenance
 from bigpen.report.interactions import carriers
@@ -30,7 +31,7 @@ def interactions(
     outcome: Outcome,
     *,
     max_order: int | None = 3,
-    threshold: float | None = 1.5,
+    threshold: Threshold = "auto",
     max_terms: int = 50,
     items: CovariatesLike | None = (),
     covariates: CovariatesLike | None = (),
@@ -52,13 +53,14 @@ def interactions(
     Parameters
     ----------
     X : matrix
-        Expression, or a matrix of 0 and 1 whose features are items as they are.
+        Expression, mutation counts, genotypes, or a matrix of 0 and 1.
     outcome : Cox, Linear, Logistic or Poisson
     max_order : int or None
         The most items in a term. None is no limit.
-    threshold : float or None
+    threshold : float, "auto" or None
         A gene is ``up`` or ``dn`` beyond this many standard deviations from its mean. None makes
-        each feature one item, present where it is positive.
+        each feature one item, present where it is positive. ``"auto"`` is None for mutations,
+        genotypes and other small counts, and else 1.5.
     max_terms : int
         The path ends before the model would have more terms.
     items : list of str
@@ -84,12 +86,12 @@ def interactions(
     """
     options = search_options(max_order, threshold, max_terms, min_support, max_nodes)
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
-    with recorded_warnings() as notes, serial_blas():
-        cohort = assemble(as_labelled(X), outcome, covariates)
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+        cohort = assemble(matrix_to_fit(X, outcome, covariates, items, cv), outcome, covariates)
         folds, weights = Folds.of(cohort, cv, metric, seed), cohort.loss.data.weights
         losses = [cohort.loss, *(folds.losses if folds else ())]
         made = make_items(cohort, threshold, items, weights, len(losses))
-        free = Unpenalized.of(cohort)
+        free = Unpenalized.of(cohort, losses[1:])
         searcher = Searcher(
             made.bits, max_order, min_support, max_nodes, made.matrix.device, as_graph()
         )
@@ -121,6 +123,7 @@ def interactions(
             row[np.searchsorted(ids, solution.groups)] = solution.gamma
         ids, coef = ids[np.argsort(first)], coef[:, np.argsort(first)]  # in the order of entry
         terms = term_dataset(made, searcher, [path.terms[k] for k in ids], n)
+        check_leaks(cohort, made, terms)
         objective = [s.loss + s.lam * abs(s.gamma).sum() for s in solutions]
         attrs = {"lambda_max": lambda_max, "sweeps": searcher.searches, "stop_reason": reason}
         attrs["solver"] = "events" if by_event else "grid"
@@ -128,17 +131,18 @@ def interactions(
         data = path_dataset(trace, objective, cohort.loss, folds, settings, attrs, further)
         dataset = predictor_dataset(data, cohort, free, solutions, coef, carriers(terms) @ weights)
         dataset = dataset.assign(terms.data_vars).assign_attrs(items=len(made.bits))
-    dataset.attrs |= provenance(made.matrix.passes, asdict(settings) | options, notes)
+    recorded = asdict(settings) | options | {"threshold": made.threshold}
+    dataset.attrs |= provenance(made.matrix.passes, recorded, notes) | {"decisions": decisions}
     return Interactions(dataset)
 
 
 def search_options(
-    max_order: int | None, threshold: float | None, max_terms: int, min_support: int, max_nodes: int
+    max_order: int | None, threshold: Threshold, max_terms: int, min_support: int, max_nodes: int
 ) -> dict[str, object]:
     return {
         "max_order": None if max_order is None else check_integer("max_order", max_order, 1),
-        "threshold": None
-        if threshold is None
+        "threshold": threshold
+        if threshold in (None, "auto")
         else check_number("threshold", threshold, 0, closed=True),
         "max_terms": check_integer("max_terms", max_terms, 1),
         "min_support": check_integer("min_support", min_support, 1),

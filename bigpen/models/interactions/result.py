@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import counted
+from bigpen.data.inputs.input_types import MatrixLike
 from bigpen.data.labelled import Labelled
 from bigpen.models.interactions.items import items_present
 from bigpen.models.results.base import Result
@@ -43,6 +44,10 @@ class Interactions(PredictorResult):
     def _ranked(self, at: At) -> np.ndarray:
         coef = self.dataset.coef.values[self._position(at)]
         return np.argsort(-abs(coef), kind="stable")[: np.count_nonzero(coef)]
+
+    def _new_matrix(self, X: MatrixLike, *arguments: object) -> Labelled:
+        clinical = [name for name in pd.unique(self.dataset.item_column.values) if name]
+        return super()._new_matrix(X, clinical, *arguments)
 
     def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
         coef, own = self.dataset.coef.values[position], members(self.dataset)

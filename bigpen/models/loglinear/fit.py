@@ -8,7 +8,8 @@ import scipy.sparse as sp
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, check_integer, recorded_warnings
-from bigpen.data.input_types import (
+from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.input_types import (
     NumbersLike,
     TableLike,
 )
@@ -95,7 +96,7 @@ def loglinear(
             f'method={method!r} chooses by cross-validation. Give cv=, or use method="l1".'
         )
     folds = 0 if cv is None else check_integer("cv", cv, 2)
-    with recorded_warnings() as notes, serial_blas():
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
         table, passes = as_table(data, factors, counts, by)
         parts = (
             [table]
@@ -107,9 +108,8 @@ def loglinear(
             raise InputError(f"{by} = {empty[0]} has no observations. Leave it out.")
         datasets = [_fit(part, method, order, folds, settings) for part in parts]
     options = asdict(settings) | {"method": method, "max_order": order}
-    fits = [
-        Loglinear(dataset.assign_attrs(provenance(passes, options, notes))) for dataset in datasets
-    ]
+    attrs = provenance(passes, options, notes) | {"decisions": decisions}
+    fits = [Loglinear(dataset.assign_attrs(attrs)) for dataset in datasets]
     return fits[0] if by is None else Libraries.of(by, dict(zip(names, fits, strict=True)))
 
 

@@ -11,6 +11,7 @@ from bigpen.data.errors import InputError, alternatives
 from bigpen.data.sample_table import as_text
 from bigpen.models.loglinear.result import Loglinear
 from bigpen.models.results.base import Result
+from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At
 from bigpen.report import loglinear as loglinear_plots
 from bigpen.report.page import Plot, Table
@@ -31,9 +32,8 @@ class Libraries(Result):
             data.rename({name: f"by{k}_{name}" for name in {*data.variables, *data.dims}})
             for k, data in enumerate(datasets)
         ]
-        shared = {
-            name: datasets[0].attrs[name] for name in ("passes", "settings", "warnings", "versions")
-        }
+        names = "passes", "settings", "warnings", "decisions", "versions"
+        shared = {name: datasets[0].attrs[name] for name in names}
         attrs = shared | {
             "by": by,
             "libraries": list(fits),
@@ -74,7 +74,7 @@ class Libraries(Result):
         return {
             name: "; ".join(summary[key] for key in ("Table", "Generators", "Certificate"))
             for name, summary in summaries.items()
-        }
+        } | decision_summary(self.dataset)
 
     def _tables(self) -> dict[str, Table]:
         return {

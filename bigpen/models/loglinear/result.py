@@ -9,6 +9,7 @@ import xarray as xr
 from bigpen.data.errors import counted
 from bigpen.engine.device import Device
 from bigpen.engine.loglinear import Contrasts
+from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At, PathResult
 from bigpen.report import loglinear as loglinear_plots
 from bigpen.report import path_plots
@@ -94,6 +95,7 @@ class Loglinear(PathResult):
         more = f" and {len(generators) - 8:,} more" * (len(generators) > 8)
         return (
             summary
+            | decision_summary(data)
             | super()._summary()
             | {"Generators": " + ".join(generators[:8]) + more or "none"}
         )

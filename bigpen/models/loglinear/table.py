@@ -9,11 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
-from bigpen.data.input_types import (
+from bigpen.data.inputs.data_frames import as_frame
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.input_types import (
     MatrixLike,
     TableLike,
 )
-from bigpen.data.labelled import as_labelled
 from bigpen.data.options import format_bytes, memory_budget
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
@@ -22,6 +23,7 @@ from bigpen.engine.passes.tally import Cells, Levels
 from bigpen.io.api import read
 from bigpen.io.folders import Location
 from bigpen.io.text.tables import read_table
+from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.sample_columns import labels, numbers
 from bigpen.solvers.loglinear.newton import BYTES_PER_CELL
 
@@ -39,9 +41,9 @@ def as_table(
         data = (
             read(data) if (where := Location.of(data)).fs.isdir(where.path) else _read_frame(data)
         )
-    if isinstance(data, pd.DataFrame):
-        table, passes = _from_frame(data, factors, counts, by), 1.0
-    elif counts is not None:
+    if (frame := as_frame(data)) is not None:
+        table, passes = _from_frame(frame, factors, counts, by), 1.0
+    elif counts is not None and "sample" not in getattr(data, "dims", ()):
         raise InputError("counts names a column, so it needs a DataFrame or a file of cells.")
     elif isinstance(data, xr.DataArray) and "sample" not in data.dims:
         names = _chosen(list(data.dims), factors, by)
@@ -52,7 +54,7 @@ def as_table(
         table = table.rename({name: str(name) for name in names}).astype(float).compute()
         passes = 1.0
     else:
-        table, passes = _from_matrix(data, factors, by)
+        table, passes = _from_matrix(data, factors, counts, by)
     if not (np.isfinite(table.values) & (table.values >= 0)).all():
         raise InputError("The counts must be finite and not negative.")
     if not table.values.any():
@@ -61,7 +63,18 @@ def as_table(
         raise InputError(
             f"The factor {examples(single)} has only one level. Leave it out with factors=."
         )
+    _record_levels(table, by)
     return table, passes
+
+
+def _record_levels(table: xr.DataArray, by: str | None) -> None:
+    """The signs of the coefficients depend on the order of the levels."""
+    factors: dict[str, list[str]] = {}
+    for name in table.dims:
+        if name != by:
+            factors.setdefault(examples(as_text(table[name].values), 6), []).append(str(name))
+    for levels, names in factors.items():
+        decide("Levels", f"{', '.join(names)}: {levels}")
 
 
 def check_size(shape: list[int], more: int = 0, advice: str = "") -> None:
@@ -118,6 +131,7 @@ def _from_frame(
         ]
         if named:
             counts = named[0]
+            decide("Input", f"each row is a cell with the count {counts!r}")
             warn(f"Each row is taken as a cell with the count {counts!r}. Pass counts= to say so.")
     elif counts not in frame:
         raise InputError(f"There is no column {counts!r}. {alternatives(counts, frame.columns)}")
@@ -154,9 +168,9 @@ def _check_levels(name: Hashable, count: int) -> None:
 
 
 def _from_matrix(
-    data: MatrixLike, factors: list[Hashable] | None, by: str | None
+    data: MatrixLike, factors: list[Hashable] | None, counts: str | None, by: str | None
 ) -> tuple[xr.DataArray, float]:
-    labelled = as_labelled(data)
+    labelled = matrix_to_fit(data, counts, by)
     names = _chosen(list(labelled.feature_ids), factors, None)
     check_size([2] * len(names))
     columns = labelled.feature_ids.get_indexer(names)
@@ -176,7 +190,8 @@ def _from_matrix(
         cells += np.where(codes >= 0, codes * float(math.prod(map(len, levels))), np.nan)
         ordered, names, levels = [by, *ordered], [by, *names], [libraries, *levels]
         check_size(list(map(len, levels)))
-    return _tally(cells, None, ordered, levels).transpose(*as_text(names)), matrix.passes
+    weights = None if counts is None else numbers(labelled.sample_values(counts, "counts"))
+    return _tally(cells, weights, ordered, levels).transpose(*as_text(names)), matrix.passes
 
 
 def _tally(
@@ -187,6 +202,7 @@ def _tally(
         raise InputError(f"Row {np.argmax(counts < 0) + 1} has a negative count.")
     known, shape = ~np.isnan(cells + counts), list(map(len, levels))
     if not known.all():
+        decide("Left out", f"{counted(np.sum(~known), 'row')} with a missing level or count")
         warn(
             f"Left out {np.sum(~known):,} of {counted(len(known), 'row')} with a missing level or "
             "count."

@@ -16,7 +16,8 @@ from bigpen.data.errors import (
 )
 from bigpen.data.group_index import GroupIndex
 from bigpen.data.groups import Groups, resolve_groups, resolve_weights
-from bigpen.data.input_types import (
+from bigpen.data.inputs.decisions import decide, recorded_decisions
+from bigpen.data.inputs.input_types import (
     ColumnLike,
     CovariatesLike,
     FoldsLike,
@@ -25,21 +26,23 @@ from bigpen.data.input_types import (
     NumbersLike,
     PenaltyWeightsLike,
 )
-from bigpen.data.labelled import as_labelled
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.gather import gather_dense
 from bigpen.engine.passes.products import Scaling
 from bigpen.engine.threads import serial_blas
 from bigpen.engine.transforms import Log
-from bigpen.models.fitting.build_result import Unpenalized
+from bigpen.models.fitting.build_result import Unpenalized, by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset, path_needs
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import Cohort, assemble
+from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.matrix_checks import checked_moments, warn_if_logged
+from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.inputs.scales import warn_if_unlogged
 from bigpen.models.pairs.result import GenePairs
 from bigpen.models.results.base import provenance
 from bigpen.solvers.pairs.admm import AdmmPath
@@ -129,8 +132,8 @@ def gene_pairs(
         raise InputError("pseudocount has no use with log=False. Leave one of them out.")
     progress = None if checkpoint is None else Checkpoint(checkpoint, {"screen_fdr": screen_fdr})
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
-    with recorded_warnings() as notes, serial_blas():
-        labelled = as_labelled(X)
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+        labelled = matrix_to_fit(X, outcome, covariates, cv, validation)
         cohort = assemble(labelled, outcome, covariates)
         if solver == "admm" and cohort.loss.name != "linear":
             raise InputError(f'solver="admm" is for linear outcomes, not {cohort.loss.name} ones.')
@@ -149,19 +152,24 @@ def gene_pairs(
         if min_mean is not None:
             raw = Matrix(labelled.values, cohort.rows, Needs(needs.fixed), keep=False)
             means = checked_moments(raw, weights, cohort.ids, labelled.feature_ids, None).mean
-            penalties[means < min_mean], passes = np.inf, passes + raw.passes
+            passes += raw.passes
+            penalties[means < min_mean] = np.inf
+            if low := int(np.count_nonzero(means < min_mean)):
+                decide("Left out", f"{counted(low, 'gene')} with a mean below {min_mean:g}")
         matrix = Matrix(
             labelled.values, cohort.rows, needs, transform=Log(pseudocount) if log else None
         )
         moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, missing)
+        if not log:
+            warn_if_unlogged(moments)
         # A constant gene is as good a reference as any, unless it was never seen at all.
         penalties[(moments.missing == n) | (bool(pseudocount) & (moments.mean == 0))] = np.inf
         usable = np.isfinite(penalties)
         if np.bincount(pools[usable], minlength=1).max() < 2:
             raise InputError("No two genes are left to pair. Lower min_mean, or widen the groups.")
 
-        free = Unpenalized.of(cohort)
         losses = [cohort.loss, *(folds.losses if folds else ())]
+        free = Unpenalized.of(cohort, losses[1:])
         scaling = Scaling(weights, moments, 1.0 * usable)
         problem = Problem(
             matrix, scaling, free.columns, index, penalties, losses, settings.tol, pools
@@ -178,6 +186,7 @@ def gene_pairs(
             coefficients(problem, solutions)[0],
             np.empty(0, int),
         )
+        warn_of_leaks(cohort, matrix, moments, by_effect(dataset))
         active = dataset.active_position.values
         if groups is not None:
             dataset["active_group"] = (
@@ -192,7 +201,7 @@ def gene_pairs(
         dataset["pair_positions"] = ("pair", "side"), active[ends]
     dataset = folds.set_aside(dataset) if folds else dataset
     recorded = asdict(settings) | options | {"early_stop": stops_early}
-    dataset.attrs |= provenance(passes + matrix.passes, recorded, notes)
+    dataset.attrs |= provenance(passes + matrix.passes, recorded, notes) | {"decisions": decisions}
     return GenePairs(dataset)
 
 

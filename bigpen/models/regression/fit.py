@@ -14,7 +14,8 @@ from bigpen.data.errors import (
 )
 from bigpen.data.group_index import offsets
 from bigpen.data.groups import Groups
-from bigpen.data.input_types import (
+from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.input_types import (
     ColumnLike,
     CovariatesLike,
     FoldsLike,
@@ -23,13 +24,16 @@ from bigpen.data.input_types import (
     NumbersLike,
     PenaltyWeightsLike,
 )
-from bigpen.data.labelled import as_labelled
 from bigpen.engine.threads import serial_blas
+from bigpen.models.fitting.build_result import by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset
+from bigpen.models.fitting.separation import warn_of_separated_refits
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.leaks import warn_of_leaks
+from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.regression.group_problem import GroupOptions, group_problem
 from bigpen.models.regression.result import Regression
@@ -70,7 +74,8 @@ def regress(
     Parameters
     ----------
     X : DataArray, DataFrame, AnnData, or a NumPy, SciPy sparse, CuPy or Dask array
-        Samples × features.
+        Samples × features. A column that another argument names, such as the outcome, is no
+        feature. A data frame may be of pandas, polars, Arrow or another library.
     outcome : Linear, Logistic, Poisson or Cox
     groups : str or mapping, optional
         The name of a feature coordinate, whose cells may list several groups with ``;``, or a
@@ -144,8 +149,10 @@ def regress(
         "sparsity": options.sparsity,
     }
     progress = None if checkpoint is None else Checkpoint(checkpoint, choices)
-    with recorded_warnings() as notes, serial_blas():
-        cohort = assemble(as_labelled(X), outcome, covariates)
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+        cohort = assemble(
+            matrix_to_fit(X, outcome, covariates, cv, validation), outcome, covariates
+        )
         cohort, folds = hold_out(cohort, cv, validation, metric, seed)
         stops_early = settings.stops_early(early_stop, len(cohort.used), folds is not None)
         made = group_problem(
@@ -159,11 +166,16 @@ def regress(
         dataset = linear_dataset(
             path, cohort, problem.scaling.moments, made.free, solutions, coef, made.free_features
         )
+        moments = problem.scaling.moments
+        warn_of_leaks(cohort, problem.matrix, moments, by_effect(dataset))
+        if relax == 0:
+            free = made.free.columns[: cohort.covariates.shape[1]]
+            warn_of_separated_refits(dataset, problem.losses, problem.matrix, moments, free)
         if groups is not None:
             _add_groups(dataset, made.groups, gamma, made.twins, made.free_groups, standardize)
     dataset = folds.set_aside(dataset) if folds else dataset
     recorded = asdict(settings) | asdict(options) | choices | {"early_stop": stops_early}
-    dataset.attrs |= provenance(problem.matrix.passes, recorded, notes)
+    dataset.attrs |= provenance(problem.matrix.passes, recorded, notes) | {"decisions": decisions}
     return Regression(dataset)
 
 

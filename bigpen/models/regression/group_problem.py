@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigpen.data.errors import InputError, check_choice, check_number
+from bigpen.data.errors import InputError, check_choice, check_number, counted
 from bigpen.data.groups import Groups, resolve_groups, resolve_weights
-from bigpen.data.input_types import GroupsLike, PenaltyWeightsLike
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.input_types import GroupsLike, PenaltyWeightsLike
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.passes.gather import gather_dense
 from bigpen.engine.passes.products import Scaling
@@ -81,7 +82,11 @@ def group_problem(
     is_free = feature_weights == 0
     is_free[index.members_of(np.flatnonzero(group_weights == 0))] = True
     free_features = np.flatnonzero(is_free & usable)
-    free = Unpenalized.of(cohort, gather_dense(matrix, moments, free_features))
+    names = map(str, labelled.feature_ids[free_features])
+    rows = gather_dense(matrix, moments, free_features)
+    free = Unpenalized.of(cohort, others, dict(zip(names, rows, strict=True)))
+    if constant := int(np.count_nonzero(moments.sd == 0)):
+        decide("Left out", counted(constant, "constant feature"))
     usable &= ~is_free
     if not usable[index.members].any() or np.isinf(group_weights).all():
         raise InputError("No feature is left to select: all are constant, unpenalized or excluded.")

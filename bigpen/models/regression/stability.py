@@ -3,6 +3,7 @@
 from dataclasses import asdict
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import (
@@ -13,13 +14,20 @@ from bigpen.data.errors import (
     warn,
 )
 from bigpen.data.group_index import GroupIndex, offsets
-from bigpen.data.input_types import CovariatesLike, GroupsLike, MatrixLike, PenaltyWeightsLike
-from bigpen.data.labelled import as_labelled
+from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.input_types import (
+    CovariatesLike,
+    GroupsLike,
+    MatrixLike,
+    PenaltyWeightsLike,
+)
 from bigpen.engine.threads import serial_blas
 from bigpen.models.fitting.build_result import cohort_dataset
 from bigpen.models.fitting.cross_validation import draw_share
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.leaks import warn_of_leaks
+from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.regression.group_problem import GroupOptions, group_problem
 from bigpen.models.regression.stability_result import Stability
@@ -79,8 +87,8 @@ def stability_selection(
     if threshold == 0.5:
         raise InputError("threshold must be above 0.5, where the error bound holds.")
     quota = None if n_selected is None else check_integer("n_selected", n_selected, 1)
-    with recorded_warnings() as notes, serial_blas():
-        cohort = assemble(as_labelled(X), outcome, covariates)
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+        cohort = assemble(matrix_to_fit(X, outcome, covariates), outcome, covariates)
         rng = np.random.default_rng(seed)
         used = cohort.loss.data.weights > 0
         firsts = [draw_share(rng, cohort.loss, used, 0.5) for _ in range(0, runs, 2)]
@@ -101,6 +109,8 @@ def stability_selection(
         solver.follow(state, entries, entries.end, lambda _: None)
         settings.check_certificates(state.kkt[:, : state.end], lambdas[: state.end])
         chosen = [entries.first(run) for run in range(runs)]
+        selected = pd.unique(np.concatenate([features for _, features in chosen]))
+        warn_of_leaks(cohort, problem.matrix, problem.scaling.moments, selected)
         if short := sum(len(own) < min(quota, candidates) for own, _ in chosen):
             warn(
                 f"{short} of {runs} runs selected fewer than {quota} groups. "
@@ -124,7 +134,7 @@ def stability_selection(
         "feature": int(np.count_nonzero(problem.scaling.factor[eligible])),
     }
     means = {"group": group_counts.sum() / runs, "feature": feature_counts.sum() / runs}
-    attrs = {
+    attrs: dict[str, object] = {
         f"{unit}_bound": float(means[unit] ** 2 / (2 * threshold - 1) / sizes[unit])
         for unit in sizes
     }
@@ -134,7 +144,7 @@ def stability_selection(
         | asdict(options)
         | {"runs": runs, "n_selected": quota, "threshold": threshold}
     )
-    attrs |= provenance(problem.matrix.passes, recorded, notes)
+    attrs |= provenance(problem.matrix.passes, recorded, notes) | {"decisions": decisions}
     return Stability(cohort_dataset(xr.Dataset(variables, attrs=attrs), cohort))
 
 

@@ -7,9 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, counted, examples, warn
-from bigpen.data.input_types import ColumnLike, CovariatesLike
+from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike
 from bigpen.data.labelled import Labelled
-from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.products import Predictor, Scaling
@@ -18,7 +17,9 @@ from bigpen.models.inputs.covariates import covariate_columns, encode
 from bigpen.models.inputs.matrix_checks import checked_moments
 from bigpen.models.inputs.outcomes import LOSSES
 from bigpen.models.inputs.sample_columns import numbers
+from bigpen.models.inputs.scales import warn_of_other_scale
 from bigpen.models.results.alleles import flipped_alleles
+from bigpen.models.results.feature_matching import UNMUTATED, locate_features
 
 
 def baseline_link(
@@ -66,10 +67,11 @@ def feature_link(dataset: xr.Dataset, position: int, matrix: Labelled) -> np.nda
     n, coef = matrix.samples.size, dataset.coef.values[position]
     active = np.flatnonzero(coef)
     columns = locate_features(dataset, dataset.active_position.values[active], matrix)
+    # An unmutated gene adds nothing to the link.
+    order = np.argsort(columns)[np.count_nonzero(columns == UNMUTATED) :]
+    active, columns = active[order], columns[order]
     if not len(active):
         return np.zeros(n)
-    order = np.argsort(columns)
-    active, columns = active[order], columns[order]
     coef, mean = coef[active], dataset.active_mean.values[active]
     flipped = flipped_alleles(dataset, dataset.active_position.values[active], matrix, columns)
     at_mean = mean @ coef  # the same whichever allele is counted
@@ -80,37 +82,11 @@ def feature_link(dataset: xr.Dataset, position: int, matrix: Labelled) -> np.nda
     blocks = Matrix(matrix.values, None, Needs(), columns, transform)
     weights, ids = np.full(n, 1 / n), matrix.feature_ids[columns]
     missing = "error" if dataset.attrs["settings"].get("missing") == "error" else "training"
-    moments = replace(checked_moments(blocks, weights, matrix.sample_ids, ids, missing), mean=mean)
-    scaling = Scaling(weights, moments, np.ones(len(coef)))
+    moments = checked_moments(blocks, weights, matrix.sample_ids, ids, missing)
+    has_ratios = dataset.attrs["method"] == "gene_pairs"
+    warn_of_other_scale(mean, dataset.active_sd.values[active], moments, n, ids, ratios=has_ratios)
+    scaling = Scaling(weights, replace(moments, mean=mean), np.ones(len(coef)))
     return blocks.reduce(Predictor(scaling, np.arange(len(coef)), coef[:, None]))[:, 0] + at_mean
-
-
-def locate_features(dataset: xr.Dataset, positions: np.ndarray, matrix: Labelled) -> np.ndarray:
-    """Where some features of the fit are in a new matrix."""
-    p = dataset.sizes["feature"]
-    trained, new = dataset.indexes["feature"], matrix.feature_ids
-    if matrix.features.ids is None or not dataset.attrs["has_feature_ids"]:
-        is_numbered = [ids.equals(pd.RangeIndex(len(ids))) for ids in (trained, new)]
-        if matrix.features.ids is None or new.dtype.kind not in "iu":
-            if len(new) != p:
-                raise InputError(
-                    f"X has {counted(len(new), 'feature')} and the fit has {p:,}. Without IDs on "
-                    "both sides they cannot be matched."
-                )
-            if not all(is_numbered):
-                warn("X or the fit has no feature IDs, so features are taken in order.")
-            return positions
-    wanted = trained[positions]
-    if wanted.dtype != new.dtype:
-        wanted, new = pd.Index(as_text(wanted)), pd.Index(as_text(new))
-    columns = new.get_indexer(wanted)
-    if (columns < 0).any():
-        raise InputError(
-            f"X lacks {np.count_nonzero(columns < 0):,} of the "
-            f"{counted(len(wanted), 'selected feature')}: {examples(wanted[columns < 0])}. "
-            f"Its own IDs look like {examples(new, 3)}."
-        )
-    return columns
 
 
 def as_kind(dataset: xr.Dataset, link: np.ndarray, kind: str, ids: pd.Index) -> xr.DataArray:

@@ -5,12 +5,14 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import counted
-from bigpen.data.input_types import ColumnLike, CovariatesLike, MatrixLike, NumbersLike
-from bigpen.data.labelled import Labelled, as_labelled
+from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, MatrixLike, NumbersLike
+from bigpen.data.labelled import Labelled
+from bigpen.models.inputs.named_columns import matrix_to_predict
 from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At, PathResult
 from bigpen.models.results.prediction import as_kind, baseline_link
-from bigpen.models.results.scoring import cohort_score
+from bigpen.models.results.scoring import cohort_score, same_outcome
 from bigpen.models.results.survival import baseline_hazard, survival_curves
 from bigpen.report import path_plots
 from bigpen.report.outcome_plots import held_out_samples, outcome_plots
@@ -52,14 +54,14 @@ class PredictorResult(PathResult):
         kind : {"link", "response", "class"}
             The linear predictor; the mean, probability or relative hazard; or the likelier class.
         covariates, offset : optional
-            By default they are found among the sample coordinates of `X`, under the fit's names.
+            By default they are found in `X`, as sample coordinates or columns, by the fit's names.
 
         Returns
         -------
         xarray.DataArray
             On ``sample``. NaN for a sample that lacks a covariate or its offset.
         """
-        matrix, position = as_labelled(X), self._position(at)
+        matrix, position = self._new_matrix(X, covariates, offset), self._position(at)
         link = baseline_link(self.dataset, position, matrix, covariates, offset)
         link += self._feature_link(matrix, position)
         return as_kind(self.dataset, link, kind, matrix.sample_ids)
@@ -83,7 +85,9 @@ class PredictorResult(PathResult):
         `times` are by default all training times. A curve stays flat past the last of those. The
         other arguments are as for `predict`, and `strata` is found as covariates are.
         """
-        baseline, matrix = self.baseline_hazard(at), as_labelled(X)
+        baseline = self.baseline_hazard(at)
+        fitted_strata = self.dataset.attrs["coordinates_used"].get("strata")
+        matrix = self._new_matrix(X, covariates, offset, strata, fitted_strata)
         hazard = self.predict(matrix, at=at, kind="response", covariates=covariates, offset=offset)
         return survival_curves(self.dataset, baseline, hazard, matrix, times, strata)
 
@@ -108,7 +112,8 @@ class PredictorResult(PathResult):
         at, covariates
             As for `predict`.
         """
-        matrix, position = as_labelled(X), self._position(at)
+        outcome = same_outcome(self.dataset) if outcome is None else outcome
+        matrix, position = self._new_matrix(X, covariates, outcome), self._position(at)
         link = baseline_link(self.dataset, position, matrix, covariates, 0)
         link += self._feature_link(matrix, position)
         return cohort_score(self.dataset, matrix, link, outcome, metric)
@@ -122,6 +127,13 @@ class PredictorResult(PathResult):
         if "held_out_fold" not in data:
             return result
         return result.assign_coords(fold=("sample", data.held_out_fold.values))
+
+    def _new_matrix(self, X: MatrixLike, *arguments: object) -> Labelled:
+        """X, with the columns that the fit or the arguments name as sample coordinates."""
+        attrs = self.dataset.attrs
+        covariates = [name for name, _ in attrs["coding"]]
+        offset = attrs["coordinates_used"].get("offset")
+        return matrix_to_predict(X, covariates, offset, *arguments)
 
     def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
         """The penalized part of the link."""
@@ -184,4 +196,4 @@ def cohort_summary(data: xr.Dataset) -> dict[str, str]:
             name if levels is None else f"{name} (against {levels[0]})"
             for name, levels in attrs["coding"]
         )
-    return summary
+    return summary | decision_summary(data)

@@ -14,12 +14,12 @@ def cohort_score(
     dataset: xr.Dataset,
     matrix: Labelled,
     link: np.ndarray,
-    outcome: outcomes.Outcome | None,
+    outcome: outcomes.Outcome,
     metric: str | None,
 ) -> float:
     """`link` is without the offset, which the outcome brings."""
     family = dataset.attrs["family"]
-    observed = observe(matrix, _same_outcome(dataset) if outcome is None else outcome)
+    observed = observe(matrix, outcome)
     if observed.loss.name != family:
         raise InputError(f"The fit is {family}, but this outcome is {observed.loss.name}.")
     if "offset" in dataset and "offset" not in observed.columns:
@@ -32,7 +32,8 @@ def cohort_score(
     return value
 
 
-def _same_outcome(dataset: xr.Dataset) -> outcomes.Outcome:
+def same_outcome(dataset: xr.Dataset) -> outcomes.Outcome:
+    """The outcome by the names that the fit was given."""
     attrs = dataset.attrs
     keywords = dict(attrs["outcome"])
     if set(keywords) - {"ties"} != set(attrs["coordinates_used"]):

@@ -5,9 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, examples
-from bigpen.data.input_types import ColumnLike, NumbersLike
+from bigpen.data.inputs.input_types import ColumnLike, NumbersLike
 from bigpen.data.labelled import Labelled
-from bigpen.models.inputs.sample_columns import labels
+from bigpen.models.inputs.sample_columns import days, labels
 from bigpen.report.kaplan_meier import hazard_steps
 
 
@@ -34,8 +34,8 @@ def survival_curves(
     strata: ColumnLike | None,
 ) -> xr.DataArray:
     """`hazard` is each new sample's relative hazard."""
-    times = np.unique(baseline.time) if times is None else np.atleast_1d(np.asarray(times, float))
-    if times.ndim != 1 or np.isnan(times).any():
+    given = np.unique(baseline.time) if times is None else np.atleast_1d(np.asarray(times))
+    if given.ndim != 1 or np.isnan(grid := days(pd.Series(given, name="times"))).any():
         raise InputError("times must be a list of numbers.")
     own = np.zeros(len(hazard))
     if "stratum" in baseline:
@@ -45,13 +45,13 @@ def survival_curves(
         own = labels(matrix.sample_values(strata, "strata"))
         if unknown := set(own) - set(baseline.stratum):
             raise InputError(f"The fit has no baseline for the strata {examples(sorted(unknown))}.")
-    curves = np.empty((len(hazard), len(times)))
+    curves = np.empty((len(hazard), len(grid)))
     for stratum in np.unique(own):
         part = baseline[baseline.stratum == stratum] if "stratum" in baseline else baseline
         cumulative = np.append(0, part.cumulative_hazard)[
-            np.searchsorted(part.time, times, side="right")
+            np.searchsorted(part.time, grid, side="right")
         ]
         curves[own == stratum] = np.exp(-np.outer(hazard.values[own == stratum], cumulative))
     return xr.DataArray(
-        curves, {"sample": hazard.sample, "time": times}, ("sample", "time"), "survival"
+        curves, {"sample": hazard.sample, "time": grid}, ("sample", "time"), "survival"
     )

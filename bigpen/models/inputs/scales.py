@@ -1,0 +1,80 @@
+"""Warnings about values on another scale than a method, or a fitted model, expects."""
+
+import numpy as np
+import pandas as pd
+
+from bigpen.data.errors import counted, examples, warn
+from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.passes.gather import gather_dense
+from bigpen.engine.passes.moments import Moments
+
+# On a log₂ scale, the highest gene of an array, of RNA-seq or of a proteome lies between these.
+_LOWEST_LOGGED_TOP, _HIGHEST_LOGGED_TOP = 2, 40
+# No measurement reaches 2 to this power.
+_BEYOND_ANY_LOG = 64
+# New samples are on another scale if most selected features have moved by this many standard
+# deviations, plus this many standard errors of their mean.
+_SHIFT, _SHIFT_ERRORS = 2, 3
+# Or if their spread has changed by a factor. From this many samples on, this factor is no chance.
+_SPREAD_FACTORS = (10, 5), (3, 50)
+_MANY_SAMPLES = 10
+
+
+def check_log_scale(matrix: Matrix, moments: Moments) -> None:
+    """Warn if logged values are being logged again, or unlogged ones are taken as logs."""
+    if matrix.transform is None:
+        warn_if_unlogged(moments)
+        return
+    log, top = matrix.transform, int(np.argmax(moments.mean))
+    level = np.exp(moments.mean[top] + log.constant) - log.pseudocount
+    if not _LOWEST_LOGGED_TOP < level < _HIGHEST_LOGGED_TOP:
+        return
+    values = np.exp(gather_dense(matrix, moments, np.array([top])) + log.constant) - log.pseudocount
+    is_fraction = abs(values - values.round()) > 1e-6
+    if is_fraction.mean() > 0.5:
+        warn(
+            f"X looks already logged: its highest gene averages {level:.3g}, and its values are "
+            "not whole numbers. Logging them again shrinks every fold change. If they are logs, "
+            "pass log=False (--no-log)."
+        )
+
+
+def warn_if_unlogged(moments: Moments) -> None:
+    if (reach := float((moments.mean + moments.sd).max())) > _BEYOND_ANY_LOG:
+        warn(
+            f"X does not look logged: its values reach {reach:,.0f} and more. But log=False "
+            "(--no-log) takes them as logs. If they are counts or intensities, leave it out."
+        )
+
+
+def warn_of_other_scale(
+    mean: np.ndarray, sd: np.ndarray, new: Moments, n: int, ids: pd.Index, *, ratios: bool = False
+) -> None:
+    """Compare the selected features of n new samples with their training `mean` and `sd`.
+
+    A model of `ratios` is not changed by a shift that all its features share.
+    """
+    is_known = (sd > 0) & (new.missing < n)
+    if not is_known.any():
+        return
+    shift = new.mean - mean
+    if ratios:
+        shift = shift - np.median(shift[is_known])
+    # One carrier of a rare variant is far from the mean, and a few samples may have no carrier.
+    may_be_calls = (np.minimum(mean, new.mean) >= 0) & (np.maximum(mean, new.mean) <= 2)
+    differs = abs(shift) > (_SHIFT + _SHIFT_ERRORS / np.sqrt(n)) * sd
+    if n < _MANY_SAMPLES:
+        differs &= ~may_be_calls
+    factor = next((factor for least, factor in _SPREAD_FACTORS if n >= least), None)
+    if factor is not None:
+        has_other_spread = (new.sd > factor * sd) | (factor * new.sd < sd)
+        differs |= has_other_spread & (new.sd > 0) & ~may_be_calls
+    differs &= is_known
+    if 2 * differs.sum() > is_known.sum():
+        k = int(np.argmax(differs))
+        warn(
+            f"X seems to be on another scale than the training data, in {differs.sum():,} of "
+            f"{counted(len(ids), 'selected feature')}. For instance {examples(ids[[k]])} has mean "
+            f"{new.mean[k]:.3g} and s.d. {new.sd[k]:.3g}, against {mean[k]:.3g} and {sd[k]:.3g} in "
+            "the fit. Log and normalize X as the training data were, or the predictions are wrong."
+        )
