@@ -32,6 +32,7 @@ class Labelled:
     features: Axis
     kind: str | None = None  # "mutations" or "genotypes", where the reader knew it
     decisions: tuple[str, ...] = ()  # what the reader decided
+    case_control: tuple[str, ...] = ()  # sample coordinates in which PLINK codes a case as 2
     other_columns: tuple[str, ...] = ()  # of a data frame: those that became sample coordinates
     is_feature: np.ndarray | None = None  # which of the given columns are features, if not all
 
@@ -297,5 +298,6 @@ def _from_xarray(matrix: xr.DataArray) -> Labelled:
         samples,
         features,
         kind=matrix.attrs.get("bigpen_kind"),
+        case_control=tuple(matrix.attrs.get("bigpen_case_control", ())),
         decisions=(decisions,) if isinstance(decisions, str) else tuple(map(str, decisions)),
     )

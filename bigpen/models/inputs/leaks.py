@@ -12,7 +12,10 @@ from bigpen.models.inputs.cohort import Cohort
 _SAME_MOMENT = 1e-5
 # Many mutations have as many carriers as there are cases, so only this many suspects are read.
 _MOST_SUSPECTS = 8
-_SAME_CORRELATION = 1 - 1e-8
+# The strongest features may be copies that were rounded, or that lack some cells.
+_STRONGEST, _SIMILAR_MOMENT = 2, 0.1
+_SAME_CORRELATION = 0.9999
+_FEWEST_CELLS = 10  # fewer may agree by chance
 _LARGEST_EXPONENT = 50  # beyond it, an outcome is not the log of anything
 
 
@@ -40,7 +43,7 @@ def warn_of_leaks(
         copies = [
             feature
             for feature, row in zip(suspects, rows, strict=True)
-            if any(_is_copy(row, form[used]) for form in forms)
+            if any(_is_copy(row, form[used], moments, feature) for form in forms)
         ]
         if copies:
             names = cohort.matrix.feature_ids[copies]
@@ -71,6 +74,7 @@ def _suspects(
     forms: list[np.ndarray], weights: np.ndarray, moments: Moments, selected: np.ndarray
 ) -> np.ndarray:
     likely, possible = [], []
+    tolerance = np.where(np.arange(len(selected)) < _STRONGEST, _SIMILAR_MOMENT, _SAME_MOMENT)
     for form in forms:
         mean = weights @ form
         sd = np.sqrt(weights @ (form - mean) ** 2)
@@ -83,13 +87,19 @@ def _suspects(
         own_mean, own_sd = moments.mean[selected], moments.sd[selected]
         is_shifted = abs(own_sd - sd) <= _SAME_MOMENT * sd
         is_rescaled = abs(own_mean * sd - mean * own_sd) < _SAME_MOMENT * abs(mean) * own_sd
-        likely += selected[is_shifted | is_rescaled].tolist()
+        is_similar = np.maximum(abs(own_mean - mean), abs(own_sd - sd)) <= tolerance * sd
+        likely += selected[is_shifted | is_rescaled | is_similar].tolist()
     rank = {feature: k for k, feature in enumerate(selected.tolist())} if likely else {}
     in_order = dict.fromkeys([*sorted(likely, key=rank.__getitem__), *possible])
     return np.sort(np.array(list(in_order)[:_MOST_SUSPECTS], int))
 
 
-def _is_copy(feature: np.ndarray, outcome: np.ndarray) -> bool:
-    feature, outcome = feature - feature.mean(), outcome - outcome.mean()
-    sizes = np.linalg.norm(feature) * np.linalg.norm(outcome)
-    return bool(abs(feature @ outcome) > _SAME_CORRELATION * sizes)
+def _is_copy(row: np.ndarray, outcome: np.ndarray, moments: Moments, feature: int) -> bool:
+    if moments.missing[feature]:
+        is_known = row != moments.mean[feature]  # the others were filled in
+        if is_known.sum() < _FEWEST_CELLS:
+            return False
+        row, outcome = row[is_known], outcome[is_known]
+    row, outcome = row - row.mean(), outcome - outcome.mean()
+    sizes = np.linalg.norm(row) * np.linalg.norm(outcome)
+    return bool(abs(row @ outcome) > _SAME_CORRELATION * sizes)

@@ -126,7 +126,8 @@ class Logistic(Outcome):
 
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, column = Observed(LogisticLoss), matrix.sample_values(self.y, "y")
-        values, observed.classes = status(column, self.positive, "Logistic(y")
+        positive = _positive(self.positive, self.y, matrix)
+        values, observed.classes = status(column, positive, "Logistic(y")
         observed.add("y", column, values)
         return observed
 
@@ -173,7 +174,8 @@ class Cox(Outcome):
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, ids = Observed(CoxLoss, options={"ties": self.ties}), matrix.sample_ids
         status_column = matrix.sample_values(self.event, "event")
-        event, observed.classes = status(status_column, self.positive, "Cox(time, event")
+        positive = _positive(self.positive, self.event, matrix)
+        event, observed.classes = status(status_column, positive, "Cox(time, event")
         column = self._time_column(matrix, event)
         time = _times(column, ids)
         _check_censored(time, event, str(column.name), matrix)
@@ -203,6 +205,13 @@ class Cox(Outcome):
             )
         decide("Input", f"the time is {first!r} after an event, and else {second!r}")
         return pd.Series(np.where(event == 1, of_event, of_others), name=name)
+
+
+def _positive(given: Label | None, column: ColumnLike, matrix: Labelled) -> Label | None:
+    """Only PLINK's own files say which of 1 and 2 is the case."""
+    if given is None and isinstance(column, str) and column in matrix.case_control:
+        return 2
+    return given
 
 
 def _times(column: pd.Series, ids: pd.Index) -> np.ndarray:

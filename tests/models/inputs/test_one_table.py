@@ -14,7 +14,7 @@ import bigpen as bp
 from bigpen.data.lazy import selection_of
 from bigpen.models.inputs.named_columns import matrix_to_fit
 
-pytestmark = pytest.mark.filterwarnings("error::bigpen.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::bigpen.DataWarning", "ignore:.*missing cell")
 QUICK = {"cv": None, "n_lambdas": 5, "lambda_ratio": 0.2}
 GENES = [f"G{j}" for j in range(6)]
 
@@ -158,6 +158,8 @@ def test_covariates_in_a_polars_frame_are_matched_by_its_ids(table):
 COPIES = {
     "same": (lambda t: bp.Linear(t.age), lambda t: t.age),
     "float32": (lambda t: bp.Linear(t.age), lambda t: t.age.astype(np.float32)),
+    "rounded": (lambda t: bp.Linear(t.age), lambda t: t.age.round(1)),
+    "gaps": (lambda t: bp.Linear(t.age), lambda t: t.age.mask(np.arange(60) < 2)),
     "unlogged": (lambda t: bp.Linear(np.log(t.age)), lambda t: t.age),
     "plink": (lambda t: bp.Logistic(t.event), lambda t: t.event + 1),
     "months": (lambda t: bp.Cox(t.time, t.event), lambda t: 12 * t.time),

@@ -90,6 +90,12 @@ def test_numbers_in_another_spelling(cells):
         adjusted_for(x=np.resize(cells, N))
 
 
+def test_plink_s_cases_need_no_positive():
+    X = matrix(status=np.where(np.arange(N) < 20, 2, 1))
+    fit = bp.regress(X.assign_attrs(bigpen_case_control=["status"]), bp.Logistic("status"), **QUICK)
+    assert "the positive class is 2 (20 samples)" in repr(fit)
+
+
 @pytest.fixture
 def survival():
     rng = np.random.default_rng(1)
