@@ -1,7 +1,7 @@
 """``bigpen interactions``."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -10,11 +10,18 @@ from bigpen.cli.path_options import ListCommand, outcome_options, path_options, 
 from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
+    import xarray as xr
+
+    from bigpen.models.inputs.outcomes import Outcome
     from bigpen.models.results.base import Result
 
 
-def _or_none(kind: type) -> Callable[[str], Any]:
+def _or_none(kind: type) -> Callable[[str], float | None]:
     return lambda text: None if str(text).lower() == "none" else kind(text)
+
+
+def _threshold(text: str) -> float | str | None:
+    return "auto" if str(text).lower() == "auto" else _or_none(float)(text)
 
 
 @click.command(cls=ListCommand, context_settings={"show_default": True})
@@ -25,10 +32,11 @@ def _or_none(kind: type) -> Callable[[str], Any]:
 )
 @click.option(
     "--threshold",
-    type=_or_none(float),
-    default="1.5",
-    metavar="SD|none",
-    help="Where up and dn begin; none for counts.",
+    type=_threshold,
+    default="auto",
+    metavar="SD|none|auto",
+    help="Where up and dn begin; none for presence. auto is none for mutations and genotypes, "
+    "and else 1.5.",
 )
 @click.option("--max-terms", type=int, default=50, help="The path ends here.")
 @click.option("--items", metavar="COLUMN...", multiple=True, help="Clinical items.")
@@ -44,10 +52,10 @@ def _or_none(kind: type) -> Callable[[str], Any]:
 @result_output
 def interactions(
     matrix: MatrixInput,
-    outcome: Callable[..., Any],
-    path: dict[str, Any],
+    outcome: Callable[["xr.DataArray"], "Outcome"],
+    path: dict[str, object],
     discover: bool,
-    **keywords: Any,
+    **keywords: object,
 ) -> "Result":
     """Find combinations of genes or mutations that predict an outcome."""
     from bigpen.models.interactions.discovery import discover_interactions
@@ -60,5 +68,5 @@ def interactions(
             f"--{unused[0].replace('_', '-')} does not apply to the discovery protocol."
         )
     X = matrix.read()
-    method: Callable[..., Any] = discover_interactions if discover or protocol else interactions
+    method: Callable[..., Result] = discover_interactions if discover or protocol else interactions
     return method(X, outcome(X), **path, **protocol, **keywords)

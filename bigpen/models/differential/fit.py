@@ -1,7 +1,6 @@
 """`differential`: normalization and differential expression in one model."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,9 @@ from bigpen.data.errors import (
     recorded_warnings,
     warn,
 )
-from bigpen.data.labelled import Labelled, as_labelled
+from bigpen.data.inputs.decisions import decide, recorded_decisions
+from bigpen.data.inputs.input_types import CovariatesLike, Label, MatrixLike
+from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
@@ -37,8 +38,11 @@ from bigpen.models.inputs.covariates import (
     covariate_columns,
     encode,
     is_absent,
+    record_coding,
 )
 from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.models.inputs.named_columns import matrix_to_fit
+from bigpen.models.inputs.scales import check_log_scale
 from bigpen.models.results.base import feature_coordinates, provenance
 from bigpen.solvers.differential.centre import Slopes
 from bigpen.solvers.differential.normalization import Basis, fit_genes, moderated_tests
@@ -48,11 +52,11 @@ _RIVAL = 0.7
 
 
 def differential(
-    X: Any,
-    test: Any,
+    X: MatrixLike,
+    test: CovariatesLike,
     *,
-    adjust: Any = (),
-    reference: Any = None,
+    adjust: CovariatesLike | None = (),
+    reference: Label | Mapping[str, Label] | None = None,
     log: bool = True,
     pseudocount: float = 1,
     normalization: str = "robust",
@@ -74,8 +78,9 @@ def differential(
     adjust : list of str, or DataFrame
         Confounders.
     reference : str or mapping, optional
-        The level of a tested factor that the others are compared with, by default the first in
-        sorted order. For several factors, a mapping from their names.
+        The level of a tested factor that the others are compared with, by default the first of a
+        Categorical, or else the first in sorted order. For several factors, a mapping from their
+        names.
     log : bool
         ``y = log₂(X + pseudocount)``. False takes `X` as log₂ values, with no low-count filter.
     pseudocount : float
@@ -105,16 +110,19 @@ def differential(
     2.0
     """
     check_choice("normalization", normalization, ("robust", "l1"))
-    settings: dict[str, Any] = {
+    min_count = check_number("min_count", min_count, 0, closed=True)
+    if not log:
+        min_count = 0.0
+    settings = {
         "log": bool(log),
         "pseudocount": check_number("pseudocount", pseudocount, 0, closed=True),
         "normalization": normalization,
         "alpha_ratio": check_number("alpha_ratio", alpha_ratio, 0),
-        "min_count": check_number("min_count", min_count, 0, closed=True) * bool(log),
+        "min_count": min_count,
         "trend": bool(trend),
     }
-    with recorded_warnings() as notes, serial_blas():
-        labelled = as_labelled(X)
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+        labelled = matrix_to_fit(X, test, adjust)
         used, tested, confounders, coding = _design(labelled, test, adjust, reference)
         n, p, ids = len(used), labelled.features.size, labelled.sample_ids[used]
         norms = np.linalg.norm(tested - tested.mean(), axis=0)
@@ -135,7 +143,8 @@ def differential(
         moments = checked_moments(
             matrix, weights, ids, labelled.feature_ids, None, Census(n, level)
         )
-        genes = _testable(moments, tested, labelled.feature_ids, settings["min_count"])
+        check_log_scale(matrix, moments)
+        genes = _testable(moments, tested, labelled.feature_ids, min_count)
         unit = 1 / np.log(2) if log else 1.0
         scaling = Scaling(weights, moments, np.ones(p))
         fits = fit_genes(matrix, scaling, genes, design, moments.extra[1] / p)
@@ -183,6 +192,7 @@ def differential(
         "freedom": float(tests.freedom),
         "coding": list(map(list, coding.items())),
         "adjusted": list(confounders.columns),
+        "decisions": decisions,
     }
     return Differential(
         xr.Dataset(variables, coords, attrs | provenance(matrix.passes, settings, notes))
@@ -190,13 +200,14 @@ def differential(
 
 
 def _design(
-    matrix: Labelled, test: Any, adjust: Any, reference: Any
+    matrix: Labelled,
+    test: CovariatesLike,
+    adjust: CovariatesLike | None,
+    reference: Label | Mapping[str, Label] | None,
 ) -> tuple[np.ndarray, pd.DataFrame, pd.DataFrame, Coding]:
     """The samples to use, their tested and confounding columns, and the coding of the tested."""
-    tested, others = (
-        covariate_columns(test, matrix, "test"),
-        covariate_columns(adjust, matrix, "adjust"),
-    )
+    tested = covariate_columns(test, matrix, "test")
+    others = covariate_columns(adjust, matrix, "adjust")
     if not tested:
         raise InputError("test is empty. Name the sample coordinate to test.")
     if both := set(tested) & set(others):
@@ -213,14 +224,17 @@ def _design(
             )
         reference = {factors[0]: reference}
     for name, level in (reference or {}).items():
-        levels, (level,) = coding.get(name) or [], as_text([level])
+        levels = coding.get(name) or []
+        (level,) = as_text([level])
         if level not in levels:
             raise InputError(
                 f"{level!r} is not a level of the tested factor {name!r}. "
                 f"{alternatives(level, levels)}"
             )
         levels.insert(0, levels.pop(levels.index(level)))
-    columns, confounders = encode(tested, coding, ids), encode(others, choose_coding(others), ids)
+    adjusted = choose_coding(others)
+    record_coding(coding | adjusted)
+    columns, confounders = encode(tested, coding, ids), encode(others, adjusted, ids)
     if len(used) < (least := columns.shape[1] + confounders.shape[1] + 2):
         raise InputError(
             f"Too few samples: this design needs at least {least} to estimate a variance, and "
@@ -238,11 +252,13 @@ def _testable(
     size = 1 / (basis**2).sum(axis=1).max() + 1e-6
     least = int(min(size, 10 + 0.7 * (size - 10)))  # as in edgeR, most of a large group will do
     if (incomplete := moments.missing > 0).any():
+        decide("Left out", f"{counted(incomplete.sum(), 'gene')} with missing cells")
         warn(
             f"Not tested: {counted(incomplete.sum(), 'gene')} with missing cells "
             f"({examples(ids[incomplete], 3)})."
         )
     if (low := (moments.extra[0] < least) & ~incomplete).any():
+        decide("Left out", f"{counted(low.sum(), 'gene')} with low counts")
         warn(
             f"Not tested: {low.sum():,} of {counted(len(ids), 'gene')}, which lack a count of "
             f"{min_count:g} in {counted(least, 'sample')}. Set min_count=0 to keep them."

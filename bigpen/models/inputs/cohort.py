@@ -1,12 +1,13 @@
 """The samples that a fit can use, with their outcome and covariates."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples, warn
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.input_types import CovariatesLike
 from bigpen.data.labelled import Labelled
 from bigpen.families.base import Loss
 from bigpen.models.inputs.covariates import (
@@ -16,6 +17,7 @@ from bigpen.models.inputs.covariates import (
     covariate_columns,
     encode,
     is_absent,
+    record_coding,
 )
 from bigpen.models.inputs.outcomes import Observed, Outcome
 
@@ -34,12 +36,14 @@ class Cohort:
     def ids(self) -> pd.Index:
         return self.matrix.sample_ids[self.used]
 
-    def subset(self, samples: np.ndarray, **options: Any) -> Loss:
+    def subset(self, samples: np.ndarray, **options: str) -> Loss:
         """The loss of some of these samples alone."""
         columns = {
             role: values[self.used][samples] for role, values in self.observed.columns.items()
         }
-        return self.observed.loss(**columns, **self.observed.options | options)
+        keywords = self.observed.options.copy()
+        keywords.update(options)
+        return self.observed.loss(**columns, **keywords)
 
     @property
     def rows(self) -> np.ndarray | None:
@@ -47,7 +51,7 @@ class Cohort:
         return None if len(self.used) == self.matrix.samples.size else self.used
 
 
-def observe(matrix: Labelled, outcome: Any) -> Observed:
+def observe(matrix: Labelled, outcome: Outcome) -> Observed:
     if not isinstance(outcome, Outcome):
         raise InputError(
             "The outcome must be bigpen.Linear(y), Logistic(y), Poisson(y) or Cox(time, event), "
@@ -56,13 +60,14 @@ def observe(matrix: Labelled, outcome: Any) -> Observed:
     return outcome._observe(matrix)
 
 
-def assemble(matrix: Labelled, outcome: Any, covariates: Any) -> Cohort:
+def assemble(matrix: Labelled, outcome: Outcome, covariates: CovariatesLike | None) -> Cohort:
     observed, columns = observe(matrix, outcome), covariate_columns(covariates, matrix)
     used, loss = fitted_loss(
         matrix, observed, [(name, is_absent(c)) for name, c in columns.items()]
     )
     columns = {name: column.iloc[used] for name, column in columns.items()}
     coding = choose_coding(columns)
+    record_coding(coding)
     design = encode(columns, coding, matrix.sample_ids[used])
     check_independent(design, loss.data.weights, getattr(loss, "strata", None))
     named = {
@@ -94,6 +99,7 @@ def complete_samples(matrix: Labelled, absent: list[tuple[str, np.ndarray]]) -> 
         causes = ", ".join(f"{name!r}: {mask.sum():,}" for name, mask in absent if mask.any())
         if dropped.all():
             raise InputError(f"Every sample has a missing or infinite value ({causes}).")
+        decide("Left out", f"{counted(dropped.sum(), 'sample')} with a missing value ({causes})")
         warn(
             f"Left out {dropped.sum():,} of {counted(len(dropped), 'sample')} with a missing or "
             f"infinite value ({causes}): {examples(matrix.sample_ids[dropped], 3)}."

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,7 +14,8 @@ from bigpen.data.errors import (
     recorded_warnings,
     warn,
 )
-from bigpen.data.labelled import as_labelled
+from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.input_types import CovariatesLike, MatrixLike
 from bigpen.data.progress import progress_bar
 from bigpen.engine.bits import pack_bits, unpack_bits
 from bigpen.engine.runners import runner_for
@@ -25,10 +25,12 @@ from bigpen.families.base import Loss
 from bigpen.families.cox import CoxLoss
 from bigpen.models.fitting.build_result import Unpenalized, cohort_dataset
 from bigpen.models.fitting.cross_validation import draw_share
+from bigpen.models.fitting.separation import warn_of_separation
 from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.interactions.fit import search_options, term_dataset
-from bigpen.models.interactions.items import make_items
+from bigpen.models.interactions.items import Threshold, check_leaks, make_items
 from bigpen.models.interactions.result import Discovery
 from bigpen.models.results.base import provenance
 from bigpen.report.interactions import carriers, members
@@ -41,7 +43,7 @@ _SUBSAMPLE, _LEVEL, _LAMBDA_RATIO = 0.95, 0.05, 0.05
 
 
 def discover_interactions(
-    X: Any,
+    X: MatrixLike,
     outcome: Outcome,
     *,
     runs: int = 100,
@@ -49,10 +51,10 @@ def discover_interactions(
     held_out: float = 0.25,
     shuffle: bool = False,
     max_order: int | None = 3,
-    threshold: float | None = 1.5,
+    threshold: Threshold = "auto",
     max_terms: int = 50,
-    items: Any = (),
-    covariates: Any = (),
+    items: CovariatesLike | None = (),
+    covariates: CovariatesLike | None = (),
     min_support: int = 1,
     max_nodes: int = 2_000_000_000,
     tol: float = 1e-3,
@@ -89,11 +91,12 @@ def discover_interactions(
         "tol": check_number("tol", tol, 0, 1),
         "seed": check_integer("seed", seed, 0),
     }
-    with recorded_warnings() as notes, serial_blas():
-        cohort = assemble(as_labelled(X), outcome, covariates)
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+        cohort = assemble(matrix_to_fit(X, outcome, covariates, items), outcome, covariates)
         if "weights" in cohort.observed.columns:
             raise InputError("The tests of discover_interactions need an outcome without weights.")
-        rng, loss, n = np.random.default_rng(seed), cohort.loss, len(cohort.used)
+        rng = np.random.default_rng(seed)
+        loss, n = cohort.loss, len(cohort.used)
         test = draw_share(rng, loss, np.ones(n, bool), held_out)
         for name, part in ("held-out", test), ("training", ~test):
             if reason := (
@@ -102,12 +105,18 @@ def discover_interactions(
                 raise InputError(f"Among the {name} samples, {reason}. Change held_out.")
         made = make_items(cohort, threshold, items, 1.0 * ~test, 1)
         order = np.arange(n)
-        for part in (test, ~test) * shuffle:
-            order[part] = rng.permutation(order[part])
+        if shuffle:
+            for part in test, ~test:
+                order[part] = rng.permutation(order[part])
         made = replace(made, bits=_columns(made.bits, n, order))
 
         # The searches see the training samples alone.
-        training, free = cohort.subset(~test), Unpenalized.of(cohort).columns
+        training, unpenalized = cohort.subset(~test), Unpenalized.of(cohort)
+        free = unpenalized.columns
+        parts = [loss, loss.restricted(~test), loss.restricted(test)]
+        warn_of_separation(
+            parts, free, unpenalized.names, cohort.coding, fit_unpenalized(loss, free)
+        )
         searcher = Searcher(
             _columns(made.bits, n, ~test),
             max_order,
@@ -125,7 +134,9 @@ def discover_interactions(
             max_terms,
             made.matrix.working_room() / runner.threads,
         )
-        seeds, results, spread = rng.integers(2**62, size=runs).tolist(), [], as_graph()
+        seeds = rng.integers(2**62, size=runs).tolist()
+        results = []
+        spread = as_graph()
         step = 4 * runner.threads * runner.workers
         with progress_bar("Discovering", runs, " runs") as bar:
             for first in range(0, runs, step):
@@ -137,6 +148,7 @@ def discover_interactions(
         kept = sorted(term for term, count in counts.items() if count >= min_runs)
 
         terms = term_dataset(made, searcher, kept, n)
+        check_leaks(cohort, made, terms)
         single = _path(replace(template, searcher=replace(searcher, max_order=1)))[0]
         ranks = {searcher.bits[item].tobytes(): rank for rank, (item,) in enumerate(single, 1)}
         present, has = terms.item_present.values, carriers(terms)
@@ -161,15 +173,15 @@ def discover_interactions(
         terms["occurrences"] = "active", np.array([counts[term] for term in kept], int)
         # Breslow's residuals sum to the log-rank statistic.
         testing = cohort.subset(test, **({"ties": "breslow"} if isinstance(loss, CoxLoss) else {}))
-        residual, strata = (
-            fit_unpenalized(testing, free[:, test]).residual,
-            getattr(testing, "strata", np.zeros(test.sum())),
-        )
+        residual = fit_unpenalized(testing, free[:, test]).residual
+        strata = getattr(testing, "strata", np.zeros(test.sum()))
         terms["test_p"] = "active", permutation_p(residual, strata, has[:, test], rng)
         dataset = cohort_dataset(
             xr.Dataset({"is_held_out": ("sample", test), **terms.data_vars}), cohort
         )
-    dataset.attrs |= provenance(made.matrix.passes, settings, notes) | {"items": len(made.bits)}
+    settings["threshold"] = made.threshold
+    dataset.attrs |= provenance(made.matrix.passes, settings, notes)
+    dataset.attrs |= {"items": len(made.bits), "decisions": decisions}
     return Discovery(dataset)
 
 
@@ -187,7 +199,7 @@ def _path(template: TermPath) -> tuple[list[Term], str]:
     except SearchLimit as limit:
         return [], str(limit)
     ids = dict.fromkeys(k for (solved,) in path.points for k in solved.solution.groups.tolist())
-    return [path.terms[k] for k in ids], path.stop_reason * path.met_limit
+    return [path.terms[k] for k in ids], path.stop_reason if path.met_limit else ""
 
 
 def _run(template: TermPath, seed: int) -> tuple[set[Term], str]:

@@ -1,13 +1,18 @@
 """`loglinear`: which factors of a sparse contingency table depend on each other."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, check_integer, recorded_warnings
+from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.input_types import (
+    NumbersLike,
+    TableLike,
+)
 from bigpen.data.options import memory_budget
 from bigpen.data.progress import progress_bar
 from bigpen.data.sample_table import as_text
@@ -27,21 +32,21 @@ _RELAXATIONS = 1.0, 0.5, 0.25, 0.1
 
 
 def loglinear(
-    data: Any,
+    data: TableLike,
     *,
-    factors: Any = None,
+    factors: str | Iterable[Hashable] | None = None,
     counts: str | None = None,
     method: str = "level",
     max_order: int | None = None,
     by: str | None = None,
     n_lambdas: int = 100,
     lambda_ratio: float | None = None,
-    lambdas: Any = None,
+    lambdas: NumbersLike | None = None,
     cv: int | None = 10,
     metric: str = "deviance",
     tol: float = 1e-3,
     seed: int = 0,
-) -> Any:
+) -> Loglinear | Libraries:
     """Minimize ``−Σ f log p + λ Σ_a ‖β_a‖₂``, where ``log p = Xβ`` and a runs over the terms.
 
     f holds the cells' frequencies, and X their factors' orthogonal contrasts.
@@ -91,7 +96,7 @@ def loglinear(
             f'method={method!r} chooses by cross-validation. Give cv=, or use method="l1".'
         )
     folds = 0 if cv is None else check_integer("cv", cv, 2)
-    with recorded_warnings() as notes, serial_blas():
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
         table, passes = as_table(data, factors, counts, by)
         parts = (
             [table]
@@ -103,9 +108,8 @@ def loglinear(
             raise InputError(f"{by} = {empty[0]} has no observations. Leave it out.")
         datasets = [_fit(part, method, order, folds, settings) for part in parts]
     options = asdict(settings) | {"method": method, "max_order": order}
-    fits = [
-        Loglinear(dataset.assign_attrs(provenance(passes, options, notes))) for dataset in datasets
-    ]
+    attrs = provenance(passes, options, notes) | {"decisions": decisions}
+    fits = [Loglinear(dataset.assign_attrs(attrs)) for dataset in datasets]
     return fits[0] if by is None else Libraries.of(by, dict(zip(names, fits, strict=True)))
 
 

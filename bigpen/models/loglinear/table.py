@@ -2,14 +2,19 @@
 
 import math
 import os
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
-from bigpen.data.labelled import as_labelled
+from bigpen.data.inputs.data_frames import as_frame
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.input_types import (
+    MatrixLike,
+    TableLike,
+)
 from bigpen.data.options import format_bytes, memory_budget
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
@@ -18,6 +23,7 @@ from bigpen.engine.passes.tally import Cells, Levels
 from bigpen.io.api import read
 from bigpen.io.folders import Location
 from bigpen.io.text.tables import read_table
+from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.sample_columns import labels, numbers
 from bigpen.solvers.loglinear.newton import BYTES_PER_CELL
 
@@ -26,17 +32,18 @@ _COUNT_NAMES = "freq", "frequency", "count", "counts"
 
 
 def as_table(
-    data: Any, factors: Any, counts: str | None, by: str | None
+    data: TableLike, factors: str | Iterable[Hashable] | None, counts: str | None, by: str | None
 ) -> tuple[xr.DataArray, float]:
     """Counts with a dim for each factor, after the dim `by` if there is one; and the passes."""
-    factors = [factors] if isinstance(factors, str) else None if factors is None else list(factors)
+    if factors is not None:
+        factors = list[Hashable]([factors] if isinstance(factors, str) else factors)
     if isinstance(data, str | os.PathLike):
         data = (
             read(data) if (where := Location.of(data)).fs.isdir(where.path) else _read_frame(data)
         )
-    if isinstance(data, pd.DataFrame):
-        table, passes = _from_frame(data, factors, counts, by), 1.0
-    elif counts is not None:
+    if (frame := as_frame(data)) is not None:
+        table, passes = _from_frame(frame, factors, counts, by), 1.0
+    elif counts is not None and "sample" not in getattr(data, "dims", ()):
         raise InputError("counts names a column, so it needs a DataFrame or a file of cells.")
     elif isinstance(data, xr.DataArray) and "sample" not in data.dims:
         names = _chosen(list(data.dims), factors, by)
@@ -47,7 +54,7 @@ def as_table(
         table = table.rename({name: str(name) for name in names}).astype(float).compute()
         passes = 1.0
     else:
-        table, passes = _from_matrix(data, factors, by)
+        table, passes = _from_matrix(data, factors, counts, by)
     if not (np.isfinite(table.values) & (table.values >= 0)).all():
         raise InputError("The counts must be finite and not negative.")
     if not table.values.any():
@@ -56,7 +63,18 @@ def as_table(
         raise InputError(
             f"The factor {examples(single)} has only one level. Leave it out with factors=."
         )
+    _record_levels(table, by)
     return table, passes
+
+
+def _record_levels(table: xr.DataArray, by: str | None) -> None:
+    """The signs of the coefficients depend on the order of the levels."""
+    factors: dict[str, list[str]] = {}
+    for name in table.dims:
+        if name != by:
+            factors.setdefault(examples(as_text(table[name].values), 6), []).append(str(name))
+    for levels, names in factors.items():
+        decide("Levels", f"{', '.join(names)}: {levels}")
 
 
 def check_size(shape: list[int], more: int = 0, advice: str = "") -> None:
@@ -71,17 +89,19 @@ def check_size(shape: list[int], more: int = 0, advice: str = "") -> None:
         )
 
 
-def _read_frame(path: Any) -> pd.DataFrame:
+def _read_frame(path: str | os.PathLike[str]) -> pd.DataFrame:
     table = read_table(path, "observation")
     return pd.DataFrame(
         {name: table.values(name) for name in table.columns if name}
     )  # "" is R's row names
 
 
-def _chosen(available: list[Any], factors: list[Any] | None, by: str | None) -> list[Any]:
-    names = [by] * (by is not None) + (
-        [name for name in available if name != by] if factors is None else factors
-    )
+def _chosen(
+    available: list[Hashable], factors: list[Hashable] | None, by: str | None
+) -> list[Hashable]:
+    if factors is None:
+        factors = [name for name in available if name != by]
+    names = factors if by is None else [by, *factors]
     known = dict(zip(as_text(available), available, strict=True))
     for name in as_text(names):
         if name not in known:
@@ -95,7 +115,7 @@ def _chosen(available: list[Any], factors: list[Any] | None, by: str | None) -> 
 
 
 def _from_frame(
-    frame: pd.DataFrame, factors: list[Any] | None, counts: str | None, by: str | None
+    frame: pd.DataFrame, factors: list[Hashable] | None, counts: str | None, by: str | None
 ) -> xr.DataArray:
     if not frame.columns.is_unique:
         raise InputError(
@@ -111,6 +131,7 @@ def _from_frame(
         ]
         if named:
             counts = named[0]
+            decide("Input", f"each row is a cell with the count {counts!r}")
             warn(f"Each row is taken as a cell with the count {counts!r}. Pass counts= to say so.")
     elif counts not in frame:
         raise InputError(f"There is no column {counts!r}. {alternatives(counts, frame.columns)}")
@@ -138,7 +159,7 @@ def _levels(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return codes, np.array(levels.tolist(), object if levels.dtype.kind == "O" else None)
 
 
-def _check_levels(name: Any, count: int) -> None:
+def _check_levels(name: Hashable, count: int) -> None:
     if count > _MOST_LEVELS:
         raise InputError(
             f"{name!r} has over {_MOST_LEVELS} levels, so it looks like an ID or a measurement. "
@@ -147,9 +168,9 @@ def _check_levels(name: Any, count: int) -> None:
 
 
 def _from_matrix(
-    data: Any, factors: list[Any] | None, by: str | None
+    data: MatrixLike, factors: list[Hashable] | None, counts: str | None, by: str | None
 ) -> tuple[xr.DataArray, float]:
-    labelled = as_labelled(data)
+    labelled = matrix_to_fit(data, counts, by)
     names = _chosen(list(labelled.feature_ids), factors, None)
     check_size([2] * len(names))
     columns = labelled.feature_ids.get_indexer(names)
@@ -169,17 +190,19 @@ def _from_matrix(
         cells += np.where(codes >= 0, codes * float(math.prod(map(len, levels))), np.nan)
         ordered, names, levels = [by, *ordered], [by, *names], [libraries, *levels]
         check_size(list(map(len, levels)))
-    return _tally(cells, None, ordered, levels).transpose(*as_text(names)), matrix.passes
+    weights = None if counts is None else numbers(labelled.sample_values(counts, "counts"))
+    return _tally(cells, weights, ordered, levels).transpose(*as_text(names)), matrix.passes
 
 
 def _tally(
-    cells: np.ndarray, counts: np.ndarray | None, names: list[Any], levels: list[np.ndarray]
+    cells: np.ndarray, counts: np.ndarray | None, names: list[Hashable], levels: list[np.ndarray]
 ) -> xr.DataArray:
     counts = np.ones(len(cells)) if counts is None else counts
     if (counts < 0).any():
         raise InputError(f"Row {np.argmax(counts < 0) + 1} has a negative count.")
     known, shape = ~np.isnan(cells + counts), list(map(len, levels))
     if not known.all():
+        decide("Left out", f"{counted(np.sum(~known), 'row')} with a missing level or count")
         warn(
             f"Left out {np.sum(~known):,} of {counted(len(known), 'row')} with a missing level or "
             "count."

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,13 +14,26 @@ from bigpen.data.errors import (
 )
 from bigpen.data.group_index import offsets
 from bigpen.data.groups import Groups
-from bigpen.data.labelled import as_labelled
+from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.input_types import (
+    ColumnLike,
+    CovariatesLike,
+    FoldsLike,
+    GroupsLike,
+    MatrixLike,
+    NumbersLike,
+    PenaltyWeightsLike,
+)
 from bigpen.engine.threads import serial_blas
+from bigpen.models.fitting.build_result import by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset
+from bigpen.models.fitting.separation import warn_of_separated_refits
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.leaks import warn_of_leaks
+from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.regression.group_problem import GroupOptions, group_problem
 from bigpen.models.regression.result import Regression
@@ -29,13 +41,13 @@ from bigpen.models.results.base import provenance
 
 
 def regress(
-    X: Any,
+    X: MatrixLike,
     outcome: Outcome,
     *,
-    groups: Any = None,
+    groups: GroupsLike | None = None,
     ungrouped: str = "single",
-    covariates: Any = (),
-    penalty_weights: Any = None,
+    covariates: CovariatesLike | None = (),
+    penalty_weights: PenaltyWeightsLike | None = None,
     l1_ratio: float = 1,
     sparsity: float = 0,
     relax: float = 1,
@@ -46,9 +58,9 @@ def regress(
     checkpoint: str | os.PathLike[str] | None = None,
     n_lambdas: int | None = None,
     lambda_ratio: float | None = None,
-    lambdas: Any = None,
-    cv: Any = 10,
-    validation: Any = None,
+    lambdas: NumbersLike | None = None,
+    cv: FoldsLike | None = 10,
+    validation: ColumnLike | None = None,
     early_stop: bool | str = "auto",
     metric: str = "deviance",
     tol: float = 1e-3,
@@ -62,7 +74,8 @@ def regress(
     Parameters
     ----------
     X : DataArray, DataFrame, AnnData, or a NumPy, SciPy sparse, CuPy or Dask array
-        Samples × features.
+        Samples × features. A column that another argument names, such as the outcome, is no
+        feature. A data frame may be of pandas, polars, Arrow or another library.
     outcome : Linear, Logistic, Poisson or Cox
     groups : str or mapping, optional
         The name of a feature coordinate, whose cells may list several groups with ``;``, or a
@@ -126,35 +139,43 @@ def regress(
     """
     options = GroupOptions(ungrouped, standardize, missing, l1_ratio, sparsity, solver)
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
-    choices: dict[str, Any] = {
-        "relax": check_number("relax", relax, 0, 1, closed=True),
-        "max_features": None
-        if max_features is None
-        else check_integer("max_features", max_features, 1),
+    relax = check_number("relax", relax, 0, 1, closed=True)
+    if max_features is not None:
+        max_features = check_integer("max_features", max_features, 1)
+    choices: dict[str, object] = {
+        "relax": relax,
+        "max_features": max_features,
         "l1_ratio": options.l1_ratio,
         "sparsity": options.sparsity,
     }
     progress = None if checkpoint is None else Checkpoint(checkpoint, choices)
-    with recorded_warnings() as notes, serial_blas():
-        cohort = assemble(as_labelled(X), outcome, covariates)
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+        cohort = assemble(
+            matrix_to_fit(X, outcome, covariates, cv, validation), outcome, covariates
+        )
         cohort, folds = hold_out(cohort, cv, validation, metric, seed)
         stops_early = settings.stops_early(early_stop, len(cohort.used), folds is not None)
         made = group_problem(
             cohort, folds.losses if folds else [], groups, penalty_weights, options, settings
         )
         problem = made.solver.problem
-        problem.relax = choices["relax"]
-        ending = Ending(settings, folds, stops_early, choices["max_features"])
+        problem.relax = relax
+        ending = Ending(settings, folds, stops_early, max_features)
         solutions, path = fit_path(made.solver, cohort, made.free, ending, progress)
         coef, gamma = coefficients(problem, solutions)
         dataset = linear_dataset(
             path, cohort, problem.scaling.moments, made.free, solutions, coef, made.free_features
         )
+        moments = problem.scaling.moments
+        warn_of_leaks(cohort, problem.matrix, moments, by_effect(dataset))
+        if relax == 0:
+            free = made.free.columns[: cohort.covariates.shape[1]]
+            warn_of_separated_refits(dataset, problem.losses, problem.matrix, moments, free)
         if groups is not None:
             _add_groups(dataset, made.groups, gamma, made.twins, made.free_groups, standardize)
     dataset = folds.set_aside(dataset) if folds else dataset
     recorded = asdict(settings) | asdict(options) | choices | {"early_stop": stops_early}
-    dataset.attrs |= provenance(problem.matrix.passes, recorded, notes)
+    dataset.attrs |= provenance(problem.matrix.passes, recorded, notes) | {"decisions": decisions}
     return Regression(dataset)
 
 

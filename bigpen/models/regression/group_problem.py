@@ -1,12 +1,13 @@
 """From the keywords of the group lasso to a problem for the path loop."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from bigpen.data.errors import InputError, check_choice, check_number
+from bigpen.data.errors import InputError, check_choice, check_number, counted
 from bigpen.data.groups import Groups, resolve_groups, resolve_weights
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.input_types import GroupsLike, PenaltyWeightsLike
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.passes.gather import gather_dense
 from bigpen.engine.passes.products import Scaling
@@ -61,8 +62,8 @@ class GroupProblem:
 def group_problem(
     cohort: Cohort,
     others: list[Loss],
-    groups: Any,
-    penalty_weights: Any,
+    groups: GroupsLike | None,
+    penalty_weights: PenaltyWeightsLike | None,
     options: GroupOptions,
     settings: PathSettings,
 ) -> GroupProblem:
@@ -85,7 +86,11 @@ def group_problem(
     is_free = feature_weights == 0
     is_free[index.members_of(np.flatnonzero(group_weights == 0))] = True
     free_features = np.flatnonzero(is_free & usable)
-    free = Unpenalized.of(cohort, gather_dense(matrix, moments, free_features))
+    names = map(str, labelled.feature_ids[free_features])
+    rows = gather_dense(matrix, moments, free_features)
+    free = Unpenalized.of(cohort, others, dict(zip(names, rows, strict=True)))
+    if constant := int(np.count_nonzero(moments.sd == 0)):
+        decide("Left out", counted(constant, "constant feature"))
     usable &= ~is_free
     if not usable[index.members].any() or np.isinf(group_weights).all():
         raise InputError("No feature is left to select: all are constant, unpenalized or excluded.")

@@ -1,9 +1,9 @@
 """`stability_selection`: how often each feature and group is among the first selected."""
 
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import (
@@ -14,12 +14,20 @@ from bigpen.data.errors import (
     warn,
 )
 from bigpen.data.group_index import GroupIndex, offsets
-from bigpen.data.labelled import as_labelled
+from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.input_types import (
+    CovariatesLike,
+    GroupsLike,
+    MatrixLike,
+    PenaltyWeightsLike,
+)
 from bigpen.engine.threads import serial_blas
 from bigpen.models.fitting.build_result import cohort_dataset
 from bigpen.models.fitting.cross_validation import draw_share
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.leaks import warn_of_leaks
+from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.regression.group_problem import GroupOptions, group_problem
 from bigpen.models.regression.stability_result import Stability
@@ -30,16 +38,16 @@ from bigpen.solvers.state import PathState
 
 
 def stability_selection(
-    X: Any,
+    X: MatrixLike,
     outcome: Outcome,
     *,
     runs: int = 100,
     n_selected: int | None = None,
     threshold: float = 0.75,
-    groups: Any = None,
+    groups: GroupsLike | None = None,
     ungrouped: str = "single",
-    covariates: Any = (),
-    penalty_weights: Any = None,
+    covariates: CovariatesLike | None = (),
+    penalty_weights: PenaltyWeightsLike | None = None,
     l1_ratio: float = 1,
     sparsity: float = 0,
     standardize: bool = True,
@@ -74,20 +82,18 @@ def stability_selection(
     """
     options = GroupOptions(ungrouped, standardize, missing, l1_ratio, sparsity, "auto")
     settings = PathSettings(n_lambdas, lambda_ratio, None, tol, seed)
-    runs, threshold = (
-        check_integer("runs", runs, 2),
-        check_number("threshold", threshold, 0.5, 1, closed=True),
-    )
+    runs = check_integer("runs", runs, 2)
+    threshold = check_number("threshold", threshold, 0.5, 1, closed=True)
     if threshold == 0.5:
         raise InputError("threshold must be above 0.5, where the error bound holds.")
     quota = None if n_selected is None else check_integer("n_selected", n_selected, 1)
-    with recorded_warnings() as notes, serial_blas():
-        cohort, rng = assemble(as_labelled(X), outcome, covariates), np.random.default_rng(seed)
+    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+        cohort = assemble(matrix_to_fit(X, outcome, covariates), outcome, covariates)
+        rng = np.random.default_rng(seed)
         used = cohort.loss.data.weights > 0
         firsts = [draw_share(rng, cohort.loss, used, 0.5) for _ in range(0, runs, 2)]
-        halves = [cohort.loss.restricted(half) for first in firsts for half in (first, ~first)][
-            :runs
-        ]
+        masks = [half for first in firsts for half in (first, ~first)]
+        halves = [cohort.loss.restricted(half) for half in masks[:runs]]
         if reason := next(filter(None, (half.degeneracy() for half in halves)), None):
             raise InputError(f"Too few samples or events: in a half of them, {reason}.")
         made = group_problem(cohort, halves, groups, penalty_weights, options, settings)
@@ -103,18 +109,17 @@ def stability_selection(
         solver.follow(state, entries, entries.end, lambda _: None)
         settings.check_certificates(state.kkt[:, : state.end], lambdas[: state.end])
         chosen = [entries.first(run) for run in range(runs)]
+        selected = pd.unique(np.concatenate([features for _, features in chosen]))
+        warn_of_leaks(cohort, problem.matrix, problem.scaling.moments, selected)
         if short := sum(len(own) < min(quota, candidates) for own, _ in chosen):
             warn(
                 f"{short} of {runs} runs selected fewer than {quota} groups. "
                 "A lower lambda_ratio goes further."
             )
 
-    group_counts, feature_counts = (
-        np.bincount(np.concatenate(part), minlength=size)
-        for part, size in zip(
-            zip(*chosen, strict=True), (len(made.twins), problem.groups.n_features), strict=True
-        )
-    )
+    groups_chosen, features_chosen = map(np.concatenate, zip(*chosen, strict=True))
+    group_counts = np.bincount(groups_chosen, minlength=len(made.twins))
+    feature_counts = np.bincount(features_chosen, minlength=problem.groups.n_features)
     ever = np.flatnonzero(group_counts[made.twins])
     variables = {
         "frequency": ("feature", feature_counts / runs),
@@ -129,7 +134,7 @@ def stability_selection(
         "feature": int(np.count_nonzero(problem.scaling.factor[eligible])),
     }
     means = {"group": group_counts.sum() / runs, "feature": feature_counts.sum() / runs}
-    attrs = {
+    attrs: dict[str, object] = {
         f"{unit}_bound": float(means[unit] ** 2 / (2 * threshold - 1) / sizes[unit])
         for unit in sizes
     }
@@ -139,12 +144,8 @@ def stability_selection(
         | asdict(options)
         | {"runs": runs, "n_selected": quota, "threshold": threshold}
     )
-    return Stability(
-        cohort_dataset(
-            xr.Dataset(variables, attrs=attrs | provenance(problem.matrix.passes, recorded, notes)),
-            cohort,
-        )
-    )
+    attrs |= provenance(problem.matrix.passes, recorded, notes) | {"decisions": decisions}
+    return Stability(cohort_dataset(xr.Dataset(variables, attrs=attrs), cohort))
 
 
 class _Entries:
