@@ -102,15 +102,11 @@ def _outcome(
 
     if log:
         labelled = as_labelled(matrix)
-        column = labelled.sample_values(columns, "--linear")
+        column = labelled.sample_values(str(columns), "--linear")
         values = numbers(column)
         refuse(values <= 0, column, labelled.sample_ids, "not positive", "It has no log.")
         columns = pd.Series(np.log(values), labelled.sample_ids, name=f"log({columns})")
     arguments = columns if isinstance(columns, tuple) else [columns]
-    if family in _APPLIES["positive"] and arguments[-1] in matrix.attrs.get(
-        "bigpen_case_control", ()
-    ):
-        keywords = {"positive": 2, **keywords}
     return getattr(outcomes, family.capitalize())(*arguments, **keywords)
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
@@ -202,7 +203,7 @@ def _array(values: Any) -> Any:
         import dask.array as da
 
         values = da.from_array(values)
-    elif module not in ("dask", "scipy", "sparse", "cupy", "cupyx", "bigpen"):
+    elif module not in ("dask", "sparse", "cupy", "cupyx", "bigpen") and not sp.issparse(values):
         values = values if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
     if values.ndim != 2:
         raise InputError(f"X must be a samples × features matrix, but has shape {values.shape}.")

@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import dask.array as da
 import numpy as np
@@ -281,7 +281,7 @@ class Matrix:
             else:
                 tiles = [add(_tile, *self._arguments(row, job)) for row in self._rows]
                 results.append(add(_finish, tree(_merge, tiles), job[2]))
-        return graph, add(_close, tree(_combine, results)).key
+        return graph, cast(Key, add(_close, tree(_combine, results)).key)
 
 
 def _tile(

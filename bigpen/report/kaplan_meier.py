@@ -18,11 +18,30 @@ def hazard_steps(
     time, event = dataset.time.values[members], dataset.event.values[members]
     weights = dataset.weights.values[members] if "weights" in dataset else np.ones(len(time))
     times, index = np.unique(time, return_inverse=True)
-    at_risk = np.bincount(index, weights * risk)[::-1].cumsum()[::-1]
     if "start" in dataset:
         entry = np.searchsorted(times, dataset.start.values[members], side="right")
-        at_risk -= np.bincount(entry, weights * risk, len(times) + 1)[::-1].cumsum()[::-1][1:]
+        at_risk = _at_risk(entry, index + 1, weights * risk, len(times))
+    else:
+        at_risk = np.bincount(index, weights * risk)[::-1].cumsum()[::-1]
     return times, np.bincount(index, weights * event) / np.maximum(at_risk, 1e-300)
+
+
+def _at_risk(first: np.ndarray, end: np.ndarray, risk: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` times k, the summed risk of the samples with ``first <= k < end``.
+
+    A segment tree adds positive terms alone, where a difference of running sums would cancel.
+    """
+    tree = np.zeros(2 * count)
+    left, right = first + count, end + count
+    while (is_open := left < right).any():
+        for node, is_used in (left, left % 2 == 1), (right - 1, right % 2 == 1):
+            np.add.at(tree, node[is_open & is_used], risk[is_open & is_used])
+        left, right = (left + 1) // 2, right // 2
+    sums, nodes = np.zeros(count), np.arange(count, 2 * count)
+    while nodes.any():
+        sums += tree[nodes]
+        nodes //= 2
+    return sums
 
 
 def kaplan_meier(dataset: xr.Dataset, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

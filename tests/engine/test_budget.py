@@ -1,8 +1,10 @@
+import logging
 import re
 import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import xarray as xr
 
 import bigpen as bp
@@ -43,16 +45,28 @@ def test_a_budget_that_cannot_work_is_refused_with_one_that_does(tmp_path):
         assert_optimal(case, case.fit(X, **options), None, 1e-3)
 
 
-def test_active_columns_larger_than_the_budget(tmp_path, caplog):
+def test_active_columns_larger_than_the_budget(tmp_path, caplog, as_if_large):
+    caplog.set_level(logging.INFO, "bigpen")
     case = simulate("linear", n=3000, p=400, rho=0)
     case.y += case.X @ np.random.default_rng(0).normal(0, 0.1, 400)
     X = stored(case, tmp_path / "x.zarr")
-    simulate("linear").fit()
+    with as_if_large():
+        simulate("linear").fit(tol=1e-3)
     with bp.set_options(memory="6MB"):
         fit, peak = traced(lambda: case.fit(X, tol=1e-3, n_lambdas=2, lambda_ratio=0.02))
+    assert "scratch file" in caplog.text
+    assert fit.passes < 10
+    assert peak < 6e6 < len(fit.selected()) * 3000 * 8
+    assert_optimal(case, fit, None, 1e-3)
+
+
+def test_sparse_columns_larger_than_the_budget_are_streamed(caplog, monkeypatch):
+    case = simulate("linear", n=200, p=30)
+    case.X *= np.random.default_rng(0).random(case.X.shape) < 0.2
+    monkeypatch.setattr("bigpen.solvers.path.COPY_SHARE", 1)
+    fit = case.fit(sp.csc_array(case.X), tol=1e-3)
     assert "Moving to the streaming solver" in caplog.text
     assert "streaming solver" in repr(fit)
-    assert peak < 6e6 < len(fit.selected()) * 3000 * 8
     assert_optimal(case, fit, None, 1e-3)
 
 

@@ -15,7 +15,7 @@ from numba.core import cgutils
 
 from bigpen.data.hard_calls import MISSING_CODE
 from bigpen.data.jit import borrowing, compiled
-from bigpen.engine.bits import ones_in
+from bigpen.engine.intrinsics import ones_in
 from bigpen.engine.packed.vectors import (
     HAS_AVX2,
     HAS_VNNI,

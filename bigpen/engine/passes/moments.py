@@ -1,6 +1,7 @@
 """The first pass: each feature's mean, spread and missing cells, in float64."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Moments:
     missing: np.ndarray
     entries: np.ndarray  # cells that are held: all samples, or the nonzero ones in a sparse block
     is_packed: np.ndarray  # whether the feature's block holds hard calls at two bits
-    extra: tuple[np.ndarray, ...] = ()  # the result of another reduction that shared the pass
+    extra: Any = None  # the result of another reduction that shared the pass
 
 
 class MomentsPass(Reduction[np.ndarray, list[tuple[np.ndarray, ...]], Moments]):

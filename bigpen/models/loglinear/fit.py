@@ -19,6 +19,7 @@ from bigpen.data.sample_table import as_text
 from bigpen.engine.device import choose_device
 from bigpen.engine.loglinear import Contrasts
 from bigpen.engine.threads import local_threads, serial_blas
+from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.models.fitting.cross_validation import summarize, warn_if_best_is_last
 from bigpen.models.fitting.settings import FURTHER, PathSettings
 from bigpen.models.loglinear.libraries import Libraries
@@ -46,6 +47,7 @@ def loglinear(
     metric: str = "deviance",
     tol: float = 1e-3,
     seed: int = 0,
+    storage_options: StorageOptions | None = None,
 ) -> Loglinear | Libraries:
     """Minimize ``−Σ f log p + λ Σ_a ‖β_a‖₂``, where ``log p = Xβ`` and a runs over the terms.
 
@@ -68,6 +70,8 @@ def loglinear(
         The most factors in a term. By default all of them.
     by : str, optional
         Fit each level of this column on its own, to compare their coefficients.
+    storage_options : dict, optional
+        For a URL, as for `read`.
     n_lambdas, lambda_ratio, lambdas, tol, seed
         As for `regress`. `lambda_ratio` is 0.001 by default.
     cv : int or None
@@ -96,7 +100,12 @@ def loglinear(
             f'method={method!r} chooses by cross-validation. Give cv=, or use method="l1".'
         )
     folds = 0 if cv is None else check_integer("cv", cv, 2)
-    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+    with (
+        recorded_warnings() as notes,
+        recorded_decisions() as decisions,
+        serial_blas(),
+        using_storage(storage_options),
+    ):
         table, passes = as_table(data, factors, counts, by)
         parts = (
             [table]

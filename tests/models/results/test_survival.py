@@ -75,3 +75,13 @@ def test_plots_of_out_of_fold_predictions():
     )
     assert np.interp(3, *low.get_data()) > np.interp(3, *high.get_data()) + 0.2
     plt.close("all")
+
+
+def test_the_baseline_hazard_keeps_its_digits_under_delayed_entry():
+    # Late entrants have e^50 times the risk of the early ones, who have all left by then.
+    start, offset = np.repeat([0.0, 10.0], 5), np.repeat([0.0, 50.0], 5)
+    time, x = start + np.tile(np.arange(1.0, 6), 2), np.random.default_rng(0).random((10, 2))
+    outcome = bp.Cox(time, np.ones(10), start=start, offset=offset)
+    fit = bp.regress(x, outcome, cv=None, n_lambdas=1)
+    early = fit.baseline_hazard().cumulative_hazard[:5]
+    np.testing.assert_allclose(early, np.cumsum(1 / np.arange(5, 0, -1)))
