@@ -15,7 +15,7 @@ _GROWTH = 4
 # Added to the priority of a group that violated its condition earlier; twice if just now.
 VIOLATOR = 1000
 # A score strays from its forecast by up to this multiple of the share by which λ falls, and more.
-_DRIFT, _LEAST_DRIFT = 0.7, 0.03
+_DRIFT, _LEAST_DRIFT = 0.55, 0.03
 # The share of the expected gap to the bound that a sweep may use up by its coarseness.
 _GAP_SHARE = 0.8
 # Groups that an outlook has beyond the needed ones and their growth.

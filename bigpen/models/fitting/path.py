@@ -50,6 +50,8 @@ class Ending:
         turn = curve.turning_point() if curve and self.stops_early else None
         if turn is not None and turn < length:
             length, reason = turn, "the held-out score has clearly turned"
+        elif curve and self.stops_early:  # only for the next round, since it is not yet solved
+            length = min(length, curve.expected_turn() or length)
         loss, solutions = problem.losses[0], state.solutions[0]
         floor = loss.saturated()
         enough = floor + (1 - loss.saturation) * (solutions[-1].loss - floor)

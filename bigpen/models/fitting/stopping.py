@@ -13,6 +13,8 @@ _CONFIRMATIONS = 3
 # Clearly worse is by this many standard errors of the folds' own differences, and by this share of
 # the score's standard error. The first tells it from noise, and the second from a plateau.
 _PAIRED_ERRORS, _PLAIN_ERRORS = 1.5, 0.3
+# A turn is usually clear this many λ values after the best.
+_USUAL_DELAY = 9
 # A grid grows by this many λ values at a time, to at most this multiple of its length.
 _EXTENSION, _LONGEST = 10, 3
 # It grows while its last values gain this many paired errors, and this share of a plain one.
@@ -41,6 +43,15 @@ class Curve:
             if in_a_row >= _CONFIRMATIONS and mean[k] > mean[k - _CONFIRMATIONS + 1]:
                 return k + 1
         return None
+
+    def expected_turn(self) -> int | None:
+        """Where the turn will probably be clear, if that is past the known scores.
+
+        The last λ values are the dearest, so a round should not go far beyond it.
+        """
+        known = self.costs.shape[1]
+        best = int(np.argmin(self._mean(self.costs))) if known else 0
+        return best + _USUAL_DELAY if best + 1 < known < best + _USUAL_DELAY else None
 
     def extended_length(self, planned: int) -> int:
         """The grid's length, with more λ values for as long as its last ones clearly improve."""

@@ -106,8 +106,6 @@ class Job:
         guess = last.coef + stride * (last.coef - earlier.coef)
         guess *= guess * last.coef > 0
         self._step(guess, kkt=abs(1 - self.lam / last.lam) / (1 + (span > 0)))
-        if self.loss.name != "linear":  # the Hessian changes along the path
-            self._secants[:] = 0
 
     def propose(self) -> None:
         if self._gives_up:
