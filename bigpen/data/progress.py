@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
 from bigpen.data.options import OPTIONS
@@ -52,14 +53,14 @@ class Progress:
     def advance(self, steps: int) -> None:
         self._bar.update(steps)
 
-    def show(self, total: int, line: str | None) -> None:
-        """The total may change as the work goes on."""
+    def show(self, total: int, line: Callable[[], str] | None) -> None:
+        """The total may change as the work goes on. The line is made only if it is shown."""
         self._bar.total = max(total, self._bar.n)
         if line is None or not OPTIONS.progress:
             return
         if not self._bar.disable:
-            self._bar.set_postfix_str(line, refresh=False)
+            self._bar.set_postfix_str(line(), refresh=False)
             self._bar.update(0)
         elif time.monotonic() - self._logged_at >= _LINE_SECONDS:
-            logger.info("%s: %s", self._description, line)
+            logger.info("%s: %s", self._description, line())
             self._logged_at = time.monotonic()

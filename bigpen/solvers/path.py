@@ -113,12 +113,12 @@ class PathSolver:
         state: PathState,
         held_out: HeldOut | None,
         end: Callable[[PathState], int],
-        after_round: Callable[[PathState], str | None],
+        save: Callable[[PathState], None] | None = None,
+        describe: Callable[[], str] | None = None,
     ) -> None:
         """Bring the state to the end of the path.
 
-        `end` says after each round how long the path should be. `after_round` may save the state,
-        and may return a line that says how far it is.
+        `end` says after each round how long the path should be, and `describe` how far it is.
         """
         fits = len(self.problem.losses)
         state.set_end(end(state))
@@ -127,7 +127,9 @@ class PathSolver:
                 self._round(state, held_out, progress.advance)
                 state.set_end(end(state))
                 state.forget()
-                progress.show(fits * state.end, after_round(state))
+                if save is not None:
+                    save(state)
+                progress.show(fits * state.end, describe)
 
     def release(self) -> None:
         """Let go of the working set and of the kept blocks."""

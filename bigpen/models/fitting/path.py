@@ -1,6 +1,7 @@
 """Running the path loop for a cohort, and labelling what it gives."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -105,13 +106,13 @@ def fit_path(
         keeps_link=not loss.has_intercept,
         held_out=(len(folds.names), folds.n_samples) if folds else (0, 0),
     )
-
-    def after_round(state: PathState) -> str | None:
-        if checkpoint:
-            checkpoint.save(state)
-        return _progress_line(problem, state, folds)
-
-    solver.follow(state, folds, lambda state: ending.of(problem, state)[0], after_round)
+    solver.follow(
+        state,
+        folds,
+        end=lambda state: ending.of(problem, state)[0],
+        save=checkpoint.save if checkpoint else None,
+        describe=partial(_progress_line, problem, state, folds),
+    )
     solver.release()  # room for the result
 
     end, reason = ending.of(problem, state)

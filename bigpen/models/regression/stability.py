@@ -106,7 +106,7 @@ def stability_selection(
         made.free.check(cohort, null.whole)
         lambdas = settings.grid(null.lambda_max * float(null.priority.max()), True)
         state = PathState.begin(lambdas, null.solutions, len(used), null.priority)
-        solver.follow(state, entries, entries.end, lambda _: None)
+        solver.follow(state, entries, entries.end)
         settings.check_certificates(state.kkt[:, : state.end], lambdas[: state.end])
         chosen = [entries.first(run) for run in range(runs)]
         selected = pd.unique(np.concatenate([features for _, features in chosen]))

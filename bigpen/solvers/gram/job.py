@@ -13,7 +13,8 @@ from bigpen.solvers.problem import Slots
 # Of the tolerance, this share is left for the rounding of float32 products.
 ROUNDING_SHARE = 0.1
 # The model is solved until its violation is this share of the point's, or of the tolerance.
-_MODEL_SHARE, _MODEL_FLOOR = 0.02, 0.3
+# A dense Gram matrix is an exact model of the linear loss, up to its rounding, and is worth more.
+_MODEL_SHARE, _EXACT_SHARE, _MODEL_FLOOR = 0.02, 1e-4, 0.3
 # A group takes part in the steps once its predicted score is this close to λ.
 _NEAR = 0.95
 # A job gives up after this many steps that have not cut the violation by a tenth.
@@ -174,7 +175,8 @@ class Job:
         goal = Penalty(slots.starts, slots.rows, thresholds, self.lam, setting.mix)
         start, guess = point.coef.copy(), guess.copy()
         start[:free] = guess[:free] = 0  # there the model has coordinates of its own
-        tol = max(_MODEL_FLOOR * setting.tol, _MODEL_SHARE * kkt)
+        is_exact = curvature.gram.is_dense and self.loss.name == "linear"
+        tol = max(_MODEL_FLOOR * setting.tol, (_EXACT_SHARE if is_exact else _MODEL_SHARE) * kkt)
         trial = minimize(model, goal, start, guess, tol)[0]
         beta = (slots.by_column(trial) - point.beta)[free:]
         trial[:free] = point.coef[:free] + curvature.free_step(trial[:free], beta)

@@ -46,10 +46,10 @@ _SLAB_BYTES, _TASK_CELLS = 64_000_000, 16_000_000
 # The rounding of float32 products, relative to the norm of the null model's residual: half an ulp
 # each for the column and the residual, and as much again for η.
 _SINGLE_ERROR = 2 * float(np.finfo(np.float32).eps)
-# Steps for each λ: above the first, a dense Gram matrix is measured again. Above the second on
+# Steps for each λ: above the first, the Gram matrix may be measured again. Above the second on
 # average, or the third for any, descent on the columns is quicker. On hard calls it has to unpack
 # them, and takes many times as long.
-_STALE_STEPS, _SLOW_STEPS, _MOST_STEPS, _PACKED_ADVANTAGE = 3, 40, 200, 10
+_USUAL_STEPS, _SLOW_STEPS, _MOST_STEPS, _PACKED_ADVANTAGE = 3, 40, 200, 10
 
 
 def is_dense(problem: Problem) -> bool:
@@ -172,7 +172,10 @@ class GramSolver:
                 self._sample_curvature = report.curvature
         steps, jobs = sum(report.steps for report in reports), sum(map(len, by_lambda))
         self.steps += steps
-        self._is_stale = steps > _STALE_STEPS * jobs and self.problem.losses[0].name != "linear"
+        # A step is two products for a job, and a Gram matrix is half a product for each feature.
+        gram_steps = len(self.slots.features) // 4 if self._curvature.gram.is_dense else 0
+        is_poor = steps > _USUAL_STEPS * jobs + gram_steps // 2
+        self._is_stale = is_poor and self.problem.losses[0].name != "linear"
         self.is_slow = steps > _SLOW_STEPS * self._advantage * jobs
         tick(sum(start is None for run in runs for start in run.starts))
         return [[by_lambda[k][lam] for lam in run.lambdas.tolist()] for k, run in enumerate(runs)]
