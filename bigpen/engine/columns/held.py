@@ -1,7 +1,8 @@
 """Products with the columns Z of a working set, for many fits at once.
 
 The columns are the rows of a few slabs, each in memory, on a GPU or in a scratch file. A slab holds
-Z itself as floats, or hard calls at two bits beside a table of each feature's four values.
+Z itself as floats, or hard calls at two bits beside a table of each feature's four values. Or it is
+a view of the user's own float64 matrix, and the products are centred and scaled afterwards.
 """
 
 from collections.abc import Iterator
@@ -30,6 +31,7 @@ class HeldColumns:
     n: int
     dtype: np.dtype  # of the products' arithmetic
     device: Device
+    scaling: tuple[np.ndarray, np.ndarray] | None = None  # means and factors, if slabs are views
 
     def __sizeof__(self) -> int:  # what Dask's workers count it as
         return len(self.features) * column_bytes(self.n, self.dtype, self.tables is not None)
@@ -42,6 +44,8 @@ class HeldColumns:
     def predict(self, beta: np.ndarray, threads: int) -> np.ndarray:
         """``beta @ Zᵀ`` in float64, with a row for each row of coefficients."""
         xp, put = self.device.xp, self.device.put
+        if self.scaling is not None:
+            beta = beta * self.scaling[1]
 
         def of_slabs(numbers: range) -> np.ndarray:
             if self.is_selective:
@@ -63,6 +67,8 @@ class HeldColumns:
         eta, *others = in_threads(of_slabs, self._shares(threads), threads)
         for other in others:
             eta += other
+        if self.scaling is not None:
+            eta -= (beta @ self.scaling[0])[:, None]
         return eta
 
     def fill_products(
@@ -87,6 +93,9 @@ class HeldColumns:
                     products[:, span] = self.device.get(rows @ placed.T).T
 
         list(in_threads(of_slab, range(len(self.slabs)), threads))
+        if self.scaling is not None:
+            products -= np.outer(stacked.sum(axis=1), self.scaling[0])
+            products *= self.scaling[1]
 
     def band(self, weights: np.ndarray, span: slice, width: int) -> np.ndarray:
         """``Σ_i weights_i z_ij z_i(j+d)`` for the features j of a span, and d below `width`."""
@@ -129,7 +138,11 @@ class HeldColumns:
         for part, rows in self._overlaps(span):
             rows = rows if self.tables is None else self._decoded(rows, part)
             own = slice(part.start - span.start, part.stop - span.start)
-            result[own, :] = xp.astype(rows[:, samples], xp.float32, copy=False)
+            if self.scaling is None:
+                result[own, :] = xp.astype(rows[:, samples], xp.float32, copy=False)
+            else:
+                np.subtract(rows[:, samples], self.scaling[0][part, None], out=result[own])
+                result[own] *= self.scaling[1][part, None].astype(np.float32)
         result *= roots
         return result
 

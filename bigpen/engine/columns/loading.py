@@ -22,6 +22,8 @@ S = TypeVar("S")
 P = TypeVar("P")
 R = TypeVar("R")
 
+_MOST_SHIFT = 100  # standard deviations
+
 Piece = tuple[np.ndarray, Array]  # features, and their rows of a slab
 
 
@@ -154,6 +156,30 @@ class Loader(Reduction[list[Array], list[Piece], R]):
 class WorkerLoader(Loader[HeldColumns]):
     def close(self, result: list[Piece]) -> HeldColumns:
         return self.held(list(self.slabs(range(len(self.bounds) - 1), list(result))))
+
+
+def borrow(matrix: Matrix, scaling: Scaling, features: np.ndarray) -> HeldColumns | None:
+    """The whole matrix without a copy, if it is float64 in this process and needs no repair."""
+    layout, moments, (n, p) = matrix.layout, scaling.moments, matrix.shape
+    is_plain = layout.in_memory and matrix.dtype == np.float64 and matrix.transform is None
+    if not is_plain or matrix.device.name != "cpu" or len(features) < p:
+        return None
+    # Centring after the product loses the digits of a feature whose mean swamps its spread.
+    is_shifted = abs(moments.mean) * scaling.factor > _MOST_SHIFT * moments.sd * scaling.factor
+    blocks = [layout.source(0, column) for column in range(len(layout.feature_bounds) - 1)]
+    are_views = all(type(block) is np.ndarray and rows is None for block, rows in blocks)
+    if not are_views or is_shifted.any() or moments.missing.any():
+        return None
+    return HeldColumns(
+        features=features,
+        slabs=[np.asarray(block).T for block, _ in blocks],
+        bounds=layout.feature_bounds,
+        tables=None,
+        n=n,
+        dtype=matrix.dtype,
+        device=matrix.device,
+        scaling=(moments.mean, scaling.factor),
+    )
 
 
 def hold_here(

@@ -15,6 +15,7 @@ from bigpen.engine.columns.loading import (
     Piece,
     Placement,
     WorkerLoader,
+    borrow,
     hold_here,
 )
 from bigpen.engine.device import Device
@@ -210,6 +211,10 @@ class GramSolver:
     def _hold(self, dtype: np.dtype) -> None:
         """On the workers or the device if they have room, else here, else in a scratch file."""
         matrix, scaling, features = self.problem.matrix, self.problem.scaling, self.slots.features
+        if self.takes_everything and (views := borrow(matrix, scaling, features)):
+            self._room, self._tasks = matrix.working_room(), matrix.budget.threads
+            self._placement = InProcess(views, self._tasks)
+            return
         size = len(features) * column_bytes(matrix.shape[0], dtype, self.is_packed)
         room, threads = matrix.room_on_workers(), matrix.budget.threads
         # On a worker the pieces and the slabs that are made of them may both be there.

@@ -164,3 +164,18 @@ def test_real_genotypes_give_the_fit_of_their_values(name, real_data, as_if_larg
     assert solvers[0].is_packed
     assert np.isnan(values).any()
     assert_agree(fit, bp.regress(values, bp.Linear(y), **options), filled)
+
+
+@pytest.mark.parametrize(("shift", "is_borrowed"), [(3, True), (1e7, False)])
+def test_a_tall_float64_matrix_is_not_copied_unless_it_must_be_centred(
+    shift, is_borrowed, as_if_large, monkeypatch
+):
+    case = simulate("logistic", n=400, p=20, extras=True)
+    expected = case.fit(cv=2)
+    monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 7)
+    if is_borrowed:
+        monkeypatch.delattr("bigpen.solvers.gram.solver.hold_here")
+    with as_if_large():
+        fit = case.fit(case.X + shift, cv=2)
+    assert fit.dataset.attrs["solver"] == "gram"
+    np.testing.assert_allclose(case.link(fit, X=case.X + shift), case.link(expected), atol=1e-5)
