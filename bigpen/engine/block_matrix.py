@@ -177,7 +177,9 @@ class Matrix:
 
     def room_on_workers(self) -> int:
         """Bytes that each worker, or the device, has left beside its kept blocks."""
-        on_device = min(self._runner.on_workers(self.device.free_bytes)) / 2
+        on_device = np.inf
+        if self.device.name != "cpu":
+            on_device = min(self._runner.on_workers(self.device.free_bytes)) / 2
         if not self.on_cluster:
             return int(self.working_room() if on_device == np.inf else on_device)
         return int(min(on_device, (self.budget.kept - self._kept_bytes) / self._runner.workers))

@@ -69,7 +69,9 @@ class ClusterRunner:
         for attempt in range(1, _ATTEMPTS + 1):
             sent = None
             try:
-                (sent,) = self._client.scatter([shared], broadcast=True, hash=False)
+                # To one worker, from which the others fetch it. A broadcast never returns if a
+                # worker dies during it.
+                (sent,) = self._client.scatter([shared], hash=False)
                 graph, key = build(sent)
                 return self._client.get(cull(graph, [key])[0], key)
             except (CancelledError, OSError, KeyError) as error:
@@ -83,7 +85,17 @@ class ClusterRunner:
         return self._client.get(cull(graph, keys)[0], keys, sync=False)
 
     def on_workers(self, function: Callable[[], T]) -> list[T]:
-        return list(self._client.run(function).values())
+        """The answers of those that are alive."""
+        for _ in range(_ATTEMPTS):
+            answers = self._client.run(function, on_error="return").values()
+            errors = [answer for answer in answers if isinstance(answer, BaseException)]
+            for error in errors:
+                if not isinstance(error, OSError):  # that is a lost connection
+                    raise error
+            if len(errors) < len(answers):
+                return [answer for answer in answers if not isinstance(answer, BaseException)]
+            self._wait_for_a_worker()
+        raise ConnectionError("No worker of the cluster answers.")
 
     def count_workers(self) -> int:
         """Those that there are now. More may have joined since the fit began."""

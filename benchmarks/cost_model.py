@@ -1,0 +1,48 @@
+"""An estimate of the time of the default call on a polygenic trait from hard calls.
+
+The rates are those of one core of the machine in docs/benchmarks.md, as the profile of
+`benchmarks.biobank` gave them. Disk and network are assumptions, and count only where the calls do
+not fit in the workers' memory.
+"""
+
+import argparse
+
+from benchmarks.measuring import header, row
+
+# Processor seconds: per call, to read and sweep; per person and selected variant, to solve; and per
+# person, for the losses. Then the client's own, per person and per variant.
+PER_CALL, PER_SELECTED_CALL, PER_PERSON = 1.0e-8, 4.0e-7, 1.0e-4
+CLIENT_PER_PERSON, CLIENT_PER_VARIANT = 6e-5, 2e-5
+# Eleven fits, each split four ways along its stretch.
+MOST_SOLVING_TASKS = 44
+PASSES, DISK_BYTES_PER_SECOND, KEPT_BYTES_PER_WORKER = 11, 0.6e9, 16e9
+# Over a path, each worker gets about this many times the selected columns from the others.
+COPIES, NETWORK_BYTES_PER_SECOND = 15, 1e9
+
+
+def seconds(people: int, variants: int, selected: int, workers: int) -> float:
+    """`people` are the fitted ones, and `selected` is at the best λ. A worker has one core."""
+    calls = people * variants
+    sweeping = PER_CALL * calls / workers
+    solving = (PER_SELECTED_CALL * selected + PER_PERSON) * people / min(workers, MOST_SOLVING_TASKS)
+    client = CLIENT_PER_PERSON * people + CLIENT_PER_VARIANT * variants
+    unkept = max(calls / 4 / workers - KEPT_BYTES_PER_WORKER, 0)
+    reading = PASSES * unkept / DISK_BYTES_PER_SECOND
+    copying = COPIES * selected * people / 4 * (1 - 1 / workers) / NETWORK_BYTES_PER_SECOND
+    return sweeping + solving + client + reading + copying
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--people", type=int, default=500_000)
+    parser.add_argument("--variants", type=int, default=800_000)
+    parser.add_argument("--selected", type=int, default=20_000)
+    parser.add_argument("--workers", type=int, nargs="*", default=[1, 8, 64])
+    options = parser.parse_args()
+    header("workers", "estimated seconds")
+    for workers in options.workers:
+        row(workers, f"{seconds(options.people, options.variants, options.selected, workers):.3g}")
+
+
+if __name__ == "__main__":
+    main()
