@@ -24,7 +24,9 @@ def seconds(people: int, variants: int, selected: int, workers: int) -> float:
     """`people` are the fitted ones, and `selected` is at the best λ. A worker has one core."""
     calls = people * variants
     sweeping = PER_CALL * calls / workers
-    solving = (PER_SELECTED_CALL * selected + PER_PERSON) * people / min(workers, MOST_SOLVING_TASKS)
+    solving = (
+        (PER_SELECTED_CALL * selected + PER_PERSON) * people / min(workers, MOST_SOLVING_TASKS)
+    )
     client = CLIENT_PER_PERSON * people + CLIENT_PER_VARIANT * variants
     unkept = max(calls / 4 / workers - KEPT_BYTES_PER_WORKER, 0)
     reading = PASSES * unkept / DISK_BYTES_PER_SECOND

@@ -150,3 +150,10 @@ def test_progress_can_be_turned_off(clean, caplog, monkeypatch):
     with caplog.at_level(logging.INFO, "bigpen"), bp.set_options(progress=False):
         clean.fit()
     assert "Fitting" not in caplog.text
+
+
+def test_a_close_fit_does_not_end_a_grid_whose_score_still_improves(clean):
+    clean.y = clean.X[:, 0] - clean.X[:, 1] + 0.02 * np.random.default_rng(1).standard_normal(80)
+    with warnings.catch_warnings(action="error"):
+        fit = clean.fit(**AUTOMATIC | {"cv": 4})
+    assert fit.path.deviance_explained.sel(lambda_=fit.lambda_at("best")) > 0.9995

@@ -69,7 +69,7 @@ def test_hard_calls_give_the_fit_of_their_values(family, extras, as_if_large, tm
         {"groups": penalties(120)["overlap"]},
         {"groups": penalties(120)["groups"], "sparsity": 0.5, "relax": 0.3},
         {"l1_ratio": 0.5, "standardize": False},
-        {"relax": 0, "lambda_ratio": 0.4},
+        {"relax": 0, "lambda_ratio": 0.4, "cv": None},
         {"penalty_weights": np.r_[0, np.inf, np.linspace(0.5, 2, 118)]},
         {"lambdas": [5, 0.2, 0.01]},
         {"solver": "proximal", "n_lambdas": 3},
@@ -90,8 +90,15 @@ def test_every_penalty_on_hard_calls(options, holder, as_if_large, tmp_path):
         "floats": lambda: calls,
     }[holder]()
     with as_if_large():
-        fit = case.fit(X, cv=2, **options)
-    assert_agree(fit, case.fit(cv=2, **options | {"solver": "auto"}), case.X)
+        fit = case.fit(X, **{"cv": 2} | options)
+    assert_agree(fit, case.fit(**{"cv": 2} | options | {"solver": "auto"}), case.X)
+
+
+def test_refits_that_rare_alleles_separate_in_a_fold_are_certified(as_if_large):
+    case, calls = polygenic("logistic", 500, 120, extras=True)
+    with as_if_large():
+        fit = case.fit(np.nan_to_num(calls), cv=2, relax=0, lambda_ratio=0.4)
+    assert fit.path.cv_kkt.max() <= 1e-8
 
 
 def test_a_block_that_is_no_hard_call_among_those_that_are(as_if_large, small_working_sets):
