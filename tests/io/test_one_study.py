@@ -72,7 +72,7 @@ def parquet(calls, folder):
     return folder / "m"
 
 
-def h5ad(calls, folder):
+def anndata_file(calls, folder):
     anndata.AnnData(calls.astype("f4")).write_h5ad(folder / "m.h5ad")
     return folder / "m.h5ad"
 
@@ -112,7 +112,7 @@ def hdf5(matrix, samples, features):
 
 
 def bed(calls, folder):
-    to_bed(folder / "m.bed", calls.to_numpy(float), {"iid": calls.index, "sid": calls.columns})
+    to_bed(folder / "m.bed", calls.to_numpy(float, copy=True), {"iid": calls.index, "sid": calls.columns})
     return folder / "m.bed"
 
 
@@ -150,7 +150,7 @@ MATRICES = {
     for write in (
         gzipped,
         parquet,
-        h5ad,
+        anndata_file,
         store,
         xarray_store,
         count_files,
