@@ -112,7 +112,11 @@ def hdf5(matrix, samples, features):
 
 
 def bed(calls, folder):
-    to_bed(folder / "m.bed", calls.to_numpy(float, copy=True), {"iid": calls.index, "sid": calls.columns})
+    to_bed(
+        folder / "m.bed",
+        calls.to_numpy(float, copy=True),
+        {"iid": calls.index, "sid": calls.columns},
+    )
     return folder / "m.bed"
 
 
