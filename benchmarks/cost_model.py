@@ -11,7 +11,7 @@ from benchmarks.measuring import header, row
 
 # Processor seconds: per call, to read and sweep; per person and selected variant, to solve; and per
 # person, for the losses. Then the client's own, per person and per variant.
-PER_CALL, PER_SELECTED_CALL, PER_PERSON = 7e-9, 3.5e-7, 2.5e-4
+PER_CALL, PER_SELECTED_CALL, PER_PERSON = 7e-9, 3.5e-7, 4e-4
 CLIENT_PER_PERSON, CLIENT_PER_VARIANT = 6e-5, 2e-5
 # Eleven fits, each split four ways along its stretch.
 MOST_SOLVING_TASKS = 44

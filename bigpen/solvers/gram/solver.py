@@ -36,7 +36,7 @@ _LEAST_SAMPLES, _LEAST_CELLS = 2000, 200_000
 _TALL_FEATURES, _TALL_RATIO, _DENSE_FEATURES = 4000, 8, 2000
 # λ values for each working set: as a rule; while few groups are selected, or the matrix has to be
 # read; and for a lone fit that needs no sweeps.
-_STRETCH, _LONG_STRETCH, _LONE_STRETCH, _FEW_GROUPS = 8, 14, 50, 8
+_STRETCH, _LONG_STRETCH, _LONE_STRETCH, _FEW_GROUPS = 8, 14, 25, 8
 # Jobs that share each product with a slab of floats. With fewer, reading the slab takes most of it.
 _BATCH = 64
 # What a job holds: per sample, and per slot.
