@@ -104,7 +104,7 @@ class Matrix:
         runner.threads = self.budget.threads
         if self.device.name == "cpu":
             self.device.slab_bytes = self.budget.block * 3 // 4
-        layout.cut(self.budget.block // growth)
+        layout.cut(self.budget.block // growth, self.budget.threads)
         if self.on_cluster:
             layout.place_samples(self._sent_once)
         self._rows = range(len(layout.sample_bounds) - 1)

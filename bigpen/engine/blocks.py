@@ -192,7 +192,7 @@ def float_type(dtype: np.dtype) -> np.dtype:
 
 def _mostly_zero(values: np.ndarray) -> bool:
     count, n = values.shape
-    sample = values[:: max(1, count // 61), :: max(1, n // 257)]
+    sample = values[:: max(1, count // 31), :: max(1, n // 67)]
     if np.count_nonzero(sample) >= SPARSE_DENSITY * sample.size:
         return False
     return bool(np.count_nonzero(values) < SPARSE_DENSITY * values.size)

@@ -43,7 +43,7 @@ class Layout:
         """Whether blocks should be packed, since the matrix seems to hold dense hard calls."""
         return False
 
-    def cut(self, block_bytes: int) -> None:
+    def cut(self, block_bytes: int, threads: int) -> None:
         """Choose the bounds, if the input has not already fixed them."""
         self._cut(min(MAX_WIDTH, max(1, block_bytes // self.least_block_bytes())))
 
@@ -97,9 +97,12 @@ class MemoryLayout(Layout):
             return False
         return _are_hard_calls(self._array[:, :: max(1, self.shape[1] // _PROBED)])
 
-    def cut(self, block_bytes: int) -> None:
-        super().cut(block_bytes)
-        count = len(self.feature_bounds) - 1  # of equal width, so that threads end together
+    def cut(self, block_bytes: int, threads: int) -> None:
+        super().cut(block_bytes, threads)
+        # As many for each thread, and of equal width, so that the threads end together.
+        count = len(self.feature_bounds) - 1
+        if count > threads:
+            count = min(count + -count % threads, self.shape[1])
         self.feature_bounds = np.arange(count + 1) * self.shape[1] // count
 
     def least_block_bytes(self) -> int:
@@ -136,7 +139,7 @@ class FileLayout(Layout):
         self.reads_packed = isinstance(self._selection.source, PackedSource)
         return self.reads_packed or _are_hard_calls(self._selection.take(1, self._probed()))
 
-    def cut(self, block_bytes: int) -> None:
+    def cut(self, block_bytes: int, threads: int) -> None:
         width = self._selection.source.chunk_width
         self._cut(width * max(1, min(MAX_WIDTH // width, block_bytes // self.least_block_bytes())))
         self._chunks = [self._count(column, None) for column in range(len(self.feature_bounds) - 1)]
@@ -197,7 +200,7 @@ class GraphLayout(Layout):
             return False
         return _are_hard_calls(self._array[:, self._probed()].compute())
 
-    def cut(self, block_bytes: int) -> None:
+    def cut(self, block_bytes: int, threads: int) -> None:
         pass
 
     def source(self, row: int, column: int) -> tuple[TaskRef, np.ndarray | None]:

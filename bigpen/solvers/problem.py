@@ -13,6 +13,9 @@ from bigpen.engine.passes.products import Scaling
 from bigpen.families.base import Loss
 from bigpen.solvers.kernels.penalty import Mix, nonzero_groups, penalty
 
+# Of two runs that share the repairs, the one with the earlier ones gets 0.5 to this power of them.
+_REPAIR_SKEW = 0.7
+
 
 @dataclass
 class Problem:
@@ -91,17 +94,21 @@ class Run(NamedTuple):
     behind: list[Solution]  # one or two solutions at the λ values before the first without a start
 
     def split(self, parts: int, least: int = 4) -> list["Run"]:
-        """Runs that take the new λ values in turn, `least` or more each. The first has the repairs.
+        """Runs that take the new λ values in turn, and the repairs in blocks, `least` or more each.
 
-        Twice the stride costs little more per λ, and the runs end at about the same time.
+        Twice the stride costs little more per λ, and the runs end at about the same time. A repair
+        gains from the one before it, so those stay together.
         """
         repairs = sum(start is not None for start in self.starts)
-        parts = max(1, min(parts, (len(self.starts) - repairs) // least))
         new = range(repairs, len(self.starts))
-        shares = [[*range(repairs), *new[::parts]], *(new[k::parts] for k in range(1, parts))]
+        parts = max(1, min(parts, max(len(new), repairs) // least))
+        # The later a repair, the longer it takes. The first run needs the last ones to go on from.
+        cuts = np.rint(repairs * np.linspace(1, 0, parts + 1) ** _REPAIR_SKEW).astype(int)
+        shares = [[*range(cuts[k + 1], cuts[k]), *new[k::parts]] for k in range(parts)]
         return [
             self._replace(lambdas=self.lambdas[ks], starts=[self.starts[k] for k in ks])
-            for ks in map(list, shares)
+            for ks in shares
+            if ks
         ]
 
 

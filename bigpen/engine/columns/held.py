@@ -15,11 +15,13 @@ from bigpen.data.hard_calls import MISSING_CODE, row_bytes
 from bigpen.engine.blocks import sample_codes
 from bigpen.engine.columns.scratch import Spilled
 from bigpen.engine.device import Device
-from bigpen.engine.packed import lookups
+from bigpen.engine.packed import byte_gram, lookups
 from bigpen.engine.threads import in_threads
 
 # Features whose products with their neighbours are one matrix product.
 _BAND_ROWS = 32
+# Below this share of a slab, copying the features that have a coefficient is the quicker way.
+_FEW_USED = 0.4
 
 
 @dataclass
@@ -54,14 +56,16 @@ class HeldColumns:
                     own = np.ascontiguousarray(beta[:, span])
                     lookups.add_products(codes, tables, own, self.dtype == np.float32, padded)
                 return padded[:, : self.n]
-            eta = None
+            eta = xp.zeros((len(beta), self.n), dtype=xp.float64, device=put(beta[:0]).device)
             for span, rows in (part for k in numbers for part in self._floats(k)):
-                term = put(beta[:, span].astype(self.dtype)) @ rows
-                if eta is None:
-                    eta = xp.astype(term, xp.float64, copy=False)
-                else:
-                    eta += term
-            assert eta is not None
+                own = beta[:, span].astype(self.dtype)
+                used = np.flatnonzero(own.any(axis=0))
+                if len(used) < _FEW_USED * own.shape[1] and self.device.name == "cpu":
+                    own, rows = own[:, used], rows[used]
+                own, step = put(own), max(1, self.device.slab_cells // len(beta))
+                for first in range(0, self.n, step):  # so that the terms stay in the cache
+                    samples = slice(first, min(first + step, self.n))
+                    eta[:, samples] += own @ rows[:, samples]
             return self.device.get(eta)
 
         eta, *others = in_threads(of_slabs, self._shares(threads), threads)
@@ -90,7 +94,7 @@ class HeldColumns:
                 products[:, span] = own
             else:
                 for span, rows in self._floats(k):
-                    products[:, span] = self.device.get(rows @ placed.T).T
+                    products[:, span] = self.device.get(placed @ rows.T)
 
         list(in_threads(of_slab, range(len(self.slabs)), threads))
         if self.scaling is not None:
@@ -120,6 +124,22 @@ class HeldColumns:
         """``Zᵀ diag(weights) Z`` over some samples, in float32. The slabs must hold floats."""
         rows = self._weighted(slice(0, len(self.features)), samples, weights)
         return self.device.get(rows @ rows.T)
+
+    def rounded_gram(self, weights: np.ndarray, samples: slice) -> np.ndarray:
+        """`gram` from values that are rounded to bytes, on the host."""
+        count = len(self.features)
+        means, factors = self.scaling or (np.zeros(count), np.ones(count))
+        digits, scales = np.empty((count, byte_gram.RUN), np.int8), np.empty(count, np.float32)
+        gram = np.zeros((count, count), np.float32)
+        for first in range(samples.start, samples.stop, byte_gram.RUN):
+            run = slice(first, min(first + byte_gram.RUN, samples.stop))
+            roots = np.sqrt(weights[run])
+            for span, rows in self._overlaps(slice(0, count)):
+                rows, start = (rows, first) if rows.flags.c_contiguous else (rows[:, run].copy(), 0)
+                byte_gram.round_rows(rows, start, means[span], roots, digits[span], scales[span])
+            byte_gram.add_gram(digits, (scales * factors).astype(np.float32), gram)
+        byte_gram.mirror(gram)
+        return gram
 
     def raw_rows(self, span: slice) -> Array:
         """Some features as they are held."""

@@ -1,10 +1,6 @@
 """The product of a block of hard calls with many vectors of bytes, in exact integers.
 
-It is a matrix product with a tile of sums in registers. A panel holds the codes of `_FEATURES`
-features with their 32-bit words side by side, so that one load has 16 samples of each of several
-features. Shifting by 2s and masking leaves the samples s, s + 4, s + 8 and s + 12 as four bytes,
-which one instruction multiplies by four digits and adds up. Missing calls count as 3 there, and
-are corrected afterwards.
+It is made of `byte_tiles`. Missing calls count as 3 there, and are corrected afterwards.
 """
 
 from typing import NamedTuple, Self
@@ -16,22 +12,17 @@ from numba.core import cgutils
 from bigpen.data.hard_calls import MISSING_CODE
 from bigpen.data.jit import borrowing, compiled
 from bigpen.engine.intrinsics import ones_in
+from bigpen.engine.packed.byte_tiles import FEATURES, ROWS, fill_panel, tile_of_calls
 from bigpen.engine.packed.vectors import (
     HAS_AVX2,
-    HAS_VNNI,
     I8,
-    I16,
     I32,
     I64,
     Builder,
     address_of,
-    constants,
     written_in_llvm,
 )
 
-# The tile: 32-bit sums in a vector, vectors of features, and rows of digits, all in registers.
-_WIDTH, _VECTORS, _ROWS = (16, 4, 6) if HAS_VNNI else (8, 2, 4)
-_FEATURES = _WIDTH * _VECTORS
 # With more samples, a sum of codes times digits could overflow 32 bits.
 _MOST_SAMPLES = 2**31 // (MISSING_CODE * 127)
 # Digits of one sample that are summed as one vector.
@@ -58,39 +49,6 @@ class Operand(NamedTuple):
         return cls(np.ascontiguousarray(by_shift), by_sample)
 
 
-def _add_dots(build: Builder, sums: ir.Value, codes: ir.Value, digits: ir.Value) -> ir.Value:
-    """Add to each 32-bit sum the products of its four unsigned codes and four signed digits."""
-    if HAS_VNNI:
-        return build.call("llvm.x86.avx512.vpdpbusd.512", sums.type, sums, codes, digits)
-    as_bytes = (build.code.bitcast(x, ir.VectorType(I8, 32)) for x in (codes, digits))
-    pairs = build.call("llvm.x86.avx2.pmadd.ub.sw", ir.VectorType(I16, 16), *as_bytes)
-    fours = build.call("llvm.x86.avx2.pmadd.wd", sums.type, pairs, constants(I16, [1] * 16))
-    return build.code.add(sums, fours)
-
-
-@written_in_llvm
-def _tile(
-    build: Builder, panel: ir.Value, rows: ir.Value, words: ir.Value, result: ir.Value
-) -> None:
-    """Fill in (`_ROWS`, `_FEATURES`) sums. `rows` holds the address of each row of digits."""
-    code, vector = build.code, ir.VectorType(I32, _WIDTH)
-    starts = [build.load(build.address(rows, row, 8), I64) for row in range(_ROWS)]
-    sums = [[build.variable(vector) for _ in range(_VECTORS)] for _ in range(_ROWS)]
-    mask = constants(I32, [0x03030303] * _WIDTH)
-    with cgutils.for_range(code, code.mul(words, I64(4))) as loop:
-        word = build.address(panel, code.lshr(loop.index, I64(2)), 4 * _FEATURES)
-        shift = code.shl(code.and_(code.trunc(loop.index, I32), I32(3)), I32(1))
-        shifts = build.broadcast(shift, _WIDTH)
-        packed = [build.load(build.address(word, k, 4 * _WIDTH), vector) for k in range(_VECTORS)]
-        codes = [code.and_(code.lshr(own, shifts), mask) for own in packed]
-        for start, row_sums in zip(starts, sums, strict=True):
-            digits = build.broadcast(build.load(build.address(start, loop.index, 4), I32), _WIDTH)
-            for own, total in zip(codes, row_sums, strict=True):
-                code.store(_add_dots(build, code.load(total), own, digits), total)
-    for k, total in enumerate(total for row_sums in sums for total in row_sums):
-        build.store(code.load(total), build.address(result, k, 4 * _WIDTH))
-
-
 @written_in_llvm
 def _sum_run(
     build: Builder,
@@ -115,19 +73,19 @@ def imputed_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> 
     words, long_words = codes.view(np.uint32), codes.view(np.uint64)
     count, length, n_rows = len(words), words.shape[1], len(operand.by_shift)
     products = np.empty((count, n_rows))
-    panel, tile = np.zeros((length, _FEATURES), np.uint32), np.empty((_ROWS, _FEATURES), np.int32)
-    rows, samples = np.empty(_ROWS, np.int64), np.empty(16 * length, np.int64)
+    panel, tile = np.zeros((length, FEATURES), np.uint32), np.empty((ROWS, FEATURES), np.int32)
+    rows, samples = np.empty(ROWS, np.int64), np.empty(16 * length, np.int64)
     masks = np.empty((2, length // 4 + 2), np.uint64)
     sums = np.empty(operand.by_sample.shape[1], np.int32)
-    for first in range(0, count, _FEATURES):
-        size = min(_FEATURES, count - first)
-        _fill_panel(words[first : first + size], panel)
-        for row in range(0, n_rows, _ROWS):
-            for k in range(_ROWS):  # the last tile repeats a row
+    for first in range(0, count, FEATURES):
+        size = min(FEATURES, count - first)
+        fill_panel(words[first : first + size], panel)
+        for row in range(0, n_rows, ROWS):
+            for k in range(ROWS):  # the last tile repeats a row
                 rows[k] = address_of(operand.by_shift[min(row + k, n_rows - 1)])
-            _tile((address_of(panel), address_of(rows), length, address_of(tile)))
+            tile_of_calls((address_of(panel), address_of(rows), length, address_of(tile)))
             for j in range(size):
-                for k in range(min(_ROWS, n_rows - row)):
+                for k in range(min(ROWS, n_rows - row)):
                     products[first + j, row + k] = tile[k, j]
         for j in range(first, first + size):
             missing = _list_missing(long_words[j], masks, samples)
@@ -135,17 +93,6 @@ def imputed_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> 
             for k in range(n_rows):
                 products[j, k] += (means[j] - MISSING_CODE) * sums[k]
     return products
-
-
-@borrowing
-def _fill_panel(words: np.ndarray, panel: np.ndarray) -> None:
-    """Transpose, in runs short enough that the panel's part stays in the cache."""
-    for start in range(0, len(panel), 64):
-        part = panel[start : start + 64]
-        for j in range(len(words)):
-            row = words[j, start:]
-            for k in range(len(part)):
-                part[k, j] = row[k]
 
 
 @borrowing

@@ -10,9 +10,9 @@ import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from bigpen.data.jit import borrowing
+from bigpen.engine.intrinsics import as_function
 
 I8, I16, I32, I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 F32, F64 = ir.FloatType(), ir.DoubleType()
@@ -88,7 +88,7 @@ def written_in_llvm(write: Callable[..., None]) -> Callable[[tuple[int, ...]], N
 
         return types.void(types.UniTuple(types.int64, len(arguments))), generate
 
-    return intrinsic(typer)  # type: ignore[return-value]
+    return as_function(typer)
 
 
 @borrowing

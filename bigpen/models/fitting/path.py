@@ -55,13 +55,14 @@ class Ending:
             length = min(length, curve.expected_turn() or length)
         loss, solutions = problem.losses[0], state.solutions[0]
         floor = loss.saturated()
+        planned, null_loss = len(self.settings), solutions[-1].loss
         for k in np.flatnonzero(state.verified[0, :length]).tolist():
             if self._is_too_large(problem, solutions[k]):
                 return k, f"the next has more than max_features = {self.max_features} features"
             # Past the grid, the held-out score has just shown that a closer fit is better.
-            power, digits = (1, 1) if k < len(self.settings) else (2, 4)
+            power, digits = (1, 1) if k < planned else (2, 4)
             left = (1 - loss.saturation) ** power
-            is_saturated = solutions[k].loss - floor <= left * (solutions[-1].loss - floor)
+            is_saturated = solutions[k].loss - floor <= left * (null_loss - floor)
             if self.settings.lambdas is None and is_saturated and k + 1 < length:
                 explained = f"it explains over {1 - left:.{digits}%} of the null deviance"
                 return k + 1, f"the fit is saturated: {explained}"

@@ -57,10 +57,14 @@ def measure_curvature(
     free: np.ndarray,
     curvature: np.ndarray,
     is_dense: bool,
+    is_rounded: bool,
     task_cells: int,
     tasks: int,
 ) -> Curvature:
-    """For `count` features. A task takes about `task_cells` of them, and `tasks` run at once."""
+    """For `count` features. A task takes about `task_cells` of them, and `tasks` run at once.
+
+    `is_rounded` says that a dense G comes from bytes, so that a task holds only a run of samples.
+    """
     n, h = len(curvature), curvature / max(curvature.sum(), 1e-300)
     h = (h + 1e-3 * (h > 0) / n) / (1 + 1e-3)  # samples that are fitted well now may not be later
     unpenalized = np.vstack([np.ones(n), free])
@@ -72,9 +76,10 @@ def measure_curvature(
     parts = tasks * math.ceil(count * n / task_cells / tasks)
     if is_dense:
         matrix = np.zeros((count, count), np.float32)
-        samples = _slices(n, parts)
+        samples = _slices(n, tasks if is_rounded else parts)
+        measure = HeldColumns.rounded_gram if is_rounded else HeldColumns.gram
         for first in range(0, len(samples), tasks):  # few at a time, since each is as large as G
-            for part in placement.spread(_gram, h, samples[first : first + tasks]):
+            for part in placement.spread(measure, h, samples[first : first + tasks]):
                 matrix += part
         diagonal = matrix.diagonal().astype(float)
         matrix -= cross.T.astype(np.float32) @ cross.astype(np.float32)
@@ -98,10 +103,6 @@ def _products(columns: HeldColumns, vectors: np.ndarray, _: None) -> np.ndarray:
     products = np.empty((len(vectors), len(columns.features)))
     columns.fill_products(list(vectors), np.ones(products.shape, bool), products, threads=1)
     return products
-
-
-def _gram(columns: HeldColumns, h: np.ndarray, samples: slice) -> np.ndarray:
-    return columns.gram(h, samples)
 
 
 def _band(columns: HeldColumns, h: np.ndarray, features: slice) -> np.ndarray:

@@ -69,6 +69,11 @@ def _batches(items: Sequence[T], width: int) -> Iterator[list[T]]:
         yield list(items[k * len(items) // count : (k + 1) * len(items) // count])
 
 
+def _take_first_steps(jobs: list[Job], behind: list[Point]) -> None:
+    for k, job in enumerate(jobs):
+        job.follow(behind[0], behind[-1], jobs[:k])
+
+
 class _Task(Generic[T]):
     def __init__(self, columns: HeldColumns, work: Work[T]) -> None:
         self.columns, self.work, self.steps = columns, work, 0
@@ -98,8 +103,13 @@ class _Task(Generic[T]):
         for first in range(0, max(map(len, new)), depth):
             order = [(k, lam) for k in behind for lam in new[k][first : first + depth]]
             jobs = [self._job(runs[k].fit, lam, runs[k].behind[-1]) for k, lam in order]
-            starts = [(job, behind[k]) for job, (k, _) in zip(jobs, order, strict=True)]
-            self._each(lambda start: start[0].follow(start[1][0], start[1][-1]), starts)
+            by_run: dict[int, list[Job]] = {}
+            for job, (k, _) in zip(jobs, order, strict=True):
+                by_run.setdefault(k, []).append(job)
+            # Threads that have no run of their own take the λ values of another in turn.
+            turns = max(1, self.work.threads // len(by_run))
+            chains = [(own[t::turns], behind[k]) for k, own in by_run.items() for t in range(turns)]
+            self._each(lambda chain: _take_first_steps(*chain), chains)
             done = self.finish(jobs, [runs[k].fit for k, _ in order])
             for (k, _), job, result in zip(order, jobs, done, strict=True):
                 results[k].append(result)
@@ -204,8 +214,14 @@ class _Task(Generic[T]):
         return self.work.review(fit, Solved(solution, eta, residual))
 
     def _each(self, function: Callable[..., object], items: Sequence[object]) -> list:
-        """Each thread takes one run of the items, since a call may be short."""
-        threads = self.work.threads
-        runs = _batches(items, max(1, -(-len(items) // threads)))
-        done = in_threads(lambda run: [function(item) for item in run], runs, threads)
-        return [result for run in done for result in run]
+        """Each thread gets its share of the items at once, since a call may be short.
+
+        They are dealt in turn, because those at smaller λ values take longer.
+        """
+        threads, results = self.work.threads, list(items)
+
+        def of_share(first: int) -> None:
+            results[first::threads] = [function(item) for item in items[first::threads]]
+
+        list(in_threads(of_share, range(min(threads, len(items))), threads))
+        return results

@@ -1,5 +1,6 @@
 """One fit at one λ: its steps, and what it learns from them. It never touches the columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,14 +89,19 @@ class Job:
     def _gives_up(self) -> bool:
         return self.steps >= min(self._improved_at + _PATIENCE, self.setting.most_steps)
 
-    def follow(self, earlier: Point, last: Point) -> None:
+    @property
+    def _has_exact_model(self) -> bool:
+        return self.setting.curvature.gram.is_dense and self.loss.name == "linear"
+
+    def follow(self, earlier: Point, last: Point, nearer: Sequence["Job"] = ()) -> None:
         """Take the first step from the solutions at the last two λ values, which may be the same.
 
         The step between them is the first that the model remembers. So where no group enters or
-        leaves, the model extrapolates the path.
+        leaves, the model extrapolates the path. `nearer` are jobs of the same fit that have just
+        taken their first step to larger λ values, and whose trials are a better guess.
         """
         slots, span = self.setting.slots, earlier.lam - last.lam
-        stride = min((last.lam - self.lam) / span, _LONGEST_STRIDE) if span > 0 else 0.0
+        stride = _stride(earlier.lam, last.lam, self.lam)
         self.point, self._has_point = last, True
         self._is_candidate = nonzero_groups(last.coef, slots.starts)
         if self.lam >= last.lam and not self._is_candidate.any():
@@ -104,8 +110,13 @@ class Job:
         self._admit(last.levels + max(stride, 0) * (last.levels - earlier.levels))
         if span > 0:
             self._remember(earlier, last)
-        guess = last.coef + stride * (last.coef - earlier.coef)
-        guess *= guess * last.coef > 0
+        if self._has_exact_model:  # it can tell by itself which groups enter, however far it goes
+            self._is_candidate[:] = True
+        known = [(earlier.lam, earlier.coef), (last.lam, last.coef)]
+        known += [(job.lam, job.trial) for job in nearer if self._has_exact_model]
+        (first_lambda, first), (second_lambda, second) = known[-2:]
+        guess = second + _stride(first_lambda, second_lambda, self.lam) * (second - first)
+        guess *= guess * second > 0
         self._step(guess, kkt=abs(1 - self.lam / last.lam) / (1 + (span > 0)))
 
     def propose(self) -> None:
@@ -175,8 +186,8 @@ class Job:
         goal = Penalty(slots.starts, slots.rows, thresholds, self.lam, setting.mix)
         start, guess = point.coef.copy(), guess.copy()
         start[:free] = guess[:free] = 0  # there the model has coordinates of its own
-        is_exact = curvature.gram.is_dense and self.loss.name == "linear"
-        tol = max(_MODEL_FLOOR * setting.tol, (_EXACT_SHARE if is_exact else _MODEL_SHARE) * kkt)
+        share = _EXACT_SHARE if self._has_exact_model else _MODEL_SHARE
+        tol = max(_MODEL_FLOOR * setting.tol, share * kkt)
         trial = minimize(model, goal, start, guess, tol)[0]
         beta = (slots.by_column(trial) - point.beta)[free:]
         trial[:free] = point.coef[:free] + curvature.free_step(trial[:free], beta)
@@ -196,3 +207,8 @@ class Job:
         setting = self.setting
         paid = penalty(point.coef, setting.slots.starts, self.penalties, setting.mix)
         return point.value + self.lam * paid
+
+
+def _stride(earlier: float, last: float, lam: float) -> float:
+    """How many times the step from the earlier λ to the last it is from there to this one."""
+    return min((last - lam) / (earlier - last), _LONGEST_STRIDE) if earlier > last else 0.0

@@ -19,6 +19,7 @@ from bigpen.engine.columns.loading import (
     hold_here,
 )
 from bigpen.engine.device import Device
+from bigpen.engine.packed.byte_gram import is_worthwhile
 from bigpen.solvers.gram.curvature import Curvature, measure_curvature
 from bigpen.solvers.gram.iteration import Work, refit, solve_runs
 from bigpen.solvers.gram.job import ROUNDING_SHARE, Point, Setting
@@ -36,9 +37,9 @@ _LEAST_SAMPLES, _LEAST_CELLS = 2000, 200_000
 _TALL_FEATURES, _TALL_RATIO, _DENSE_FEATURES = 4000, 8, 2000
 # λ values for each working set: as a rule; while few groups are selected, or the matrix has to be
 # read; and for a lone fit that needs no sweeps.
-_STRETCH, _LONG_STRETCH, _LONE_STRETCH, _FEW_GROUPS = 8, 14, 25, 8
+_STRETCH, _LONG_STRETCH, _LONE_STRETCH, _FEW_GROUPS = 8, 14, 50, 8
 # Jobs that share each product with a slab of floats. With fewer, reading the slab takes most of it.
-_BATCH = 64
+_BATCH = 128
 # What a job holds: per sample, and per slot.
 _JOB_SAMPLE_BYTES, _JOB_SLOT_BYTES = 32, 200
 # The columns may take this share of the room. The jobs and the Gram matrix need the rest.
@@ -139,6 +140,7 @@ class GramSolver:
                 problem.free,
                 self._sample_curvature,
                 is_dense=not (self.is_packed or self.spills) and (is_few or self.takes_everything),
+                is_rounded=matrix.device.name == "cpu" and is_worthwhile(count, matrix.shape[0]),
                 task_cells=min(_TASK_CELLS, self._room // (16 * matrix.budget.threads)),
                 tasks=self._tasks,
             )

@@ -1,0 +1,90 @@
+"""A Gram matrix from values that are rounded to bytes, at a quarter of the cost of float32.
+
+Within a run of samples, row j is ``scale_j × digits_j``, where its largest value is the digit 127.
+The rounding errors are independent, so a correlation is off by about 0.01 / √n. That will do for a
+matrix that only steers a solver, and the result is positive semidefinite whatever the errors are.
+"""
+
+import numpy as np
+
+from bigpen.data.jit import borrowing, compiled
+from bigpen.engine.packed.byte_tiles import FEATURES, ROWS, fill_panel, tile_of_digits
+from bigpen.engine.packed.vectors import HAS_VNNI, address_of
+
+# Samples that share a scale. Even a lone outlier then leaves the others an error of only 1%.
+RUN = 2048
+_LARGEST_DIGIT, _UNSIGNED_SHIFT = 127, 128
+_STRIP = 32
+# With fewer multiply-adds than this, float32 takes less time than compiling these kernels would.
+_LEAST_WORK = 2e10
+
+
+def is_worthwhile(count: int, n: int) -> bool:
+    return HAS_VNNI and count * count * n >= _LEAST_WORK
+
+
+@compiled
+def round_rows(
+    rows: np.ndarray,
+    first: int,
+    means: np.ndarray,
+    roots: np.ndarray,
+    digits: np.ndarray,
+    scales: np.ndarray,
+) -> None:
+    """Round ``(rows − means) × roots`` in the run of samples that begins at `first`."""
+    values = np.empty(len(roots), np.float32)
+    bits = values.view(np.int32)
+    for j in range(len(rows)):
+        row, target, mean = rows[j, first:], digits[j], means[j]
+        for i in range(len(values)):
+            values[i] = (row[i] - mean) * roots[i]
+        # Without their signs, floats are in the order of their bits, and that maximum vectorizes.
+        top = np.int32(0)
+        for i in range(len(values)):
+            top = max(top, np.int32(bits[i] & 0x7FFFFFFF))
+        largest = np.int32(top).view(np.float32)
+        scales[j] = largest / _LARGEST_DIGIT
+        factor = np.float32(_LARGEST_DIGIT / largest if largest > 1e-35 else 0)
+        for i in range(len(values)):
+            target[i] = np.int32(np.rint(values[i] * factor))
+        for i in range(len(values), len(target)):
+            target[i] = 0
+
+
+@compiled
+def add_gram(digits: np.ndarray, scales: np.ndarray, gram: np.ndarray) -> None:
+    """Add the products of the rows to the upper triangle. Some cells below it get theirs too."""
+    words, count = digits.view(np.uint32), len(digits)
+    panel, tile = np.zeros((words.shape[1], FEATURES), np.uint32), np.empty((ROWS, FEATURES), np.int32)
+    rows, excess = np.empty(ROWS, np.int64), np.empty(count, np.int32)
+    for j in range(count):
+        excess[j] = _UNSIGNED_SHIFT * _total(digits[j])
+    for first in range(0, count, FEATURES):
+        end = min(first + FEATURES, count)
+        fill_panel(words[first:end], panel)
+        for row in range(0, end, ROWS):
+            for k in range(ROWS):  # the last tile repeats a row
+                rows[k] = address_of(digits[min(row + k, end - 1)])
+            tile_of_digits((address_of(panel), address_of(rows), len(panel), address_of(tile)))
+            for j in range(row, min(row + ROWS, end)):
+                sums, target, others = tile[j - row], gram[j, first:end], scales[first:end]
+                for k in range(len(target)):
+                    target[k] += np.float32(np.int32(sums[k] - excess[j])) * scales[j] * others[k]
+
+
+@compiled
+def mirror(gram: np.ndarray) -> None:
+    """Copy the upper triangle to the lower, in strips that stay in the cache."""
+    for first in range(0, len(gram), _STRIP):
+        for j in range(first, len(gram)):
+            for k in range(first, min(first + _STRIP, j)):
+                gram[j, k] = gram[k, j]
+
+
+@borrowing
+def _total(digits: np.ndarray) -> np.int32:
+    total = np.int32(0)
+    for i in range(len(digits)):
+        total = np.int32(total + digits[i])
+    return total

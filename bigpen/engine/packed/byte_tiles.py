@@ -1,0 +1,108 @@
+"""One tile of a matrix product of bytes, with its sums in registers and exact in 32 bits.
+
+One factor is a panel: `FEATURES` rows with their 32-bit words side by side, so that one load has
+four bytes of each of several features. The other is `ROWS` rows of signed bytes, the digits. One
+instruction multiplies four unsigned bytes by four digits, and adds them up.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+
+from bigpen.data.jit import borrowing
+from bigpen.engine.packed.vectors import (
+    HAS_VNNI,
+    I8,
+    I16,
+    I32,
+    I64,
+    Builder,
+    constants,
+    written_in_llvm,
+)
+
+# 32-bit sums in a vector, vectors of features, and rows of digits.
+_WIDTH, _VECTORS, ROWS = (16, 4, 6) if HAS_VNNI else (8, 2, 4)
+FEATURES = _WIDTH * _VECTORS
+_VECTOR = ir.VectorType(I32, _WIDTH)
+
+
+@written_in_llvm
+def tile_of_calls(
+    build: Builder, panel: ir.Value, rows: ir.Value, words: ir.Value, result: ir.Value
+) -> None:
+    """For a panel of two-bit codes, of which a word holds 16.
+
+    Shifting by 2s and masking leaves the samples s, s + 4, s + 8 and s + 12 as four bytes.
+    """
+    code, mask = build.code, constants(I32, [0x03030303] * _WIDTH)
+
+    def unsigned(step: ir.Value) -> list[ir.Value]:
+        shift = code.shl(code.and_(code.trunc(step, I32), I32(3)), I32(1))
+        shifts = build.broadcast(shift, _WIDTH)
+        packed = _load_word(build, panel, code.lshr(step, I64(2)))
+        return [code.and_(code.lshr(own, shifts), mask) for own in packed]
+
+    _write_tile(build, unsigned, rows, code.mul(words, I64(4)), result)
+
+
+@written_in_llvm
+def tile_of_digits(
+    build: Builder, panel: ir.Value, rows: ir.Value, words: ir.Value, result: ir.Value
+) -> None:
+    """For a panel of digits, each of which counts as 128 more. Without VNNI it would overflow."""
+    signs = constants(I32, [-0x7F7F7F80] * _WIDTH)  # the top bit of each byte
+
+    def unsigned(step: ir.Value) -> list[ir.Value]:
+        return [build.code.xor(own, signs) for own in _load_word(build, panel, step)]
+
+    _write_tile(build, unsigned, rows, words, result)
+
+
+@borrowing
+def fill_panel(words: np.ndarray, panel: np.ndarray) -> None:
+    """Transpose, in runs short enough that the panel's part stays in the cache."""
+    for start in range(0, len(panel), 64):
+        part = panel[start : start + 64]
+        for j in range(len(words)):
+            row = words[j, start:]
+            for k in range(len(part)):
+                part[k, j] = row[k]
+
+
+def _write_tile(
+    build: Builder,
+    unsigned: Callable[[ir.Value], list[ir.Value]],
+    rows: ir.Value,
+    steps: ir.Value,
+    result: ir.Value,
+) -> None:
+    """Fill in (`ROWS`, `FEATURES`) sums. `rows` holds the address of each row of digits."""
+    code = build.code
+    starts = [build.load(build.address(rows, row, 8), I64) for row in range(ROWS)]
+    sums = [[build.variable(_VECTOR) for _ in range(_VECTORS)] for _ in range(ROWS)]
+    with cgutils.for_range(code, steps) as loop:
+        vectors = unsigned(loop.index)
+        for start, row_sums in zip(starts, sums, strict=True):
+            digits = build.broadcast(build.load(build.address(start, loop.index, 4), I32), _WIDTH)
+            for own, total in zip(vectors, row_sums, strict=True):
+                code.store(_add_dots(build, code.load(total), own, digits), total)
+    for k, total in enumerate(total for row_sums in sums for total in row_sums):
+        build.store(code.load(total), build.address(result, k, 4 * _WIDTH))
+
+
+def _load_word(build: Builder, panel: ir.Value, index: ir.Value) -> list[ir.Value]:
+    word = build.address(panel, index, 4 * FEATURES)
+    return [build.load(build.address(word, k, 4 * _WIDTH), _VECTOR) for k in range(_VECTORS)]
+
+
+def _add_dots(build: Builder, sums: ir.Value, unsigned: ir.Value, digits: ir.Value) -> ir.Value:
+    """Add to each 32-bit sum the products of its four unsigned bytes and four digits."""
+    if HAS_VNNI:
+        return build.call("llvm.x86.avx512.vpdpbusd.512", sums.type, sums, unsigned, digits)
+    as_bytes = (build.code.bitcast(x, ir.VectorType(I8, 32)) for x in (unsigned, digits))
+    pairs = build.call("llvm.x86.avx2.pmadd.ub.sw", ir.VectorType(I16, 16), *as_bytes)
+    fours = build.call("llvm.x86.avx2.pmadd.wd", sums.type, pairs, constants(I16, [1] * 16))
+    return build.code.add(sums, fours)
