@@ -56,7 +56,10 @@ def round_rows(
 def add_gram(digits: np.ndarray, scales: np.ndarray, gram: np.ndarray) -> None:
     """Add the products of the rows to the upper triangle. Some cells below it get theirs too."""
     words, count = digits.view(np.uint32), len(digits)
-    panel, tile = np.zeros((words.shape[1], FEATURES), np.uint32), np.empty((ROWS, FEATURES), np.int32)
+    panel, tile = (
+        np.zeros((words.shape[1], FEATURES), np.uint32),
+        np.empty((ROWS, FEATURES), np.int32),
+    )
     rows, excess = np.empty(ROWS, np.int64), np.empty(count, np.int32)
     for j in range(count):
         excess[j] = _UNSIGNED_SHIFT * _total(digits[j])

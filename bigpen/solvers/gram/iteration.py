@@ -98,7 +98,9 @@ class _Task(Generic[T]):
                     repaired[k][start.lam] = job.point
 
         new = [run.lambdas[len(own) :].tolist() for run, own in zip(runs, results, strict=True)]
-        behind = {k: self._points(run, repaired[k]) for k, run in enumerate(runs) if len(new[k])}
+        going_on = [k for k in range(len(runs)) if len(new[k])]
+        points = self._points([runs[k] for k in going_on], [repaired[k] for k in going_on])
+        behind = dict(zip(going_on, points, strict=True))
         depth = max(1, self.work.width // len(runs))
         for first in range(0, max(map(len, new)), depth):
             order = [(k, lam) for k in behind for lam in new[k][first : first + depth]]
@@ -143,14 +145,21 @@ class _Task(Generic[T]):
         coef = work.setting.slots.expand(start)
         return Job(work.setting, work.losses[fit], lam, work.penalties, coef)
 
-    def _points(self, run: Run, repaired: dict[float, Point]) -> list[Point]:
-        """The solutions behind a run, with their gradients on this working set."""
-        points = {end.lam: end for end in self.work.ends.get(run.fit, [])} | repaired
-        jobs = [self._job(run.fit, old.lam, old) for old in run.behind if old.lam not in points]
-        for job, (point, _, _) in zip(jobs, self._evaluate(jobs) if jobs else [], strict=True):
-            job.judge(point)
-            points[job.lam] = point
-        return [points[old.lam] for old in run.behind]
+    def _points(self, runs: list[Run], repaired: list[dict[float, Point]]) -> list[list[Point]]:
+        """The solutions behind each run, with their gradients on this working set."""
+        known = [
+            {end.lam: end for end in self.work.ends.get(run.fit, [])} | own
+            for run, own in zip(runs, repaired, strict=True)
+        ]
+        unknown = [
+            (k, old) for k, run in enumerate(runs) for old in run.behind if old.lam not in known[k]
+        ]
+        for batch in _batches(unknown, self.work.width):
+            jobs = [self._job(runs[k].fit, old.lam, old) for k, old in batch]
+            for (k, _), job, evaluated in zip(batch, jobs, self._evaluate(jobs), strict=True):
+                job.judge(evaluated.point)
+                known[k][job.lam] = evaluated.point
+        return [[own[old.lam] for old in run.behind] for run, own in zip(runs, known, strict=True)]
 
     def _evaluate(self, jobs: list[Job]) -> list[_Evaluated]:
         """The loss at each trial, and the part of its gradient that the job wants."""

@@ -10,8 +10,11 @@ from bed_reader import open_bed
 
 from bigpen.data.hard_calls import pack, unpack
 from bigpen.data.lazy import MISSING_INT8, selection_of
+from bigpen.engine.columns.held import HeldColumns
+from bigpen.engine.device import Device
 from bigpen.engine.packed import byte_products, lookups, vectors
 from bigpen.engine.packed.digits import encode
+from bigpen.engine.packed.vectors import HAS_VNNI
 from tests.oracles import genotypes, write_bed
 
 SHAPES = [(1, 1), (31, 3), (32, 70), (1100, 131)]
@@ -133,3 +136,28 @@ def test_processors_with_fewer_instructions(features):
     done = subprocess.run(command, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
     assert ("skipped" in done.stdout) == (not features)
+
+
+@pytest.mark.skipif(not HAS_VNNI, reason="only processors with VNNI round a Gram matrix")
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize(("count", "n"), [(1, 5), (7, 2049), (131, 4500)])
+def test_a_gram_matrix_of_bytes_is_close_to_the_exact_one(count, n, order):
+    rng = np.random.default_rng(count)
+    rows = np.asarray(50 + rng.standard_normal((count, n)) + rng.standard_normal(n), order=order)
+    rows *= 10.0 ** rng.integers(-6, 6, (count, 1))
+    weights = rng.random(n) * (rng.random(n) < 0.9) / n
+    means, factors = rows.mean(axis=1), 1 / rows.std(axis=1)
+    columns = HeldColumns(
+        features=np.arange(count),
+        slabs=[rows[: count // 2], rows[count // 2 :]],
+        bounds=np.array([0, count // 2, count]),
+        tables=None,
+        n=n,
+        dtype=rows.dtype,
+        device=Device(),
+        scaling=(means, factors),
+    )
+    z = ((rows - means[:, None]) * factors[:, None])[:, 1:]
+    gram = columns.rounded_gram(weights, slice(1, n))
+    np.testing.assert_allclose(gram, (z * weights[1:]) @ z.T, atol=0.05 / np.sqrt(n))
+    np.testing.assert_array_equal(gram, gram.T)
