@@ -20,6 +20,7 @@ nav:
       - loglinear.md
   - Data and scale:
       - formats.md
+      - biobank.md
       - scaling.md
       - benchmarks.md
   - Reference:

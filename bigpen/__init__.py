@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from bigpen.io.api import convert, read
     from bigpen.io.gene_sets.reading import read_groups
     from bigpen.models.differential.fit import differential
+    from bigpen.models.inputs.by_gene import by_gene
     from bigpen.models.inputs.outcomes import Cox, Linear, Logistic, Poisson
     from bigpen.models.interactions.discovery import discover_interactions
     from bigpen.models.interactions.fit import interactions
@@ -32,6 +33,7 @@ __all__ = [
     "Linear",
     "Logistic",
     "Poisson",
+    "by_gene",
     "convert",
     "differential",
     "discover_interactions",
@@ -52,6 +54,7 @@ _HOMES = {
     "Linear": "models.inputs.outcomes",
     "Logistic": "models.inputs.outcomes",
     "Poisson": "models.inputs.outcomes",
+    "by_gene": "models.inputs.by_gene",
     "convert": "io.api",
     "differential": "models.differential.fit",
     "discover_interactions": "models.interactions.discovery",

@@ -1,4 +1,4 @@
-"""What the commands share: options for reading a matrix, and plain messages."""
+"""What the commands share: options for reading a matrix, writing a result, and plain messages."""
 
 import functools
 import json
@@ -6,20 +6,28 @@ import logging
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
-from bigpen.data.errors import InputError, alternatives, counted, examples
+from bigpen.cli.selecting import SELECTING_OPTIONS, Chosen
+from bigpen.cli.selecting import column_of as column_of
+from bigpen.cli.selecting import meeting as meeting
+from bigpen.data.errors import InputError
 
 if TYPE_CHECKING:
-    import numpy as np
     import xarray as xr
 
     from bigpen.io.api import ReadOptions
+    from bigpen.io.folders import Location, PathLike
+    from bigpen.models.regression.result import Regression
+    from bigpen.models.results.base import Result
 
 Command = Callable[..., object]
 logger = logging.getLogger("bigpen")
+
+_FIT, _REPORT, _SCORE = "fit.zarr", "report.html", "score.txt"
 
 
 class BadInput(click.ClickException):
@@ -61,9 +69,10 @@ class PlainGroup(click.Group):
 class MatrixInput:
     """The matrix that a command was given, and how to read it."""
 
-    path: str
+    path: str | tuple[str, ...]  # several are sets of genotypes
     options: "ReadOptions"
-    where: tuple[str, ...]
+    chosen: Chosen
+    by_gene: bool
     # The columns that options name. In a table of a whole study they stand among the features.
     sample_columns: list[str] = field(default_factory=list)
 
@@ -76,9 +85,11 @@ class MatrixInput:
         from bigpen.io.text.lines import TextFile
         from bigpen.io.text.orientation import orientation_by_features
 
-        location = Location.of(self.path)
         is_open = self.options.orientation == "auto" and not self.options.samples
-        if is_open and reader_of(location) is read_delimited:
+        if not is_open or not isinstance(self.path, str):
+            return
+        location = Location.of(self.path)
+        if location.fs.isfile(location.path) and reader_of(location) is read_delimited:
             known = set(as_text(features))
             self.options.orientation = orientation_by_features(TextFile(location), known)
 
@@ -92,12 +103,13 @@ class MatrixInput:
     def select(self, matrix: "xr.DataArray") -> "xr.DataArray":
         from bigpen.data.factors import with_sample_columns
 
-        names = [*self.sample_columns, *map(column_of, self.where)]
-        return select_samples(with_sample_columns(matrix, names), self.where)
+        names = [*self.sample_columns, *map(column_of, self.chosen.where)]
+        matrix = self.chosen.of(with_sample_columns(matrix, names))
+        if not self.by_gene:
+            return matrix
+        from bigpen.models.inputs.by_gene import by_gene
 
-
-def column_of(condition: str) -> str:
-    return condition.partition("=")[0].removesuffix("!").strip()
+        return by_gene(matrix)
 
 
 def _factors(words: tuple[str, ...]) -> dict[str, list[str] | None] | None:
@@ -167,26 +179,24 @@ _READ_OPTIONS = {
         help="The column of STAR's counts to take.",
     ),
 }
-_WHERE = click.option(
-    "--where",
-    metavar="COLUMN=VALUE",
-    multiple=True,
-    help="Keep only these samples; != leaves them out. Repeat it to allow more values of a "
-    "column, or to add conditions on other columns.",
-)
+_BY_GENE = click.option("--by-gene", is_flag=True, help="Average the probes of each gene.")
 
 
 def matrix_options(command: Command) -> Command:
     """Add the argument MATRIX and its options. The command gets them as `matrix`."""
 
     @functools.wraps(command)
-    def wrapper(matrix: str, where: tuple[str, ...], **others: Any) -> object:
+    def wrapper(matrix: tuple[str, ...], by_gene: bool, **others: Any) -> object:
         from bigpen.io.api import ReadOptions
 
         options = ReadOptions(**{name: others.pop(name) for name in _READ_OPTIONS})
-        return command(matrix=MatrixInput(matrix, options, where), **others)
+        chosen = Chosen(**{name: others.pop(name) for name in SELECTING_OPTIONS})
+        path = matrix[0] if len(matrix) == 1 else matrix
+        return command(matrix=MatrixInput(path, options, chosen, by_gene), **others)
 
-    return with_options(wrapper, click.argument("matrix"), *_READ_OPTIONS.values(), _WHERE)
+    argument = click.argument("matrix", nargs=-1, required=True)
+    options = *_READ_OPTIONS.values(), *SELECTING_OPTIONS.values(), _BY_GENE
+    return with_options(wrapper, argument, *options)
 
 
 def storage_option(command: Command) -> Command:
@@ -225,58 +235,50 @@ def with_options(command: Command, *options: Callable[[Command], Command]) -> Co
     return command
 
 
-def select_samples(matrix: "xr.DataArray", conditions: tuple[str, ...]) -> "xr.DataArray":
-    """Apply ``COLUMN=VALUE`` and ``COLUMN!=VALUE``."""
-    if not conditions:
-        return matrix
-    from bigpen.data.factors import with_decision
+def check_output(folder: "PathLike | Location", overwrite: bool) -> None:
+    """Refuse a folder in which `write_result` would replace files unasked."""
+    from bigpen.io.folders import Location, check_target
+    from bigpen.models.results.base import KIND, TABLE_NAMES
 
-    keep = meeting(matrix, conditions, "--where")
-    kept = f"{keep.sum():,} of {counted(len(keep), 'sample')}"
-    logger.info("--where keeps %s", kept)
-    decision = f"The condition {examples(conditions)} keeps {kept}."
-    return with_decision(matrix.isel(sample=keep.nonzero()[0]), decision)
-
-
-def meeting(matrix: "xr.DataArray", conditions: tuple[str, ...], option: str) -> "np.ndarray":
-    """The mask of the samples that meet the conditions of an option."""
-    import numpy as np
-
-    columns = [name for name, coord in matrix.coords.items() if coord.dims == ("sample",)]
-    keep = np.ones(matrix.sizes["sample"], bool)
-    allowed: dict[str, np.ndarray] = {}
-    for condition in conditions:
-        left, equals, value = condition.partition("=")
-        column = column_of(condition)
-        if not equals:
-            raise InputError(f"{option} takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}.")
-        if column not in columns:
-            raise InputError(f"No sample column is {column!r}. {alternatives(column, columns)}")
-        hits = _equal(matrix[column].values, value.strip(), column)
-        if left.endswith("!"):
-            keep &= ~hits
-        else:
-            allowed[column] = allowed.get(column, False) | hits
-    keep = np.logical_and.reduce([keep, *allowed.values()])
-    if not keep.any():
-        raise InputError(f"No sample meets all of {examples(conditions)}.")
-    return keep
+    out = Location.of(folder)
+    check_target(out / _FIT, KIND, overwrite)
+    for name in _REPORT, _SCORE, *(f"{table}.csv" for table in TABLE_NAMES):
+        if not overwrite and (out / name).exists():
+            raise InputError(f"{out / name} exists already. Choose another --out, or --overwrite.")
+    if out.is_local:
+        Path(out.path).mkdir(parents=True, exist_ok=True)
 
 
-def _equal(values: "np.ndarray", value: str, column: str) -> "np.ndarray":
-    import numpy as np
+def write_result(result: "Result", folder: "PathLike | Location", overwrite: bool = False) -> None:
+    """Write the fit, its tables, its score file if it has one, and its report."""
+    from bigpen.io.folders import Location
+    from bigpen.io.text.csv_output import write_csv
+    from bigpen.models.results.base import load
 
-    from bigpen.data.sample_table import as_text
-    from bigpen.data.text_values import is_number
+    out = Location.of(folder)
+    check_output(out, overwrite)
+    try:
+        stale = _files_of(load(out / _FIT)) if (out / _FIT).exists() else []
+    except InputError:  # a damaged result may be replaced too
+        stale = []
+    result.save(out / _FIT, overwrite=overwrite)
+    written = _files_of(result)
+    for name, table in result._tables().items():
+        write_csv(table.frame, out / f"{name}.csv")
+    if _SCORE in written:
+        cast("Regression", result).write_score(out / _SCORE)
+    for name in set(stale) - set(written):
+        (out / name).remove()
+    result.report(out / _REPORT)
+    click.echo(f"Wrote {', '.join([_FIT, *written])} and {_REPORT} to {out}")
 
-    text = as_text(values)
-    if values.dtype.kind in "iuf" and is_number(value):
-        hits = values == float(value.replace(",", ".").replace("−", "-"))
-    else:
-        hits = np.array(text) == (value.capitalize() if values.dtype == bool else value)
-    if not hits.any():
-        raise InputError(f"No sample has {column}={value}. {alternatives(value, sorted({*text}))}")
-    return hits
+
+def _files_of(result: "Result") -> list[str]:
+    """The files that depend on the kind of result."""
+    from bigpen.models.results.score_file import has_score
+
+    tables = [f"{name}.csv" for name in result._tables()]
+    return [*tables, _SCORE] if has_score(result.dataset) else tables
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 @running_options
 def info(matrix: MatrixInput) -> None:
     """Show the shape, IDs and columns of MATRIX as bigpen reads it."""
+    from bigpen.data.inputs.levels import coordinate_values
+
     labelled = matrix.read()
     n, p = labelled.shape
     click.echo(
@@ -30,13 +32,14 @@ def info(matrix: MatrixInput) -> None:
         click.echo(f"\n{dim.capitalize()}s: {examples(labelled.indexes[dim], 3)}")
         names = [str(k) for k, v in labelled.coords.items() if v.dims == (dim,) and k != dim]
         for name in names:
-            click.echo(f"  {name:<{max(map(len, names))}}  {_summary(labelled[name].data)}")
+            click.echo(
+                f"  {name:<{max(map(len, names))}}  {_summary(coordinate_values(labelled[name]))}"
+            )
 
 
 def _summary(values: "Column") -> str:
     import pandas as pd
 
-    values = getattr(values, "array", values)  # xarray wraps a categorical
     present = values[~pd.isna(values)]
     if not len(present):
         return "all missing"

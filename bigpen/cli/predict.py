@@ -21,6 +21,16 @@ from bigpen.data.errors import InputError, counted
 )
 @click.option("--offset", metavar="COLUMN", help="The offset, if it has another name than in FIT.")
 @click.option(
+    "--absent",
+    type=click.Choice(["error", "mean"]),
+    default="error",
+    show_default=True,
+    help="mean lets a selected feature that MATRIX lacks count as its training mean.",
+)
+@click.option(
+    "--rescale", is_flag=True, help="Standardize the features by MATRIX's own means and deviations."
+)
+@click.option(
     "--out",
     type=click.Path(dir_okay=False),
     help="The CSV file to write. By default the table is printed.",
@@ -34,6 +44,8 @@ def predict(
     at: str | None,
     kind: str,
     offset: str | None,
+    absent: str,
+    rescale: bool,
     out: str | None,
     overwrite: bool,
 ) -> None:
@@ -53,7 +65,10 @@ def predict(
     if result.dataset.attrs.get("has_feature_ids"):
         matrix.orient_by(result.dataset.indexes["feature"])
     where = float(at.replace(",", ".")) if at and is_number(at) else at
-    table = result.predict(matrix.read(), at=where, kind=kind, offset=offset).to_series().to_frame()
+    predicted = result.predict(
+        matrix.read(), at=where, kind=kind, offset=offset, absent=absent, rescale=rescale
+    )
+    table = predicted.to_series().to_frame()
     if file is None:
         click.echo(csv_text(table), nl=False)
     else:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, examples
+from bigpen.data.inputs.levels import coordinate_values, plain_factor
 from bigpen.data.sample_table import as_text
 from bigpen.data.text_values import is_missing
 
@@ -61,8 +62,8 @@ def with_factors(matrix: xr.DataArray, factors: FactorsLike) -> xr.DataArray:
                 f"factors names {name!r}, which is no sample column. "
                 f"{alternatives(str(name), columns)}"
             )
-        factor = _factor(pd.Series(matrix[name].data), levels, name)
-        matrix = matrix.assign_coords({name: ("sample", factor)})
+        factor = _factor(pd.Series(coordinate_values(matrix[name])), levels, name)
+        matrix = matrix.assign_coords({name: plain_factor("sample", factor)})
     return matrix
 
 

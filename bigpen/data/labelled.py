@@ -13,11 +13,11 @@ from bigpen.data.errors import InputError, alternatives, counted, examples, warn
 from bigpen.data.inputs.data_frames import (
     as_frame,
     as_unlabelled_series,
-    coordinate_values,
     holds_numbers,
     names_samples,
 )
 from bigpen.data.inputs.input_types import AnnDataLike, ColumnLike, MatrixLike
+from bigpen.data.inputs.levels import coordinate_values
 from bigpen.data.labels import Axis, name_features
 from bigpen.data.lazy import selection_of
 from bigpen.data.sample_table import as_text

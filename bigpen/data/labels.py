@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
+from bigpen.data.inputs.levels import plain_factor
 from bigpen.data.sample_table import Column, as_text, make_unique
 
 GENE_NAME = re.compile(r"gene|(gene|hugo|hgnc)?.?sym(bol)?s?|gene.?names?", re.IGNORECASE)
@@ -78,6 +79,26 @@ def name_features(features: Axis, gene: str | None, source: str) -> None:
     )
 
 
+def written_column(features: Axis) -> np.ndarray | None:
+    """The column in which `name_features` would have kept repeated IDs."""
+    return features.columns.get("original_id", features.columns.get("gene"))
+
+
+def written_ids(features: Axis, positions: np.ndarray) -> list[str]:
+    """The IDs of some features before they were made unique."""
+    assert features.ids is not None
+    ids, written = as_text(features.ids[positions]), written_column(features)
+    if written is None:
+        return ids
+    pairs = zip(ids, as_text(written[positions]), strict=True)
+    return [name if _is_numbered(label, name) else label for label, name in pairs]
+
+
+def _is_numbered(label: str, name: str) -> bool:
+    stem, _, number = label.rpartition("_")
+    return stem == name and number.isdecimal()
+
+
 def coordinates(samples: Axis, features: Axis) -> dict[str, tuple[str, np.ndarray | pd.Index]]:
     """Coordinates for a DataArray. No name is used twice."""
     coords: dict[str, tuple[str, np.ndarray | pd.Index]] = {}
@@ -95,7 +116,13 @@ def labelled_array(
     values: object, coords: Mapping[str, object] | xr.Coordinates, attrs: Mapping[str, object]
 ) -> xr.DataArray:
     """The array ``X``. DataArray's own constructor would copy each label, one at a time."""
-    return xr.Dataset({"X": (("sample", "feature"), values, dict(attrs))}, coords)["X"]
+    dataset = xr.Dataset({"X": (("sample", "feature"), values, dict(attrs))}, coords)
+    plain = {
+        name: plain_factor(str(coord.dims[0]), coord.to_index().array)
+        for name, coord in dataset.coords.items()
+        if isinstance(coord.dtype, pd.CategoricalDtype) and name not in dataset.dims
+    }
+    return dataset.assign_coords(plain)["X"]
 
 
 def _renamed(name: str, dim: str, taken: set[str]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 import dask
 import dask.array as da
@@ -16,6 +17,7 @@ from bigpen.data.lazy import PackedSource, Selection, selection_of
 from bigpen.engine.blocks import Source, from_pydata, load_block
 from bigpen.engine.device import Device, is_cuda
 from bigpen.engine.runners import Graph
+from bigpen.io.genotype_sets.source import Joined
 from bigpen.io.store.completeness import check_complete
 
 # A wider block's product with all residuals would fall out of the cache.
@@ -140,13 +142,25 @@ class FileLayout(Layout):
         return self.reads_packed or _are_hard_calls(self._selection.take(1, self._probed()))
 
     def cut(self, block_bytes: int, threads: int) -> None:
-        width = self._selection.source.chunk_width
-        self._cut(width * max(1, min(MAX_WIDTH // width, block_bytes // self.least_block_bytes())))
+        source = self._selection.source
+        chunks = min(MAX_WIDTH // source.chunk_width, block_bytes // self.least_block_bytes())
+        width = source.chunk_width * max(1, chunks)
+        self._cut(width)
+        if isinstance(source, Joined) and source.chunk_width > 1:
+            # Blocks start anew in each file, as its chunks do, or every chunk would be read twice.
+            files = source.file_of(self._selection.positions())
+            if np.all(np.diff(files) >= 0):
+                edges = [0, *(np.flatnonzero(np.diff(files)) + 1), len(files)]
+                starts = [np.arange(first, end, width) for first, end in pairwise(edges)]
+                self.feature_bounds = np.concatenate([*starts, [len(files)]])
         self._chunks = [self._count(column, None) for column in range(len(self.feature_bounds) - 1)]
         self._total = sum(self._chunks)
 
     def source(self, row: int, column: int) -> tuple[Selection, np.ndarray | None]:
-        return replace(self._selection.take(1, self.features(column)), samples=None), self._samples
+        block = replace(self._selection.take(1, self.features(column)), samples=None)
+        if isinstance(block.source, Joined):
+            block = replace(block, source=block.source.narrowed(block.positions()))
+        return block, self._samples
 
     def place_samples(self, place: Callable[[np.ndarray], np.ndarray]) -> None:
         self._samples = None if self._samples is None else place(self._samples)
@@ -158,7 +172,10 @@ class FileLayout(Layout):
     def _count(self, column: int, features: np.ndarray | None) -> int:
         positions = self.source(0, column)[0].positions()
         positions = positions if features is None else positions[features]
-        return len(np.unique(positions // self._selection.source.chunk_width))
+        source = self._selection.source
+        if isinstance(source, Joined):
+            return len(np.unique(source.chunk_of(positions)))
+        return len(np.unique(positions // source.chunk_width))
 
 
 class GraphLayout(Layout):

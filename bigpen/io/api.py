@@ -25,6 +25,9 @@ from bigpen.data.sample_table import Table
 from bigpen.io.atomic import naming_errors
 from bigpen.io.contents import Request, contents_of
 from bigpen.io.folders import Location, PathLike, check_target
+from bigpen.io.genotype_sets.finding import PathsLike, find_files
+from bigpen.io.genotype_sets.reading import read_sets
+from bigpen.io.genotype_sets.source import sources_of
 from bigpen.io.readers.anndata import contents_of_anndata
 from bigpen.io.readers.registry import read_contents
 from bigpen.io.readers.star import STRANDS
@@ -41,7 +44,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("bigpen")
 
 TableLike: TypeAlias = PathLike | pd.DataFrame | None
-SourceLike: TypeAlias = "PathLike | xr.DataArray | AnnData"
+SourceLike: TypeAlias = "PathsLike | xr.DataArray | AnnData"
 
 
 @dataclass(kw_only=True)
@@ -86,9 +89,11 @@ def read(
 
     Parameters
     ----------
-    source : path, URL or AnnData
+    source : path, URL, list of them, or AnnData
         A bigpen or xarray store, delimited text, GCT, a GEO series matrix, a folder of counts,
         Parquet, a MAF or list of mutations, AnnData, 10x, BIOM, PLINK 1 or 2, or VCF Zarr.
+        A list, a pattern such as ``"chr*.bed"`` or a folder of PLINK or VCF Zarr sets with the
+        same people is one matrix, in the order of the chromosomes.
     samples : path or DataFrame, or a list of them, optional
         A row for each sample, with the IDs in any column. Samples that it lacks are left out.
         Several tables are joined on the ID column that they share.
@@ -282,9 +287,10 @@ def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataAr
     elif hasattr(source, "obs") and hasattr(source, "var_names"):
         name, contents = "The AnnData", contents_of_anndata(source, request.layer)
         request.check_used("an AnnData", is_anndata=True, is_mutations=False)
+    elif len(files := find_files(source)) > 1:
+        name, contents = read_sets(files, request)
     else:
-        location = Location.of(source)
-        name, contents = location.name, read_contents(location, request)
+        name, contents = files[0].name, read_contents(files[0], request)
     values, samples = contents.values, contents.samples
     notes = [contents.format]
     earlier = contents.attrs.get("bigpen_decisions")
@@ -327,10 +333,13 @@ def _case_control_columns(samples: Axis, table: Table | None) -> list[str]:
 def _detached(values: da.Array) -> da.Array:
     """Put parsed values in the graph, so that a worker is sent only the blocks it needs."""
     selection = selection_of(values)
-    if selection is None or not isinstance(selection.source, Tiles):
+    if selection is None:
+        return values
+    parsed = [source for source in sources_of(selection.source) if isinstance(source, Tiles)]
+    if not parsed:
         return values
     if values.nbytes > memory_budget() // 2:
-        raise selection.source.too_large()
+        raise parsed[0].too_large()
     name, start, graph = f"bigpen-text-{selection.source.token}", 0, {}
     for i, width in enumerate(values.chunks[1]):
         graph[name, 0, i] = selection.take(1, slice(start, start + width)).decoded()

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, examples, warn
+from bigpen.data.inputs.levels import coordinate_values
 from bigpen.data.labels import Axis
 from bigpen.data.sample_table import Table
 
@@ -43,6 +43,7 @@ class Request:
     absent_samples: str = "drop"
     features: Table | None = None
     strand: str | None = None
+    held_bytes: int = 0  # the memory that earlier files of the same matrix have taken
 
     def check_used(
         self, source: str, is_anndata: bool, is_mutations: bool, is_star: bool = False
@@ -86,9 +87,7 @@ def contents_of(matrix: xr.DataArray) -> Contents:
     axes = []
     for dim in matrix.dims:
         columns = {
-            str(name): coord.to_index().array
-            if isinstance(coord.dtype, pd.CategoricalDtype)
-            else np.asarray(coord.values)
+            str(name): coordinate_values(coord)
             for name, coord in matrix.coords.items()
             if coord.dims == (dim,) and name != dim
         }

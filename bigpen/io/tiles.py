@@ -32,15 +32,17 @@ class Tiles:
         The input, for messages.
     scratch : Path or None
         A folder for the overflow. Without one, a matrix that is too large is refused.
+    taken : int
+        The bytes of its share that other parts of the same matrix hold.
     """
 
     chunk_width = 1
 
-    def __init__(self, name: str, scratch: Path | None) -> None:
+    def __init__(self, name: str, scratch: Path | None, taken: int = 0) -> None:
         self.shape = (0, 0)
         self.token = uuid.uuid4().hex
         self._name, self._scratch = name, scratch
-        self._room = memory_budget() // (4 if scratch else 2)
+        self._room = memory_budget() // (4 if scratch else 2) - taken
         self._values = ValueRange()
         self._tiles: list[_Tile] = []
         self._file: IO[bytes] | None = None
@@ -53,6 +55,11 @@ class Tiles:
     @property
     def masked(self) -> bool:
         return self._values.masked
+
+    @property
+    def held_bytes(self) -> int:
+        contents = (tile.content for tile in self._tiles)
+        return sum(content.nbytes for content in contents if isinstance(content, np.ndarray))
 
     def add(self, values: np.ndarray, sample: int, feature: int) -> None:
         """Take (sample, feature) values whose first cell is at the given position."""

@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 import bigpen as bp
 from bigpen.cli import main
+from bigpen.data.inputs.levels import coordinate_values
 
 pytestmark = pytest.mark.filterwarnings("error::bigpen.DataWarning")
 
@@ -26,7 +27,7 @@ def files(tmp_path, monkeypatch):
 
 
 def factor(X, name):
-    return X[name].to_index().array
+    return coordinate_values(X[name])
 
 
 @pytest.mark.parametrize("name", FACTORS)
@@ -46,6 +47,26 @@ def test_levels_survive_reading_and_the_store(name, form):
         pd.testing.assert_extension_array_equal(factor(X, "f"), FACTORS[name])
         assert list(factor(X, "f").categories) == list(FACTORS[name].categories)
     assert xr.open_zarr("m.zarr").f.values[0] == FACTORS[name][0]
+
+
+@pytest.mark.filterwarnings("ignore:.*Zarr")
+@pytest.mark.parametrize("name", FACTORS)
+def test_xarray_can_write_them(name):
+    obs = pd.DataFrame({"f": FACTORS[name]}, VALUES.index)
+    anndata.AnnData(VALUES, obs).write_h5ad("m.h5ad")
+    X = bp.read("m.h5ad")
+    X.to_zarr("plain.zarr", consolidated=False)
+    X.drop_attrs(deep=False).to_netcdf("plain.nc", engine="scipy")
+    for written in bp.read("plain.zarr"), xr.load_dataarray("plain.nc"):
+        pd.testing.assert_extension_array_equal(factor(written, "f"), FACTORS[name])
+
+
+def test_they_are_plain_arrays():
+    X = bp.read("m.csv", samples="s.csv", factors={"line": ["wt", "ko"], "g2": None})
+    assert X.line.str.upper().values.tolist() == ["WT", "KO", "KO", "WT"]
+    assert list(factor(X[1:], "line").categories) == ["wt", "ko"]
+    for computed in X.line == "wt", X.line.str.upper(), X.g2.astype(float), X.g2 + 1:
+        assert isinstance(coordinate_values(computed), np.ndarray)
 
 
 def test_factors():

@@ -2,7 +2,6 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -70,10 +69,3 @@ def as_unlabelled_series(given: object) -> pd.Series | None:
     if series.implementation.is_polars() and series.dtype == nw.Categorical:
         series = series.cast(nw.String)
     return series.to_pandas().reset_index(drop=True).rename(series.name or None)
-
-
-def coordinate_values(coordinate: xr.DataArray) -> np.ndarray:
-    """The values, as a pandas Categorical if they are one, since ``.values`` drops its levels."""
-    if isinstance(coordinate.dtype, pd.CategoricalDtype):
-        return pd.Categorical(coordinate.values, dtype=coordinate.dtype)
-    return coordinate.values

@@ -2,7 +2,6 @@
 
 import re
 import tempfile
-from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise, repeat
 from pathlib import Path
@@ -32,7 +31,7 @@ _PGEN_HARD_CALL_MODES = 0x01, 0x02
 _PGEN_VARYING_MODES = 0x10, 0x11
 _PGEN_BLOCK = 2**16
 _PGEN_DOSAGE_BITS = 0x60
-_NAME = re.compile(r"(.*)\.(bed|bim|fam|pgen|pvar|psam)(\.gz|\.zst)?")
+FILE_NAME = re.compile(r"(.*)\.(bed|bim|fam|pgen|pvar|psam)(\.gz|\.zst)?")
 
 
 @dataclass(frozen=True)
@@ -111,14 +110,14 @@ class _VariantMajorBed(_Genotypes):
 
 
 def recognizes(location: Location) -> bool:
-    found = _NAME.fullmatch(location.path)
+    found = FILE_NAME.fullmatch(location.path)
     if found is None or found[2] != "bed":  # a .bed file may as well be text, of genomic regions
         return found is not None
     return next(TextFile(location).unpacked(2), b"") == _MAGIC
 
 
 def read(location: Location, request: Request) -> Contents:
-    stem, kind = _NAME.findall(location.path.rpartition("/")[2])[0][:2]
+    stem, kind = FILE_NAME.findall(location.path.rpartition("/")[2])[0][:2]
     is_pgen = kind.startswith("p")
     parts = ("pgen", "psam", "pvar") if is_pgen else ("bed", "fam", "bim")
     file, people, variants = (
@@ -157,7 +156,8 @@ def read(location: Location, request: Request) -> Contents:
         described = "PLINK 2, dosages of ALT"
     if is_lazy:
         return Contents(lazy_array(source), samples, features, described, GENOTYPES)
-    tiles = request.cleanup.enter_context(closing(Tiles(file.name, request.scratch)))
+    tiles = Tiles(file.name, request.scratch, request.held_bytes)
+    request.cleanup.callback(tiles.close)
     step = max(1, min(2**22, memory_budget() // 256) // n)
     for start in range(0, p, step):
         tiles.add(Selection(source, None, range(start, min(p, start + step))).decoded(), 0, start)

@@ -5,9 +5,13 @@ import pandas as pd
 
 from bigpen.data.errors import counted
 from bigpen.data.group_index import offsets
+from bigpen.io.folders import Location, PathLike
+from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.models.results.linear_result import LinearResult
 from bigpen.models.results.path_result import At
-from bigpen.report.page import Table
+from bigpen.models.results.score_file import write_score_file
+from bigpen.report.genotypes import genotype_plots
+from bigpen.report.page import Plot, Table
 
 
 class Regression(LinearResult):
@@ -40,6 +44,46 @@ class Regression(LinearResult):
             "members": [";".join(map(str, ids[members[starts[g] : starts[g + 1]]])) for g in order],
         }
         return pd.DataFrame(columns, pd.Index(names[order], name="group"))
+
+    def write_score(
+        self,
+        path: PathLike | Location,
+        at: At = None,
+        *,
+        storage_options: StorageOptions | None = None,
+    ) -> None:
+        """Write the weights of the selected variants as a PGS Catalog scoring file.
+
+        ``plink2 --score FILE 1 4 6 header cols=+scoresums`` then gives the genetic part of
+        `predict`, up to a constant. The intercept and the covariates are not in the file.
+
+        Parameters
+        ----------
+        path : path or URL
+            A name that ends in ``.gz`` is compressed. An existing file is replaced.
+        at : str or float, optional
+            Where on the path. By default the best λ.
+        storage_options : dict, optional
+            Credentials and settings for a URL.
+
+        Examples
+        --------
+        >>> import tempfile, numpy as np, pandas as pd, xarray as xr, bigpen as bp
+        >>> calls = np.random.default_rng(0).binomial(2, 0.3, (50, 2))
+        >>> X = xr.DataArray(calls, {"feature": ["rs1", "rs2"]}, ("sample", "feature"))
+        >>> X.coords["counted_allele"] = "feature", ["A", "C"]
+        >>> fit = bp.regress(X, bp.Linear(calls @ [1, -2]), cv=None, n_lambdas=5)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.write_score(f"{folder}/score.txt")
+        ...     table = pd.read_table(f"{folder}/score.txt", comment="#")
+        >>> table[["rsID", "effect_allele", "effect_weight"]].round(1).values.tolist()
+        [['rs1', 'A', 1.0], ['rs2', 'C', -2.0]]
+        """
+        with using_storage(storage_options):
+            write_score_file(self.dataset, self._position(at), Location.of(path))
+
+    def _plots(self) -> dict[str, Plot]:
+        return super()._plots() | genotype_plots(self.dataset)
 
     def _title(self) -> str:
         attrs = self.dataset.attrs

@@ -11,6 +11,7 @@ import xarray as xr
 import bigpen
 from bigpen.data.errors import InputError, check_choice
 from bigpen.data.labelled import Labelled
+from bigpen.data.labels import Axis
 from bigpen.io.folders import Location, PathLike
 from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.io.store.datasets import read_dataset, write_dataset
@@ -62,7 +63,7 @@ class Result:
 
     def save(
         self,
-        path: PathLike,
+        path: PathLike | Location,
         *,
         overwrite: bool = False,
         storage_options: StorageOptions | None = None,
@@ -87,7 +88,9 @@ class Result:
         plots[kind].draw(self.dataset, ax)
         return ax
 
-    def report(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
+    def report(
+        self, path: PathLike | Location, *, storage_options: StorageOptions | None = None
+    ) -> None:
         """Write one HTML file that needs nothing else to open."""
         from bigpen.report.html import render_report
 
@@ -144,7 +147,7 @@ class Result:
         raise NotImplementedError
 
 
-def load(path: PathLike, *, storage_options: StorageOptions | None = None) -> Any:
+def load(path: PathLike | Location, *, storage_options: StorageOptions | None = None) -> Any:
     """Open a result that its ``save`` method wrote."""
     with using_storage(storage_options):
         folder = Location.of(path)
@@ -160,6 +163,16 @@ def feature_coordinates(matrix: Labelled) -> dict[str, tuple[str, object]]:
     """The features' labels for a dataset. The prefix keeps them apart from its own names."""
     named = {f"feature_{name}": np.asarray(c) for name, c in matrix.features.columns.items()}
     return {name: ("feature", c) for name, c in ({"feature": matrix.feature_ids} | named).items()}
+
+
+def trained_features(dataset: xr.Dataset) -> Axis:
+    """The labels that `feature_coordinates` put in a dataset."""
+    columns = {
+        str(name).removeprefix("feature_"): coordinate.values
+        for name, coordinate in dataset.coords.items()
+        if str(name).startswith("feature_")
+    }
+    return Axis(dataset.sizes["feature"], dataset.indexes["feature"], columns)
 
 
 def provenance(

@@ -1,49 +1,103 @@
 """Finding the features of a fit in a new matrix."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, counted, examples, warn
-from bigpen.data.inputs.gene_ids import has_ensembl_ids, without_versions
+from bigpen.data.inputs.gene_ids import genes_of, has_ensembl_ids, without_versions
 from bigpen.data.labelled import Labelled
-from bigpen.data.labels import Axis
+from bigpen.data.labels import Axis, written_column, written_ids
 from bigpen.data.sample_table import as_text
+from bigpen.models.results.alleles import have_other_alleles
+from bigpen.models.results.base import trained_features
+from bigpen.models.results.variants import match_places
 
 # The column of a gene that a list of mutations does not mention. All its values are 0.
 UNMUTATED = -1
+# The column of any other feature that the new matrix lacks, where that is allowed.
+ABSENT = -2
 _ALLELES = "counted_allele", "other_allele"
 
 
-def locate_features(dataset: xr.Dataset, positions: np.ndarray, matrix: Labelled) -> np.ndarray:
-    """The columns of a new matrix that hold some features of the fit, or `UNMUTATED`."""
+def locate_features(
+    dataset: xr.Dataset,
+    positions: np.ndarray,
+    matrix: Labelled,
+    *,
+    allows_absent: bool = False,
+    by_gene: bool = False,
+) -> np.ndarray:
+    """The columns of a new matrix that hold some features of the fit, or `UNMUTATED` or `ABSENT`.
+
+    With `by_gene`, a probe that the matrix lacks is the column named after its gene.
+    """
     if _match_by_position(dataset, matrix):
         return positions
     trained, new = dataset.indexes["feature"], matrix.feature_ids
     if trained.dtype != new.dtype:
         trained, new = pd.Index(as_text(trained)), pd.Index(as_text(new))
     wanted = trained[positions]
-    columns = new.get_indexer(wanted)
-    _match_repeats(dataset, positions, matrix, columns)
+    by_id = new.get_indexer(wanted)
+    columns = match_places(dataset, positions, matrix, by_id)
+    if len(renamed := np.flatnonzero((columns >= 0) & (columns != by_id))):
+        warn(
+            f"Matched {counted(len(renamed), 'selected variant')} by chromosome, position and "
+            f"alleles: {wanted[renamed[0]]!r} is taken to be {new[columns[renamed[0]]]!r}."
+        )
+    # A column that its place has shown to be one variant is no other, whatever its ID.
+    by_id[np.isin(by_id, columns)] = -1
+    unplaced = columns < 0
+    by_id = by_id[unplaced]
+    _match_repeats(dataset, positions[unplaced], matrix, by_id)
+    columns[unplaced] = by_id
     if (columns < 0).any():
         _match_versions(wanted, new, columns)
+    if (columns < 0).any() and by_gene and "feature_gene" in dataset:
+        _match_genes(wanted, dataset.feature_gene.values[positions], new, columns)
+    if allows_absent:
+        found = np.flatnonzero(columns >= 0)
+        columns[found[have_other_alleles(dataset, positions[found], matrix, columns[found])]] = -1
     if not (lacking := columns < 0).any():
         return columns
-    found = f"{lacking.sum():,} of the {counted(len(wanted), 'selected feature')}"
+    count = f"{lacking.sum():,} of the {counted(len(wanted), 'selected feature')}"
     settings = dataset.attrs["settings"]
     has_no_log = settings.get("log") and not settings["pseudocount"]
     # If no gene at all is shared, the IDs are of another kind.
     if matrix.kind == "mutations" and not has_no_log and new.isin(trained).any():
         warn(
-            f"X lists no mutation in {found}, which count as 0: {examples(wanted[lacking])}. "
+            f"X lists no mutation in {count}, which count as 0: {examples(wanted[lacking])}. "
             "That is wrong if they were not sequenced."
         )
         return columns
+    if allows_absent and not lacking.all():
+        return np.where(lacking, ABSENT, columns)
     raise InputError(
-        f"X lacks {found}: {examples(wanted[lacking])}. Its own IDs look like {examples(new, 3)}."
+        f"X lacks {count}: {examples(wanted[lacking])}. Its own IDs look like {examples(new, 3)}."
+        + _advice(dataset, matrix, lacking)
     )
+
+
+def _advice(dataset: xr.Dataset, matrix: Labelled, lacking: np.ndarray) -> str:
+    if dataset.attrs["method"] == "interactions":
+        return ""
+    if "feature_gene" in dataset and "gene" in matrix.features.columns and lacking.all():
+        return " If it is of another platform, pass bigpen.by_gene(X) (--by-gene)."
+    if lacking.all() or dataset.attrs["method"] == "gene_pairs":
+        return ""
+    return ' With absent="mean" (--absent mean) they count as their training means.'
+
+
+def _match_genes(wanted: pd.Index, genes: np.ndarray, new: pd.Index, columns: np.ndarray) -> None:
+    """Fill in the columns of probes with that of the first of their genes that the matrix has."""
+    lacking, cells = np.flatnonzero(columns < 0), as_text(genes)
+    for k in lacking.tolist():
+        columns[k] = next((new.get_loc(gene) for gene in genes_of(cells[k]) if gene in new), -1)
+    if len(matched := lacking[columns[lacking] >= 0]):
+        warn(
+            f"Matched {counted(len(matched), 'selected feature')} to their genes: "
+            f"{wanted[matched[0]]!r} is taken to be {new[columns[matched[0]]]!r}."
+        )
 
 
 def _match_by_position(dataset: xr.Dataset, matrix: Labelled) -> bool:
@@ -83,16 +137,10 @@ def _match_repeats(
     dataset: xr.Dataset, positions: np.ndarray, matrix: Labelled, columns: np.ndarray
 ) -> None:
     """Correct the columns of repeated IDs, whose _2, _3, ... tell only their order in a file."""
-    annotations = {
-        str(name).removeprefix("feature_"): coordinate.values
-        for name, coordinate in dataset.coords.items()
-        if str(name).startswith("feature_")
-    }
-    trained = Axis(dataset.sizes["feature"], dataset.indexes["feature"], annotations)
-    new = matrix.features
-    names = _written_ids(trained, positions)
+    trained, new = trained_features(dataset), matrix.features
+    names = written_ids(trained, positions)
     ours, theirs = _namesakes(trained, names), _namesakes(new, names)
-    shared = [name for name in annotations if name in new.columns]
+    shared = [name for name in trained.columns if name in new.columns]
     unclear = []
     for k, (position, name) in enumerate(zip(positions.tolist(), names, strict=True)):
         own = ours.get(name, [position])
@@ -114,30 +162,12 @@ def _match_repeats(
         )
 
 
-def _written_column(features: Axis) -> np.ndarray | None:
-    return features.columns.get("original_id", features.columns.get("gene"))
-
-
-def _is_numbered(label: str, name: str) -> bool:
-    return bool(re.fullmatch(re.escape(name) + r"(_\d+)?", label))
-
-
-def _written_ids(features: Axis, positions: np.ndarray) -> list[str]:
-    """The IDs of some features before they were made unique."""
-    assert features.ids is not None
-    ids, written = as_text(features.ids[positions]), _written_column(features)
-    if written is None:
-        return ids
-    pairs = zip(ids, as_text(written[positions]), strict=True)
-    return [name if _is_numbered(label, name) else label for label, name in pairs]
-
-
 def _namesakes(features: Axis, names: list[str]) -> dict[str, list[int]]:
     """The features that were written with each of some IDs, where a column has kept that."""
     found: dict[str, list[int]] = {}
-    if (written := _written_column(features)) is not None:
+    if (written := written_column(features)) is not None:
         positions = np.flatnonzero(pd.Index(written).isin(names))
-        for position, name in zip(positions, _written_ids(features, positions), strict=True):
+        for position, name in zip(positions, written_ids(features, positions), strict=True):
             found.setdefault(name, []).append(int(position))
     return found
 
@@ -184,7 +214,7 @@ def _is_same_source(dataset: xr.Dataset, trained: Axis, matrix: Labelled) -> boo
     """Whether X is a part of the matrix that the fit's samples came from, and so numbered alike."""
     if matrix.source is not None:
         return matrix.source == dataset.attrs.get("source")
-    ours, theirs = _written_column(trained), _written_column(matrix.features)
+    ours, theirs = written_column(trained), written_column(matrix.features)
     if ours is None or theirs is None or not matrix.feature_ids.equals(trained.ids):
         return False
     return np.may_share_memory(ours, np.asarray(theirs))

@@ -7,7 +7,7 @@ import xarray as xr
 from bigpen.data.errors import counted
 from bigpen.data.labelled import Labelled
 from bigpen.models.results.path_result import At
-from bigpen.models.results.prediction import feature_link
+from bigpen.models.results.prediction import Transfer, feature_link
 from bigpen.models.results.predictor_result import PredictorResult
 from bigpen.report.page import Table
 
@@ -38,6 +38,9 @@ class LinearResult(PredictorResult):
 
     def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
         return feature_link(self.dataset, position, matrix)
+
+    def _transferred_link(self, matrix: Labelled, position: int, transfer: Transfer) -> np.ndarray:
+        return feature_link(self.dataset, position, matrix, transfer)
 
     def _size(self, position: int) -> str:
         return counted(int(self.dataset.n_features[position]), "feature")

@@ -1,6 +1,6 @@
 """The linear predictor of new samples, from a result's dataset."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,33 @@ from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike
 from bigpen.data.labelled import Labelled
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
+from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.products import Predictor, Scaling
 from bigpen.engine.transforms import Log
+from bigpen.models.inputs.by_gene import GENES
 from bigpen.models.inputs.covariates import covariate_columns, encode
 from bigpen.models.inputs.matrix_checks import checked_moments
 from bigpen.models.inputs.outcomes import LOSSES
 from bigpen.models.inputs.sample_columns import numbers
 from bigpen.models.inputs.scales import warn_of_other_scale
 from bigpen.models.results.alleles import flipped_alleles
-from bigpen.models.results.feature_matching import UNMUTATED, locate_features
+from bigpen.models.results.feature_matching import ABSENT, locate_features
+
+# With fewer samples, the standard error of a mean is over a third of the feature's deviation.
+_FEW_TO_RESCALE = 10
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """How a signature is carried to another cohort. `PredictorResult.predict` describes them."""
+
+    absent: str = "error"
+    rescale: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("absent", self.absent, ("error", "mean"))
+        if not isinstance(self.rescale, bool | np.bool_):
+            raise InputError(f"rescale must be True or False, not {self.rescale!r}.")
 
 
 def baseline_link(
@@ -62,31 +80,83 @@ def baseline_link(
     return link
 
 
-def feature_link(dataset: xr.Dataset, position: int, matrix: Labelled) -> np.ndarray:
+def feature_link(
+    dataset: xr.Dataset, position: int, matrix: Labelled, transfer: Transfer | None = None
+) -> np.ndarray:
     """Xβ. Only the selected features are read."""
+    transfer = transfer or Transfer()
     n, coef = matrix.samples.size, dataset.coef.values[position]
+    has_ratios = dataset.attrs["method"] == "gene_pairs"
+    if has_ratios and transfer.absent == "mean" and not transfer.rescale:
+        raise InputError(
+            'For gene pairs, absent="mean" needs rescale=True (--rescale): a ratio to a training '
+            "mean would depend on how X is normalized."
+        )
     active = np.flatnonzero(coef)
-    columns = locate_features(dataset, dataset.active_position.values[active], matrix)
+    columns = locate_features(
+        dataset,
+        dataset.active_position.values[active],
+        matrix,
+        allows_absent=transfer.absent == "mean",
+        by_gene=matrix.kind == GENES or transfer.rescale,
+    )
+    constant = 0.0
+    if len(absent := active[columns == ABSENT]):
+        constant = dataset.active_mean.values[absent] @ coef[absent]
+        _warn_of_lost_variance(dataset, coef, absent, "X lacks")
     # An unmutated gene adds nothing to the link.
-    order = np.argsort(columns)[np.count_nonzero(columns == UNMUTATED) :]
+    order = np.argsort(columns)[np.count_nonzero(columns < 0) :]
     active, columns = active[order], columns[order]
     if not len(active):
-        return np.zeros(n)
-    coef, mean = coef[active], dataset.active_mean.values[active]
+        return np.full(n, constant)
+    mean, sd = dataset.active_mean.values[active], dataset.active_sd.values[active]
+    constant += mean @ coef[active]  # the same whichever allele is counted
     flipped = flipped_alleles(dataset, dataset.active_position.values[active], matrix, columns)
-    at_mean = mean @ coef  # the same whichever allele is counted
-    coef, mean = np.where(flipped, -coef, coef), np.where(flipped, 2 - mean, mean)
+    slopes, mean = np.where(flipped, -1, 1) * coef[active], np.where(flipped, 2 - mean, mean)
 
     settings = dataset.attrs["settings"]
     transform = Log(settings["pseudocount"]) if settings.get("log") else None
     blocks = Matrix(matrix.values, None, Needs(), columns, transform)
     weights, ids = np.full(n, 1 / n), matrix.feature_ids[columns]
-    missing = "error" if dataset.attrs["settings"].get("missing") == "error" else "training"
+    missing = "mean" if transfer.rescale else "training"
+    missing = "error" if settings.get("missing") == "error" else missing
     moments = checked_moments(blocks, weights, matrix.sample_ids, ids, missing)
-    has_ratios = dataset.attrs["method"] == "gene_pairs"
-    warn_of_other_scale(mean, dataset.active_sd.values[active], moments, n, ids, ratios=has_ratios)
-    scaling = Scaling(weights, replace(moments, mean=mean), np.ones(len(coef)))
-    return blocks.reduce(Predictor(scaling, np.arange(len(coef)), coef[:, None]))[:, 0] + at_mean
+    if transfer.rescale:
+        scaling = Scaling(weights, moments, _to_training_spread(sd, moments, n))
+        if len(flat := active[moments.sd == 0]):
+            _warn_of_lost_variance(dataset, coef, flat, "X has one value in all samples for")
+    else:
+        warn_of_other_scale(mean, sd, moments, n, ids, ratios=has_ratios)
+        scaling = Scaling(weights, replace(moments, mean=mean), np.ones(len(slopes)))
+    product = Predictor(scaling, np.arange(len(slopes)), slopes[:, None])
+    return blocks.reduce(product)[:, 0] + constant
+
+
+def _to_training_spread(sd: np.ndarray, new: Moments, n: int) -> np.ndarray:
+    """The factors that give the new features the deviations of the fit; 0 for a constant one."""
+    if not new.sd.any():
+        raise InputError(
+            "rescale=True needs a cohort, but no selected feature varies among the "
+            f"{counted(n, 'sample')} of X."
+        )
+    if n < _FEW_TO_RESCALE:
+        warn(f"rescale=True has only {n} samples, which tell little of means and deviations.")
+    return np.divide(sd, new.sd, out=np.zeros_like(sd), where=new.sd > 0)
+
+
+def _warn_of_lost_variance(
+    dataset: xr.Dataset, coef: np.ndarray, lost: np.ndarray, cause: str
+) -> None:
+    """A result holds no correlations, so the share is that of Σ (β_j sd_j)²."""
+    variances = (coef * dataset.active_sd.values) ** 2
+    lost = lost[np.argsort(-variances[lost], kind="stable")]
+    ids = dataset.indexes["feature"][dataset.active_position.values[lost]]
+    warn(
+        f"{cause} {len(lost):,} of the {counted(np.count_nonzero(coef), 'selected feature')}, "
+        f"which count as their training means: {examples(ids)}. That loses "
+        f"{variances[lost].sum() / variances.sum():.1%} of the score's variance, with the features "
+        "taken as uncorrelated."
+    )
 
 
 def as_kind(dataset: xr.Dataset, link: np.ndarray, kind: str, ids: pd.Index) -> xr.DataArray:

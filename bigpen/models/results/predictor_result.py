@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import counted
+from bigpen.data.errors import InputError, counted
 from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, MatrixLike, NumbersLike
 from bigpen.data.labelled import Labelled
 from bigpen.models.inputs.named_columns import matrix_to_predict
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At, PathResult
-from bigpen.models.results.prediction import as_kind, baseline_link
+from bigpen.models.results.prediction import Transfer, as_kind, baseline_link
 from bigpen.models.results.scoring import cohort_score, same_outcome
 from bigpen.models.results.survival import baseline_hazard, survival_curves
 from bigpen.report import path_plots
@@ -42,28 +42,44 @@ class PredictorResult(PathResult):
         kind: str = "link",
         covariates: CovariatesLike | None = None,
         offset: ColumnLike | float | None = None,
+        absent: str = "error",
+        rescale: bool = False,
     ) -> xr.DataArray:
         """Predict for new samples.
 
         Parameters
         ----------
         X : matrix
-            Features are matched by ID, and only the selected ones are needed. A missing cell
-            gets the training mean.
+            Features are matched by ID, and variants also by chromosome, position and alleles.
+            Only the selected ones are read. A missing cell gets the training mean.
         at : str or float, optional
         kind : {"link", "response", "class"}
             The linear predictor; the mean, probability or relative hazard; or the likelier class.
         covariates, offset : optional
             By default they are found in `X`, as sample coordinates or columns, by the fit's names.
+        absent : {"error", "mean"}
+            With ``"mean"``, a selected feature that `X` lacks counts as its training mean. A
+            warning states the share of the score's variance that is lost.
+        rescale : bool
+            Standardize each feature by its mean and deviation in `X`, and not by those of the
+            training data. This is for a whole cohort that was measured on another platform.
 
         Returns
         -------
         xarray.DataArray
             On ``sample``. NaN for a sample that lacks a covariate or its offset.
+
+        Examples
+        --------
+        >>> import numpy as np, bigpen as bp
+        >>> X = np.random.default_rng(0).standard_normal((50, 8))
+        >>> fit = bp.regress(X, bp.Linear(X[:, 0]), cv=None, n_lambdas=5)
+        >>> np.allclose(fit.predict(100 * X + 7, rescale=True), fit.predict(X))
+        True
         """
         matrix, position = self._new_matrix(X, covariates, offset), self._position(at)
         link = baseline_link(self.dataset, position, matrix, covariates, offset)
-        link += self._feature_link(matrix, position)
+        link += self._transferred_link(matrix, position, Transfer(absent, rescale))
         return as_kind(self.dataset, link, kind, matrix.sample_ids)
 
     def baseline_hazard(self, at: At = None) -> pd.DataFrame:
@@ -79,6 +95,8 @@ class PredictorResult(PathResult):
         covariates: CovariatesLike | None = None,
         offset: ColumnLike | float | None = None,
         strata: ColumnLike | None = None,
+        absent: str = "error",
+        rescale: bool = False,
     ) -> xr.DataArray:
         """Each new sample's probability of surviving past each time, under a Cox fit.
 
@@ -88,7 +106,15 @@ class PredictorResult(PathResult):
         baseline = self.baseline_hazard(at)
         fitted_strata = self.dataset.attrs["coordinates_used"].get("strata")
         matrix = self._new_matrix(X, covariates, offset, strata, fitted_strata)
-        hazard = self.predict(matrix, at=at, kind="response", covariates=covariates, offset=offset)
+        hazard = self.predict(
+            matrix,
+            at=at,
+            kind="response",
+            covariates=covariates,
+            offset=offset,
+            absent=absent,
+            rescale=rescale,
+        )
         return survival_curves(self.dataset, baseline, hazard, matrix, times, strata)
 
     def score(
@@ -99,6 +125,8 @@ class PredictorResult(PathResult):
         metric: str | None = None,
         at: At = None,
         covariates: CovariatesLike | None = None,
+        absent: str = "error",
+        rescale: bool = False,
     ) -> float:
         """Score the predictions for a test cohort.
 
@@ -109,13 +137,13 @@ class PredictorResult(PathResult):
             With its weights and offset. By default, the sample coordinates that the fit used.
         metric : {"deviance", "cindex", "auc", "error", "mse"}, optional
             By default the C-index for Cox, the AUC for logistic, and else the deviance.
-        at, covariates
+        at, covariates, absent, rescale
             As for `predict`.
         """
         outcome = same_outcome(self.dataset) if outcome is None else outcome
         matrix, position = self._new_matrix(X, covariates, outcome), self._position(at)
         link = baseline_link(self.dataset, position, matrix, covariates, 0)
-        link += self._feature_link(matrix, position)
+        link += self._transferred_link(matrix, position, Transfer(absent, rescale))
         return cohort_score(self.dataset, matrix, link, outcome, metric)
 
     def out_of_fold(self, at: At = None, *, kind: str = "link") -> xr.DataArray:
@@ -138,6 +166,12 @@ class PredictorResult(PathResult):
     def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
         """The penalized part of the link."""
         raise NotImplementedError
+
+    def _transferred_link(self, matrix: Labelled, position: int, transfer: Transfer) -> np.ndarray:
+        """`_feature_link`, for a cohort that may lack features or be on another scale."""
+        if transfer != Transfer():
+            raise InputError(f"absent= and rescale= do not apply to a result of {self.method}.")
+        return self._feature_link(matrix, position)
 
     def _entered_at(self, active: np.ndarray) -> np.ndarray:
         return self.dataset.lambda_.values[
