@@ -128,7 +128,7 @@ def draw_deciles(dataset: xr.Dataset, ax: "Axes") -> None:
     ax.axhline(amounts.sum() / exposures.sum(), color=GREY, linewidth=1, label="all samples")
     ax.errorbar(shown + 1, rates[shown], [below, above], color=BLUE, fmt="o", linewidth=1)
     ax.set_xticks(range(1, _DECILES + 1))
-    ax.legend(frameon=False, fontsize="small", loc="best")
+    ax.legend(frameon=False, fontsize="small", loc="upper left")
     names = {role: label(name, 24) for role, name in dataset.attrs["outcome"].items()}
     per_exposure = " per unit of exposure" if family == "poisson" and "offset" in samples else ""
     frame(ax, "Decile of the genetic score", _OUTCOMES[family].format(**names) + per_exposure)

@@ -78,8 +78,11 @@ def by_gene(X: MatrixLike) -> xr.DataArray:
     return labelled_array(values, coordinates(matrix.samples, genes), attrs)
 
 
-def _lazy_means(values: Array | SparseArray, probes: np.ndarray, sizes: np.ndarray) -> da.Array:
-    """`probes` lists those of one gene after another, and `sizes` says how many each has."""
+def _lazy_means(values: SparseArray, probes: np.ndarray, sizes: np.ndarray) -> da.Array:
+    """`probes` lists those of one gene after another, and `sizes` says how many each has.
+
+    `values` may be any kind of array.
+    """
     is_lazy = isinstance(values, da.Array)
     if not is_lazy:
         held: SparseArray = from_pydata(values)  # or dense

@@ -152,7 +152,7 @@ def _warn_of_lost_variance(
     lost = lost[np.argsort(-variances[lost], kind="stable")]
     ids = dataset.indexes["feature"][dataset.active_position.values[lost]]
     warn(
-        f"{cause} {len(lost):,} of the {counted(np.count_nonzero(coef), 'selected feature')}, "
+        f"{cause} {len(lost):,} of the {counted(int(np.count_nonzero(coef)), 'selected feature')}, "
         f"which count as their training means: {examples(ids)}. That loses "
         f"{variances[lost].sum() / variances.sum():.1%} of the score's variance, with the features "
         "taken as uncorrelated."
