@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from bigpen.io.api import convert, read
     from bigpen.io.gene_sets.reading import read_groups
     from bigpen.models.differential.fit import differential
-    from bigpen.models.inputs.outcomes import Cox, Linear, Logistic, Poisson
+    from bigpen.models.inputs.outcomes import Cox, FineGray, Linear, Logistic, Poisson
     from bigpen.models.interactions.discovery import discover_interactions
     from bigpen.models.interactions.fit import interactions
     from bigpen.models.loglinear.fit import loglinear
@@ -28,6 +28,7 @@ __all__ = [
     "ConvergenceWarning",
     "Cox",
     "DataWarning",
+    "FineGray",
     "InputError",
     "Linear",
     "Logistic",
@@ -49,6 +50,7 @@ __all__ = [
 # Loaded on first use, so that `bigpen --help` does not wait for xarray, Dask and numba.
 _HOMES = {
     "Cox": "models.inputs.outcomes",
+    "FineGray": "models.inputs.outcomes",
     "Linear": "models.inputs.outcomes",
     "Logistic": "models.inputs.outcomes",
     "Poisson": "models.inputs.outcomes",

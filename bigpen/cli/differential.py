@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.path_options import ListCommand, result_output
+from bigpen.cli.output import result_output
+from bigpen.cli.path_options import ListCommand
 from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.path_options import ListCommand, outcome_options, path_options, result_output
+from bigpen.cli.outcome_options import outcome_options
+from bigpen.cli.output import result_output
+from bigpen.cli.path_options import ListCommand, fold_columns, fold_options, path_options
 from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
@@ -43,6 +45,7 @@ def _threshold(text: str) -> float | str | None:
 @click.option("--min-support", type=int, default=1, help="Fewest samples of a term.")
 @click.option("--max-nodes", type=int, default=2_000_000_000, help="Limit of one search.")
 @path_options
+@fold_options
 @click.option("--discover", is_flag=True, help="Run the discovery protocol instead of one path.")
 @click.option("--runs", type=int, help="Of the protocol.  [default: 100]")
 @click.option("--min-runs", type=int, help="That have to keep a candidate.  [default: 4]")
@@ -67,6 +70,7 @@ def interactions(
         raise click.UsageError(
             f"--{unused[0].replace('_', '-')} does not apply to the discovery protocol."
         )
+    matrix.sample_columns += fold_columns(path)
     X = matrix.read()
     method: Callable[..., Result] = discover_interactions if discover or protocol else interactions
     return method(X, outcome(X), **path, **protocol, **keywords)

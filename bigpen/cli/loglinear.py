@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bigpen.cli.path_options import ListCommand, path_options, result_output
+from bigpen.cli.output import result_output
+from bigpen.cli.path_options import ListCommand, path_options
 from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:

@@ -6,14 +6,9 @@ import click
 
 from bigpen.cli.common import matrix_options
 from bigpen.cli.gene_sets import feature_options
-from bigpen.cli.path_options import (
-    ListCommand,
-    fit_features,
-    outcome_options,
-    path_options,
-    result_output,
-    selection_options,
-)
+from bigpen.cli.outcome_options import outcome_options
+from bigpen.cli.output import result_output
+from bigpen.cli.path_options import ListCommand, fit_features, path_options, selection_options
 from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:

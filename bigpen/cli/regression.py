@@ -6,14 +6,9 @@ import click
 
 from bigpen.cli.common import matrix_options
 from bigpen.cli.gene_sets import feature_options
-from bigpen.cli.path_options import (
-    ListCommand,
-    fit_features,
-    outcome_options,
-    path_options,
-    result_output,
-    selection_options,
-)
+from bigpen.cli.outcome_options import outcome_options
+from bigpen.cli.output import result_output
+from bigpen.cli.path_options import ListCommand, fit_features, path_options, selection_options
 from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
@@ -43,6 +38,9 @@ if TYPE_CHECKING:
     "--relax", type=float, default=1.0, help="Refit at this share of λ; 0 is unpenalized."
 )
 @click.option("--max-features", type=int, help="End the path before more are selected.")
+@click.option("--min-maf", type=float, help="Leave out variants with a rarer minor allele.")
+@click.option("--max-missing", type=float, help="Leave out features missing in a larger share.")
+@click.option("--min-carriers", type=int, help="Leave out features with fewer carriers.")
 @path_options
 @selection_options
 @click.option(
@@ -55,7 +53,10 @@ if TYPE_CHECKING:
 @running_options
 @result_output
 def regress(**options: Any) -> "Result":
-    """Fit a cross-validated lasso or (overlapping) group lasso to MATRIX."""
+    """Fit a cross-validated lasso or (overlapping) group lasso to MATRIX.
+
+    Repeat or mix the outcome options to fit several traits in the reads of one.
+    """
     from bigpen.models.regression.fit import regress
 
     return fit_features(regress, **options)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 _RECORD: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+_HELD_BACK: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
 
 
 class InputError(ValueError):
@@ -31,6 +32,9 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, and point at the user's own line however deep the call is."""
     if (record := _RECORD.get()) is not None:
         record.append(message)
+    if (held := _HELD_BACK.get()) is not None:
+        held.append((message, category))
+        return
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
@@ -47,6 +51,20 @@ def recorded_warnings() -> Iterator[list[str]]:
         yield record
     finally:
         _RECORD.reset(token)
+
+
+def warnings_so_far() -> list[str]:
+    return list(_RECORD.get() or [])
+
+
+@contextmanager
+def held_back_warnings(held: list[tuple[str, type[Warning]]]) -> Iterator[None]:
+    """Have `warn` only add to a list, in a thread that is not the user's."""
+    token = _HELD_BACK.set(held)
+    try:
+        yield
+    finally:
+        _HELD_BACK.reset(token)
 
 
 def examples(values: Iterable[object], limit: int = 5) -> str:

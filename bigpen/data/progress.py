@@ -4,7 +4,9 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Self
 
 from bigpen.data.options import OPTIONS
@@ -16,6 +18,17 @@ logger = logging.getLogger("bigpen")
 
 # Where there is no bar, as in the log of a batch job, a line is logged at most this often.
 _LINE_SECONDS = 5.0
+_IS_SHOWN = ContextVar("progress", default=True)
+
+
+@contextmanager
+def without_progress() -> Iterator[None]:
+    """For one of several threads, whose common progress is shown elsewhere."""
+    token = _IS_SHOWN.set(False)
+    try:
+        yield
+    finally:
+        _IS_SHOWN.reset(token)
 
 
 def progress_bar(description: str, total: int | None, unit: str) -> "Bar":
@@ -32,7 +45,7 @@ def progress_bar(description: str, total: int | None, unit: str) -> "Bar":
         unit_scale=unit == "B",
         delay=1,
         leave=False,
-        disable=not (OPTIONS.progress and watched),
+        disable=not (OPTIONS.progress and _IS_SHOWN.get() and watched),
     )
 
 
@@ -56,7 +69,7 @@ class Progress:
     def show(self, total: int, line: Callable[[], str] | None) -> None:
         """The total may change as the work goes on. The line is made only if it is shown."""
         self._bar.total = max(total, self._bar.n)
-        if line is None or not OPTIONS.progress:
+        if line is None or not OPTIONS.progress or not _IS_SHOWN.get():
             return
         if not self._bar.disable:
             self._bar.set_postfix_str(line(), refresh=False)

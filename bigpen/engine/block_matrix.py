@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeVar, cast
+from typing import Protocol, TypeVar, cast
 
 import dask.array as da
 import numpy as np
@@ -89,7 +89,8 @@ class Matrix:
         self.device = choose_device(runner.on_workers)
         self.transform, self._may_keep = transform, keep
         self.dtype = layout.dtype if transform is None else np.dtype(np.float64)  # of the blocks
-        self._load = _Loader(self.device, transform, packs and layout.try_packing())
+        self.packs = packs and layout.try_packing()
+        self._load = _Loader(self.device, transform, self.packs)
         growth = 1 if transform is None else 2 * 8 // layout.dtype.itemsize
         self.budget = plan_budget(
             needs,
@@ -284,6 +285,12 @@ class Matrix:
                 tiles = [add(_tile, *self._arguments(row, job)) for row in self._rows]
                 results.append(add(_finish, tree(_merge, tiles), job[2]))
         return graph, cast(Key, add(_close, tree(_combine, results)).key)
+
+
+class MatrixOpener(Protocol):
+    """`Matrix` for an array that is already chosen."""
+
+    def __call__(self, samples: np.ndarray | None, needs: Needs, *, packs: bool) -> Matrix: ...
 
 
 def _tile(

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bigpen.data.arrays import Array, SparseArray
-from bigpen.data.hard_calls import MISSING_CODE, HardCalls, pack, unpack
+from bigpen.data.hard_calls import MISSING_CODE, HardCalls, pack, recode, row_bytes, unpack
 from bigpen.data.lazy import MISSING_INT8, PackedSource, Selection
 from bigpen.engine.device import CudaDevice, Device, is_cuda
 
@@ -44,6 +44,12 @@ class Block:
         if isinstance(self.values, np.ndarray):  # np.take would first copy a strided view whole
             return Block(self.values[index], self.masked, self.device)
         return Block(self.device.xp.take(self.values, index, axis=0), self.masked, self.device)
+
+    def of_samples(self, rows: np.ndarray) -> "Block":
+        index = self.device.put(rows)
+        if self.is_sparse:
+            return Block(self.values[:, index], False, self.device)
+        return Block(self.device.xp.take(self.values, index, axis=1), self.masked, self.device)
 
     def dense(self) -> Array:
         return self.sparse.toarray() if self.is_sparse else self.values
@@ -97,6 +103,19 @@ class PackedBlock(Block):
     def take(self, features: np.ndarray) -> "PackedBlock":
         codes = self.device.xp.take(self.values.codes, self.device.put(features), axis=0)
         return PackedBlock(HardCalls(codes, self.values.n), True, self.device)
+
+    def of_samples(self, rows: np.ndarray) -> "PackedBlock":
+        codes, device, xp = self.values.codes, self.device, self.device.xp
+        if isinstance(codes, np.ndarray):
+            return PackedBlock(recode(codes, [0, 1, 2, 3], self.values.n, rows), True, device)
+        cells = xp.zeros(
+            (codes.shape[0], 4 * row_bytes(len(rows))), dtype=xp.uint8, device=codes.device
+        )
+        cells[:, : len(rows)] = xp.take(
+            sample_codes(codes, self.values.n, device), device.put(rows), axis=1
+        )
+        packed = cells[:, 0::4] | cells[:, 1::4] << 2 | cells[:, 2::4] << 4 | cells[:, 3::4] << 6
+        return PackedBlock(HardCalls(packed, len(rows)), True, device)
 
     def dense(self) -> Array:
         return self._cells(slice(None))

@@ -26,6 +26,12 @@ class Reduction(Generic[Tile, Part, Result]):
     def tile(self, block: Block, samples: slice, features: Features) -> Tile:
         raise NotImplementedError
 
+    def tile_among(
+        self, block: Block, rows: np.ndarray, samples: slice, features: Features
+    ) -> Tile:
+        """`tile` for a block that other fits share, of which only these rows are the samples."""
+        return self.tile(block.of_samples(rows), samples, features)
+
     def merge(self, upper: Tile, lower: Tile) -> Tile:
         return upper + lower  # type: ignore[operator]
 
@@ -48,6 +54,11 @@ class Both(Reduction[list[object], list[object], list]):
     def tile(self, block: Block, samples: slice, features: Features) -> list[object]:
         return [part.tile(block, samples, features) for part in self.parts]
 
+    def tile_among(
+        self, block: Block, rows: np.ndarray, samples: slice, features: Features
+    ) -> list[object]:
+        return [part.tile_among(block, rows, samples, features) for part in self.parts]
+
     def merge(self, upper: list[object], lower: list[object]) -> list[object]:
         return [part.merge(upper[i], lower[i]) for i, part in enumerate(self.parts)]
 
@@ -59,3 +70,14 @@ class Both(Reduction[list[object], list[object], list]):
 
     def close(self, result: list[object]) -> list:
         return [part.close(result[i]) for i, part in enumerate(self.parts)]
+
+
+def positions_of(features: Features) -> np.ndarray:
+    return np.arange(features.start, features.stop) if isinstance(features, slice) else features
+
+
+def spread_over(values: np.ndarray, rows: np.ndarray, n: int) -> np.ndarray:
+    """Values of some rows, with zeros for the others of n."""
+    result = np.zeros(n, values.dtype)
+    result[rows] = values
+    return result

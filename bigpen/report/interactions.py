@@ -53,7 +53,7 @@ def _draw(term: int, dataset: xr.Dataset, ax: "Axes") -> None:
     if "is_held_out" in dataset:
         groups = {name: samples & dataset.is_held_out.values for name, samples in groups.items()}
     ax.set_title(label(dataset.active_name.values[term], 70), fontsize="medium")
-    if dataset.attrs["family"] == "cox":
+    if "event" in dataset:
         draw_survival(dataset, ax, groups)
         return
     for row, samples in enumerate(groups.values()):

@@ -1,4 +1,4 @@
-"""Kaplan–Meier curves."""
+"""Kaplan–Meier curves, and the cumulative incidence under competing risks."""
 
 from typing import TYPE_CHECKING
 
@@ -50,11 +50,19 @@ def kaplan_meier(dataset: xr.Dataset, members: np.ndarray) -> tuple[np.ndarray, 
     return np.append(0, times), np.append(1, np.cumprod(1 - np.minimum(hazard, 1)))
 
 
+def cumulative_incidence(dataset: xr.Dataset, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Aalen and Johansen's estimate: each step is the hazard times the share without any event."""
+    times, spared = kaplan_meier(dataset.assign(event=dataset.event + dataset.competing), members)
+    return times, np.append(0, np.cumsum(spared[:-1] * hazard_steps(dataset, members)[1]))
+
+
 def draw_survival(dataset: xr.Dataset, ax: "Axes", groups: dict[str, np.ndarray]) -> None:
     """A curve for each named mask of samples, with ticks where one is censored."""
+    competes = "competing" in dataset
+    is_censored = (dataset.event + dataset.get("competing", 0)).values == 0
     for i, (name, members) in enumerate(groups.items()):
         if members.any():
-            times, survival = kaplan_meier(dataset, members)
+            times, survival = (cumulative_incidence if competes else kaplan_meier)(dataset, members)
             colour = PALETTE[i % len(PALETTE)]
             ax.step(
                 times,
@@ -63,10 +71,14 @@ def draw_survival(dataset: xr.Dataset, ax: "Axes", groups: dict[str, np.ndarray]
                 color=colour,
                 label=f"{label(name, 44)} (n = {members.sum():,})",
             )
-            censored = np.unique(dataset.time.values[members & (dataset.event.values == 0)])
+            censored = np.unique(dataset.time.values[members & is_censored])
             if len(censored) <= 300:
                 heights = survival[np.searchsorted(times, censored, side="right") - 1]
                 ax.plot(censored, heights, "|", color=colour, markersize=4, markeredgewidth=0.7)
-    ax.set(ylim=(0, 1.03), xlim=(0, None))
-    frame(ax, label(dataset.attrs["outcome"]["time"]), "Survival")
+    ax.set(ylim=(0, None if competes else 1.03), xlim=(0, None))
+    frame(
+        ax,
+        label(dataset.attrs["outcome"]["time"]),
+        "Cumulative incidence" if competes else "Survival",
+    )
     ax.legend(frameon=False, fontsize="small")

@@ -17,9 +17,10 @@ if TYPE_CHECKING:
 def outcome_plots(dataset: xr.Dataset) -> dict[str, Plot]:
     is_held_out, family = "held_out_link" in held_out_samples(dataset), dataset.attrs["family"]
     kind = "validation samples'" if "validation_link" in dataset else "out-of-fold"
-    if family == "cox":
+    if "event" in dataset:
         source = f"{kind} risk" if is_held_out else "fitted risk, which overstates the differences"
-        return {"risk": Plot(draw_risk_groups, f"Survival by thirds of the {source}.")}
+        curve = "Cumulative incidence" if "competing" in dataset else "Survival"
+        return {"risk": Plot(draw_risk_groups, f"{curve} by thirds of the {source}.")}
     if family == "logistic" and is_held_out:
         return {
             "roc": Plot(draw_roc, f"The ROC curve of the {kind} predictions."),

@@ -32,7 +32,7 @@ def _draw(pair: int, dataset: xr.Dataset, ax: "Axes") -> None:
     ratio, attrs = dataset.pair_ratio.values[pair], dataset.attrs
     genes = dataset.feature.values[dataset.pair_positions.values[pair]]
     name = f"log({label(genes[0])} / {label(genes[1])})"
-    if attrs["family"] == "cox":
+    if "event" in dataset:
         high = ratio > np.median(ratio)
         draw_survival(dataset, ax, {"up to the median": ~high, "above the median": high})
         ax.set_title(name, fontsize="medium")

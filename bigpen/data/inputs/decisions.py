@@ -6,8 +6,9 @@ from contextvars import ContextVar
 from typing import Literal
 
 Topic = Literal["Input", "Levels", "Left out", "Filled in"]
+Decisions = dict[Topic, list[str]]
 
-_RECORD: ContextVar[dict[str, list[str]] | None] = ContextVar("decisions", default=None)
+_RECORD: ContextVar[Decisions | None] = ContextVar("decisions", default=None)
 
 
 def decide(topic: Topic, sentence: str) -> None:
@@ -16,10 +17,14 @@ def decide(topic: Topic, sentence: str) -> None:
         record[topic].append(sentence)
 
 
+def decisions_so_far() -> Decisions:
+    return _RECORD.get() or {}
+
+
 @contextmanager
-def recorded_decisions() -> Iterator[dict[str, list[str]]]:
+def recorded_decisions(earlier: Decisions | None = None) -> Iterator[Decisions]:
     """Collect the sentences of `decide` by topic."""
-    record: dict[str, list[str]] = {}
+    record = {topic: list(sentences) for topic, sentences in (earlier or {}).items()}
     token = _RECORD.set(record)
     try:
         yield record

@@ -15,7 +15,7 @@ from bigpen.engine.columns.held import HeldColumns, column_bytes
 from bigpen.engine.columns.scratch import ScratchFile, Spilled
 from bigpen.engine.device import Device
 from bigpen.engine.passes.products import Scaling
-from bigpen.engine.reduction import Features, Reduction
+from bigpen.engine.reduction import Features, Reduction, positions_of
 from bigpen.engine.threads import in_threads, serial_blas
 
 S = TypeVar("S")
@@ -134,10 +134,7 @@ class Loader(Reduction[list[Array], list[Piece], R]):
         )
 
     def _span(self, features: Features) -> np.ndarray:
-        positions = (
-            np.arange(features.start, features.stop) if isinstance(features, slice) else features
-        )
-        return np.searchsorted(self.features, positions)
+        return np.searchsorted(self.features, positions_of(features))
 
     def _standardized(self, block: Block, places: np.ndarray) -> Array:
         xp, put = block.device.xp, block.device.put

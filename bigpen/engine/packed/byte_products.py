@@ -39,14 +39,16 @@ class Operand(NamedTuple):
 
     by_shift: np.ndarray  # (rows, samples), with each 16 samples in the order of the shifts
     by_sample: np.ndarray  # (samples, rows)
+    owners: np.ndarray  # per row: which of several fits it belongs to
 
     @classmethod
-    def of(cls, digits: np.ndarray) -> Self:
+    def of(cls, digits: np.ndarray, owners: np.ndarray | None = None) -> Self:
         count, n = digits.shape
         by_shift = digits.reshape(count, n // 16, 4, 4).transpose(0, 1, 3, 2).reshape(count, n)
         by_sample = np.zeros((n, count + -count % _RUN), np.int8)  # whole vectors
         by_sample[:, :count] = digits.T
-        return cls(np.ascontiguousarray(by_shift), by_sample)
+        owners = np.zeros(count, np.int64) if owners is None else owners
+        return cls(np.ascontiguousarray(by_shift), by_sample, owners)
 
 
 @written_in_llvm
@@ -69,7 +71,7 @@ def _sum_run(
 
 @compiled
 def imputed_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> np.ndarray:
-    """``X @ digitsᵀ``, where X has each feature's mean for its missing calls."""
+    """``X @ digitsᵀ``, where X has the (feature, owner) means for its missing calls."""
     words, long_words = codes.view(np.uint32), codes.view(np.uint64)
     count, length, n_rows = len(words), words.shape[1], len(operand.by_shift)
     products = np.empty((count, n_rows))
@@ -91,7 +93,7 @@ def imputed_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> 
             missing = _list_missing(long_words[j], masks, samples)
             _sum_rows(operand.by_sample, samples[:missing], sums)
             for k in range(n_rows):
-                products[j, k] += (means[j] - MISSING_CODE) * sums[k]
+                products[j, k] += (means[j, operand.owners[k]] - MISSING_CODE) * sums[k]
     return products
 
 
@@ -131,16 +133,22 @@ def _sum_rows(by_sample: np.ndarray, samples: np.ndarray, sums: np.ndarray) -> N
         _sum_run((start, stride, address_of(samples), len(samples), address_of(sums) + 4 * first))
 
 
+def count_codes(codes: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
+    """How many calls of each feature are 1, 2 and missing among some samples, in three rows."""
+    bits = np.zeros((4 * codes.shape[1], 2), bool)
+    bits[: len(is_counted), 0] = is_counted
+    return _count_codes(codes, np.packbits(bits, bitorder="little").view(np.uint64))
+
+
 @compiled
-def count_codes(codes: np.ndarray) -> np.ndarray:
-    """How many calls of each feature are 1, 2 and missing, in three rows."""
+def _count_codes(codes: np.ndarray, mask: np.ndarray) -> np.ndarray:
     words = codes.view(np.uint64)
     counts = np.empty((3, len(words)))
     for j in range(len(words)):
         row = words[j]
         odd = high = both = 0
         for k in range(len(row)):
-            low_bits, high_bits = row[k] & _LOW_BITS, (row[k] >> np.uint64(1)) & _LOW_BITS
+            low_bits, high_bits = row[k] & mask[k], (row[k] >> np.uint64(1)) & mask[k]
             odd += ones_in(low_bits)
             high += ones_in(high_bits)
             both += ones_in(low_bits & high_bits)

@@ -10,7 +10,7 @@ from bigpen.engine.blocks import Block, PackedBlock
 from bigpen.engine.packed.byte_products import count_codes
 from bigpen.engine.packed.lookups import dot_products
 from bigpen.engine.passes import host_kernels
-from bigpen.engine.reduction import Features, Reduction
+from bigpen.engine.reduction import Features, Reduction, spread_over
 
 # A feature whose standard deviation is below this share of its mean holds only rounding noise.
 CONSTANT = 1e-10
@@ -44,7 +44,7 @@ class MomentsPass(Reduction[np.ndarray, list[tuple[np.ndarray, ...]], Moments]):
             if block.is_sparse:
                 rows = _sparse(block, device.put(weights), float(weights.sum()))
             elif isinstance(block, PackedBlock) and isinstance(block.values.codes, np.ndarray):
-                rows = _hard_calls(block.values.codes, weights)
+                rows = _hard_calls(block.values.codes, weights, np.ones(len(weights), bool))
             elif host_kernels.suits(block.values):
                 rows = host_kernels.dense_moments(block.values, block.masked, weights)
             else:
@@ -61,6 +61,16 @@ class MomentsPass(Reduction[np.ndarray, list[tuple[np.ndarray, ...]], Moments]):
             )
             raise InfiniteCell(samples.start + int(np.nanargmax(abs(values))), int(position))
         return np.vstack([result, np.full(result.shape[1], isinstance(block, PackedBlock))])
+
+    def tile_among(
+        self, block: Block, rows: np.ndarray, samples: slice, features: Features
+    ) -> np.ndarray:
+        if not isinstance(block, PackedBlock) or not isinstance(block.values.codes, np.ndarray):
+            return super().tile_among(block, rows, samples, features)
+        codes, n = block.values.codes, block.values.n
+        weights = spread_over(self.weights[samples], rows, n)
+        is_used = spread_over(np.ones(len(rows), bool), rows, n)
+        return np.vstack([_hard_calls(codes, weights, is_used), np.ones(len(codes))])
 
     def merge(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
         result = upper + lower
@@ -81,12 +91,15 @@ class MomentsPass(Reduction[np.ndarray, list[tuple[np.ndarray, ...]], Moments]):
         return Moments(mean, sd, missing, entries, is_packed)
 
 
-def _hard_calls(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _hard_calls(codes: np.ndarray, weights: np.ndarray, is_used: np.ndarray) -> np.ndarray:
     """From the weight of the samples with 0, 1 and 2 copies."""
-    count, n = len(codes), len(weights)
-    ones, twos, missing = count_codes(codes)
-    shares = weights[0] * np.array([n - ones - twos - missing, ones, twos])
-    if np.any(weights != weights[0]):
+    count, n, has_weight = len(codes), len(weights), weights > 0
+    ones, twos, missing = count_codes(codes, is_used)
+    gaps = missing
+    if np.any(has_weight != is_used):
+        ones, twos, gaps = count_codes(codes, has_weight)
+    shares = weights.max() * np.array([has_weight.sum() - ones - twos - gaps, ones, twos])
+    if np.any(weights[has_weight] != weights.max()):
         padded = np.pad(weights, (0, 4 * codes.shape[1] - n))[None]
         for share, indicator in zip(shares, np.eye(4), strict=False):
             tables = np.tile(indicator, (count, 1))
@@ -94,7 +107,7 @@ def _hard_calls(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     copies, seen = np.arange(3.0)[:, None], shares.sum(axis=0)
     mean = (copies * shares).sum(axis=0) / np.where(seen > 0, seen, 1)
     squares = (shares * (copies - mean) ** 2).sum(axis=0)
-    return np.array([seen, mean, squares, missing, np.full(count, n)])
+    return np.array([seen, mean, squares, missing, np.full(count, is_used.sum())])
 
 
 def _dense(block: Block, slab: Array, columns: Array) -> Array:

@@ -69,8 +69,8 @@ class Sweep(ResidualProducts[_Partial, Scores]):
         self.is_outside[working_set] = False
         self.margins = np.zeros(residuals.shape[1])
         self._least_margin = 0.0  # groups this close to their bound count as violators
-        self._digits: Digits | None = None
-        self._operand: tuple[byte_products.Operand, np.ndarray] | None = None
+        self.digits: Digits | None = None
+        self._operand: byte_products.Operand | None = None
 
     def use_digits(self, fits: np.ndarray, margins: np.ndarray, unit: float, threads: int) -> None:
         """Replace the residuals by bytes, so that each one's scores are off by at most its margin.
@@ -78,31 +78,40 @@ class Sweep(ResidualProducts[_Partial, Scores]):
         `unit` is the most that an error of norm 1 in a residual can change a score. The margins
         that are met are added to the scores, which stay upper bounds.
         """
-        self._digits = encode(self.residuals.T, fits, self.scaling.weights, margins / unit, threads)
-        self.margins = self._digits.errors * unit
+        self.digits = encode(self.residuals.T, fits, self.scaling.weights, margins / unit, threads)
+        self._sums = self.digits.mixing @ self.digits.digits.sum(axis=1, dtype=np.int64)
+        self.margins = self.digits.errors * unit
         self._least_margin = float(margins.min())
         del self.residuals
 
     def host_residuals(self) -> np.ndarray:
-        if self._digits is None:
+        if self.digits is None:
             return self.residuals
         weights = self.scaling.weights
-        decoded = (self._digits.mixing @ self._digits.digits[:, : len(weights)]).T
+        decoded = (self.digits.mixing @ self.digits.digits[:, : len(weights)]).T
         take_out_sums(decoded, weights)
         return decoded
 
+    def multiplies_bytes(self, block: Block) -> bool:
+        if self.digits is None or not isinstance(block, PackedBlock):
+            return False
+        is_on_host = isinstance(block.values.codes, np.ndarray)
+        return is_on_host and byte_products.is_available(block.values.n)
+
     def tile(self, block: Block, samples: slice, features: Features) -> Array:
-        if self._digits is None or not isinstance(block, PackedBlock):
-            return super().tile(block, samples, features)
-        (digits, mixing, _), codes = self._digits, block.values.codes
-        if not isinstance(codes, np.ndarray) or not byte_products.is_available(block.values.n):
+        if self.digits is None or not self.multiplies_bytes(block):
             return super().tile(block, samples, features)
         if self._operand is None:
-            self._operand = byte_products.Operand.of(digits), digits.sum(axis=1, dtype=np.int64)
-        (operand, sums), means = self._operand, self.scaling.moments.mean[features]
-        products = byte_products.imputed_products(codes, means, operand)
-        products = products @ mixing.T
-        products -= np.outer(means, mixing @ sums)
+            self._operand = byte_products.Operand.of(self.digits.digits)
+        means = self.scaling.moments.mean[features, None]
+        products = byte_products.imputed_products(block.values.codes, means, self._operand)
+        return self.from_digit_products(products, features)
+
+    def from_digit_products(self, products: np.ndarray, features: Features) -> np.ndarray:
+        """The tile, from the products of the imputed calls with the digits."""
+        assert self.digits is not None
+        products = products @ self.digits.mixing.T
+        products -= np.outer(self.scaling.moments.mean[features], self._sums)
         products *= self.scaling.factor[features, None]
         return products
 

@@ -68,7 +68,7 @@ class Trace:
     solutions: list[Solution]  # of fit 0
     null_loss: float
     kkt: np.ndarray  # (fits, λ)
-    scores: np.ndarray  # (folds, λ)
+    scores: np.ndarray  # (folds, λ), followed by those of any inner folds
     held_out: np.ndarray  # (λ, samples)
     link: np.ndarray  # (λ, samples): the centred η of fit 0, which only a Cox fit keeps
 
@@ -77,12 +77,12 @@ class Trace:
         cls, points: list[list[Solved]], null: Solution, folds: Folds | None, loss: Loss
     ) -> Self:
         """From every fit's solution at each λ."""
-        scores = np.empty((len(points[0]) - 1, len(points)))
+        scores = np.empty((folds.n_scores if folds else 0, len(points)))
         held_out = np.empty((len(points), len(loss.y)))
         for k, point in enumerate(points):
             for fit, solved in enumerate(point):
                 if folds and (scored := folds.score(fit, solved)):
-                    scores[fit - 1, k], held_out[k, folds.test(fit - 1)] = scored
+                    folds.store(fit, scored, scores[:, k], held_out[k])
         kkt = np.array([[solved.solution.kkt for solved in point] for point in points]).T
         link = np.array(
             [own.eta - own.solution.free[0] for own, *_ in points if not loss.has_intercept]
@@ -117,12 +117,29 @@ def path_dataset(
         variables["training_link"] = ("lambda_", "sample"), trace.link
     if folds is None:
         return xr.Dataset(variables, {"lambda_": lambdas}, attrs)
-    scores = summarize(trace.scores, folds.weights, folds.metric)
+    scores = summarize(trace.scores[: len(folds.names)], folds.weights, folds.metric)
     variables |= {str(name): variable for name, variable in scores.variables.items()}
-    variables |= folds.variables(trace.kkt, trace.held_out)
+    variables |= folds.variables(trace.kkt, trace.scores, trace.held_out)
     dataset = xr.Dataset(variables, {"lambda_": lambdas, "fold": folds.names}, attrs | scores.attrs)
     warn_if_best_is_last(dataset, advice)
     return dataset
+
+
+def add_covariates_alone(
+    path: xr.Dataset,
+    folds: HeldOutSamples | None,
+    nulls: list[Solution],
+    free: Unpenalized,
+    loss: Loss,
+) -> None:
+    """Add how well the unpenalized columns predict by themselves. `nulls` has each fit's model."""
+    if folds is None or not len(free.columns):
+        return
+    solved = [
+        Solved(null, loss.data.offset + null.free[0] + null.free[1:] @ free.columns, np.empty(0))
+        for null in nulls[: 1 + len(folds.names)]
+    ]
+    path.update(folds.of_null_models(solved))
 
 
 def cohort_dataset(

@@ -1,18 +1,18 @@
 """Cross-validation: the folds, their scores, and the choice of λ."""
 
 from numbers import Integral
-from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, counted, warn
-from bigpen.data.inputs.input_types import FoldsLike
+from bigpen.data.inputs.input_types import ColumnLike, FoldsLike
 from bigpen.families.base import Loss
+from bigpen.models.fitting.fold_groups import check_together, deal_groups, group_labels
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.sample_columns import labels, refuse
-from bigpen.models.results.metrics import HIGHER_IS_BETTER, metric_name, scorer
+from bigpen.models.results.metrics import HIGHER_IS_BETTER, Scorer, scorer
 from bigpen.solvers.problem import Solved
 from bigpen.solvers.review import Candidate, Scored
 from bigpen.solvers.state import PathState
@@ -21,11 +21,13 @@ from bigpen.solvers.state import PathState
 class Folds:
     """Each fold is the cohort's loss with zero weight on the samples that it holds out."""
 
-    def __init__(self, cohort: Cohort, cv: FoldsLike, metric: str, seed: int) -> None:
+    def __init__(
+        self, cohort: Cohort, cv: FoldsLike, metric: str, seed: int, groups: ColumnLike | None
+    ) -> None:
         loss = cohort.loss
         self.metric = metric
-        self.codes, self.names = _assign(cohort, cv, seed)
-        self.n_samples = len(self.codes)
+        self.codes, self.names = _assign(cohort, cv, seed, groups)
+        self.n_samples, self.n_scores = len(self.codes), len(self.names)
         self.weights = np.bincount(self.codes, loss.data.weights)
         self.losses, self._scorers = [], []
         for fold, name in enumerate(self.names):
@@ -38,19 +40,7 @@ class Folds:
                     f"Cannot cross-validate: without fold {name}, {reason}. The rarer outcome "
                     "needs samples in at least two folds. Pass cv=None to fit the path alone."
                 )
-            self._scorers.append(scorer(metric, loss, test))
-            if np.isnan(self._scorers[fold](loss.data.offset)):
-                rare = np.bincount(loss.fold_classes()[loss.data.weights > 0], minlength=2)
-                raise InputError(
-                    f"Fold {name} has no pair of samples that {metric!r} can compare: there are "
-                    f"{rare[1]:,} events or cases and {rare[0]:,} others for {len(self.names)} "
-                    'folds. Use fewer folds, or metric="deviance".'
-                )
-
-    @classmethod
-    def of(cls, cohort: Cohort, cv: FoldsLike | None, metric: str, seed: int) -> Self | None:
-        metric = metric_name(metric, cohort.loss)
-        return None if cv is None else cls(cohort, cv, metric, seed)
+            self._scorers.append(self._scorer(loss, fold))
 
     def test(self, fold: int) -> np.ndarray:
         return self.codes == fold
@@ -64,11 +54,28 @@ class Folds:
 
     def record(self, state: PathState, fit: int, position: int, candidate: Candidate) -> None:
         if candidate.scored is not None:
-            state.scores[fit, position] = candidate.scored.scores
-            state.held_out[position, self.test(fit - 1)] = candidate.scored.link
+            self.store(fit, candidate.scored, state.scores[1:, position], state.held_out[position])
 
-    def variables(self, kkt: np.ndarray, link: np.ndarray) -> dict[str, xr.Variable]:
-        """For the result, from the (fit, λ) certificates and the (λ, sample) predictions."""
+    def store(self, fit: int, scored: Scored, scores: np.ndarray, link: np.ndarray) -> None:
+        """Put a fit's part into the scores and the predictions of one λ."""
+        scores[fit - 1], link[self.test(fit - 1)] = scored
+
+    def of_null_models(self, nulls: list[Solved]) -> dict[str, xr.Variable]:
+        """The scores and the predictions of the covariates alone, from every fit's null model."""
+        scores, link = np.empty(self.n_scores), np.empty(self.n_samples)
+        for fit, solved in enumerate(nulls[: 1 + len(self.names)]):
+            if scored := self.score(fit, solved):
+                self.store(fit, scored, scores, link)
+        mean = np.average(scores[: len(self.names)], weights=self.weights)
+        return {
+            "covariates_mean": xr.Variable((), mean),
+            "covariates_link": xr.Variable("sample", link),
+        }
+
+    def variables(
+        self, kkt: np.ndarray, scores: np.ndarray, link: np.ndarray
+    ) -> dict[str, xr.Variable]:
+        """For the result, from the (fit, λ) certificates, and the scores and predictions by λ."""
         return {
             "cv_kkt": xr.Variable("lambda_", kkt[1:].max(axis=0)),
             "held_out_link": xr.Variable(("lambda_", "sample"), link),
@@ -78,6 +85,17 @@ class Folds:
     def set_aside(self, dataset: xr.Dataset) -> xr.Dataset:
         """Every sample is fitted, so none is."""
         return dataset
+
+    def _scorer(self, loss: Loss, fold: int) -> Scorer:
+        score = scorer(self.metric, loss, self.test(fold))
+        if np.isnan(score(loss.data.offset)):
+            rare = np.bincount(loss.y[loss.data.weights > 0] > 0, minlength=2)
+            raise InputError(
+                f"Fold {self.names[fold]} has no pair of samples that {self.metric!r} can compare: "
+                f"there are {rare[1]:,} events or cases and {rare[0]:,} others for "
+                f'{len(self.names)} folds. Use fewer folds, or metric="deviance".'
+            )
+        return score
 
 
 def held_out_link(solved: Solved, samples: np.ndarray, has_intercept: bool) -> np.ndarray:
@@ -130,7 +148,10 @@ def deal(loss: Loss, count: int, seed: int) -> np.ndarray:
     return codes
 
 
-def _assign(cohort: Cohort, cv: FoldsLike, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _assign(
+    cohort: Cohort, cv: FoldsLike, seed: int, cv_groups: ColumnLike | None
+) -> tuple[np.ndarray, np.ndarray]:
+    groups = None if cv_groups is None else group_labels(cohort, cv_groups)
     if isinstance(cv, int) or not (isinstance(cv, str) or pd.api.types.is_list_like(cv)):
         count = check_integer("cv", cv if isinstance(cv, Integral) else repr(cv), 2)
         weights = cohort.loss.data.weights
@@ -139,6 +160,8 @@ def _assign(cohort: Cohort, cv: FoldsLike, seed: int) -> tuple[np.ndarray, np.nd
                 f"cv={count} needs at least {count} samples, but there are {n}. Pass fewer folds, "
                 "or cv=None."
             )
+        if groups is not None:
+            return deal_groups(cohort.loss, groups, count, seed), np.arange(count)
         return deal(cohort.loss, count, seed), np.arange(count)
     column = cohort.matrix.sample_values(cv, "cv").iloc[cohort.used]
     text = labels(column)
@@ -148,4 +171,6 @@ def _assign(cohort: Cohort, cv: FoldsLike, seed: int) -> tuple[np.ndarray, np.nd
     )
     if len(names) < 2:
         raise InputError(f"cv gives {counted(len(names), 'fold')}, but needs at least 2.")
+    if groups is not None:
+        check_together(groups, codes, "cv")
     return codes, names

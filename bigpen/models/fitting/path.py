@@ -12,7 +12,13 @@ from bigpen.data.group_index import GroupIndex, union
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.sweep import residual_bytes
-from bigpen.models.fitting.build_result import Trace, Unpenalized, path_dataset, predictor_dataset
+from bigpen.models.fitting.build_result import (
+    Trace,
+    Unpenalized,
+    add_covariates_alone,
+    path_dataset,
+    predictor_dataset,
+)
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.settings import FURTHER, PathSettings
 from bigpen.models.fitting.stopping import Curve
@@ -71,9 +77,10 @@ class Ending:
     def _curve(self, state: PathState) -> Curve | None:
         if self.held_out is None:
             return None
-        known = np.logical_and.accumulate(np.isfinite(state.scores[1:]).all(axis=0))
+        scores = state.scores[1:][: len(self.held_out.names)]
+        known = np.logical_and.accumulate(np.isfinite(scores).all(axis=0))
         sign = -1 if self.held_out.metric in HIGHER_IS_BETTER else 1
-        return Curve(sign * state.scores[1:, known], self.held_out.weights)
+        return Curve(sign * scores[:, known], self.held_out.weights)
 
     def _is_too_large(self, problem: Problem, solution: Solution) -> bool:
         if self.max_features is None or len(solution.gamma) <= self.max_features:
@@ -87,8 +94,12 @@ def fit_path(
     free: Unpenalized,
     ending: Ending,
     checkpoint: Checkpoint | None,
+    n_features: int | None = None,
 ) -> tuple[list[Solution], xr.Dataset]:
-    """The solutions on all samples, and a dataset of their certificates and held-out scores."""
+    """The solutions on all samples, and a dataset of their certificates and held-out scores.
+
+    `n_features` is how many of the matrix's are left after any filters.
+    """
     settings, folds = ending.settings, ending.held_out
     problem, (n, p), loss = solver.problem, solver.problem.matrix.shape, cohort.loss
     null = solver.null_models()
@@ -101,14 +112,14 @@ def fit_path(
     state = checkpoint and checkpoint.resume(
         problem, null, settings, folds.metric if folds else None
     )
-    is_wide = p > n - (folds.n_samples if isinstance(folds, ValidationSet) else 0)
+    is_wide = (n_features or p) > n - (folds.n_samples if isinstance(folds, ValidationSet) else 0)
     state = state or PathState.begin(
         settings.grid(null.lambda_max, is_wide),
         null.solutions,
         n,
         null.priority,
         keeps_link=not loss.has_intercept,
-        held_out=(len(folds.names), folds.n_samples) if folds else (0, 0),
+        held_out=(folds.n_scores, folds.n_samples) if folds else (0, 0),
     )
     solver.follow(
         state,
@@ -137,7 +148,9 @@ def fit_path(
     }
     trace = Trace(solutions, null.solutions[0].loss, *arrays)
     objectives = problem.objectives(penalized)
-    return solutions, path_dataset(trace, objectives, loss, folds, settings, attrs, advice)
+    path = path_dataset(trace, objectives, loss, folds, settings, attrs, advice)
+    add_covariates_alone(path, folds, null.solutions, free, loss)
+    return solutions, path
 
 
 def _selected(problem: Problem, solution: Solution) -> np.ndarray:
@@ -149,8 +162,10 @@ def _progress_line(problem: Problem, state: PathState, held_out: HeldOutSamples 
     solution = state.solutions[0][k]
     features = counted(len(_selected(problem, solution)), "feature")
     line = f"λ = {solution.lam:.4g} (number {k + 1}), {features}"
-    if held_out is not None and np.isfinite(state.scores[1:, k]).all():
-        score = np.average(state.scores[1:, k], weights=held_out.weights)
+    if held_out is None:
+        return line
+    score = np.average(state.scores[1:, k][: len(held_out.names)], weights=held_out.weights)
+    if np.isfinite(score):
         line += f", held-out {held_out.metric} {score:.5g}"
     return line
 

@@ -27,6 +27,7 @@ _SIGNS = {
     "logistic": "a level has only cases or only controls",
     "poisson": "a level has only counts of zero",
     "cox": "a level has no events, or has them all first",
+    "finegray": "a level has no events of this cause, or has them all first",
 }
 
 

@@ -51,7 +51,7 @@ class PathSettings:
             self.lambdas = values.tolist()
 
     def __len__(self) -> int:
-        return self._length if self.lambdas is None else np.size(self.lambdas)
+        return self._length if self.lambdas is None else len(np.asarray(self.lambdas))
 
     def grid(self, lambda_max: float, is_wide: bool) -> np.ndarray:
         """Decreasing λ values. `is_wide` says that features outnumber samples."""

@@ -10,6 +10,8 @@ from bigpen.data.errors import InputError, counted, examples
 from bigpen.data.inputs.input_types import ColumnLike, FoldsLike
 from bigpen.families.base import Loss
 from bigpen.models.fitting.cross_validation import Folds, deal, held_out_link
+from bigpen.models.fitting.fold_groups import check_together, group_labels
+from bigpen.models.fitting.nested import NestedFolds
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.covariates import check_independent
 from bigpen.models.inputs.sample_columns import as_numbers, labels, refuse
@@ -33,7 +35,7 @@ class ValidationSet:
         self.mask, self.metric, self.roles = mask, metric, list(cohort.observed.columns)
         self.losses: list[Loss] = []
         self.names, self.weights = np.arange(_PARTS), np.ones(_PARTS)
-        self.n_samples = int(mask.sum())
+        self.n_samples, self.n_scores = int(mask.sum()), _PARTS
         self._has_intercept = cohort.loss.has_intercept
         count = int(np.count_nonzero(cohort.loss.data.weights[mask]))
         if count < _PARTS:
@@ -61,7 +63,16 @@ class ValidationSet:
         assert candidate.scored is not None
         state.scores[1:, position], state.held_out[position] = candidate.scored
 
-    def variables(self, kkt: np.ndarray, link: np.ndarray) -> dict[str, xr.Variable]:
+    def of_null_models(self, nulls: list[Solved]) -> dict[str, xr.Variable]:
+        scores, link = self.score(0, nulls[0])
+        return {
+            "covariates_mean": xr.Variable((), np.mean(scores)),
+            "validation_covariates_link": xr.Variable("validation_sample", link),
+        }
+
+    def variables(
+        self, kkt: np.ndarray, scores: np.ndarray, link: np.ndarray
+    ) -> dict[str, xr.Variable]:
         return {"validation_link": xr.Variable(("lambda_", "validation_sample"), link)}
 
     def set_aside(self, dataset: xr.Dataset) -> xr.Dataset:
@@ -77,15 +88,46 @@ class ValidationSet:
 HeldOutSamples = Folds | ValidationSet
 
 
+def make_folds(
+    cohort: Cohort,
+    cv: FoldsLike | None,
+    metric: str,
+    seed: int,
+    nested: bool = False,
+    cv_groups: ColumnLike | None = None,
+) -> Folds | None:
+    metric = metric_name(metric, cohort.loss)
+    if not isinstance(nested, bool | np.bool_):
+        raise InputError(f"nested must be True or False, not {nested!r}.")
+    if cv is not None:
+        return (NestedFolds if nested else Folds)(cohort, cv, metric, seed, cv_groups)
+    if nested or cv_groups is not None:
+        raise InputError(f"{'nested=True' if nested else 'cv_groups'} needs folds. Give cv= too.")
+    return None
+
+
 def hold_out(
-    cohort: Cohort, cv: FoldsLike | None, validation: ColumnLike | None, metric: str, seed: int
+    cohort: Cohort,
+    cv: FoldsLike | None,
+    validation: ColumnLike | None,
+    metric: str,
+    seed: int,
+    nested: bool = False,
+    cv_groups: ColumnLike | None = None,
 ) -> tuple[Cohort, HeldOutSamples | None]:
     """The cohort to fit, in which validation samples have no weight, and what chooses λ."""
     if validation is None:
-        return cohort, Folds.of(cohort, cv, metric, seed)
+        return cohort, make_folds(cohort, cv, metric, seed, nested, cv_groups)
+    if nested:
+        raise InputError(
+            "nested=True needs folds, not validation. To judge a fit that a validation set has "
+            "tuned, call its validate method on other samples."
+        )
     if cv is not None and not (isinstance(cv, int) and cv == DEFAULT_FOLDS):
         raise InputError("validation takes the place of cv. Leave one of them out.")
     mask = _marks(cohort, validation)
+    if cv_groups is not None:
+        check_together(group_labels(cohort, cv_groups), mask, "validation")
     if not cohort.loss.data.weights[~mask].any():
         raise InputError("validation marks every sample, so none is left to fit.")
     training = cohort.loss.restricted(~mask)

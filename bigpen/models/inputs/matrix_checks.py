@@ -42,17 +42,23 @@ def checked_moments(
             f"X is {what} or infinite {where}, so it has no log. For counts with zeros set "
             "pseudocount=; for values that are already logged pass log=False."
         ) from None
-    if missing and len(incomplete := np.flatnonzero(moments.missing)):
+    if missing:
+        report_missing(moments.missing, features, missing)
+    return moments
+
+
+def report_missing(counts: np.ndarray, features: pd.Index, missing: str) -> None:
+    """Refuse each feature's missing cells, or say what becomes of them."""
+    if len(incomplete := np.flatnonzero(counts)):
+        cells = counted(int(counts.sum()), "missing cell")
         found = (
-            f"X has {counted(int(moments.missing.sum()), 'missing cell')} in "
-            f"{counted(len(incomplete), 'feature')} ({examples(features[incomplete], 3)})."
+            f"X has {cells} in {counted(len(incomplete), 'feature')} "
+            f"({examples(features[incomplete], 3)})."
         )
         if missing == "error":
             raise InputError(f'{found} Fill them in, or pass missing="mean".')
-        cells = counted(int(moments.missing.sum()), "missing cell")
         decide("Filled in", f"{cells}, each by {_REPLACEMENTS[missing]}")
         warn(f"{found} Each is replaced by {_REPLACEMENTS[missing]}.")
-    return moments
 
 
 def warn_if_logged(labelled: Labelled, rows: np.ndarray | None) -> float:

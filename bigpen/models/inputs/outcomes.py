@@ -13,13 +13,14 @@ from bigpen.data.labelled import Labelled
 from bigpen.data.text_values import is_number
 from bigpen.families.base import Loss
 from bigpen.families.cox import CoxLoss
+from bigpen.families.fine_gray import FineGrayLoss
 from bigpen.families.linear import LinearLoss
 from bigpen.families.logistic import LogisticLoss
 from bigpen.families.poisson import PoissonLoss
-from bigpen.models.inputs.sample_columns import days, labels, numbers, refuse, status
+from bigpen.models.inputs.sample_columns import causes, days, labels, numbers, refuse, status
 
 LOSSES: dict[str, type[Loss]] = {
-    loss.name: loss for loss in (LinearLoss, LogisticLoss, PoissonLoss, CoxLoss)
+    loss.name: loss for loss in (LinearLoss, LogisticLoss, PoissonLoss, CoxLoss, FineGrayLoss)
 }
 
 
@@ -205,6 +206,64 @@ class Cox(Outcome):
             )
         decide("Input", f"the time is {first!r} after an event, and else {second!r}")
         return pd.Series(np.where(event == 1, of_event, of_others), name=name)
+
+
+@dataclass(frozen=True, eq=False)
+class FineGray(Outcome):
+    """Times to one of several competing events, under proportional subdistribution hazards.
+
+    A positive coefficient raises the cumulative incidence of the cause of interest. Tied times
+    follow Breslow's rule.
+
+    Parameters
+    ----------
+    time, weights, offset : str or array_like
+        As for `Cox`.
+    cause : str or array_like
+        What ended each sample's follow-up.
+    positive
+        The cause of interest. Every other one competes with it.
+    censored
+        The value of `cause` for a sample that had no event.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((200, 20))
+    >>> times = rng.exponential([np.full(200, 3.0), np.exp(-X[:, 4]), np.full(200, 2.0)])
+    >>> fit = bp.regress(X, bp.FineGray(times.min(axis=0), times.argmin(axis=0), positive=1))
+    >>> int(fit.selected().index[0])
+    4
+    """
+
+    time: ColumnLike
+    cause: ColumnLike
+    _: KW_ONLY
+    positive: Label
+    censored: Label = 0
+
+    @property
+    def event(self) -> ColumnLike:
+        """Both of the loss's indicators come from the cause."""
+        return self.cause
+
+    competing = event
+
+    def _own_columns(self, matrix: Labelled) -> Observed:
+        observed, cause = Observed(FineGrayLoss), matrix.sample_values(self.cause, "cause")
+        event, competing, observed.classes = causes(cause, self.positive, self.censored)
+        column = matrix.sample_values(self.time, "time")
+        observed.add("time", column, _times(column, matrix.sample_ids))
+        is_censored = event + competing == 0
+        if is_censored.any() and np.isnan(observed.columns["time"][is_censored]).all():
+            raise InputError(
+                f"{column.name!r} is missing for every censored sample. Give those the time of "
+                "their last follow-up."
+            )
+        observed.add("event", cause, event)
+        observed.add("competing", cause, competing)
+        return observed
 
 
 def _positive(given: Label | None, column: ColumnLike, matrix: Labelled) -> Label | None:

@@ -109,6 +109,38 @@ def status(column: pd.Series, positive: Label | None, call: str) -> tuple[np.nda
     return values, classes
 
 
+def causes(
+    column: pd.Series, positive: Label, censored: Label
+) -> tuple[np.ndarray, np.ndarray, list[Label]]:
+    """1, 0 or NaN for the cause of interest and for the others, and the two labels given."""
+    text = np.array([label.lower() for label in labels(column)], object)
+    levels = sorted(set(labels(column)) - {""})
+    wanted, absent = (label.lower() for label in as_text([positive, censored]))
+    if wanted == absent:
+        raise InputError(f"positive and censored must differ, but both are {positive!r}.")
+    if wanted not in text:
+        raise InputError(
+            f"The cause positive={positive!r} never occurs in {column.name!r}, which has "
+            f"{examples(levels)}."
+        )
+    if absent not in text:
+        if absent != "0" or len(as_numbers(column)[1]):
+            raise InputError(
+                f"censored={censored!r} is not a value of {column.name!r}, which has "
+                f"{examples(levels)}. Name the value that means no event. If every sample had "
+                "one, number the causes from 1."
+            )
+        warn(
+            f"No sample has {column.name!r} = 0, so none counts as censored. "
+            "If some are, pass censored=."
+        )
+    if others := [level for level in levels if level.lower() not in (wanted, absent)]:
+        decide("Levels", f"in {column.name!r}, {examples(others)} compete with {positive!r}")
+    is_event, is_other = text == wanted, (text != wanted) & (text != absent)
+    event, competing = (np.where(text == "", np.nan, mask) for mask in (is_event, is_other))
+    return event, competing, [_plain(censored), _plain(positive)]
+
+
 def _known(label: str) -> float:
     coded = _CODED.fullmatch(label)
     return _STATUS.get(coded[1] if coded else label, np.nan)

@@ -7,14 +7,26 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, check_number, recorded_warnings, warn
 from bigpen.data.inputs.decisions import recorded_decisions
-from bigpen.data.inputs.input_types import CovariatesLike, FoldsLike, MatrixLike, NumbersLike
+from bigpen.data.inputs.input_types import (
+    ColumnLike,
+    CovariatesLike,
+    FoldsLike,
+    MatrixLike,
+    NumbersLike,
+)
 from bigpen.data.progress import progress_bar
 from bigpen.engine.bits import unpack_bits
 from bigpen.engine.tasks import as_graph
 from bigpen.engine.threads import serial_blas
-from bigpen.models.fitting.build_result import Trace, Unpenalized, path_dataset, predictor_dataset
-from bigpen.models.fitting.cross_validation import Folds
+from bigpen.models.fitting.build_result import (
+    Trace,
+    Unpenalized,
+    add_covariates_alone,
+    path_dataset,
+    predictor_dataset,
+)
 from bigpen.models.fitting.settings import FURTHER, PathSettings
+from bigpen.models.fitting.validation_set import DEFAULT_FOLDS, make_folds
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
@@ -41,6 +53,8 @@ def interactions(
     lambda_ratio: float | None = None,
     lambdas: NumbersLike | None = None,
     cv: FoldsLike | None = None,
+    cv_groups: ColumnLike | None = None,
+    nested: bool = False,
     metric: str = "deviance",
     tol: float = 1e-3,
     seed: int = 0,
@@ -69,8 +83,8 @@ def interactions(
         The fewest samples that a term may cover.
     max_nodes : int
         The path ends early if one search would look at more terms than this.
-    covariates, n_lambdas, lambda_ratio, lambdas, cv, metric, tol, seed
-        As for `regress`.
+    covariates, n_lambdas, lambda_ratio, lambdas, cv, cv_groups, nested, metric, tol, seed
+        As for `regress`. Without `cv`, ``nested=True`` and `cv_groups` get ten folds.
 
     Returns
     -------
@@ -87,8 +101,12 @@ def interactions(
     options = search_options(max_order, threshold, max_terms, min_support, max_nodes)
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
     with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
-        cohort = assemble(matrix_to_fit(X, outcome, covariates, items, cv), outcome, covariates)
-        folds, weights = Folds.of(cohort, cv, metric, seed), cohort.loss.data.weights
+        labelled = matrix_to_fit(X, outcome, covariates, items, cv, cv_groups)
+        cohort = assemble(labelled, outcome, covariates)
+        if cv is None and (nested or cv_groups is not None):
+            cv = DEFAULT_FOLDS
+        folds = make_folds(cohort, cv, metric, seed, nested, cv_groups)
+        weights = cohort.loss.data.weights
         losses = [cohort.loss, *(folds.losses if folds else ())]
         made = make_items(cohort, threshold, items, weights, len(losses))
         free = Unpenalized.of(cohort, losses[1:])
@@ -129,6 +147,7 @@ def interactions(
         attrs["solver"] = "events" if by_event else "grid"
         further = "Raise max_terms." if reason else FURTHER
         data = path_dataset(trace, objective, cohort.loss, folds, settings, attrs, further)
+        add_covariates_alone(data, folds, [null.solution for null in path.nulls], free, cohort.loss)
         dataset = predictor_dataset(data, cohort, free, solutions, coef, carriers(terms) @ weights)
         dataset = dataset.assign(terms.data_vars).assign_attrs(items=len(made.bits))
     recorded = asdict(settings) | options | {"threshold": made.threshold}

@@ -71,6 +71,8 @@ def gene_pairs(
     lambda_ratio: float | None = None,
     lambdas: NumbersLike | None = None,
     cv: FoldsLike | None = 10,
+    cv_groups: ColumnLike | None = None,
+    nested: bool = False,
     validation: ColumnLike | None = None,
     early_stop: bool | str = "auto",
     metric: str = "deviance",
@@ -104,7 +106,7 @@ def gene_pairs(
         each iteration.
     covariates, missing, checkpoint, n_lambdas, lambda_ratio, lambdas
         As for `regress`.
-    cv, validation, early_stop, metric, tol, seed
+    cv, cv_groups, nested, validation, early_stop, metric, tol, seed
         As for `regress`.
 
     Returns
@@ -133,11 +135,11 @@ def gene_pairs(
     progress = None if checkpoint is None else Checkpoint(checkpoint, {"screen_fdr": screen_fdr})
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
     with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
-        labelled = matrix_to_fit(X, outcome, covariates, cv, validation)
+        labelled = matrix_to_fit(X, outcome, covariates, cv, cv_groups, validation)
         cohort = assemble(labelled, outcome, covariates)
         if solver == "admm" and cohort.loss.name != "linear":
             raise InputError(f'solver="admm" is for linear outcomes, not {cohort.loss.name} ones.')
-        cohort, folds = hold_out(cohort, cv, validation, metric, seed)
+        cohort, folds = hold_out(cohort, cv, validation, metric, seed, nested, cv_groups)
         stops_early = settings.stops_early(early_stop, len(cohort.used), folds is not None)
         pathways = resolve_groups(groups, labelled, "drop")
         pools, penalties = _pools(pathways, groups is not None, penalty_weights, cohort)

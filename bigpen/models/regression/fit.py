@@ -1,7 +1,9 @@
 """`regress`: the lasso, the group lasso and the latent overlapping group lasso."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,10 +13,11 @@ from bigpen.data.errors import (
     check_integer,
     check_number,
     recorded_warnings,
+    warnings_so_far,
 )
 from bigpen.data.group_index import offsets
 from bigpen.data.groups import Groups
-from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.decisions import decisions_so_far, recorded_decisions
 from bigpen.data.inputs.input_types import (
     ColumnLike,
     CovariatesLike,
@@ -24,6 +27,7 @@ from bigpen.data.inputs.input_types import (
     NumbersLike,
     PenaltyWeightsLike,
 )
+from bigpen.engine.block_matrix import MatrixOpener
 from bigpen.engine.threads import serial_blas
 from bigpen.models.fitting.build_result import by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
@@ -35,14 +39,17 @@ from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.regression.filters import Filters
 from bigpen.models.regression.group_problem import GroupOptions, group_problem
+from bigpen.models.regression.many_traits import check_traits, fit_traits
 from bigpen.models.regression.result import Regression
+from bigpen.models.regression.traits_result import folder_name
 from bigpen.models.results.base import provenance
 
 
 def regress(
     X: MatrixLike,
-    outcome: Outcome,
+    outcome: Outcome | Mapping[str, Outcome],
     *,
     groups: GroupsLike | None = None,
     ungrouped: str = "single",
@@ -52,6 +59,9 @@ def regress(
     sparsity: float = 0,
     relax: float = 1,
     max_features: int | None = None,
+    min_maf: float | None = None,
+    max_missing: float | None = None,
+    min_carriers: int | None = None,
     standardize: bool = True,
     missing: str = "mean",
     solver: str = "auto",
@@ -60,12 +70,14 @@ def regress(
     lambda_ratio: float | None = None,
     lambdas: NumbersLike | None = None,
     cv: FoldsLike | None = 10,
+    cv_groups: ColumnLike | None = None,
+    nested: bool = False,
     validation: ColumnLike | None = None,
     early_stop: bool | str = "auto",
     metric: str = "deviance",
     tol: float = 1e-3,
     seed: int = 0,
-) -> Regression:
+) -> Any:
     """Minimize ``loss(b + Cθ + Xβ + offset) + λ Σ_g √|g| ‖γ_g‖₂`` along a path of λ values.
 
     β is the sum of the groups' own coefficients γ_g, so groups may overlap. The loss is the mean
@@ -76,7 +88,8 @@ def regress(
     X : DataArray, DataFrame, AnnData, or a NumPy, SciPy sparse, CuPy or Dask array
         Samples × features. A column that another argument names, such as the outcome, is no
         feature. A data frame may be of pandas, polars, Arrow or another library.
-    outcome : Linear, Logistic, Poisson or Cox
+    outcome : Linear, Logistic, Poisson, Cox or FineGray, or a mapping from names to those
+        Several traits share their reads of `X`, and each gets the result that it would get alone.
     groups : str or mapping, optional
         The name of a feature coordinate, whose cells may list several groups with ``;``, or a
         mapping from names to feature IDs or genes. The default is the lasso.
@@ -95,6 +108,12 @@ def regress(
         Refit each λ's selected features at this share of λ, in the folds too. 0 is unpenalized.
     max_features : int, optional
         The path ends before more penalized features than this are selected.
+    min_maf, max_missing : float, optional
+        Leave out the variants with a lower minor allele frequency among the fitted samples, and
+        the features that are missing in a larger share of them.
+    min_carriers : int, optional
+        Leave out the features with fewer carriers of the minor allele or, where `X` holds other
+        values than 0 to 2, with fewer samples that are not zero.
     standardize : bool
         Penalize coefficients per standard deviation. They are reported in the units of `X`.
     missing : {"mean", "error"}
@@ -112,6 +131,10 @@ def regress(
         The λ values themselves.
     cv : int, str, array_like or None
         The number of folds, or fold labels, or the name of their coordinate.
+    cv_groups : str or array_like, optional
+        Samples with the same label, such as the rows of one patient, stay in one fold.
+    nested : bool
+        Also score the whole procedure, the choice of λ included, as ``nested_score``.
     validation : str or array_like, optional
         True for the samples that choose λ and are not fitted, or the name of such a coordinate.
         It takes the place of `cv`.
@@ -127,7 +150,8 @@ def regress(
 
     Returns
     -------
-    Regression
+    Regression, or Traits
+        For several traits, a mapping from their names to their results.
 
     Examples
     --------
@@ -148,20 +172,24 @@ def regress(
         "l1_ratio": options.l1_ratio,
         "sparsity": options.sparsity,
     }
+    filters = Filters(min_maf, max_missing, min_carriers)
     progress = None if checkpoint is None else Checkpoint(checkpoint, choices)
-    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
-        cohort = assemble(
-            matrix_to_fit(X, outcome, covariates, cv, validation), outcome, covariates
-        )
-        cohort, folds = hold_out(cohort, cv, validation, metric, seed)
+
+    def fit_one(name: str | None, own: Outcome, open_matrix: MatrixOpener | None) -> Regression:
+        cohort = assemble(matrix, own, covariates)
+        cohort, folds = hold_out(cohort, cv, validation, metric, seed, nested, cv_groups)
         stops_early = settings.stops_early(early_stop, len(cohort.used), folds is not None)
+        others = folds.losses if folds else []
         made = group_problem(
-            cohort, folds.losses if folds else [], groups, penalty_weights, options, settings
+            cohort, others, groups, penalty_weights, options, settings, filters, open_matrix
         )
         problem = made.solver.problem
         problem.relax = relax
         ending = Ending(settings, folds, stops_early, max_features)
-        solutions, path = fit_path(made.solver, cohort, made.free, ending, progress)
+        saved = progress
+        if progress is not None and name is not None:
+            saved = Checkpoint(progress.folder / folder_name(name), choices)
+        solutions, path = fit_path(made.solver, cohort, made.free, ending, saved, made.n_kept)
         coef, gamma = coefficients(problem, solutions)
         dataset = linear_dataset(
             path, cohort, problem.scaling.moments, made.free, solutions, coef, made.free_features
@@ -173,10 +201,20 @@ def regress(
             warn_of_separated_refits(dataset, problem.losses, problem.matrix, moments, free)
         if groups is not None:
             _add_groups(dataset, made.groups, gamma, made.twins, made.free_groups, standardize)
-    dataset = folds.set_aside(dataset) if folds else dataset
-    recorded = asdict(settings) | asdict(options) | choices | {"early_stop": stops_early}
-    dataset.attrs |= provenance(problem.matrix.passes, recorded, notes) | {"decisions": decisions}
-    return Regression(dataset)
+        dataset = folds.set_aside(dataset) if folds else dataset
+        recorded = asdict(settings) | asdict(options) | asdict(filters) | choices
+        recorded["early_stop"] = stops_early
+        dataset.attrs |= provenance(problem.matrix.passes, recorded, warnings_so_far())
+        dataset.attrs["decisions"] = decisions_so_far()
+        return Regression(dataset)
+
+    with recorded_warnings(), recorded_decisions(), serial_blas():
+        if not isinstance(outcome, Mapping):
+            matrix = matrix_to_fit(X, outcome, covariates, cv, cv_groups, validation)
+            return fit_one(None, outcome, None)
+        check_traits(outcome)
+        matrix = matrix_to_fit(X, *outcome.values(), covariates, cv, cv_groups, validation)
+        return fit_traits(matrix, outcome, fit_one)
 
 
 def _add_groups(

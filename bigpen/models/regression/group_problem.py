@@ -1,6 +1,7 @@
 """From the keywords of the group lasso to a problem for the path loop."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from bigpen.data.errors import InputError, check_choice, check_number, counted
 from bigpen.data.groups import Groups, resolve_groups, resolve_weights
 from bigpen.data.inputs.decisions import decide
 from bigpen.data.inputs.input_types import GroupsLike, PenaltyWeightsLike
-from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.block_matrix import Matrix, MatrixOpener
+from bigpen.engine.passes.allele_counts import AlleleCounts
 from bigpen.engine.passes.gather import gather_dense
 from bigpen.engine.passes.products import Scaling
 from bigpen.families.base import Loss
@@ -16,7 +18,8 @@ from bigpen.models.fitting.build_result import Unpenalized
 from bigpen.models.fitting.path import path_needs
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import Cohort
-from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.models.inputs.matrix_checks import checked_moments, report_missing
+from bigpen.models.regression.filters import Filters
 from bigpen.solvers.gram.solver import is_many
 from bigpen.solvers.kernels.penalty import Mix
 from bigpen.solvers.path import PathSolver
@@ -57,6 +60,7 @@ class GroupProblem:
     free_features: np.ndarray
     free_groups: np.ndarray  # a mask
     twins: np.ndarray  # per group: the one that stands for it in the problem
+    n_kept: int  # features that passed the filters
 
 
 def group_problem(
@@ -66,6 +70,8 @@ def group_problem(
     penalty_weights: PenaltyWeightsLike | None,
     options: GroupOptions,
     settings: PathSettings,
+    filters: Filters | None = None,
+    open_matrix: MatrixOpener | None = None,
 ) -> GroupProblem:
     """Make the first pass. `others` are the losses of the folds or subsamples."""
     labelled, losses = cohort.matrix, [cohort.loss, *others]
@@ -79,17 +85,25 @@ def group_problem(
     is_large = (
         is_many(len(weights), index.n_features) or len(weights) * index.n_features >= _PACKED_CELLS
     )
-    matrix = Matrix(labelled.values, cohort.rows, needs, packs=is_large)
-    moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, options.missing)
+    open_matrix = open_matrix or partial(Matrix, labelled.values)
+    matrix, ids = open_matrix(cohort.rows, needs, packs=is_large), labelled.feature_ids
+    counts = AlleleCounts(weights > 0) if filters else None
+    moments = checked_moments(matrix, weights, cohort.ids, ids, None, counts)
+    is_kept, sizes = np.ones(len(ids), bool), index.sizes
+    if filters:
+        is_kept = filters.passed(moments.extra, np.count_nonzero(weights), ids)
+        sizes = np.add.reduceat(is_kept[index.members].astype(int), index.starts[:-1])
+        moments = replace(moments, extra=None)
+    report_missing(moments.missing * is_kept, ids, options.missing)
 
-    usable = (moments.sd > 0) & np.isfinite(feature_weights)
+    usable = is_kept & (moments.sd > 0) & np.isfinite(feature_weights)
     is_free = feature_weights == 0
     is_free[index.members_of(np.flatnonzero(group_weights == 0))] = True
     free_features = np.flatnonzero(is_free & usable)
     names = map(str, labelled.feature_ids[free_features])
     rows = gather_dense(matrix, moments, free_features)
     free = Unpenalized.of(cohort, others, dict(zip(names, rows, strict=True)))
-    if constant := int(np.count_nonzero(moments.sd == 0)):
+    if constant := int(np.count_nonzero(is_kept & (moments.sd == 0))):
         decide("Left out", counted(constant, "constant feature"))
     usable &= ~is_free
     if not usable[index.members].any() or np.isinf(group_weights).all():
@@ -99,7 +113,7 @@ def group_problem(
 
     # Of identical groups only the first takes part, and its coefficients are shared out. Under a
     # ridge term sharing is cheaper, so there they all take part.
-    penalties = options.l1_ratio * np.sqrt(index.sizes) * group_weights
+    penalties = options.l1_ratio * np.sqrt(sizes) * np.where(sizes > 0, group_weights, 0)
     twins = index.twins(penalties) if options.l1_ratio == 1 else np.arange(len(index))
     penalties[(twins != np.arange(len(index))) | (penalties == 0)] = np.inf
     mix, scaling = Mix(sparsity, 1 / options.l1_ratio - 1), Scaling(weights, moments, factor)
@@ -107,4 +121,5 @@ def group_problem(
         matrix, scaling, free.columns, index, penalties, losses, settings.tol, mix=mix
     )
     solver = (SparseGroupPath if sparsity else PathSolver)(problem, options.solver == "proximal")
-    return GroupProblem(solver, resolved, free, free_features, group_weights == 0, twins)
+    n_kept = int(is_kept.sum())
+    return GroupProblem(solver, resolved, free, free_features, group_weights == 0, twins, n_kept)

@@ -43,7 +43,7 @@ class Regression(LinearResult):
 
     def _title(self) -> str:
         attrs = self.dataset.attrs
-        penalty = "lasso"
+        penalty, family = "lasso", self._family()
         if "groups" in attrs:
             penalty = "overlapping group lasso" if attrs["overlap"] else "group lasso"
         settings = attrs["settings"]
@@ -54,7 +54,7 @@ class Regression(LinearResult):
             if settings["relax"]
             else ", refitted without a penalty"
         )
-        return f"{attrs['family'].capitalize()} {penalty}" + refit * (settings["relax"] < 1)
+        return f"{family[0].upper()}{family[1:]} {penalty}" + refit * (settings["relax"] < 1)
 
     def _summary(self) -> dict[str, str]:
         summary, attrs = super()._summary(), self.dataset.attrs

@@ -1,6 +1,7 @@
 """A result along a path of λ values, which cross-validation may have chosen from."""
 
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,14 @@ from bigpen.report.page import Plot, Table
 from bigpen.report.style import default_position
 
 At = str | float | None
+
+
+class NestedScore(NamedTuple):
+    """The score of the outer folds in the fit's metric, with its standard error."""
+
+    mean: float
+    se: float
+    metric: str
 
 
 class PathResult(Result):
@@ -33,6 +42,14 @@ class PathResult(Result):
     def lambda_max(self) -> float:
         """The smallest λ at which every penalized coefficient is zero."""
         return float(self.dataset.attrs["lambda_max"])
+
+    @property
+    def nested_score(self) -> NestedScore:
+        """The score of the whole procedure, the choice of λ included. It needs ``nested=True``."""
+        data = self.dataset
+        if "nested_mean" not in data:
+            raise InputError("This fit has no nested score. Fit it with nested=True.")
+        return NestedScore(float(data.nested_mean), float(data.nested_se), data.attrs["metric"])
 
     def lambda_at(self, at: At = None) -> float:
         """The λ that ``at`` stands for."""
@@ -94,9 +111,12 @@ class PathResult(Result):
             kind, chooser = "cross-validated", "folds"
             if "validation_link" in self.dataset:
                 kind, chooser = "validation", "samples"
+            remedy = "Judge the model on samples that played no part in the fit."
+            if "nested_mean" in self.dataset:
+                remedy = "The nested score is not, and is the one to quote."
             notes.append(
                 f"The {kind} score at the chosen λ is optimistic, because the same {chooser} "
-                "chose that λ. Judge the model on samples that played no part in the fit."
+                f"chose that λ. {remedy}"
             )
             if self.dataset.n_features[self._position("best")] == 0:
                 notes.append("Nothing is selected: no model beat the null on held-out samples.")

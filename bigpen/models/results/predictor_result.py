@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import counted
+from bigpen.data.errors import InputError, counted
 from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, MatrixLike, NumbersLike
 from bigpen.data.labelled import Labelled
 from bigpen.models.inputs.named_columns import matrix_to_predict
 from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.results.accuracy import accuracy_summary
 from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At, PathResult
 from bigpen.models.results.prediction import as_kind, baseline_link
@@ -85,11 +86,35 @@ class PredictorResult(PathResult):
         `times` are by default all training times. A curve stays flat past the last of those. The
         other arguments are as for `predict`, and `strata` is found as covariates are.
         """
+        if self.dataset.attrs["family"] == "finegray":
+            raise InputError("A Fine–Gray fit gives no survival. Use predict_incidence.")
         baseline = self.baseline_hazard(at)
         fitted_strata = self.dataset.attrs["coordinates_used"].get("strata")
         matrix = self._new_matrix(X, covariates, offset, strata, fitted_strata)
         hazard = self.predict(matrix, at=at, kind="response", covariates=covariates, offset=offset)
         return survival_curves(self.dataset, baseline, hazard, matrix, times, strata)
+
+    def predict_incidence(
+        self,
+        X: MatrixLike,
+        times: NumbersLike | None = None,
+        *,
+        at: At = None,
+        covariates: CovariatesLike | None = None,
+        offset: ColumnLike | float | None = None,
+    ) -> xr.DataArray:
+        """Each new sample's probability of the cause of interest by each time, under Fine–Gray.
+
+        The arguments are as for `predict_survival`.
+        """
+        if self.dataset.attrs["family"] != "finegray":
+            raise InputError(f"Incidence needs a FineGray outcome, not a {self._family()} one.")
+        matrix = self._new_matrix(X, covariates, offset)
+        hazard = self.predict(matrix, at=at, kind="response", covariates=covariates, offset=offset)
+        spared = survival_curves(
+            self.dataset, self.baseline_hazard(at), hazard, matrix, times, None
+        )
+        return (1 - spared).rename("incidence")
 
     def score(
         self,
@@ -145,13 +170,14 @@ class PredictorResult(PathResult):
         ]
 
     def _family(self) -> str:
-        return self.dataset.attrs["family"].replace("cox", "Cox")
+        return self.dataset.attrs["family"].replace("cox", "Cox").replace("finegray", "Fine–Gray")
 
     def _summary(self) -> dict[str, str]:
         summary, attrs = cohort_summary(self.dataset), self.dataset.attrs
         reads = f"{counted(self.sweeps, 'sweep')}, {self.passes:.1f} passes over the matrix"
         reads += " (streaming solver)" * (attrs["solver"] == "proximal")
-        return summary | super()._summary() | {"Reads": reads}
+        honest, others = accuracy_summary(self.dataset)
+        return honest | summary | super()._summary() | others | {"Reads": reads}
 
     def _tables(self) -> dict[str, Table]:
         covariates = {"covariates": Table("Covariates", self.covariate_coef().to_frame())}
@@ -171,6 +197,11 @@ def cohort_summary(data: xr.Dataset) -> dict[str, str]:
         outcome = (
             f"{names['time']} and {names['event']} = {attrs['classes'][1]}, "
             f"{counted(int(data.event.sum()), 'event')}, {names['ties'].capitalize()} ties"
+        )
+    elif attrs["family"] == "finegray":
+        outcome = (
+            f"{names['time']} and {names['event']} = {attrs['classes'][1]}, "
+            f"{counted(int(data.event.sum()), 'event')}, {int(data.competing.sum()):,} competing"
         )
     elif attrs["family"] == "logistic":
         outcome = (

@@ -25,7 +25,7 @@ def cohort_score(
     if "offset" in dataset and "offset" not in observed.columns:
         raise InputError("The fit has an offset, so the outcome needs one too.")
     used, loss = fitted_loss(matrix, observed, [("prediction", np.isnan(link))])
-    default = {"cox": "cindex", "logistic": "auc"}.get(family, "deviance")
+    default = {"cox": "cindex", "finegray": "cindex", "logistic": "auc"}.get(family, "deviance")
     score = scorer(metric_name(metric or default, loss), loss, np.ones(len(used), bool))
     if np.isnan(value := score(link[used] + loss.data.offset)):
         raise InputError("No two of these samples can be compared.")
@@ -38,6 +38,10 @@ def same_outcome(dataset: xr.Dataset) -> outcomes.Outcome:
     keywords = dict(attrs["outcome"])
     if set(keywords) - {"ties"} != set(attrs["coordinates_used"]):
         raise InputError("The fit's outcome was given as values, so pass that of these samples.")
+    if attrs["family"] == "finegray":
+        keywords |= {"cause": keywords.pop("event"), "censored": attrs["classes"][0]}
+        del keywords["competing"]
+        return outcomes.FineGray(**keywords, positive=attrs["classes"][1])
     if attrs["classes"] is not None:
         keywords["positive"] = attrs["classes"][1]
     return getattr(outcomes, attrs["family"].capitalize())(**keywords)

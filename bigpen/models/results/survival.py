@@ -7,12 +7,21 @@ import xarray as xr
 from bigpen.data.errors import InputError, examples
 from bigpen.data.inputs.input_types import ColumnLike, NumbersLike
 from bigpen.data.labelled import Labelled
+from bigpen.families.fine_gray import FineGrayLoss
 from bigpen.models.inputs.sample_columns import days, labels
 from bigpen.report.kaplan_meier import hazard_steps
 
 
 def baseline_hazard(dataset: xr.Dataset, position: int) -> pd.DataFrame:
     """Breslow's estimate at each observed time of each stratum."""
+    if dataset.attrs["family"] == "finegray":
+        roles = [role for role in ("time", "event", "competing", "weights") if role in dataset]
+        loss = FineGrayLoss(**{role: dataset[role].values for role in roles})
+        times, steps = loss.baseline_steps(dataset.training_link.values[position])
+        hazard = steps.cumsum()
+        return pd.DataFrame(
+            {"time": times, "cumulative_hazard": hazard, "incidence": -np.expm1(-hazard)}
+        )
     if dataset.attrs["family"] != "cox":
         raise InputError(f"Survival needs a Cox outcome, not a {dataset.attrs['family']} one.")
     link, parts = dataset.training_link.values[position], []

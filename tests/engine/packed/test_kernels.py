@@ -107,7 +107,9 @@ def test_byte_products_are_exact(n, p, rows):
     digits = rng.integers(-127, 128, (rows, n), np.int8)
     operand = byte_products.Operand.of(padded(digits, codes))
     expected = np.where(np.isnan(calls), means, calls).T @ digits.T
-    np.testing.assert_array_equal(byte_products.imputed_products(codes, means, operand), expected)
+    np.testing.assert_array_equal(
+        byte_products.imputed_products(codes, means[:, None], operand), expected
+    )
 
 
 @pytest.mark.parametrize("allowed", [1e-2, 1e-6, 1e-13])

@@ -1,0 +1,189 @@
+"""Running fits in threads, as many at a time as the budget holds, and serving their passes."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future
+from dataclasses import dataclass
+from queue import SimpleQueue
+from typing import Any, Generic, TypeVar
+
+import dask.array as da
+import numpy as np
+
+from bigpen.data.arrays import Array, SparseArray
+from bigpen.data.errors import InputError
+from bigpen.data.group_index import union
+from bigpen.data.options import memory_budget
+from bigpen.engine.block_matrix import Matrix, MatrixOpener
+from bigpen.engine.budget import Needs
+from bigpen.engine.reduction import Reduction
+from bigpen.engine.sharing.shared_matrix import SharedMatrix
+from bigpen.engine.sharing.together import Request, Together
+
+T = TypeVar("T")
+
+# Runs the first pass of a matrix on these samples, with a reduction whose result it returns.
+FirstPass = Callable[[Matrix, np.ndarray, Reduction], list[object]]
+
+# Few fits compute at once, and one that waits holds only this share of what it needs.
+_WAITING_SHARE = 0.7
+# The needs of a batch may take this share of the budget. Blocks and working sets get the rest.
+_BATCH_SHARE = 0.7
+# Each fit is a thread, and a pass gains little from more of them.
+_LARGEST_BATCH = 64
+
+
+@dataclass(frozen=True)
+class _Opening:
+    """What a fit asks of its matrix."""
+
+    samples: np.ndarray | None
+    needs: Needs
+    packs: bool
+
+
+class _Fit(Generic[T]):
+    """A call in a thread, which stops whenever it needs something from the matrix."""
+
+    def __init__(self, number: int, call: Callable[[MatrixOpener], T]) -> None:
+        self.number, self.outcome = number, Future[T]()
+        self.turns = threading.Semaphore()  # of computing; a batch shares one
+        self._asked: SimpleQueue[_Opening | Request | None] = SimpleQueue()
+        self._answer: Future[Any] = Future()
+        self._is_cancelled = False
+        self._thread = threading.Thread(target=self._run, args=(call,), name="bigpen", daemon=True)
+        self._thread.start()
+
+    def next_need(self) -> Any:
+        """Wait until it asks for a matrix or for a pass. None says that it has ended."""
+        return self._asked.get()
+
+    def answer(self, value: object) -> None:
+        self._answer.set_result(value)
+
+    def refuse(self, error: Exception) -> None:
+        self._answer.set_exception(error)
+        self._thread.join()
+
+    def cancel(self) -> None:
+        """It ends when it next needs something."""
+        self._is_cancelled = True
+        self._answer.cancel()
+
+    def wait_for(self, need: _Opening | Request) -> Any:
+        answer = self._answer = Future()
+        if self._is_cancelled:
+            raise CancelledError
+        self.turns.release()
+        self._asked.put(need)
+        try:
+            return answer.result()
+        finally:
+            self.turns.acquire()
+
+    def _open(self, samples: np.ndarray | None, needs: Needs, *, packs: bool) -> Matrix:
+        return self.wait_for(_Opening(samples, needs, packs))
+
+    def _run(self, call: Callable[[MatrixOpener], T]) -> None:
+        self.turns.acquire()
+        try:
+            self.outcome.set_result(call(self._open))
+        except BaseException as error:
+            self.outcome.set_exception(error)
+        finally:
+            self.turns.release()
+            self._asked.put(None)
+
+
+class SharedReads:
+    """Fits on one array. A call gets a function that opens its matrix, in the place of `Matrix`."""
+
+    def __init__(self, array: Array | SparseArray | da.Array, first_pass: FirstPass) -> None:
+        self._array, self._first_pass = array, first_pass
+        self.passes, self.batches = 0.0, 0
+
+    def run(self, calls: Sequence[Callable[[MatrixOpener], T]]) -> Iterator[tuple[int, Future[T]]]:
+        """The number of each call and its outcome, as it ends. A pass that fails ends them all."""
+        waiting: dict[_Fit[T], _Opening] = {}
+        started: list[_Fit[T]] = []
+        try:
+            for number, call in enumerate(calls):
+                started.append(fit := _Fit(number, call))
+                if (opening := fit.next_need()) is None:
+                    yield fit.number, fit.outcome
+                    continue
+                if waiting and not _is_room_for([*waiting.values(), opening]):
+                    yield from self._run_batch(waiting)
+                    waiting = {}
+                waiting[fit] = opening
+            if waiting:
+                yield from self._run_batch(waiting)
+        finally:
+            for fit in started:
+                fit.cancel()
+
+    def _run_batch(self, batch: dict[_Fit[T], _Opening]) -> Iterator[tuple[int, Future[T]]]:
+        fits, openings, n = list(batch), list(batch.values()), self._array.shape[0]
+        own_samples = [np.arange(n) if own.samples is None else own.samples for own in openings]
+        samples = union(*own_samples)
+        try:
+            whole = Matrix(
+                self._array,
+                None if len(samples) == n else samples,
+                _total_needs(openings),
+                packs=any(opening.packs for opening in openings),
+            )
+        except InputError as error:  # the blocks of the input leave less room than expected
+            if len(fits) == 1:
+                fits[0].refuse(error)
+                yield fits[0].number, fits[0].outcome
+                return
+            for half in fits[: len(fits) // 2], fits[len(fits) // 2 :]:
+                yield from self._run_batch({fit: batch[fit] for fit in half})
+            return
+        turns = threading.Semaphore(whole.tasks_at_once)
+        for fit, own in zip(fits, own_samples, strict=True):
+            fit.turns = turns
+            rows = None if len(own) == len(samples) else np.searchsorted(samples, own)
+            fit.answer(SharedMatrix(whole, rows, len(fits), fit.wait_for))
+        yield from self._serve(whole, samples, fits)
+        whole.release()
+        self.passes += whole.passes
+        self.batches += 1
+
+    def _serve(
+        self, whole: Matrix, samples: np.ndarray, running: list[_Fit[T]]
+    ) -> Iterator[tuple[int, Future[T]]]:
+        waiting: dict[_Fit[T], Request] = {}
+        is_first = True
+        while running or waiting:
+            for fit in running:
+                if (request := fit.next_need()) is None:
+                    yield fit.number, fit.outcome
+                else:
+                    waiting[fit] = request
+            if not waiting:
+                break
+            # Those that need only some features go first, and then join the others' next sweep.
+            wanted = {fit: own.features for fit, own in waiting.items() if own.features is not None}
+            running = list(wanted or waiting)
+            together = Together([waiting.pop(fit) for fit in running], len(samples))
+            if is_first:
+                results, is_first = self._first_pass(whole, samples, together), False
+            else:
+                results = whole.reduce(together, union(*wanted.values()) if wanted else None)
+            del together, request
+            for fit in running:
+                fit.answer(results.pop(0))
+
+
+def _total_needs(openings: list[_Opening]) -> Needs:
+    fixed = [opening.needs.fixed for opening in openings]
+    total = max(fixed) + int(_WAITING_SHARE * (sum(fixed) - max(fixed)))
+    return Needs(total, sum(opening.needs.residuals for opening in openings))
+
+
+def _is_room_for(openings: list[_Opening]) -> bool:
+    needs = _total_needs(openings)
+    is_small = needs.fixed + needs.residuals <= _BATCH_SHARE * memory_budget()
+    return is_small and len(openings) <= _LARGEST_BATCH

@@ -1,0 +1,73 @@
+"""What one of several fits sees: a matrix of its own samples, with a share of the budget."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.chunking import Layout
+from bigpen.engine.passes.moments import Moments, MomentsPass
+from bigpen.engine.reduction import Both, Part, Reduction, Result, Tile
+from bigpen.engine.sharing.together import Alone, Request
+
+# While a sweep over hard calls waits, its residuals take this share of what they took to encode.
+_WAITING_SHARE = 1 / 3
+
+
+class SharedMatrix(Matrix):
+    """`wait_for` returns once a pass has served a request. `fits` are how many share the whole."""
+
+    def __init__(
+        self,
+        whole: Matrix,
+        rows: np.ndarray | None,
+        fits: int,
+        wait_for: Callable[[Request], Any],
+    ) -> None:
+        self._whole, self._own_rows, self._fits, self._wait_for = whole, rows, fits, wait_for
+        self._runner = whole._runner
+        self.shape = whole.shape if rows is None else (len(rows), whole.shape[1])
+        self.device, self.dtype, self.transform = whole.device, whole.dtype, whole.transform
+        self.layout = Layout()  # without sources, since only the whole reads blocks
+        self.layout.feature_bounds = whole.layout.feature_bounds
+        budget = whole.budget
+        waiting = max(1, _WAITING_SHARE * fits) if whole.packs else fits
+        self.budget = replace(
+            budget,
+            threads=budget.threads if whole.on_cluster else max(1, budget.threads // fits),
+            residuals=int(budget.residuals / waiting),
+        )
+
+    @property
+    def passes(self) -> float:  # type: ignore[override]
+        return self._whole.passes
+
+    def moments(self, weights: np.ndarray, extra: Reduction | None = None) -> Moments:
+        if extra is None:
+            return self.reduce(MomentsPass(weights))
+        moments, result = self.reduce(Both(MomentsPass(weights), extra))
+        return replace(moments, extra=result)
+
+    def reduce(
+        self, reduction: Reduction[Tile, Part, Result], features: np.ndarray | None = None
+    ) -> Result:
+        return self._wait_for(Request(reduction, self._own_rows, features))
+
+    def reduce_on_workers(self, reduction: Reduction, features: np.ndarray) -> object:
+        alone = Alone([Request(reduction, self._own_rows, None)], self._whole.shape[0])
+        return self._whole.reduce_on_workers(alone, features)
+
+    @property
+    def is_resident(self) -> bool:
+        return self._whole.is_resident
+
+    def room_on_workers(self) -> int:
+        return self._whole.room_on_workers() // self._fits
+
+    def working_room(self) -> int:
+        return self._whole.working_room() // self._fits
+
+    def release(self) -> None:
+        """The kept blocks stay, since the other fits still gain from them."""

@@ -1,0 +1,104 @@
+"""`regress` for several traits, which share their reads of the matrix."""
+
+import logging
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+
+from bigpen.data.errors import (
+    InputError,
+    examples,
+    held_back_warnings,
+    recorded_warnings,
+    warn,
+    warnings_so_far,
+)
+from bigpen.data.inputs.decisions import decisions_so_far, recorded_decisions
+from bigpen.data.labelled import Labelled
+from bigpen.data.progress import Progress, without_progress
+from bigpen.engine.block_matrix import Matrix, MatrixOpener
+from bigpen.engine.reduction import Reduction
+from bigpen.engine.sharing.batches import SharedReads
+from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.regression.result import Regression
+from bigpen.models.regression.traits_result import Traits
+
+logger = logging.getLogger("bigpen")
+
+# Fits one trait, given its name, its outcome and what opens its matrix.
+FitOne = Callable[[str, Outcome, MatrixOpener], Regression]
+
+
+def check_traits(outcomes: Mapping[str, Outcome]) -> None:
+    if not outcomes:
+        raise InputError("The mapping of traits is empty.")
+    for name, outcome in outcomes.items():
+        if not isinstance(name, str) or not name:
+            raise InputError(f"The name of a trait must be text, not {name!r}.")
+        if not isinstance(outcome, Outcome):
+            raise InputError(
+                f"The trait {name!r} must be an outcome such as bigpen.Linear({name!r}), not "
+                f"{type(outcome).__name__}."
+            )
+
+
+def fit_traits(matrix: Labelled, outcomes: Mapping[str, Outcome], fit_one: FitOne) -> Traits:
+    """The warnings and decisions so far concern all traits, and go into each result."""
+    names = list(outcomes)
+    warnings: dict[str, list[tuple[str, type[Warning]]]] = {name: [] for name in names}
+    shared_notes, shared_decisions = warnings_so_far(), decisions_so_far()
+
+    def in_thread(name: str, open_matrix: MatrixOpener) -> Regression:
+        with (
+            without_progress(),
+            held_back_warnings(warnings[name]),
+            recorded_warnings() as own_notes,
+            recorded_decisions(shared_decisions),
+        ):
+            own_notes += shared_notes
+            return fit_one(name, outcomes[name], open_matrix)
+
+    def first_pass(whole: Matrix, samples: np.ndarray, of_traits: Reduction) -> list[object]:
+        ids, weights = matrix.sample_ids[samples], np.ones(len(samples))
+        return checked_moments(whole, weights, ids, matrix.feature_ids, None, of_traits).extra
+
+    reads = SharedReads(matrix.values, first_pass)
+    fits: dict[str, Regression] = {}
+    errors: dict[str, BaseException] = {}
+    with Progress("Fitting", len(names), 0, " traits") as progress:
+        for number, outcome in reads.run([partial(in_thread, name) for name in names]):
+            name = names[number]
+            if (error := outcome.exception()) is None:
+                fits[name] = outcome.result()
+            else:
+                logger.debug("The trait %r has failed.", name, exc_info=error)
+                errors[name] = error
+            progress.advance(1)
+            progress.show(len(names), lambda: f"{len(fits):,} of {len(names):,} traits are done")
+
+    _warn_once_of_each(warnings)
+    failed = {name: _reason(errors[name]) for name in names if name in errors}
+    if not fits:
+        first = errors[names[0]]
+        if len(set(failed.values())) == 1:
+            raise first
+        reasons = " ".join(f"{name!r}: {failed[name]}" for name in names[:3])
+        raise InputError(f"No trait could be fitted. {reasons}") from first
+    for name, reason in failed.items():
+        warn(f"The trait {name!r} could not be fitted. {reason}")
+    return Traits({name: fits[name] for name in names if name in fits}, failed, reads.passes)
+
+
+def _warn_once_of_each(warnings: dict[str, list[tuple[str, type[Warning]]]]) -> None:
+    concerned: dict[tuple[str, type[Warning]], list[str]] = {}
+    for name, own in warnings.items():
+        for warning in dict.fromkeys(own):
+            concerned.setdefault(warning, []).append(name)
+    for (message, category), names in concerned.items():
+        warn(message if len(names) == len(warnings) else f"{examples(names)}: {message}", category)
+
+
+def _reason(error: BaseException) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

@@ -1,0 +1,75 @@
+"""How well a fit predicts its held-out samples, in the measure that a reader knows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bigpen.families.base import Loss
+from bigpen.models.inputs.outcomes import LOSSES
+from bigpen.models.results.metrics import scorer
+from bigpen.report.outcome_plots import held_out_samples
+from bigpen.report.path_plots import METRICS
+from bigpen.report.style import default_position
+
+_MEASURES = {"linear": "R²", "logistic": "AUC", "cox": "C-index", "finegray": "C-index"}
+_ROLES = "y", "time", "event", "competing", "start", "strata", "weights"
+
+
+class Accuracy(NamedTuple):
+    name: str
+    value: float
+    of_covariates: float  # NaN without covariates
+
+
+def held_out_accuracy(dataset: xr.Dataset) -> Accuracy | None:
+    """That of the nested predictions if there are any, and else that at the best λ."""
+    data, name = held_out_samples(dataset), _MEASURES.get(dataset.attrs["family"])
+    if name is None or "held_out_link" not in data:
+        return None
+    loss = LOSSES[data.attrs["family"]](
+        **{role: data[role].values for role in _ROLES if role in data}
+    )
+    folds = data.held_out_fold.values if "held_out_fold" in data else np.zeros(len(loss.y))
+    link = data.get("nested_link", data.held_out_link[default_position(data)]).values
+    if np.isnan(value := _accuracy(loss, link, folds)):
+        return None
+    alone = (
+        _accuracy(loss, data.covariates_link.values, folds) if "covariates_link" in data else np.nan
+    )
+    return Accuracy(name, value, alone)
+
+
+def accuracy_summary(data: xr.Dataset) -> tuple[dict[str, str], dict[str, str]]:
+    """The line that a summary leads with if the folds were nested, and its lines on covariates."""
+    if "nested_mean" not in data and "covariates_mean" not in data:
+        return {}, {}
+    accuracy, metric = held_out_accuracy(data), METRICS[data.attrs["metric"]]
+    honest, others = {}, {}
+    if "nested_mean" in data:
+        line = f"{metric} {float(data.nested_mean):.4g} ± {float(data.nested_se):.2g}"
+        if accuracy and accuracy.name != metric:
+            line += f", {accuracy.name} {accuracy.value:.3f}"
+        honest["Nested score"] = f"{line}, in samples that played no part in choosing λ"
+    if "covariates_mean" in data:
+        others["Covariates alone"] = f"held-out {metric} {float(data.covariates_mean):.4g}"
+        if accuracy:
+            name, value, alone = accuracy
+            others[f"Gain in {name}"] = f"{value - alone:+.3f}, from {alone:.3f} to {value:.3f}"
+    return honest, others
+
+
+def _accuracy(loss: Loss, link: np.ndarray, folds: np.ndarray) -> float:
+    """Samples are ranked only within their fold, since each fold's model has its own level."""
+    weights = loss.data.weights
+    if loss.name == "linear":
+        return float(
+            1 - weights @ (loss.y - link) ** 2 / (weights @ (loss.y - weights @ loss.y) ** 2)
+        )
+    metric = "auc" if loss.name == "logistic" else "cindex"
+    masks = (folds == fold for fold in np.unique(folds[weights > 0]))
+    scores, shares = np.array([(scorer(metric, loss, own)(link), weights @ own) for own in masks]).T
+    is_known = ~np.isnan(scores)  # a small fold may have no pair to compare
+    return (
+        float(np.average(scores[is_known], weights=shares[is_known])) if is_known.any() else np.nan
+    )

@@ -1,0 +1,50 @@
+"""Plots that compare several traits. Their dataset is the table of traits."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from bigpen.report.page import Plot
+from bigpen.report.style import BLUE, GREY, frame, label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def accuracy_plot(traits: int) -> Plot:
+    caption = "Accuracy in held-out samples. An R² of 0, and an AUC or C-index of 0.5, are chance."
+    return Plot(_draw_accuracy, caption, _size(traits))
+
+
+def selected_plot(traits: int) -> Plot:
+    return Plot(_draw_selected, "The size of each trait's model.", _size(traits))
+
+
+def _size(traits: int) -> tuple[float, float]:
+    return 6.0, 1.6 + 0.22 * traits
+
+
+def _draw_accuracy(table: xr.Dataset, ax: "Axes") -> None:
+    rows, alone = np.arange(table.sizes["trait"]), table.covariates_alone.values
+    if np.isfinite(alone).any():
+        ax.hlines(rows, alone, table.accuracy.values, color=GREY)
+        ax.plot(alone, rows, "o", color=GREY, label="covariates alone")
+    ax.plot(table.accuracy.values, rows, "o", color=BLUE, label="with the selected features")
+    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
+    measures = [f" ({name})" if isinstance(name, str) else "" for name in table.measure.values]
+    _name_rows(ax, table, measures)
+    frame(ax, "Accuracy", "")
+
+
+def _draw_selected(table: xr.Dataset, ax: "Axes") -> None:
+    bars = ax.barh(np.arange(table.sizes["trait"]), table.selected.values, color=BLUE)
+    ax.bar_label(bars, [f"{count:,}" for count in table.selected.values], padding=3)
+    _name_rows(ax, table, [""] * len(bars))
+    frame(ax, "Selected features", "")
+
+
+def _name_rows(ax: "Axes", table: xr.Dataset, suffixes: list[str]) -> None:
+    names = [label(name, 28) + end for name, end in zip(table.trait.values, suffixes, strict=True)]
+    ax.set_yticks(range(len(names)), names)
+    ax.set_ylim(len(names) - 0.4, -0.6)
