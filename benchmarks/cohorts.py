@@ -14,6 +14,8 @@ RECURRENT_MUTATION, MISSING_RATE = 0.02, 0.004
 # The share of variants that is causal for the quantitative trait, and for the disease.
 CAUSAL_SHARES = 1 / 40, 1 / 400
 HERITABILITY, PREVALENCE, FOLLOW_UP_YEARS = 0.5, 0.05, 15
+# Further quantitative traits: their number, their share of causal variants, and of missing people.
+TRAITS, TRAIT_CAUSAL_SHARE, TRAIT_MISSING_RATE = 20, 1 / 1000, 0.05
 
 
 def biobank(folder: Path, people: int, variants: int, seed: int = 0) -> Path:
@@ -29,6 +31,7 @@ def biobank(folder: Path, people: int, variants: int, seed: int = 0) -> Path:
         "".join(f"1\tvariant{j}\t0\t{2500 * (j + 1)}\tC\tT\n" for j in range(variants))
     )
     genetic = np.zeros((len(CAUSAL_SHARES), people))
+    trait_rng, of_traits = np.random.default_rng([seed, 1]), np.zeros((TRAITS, people))
     with (folder / "chr1.bed").open("wb") as bed:
         bed.write(bytes([0x6C, 0x1B, 0x01]))
         for first in range(0, variants, REGION):
@@ -36,8 +39,13 @@ def biobank(folder: Path, people: int, variants: int, seed: int = 0) -> Path:
             for value, share in zip(genetic, CAUSAL_SHARES, strict=True):
                 causal = calls[rng.random(len(calls)) < share]
                 value += rng.standard_normal(len(causal)) @ causal
+            for trait, j in np.argwhere(
+                trait_rng.random((TRAITS, len(calls))) < TRAIT_CAUSAL_SHARE
+            ):
+                of_traits[trait] += trait_rng.standard_normal() * calls[j]
             bed.write(_bed_rows(rng, calls))
-    _phenotypes(rng, ids, genetic).to_csv(folder / "pheno.tsv", sep="\t", index=False)
+    table = _phenotypes(rng, ids, genetic).assign(**_traits(trait_rng, of_traits))
+    table.to_csv(folder / "pheno.tsv", sep="\t", index=False)
     return folder
 
 
@@ -69,12 +77,22 @@ def _bed_rows(rng: np.random.Generator, calls: np.ndarray) -> bytes:
     return np.packbits(bits, axis=1, bitorder="little").tobytes()
 
 
-def _phenotypes(rng: np.random.Generator, ids: list[str], genetic: np.ndarray) -> pd.DataFrame:
-    people = len(ids)
+def _liabilities(rng: np.random.Generator, genetic: np.ndarray) -> np.ndarray:
     spread = np.maximum(genetic.std(axis=1, keepdims=True), 1e-12)
     scores = (genetic - genetic.mean(axis=1, keepdims=True)) / spread
     noise = rng.standard_normal(scores.shape)
-    stature, liability = HERITABILITY**0.5 * scores + (1 - HERITABILITY) ** 0.5 * noise
+    return HERITABILITY**0.5 * scores + (1 - HERITABILITY) ** 0.5 * noise
+
+
+def _traits(rng: np.random.Generator, genetic: np.ndarray) -> dict[str, np.ndarray]:
+    values = _liabilities(rng, genetic).round(3)
+    values[rng.random(values.shape) < TRAIT_MISSING_RATE] = np.nan
+    return {f"trait{k:02d}": own for k, own in enumerate(values, 1)}
+
+
+def _phenotypes(rng: np.random.Generator, ids: list[str], genetic: np.ndarray) -> pd.DataFrame:
+    people = len(ids)
+    stature, liability = _liabilities(rng, genetic)
     age, sex = rng.integers(40, 70, people), rng.integers(1, 3, people)
     liability += 0.03 * (age - age.mean())
     is_case = liability > np.quantile(liability, 1 - PREVALENCE)

@@ -101,6 +101,7 @@ class Sweep(ResidualProducts[_Partial, Scores]):
     def tile(self, block: Block, samples: slice, features: Features) -> Array:
         if self.digits is None or not self.multiplies_bytes(block):
             return super().tile(block, samples, features)
+        assert isinstance(block, PackedBlock)
         if self._operand is None:
             self._operand = byte_products.Operand.of(self.digits.digits)
         means = self.scaling.moments.mean[features, None]

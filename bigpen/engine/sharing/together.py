@@ -8,7 +8,7 @@ import numpy as np
 from bigpen.data.arrays import Array
 from bigpen.data.group_index import offsets
 from bigpen.data.hard_calls import row_bytes
-from bigpen.engine.blocks import Block
+from bigpen.engine.blocks import Block, PackedBlock
 from bigpen.engine.packed import byte_products
 from bigpen.engine.passes.sweep import Sweep
 from bigpen.engine.reduction import Features, Reduction, positions_of
@@ -88,6 +88,7 @@ class Together(Reduction[list[object], list[object], list[object]]):
         sweeps = self._sweeps
         if not sweeps or not all(sweep.multiplies_bytes(block) for sweep in sweeps.values()):
             return {}
+        assert isinstance(block, PackedBlock)
         digits = {k: sweep.digits.digits for k, sweep in sweeps.items() if sweep.digits}
         sizes = np.array([len(own) for own in digits.values()])
         bounds = offsets(sizes)

@@ -52,7 +52,7 @@ class Filters:
             failures[reason] = (of_minor if are_alleles else counts.nonzero) < self.min_carriers
         is_kept, sentences = np.ones(len(features), bool), []
         for reason, fails in failures.items():
-            sentences.append(f"{counted(np.count_nonzero(fails & is_kept), 'feature')} {reason}")
+            sentences.append(f"{counted(int(np.sum(fails & is_kept)), 'feature')} {reason}")
             decide("Left out", sentences[-1])
             is_kept &= ~fails
         if not is_kept.any():

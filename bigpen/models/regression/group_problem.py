@@ -91,7 +91,7 @@ def group_problem(
     moments = checked_moments(matrix, weights, cohort.ids, ids, None, counts)
     is_kept, sizes = np.ones(len(ids), bool), index.sizes
     if filters:
-        is_kept = filters.passed(moments.extra, np.count_nonzero(weights), ids)
+        is_kept = filters.passed(moments.extra, int(np.sum(weights > 0)), ids)
         sizes = np.add.reduceat(is_kept[index.members].astype(int), index.starts[:-1])
         moments = replace(moments, extra=None)
     report_missing(moments.missing * is_kept, ids, options.missing)

@@ -6,14 +6,13 @@ import numpy as np
 import xarray as xr
 
 from bigpen.families.base import Loss
-from bigpen.models.inputs.outcomes import LOSSES
 from bigpen.models.results.metrics import scorer
+from bigpen.models.results.scoring import loss_of
 from bigpen.report.outcome_plots import held_out_samples
 from bigpen.report.path_plots import METRICS
 from bigpen.report.style import default_position
 
 _MEASURES = {"linear": "R²", "logistic": "AUC", "cox": "C-index", "finegray": "C-index"}
-_ROLES = "y", "time", "event", "competing", "start", "strata", "weights"
 
 
 class Accuracy(NamedTuple):
@@ -27,9 +26,7 @@ def held_out_accuracy(dataset: xr.Dataset) -> Accuracy | None:
     data, name = held_out_samples(dataset), _MEASURES.get(dataset.attrs["family"])
     if name is None or "held_out_link" not in data:
         return None
-    loss = LOSSES[data.attrs["family"]](
-        **{role: data[role].values for role in _ROLES if role in data}
-    )
+    loss = loss_of(data)
     folds = data.held_out_fold.values if "held_out_fold" in data else np.zeros(len(loss.y))
     link = data.get("nested_link", data.held_out_link[default_position(data)]).values
     if np.isnan(value := _accuracy(loss, link, folds)):

@@ -1,13 +1,25 @@
 """Scoring a fit's predictions against the outcome of a test cohort."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 
 from bigpen.data.errors import InputError
 from bigpen.data.labelled import Labelled
+from bigpen.families.base import Loss
 from bigpen.models.inputs import outcomes
 from bigpen.models.inputs.cohort import fitted_loss, observe
 from bigpen.models.results.metrics import metric_name, scorer
+
+_ROLES = "y", "time", "event", "competing", "start", "strata", "weights"
+
+
+def loss_of(dataset: xr.Dataset) -> Loss:
+    """The loss of a result's own samples. It has no offset, since their links include that."""
+    columns = {role: dataset[role].values for role in _ROLES if role in dataset}
+    make: Callable[..., Loss] = outcomes.LOSSES[dataset.attrs["family"]]
+    return make(**columns)
 
 
 def cohort_score(

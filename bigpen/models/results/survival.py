@@ -9,14 +9,15 @@ from bigpen.data.inputs.input_types import ColumnLike, NumbersLike
 from bigpen.data.labelled import Labelled
 from bigpen.families.fine_gray import FineGrayLoss
 from bigpen.models.inputs.sample_columns import days, labels
+from bigpen.models.results.scoring import loss_of
 from bigpen.report.kaplan_meier import hazard_steps
 
 
 def baseline_hazard(dataset: xr.Dataset, position: int) -> pd.DataFrame:
     """Breslow's estimate at each observed time of each stratum."""
     if dataset.attrs["family"] == "finegray":
-        roles = [role for role in ("time", "event", "competing", "weights") if role in dataset]
-        loss = FineGrayLoss(**{role: dataset[role].values for role in roles})
+        loss = loss_of(dataset)
+        assert isinstance(loss, FineGrayLoss)
         times, steps = loss.baseline_steps(dataset.training_link.values[position])
         hazard = steps.cumsum()
         return pd.DataFrame(
