@@ -152,6 +152,8 @@ def _has_baseline(dataset: xr.Dataset) -> bool:
 def _has_genetic_score(samples: xr.Dataset) -> bool:
     if "held_out_link" not in samples and "training_link" not in samples:
         return False
+    if "covariates_link" in samples:
+        return True
     starts_empty = samples.lambda_.values[0] >= samples.attrs["lambda_max"] * (1 - 1e-9)
     # At λ_max a fold may have a variant already. Its weight is tiny, unless it is refitted.
     is_refitted = samples.attrs["settings"].get("relax", 1) < 1 and "held_out_fold" in samples
@@ -159,9 +161,11 @@ def _has_genetic_score(samples: xr.Dataset) -> bool:
 
 
 def _genetic_score(samples: xr.Dataset) -> np.ndarray:
-    """What the variants add to the prediction of the covariates alone, which is that at λ_max."""
+    """What the variants add to the prediction of the covariates alone, or else to that at λ_max."""
     link = samples["held_out_link" if "held_out_link" in samples else "training_link"].values
-    score = pd.Series(link[default_position(samples)] - (link[0] if _has_baseline(samples) else 0))
+    score = pd.Series(link[default_position(samples)].copy())
+    if _has_baseline(samples):
+        score -= samples.covariates_link.values if "covariates_link" in samples else link[0]
     if "held_out_fold" in samples:  # each has its own intercept
         score -= score.groupby(samples.held_out_fold.values).transform("mean")
     return score.to_numpy()

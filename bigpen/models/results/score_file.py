@@ -15,7 +15,7 @@ from bigpen.io.folders import Location
 from bigpen.models.results.base import trained_features
 
 _COLUMNS = "rsID", "chr_name", "chr_position", "effect_allele", "other_allele", "effect_weight"
-_WEIGHT_TYPES = {"logistic": "log(OR)", "cox": "log(HR)"}
+_WEIGHT_TYPES = {"logistic": "log(OR)", "cox": "log(HR)", "finegray": "log(HR)"}
 
 
 def has_score(dataset: xr.Dataset) -> bool:
@@ -34,7 +34,7 @@ def write_score_file(dataset: xr.Dataset, position: int, file: Location) -> None
     if not rows:
         warn(f"No variant is selected, so {file} has no weights.")
     names = dataset.attrs["outcome"]
-    trait = re.sub(r"[\s=]+", " ", str(names.get("y") or names.get("event")))
+    trait = re.sub(r"[\s=]+", " ", str(names.get("y") or names.get("event") or names.get("cause")))
     # plink2 --score knows no comments. It passes over lines that name no variant, but the first
     # that it reads must have six words, and that is line 2 if it is told of a header.
     lines = [
