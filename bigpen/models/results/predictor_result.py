@@ -128,6 +128,8 @@ class PredictorResult(PathResult):
         at: At = None,
         covariates: CovariatesLike | None = None,
         offset: ColumnLike | float | None = None,
+        absent: str = "error",
+        rescale: bool = False,
     ) -> xr.DataArray:
         """Each new sample's probability of the cause of interest by each time, under Fine–Gray.
 
@@ -136,7 +138,15 @@ class PredictorResult(PathResult):
         if self.dataset.attrs["family"] != "finegray":
             raise InputError(f"Incidence needs a FineGray outcome, not a {self._family()} one.")
         matrix = self._new_matrix(X, covariates, offset)
-        hazard = self.predict(matrix, at=at, kind="response", covariates=covariates, offset=offset)
+        hazard = self.predict(
+            matrix,
+            at=at,
+            kind="response",
+            covariates=covariates,
+            offset=offset,
+            absent=absent,
+            rescale=rescale,
+        )
         spared = survival_curves(
             self.dataset, self.baseline_hazard(at), hazard, matrix, times, None
         )

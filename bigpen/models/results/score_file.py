@@ -34,7 +34,7 @@ def write_score_file(dataset: xr.Dataset, position: int, file: Location) -> None
     if not rows:
         warn(f"No variant is selected, so {file} has no weights.")
     names = dataset.attrs["outcome"]
-    trait = re.sub(r"[\s=]+", " ", str(names.get("y") or names.get("event") or names.get("cause")))
+    trait = re.sub(r"[\s=]+", " ", str(names.get("y") or names.get("event")))
     # plink2 --score knows no comments. It passes over lines that name no variant, but the first
     # that it reads must have six words, and that is line 2 if it is told of a header.
     lines = [
