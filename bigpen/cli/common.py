@@ -242,7 +242,7 @@ def check_output(folder: "PathLike | Location", overwrite: bool) -> None:
 
     out = Location.of(folder)
     check_target(out / _FIT, KIND, overwrite)
-    for name in _REPORT, _SCORE, *(f"{table}.csv" for table in TABLE_NAMES):
+    for name in _REPORT, _SCORE, "traits.csv", *(f"{table}.csv" for table in TABLE_NAMES):
         if not overwrite and (out / name).exists():
             raise InputError(f"{out / name} exists already. Choose another --out, or --overwrite.")
     if out.is_local:
