@@ -90,6 +90,8 @@ def test_where_with_several_values(where, kept):
 
 def test_fit_and_predict():
     run(f"regress {FILES} --samples pheno.csv --linear y --cv none --n-lambdas 3 --out fit")
+    weights = pd.read_table("fit/score.txt", comment="#", index_col="rsID").effect_weight
+    assert weights.to_dict() == pytest.approx(bp.load("fit/fit.zarr").selected().coef.to_dict())
     assert "X lacks" in run("predict fit chr1.bed chr2.bed", 2).stderr
     result = run("predict fit chr1.bed chr2.bed --absent mean")
     assert "of the score's variance" in result.stderr
