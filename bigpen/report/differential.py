@@ -7,13 +7,15 @@ import xarray as xr
 
 from bigpen.data.sample_table import as_text
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, DARK, GREY, RED, frame, label
+from bigpen.report.style import BLUE, DARK, GREY, PALETTE, RED, frame, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FDR = 0.05
 _NAMED = 8
+_NAMED_SAMPLES = 16  # more names would cover each other
+_MARKERS = "os^Dv"
 
 
 def leading_term(dataset: xr.Dataset) -> np.ndarray:
@@ -51,15 +53,17 @@ def draw_ma(dataset: xr.Dataset, ax: "Axes") -> None:
 
 def draw_slopes(dataset: xr.Dataset, ax: "Axes") -> None:
     slopes = dataset.slope.values.reshape(dataset.sizes["feature"], -1)[:, 0]
-    slopes, centre = slopes[~np.isnan(slopes)], dataset.centre.values[0]
-    low, high = np.quantile(slopes, [0.005, 0.995])
-    ax.hist(
-        slopes,
-        int(np.clip(2 * np.sqrt(len(slopes)), 10, 150)),
-        range=(min(low, centre), max(high, centre)),
-        color=GREY,
-    )
+    centre = dataset.centre.values[0]
+    second = dataset.second_mode.values[0] if "second_mode" in dataset else centre
+    low, high = np.nanquantile(slopes, [0.005, 0.995])
+    bins = int(np.clip(2 * np.sqrt(np.isfinite(slopes).sum()), 10, 150))
+    edges = np.histogram_bin_edges([low, high, centre, second], bins).tolist()
+    ax.hist(slopes[~np.isnan(slopes)], edges, color=GREY)
+    if "is_control" in dataset:
+        ax.hist(slopes[dataset.is_control.values], edges, color=BLUE, label="controls")
     ax.axvline(centre, color=RED, label="taken as no change")
+    if "second_mode" in dataset:
+        ax.axvline(second, color=DARK, linestyle="--", label="second mode")
     ax.legend(frameon=False, fontsize="small")
     frame(ax, f"Slope on {label(dataset.term.values[0], 40)}, against the average gene", "Genes")
 
@@ -67,6 +71,56 @@ def draw_slopes(dataset: xr.Dataset, ax: "Axes") -> None:
 def draw_p_values(dataset: xr.Dataset, ax: "Axes") -> None:
     ax.hist(dataset.p.dropna("feature").values, 40, range=(0, 1), color=GREY)
     frame(ax, "p", "Genes")
+
+
+def draw_depths(dataset: xr.Dataset, ax: "Axes") -> None:
+    factors = dataset.size_factor.values
+    if "depth" not in dataset:  # logged values have none
+        _scatter_samples(dataset, ax, np.arange(1, len(factors) + 1), factors)
+        frame(ax, "Sample number", "Size factor")
+        return
+    depth = dataset.depth.values
+    _scatter_samples(dataset, ax, depth, factors)
+    ends = np.array([depth.min(), depth.max()])
+    ax.plot(ends, ends * np.median(factors) / np.median(depth), color=GREY, linewidth=0.8, zorder=0)
+    frame(ax, "Depth (sum of counts)", "Size factor")
+    ax.locator_params(axis="x", nbins=5)
+
+
+def draw_components(dataset: xr.Dataset, ax: "Axes") -> None:
+    _scatter_samples(dataset, ax, *dataset.scores.values.T)
+    first, second = dataset.explained.values
+    frame(ax, f"Component 1 ({first:.0%} of the variance)", f"Component 2 ({second:.0%})")
+
+
+def _scatter_samples(dataset: xr.Dataset, ax: "Axes", x: np.ndarray, y: np.ndarray) -> None:
+    """Coloured by the tested factor, or by the tested number."""
+    groups, title = dataset.group.values, label(dataset.attrs["grouped_by"], 24)
+    size, levels = np.clip(3000 / len(x), 3, 36), np.unique(groups)
+    if groups.dtype.kind == "f" and len(levels) > len(PALETTE):
+        points = ax.scatter(x, y, size, groups, linewidths=0, rasterized=True)
+        ax.figure.colorbar(points, ax=ax, label=title)
+    else:
+        for k, level in enumerate(levels):
+            turn, colour = divmod(k, len(PALETTE))
+            ax.scatter(
+                x[groups == level],
+                y[groups == level],
+                size,
+                PALETTE[colour],
+                marker=_MARKERS[turn % len(_MARKERS)],
+                linewidths=0,
+                rasterized=True,
+                label=label(f"{level:g}" if groups.dtype.kind == "f" else level, 24),
+            )
+        if len(levels) <= 2 * len(PALETTE):
+            place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+            ax.legend(title=title, frameon=False, fontsize="small", **place)
+    if len(x) <= _NAMED_SAMPLES:
+        ax.margins(0.1)
+        for name, *point in zip(dataset["sample"].values, x, y, strict=True):
+            offset = {"xytext": (0, 5), "textcoords": "offset points"}
+            ax.annotate(label(name, 16), tuple(point), ha="center", fontsize="x-small", **offset)
 
 
 def _change(dataset: xr.Dataset) -> np.ndarray:
@@ -85,4 +139,14 @@ PLOTS = {
     "ma": Plot(draw_ma, "Change against expression."),
     "slopes": Plot(draw_slopes, "The unchanged genes should form one clear peak, under the line."),
     "p": Plot(draw_p_values, "The p-values of unchanged genes should be flat."),
+}
+SAMPLE_PLOTS = {
+    "depths": Plot(
+        draw_depths,
+        "Each sample's size factor. Samples leave the line where changed genes move their depth.",
+    ),
+    "pca": Plot(
+        draw_components,
+        "The samples' first two principal components, from the normalized genes that vary most.",
+    ),
 }

@@ -1,33 +1,22 @@
-"""Passes for differential expression: a census of the cells, and each gene's weighted sums."""
+"""Passes for differential expression. The blocks hold ``log(count + pseudocount) − constant``."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from bigpen.data.arrays import Array
 from bigpen.engine.blocks import Block
 from bigpen.engine.reduction import Features, Reduction
+from bigpen.engine.transforms import Log
 
-# Counts by gene, or a list of them for runs of genes; and sums by sample.
+# Sums by gene, or a list of them for runs of genes; and sums by sample.
 _Tile = tuple[np.ndarray, np.ndarray]
 _Part = tuple[list[np.ndarray], np.ndarray]
 
 
-@dataclass
-class Census(Reduction[_Tile, _Part, _Tile]):
-    """How many cells of each gene reach a level, and each sample's sum. Missing cells count 0."""
-
-    n: int
-    level: float
-
-    def tile(self, block: Block, samples: slice, features: Features) -> _Tile:
-        xp, counts = block.device.xp, []
-        sums = block.device.put(np.zeros(samples.stop - samples.start))
-        for _, x in block.dense_slabs():
-            counts.append(xp.count_nonzero(x >= self.level, axis=1))
-            sums = sums + xp.sum(x, axis=0)
-        totals = np.zeros(self.n)
-        totals[samples] = block.device.get(sums)
-        return block.device.get(xp.concat(counts)), totals
+class _ByGeneAndSample(Reduction[_Tile, _Part, _Tile]):
+    """Gives a row of sums for each gene, and sums over the genes for each sample."""
 
     def merge(self, upper: _Tile, lower: _Tile) -> _Tile:
         return upper[0] + lower[0], upper[1] + lower[1]
@@ -38,20 +27,116 @@ class Census(Reduction[_Tile, _Part, _Tile]):
     def combine(self, left: _Part, right: _Part) -> _Part:
         return left[0] + right[0], left[1] + right[1]
 
-    def close(self, result: _Part) -> tuple[np.ndarray, np.ndarray]:
-        return np.concatenate(result[0]), result[1]
+    def close(self, result: _Part) -> _Tile:
+        return _stacked(result[0]), result[1]
+
+
+class _ByGene(Reduction[np.ndarray, list[np.ndarray], np.ndarray]):
+    """Gives a row for each of its own `genes`, which are some of those that the pass reads."""
+
+    def close(self, result: list[np.ndarray]) -> np.ndarray:
+        return _stacked(result)
 
 
 @dataclass
-class WeightedSums(Reduction[np.ndarray, list[np.ndarray], np.ndarray]):
+class Census(_ByGeneAndSample):
+    """A first look at the cells, of which the missing ones count as 0.
+
+    A gene's row has its cells that reach `level`, its zeros, its total count, and its products
+    with `columns`. The samples' two rows have their sums of logs and of counts.
+    """
+
+    log: Log | None
+    level: float
+    columns: np.ndarray
+
+    def tile(self, block: Block, samples: slice, features: Features) -> _Tile:
+        xp, put = block.device.xp, block.device.put
+        columns, parts = put(self.columns[samples]), []
+        sums = put(np.zeros((2, samples.stop - samples.start)))
+        for _, x in block.dense_slabs():
+            counts = _counts(x, self.log, block) if self.log else x
+            tallies = xp.stack(
+                [
+                    xp.astype(xp.count_nonzero(x >= self.level, axis=1), xp.float64),
+                    xp.astype(xp.count_nonzero(counts == 0, axis=1), xp.float64),
+                    xp.sum(counts, axis=1),
+                ],
+                axis=1,
+            )
+            parts.append(xp.concat([tallies, x @ columns], axis=1))
+            sums = sums + xp.stack([xp.sum(x, axis=0), xp.sum(counts, axis=0)])
+        by_sample = np.zeros((2, len(self.columns)))
+        by_sample[:, samples] = block.device.get(sums)
+        return _on_host(parts, block), by_sample
+
+
+@dataclass
+class CountSums(_ByGeneAndSample):
+    """Per gene ``Σ_j w_ij count_ij design_j``, and per sample ``Σ_i share_i count_ij``.
+
+    The weight of a cell is ``w_ij = 1 / (1 + mean_i depth_j)``.
+    """
+
+    genes: np.ndarray
+    log: Log
+    design: np.ndarray
+    mean: np.ndarray
+    depth: np.ndarray
+    share: np.ndarray
+
+    def tile(self, block: Block, samples: slice, features: Features) -> _Tile:
+        put, parts = block.device.put, []
+        design, depth = put(self.design[samples]), put(self.depth[samples])
+        by_sample = np.zeros(len(self.depth))
+        for rows, x in _slabs_of(self.genes, block, features):
+            counts = _counts(x, self.log, block)
+            parts.append((counts / (1 + put(self.mean[rows, None]) * depth)) @ design)
+            by_sample[samples] += block.device.get(put(self.share[rows]) @ counts)
+        return _on_host(parts, block), by_sample
+
+
+@dataclass
+class PearsonSums(_ByGene):
+    """Per gene ``Σ_j w_ij (count_ij + prior_j − μ_ij)² / μ_ij``, with the weights of `CountSums`.
+
+    The fitted count is ``μ_ij = exp(offset_j + design_jᵀ coef_i)``.
+    """
+
+    genes: np.ndarray
+    log: Log
+    design: np.ndarray
+    mean: np.ndarray
+    depth: np.ndarray
+    offset: np.ndarray
+    prior: np.ndarray
+    coef: np.ndarray
+
+    def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
+        xp, put, parts = block.device.xp, block.device.put, []
+        design, depth = put(self.design[samples].T), put(self.depth[samples])
+        offset, prior = put(self.offset[samples]), put(self.prior[samples])
+        for rows, x in _slabs_of(self.genes, block, features):
+            fitted = xp.exp(put(self.coef[rows]) @ design + offset)
+            squares = (_counts(x, self.log, block) + prior - fitted) ** 2
+            divisor = fitted * (1 + put(self.mean[rows, None]) * depth)
+            parts.append(xp.sum(squares / divisor, axis=1))
+        return _on_host(parts, block)
+
+
+@dataclass
+class WeightedSums(_ByGene):
     """Per gene, the sums that regress ``y − mean − offset`` on an orthonormal design.
 
     A cell's weight is looked up by its fitted value, ``mean + offset + design @ coef``, in a table
     that spans `bounds`. Rows of the result hold the upper triangle of QᵀWQ, QᵀWy and yᵀWy.
+    With `added`, each sample's pseudocount grows by that multiple of itself.
     """
 
+    genes: np.ndarray
     design: np.ndarray
     offset: np.ndarray
+    added: np.ndarray | None
     mean: np.ndarray
     coef: np.ndarray
     table: np.ndarray
@@ -59,45 +144,66 @@ class WeightedSums(Reduction[np.ndarray, list[np.ndarray], np.ndarray]):
 
     def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
         xp, put = block.device.xp, block.device.put
-        rows, columns = np.triu_indices(self.design.shape[1])
+        first, second = np.triu_indices(self.design.shape[1])
         design, (low, high) = self.design[samples], self.bounds
         scale = (len(self.table) - 1) / max(high - low, 1e-300)
         # One product gives each cell's position in the table.
-        by_gene = put(
-            np.column_stack(
-                [self.coef[features], self.mean[features] - low, np.ones_like(self.mean[features])]
-            )
-        )
         by_sample = put(
             np.vstack(
                 [scale * design.T, np.full(len(design), scale), scale * self.offset[samples] + 0.5]
             )
         )
-        pairs, table, mean = (
-            put(design[:, rows] * design[:, columns]),
-            put(self.table),
-            put(self.mean[features, None]),
-        )
+        pairs, table = put(design[:, first] * design[:, second]), put(self.table)
         offset, placed, parts = put(self.offset[samples]), put(design), []
-        for part, x in block.dense_slabs():
-            position = xp.astype(
-                xp.clip(by_gene[part, :] @ by_sample, 0.0, len(self.table) - 1.0), xp.int64
-            )
+        added = None if self.added is None else put(self.added[samples])
+        for rows, x in _slabs_of(self.genes, block, features):
+            mean = self.mean[rows, None]
+            by_gene = put(np.hstack([self.coef[rows], mean - low, np.ones_like(mean)]))
+            position = xp.astype(xp.clip(by_gene @ by_sample, 0.0, len(self.table) - 1.0), xp.int64)
             weights = xp.reshape(xp.take(table, xp.reshape(position, (-1,))), x.shape)
-            y = x - mean[part, :]
+            y = (x if added is None else xp.log(xp.exp(x) + added)) - put(mean)
             y -= offset
             weighted = weights * y
-            parts.append(
-                xp.concat(
-                    [
-                        weights @ pairs,
-                        weighted @ placed,
-                        xp.sum(weighted * y, axis=1, keepdims=True),
-                    ],
-                    axis=1,
-                )
-            )
-        return block.device.get(xp.concat(parts, axis=0))
+            squares = xp.sum(weighted * y, axis=1, keepdims=True)
+            parts.append(xp.concat([weights @ pairs, weighted @ placed, squares], axis=1))
+        return _on_host(parts, block)
 
-    def close(self, result: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate(result)
+
+@dataclass
+class Cells(_ByGene):
+    """The cells themselves, of a few genes."""
+
+    genes: np.ndarray
+
+    def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
+        return _on_host([x for _, x in _slabs_of(self.genes, block, features)], block)
+
+    def merge(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        return np.hstack([upper, lower])
+
+
+def _counts(x: Array, log: Log, block: Block) -> Array:
+    xp = block.device.xp
+    return log.pseudocount * xp.expm1(x) if log.pseudocount else xp.exp(x)
+
+
+def _slabs_of(genes: np.ndarray, block: Block, features: Features) -> Iterator[tuple[slice, Array]]:
+    """Slabs of those of `genes` that the block has, each with its place among `genes`."""
+    if isinstance(features, slice):
+        features = np.arange(features.start, features.stop)
+    start, stop = np.searchsorted(genes, [features[0], features[-1] + 1])
+    if start == stop:
+        return
+    if stop - start < len(features):
+        block = block.take(np.searchsorted(features, genes[start:stop]))
+    for part, x in block.dense_slabs():
+        yield slice(start + part.start, start + part.stop), x
+
+
+def _on_host(parts: list[Array], block: Block) -> np.ndarray:
+    return block.device.get(block.device.xp.concat(parts, axis=0)) if parts else np.empty(0)
+
+
+def _stacked(parts: list[np.ndarray]) -> np.ndarray:
+    """Blocks without any of the genes give empty parts, which have no columns either."""
+    return np.concatenate([part for part in parts if len(part)] or parts)

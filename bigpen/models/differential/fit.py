@@ -1,7 +1,5 @@
 """`differential`: normalization and differential expression in one model."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,45 +8,42 @@ from scipy import stats
 from bigpen.data.errors import (
     ConvergenceWarning,
     InputError,
-    alternatives,
     check_choice,
     check_number,
     counted,
-    examples,
     recorded_warnings,
     warn,
 )
-from bigpen.data.inputs.decisions import decide, recorded_decisions
-from bigpen.data.inputs.input_types import CovariatesLike, Label, MatrixLike
-from bigpen.data.labelled import Labelled
-from bigpen.data.sample_table import as_text
+from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, MatrixLike
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
-from bigpen.engine.passes.differential import Census
-from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.products import Scaling
 from bigpen.engine.threads import serial_blas
 from bigpen.engine.transforms import Log
-from bigpen.models.differential.result import Differential
-from bigpen.models.inputs.cohort import complete_samples
-from bigpen.models.inputs.covariates import (
-    Coding,
-    check_independent,
-    choose_coding,
-    covariate_columns,
-    encode,
-    is_absent,
-    record_coding,
+from bigpen.models.differential.anchors import (
+    ControlsLike,
+    control_mask,
+    given_offsets,
+    tested_controls,
 )
-from bigpen.models.inputs.matrix_checks import checked_moments
-from bigpen.models.inputs.named_columns import matrix_to_fit
-from bigpen.models.inputs.scales import check_log_scale
+from bigpen.models.differential.census import FirstPass, first_pass
+from bigpen.models.differential.design import Design, Reference, build_design
+from bigpen.models.differential.result import Differential
 from bigpen.models.results.base import feature_coordinates, provenance
+from bigpen.solvers.differential.analysis import Analysis, Problem, analyse
 from bigpen.solvers.differential.centre import Slopes
-from bigpen.solvers.differential.normalization import Basis, fit_genes, moderated_tests
+from bigpen.solvers.differential.components import component_genes
+from bigpen.solvers.differential.estimates import tests_of
+from bigpen.solvers.differential.normalization import Basis
+from bigpen.solvers.differential.offsets import disagreement
+from bigpen.solvers.differential.second_mode import second_mode
 
-# A second mode of the slopes with this share of the first one's size makes the choice unsafe.
+# A second mode of the slopes with this share of the first one's size makes the choice unsafe,
+# even if it is broad.
 _RIVAL = 0.7
+# With `trend=False`, depth may bias this share of the genes before there is a warning.
+_BIASED_SHARE = 0.05
 
 
 def differential(
@@ -56,11 +51,14 @@ def differential(
     test: CovariatesLike,
     *,
     adjust: CovariatesLike | None = (),
-    reference: Label | Mapping[str, Label] | None = None,
+    reference: Reference = None,
+    controls: ControlsLike | None = None,
+    size_factors: ColumnLike | None = None,
     log: bool = True,
     pseudocount: float = 1,
     normalization: str = "robust",
     alpha_ratio: float = 0.01,
+    equal_variances: bool = False,
     min_count: float = 10,
     trend: bool = True,
 ) -> Differential:
@@ -74,26 +72,40 @@ def differential(
     X : matrix
         Counts, as for `regress`.
     test : str, list of str, or values
-        The sample coordinates to test, numeric or text. Several terms are tested together.
+        The sample coordinates to test, numeric or text, or terms of a formula such as
+        ``"geno:trt"``. Several terms are tested together.
     adjust : list of str, or DataFrame
-        Confounders.
+        Confounders, which may also be terms. ``"C(donor)"`` makes numbers a factor.
     reference : str or mapping, optional
         The level of a tested factor that the others are compared with, by default the first of a
         Categorical, or else the first in sorted order. For several factors, a mapping from their
         names.
+    controls : list of str, booleans, or str, optional
+        Genes that do not change, such as housekeeping genes or spike-ins: their IDs or gene names,
+        a boolean for each gene, or a feature coordinate of booleans. They take the place of
+        `normalization`.
+    size_factors : str or values, optional
+        What each sample's counts are divided by, such as its library size times its TMM factor.
+        They take the place of `normalization`, and count as known.
     log : bool
         ``y = log₂(X + pseudocount)``. False takes `X` as log₂ values, with no low-count filter.
     pseudocount : float
+        Added before the log. In the tests, all but half a count of it is added after the depth is
+        taken out.
     normalization : {"robust", "l1"}
         ``"l1"`` is the optimum of the objective. ``"robust"`` puts the unchanged genes at the mode
         of the slopes, which also holds when most changes go one way.
     alpha_ratio : float
         α over the α at which every β is zero.
+    equal_variances : bool
+        Give all genes one σ² in the objective, so that they count alike in the normalization. The
+        tests still use each gene's own variance.
     min_count : float
         A gene is tested if it has this count in as many samples as the smallest group has
         (beyond ten, 70% of them).
     trend : bool
-        Weigh each count by the variance that is typical of its size.
+        Weigh each count by the variance that is typical of its size, and fit genes with low counts
+        as counts. False tests the plain logs.
 
     Returns
     -------
@@ -103,9 +115,9 @@ def differential(
     --------
     >>> import numpy as np, bigpen as bp
     >>> treated = np.arange(12) % 2
-    >>> means = np.where(np.arange(500) < 50, 100 * 4.0 ** treated[:, None], 100)
+    >>> means = np.where(np.arange(500) < 400, 100 * 4.0 ** treated[:, None], 100)
     >>> counts = np.random.default_rng(0).poisson(means)
-    >>> table = bp.differential(counts, treated).table()
+    >>> table = bp.differential(counts, treated, controls=range(450, 500)).table()
     >>> float(table.log2_fold_change[table.fdr < 0.001].median().round(1))
     2.0
     """
@@ -113,179 +125,182 @@ def differential(
     min_count = check_number("min_count", min_count, 0, closed=True)
     if not log:
         min_count = 0.0
+    if controls is not None and size_factors is not None:
+        raise InputError("Give controls or size_factors, not both: each fixes the normalization.")
+    if controls is not None or size_factors is not None:
+        normalization = "controls" if size_factors is None else "given"
     settings = {
         "log": bool(log),
         "pseudocount": check_number("pseudocount", pseudocount, 0, closed=True),
         "normalization": normalization,
         "alpha_ratio": check_number("alpha_ratio", alpha_ratio, 0),
+        "equal_variances": bool(equal_variances),
         "min_count": min_count,
         "trend": bool(trend),
     }
+    unit = 1 / np.log(2) if log else 1.0  # from the matrix's log scale to log₂
     with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
-        labelled = matrix_to_fit(X, test, adjust)
-        used, tested, confounders, coding = _design(labelled, test, adjust, reference)
-        n, p, ids = len(used), labelled.features.size, labelled.sample_ids[used]
-        norms = np.linalg.norm(tested - tested.mean(), axis=0)
-        design = Basis.of(confounders.to_numpy(), tested.to_numpy())
-        k, transform = design.basis.shape[1], Log(pseudocount) if log else None
-        needs = Needs((200 + 64 * k + 40 * k**2) * p + (200 + 24 * k**2) * n)
+        design = build_design(X, test, adjust, reference, size_factors)
+        labelled, used = design.matrix, design.used
+        is_control = None if controls is None else control_mask(controls, labelled)
+        offset = None
+        if size_factors is not None:
+            offset = given_offsets(size_factors, labelled, used) / np.log(2) / unit
+        basis = Basis.of(design.confounders.to_numpy(float), design.tested.to_numpy())
+        (n, k), p = basis.basis.shape, labelled.features.size
+        held = (400 + 64 * k + 40 * k**2) * p + (200 + 24 * k**2 + 16 * component_genes(n, p)) * n
         matrix = Matrix(
             labelled.values,
             None if n == labelled.samples.size else used,
-            needs,
-            transform=transform,
+            Needs(held),
+            transform=Log(pseudocount) if log else None,
         )
-
-        level = -np.inf
-        if transform and min_count:
-            level = float(np.log(min_count + pseudocount)) - transform.constant - 1e-9
-        weights = np.full(n, 1 / n)
-        moments = checked_moments(
-            matrix, weights, ids, labelled.feature_ids, None, Census(n, level)
+        first = first_pass(matrix, design, min_count, basis.smallest_group)
+        if is_control is not None:
+            is_control = tested_controls(is_control, first.genes, labelled.feature_ids)
+        problem = Problem(
+            matrix=matrix,
+            scaling=Scaling(np.full(n, 1 / n), first.moments, np.ones(p)),
+            genes=first.genes,
+            design=basis,
+            tally=first.tally,
+            first_profile=first.profile,
+            controls=is_control,
+            offset=offset,
+            is_penalized=normalization == "l1",
+            alpha_ratio=alpha_ratio,
+            equal_variances=bool(equal_variances),
+            trend=bool(trend),
         )
-        check_log_scale(matrix, moments)
-        genes = _testable(moments, tested, labelled.feature_ids, min_count)
-        unit = 1 / np.log(2) if log else 1.0
-        scaling = Scaling(weights, moments, np.ones(p))
-        fits = fit_genes(matrix, scaling, genes, design, moments.extra[1] / p)
-
-        # The penalty is on predictors of unit norm, and on the log₂ scale.
-        root = design.triangle / norms
-        slopes = Slopes(
-            unit * fits.coef[:, design.tested] @ root, root.T @ root, unit**2 * fits.shrunk
-        )
-        alpha = alpha_ratio * slopes.alpha_max
-        if not alpha > 0:
-            raise InputError(
-                "All genes are the same up to a factor per sample, so there is nothing to test."
-            )
-        delta = _centre(slopes, alpha, normalization, n / design.freedom)
-        offset = fits.profile - design.basis[:, design.tested] @ root @ delta / unit
-        tests = moderated_tests(matrix, scaling, genes, design, fits, offset, trend)
-
-    def by_gene(values: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
-        values = values[:, 0] if values.shape[1:] == (1,) else values
-        full = np.full((p, *values.shape[1:]), np.nan)
-        full[genes] = values
-        return ("feature", "term")[: full.ndim], full
-
-    variables = {
-        "coef": by_gene(slopes.given(delta, alpha) / norms),
-        "variance": by_gene(slopes.variance),
-        "offset": ("sample", unit * (offset - offset[0])),
-        "mean": ("feature", unit * (moments.mean + (transform.constant if transform else 0))),
-        "log2_fold_change": by_gene(unit * tests.estimate),
-        "se": by_gene(unit * tests.se),
-        "statistic": by_gene(tests.statistic),
-        "p": by_gene(tests.p),
-        "fdr": by_gene(stats.false_discovery_control(tests.p)),
-        "slope": by_gene(np.linalg.solve(slopes.gram, slopes.z.T).T / norms),
-        "centre": ("term", -delta / norms),
-    }
-    coords = feature_coordinates(labelled) | {
-        "sample": ("sample", ids),
-        "term": ("term", np.array(tested.columns, object)),
-    }
-    attrs = {
-        "alpha": float(alpha),
-        "alpha_max": slopes.alpha_max,
-        "freedom": float(tests.freedom),
-        "coding": list(map(list, coding.items())),
-        "adjusted": list(confounders.columns),
-        "decisions": decisions,
-    }
-    return Differential(
-        xr.Dataset(variables, coords, attrs | provenance(matrix.passes, settings, notes))
-    )
+        analysis = analyse(problem)
+        dataset = _dataset(design, first, problem, analysis, unit)
+        _warn_of_doubts(problem, analysis)
+        if normalization in ("robust", "l1"):
+            _check_modes(dataset, basis, analysis, unit)
+    dataset.attrs |= {"decisions": decisions} | provenance(matrix.passes, settings, notes)
+    return Differential(dataset)
 
 
-def _design(
-    matrix: Labelled,
-    test: CovariatesLike,
-    adjust: CovariatesLike | None,
-    reference: Label | Mapping[str, Label] | None,
-) -> tuple[np.ndarray, pd.DataFrame, pd.DataFrame, Coding]:
-    """The samples to use, their tested and confounding columns, and the coding of the tested."""
-    tested = covariate_columns(test, matrix, "test")
-    others = covariate_columns(adjust, matrix, "adjust")
-    if not tested:
-        raise InputError("test is empty. Name the sample coordinate to test.")
-    if both := set(tested) & set(others):
-        raise InputError(f"{examples(sorted(both))} cannot be both tested and adjusted for.")
-    used = complete_samples(matrix, [(name, is_absent(c)) for name, c in (others | tested).items()])
-    tested, others = ({name: c.iloc[used] for name, c in part.items()} for part in (tested, others))
-    coding, ids = choose_coding(tested), matrix.sample_ids[used]
-    factors = [name for name, levels in coding.items() if levels]
-    if reference is not None and not isinstance(reference, Mapping):
-        if len(factors) != 1:
-            raise InputError(
-                f"reference={reference!r} needs exactly one tested factor of text, but there are "
-                f"{len(factors)}. For several, give a mapping from their names."
-            )
-        reference = {factors[0]: reference}
-    for name, level in (reference or {}).items():
-        levels = coding.get(name) or []
-        (level,) = as_text([level])
-        if level not in levels:
-            raise InputError(
-                f"{level!r} is not a level of the tested factor {name!r}. "
-                f"{alternatives(level, levels)}"
-            )
-        levels.insert(0, levels.pop(levels.index(level)))
-    adjusted = choose_coding(others)
-    record_coding(coding | adjusted)
-    columns, confounders = encode(tested, coding, ids), encode(others, adjusted, ids)
-    if len(used) < (least := columns.shape[1] + confounders.shape[1] + 2):
-        raise InputError(
-            f"Too few samples: this design needs at least {least} to estimate a variance, and "
-            f"there are {len(used)}."
-        )
-    check_independent(pd.concat([confounders, columns], axis=1), np.ones(len(used)))
-    return used, columns, confounders, coding
-
-
-def _testable(
-    moments: Moments, tested: pd.DataFrame, ids: pd.Index, min_count: float
-) -> np.ndarray:
-    # One over the largest leverage is the size of the smallest group, and serves for numbers too.
-    basis = Basis.of(np.empty((len(tested), 0)), tested.to_numpy()).basis
-    size = 1 / (basis**2).sum(axis=1).max() + 1e-6
-    least = int(min(size, 10 + 0.7 * (size - 10)))  # as in edgeR, most of a large group will do
-    if (incomplete := moments.missing > 0).any():
-        decide("Left out", f"{counted(incomplete.sum(), 'gene')} with missing cells")
-        warn(
-            f"Not tested: {counted(incomplete.sum(), 'gene')} with missing cells "
-            f"({examples(ids[incomplete], 3)})."
-        )
-    if (low := (moments.extra[0] < least) & ~incomplete).any():
-        decide("Left out", f"{counted(low.sum(), 'gene')} with low counts")
-        warn(
-            f"Not tested: {low.sum():,} of {counted(len(ids), 'gene')}, which lack a count of "
-            f"{min_count:g} in {counted(least, 'sample')}. Set min_count=0 to keep them."
-        )
-    genes = np.flatnonzero(~low & ~incomplete)
-    if len(genes) < 3:
-        raise InputError(
-            f"Only {counted(len(genes), 'gene')} can be tested, too few to normalize by. Lower "
-            "min_count, or pass log=False if the values are logged."
-        )
-    return genes
-
-
-def _centre(slopes: Slopes, alpha: float, normalization: str, inflation: float) -> np.ndarray:
-    delta, rival = slopes.robust_centre(inflation)
-    if rival >= _RIVAL:
-        warn(
-            "The set of unchanged genes is ambiguous: the slopes have a second mode with "
-            f"{rival:.0%} "
-            "of the first one's size. If that is the unchanged set, every fold change is shifted. "
-            'See plot("slopes").'
-        )
-    if normalization == "l1":
-        delta = slopes.penalized_centre(alpha)
-        if (gap := np.linalg.norm(slopes.imbalance(delta, alpha))) > 1e-8:
+def _warn_of_doubts(problem: Problem, analysis: Analysis) -> None:
+    if analysis.delta is not None:
+        alpha = problem.alpha_ratio * analysis.objective.alpha_max
+        if (gap := np.linalg.norm(analysis.objective.imbalance(analysis.delta, alpha))) > 1e-8:
             warn(
                 f"The normalization missed its optimum: its gradient is {gap:.1g}.",
                 ConvergenceWarning,
             )
-    return delta
+    if analysis.is_biased.mean() > _BIASED_SHARE:
+        warn(
+            f"The samples' depths go with the tested terms, and in "
+            f"{counted(analysis.is_biased.sum(), 'gene')} with low counts that can pass for a "
+            "change. Leave out trend=False (--no-trend), which turns the remedy off."
+        )
+    if problem.controls is not None and (
+        ratio := disagreement(analysis.estimates, problem.controls)
+    ):
+        warn(
+            f"The controls disagree: their changes have {ratio:.0f} times the variance that noise "
+            'explains, so some of them are not unchanged. See plot("slopes").'
+        )
+
+
+def _check_modes(dataset: xr.Dataset, basis: Basis, analysis: Analysis, unit: float) -> None:
+    """Warn of a second mode, and keep its place for the plot."""
+    if mode := second_mode(analysis.estimates):
+        change = unit * np.linalg.solve(basis.triangle, mode.change)
+        dataset["second_mode"] = "term", dataset.centre.values + change
+        largest = int(np.argmax(abs(change * basis.norms)))
+        found = (
+            f"of about {mode.share:.0%} of the genes, at a log₂ fold change of "
+            f"{change[largest]:.2g} in {dataset.term.values[largest]!r}"
+        )
+    elif analysis.rival >= _RIVAL:
+        found = f"with {analysis.rival:.0%} of the first one's size"
+    else:
+        return
+    warn(
+        f"The set of unchanged genes is ambiguous: the slopes have a second mode, {found}. If "
+        "that is the unchanged set, every fold change is shifted. The data cannot tell, but "
+        'controls= or size_factors= settles it. See plot("slopes").'
+    )
+
+
+def _dataset(
+    design: Design, first: FirstPass, problem: Problem, analysis: Analysis, unit: float
+) -> xr.Dataset:
+    """The labelled result, on the log₂ scale."""
+    basis, objective, log = problem.design, analysis.objective, problem.matrix.transform
+    tested, tests = basis.basis[:, basis.tested], tests_of(analysis.estimates, basis)
+    back = np.linalg.inv(basis.triangle)
+    centre = back @ ((analysis.offset - analysis.profile) @ tested)
+
+    # On the log₂ scale z grows by `unit`, and σ² by its square.
+    alpha_max = objective.alpha_max / unit
+    alpha = problem.alpha_ratio * alpha_max
+    if analysis.delta is None:
+        z, delta = analysis.estimates.change @ basis.root, np.zeros(len(back))
+        offset = analysis.offset
+    else:
+        z, delta = objective.z, analysis.delta
+        offset = analysis.profile - tested @ basis.root @ delta
+    slopes = Slopes(unit * z, objective.gram, unit**2 * objective.variance)
+
+    def by_gene(values: np.ndarray, fill: float = np.nan) -> tuple[tuple[str, ...], np.ndarray]:
+        values = values[:, 0] if values.shape[1:] == (1,) else values
+        full = np.full((design.matrix.features.size, *values.shape[1:]), fill)
+        full[first.genes] = values
+        return ("feature", "term", "other_term")[: full.ndim], full
+
+    variables = {
+        "coef": by_gene(slopes.given(unit * delta, alpha) / basis.norms),
+        "variance": by_gene(slopes.variance),
+        "offset": ("sample", unit * (offset - offset[0])),
+        "size_factor": ("sample", 2 ** (unit * (analysis.offset - analysis.offset.mean()))),
+        "mean": ("feature", unit * (first.moments.mean + (log.constant if log else 0))),
+        "log2_fold_change": by_gene(unit * tests.estimate),
+        "se": by_gene(unit * np.sqrt(np.einsum("gaa->ga", tests.covariance))),
+        "statistic": by_gene(tests.statistic),
+        "df": by_gene(tests.freedom),
+        "p": by_gene(tests.p),
+        "fdr": by_gene(stats.false_discovery_control(tests.p)),
+        "is_counted": by_gene(analysis.is_counted, False),
+        "slope": by_gene(unit * (tests.estimate + centre)),
+        "centre": ("term", unit * centre),
+        "centre_se": ("term", unit * np.sqrt(np.diag(back @ analysis.uncertainty @ back.T))),
+        "group": ("sample", _groups(design.variables)),
+        "scores": (("sample", "component"), unit * analysis.components.scores),
+        "explained": ("component", analysis.components.shares),
+    }
+    if len(back) > 1:
+        variables["covariance"] = by_gene(unit**2 * tests.covariance)
+    if log:
+        variables["depth"] = "sample", first.totals
+    if problem.controls is not None:
+        variables["is_control"] = by_gene(problem.controls, False)
+    coords = feature_coordinates(design.matrix) | {
+        "sample": ("sample", design.matrix.sample_ids[design.used]),
+        "term": ("term", np.array(design.tested.columns, object)),
+    }
+    attrs = {
+        "alpha": float(alpha),
+        "alpha_max": float(alpha_max),
+        "freedom": float(np.median(tests.freedom)),
+        "coding": list(map(list, design.coding.items())),
+        "other_terms": design.other_terms,
+        "adjusted": list(design.confounders.columns),
+        "grouped_by": ":".join(_grouping(design.variables)),
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _grouping(variables: dict[str, pd.Series]) -> list[str]:
+    """The tested factors, or else the first tested number: what the plots colour samples by."""
+    factors = [name for name, v in variables.items() if isinstance(v.dtype, pd.CategoricalDtype)]
+    return factors or list(variables)[:1]
+
+
+def _groups(variables: dict[str, pd.Series]) -> np.ndarray:
+    columns = [variables[name] for name in _grouping(variables)]
+    if not isinstance(columns[0].dtype, pd.CategoricalDtype):
+        return columns[0].to_numpy()
+    return np.array([":".join(levels) for levels in zip(*columns, strict=True)], object)

@@ -19,6 +19,7 @@ minimizes ``Σ_i min((b_i + δ)ᵀ G (b_i + δ) / σ_i², limit)`` instead, for 
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import optimize, stats
@@ -135,11 +136,17 @@ class Slopes:
         root = np.linalg.cholesky(self.gram)
         points = np.linalg.solve(root, self.z.T).T
         weights = 1 / (inflation * self.variance)
-        limit = stats.chi2.isf(stats.chi2.sf(_TRUNCATION**2, 1), len(root))
+        limit = truncation(len(root))
         centre, gain = _mode(points, weights, limit)
         outside = weights * ((points - centre) ** 2).sum(axis=1) > limit
         rival = _mode(points[outside], weights[outside], limit)[1] if outside.any() else 0.0
         return -np.linalg.solve(root.T, centre), rival / gain
+
+
+@cache
+def truncation(terms: int) -> float:
+    """The squared standardized distance beyond which a gene counts as changed."""
+    return float(stats.chi2.isf(stats.chi2.sf(_TRUNCATION**2, 1), terms))
 
 
 def _mode(points: np.ndarray, weights: np.ndarray, limit: float) -> tuple[np.ndarray, float]:

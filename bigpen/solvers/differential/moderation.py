@@ -58,18 +58,25 @@ def precision_table(
     return np.interp(grid, knots, fitted) ** -4.0, (float(knots[0]), float(knots[-1]))
 
 
-def moderated(variance: np.ndarray, freedom: int) -> tuple[np.ndarray, float]:
-    """Posterior variances, and the prior's degrees of freedom (Smyth 2004)."""
-    half = freedom / 2
+def moderated(variance: np.ndarray, freedom: np.ndarray) -> tuple[np.ndarray, float]:
+    """Posterior variances, and the prior's degrees of freedom (Smyth 2004).
+
+    Genes with less than one degree of freedom take no part in the prior.
+    """
+    is_known = freedom >= 1
+    if is_known.sum() < 2:
+        return variance, 0.0
+    half, known = freedom[is_known] / 2, variance[is_known]
     logs = (
-        np.log(np.maximum(variance, _LEAST_VARIANCE * np.median(variance)))
+        np.log(np.maximum(known, _LEAST_VARIANCE * np.median(known)))
         - special.digamma(half)
         + np.log(half)
     )
-    excess = logs.var(ddof=1) - special.polygamma(1, half)
+    distinct, repeats = np.unique(half, return_counts=True)
+    excess = logs.var(ddof=1) - np.average(special.polygamma(1, distinct), weights=repeats)
     # No more can be learnt from the other genes than all their degrees of freedom.
-    prior = most = half * len(variance)
+    prior = most = half.sum()
     if excess > special.polygamma(1, most):
         prior = optimize.brentq(lambda x: special.polygamma(1, x) - excess, 1e-8, most)
     scale = np.exp(logs.mean() + special.digamma(prior) - np.log(prior))
-    return (prior * scale + half * variance) / (prior + half), 2 * prior
+    return (2 * prior * scale + freedom * variance) / (2 * prior + freedom), 2 * prior

@@ -1,29 +1,24 @@
-"""Joint normalization and differential expression, from five passes after the first (Liu et al.).
+"""Each gene's variance, and the samples' profile that all genes share (Algorithm 2 of Liu et al.).
 
 The model of gene i in sample j is ``y_ij = β₀ᵢ + x_jᵀβ_i + d_j + noise``, with the variance σ_i².
-`fit_genes` alternates two steps, without a penalty:
+Two steps alternate, without a penalty:
 
     profile_j = Σ_i ω_i (y_ij − ȳ_i),    ω ∝ 1 / shrunk σ² ,
     σ_i² = ‖y_i − profile, less its projection on the design‖² / n .
 
-The offsets d are the profile, up to a multiple of x that `centre` finds. Given them,
-`moderated_tests` fits each gene by weighted least squares, as in voom (Law et al. 2014), and tests
-it with a moderated variance (Smyth 2004).
+The offsets d are the profile, up to a multiple of x that `centre` finds.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.passes.differential import WeightedSums
-from bigpen.engine.passes.products import Gradient, Predictor, Scaling
-from bigpen.solvers.differential.moderation import moderated, precision_table, shrunk
+from bigpen.engine.passes.products import Gradient, Scaling
+from bigpen.solvers.differential.moderation import shrunk
 
-_REWEIGHTINGS = 2  # see `fit_genes`
 # A residual sum of squares is a difference, which is only rounding below this share of the whole.
-_ROUNDING, _TINY = 1e-14, 1e-100
+ROUNDING, TINY = 1e-14, 1e-100
 
 
 @dataclass(frozen=True)
@@ -32,14 +27,19 @@ class Basis:
 
     basis: np.ndarray  # (samples, columns)
     triangle: np.ndarray  # the tested terms, less the others' part, in the last columns of `basis`
+    norms: np.ndarray  # of the centred tested terms
+    smallest_group: float  # one over the tested terms' largest leverage, so it serves for numbers
 
     @classmethod
     def of(cls, confounders: np.ndarray, tested: np.ndarray) -> "Basis":
-        columns = np.hstack([confounders, tested])
+        n, terms = tested.shape
+        tested = tested - tested.mean(axis=0)
         basis, triangle = np.linalg.qr(
-            np.column_stack([np.ones(len(tested)), columns - columns.mean(axis=0)])
+            np.column_stack([np.ones(n), confounders - confounders.mean(axis=0), tested])
         )
-        return cls(basis, triangle[-tested.shape[1] :, -tested.shape[1] :])
+        leverage = 1 / n + (np.linalg.qr(tested)[0] ** 2).sum(axis=1)
+        norms = np.linalg.norm(tested, axis=0)
+        return cls(basis, triangle[-terms:, -terms:], norms, 1 / leverage.max())
 
     @property
     def freedom(self) -> int:
@@ -49,98 +49,40 @@ class Basis:
     def tested(self) -> slice:
         return slice(-len(self.triangle), None)
 
+    @property
+    def untested(self) -> slice:
+        return slice(0, -len(self.triangle))
 
-@dataclass(frozen=True)
-class GeneFits:
-    """Least squares for each gene, on the log scale of the matrix."""
+    @property
+    def root(self) -> np.ndarray:
+        """`triangle` for the terms at unit norm, which are those that the penalty is on."""
+        return self.triangle / self.norms
 
-    profile: np.ndarray  # per sample: the weighted mean of the centred genes
-    coef: np.ndarray  # (genes, columns of the basis), of the genes less that profile
-    variance: np.ndarray  # residual, with divisor n
-    shrunk: np.ndarray  # one over the weights of `profile`
+    def residual(self, values: np.ndarray) -> np.ndarray:
+        """The part of per-sample values that the design does not explain."""
+        return values - self.basis @ (self.basis.T @ values)
 
 
 def fit_genes(
-    matrix: Matrix, scaling: Scaling, genes: np.ndarray, design: Basis, profile: np.ndarray
-) -> GeneFits:
-    """Algorithm 2 of Liu et al., from a first profile.
-
-    Left to converge, the weights collapse onto one gene when samples are few. So there are two
-    reweightings, and the variances are shrunk before each.
-    """
-    n = matrix.shape[0]
-    basis = design.basis
-    squares = n * scaling.moments.sd[genes] ** 2
-    for _ in range(_REWEIGHTINGS):
-        rest = profile - basis @ (basis.T @ profile)
-        products = matrix.reduce(
-            Gradient(scaling, np.column_stack([basis, rest]), 0, matrix.device), genes
-        )
-        residual = squares - (products[:, :-1] ** 2).sum(axis=1) - 2 * products[:, -1] + rest @ rest
-        variance = np.maximum(residual, _ROUNDING * squares.mean() + _TINY) / n
-        shrunk_variance = shrunk(variance, n)
-        weights = 1 / shrunk_variance / np.sum(1 / shrunk_variance)
-        profile = matrix.reduce(Predictor(scaling, genes, weights[:, None]), genes)[:, 0]
-    return GeneFits(
-        profile=profile,
-        coef=products[:, :-1] - profile @ basis,
-        variance=variance,
-        shrunk=shrunk_variance,
-    )
+    matrix: Matrix, scaling: Scaling, genes: np.ndarray, design: Basis, profiles: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centred genes' products with the basis, and their σ² given each of some profiles."""
+    n, k = design.basis.shape
+    squares = n * scaling.moments.sd[genes, None] ** 2
+    rest = design.residual(profiles)
+    columns = np.hstack([design.basis, rest])
+    products = matrix.reduce(Gradient(scaling, columns, 0, matrix.device), genes)
+    explained = (products[:, :k] ** 2).sum(axis=1, keepdims=True)
+    residual = squares - explained - 2 * products[:, k:] + (rest**2).sum(axis=0)
+    return products[:, :k], np.maximum(residual, ROUNDING * squares.mean() + TINY) / n
 
 
-@dataclass(frozen=True)
-class Tests:
-    estimate: np.ndarray  # (genes, terms)
-    se: np.ndarray
-    statistic: np.ndarray  # t for one term, else F
-    p: np.ndarray
-    freedom: float
+def pooled(variance: np.ndarray, n: int, equal: bool) -> np.ndarray:
+    """The variances that weigh the genes: shrunk towards their mean, or all equal to it."""
+    return np.full_like(variance, variance.mean()) if equal else shrunk(variance, n)
 
 
-def moderated_tests(
-    matrix: Matrix,
-    scaling: Scaling,
-    genes: np.ndarray,
-    design: Basis,
-    fits: GeneFits,
-    offset: np.ndarray,
-    trend: bool,
-) -> Tests:
-    """Weighted least squares of each gene less the offsets, and moderated t or F tests."""
-    basis = design.basis
-    mean = scaling.moments.mean
-    terms = len(design.triangle)
-    k = basis.shape[1]
-    offset = offset - offset.mean()
-    table, bounds = precision_table(mean[genes], fits.variance) if trend else (np.ones(1), (0, 1))
-    fitted = np.zeros((len(mean), k))
-    fitted[genes] = fits.coef + (fits.profile - offset) @ basis
-    sums = matrix.reduce(WeightedSums(basis, offset, mean, fitted, table, bounds), genes)
-
-    information = np.empty((len(genes), k, k))
-    rows, columns = np.triu_indices(k)
-    information[:, rows, columns] = information[:, columns, rows] = sums[:, : len(rows)]
-    inverse = np.linalg.inv(information)
-    products = sums[:, len(rows) : -1]
-    coef = np.einsum("gab,gb->ga", inverse, products)
-    residual = np.maximum(
-        sums[:, -1] - (coef * products).sum(axis=1), _ROUNDING * sums[:, -1] + _TINY
-    )
-    variance, prior = moderated(residual / design.freedom, design.freedom)
-
-    back = np.linalg.inv(design.triangle)
-    estimate = coef[:, design.tested] @ back.T
-    covariance = back @ inverse[:, design.tested, design.tested] @ back.T * variance[:, None, None]
-    se = np.sqrt(np.einsum("gaa->ga", covariance))
-    whitened = np.linalg.solve(covariance, estimate[:, :, None])[:, :, 0]
-    ratio = (estimate * whitened).sum(axis=1) / terms
-    freedom = design.freedom + prior
-    statistic = (estimate / se)[:, 0] if terms == 1 else ratio
-    return Tests(
-        estimate=estimate,
-        se=se,
-        statistic=statistic,
-        p=stats.f.sf(ratio, terms, freedom),
-        freedom=freedom,
-    )
+def weights_of(variance: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """The ω of a profile of some genes. They are all 0 if there is none."""
+    precision = members / variance
+    return precision / precision.sum() if members.any() else precision

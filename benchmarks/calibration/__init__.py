@@ -1,0 +1,1 @@
+"""How often each method makes a false claim, over a grid of null designs."""

@@ -1,0 +1,191 @@
+"""Genes with low counts, which are fitted as counts.
+
+No pseudocount makes the mean of a log independent of depth once there are zeros. The mean of the
+count itself is ``μ_ij = exp(d_j + x_jᵀβ_i)`` at any depth, so β solves the unbiased equation
+
+    Σ_j w_ij (count_ij + prior_j − μ_ij) x_j = 0,    w_ij = 1 / (1 + mean_i depth_j) .
+
+The weights keep deep samples from deciding alone. They are fixed, so the sums ``Σ w count x`` are
+all that is needed of the matrix. The prior count is small and proportional to ``exp(d_j)``: it keeps
+a group of zeros finite, and favours no group. With ``Var(count) = μ + φ μ²``,
+
+    Cov(β) = A⁻¹ (B₀ + φ B₁) A⁻¹,   A = Σ w μ xxᵀ,   B₀ = Σ w² μ xxᵀ,   B₁ = Σ w² μ² xxᵀ ,
+    E[Σ w (count − μ)² / μ] = e₀ + φ e₁,   e₀ = Σ w − tr A⁻¹B₀,   e₁ = Σ w μ − tr A⁻¹B₁ .
+
+The second line gives each gene's dispersion φ, after its Pearson sum has been moderated among
+genes of like mean. A Wald test loses its power when one group has only zeros. With the covariance
+taken a third of the way from the fit to the null, it agrees with the likelihood ratio to third
+order, and so that is the covariance of the test.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigpen.solvers.differential.estimates import Estimates
+from bigpen.solvers.differential.moderation import moderated
+from bigpen.solvers.differential.normalization import Basis
+
+# The prior counts of a gene add up to this for the intercept and for each tested term.
+_PRIOR_COUNT = 0.5
+# Samples of one design whose log depths round to the same multiple of this are fitted as one.
+_DEPTH_STEP = 0.1
+# Newton's method: no step changes a fitted log count by more than the first, and the second ends it.
+_LONGEST_STEP, _LAST_STEP, _NEWTON_ITERATIONS = 2.0, 1e-4, 100
+_RIDGE = 1e-12  # of the trace, against fitted counts that underflow
+_SLAB_CELLS = 1 << 17
+# Dispersions are moderated in at most this many bins of the mean, of at least this many genes.
+_BINS, _BIN_GENES = 5, 150
+# Counts can fit exactly, as 1, 1, 1 do. A Pearson sum is at least this share of the expected one.
+_LEAST_PEARSON = 0.05
+
+
+def rounded_depth(offset: np.ndarray) -> np.ndarray:
+    """The depths behind the weights, from rough offsets."""
+    depth = np.exp(_DEPTH_STEP * np.round((offset - offset.mean()) / _DEPTH_STEP))
+    return depth / depth.mean()
+
+
+class CountModel:
+    """The model above for given offsets. Its methods take a row for each gene."""
+
+    def __init__(self, design: Basis, depth: np.ndarray, offset: np.ndarray) -> None:
+        self.design, self.offset = design, offset
+        size = np.exp(offset)
+        self._prior = _PRIOR_COUNT * (1 + len(design.triangle)) / size.sum()
+        self.prior = self._prior * size
+        keys = np.column_stack([design.basis.round(11), depth, np.round(offset / _DEPTH_STEP)])
+        _, first, self._pattern, self._repeats = np.unique(
+            keys + 0.0, axis=0, return_index=True, return_inverse=True, return_counts=True
+        )
+        self._rows, self._depth = design.basis[first], depth[first]
+        self._size = np.bincount(self._pattern, size) / self._repeats
+
+    def fit(
+        self, mean: np.ndarray, sums: np.ndarray, start: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The coefficients of as many first columns of the basis as `sums` has."""
+        rows, coef = self._rows[:, : sums.shape[1]], np.zeros(sums.shape)
+        for part in self._slabs(len(mean)):
+            exposure = self._weights(mean[part]) * self._repeats * self._size
+            target = sums[part] + self._prior * exposure @ rows
+            if start is None:
+                rate = target[:, 0] / rows[0, 0] / exposure.sum(axis=1)
+                coef[part, 0] = np.log(rate) / rows[0, 0]
+            else:
+                coef[part] = start[part]
+            _newton(coef[part], rows, exposure, target)
+        return coef
+
+    def totals(self, share: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """Per sample, ``Σ_i share_i μ_ij`` without the prior counts."""
+        rates = np.zeros(len(self._rows))
+        for part in self._slabs(len(share)):
+            rates += share[part] @ np.maximum(np.exp(coef[part] @ self._rows.T) - self._prior, 0)
+        return rates[self._pattern] * np.exp(self.offset)
+
+    def estimates(
+        self, mean: np.ndarray, sums: np.ndarray, coef: np.ndarray, pearson: np.ndarray
+    ) -> Estimates:
+        design, towards_null = self.design, 2 / 3 * coef
+        untested = design.untested
+        towards_null[:, untested] += self.fit(mean, sums[:, untested], coef[:, untested]) / 3
+        at_fit, expected = self._sandwich(mean, coef)
+        at_third, _ = self._sandwich(mean, towards_null)
+
+        informative = self._informative(mean, coef)
+        poisson, slope = informative * expected[0], expected[1]
+        dispersion, freedom = _dispersions(
+            pearson, poisson, slope, informative * design.freedom, mean
+        )
+        traces = np.einsum("sgaa->sg", at_third)
+        per_dispersion = traces[1] / (traces[0] + dispersion * traces[1])
+        # Only this share of the variance is estimated: that of Poisson counts is known.
+        estimated = np.minimum((poisson / slope + dispersion) * per_dispersion, 1)
+        # The squared coefficient of variation of the smallest group's mean, beyond Poisson noise.
+        # The log of such a mean has more variance, by half of it, and the tails of a t with 6 over
+        # it degrees of freedom. The Pearson sum is too low by as much, as the fit absorbs it.
+        skew = dispersion**2 * per_dispersion / design.smallest_group
+        dispersion = (dispersion * (1 + 1.5 * skew))[:, None, None]
+        return Estimates(
+            change=coef[:, design.tested],
+            covariance=at_fit[0] + dispersion * at_fit[1],
+            null_covariance=at_third[0] + dispersion * at_third[1],
+            freedom=1 / (estimated**2 / np.maximum(freedom, 1) + np.minimum(skew / 6, 1) + 1e-9),
+        )
+
+    def _sandwich(self, mean: np.ndarray, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The tested blocks of A⁻¹B₀A⁻¹ and A⁻¹B₁A⁻¹, and e₀ and e₁."""
+        rows, terms = self._rows, len(self.design.triangle)
+        blocks, expected = np.empty((2, len(mean), terms, terms)), np.empty((2, len(mean)))
+        for part in self._slabs(len(mean)):
+            weights = self._weights(mean[part])
+            fitted = np.exp(coef[part] @ rows.T) * self._size
+            influence = np.linalg.inv(_information(rows, weights * fitted * self._repeats)) @ rows.T
+            leverage = weights * fitted * np.einsum("gaj,ja->gj", influence, rows)
+            tested = influence[:, self.design.tested]
+            for power in 0, 1:
+                cells = weights * fitted**power * self._repeats
+                expected[power, part] = (cells * (1 - leverage)).sum(axis=1)
+                blocks[power, part] = (tested * (cells * weights * fitted)[:, None]) @ tested.mT
+        return blocks, expected
+
+    def _informative(self, mean: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """The share of the samples that tell of the dispersion. A group of zeros does not."""
+        n, k = self.design.basis.shape
+        group_size, share = np.exp(self.offset).mean() * n / k, np.empty(len(mean))
+        for part in self._slabs(len(mean)):
+            weights = self._weights(mean[part]) * self._repeats
+            in_group = (np.exp(coef[part] @ self._rows.T) - self._prior) * group_size
+            share[part] = np.average(np.clip(in_group, 0, 1), axis=1, weights=weights)
+        return share
+
+    def _weights(self, mean: np.ndarray) -> np.ndarray:
+        return 1 / (1 + np.outer(mean, self._depth))
+
+    def _slabs(self, count: int) -> Iterator[slice]:
+        step = max(1, _SLAB_CELLS // self._rows.size)
+        return (slice(start, start + step) for start in range(0, count, step))
+
+
+def _information(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """``Σ_j weights_j rows_j rows_jᵀ`` for each gene."""
+    information = (rows.T * weights[:, None]) @ rows
+    ridge = _RIDGE * np.einsum("gaa->g", information)
+    return information + ridge[:, None, None] * np.eye(rows.shape[1])
+
+
+def _newton(coef: np.ndarray, rows: np.ndarray, exposure: np.ndarray, target: np.ndarray) -> None:
+    """Solve ``(exposure exp(rows coef)) rows = target`` for each gene, in place."""
+    active = np.arange(len(coef))
+    for _ in range(_NEWTON_ITERATIONS):
+        fitted = exposure[active] * np.exp(coef[active] @ rows.T)
+        score = target[active] - fitted @ rows
+        step = np.linalg.solve(_information(rows, fitted), score[:, :, None])[:, :, 0]
+        length = abs(step @ rows.T).max(axis=1)
+        coef[active] += step / np.maximum(length / _LONGEST_STEP, 1)[:, None]
+        active = active[length > _LAST_STEP]
+        if not len(active):
+            break
+
+
+def _dispersions(
+    pearson: np.ndarray,
+    poisson: np.ndarray,
+    slope: np.ndarray,
+    freedom: np.ndarray,
+    mean: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each φ from ``pearson ≈ poisson + φ slope``, and its degrees of freedom with the prior's."""
+    dispersion, total = np.empty(len(mean)), np.empty(len(mean))
+    bins = int(np.clip(len(mean) // _BIN_GENES, 1, _BINS))
+    # Equal means differ by rounding, which must not decide their bin.
+    for genes in np.array_split(np.argsort(mean.round(8), kind="stable"), bins):
+        common = max(np.sum(pearson[genes] - poisson[genes]) / slope[genes].sum(), 0)
+        expected = poisson[genes] + common * slope[genes] + 1e-12
+        ratio = np.maximum(pearson[genes] / expected, _LEAST_PEARSON)
+        ratio, prior = moderated(ratio, freedom[genes])
+        dispersion[genes] = np.maximum(ratio * expected - poisson[genes], 0) / slope[genes]
+        total[genes] = freedom[genes] + prior
+    return dispersion, total
