@@ -1,4 +1,4 @@
-"""Run the p-values, FDRs and edges of the methods over null designs, and print their error rates."""
+"""Print the error rates of the methods' p-values, FDRs and edges over null designs."""
 
 import argparse
 from importlib import import_module

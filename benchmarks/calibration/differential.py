@@ -16,7 +16,7 @@ LOW, MIDDLE, HIGH, ALL = (0.5, 2), (5, 20), (250, 1000), (0.5, 1000)
 
 @dataclass(frozen=True)
 class Design:
-    """`sizes` are those of the groups, and the last group is `depth` times as deep as the others."""
+    """The groups have these `sizes`, and the last is `depth` times as deep as the others."""
 
     sizes: tuple[int, ...]
     means: tuple[float, float]

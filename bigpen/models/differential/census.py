@@ -40,9 +40,12 @@ def first_pass(matrix: Matrix, design: Design, min_count: float, smallest: float
     samples = design.matrix.sample_ids[design.used]
     census = Census(log, level, forms)
     moments = checked_moments(matrix, np.full(n, 1 / n), samples, ids, None, census)
-    check_log_scale(matrix, moments)
     by_gene, by_sample = moments.extra
     reached, zeros, totals = by_gene[:, :3].T
+    seen = totals[totals != 0]
+    are_whole = 2 * np.sum(abs(seen - seen.round()) < 1e-3) >= len(seen)
+    if not (log and are_whole):  # counts are no logs, and checking would read one gene again
+        check_log_scale(matrix, moments)
 
     is_copy = abs(by_gene[:, 3:]) > _SAME_CORRELATION * np.sqrt(n) * moments.sd[:, None]
     is_copy &= ((moments.sd > 0) & (moments.missing == 0))[:, None]
@@ -57,9 +60,7 @@ def first_pass(matrix: Matrix, design: Design, min_count: float, smallest: float
             )
 
     genes = _testable(moments, reached, smallest, ids, min_count)
-    seen = totals[genes][totals[genes] != 0]
-    are_whole = 2 * np.sum(abs(seen - seen.round()) < 1e-3) >= len(seen)
-    tally = Tally(zeros[genes] / n, totals[genes] / n, bool(are_whole))
+    tally = Tally(zeros[genes] / n, totals[genes] / n, bool(are_whole), n)
     return FirstPass(moments, genes, tally, by_sample[0] / p, by_sample[1])
 
 

@@ -33,7 +33,6 @@ from bigpen.models.differential.result import Differential
 from bigpen.models.results.base import feature_coordinates, provenance
 from bigpen.solvers.differential.analysis import Analysis, Problem, analyse
 from bigpen.solvers.differential.centre import Slopes
-from bigpen.solvers.differential.components import component_genes
 from bigpen.solvers.differential.estimates import tests_of
 from bigpen.solvers.differential.normalization import Basis
 from bigpen.solvers.differential.offsets import disagreement
@@ -44,6 +43,8 @@ from bigpen.solvers.differential.second_mode import second_mode
 _RIVAL = 0.7
 # With `trend=False`, depth may bias this share of the genes before there is a warning.
 _BIASED_SHARE = 0.05
+# In a group below this size, and this many times smaller than average, skew does not cancel.
+_TINY_GROUP, _LOPSIDED = 4.5, 5
 
 
 def differential(
@@ -148,11 +149,11 @@ def differential(
             offset = given_offsets(size_factors, labelled, used) / np.log(2) / unit
         basis = Basis.of(design.confounders.to_numpy(float), design.tested.to_numpy())
         (n, k), p = basis.basis.shape, labelled.features.size
-        held = (400 + 64 * k + 40 * k**2) * p + (200 + 24 * k**2 + 16 * component_genes(n, p)) * n
+        needs = Needs((200 + 64 * k + 40 * k**2) * p + (200 + 24 * k**2) * n)
         matrix = Matrix(
             labelled.values,
             None if n == labelled.samples.size else used,
-            Needs(held),
+            needs,
             transform=Log(pseudocount) if log else None,
         )
         first = first_pass(matrix, design, min_count, basis.smallest_group)
@@ -189,6 +190,13 @@ def _warn_of_doubts(problem: Problem, analysis: Analysis) -> None:
                 f"The normalization missed its optimum: its gradient is {gap:.1g}.",
                 ConvergenceWarning,
             )
+    design = problem.design
+    n, size = len(design.basis), design.smallest_group
+    if size < _TINY_GROUP and _LOPSIDED * size < n / (1 + len(design.triangle)):
+        warn(
+            f"The design is lopsided: a comparison rests on about {size:.0f} of the {n:,} samples. "
+            "One outlier among them passes for a change, so the smallest p-values are too small."
+        )
     if analysis.is_biased.mean() > _BIASED_SHARE:
         warn(
             f"The samples' depths go with the tested terms, and in "

@@ -83,7 +83,7 @@ class _Summary:
     paper_profile: np.ndarray
     variance: np.ndarray  # given `profile`, and not pooled
     profile: np.ndarray  # of the dense genes
-    controls_profile: np.ndarray | None
+    controls_profile: np.ndarray | None  # less that of the other genes
     counts: CountSums | None
     count_sums: np.ndarray  # of the doubtful genes
     sample_sums: np.ndarray
@@ -125,12 +125,12 @@ def analyse(problem: Problem) -> Analysis:
     uncertainty = np.zeros((len(root), len(root)))
     if problem.offset is None:
         if problem.count_log or problem.controls is not None:
-            centre = _final_centre(problem, estimates)
+            centre = _final_centre(problem, estimates, variance)
             offset = offset + tested @ centre.change
             estimates = replace(estimates, change=estimates.change - centre.change)
         shared = 0.0
         if summary.controls_profile is not None:
-            shared = np.sum(design.residual(summary.controls_profile - offset) ** 2)
+            shared = np.sum(design.residual(summary.controls_profile) ** 2)
         estimates, uncertainty = offsets.with_uncertainty(
             estimates, centre.weights, shared / design.freedom, design.freedom
         )
@@ -188,13 +188,15 @@ def _summarize(problem: Problem) -> _Summary:
         )
     if problem.offset is None:
         controls = is_dense & (False if problem.controls is None else problem.controls)
-        weights = np.column_stack([weights, weights_of(pools[:, 1], controls)])
+        others = is_dense & ~controls
+        difference = weights_of(pools[:, 1], controls) - weights_of(pools[:, 1], others)
+        weights = np.column_stack([weights, difference])
         predictor = Predictor(scaling, genes, weights)
         if counts:
             profiles, sums = matrix.reduce(Both(predictor, counts), genes)
         else:
             profiles = matrix.reduce(predictor, genes)
-        controls_profile = profiles[:, 2] if controls.any() else None
+        controls_profile = profiles[:, 2] if controls.any() and others.any() else None
     elif counts:
         sums = matrix.reduce(counts, counts.genes)
     return _Summary(
@@ -238,12 +240,11 @@ def _last_pass(
     coef = summary.products - offset @ design.basis
     # Zeros do not follow depth, which is no variation between the samples.
     spread = (1 - tally.zeros) * (n * summary.variance + (coef**2).sum(axis=1))
-    varied = np.sort(np.argsort(-spread, kind="stable")[: component_genes(n, len(genes))])
+    most = component_genes(n, problem.matrix.budget.working_set)
+    varied = np.sort(np.argsort(-spread, kind="stable")[:most])
     reductions: list[Reduction] = [Cells(genes[varied])]
     if len(logged):
-        reductions.append(
-            _weighted_sums(problem, genes[logged], coef[logged], summary.variance[logged], offset)
-        )
+        reductions.append(_weighted_sums(problem, logged, coef, summary.variance, offset))
     if counts and len(counted):
         model = CountModel(design, counts.depth, offset)
         mean, sums = tally.mean[counted], summary.count_sums[is_counted[tally.is_doubtful]]
@@ -270,21 +271,21 @@ def _last_pass(
 
 
 def _weighted_sums(
-    problem: Problem, genes: np.ndarray, coef: np.ndarray, variance: np.ndarray, offset: np.ndarray
+    problem: Problem, logged: np.ndarray, coef: np.ndarray, variance: np.ndarray, offset: np.ndarray
 ) -> WeightedSums:
-    mean, log = problem.scaling.moments.mean[genes], problem.count_log
+    mean, log = problem.scaling.moments.mean[problem.genes], problem.count_log
     table, bounds = precision_table(mean, variance) if problem.trend else (np.ones(1), (0, 1))
     added = None
     if log and log.pseudocount > _HALF_COUNT:
         # Beyond half a count, the pseudocount is added after the depth is taken out.
         added = (1 - _HALF_COUNT / log.pseudocount) * np.expm1(offset)
     return WeightedSums(
-        genes=genes,
+        genes=problem.genes[logged],
         design=problem.design.basis,
         offset=offset,
         added=added,
-        mean=mean,
-        coef=coef,
+        mean=mean[logged],
+        coef=coef[logged],
         table=table,
         bounds=bounds,
     )
@@ -298,14 +299,14 @@ def _together(matrix: Matrix, reductions: list[Reduction], genes: np.ndarray) ->
     return [first, *others]
 
 
-def _final_centre(problem: Problem, estimates: Estimates) -> offsets.Centre:
-    change, variance = estimates.change, estimates.variance
-    if problem.equal_variances:
-        variance = np.full_like(variance, np.median(variance))
+def _final_centre(problem: Problem, estimates: Estimates, paper: np.ndarray) -> offsets.Centre:
+    """`paper` has the variances as the paper pools them, with the noise of low counts added."""
+    change = estimates.change
+    variance = paper if problem.equal_variances else estimates.variance
     if problem.controls is not None:
         return offsets.controls_centre(change, variance, problem.controls)
     mode = offsets.mode_of(change, variance)
     if not problem.is_penalized:
         return mode
-    centre = offsets.penalized_centre(change, variance, problem.design.root, problem.alpha_ratio)
+    centre = offsets.penalized_centre(change, paper, problem.design.root, problem.alpha_ratio)
     return replace(centre, rival=mode.rival)

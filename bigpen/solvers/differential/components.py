@@ -9,6 +9,7 @@ from bigpen.engine.transforms import Log
 
 # As in DESeq2's plot. With very many samples there are fewer, so that their cells fit in memory.
 _MOST_GENES, _FEWEST_GENES, _MOST_CELLS = 500, 20, 2_000_000
+_CELL_BYTES = 24  # a cell, its copy while the parts are joined, and its share of the Gram matrix
 
 
 @dataclass(frozen=True)
@@ -17,9 +18,10 @@ class Components:
     shares: np.ndarray  # of the variance of the genes that were used
 
 
-def component_genes(n: int, genes: int) -> int:
-    """How many genes are used."""
-    return min(genes, _MOST_GENES, max(_MOST_CELLS // n, _FEWEST_GENES))
+def component_genes(n: int, room: int) -> int:
+    """The most genes to use, given the bytes that are free."""
+    cells = min(_MOST_CELLS, room // _CELL_BYTES)
+    return min(_MOST_GENES, max(cells // n, _FEWEST_GENES))
 
 
 def principal_components(cells: np.ndarray, offset: np.ndarray, log: Log | None) -> Components:

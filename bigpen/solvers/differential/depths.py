@@ -5,8 +5,10 @@ the offsets by their logs. *Sparse* genes tell of them by their counts, and the 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from bigpen.solvers.differential.low_counts import CountModel
 from bigpen.solvers.differential.normalization import Basis
@@ -14,11 +16,13 @@ from bigpen.solvers.differential.normalization import Basis
 # Whole counts with a lower mean than this are too discrete for their logs.
 _LOW_MEAN = 5
 _MOST_ZEROS = 0.05  # the share that a dense gene may have
-FEWEST_LOGGED = 20  # a variance trend and its prior need this many genes
+_FEWEST_LOGGED = 20  # a variance trend and its prior need this many genes
 # The bias of a log fold change, in standard errors, that lifts a 5% level to 5.3%.
 _TOLERATED_BIAS = 0.15
 # A change of this many standard errors, and this many times its bias, is clear in any case.
 _CLEAR_ERRORS, _CLEAR_BIASES = 5, 10
+# The zeros to expect are those of this share of the genes, and at least this many, of like mean.
+_NEIGHBOURS, _FEWEST_NEIGHBOURS = 0.02, 21
 _HALF_COUNT = 0.5  # gives a sample without any count a logarithm
 
 
@@ -29,6 +33,18 @@ class Tally:
     zeros: np.ndarray  # the share of the samples
     mean: np.ndarray  # of the counts
     are_whole: bool  # whether the values are counts, and not rates or intensities
+    n: int
+
+    @cached_property
+    def expected_zeros(self) -> np.ndarray:
+        """The share of zeros in genes of like mean, or a gene's own beyond two standard errors.
+
+        A chance zero must not choose a gene's test, since it also moves the gene's estimate.
+        """
+        order, typical = np.argsort(self.mean.round(8), kind="stable"), np.empty(len(self.mean))
+        window = max(int(_NEIGHBOURS * len(order)), _FEWEST_NEIGHBOURS)
+        typical[order] = ndimage.uniform_filter1d(self.zeros[order], window).round(10)
+        return np.maximum(typical, self.zeros - 2 * np.sqrt(self.zeros / self.n))
 
     @property
     def is_low(self) -> np.ndarray:
@@ -41,8 +57,8 @@ class Tally:
     @property
     def is_doubtful(self) -> np.ndarray:
         """The genes that may turn out to need the model of counts."""
-        doubtful = self.is_sparse | (self.zeros > 0)
-        return doubtful | (doubtful.any() and np.sum(~doubtful) < FEWEST_LOGGED)
+        doubtful = self.is_sparse | (self.expected_zeros > 0)
+        return doubtful | (doubtful.any() and np.sum(~doubtful) < _FEWEST_LOGGED)
 
     @property
     def share(self) -> np.ndarray:
@@ -52,7 +68,8 @@ class Tally:
     def needs_counts(
         self, design: Basis, offset: np.ndarray, change: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
-        return _or_all(self.is_low | is_biased(self.zeros, design, offset, change, variance))
+        biased = is_biased(self.expected_zeros, design, offset, change, variance)
+        return _or_all(self.is_low | biased)
 
 
 def is_biased(
@@ -95,4 +112,4 @@ def blended_profile(
 def _or_all(chosen: np.ndarray) -> np.ndarray:
     """All genes, if too few would be left for their logs. The model of counts suits any gene."""
     left = np.sum(~chosen)
-    return chosen | (left < 3 or left < min(FEWEST_LOGGED, chosen.sum()))
+    return chosen | (left < 3 or left < min(_FEWEST_LOGGED, chosen.sum()))

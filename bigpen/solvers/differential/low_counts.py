@@ -6,8 +6,8 @@ count itself is ``μ_ij = exp(d_j + x_jᵀβ_i)`` at any depth, so β solves the
     Σ_j w_ij (count_ij + prior_j − μ_ij) x_j = 0,    w_ij = 1 / (1 + mean_i depth_j) .
 
 The weights keep deep samples from deciding alone. They are fixed, so the sums ``Σ w count x`` are
-all that is needed of the matrix. The prior count is small and proportional to ``exp(d_j)``: it keeps
-a group of zeros finite, and favours no group. With ``Var(count) = μ + φ μ²``,
+all that is needed of the matrix. The prior count is small and proportional to ``exp(d_j)``. It
+keeps a group of zeros finite, and favours no group. With ``Var(count) = μ + φ μ²``,
 
     Cov(β) = A⁻¹ (B₀ + φ B₁) A⁻¹,   A = Σ w μ xxᵀ,   B₀ = Σ w² μ xxᵀ,   B₁ = Σ w² μ² xxᵀ ,
     E[Σ w (count − μ)² / μ] = e₀ + φ e₁,   e₀ = Σ w − tr A⁻¹B₀,   e₁ = Σ w μ − tr A⁻¹B₁ .
@@ -19,7 +19,6 @@ order, and so that is the covariance of the test.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,7 +30,7 @@ from bigpen.solvers.differential.normalization import Basis
 _PRIOR_COUNT = 0.5
 # Samples of one design whose log depths round to the same multiple of this are fitted as one.
 _DEPTH_STEP = 0.1
-# Newton's method: no step changes a fitted log count by more than the first, and the second ends it.
+# The most that a Newton step changes a fitted log count, and the change that ends the iteration.
 _LONGEST_STEP, _LAST_STEP, _NEWTON_ITERATIONS = 2.0, 1e-4, 100
 _RIDGE = 1e-12  # of the trace, against fitted counts that underflow
 _SLAB_CELLS = 1 << 17
@@ -39,6 +38,8 @@ _SLAB_CELLS = 1 << 17
 _BINS, _BIN_GENES = 5, 150
 # Counts can fit exactly, as 1, 1, 1 do. A Pearson sum is at least this share of the expected one.
 _LEAST_PEARSON = 0.05
+# Low counts hide how much dispersions differ, so the prior counts for at most this much freedom.
+_MOST_PRIOR = 20
 
 
 def rounded_depth(offset: np.ndarray) -> np.ndarray:
@@ -103,16 +104,17 @@ class CountModel:
         per_dispersion = traces[1] / (traces[0] + dispersion * traces[1])
         # Only this share of the variance is estimated: that of Poisson counts is known.
         estimated = np.minimum((poisson / slope + dispersion) * per_dispersion, 1)
-        # The squared coefficient of variation of the smallest group's mean, beyond Poisson noise.
-        # The log of such a mean has more variance, by half of it, and the tails of a t with 6 over
-        # it degrees of freedom. The Pearson sum is too low by as much, as the fit absorbs it.
-        skew = dispersion**2 * per_dispersion / design.smallest_group
-        dispersion = (dispersion * (1 + 1.5 * skew))[:, None, None]
+        # The squared coefficient of variation of the smallest group's mean, as far as it shows.
+        # The Pearson sum is too low by that share, since the fit absorbs it. The log of such a mean
+        # has half that share more variance, and the tails of a t with 6 over it degrees of freedom.
+        # Simulation puts them at 3 over it, once the dispersion is estimated from the same counts.
+        skew = dispersion * np.sqrt(dispersion * per_dispersion) / design.smallest_group
+        inflation, dispersion = (1 + 1.5 * skew)[:, None, None], dispersion[:, None, None]
         return Estimates(
             change=coef[:, design.tested],
-            covariance=at_fit[0] + dispersion * at_fit[1],
-            null_covariance=at_third[0] + dispersion * at_third[1],
-            freedom=1 / (estimated**2 / np.maximum(freedom, 1) + np.minimum(skew / 6, 1) + 1e-9),
+            covariance=inflation * (at_fit[0] + dispersion * at_fit[1]),
+            null_covariance=inflation * (at_third[0] + dispersion * at_third[1]),
+            freedom=1 / (estimated**2 / np.maximum(freedom, 1) + np.minimum(skew / 3, 1) + 1e-9),
         )
 
     def _sandwich(self, mean: np.ndarray, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -185,7 +187,8 @@ def _dispersions(
         common = max(np.sum(pearson[genes] - poisson[genes]) / slope[genes].sum(), 0)
         expected = poisson[genes] + common * slope[genes] + 1e-12
         ratio = np.maximum(pearson[genes] / expected, _LEAST_PEARSON)
-        ratio, prior = moderated(ratio, freedom[genes])
+        own = freedom[genes] / (1 + common)  # the squares of skewed counts vary that much more
+        ratio, prior = moderated(ratio, own, _MOST_PRIOR)
         dispersion[genes] = np.maximum(ratio * expected - poisson[genes], 0) / slope[genes]
-        total[genes] = freedom[genes] + prior
+        total[genes] = own + prior
     return dispersion, total

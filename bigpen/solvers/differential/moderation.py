@@ -14,6 +14,8 @@ from scipy import optimize, special
 
 # The trend is smooth, so it is fitted at a few quantiles, and looked up in a table between them.
 _TREND_POINTS, _TABLE_SIZE = 40, 1024
+# The extreme means are those of the noisiest genes, so the trend is flat in this share of each end.
+_TRIM = 0.02
 # Each local line is fitted to one in so many genes, but at least to this many.
 _SPAN_DIVISOR, _LEAST_SPAN = 3, 20
 # As in lowess, a gene that is this many median errors off has no weight in the next round.
@@ -32,12 +34,12 @@ def shrunk(variance: np.ndarray, n: int) -> np.ndarray:
 def precision_table(
     mean: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, tuple[float, float]]:
-    """One over the typical variance, on an even grid between the bounds of the genes' means.
+    """One over the typical variance, on an even grid over the genes' means, and its bounds.
 
     As in voom (Law et al. 2014), it is a robust local line through the fourth root of the variance.
     """
     root = variance**0.25
-    knots = np.unique(np.quantile(mean, np.linspace(0, 1, _TREND_POINTS)))
+    knots = np.unique(np.quantile(mean, np.linspace(_TRIM, 1 - _TRIM, _TREND_POINTS)))
     span = max(min(len(mean), _LEAST_SPAN), len(mean) // _SPAN_DIVISOR) - 1
     robust = np.ones(len(mean))
     for _ in range(_ROBUST_ROUNDS):
@@ -58,7 +60,9 @@ def precision_table(
     return np.interp(grid, knots, fitted) ** -4.0, (float(knots[0]), float(knots[-1]))
 
 
-def moderated(variance: np.ndarray, freedom: np.ndarray) -> tuple[np.ndarray, float]:
+def moderated(
+    variance: np.ndarray, freedom: np.ndarray, most_freedom: float = np.inf
+) -> tuple[np.ndarray, float]:
     """Posterior variances, and the prior's degrees of freedom (Smyth 2004).
 
     Genes with less than one degree of freedom take no part in the prior.
@@ -79,4 +83,5 @@ def moderated(variance: np.ndarray, freedom: np.ndarray) -> tuple[np.ndarray, fl
     if excess > special.polygamma(1, most):
         prior = optimize.brentq(lambda x: special.polygamma(1, x) - excess, 1e-8, most)
     scale = np.exp(logs.mean() + special.digamma(prior) - np.log(prior))
+    prior = min(prior, most_freedom / 2)
     return (2 * prior * scale + freedom * variance) / (2 * prior + freedom), 2 * prior

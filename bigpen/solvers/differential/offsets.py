@@ -34,7 +34,7 @@ def mode_of(change: np.ndarray, variance: np.ndarray) -> Centre:
 
 
 def controls_centre(change: np.ndarray, variance: np.ndarray, controls: np.ndarray) -> Centre:
-    """The mode of the controls. If they scatter beyond their errors, each gets that variance too."""
+    """The mode of the controls. Scatter beyond their errors is added to their variances."""
     points, own = change[controls], variance[controls]
     squares = ((points - np.median(points, axis=0)) ** 2).sum(axis=1)
     typical = stats.chi2.median(change.shape[1])

@@ -16,8 +16,11 @@ from scipy import optimize
 
 from bigpen.solvers.differential.estimates import Estimates
 
-# The log likelihood that a second spike must gain. Noise does so in about one search in a thousand.
-_EVIDENCE = 8
+# The log likelihood that a second spike must gain, plus the log of its distance: the farther it
+# is, the more places there were for noise to make one.
+_EVIDENCE = 4.5
+# Within this distance, small changes that go one way also favour a spike, by up to this per gene.
+_CLOSE, _SKEW_GAIN = 3, 0.003
 # The following are in typical standard errors. Closer spikes are one mode.
 _LEAST_DISTANCE = 1.25
 # A component away from the centre has at least this standard deviation, and half its distance.
@@ -63,7 +66,9 @@ def _on_line(x: np.ndarray, errors: np.ndarray, freedom: np.ndarray) -> tuple[fl
         places = np.quantile(outside, np.linspace(0, 1, _CANDIDATES), method="nearest")
         starts.append(np.array([0, mixture.most_needed(places, weights)]))
     for two, places, weights in sorted(map(mixture.fit, starts), key=lambda fit: -fit[0]):
-        if two - one > _EVIDENCE and np.ptp(places) > _LEAST_DISTANCE:
+        distance = np.ptp(places)
+        skew = _SKEW_GAIN * len(x) if distance < _CLOSE else 0
+        if distance > _LEAST_DISTANCE and two - one > max(_EVIDENCE + np.log(distance), skew):
             second = int(np.argmax(abs(places)))
             return float(unit * places[second]), float(weights[second] * kept.mean())
     return None
