@@ -17,3 +17,7 @@ print(result)
 print(result.table().head())
 error = result.dataset.log2_fold_change - truth
 print(f"Median error of the log2 fold changes: {error.median():.3f}")
+
+# Spike-ins or housekeeping genes settle which genes are unchanged, and a threshold asks for more.
+anchored = bp.differential(X, "condition", controls=range(2950, 3000))
+print(f"More than fourfold: {(anchored.table(min_lfc=2).fdr <= 0.05).sum()} genes")

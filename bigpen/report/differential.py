@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 FDR = 0.05
 _NAMED = 8
-_NAMED_SAMPLES = 16  # more names would cover each other
+_NAMED_SAMPLES = 40
+_NAME_SIZE = np.array([0.12, 0.05])  # as shares of a plot's width and height
 _MARKERS = "os^Dv"
 
 
@@ -64,7 +65,7 @@ def draw_slopes(dataset: xr.Dataset, ax: "Axes") -> None:
     ax.axvline(centre, color=RED, label="taken as no change")
     if "second_mode" in dataset:
         ax.axvline(second, color=DARK, linestyle="--", label="second mode")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     frame(ax, f"Slope on {label(dataset.term.values[0], 40)}, against the average gene", "Genes")
 
 
@@ -117,10 +118,23 @@ def _scatter_samples(dataset: xr.Dataset, ax: "Axes", x: np.ndarray, y: np.ndarr
             place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
             ax.legend(title=title, frameon=False, fontsize="small", **place)
     if len(x) <= _NAMED_SAMPLES:
-        ax.margins(0.1)
-        for name, *point in zip(dataset["sample"].values, x, y, strict=True):
-            offset = {"xytext": (0, 5), "textcoords": "offset points"}
-            ax.annotate(label(name, 16), tuple(point), ha="center", fontsize="x-small", **offset)
+        _name_samples(dataset, ax, np.column_stack([x, y]))
+
+
+def _name_samples(dataset: xr.Dataset, ax: "Axes", points: np.ndarray) -> None:
+    """Those whose names have room, so that an outlier can be told."""
+    ax.margins(0.1)
+    room = _NAME_SIZE * np.ptp(points, axis=0)
+    for name, point in zip(dataset["sample"].values, points, strict=True):
+        if np.all(abs(points - point) <= room, axis=1).sum() == 1:
+            ax.annotate(
+                label(name, 16),
+                tuple(point),
+                (0, 5),
+                textcoords="offset points",
+                ha="center",
+                fontsize="x-small",
+            )
 
 
 def _change(dataset: xr.Dataset) -> np.ndarray:

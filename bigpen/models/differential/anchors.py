@@ -52,9 +52,11 @@ def control_mask(controls: ControlsLike, matrix: Labelled) -> np.ndarray:
     return _marked(pd.Series(mask), "controls")
 
 
-def tested_controls(mask: np.ndarray, genes: np.ndarray, ids: pd.Index) -> np.ndarray:
-    """The mask among the genes that are tested."""
-    lost = np.setdiff1d(np.flatnonzero(mask), genes)
+def tested_controls(
+    mask: np.ndarray, genes: np.ndarray, is_seen: np.ndarray, ids: pd.Index
+) -> np.ndarray:
+    """The mask among the `genes` that are tested, of which some have more than zeros."""
+    lost = np.setdiff1d(np.flatnonzero(mask), genes[is_seen])
     if len(lost) == mask.sum():
         raise InputError(
             f"No control can be used: all have low counts or missing cells ({examples(ids[lost])})."
@@ -65,7 +67,7 @@ def tested_controls(mask: np.ndarray, genes: np.ndarray, ids: pd.Index) -> np.nd
             f"Not used: {len(lost):,} of {counted(mask.sum(), 'control')}, with low counts or "
             f"missing cells ({examples(ids[lost], 3)})."
         )
-    return mask[genes]
+    return mask[genes] & is_seen
 
 
 def _names(matrix: Labelled) -> set[str]:

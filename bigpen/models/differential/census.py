@@ -59,9 +59,14 @@ def first_pass(matrix: Matrix, design: Design, min_count: float, smallest: float
                 "recoding of it, and no gene. Drop it from X, or give its name as the test."
             )
 
+    if log and (is_empty := by_sample[1] == 0).any() and not is_empty.all():
+        warn(
+            f"There is no count at all in {counted(is_empty.sum(), 'sample')} "
+            f"({examples(samples[is_empty], 3)}). Such samples only add noise: leave them out."
+        )
     genes = _testable(moments, reached, smallest, ids, min_count)
     tally = Tally(zeros[genes] / n, totals[genes] / n, bool(are_whole), n)
-    return FirstPass(moments, genes, tally, by_sample[0] / p, by_sample[1])
+    return FirstPass(moments, genes, tally, by_sample[0] / p, by_sample[1].round(6))
 
 
 def _forms(variables: dict[str, pd.Series], log: Log | None) -> tuple[list[str], np.ndarray]:

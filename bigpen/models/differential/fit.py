@@ -158,7 +158,8 @@ def differential(
         )
         first = first_pass(matrix, design, min_count, basis.smallest_group)
         if is_control is not None:
-            is_control = tested_controls(is_control, first.genes, labelled.feature_ids)
+            is_seen = first.tally.zeros < 1
+            is_control = tested_controls(is_control, first.genes, is_seen, labelled.feature_ids)
         problem = Problem(
             matrix=matrix,
             scaling=Scaling(np.full(n, 1 / n), first.moments, np.ones(p)),

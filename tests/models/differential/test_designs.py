@@ -172,7 +172,8 @@ def test_the_command_line(X, tmp_path, monkeypatch):
 LIMMA = """library(limma); f <- commandArgs(TRUE); read <- function(k) as.matrix(read.csv(f[k]));
 counts <- read(1); design <- read(2); sizes <- design[, 1]; design[, 1] <- 1;
 last <- function(fit) { plain <- eBayes(fit); k <- ncol(design);
-cbind(fit$coefficients[, k], plain$t[, k], plain$p.value[, k], treat(fit, lfc = 0.2)$p.value[, k]) };
+cbind(fit$coefficients[, k], plain$t[, k], plain$p.value[, k],
+treat(fit, lfc = 0.2)$p.value[, k]) };
 logs <- lmFit(t(log2(t(counts + 0.5) / sizes)), design);
 weighted <- lmFit(voom(counts, design, lib.size = 1e7 * sizes), design);
 write.csv(cbind(last(logs), last(weighted)), f[3], row.names = FALSE)""".replace("\n", " ")

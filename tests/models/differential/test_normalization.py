@@ -201,3 +201,11 @@ def test_a_tiny_group_among_many_samples_warns():
     counts, *_ = draw(0, 30, spread(20, 1000, 50))
     assert warned(bp.differential(counts, np.arange(60) < 2), "about 2 of the 60 samples")
     assert not warned(bp.differential(counts, np.arange(60) < 6), "lopsided")
+
+
+def test_empty_samples_and_empty_controls():
+    counts, x, _ = draw(0, 5, spread(1, 100, 100))
+    counts[3], counts[:, 0] = 0, 0
+    assert warned(bp.differential(counts, x, min_count=0), "no count at all in 1 sample ('3')")
+    with pytest.raises(bp.InputError, match="No control can be used"):
+        bp.differential(counts, x, min_count=0, controls=[0])
