@@ -115,8 +115,7 @@ def _scatter_samples(dataset: xr.Dataset, ax: "Axes", x: np.ndarray, y: np.ndarr
                 label=label(f"{level:g}" if groups.dtype.kind == "f" else level, 24),
             )
         if len(levels) <= 2 * len(PALETTE):
-            place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-            ax.legend(title=title, frameon=False, fontsize="small", **place)
+            ax.legend(title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     if len(x) <= _NAMED_SAMPLES:
         _name_samples(dataset, ax, np.column_stack([x, y]))
 
