@@ -45,6 +45,8 @@ _RIVAL = 0.7
 _BIASED_SHARE = 0.05
 # In a group below this size, and this many times smaller than average, skew does not cancel.
 _TINY_GROUP, _LOPSIDED = 4.5, 5
+# With no more residual freedom than this, the prior of the variances needs this many genes.
+_LITTLE_FREEDOM, _GENES_FOR_PRIOR = 2, 1000
 
 
 def differential(
@@ -197,6 +199,11 @@ def _warn_of_doubts(problem: Problem, analysis: Analysis) -> None:
         warn(
             f"The design is lopsided: a comparison rests on about {size:.0f} of the {n:,} samples. "
             "One outlier among them passes for a change, so the smallest p-values are too small."
+        )
+    if design.freedom <= _LITTLE_FREEDOM and len(problem.genes) < _GENES_FOR_PRIOR:
+        warn(
+            f"The variances are poorly known, from {counted(design.freedom, 'degree')} of freedom "
+            f"in each of only {len(problem.genes)} genes. The smallest p-values may be too small."
         )
     if analysis.is_biased.mean() > _BIASED_SHARE:
         warn(

@@ -78,7 +78,7 @@ class Differential(Result):
         Examples
         --------
         >>> import numpy as np, bigpen as bp
-        >>> counts = np.random.default_rng(0).poisson([[100], [400], [100], [400]], (4, 500))
+        >>> counts = np.random.default_rng(0).poisson([[100], [400], [100], [400]], (4, 1000))
         >>> bp.differential(counts, list("aabb")).size_factors().round(1).tolist()
         [0.5, 2.0, 0.5, 2.0]
         """

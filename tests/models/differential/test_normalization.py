@@ -197,10 +197,12 @@ def test_a_copy_of_the_tested_column_warns():
     assert not warned(bp.differential(on_and_off, x), "tested column")
 
 
-def test_a_tiny_group_among_many_samples_warns():
+def test_designs_with_too_few_samples_to_calibrate_warn():
     counts, *_ = draw(0, 30, spread(20, 1000, 50))
     assert warned(bp.differential(counts, np.arange(60) < 2), "about 2 of the 60 samples")
     assert not warned(bp.differential(counts, np.arange(60) < 6), "lopsided")
+    assert warned(bp.differential(counts[:4], list("aabb")), "poorly known")
+    assert not warned(bp.differential(counts[:6], list("aaabbb")), "poorly known")
 
 
 def test_empty_samples_and_empty_controls():
