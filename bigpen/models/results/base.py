@@ -43,6 +43,7 @@ TABLE_NAMES = (
     "entry_order",
     "genes",
     "normalization",
+    "contrasts",
     "edges",
 )
 

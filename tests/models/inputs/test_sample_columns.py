@@ -33,7 +33,7 @@ def test_a_categorical_s_order_gives_the_reference(form):
     X = matrix(np.random.default_rng(0).poisson(means), line=line)
     frame = pd.DataFrame({"line": line}, X.sample.values)
     test = {"coordinate": "line", "array": X.line, "frame": frame, "values": line}[form]
-    result = bp.differential(X, test)
+    result = bp.differential(X, test, controls=range(200, 300))
     np.testing.assert_allclose(result.dataset.log2_fold_change[:30], 2, atol=0.15)
     assert "'ko' against 'wt'" in repr(result)
 
