@@ -3,12 +3,15 @@
 A loss is a function of the linear predictor η, with sample weights w that sum to 1. Its kernel
 gives the value, ``residual = −∂loss/∂η`` and ``curvature_i = ∂²loss/∂η_i²``. Newton's step for the
 intercept is then ``Σ residual / Σ curvature``.
+
+A loss of several responses has a part of η for each, one after another, with its own intercept.
+The same goes for y, the offset, the residual and the curvature, but not for the weights.
 """
 
 import copy
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from llvmlite import ir
@@ -25,10 +28,12 @@ from bigpen.engine.intrinsics import Definition, as_function
 INTERCEPT_SHARE = 1e-4
 # Newton's method on the intercept has no line search, so it takes only a few short steps.
 _INTERCEPT_STEPS, _LONGEST_INTERCEPT_STEP = 3, 0.5
+# For a literal 0 as an argument, numba would compile the function once more.
+ZERO = cast(int, np.int64(0))
 
 
 class LossData(NamedTuple):
-    """The arrays behind a loss, with one entry per sample."""
+    """The arrays behind a loss, with one entry per sample or per entry of η."""
 
     weights: np.ndarray  # sum to 1
     offset: np.ndarray
@@ -56,6 +61,7 @@ class Loss:
     # Solvers always carry an intercept. A loss without one must not change with it.
     has_intercept: ClassVar[bool] = True
     is_coupled: ClassVar[bool] = False
+    is_quadratic: ClassVar[bool] = False
     metrics: ClassVar[tuple[str, ...]] = ("deviance", "mse")
     # An automatic path stops once the fit explains this share of the null deviance.
     saturation: ClassVar[float] = 0.999
@@ -67,13 +73,15 @@ class Loss:
         offset: np.ndarray | None = None,
         integers: Sequence[np.ndarray] = (),
     ) -> None:
+        """With several responses, `y` is (samples, responses)."""
         n = len(y)
+        self.n_responses = np.size(y) // n
         weights = np.ones(n) if weights is None else np.asarray(weights, float)
         self.total_weight = float(weights.sum())
         self.data = LossData(
             weights=weights / self.total_weight,
-            offset=np.zeros(n) if offset is None else np.array(offset, float),
-            y=np.array(y, np.float64),
+            offset=np.zeros(np.size(y)) if offset is None else np.array(offset, float),
+            y=np.array(y, np.float64).T.ravel(),
             integers=np.array(integers, np.int64).reshape(-1, n),
             is_coupled=self.is_coupled,
         )
@@ -98,7 +106,17 @@ class Loss:
 
     @property
     def y(self) -> np.ndarray:
-        return self.data.y
+        return self.by_sample(self.data.y)
+
+    def by_sample(self, values: np.ndarray) -> np.ndarray:
+        """Vectors like η, along the last axis, as (samples, responses) if there are several."""
+        if self.n_responses == 1:
+            return values
+        return values.reshape(*values.shape[:-1], self.n_responses, -1).swapaxes(-1, -2)
+
+    def in_eta(self, samples: np.ndarray) -> np.ndarray:
+        """From a mask of samples, that of their entries of η."""
+        return np.tile(samples, self.n_responses)
 
     def identity(self) -> tuple[str | np.ndarray, ...]:
         """The outcome, without its weights. Checkpoints hold a digest of it, so it must stay."""
@@ -110,14 +128,15 @@ class Loss:
 
     def evaluate_shifted(
         self, eta: np.ndarray, limit: float
-    ) -> tuple[float, np.ndarray, np.ndarray, float]:
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """`evaluate`, once η is shifted in place so that the residuals sum to less than `limit`.
 
-        The shift comes last.
+        Each response's shift comes last.
         """
         residual, curvature = np.empty(len(eta)), np.empty(len(eta))
-        value, shift = _call(self.pointer, self.data, eta, residual, curvature, float(limit))
-        return value + self.constant(), residual, curvature, shift
+        shifts = np.zeros(self.n_responses)
+        value = _call(self.pointer, self.data, eta, residual, curvature, float(limit), shifts)
+        return value + self.constant(), residual, curvature, shifts
 
     def constant(self) -> float:
         """The part of the loss that the kernel leaves out."""
@@ -127,8 +146,16 @@ class Loss:
         """The infimum of the loss over all η."""
         return 0.0
 
-    def initial_intercept(self) -> float:
+    def initial_intercept(self) -> float | np.ndarray:
+        """One for each response."""
         return 0.0
+
+    def initial_link(self) -> np.ndarray:
+        return np.repeat(self.initial_intercept(), len(self.data.weights)) + self.data.offset
+
+    def identified(self, free: np.ndarray) -> np.ndarray:
+        """Of the (column, response) unpenalized coefficients that fit alike, those to report."""
+        return free
 
     def fold_classes(self) -> np.ndarray:
         """Labels that every cross-validation fold should hold in like proportions."""
@@ -142,7 +169,8 @@ class Loss:
     def residual_size(self, residual: np.ndarray) -> float:
         """The largest gradient that a column of unit variance can have."""
         used = self.data.weights > 0
-        return float(np.sqrt(np.sum(residual[used] ** 2 / self.data.weights[used])))
+        squares = residual.reshape(self.n_responses, -1)[:, used] ** 2
+        return float(np.sqrt(np.sum(squares / self.data.weights[used])))
 
     def restricted(self, samples: np.ndarray) -> Self:
         """The same loss with zero weight outside a boolean mask."""
@@ -192,34 +220,52 @@ call_kernel = as_function(_call_address)
 
 
 @borrowing
-def evaluate_at_best_intercept(
+def part_sum(vector: np.ndarray, response: int, n: int) -> float:
+    """The sum of one response's part."""
+    part = vector[response * n :]
+    result = 0.0
+    for i in range(n):
+        result += part[i]
+    return result
+
+
+@borrowing
+def shift_part(vector: np.ndarray, response: int, n: int, shift: float) -> None:
+    part = vector[response * n :]
+    for i in range(n):
+        part[i] += shift
+
+
+@borrowing
+def evaluate_at_best_intercepts(
     kernel: KernelAddress,
     data: LossData,
     eta: np.ndarray,
     residual: np.ndarray,
     curvature: np.ndarray,
     limit: float,
-) -> tuple[float, float]:
-    """Call the kernel, after Newton steps on the intercept until its gradient is below `limit`.
+    coef: np.ndarray,
+) -> float:
+    """Call the kernel, after Newton steps on the intercepts until each gradient is below `limit`.
 
-    η moves with the intercept. Returns the kernel's value, and how far the intercept has moved.
+    The intercepts are the first entries of `coef`, and η moves with them.
     """
-    shift = 0.0
+    n = len(data.weights)
     for steps in range(_INTERCEPT_STEPS + 1):
         value = call_kernel(kernel, data, eta, residual, curvature)
         if steps == _INTERCEPT_STEPS or limit == np.inf:
             break
-        neg_gradient = hessian = 0.0
-        for i in range(len(eta)):
-            neg_gradient += residual[i]
-            hessian += curvature[i]
-        step = neg_gradient / hessian
-        if not (abs(neg_gradient) > limit and abs(step) < _LONGEST_INTERCEPT_STEP):
+        has_moved = False
+        for response in range(len(eta) // n):
+            neg_gradient = part_sum(residual, response, n)
+            step = neg_gradient / part_sum(curvature, response, n)
+            if abs(neg_gradient) > limit and abs(step) < _LONGEST_INTERCEPT_STEP:
+                coef[response] += step
+                shift_part(eta, response, n, step)
+                has_moved = True
+        if not has_moved:
             break
-        shift += step
-        for i in range(len(eta)):
-            eta[i] += step
-    return value, shift
+    return value
 
 
 @compiled
@@ -230,5 +276,6 @@ def _call(
     residual: np.ndarray,
     curvature: np.ndarray,
     limit: float,
-) -> tuple[float, float]:
-    return evaluate_at_best_intercept(kernel, data, eta, residual, curvature, limit)
+    shifts: np.ndarray,
+) -> float:
+    return evaluate_at_best_intercepts(kernel, data, eta, residual, curvature, limit, shifts)

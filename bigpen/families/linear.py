@@ -10,6 +10,7 @@ from bigpen.families.base import Loss, LossData
 
 class LinearLoss(Loss):
     name = "linear"
+    is_quadratic = True
 
     @staticmethod
     def kernel(

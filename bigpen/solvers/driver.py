@@ -45,8 +45,8 @@ class Driver:
         loss = self.loss
         free = int(self.design.starts[0])
         constant = loss.constant()
-        etas = np.empty((len(lambdas), len(loss.y)))
-        residuals = np.empty((len(lambdas), len(loss.y) + self.design.n_pools))
+        etas = np.empty((len(lambdas), len(loss.data.y)))
+        residuals = np.empty((len(lambdas), len(loss.data.y) + self.design.n_pools))
         problem = Subproblem(data=loss.data, design=self.design, lam=1.0, tol=float(tol))
         path = advance(
             loss.pointer,

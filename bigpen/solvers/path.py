@@ -19,7 +19,7 @@ import numpy as np
 
 from bigpen.data.group_index import union
 from bigpen.data.progress import Progress
-from bigpen.engine.passes.sweep import Membership, Scores, Sweep, residual_bytes
+from bigpen.engine.passes.sweep import Membership, Scores, Sweep, residual_bytes, side_by_side
 from bigpen.solvers.gram.solver import GramSolver, is_dense, suits_gram
 from bigpen.solvers.problem import Problem, Run, Solution, Solved
 from bigpen.solvers.proximal import ProximalSolver
@@ -60,7 +60,7 @@ class NullModels:
 
 @dataclass(frozen=True)
 class SweepInput:
-    residuals: np.ndarray  # a column for each, over its λ; the sweep overwrites them
+    residuals: np.ndarray  # from `side_by_side`, each over its λ; the sweep overwrites them
     fits: np.ndarray  # whose each residual is
     margins: np.ndarray  # per residual: how far a sweep over hard calls may overstate its scores
     error: float  # the most that rounding may add to a gradient
@@ -74,12 +74,12 @@ class PathSolver:
     def __init__(self, problem: Problem, streaming: bool = False) -> None:
         self.problem, self.sweeps = problem, 0
         self.solver = (ProximalSolver if streaming else WorkingSetSolver)(problem)
-        self.membership = Membership.of(problem.groups, problem.penalties)
+        self.membership = Membership.of(problem.groups, problem.units)
         self._usable = np.flatnonzero(np.isfinite(problem.penalties))
         self._outlook: Outlook | None = None  # only the Gram solver screens by one
         self._has_forecast = False
         matrix = problem.matrix
-        self._residual_bytes = residual_bytes(
+        self._residual_bytes = problem.n_responses * residual_bytes(
             matrix.shape[0], problem.groups, matrix.layout.feature_bounds, matrix.budget.threads
         )
 
@@ -93,7 +93,8 @@ class PathSolver:
         solved = [fit_unpenalized(loss, problem.free) for loss in problem.losses]
         self._null = solved[0]
         self._residual_size = size = problem.losses[0].residual_size(self._null.residual) or 1.0
-        top, scores = self._null_scores(np.array([null.residual / size for null in solved]).T)
+        residuals = side_by_side([null.residual / size for null in solved], problem.n_responses)
+        top, scores = self._null_scores(residuals)
         solutions = [null.solution._replace(lam=top * size) for null in solved]
         if isinstance(self.solver, WorkingSetSolver) and suits_gram(problem):
             self.solver = GramSolver(problem, self._null, may_give_up=True)
@@ -101,7 +102,7 @@ class PathSolver:
 
     def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
         """The top score of the first residual, and each group's highest score."""
-        fits, nothing = np.arange(residuals.shape[1]), np.empty(0, np.int64)
+        fits, nothing = np.arange(len(self.problem.losses)), np.empty(0, np.int64)
         margins = np.full(len(fits), _NO_MARGIN)
         scores = self._sweep(
             SweepInput(residuals, fits, margins, 1e-9, nothing, [slice(len(fits))])
@@ -246,7 +247,7 @@ class PathSolver:
                 return usable
             memory = (1 - COPY_SHARE) * problem.matrix.working_room() - state.held_bytes()
             threads = min(problem.matrix.budget.threads, len(problem.losses))
-            memory -= _THREAD_SAMPLE_BYTES * problem.matrix.shape[0] * threads
+            memory -= _THREAD_SAMPLE_BYTES * len(problem.losses[0].data.y) * threads
             groups = choose_working_set(problem, needed, state.priority, memory)
             if groups is not None:
                 return groups
@@ -333,7 +334,7 @@ class PathSolver:
             bands.append(slice(count, None))
         margins = np.full(len(fits), _FORECAST_MARGIN)
         margins[:count] = np.maximum(outlook.margins[positions] if outlook else 0, _LEAST_MARGIN)
-        residuals = np.array(rows).T
+        residuals = side_by_side(rows, self.problem.n_responses)
         del rows
         for candidate in (candidate for run in results for candidate in run):
             candidate.residual = np.empty(0)  # room for the sweep
@@ -358,6 +359,7 @@ class PathSolver:
             membership=self.membership,
             working_set=given.working_set,
             bands=given.bands,
+            n_responses=problem.n_responses,
         )
         if problem.scaling.moments.is_packed.any():
             unit = problem.scaling.largest_sd / problem.least_penalty

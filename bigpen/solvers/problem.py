@@ -11,6 +11,7 @@ from bigpen.data.group_index import GroupIndex, offsets, spans
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.passes.products import Scaling
 from bigpen.families.base import Loss
+from bigpen.solvers.kernels.concave import Concavity
 from bigpen.solvers.kernels.penalty import Mix, nonzero_groups, penalty
 
 # Of two runs that share the repairs, the one with the earlier ones gets 0.5 to this power of them.
@@ -19,13 +20,16 @@ _REPAIR_SKEW = 0.7
 
 @dataclass
 class Problem:
-    """Minimize ``loss(b + free θ + Z β) + λ Σ_g penalties[g] ‖γ_g‖``, where β sums the γ_g."""
+    """Minimize ``loss(b + free θ + Z β) + λ Σ_g penalties[g] ‖γ_g‖``, where β sums the γ_g.
+
+    With several responses, b, θ, β and γ have a column for each, and the norm is Frobenius's.
+    """
 
     matrix: Matrix
     scaling: Scaling  # defines Z
     free: np.ndarray  # (unpenalized columns, samples), centred and of unit variance
     groups: GroupIndex
-    penalties: np.ndarray  # positive; infinite for a group that may not enter
+    penalties: np.ndarray  # infinite for a group that may not enter; 0 for at most one of a pool
     losses: list[Loss]  # the fit on all samples, then one for each fold
     tol: float
     # Per group, the pool in which coefficients sum to zero. Then each group has one member.
@@ -33,6 +37,11 @@ class Problem:
     allowed: np.ndarray | None = None  # (groups, fits), where fits may not all use the same groups
     mix: Mix = field(default_factory=Mix)
     relax: float = 1.0  # each solution's features are refitted at this share of its λ
+    concavity: Concavity = field(default_factory=Concavity)
+
+    @property
+    def n_responses(self) -> int:
+        return self.losses[0].n_responses
 
     @cached_property
     def n_pools(self) -> int:
@@ -43,25 +52,33 @@ class Problem:
             return self.penalties[groups]
         return np.where(self.allowed[groups, fit], self.penalties[groups], np.inf)
 
+    @property
+    def units(self) -> np.ndarray:
+        """Per group: the multiple of λ against which its violation is measured."""
+        return np.where(self.penalties > 0, self.penalties, 1) if self.n_pools else self.penalties
+
     @cached_property
     def least_penalty(self) -> float:
-        """The smallest penalty per member, which bounds the error that a gradient may have."""
-        return float((self.penalties / np.sqrt(self.groups.sizes)).min())
+        """The smallest penalty per slot, which bounds the error that a gradient may have."""
+        return float((self.units / np.sqrt(self.groups.sizes * self.n_responses)).min())
 
     def objectives(self, solutions: list["Solution"]) -> list[float]:
         groups = np.concatenate([solution.groups for solution in solutions])
         gamma = np.concatenate([solution.gamma for solution in solutions])
-        starts, weights = offsets(self.groups.sizes_of(groups)), self.penalties[groups]
+        starts = self.n_responses * offsets(self.groups.sizes_of(groups))
+        weights, shape = self.penalties[groups], (self.mix, self.concavity)
         cuts = pairwise(
             offsets(np.array([len(solution.groups) for solution in solutions])).tolist()
         )
         return [
-            solution.loss + solution.lam * penalty(gamma, starts[a : b + 1], weights[a:b], self.mix)
+            solution.loss + penalty(gamma, starts[a : b + 1], weights[a:b], solution.lam, *shape)
             for solution, (a, b) in zip(solutions, cuts, strict=True)
         ]
 
 
 class Solution(NamedTuple):
+    """With several responses, each coefficient is a run of one for each of them."""
+
     lam: float
     free: np.ndarray  # the intercept, then θ
     groups: np.ndarray  # the nonzero ones, increasing
@@ -75,6 +92,12 @@ class Solution(NamedTuple):
         coef[: starts[0]] = self.free
         coef[_slots_of(starts, np.searchsorted(groups, self.groups))] = self.gamma
         return coef
+
+    def by_response(self, loss: Loss) -> list["Solution"]:
+        """Each response's own coefficients."""
+        count = loss.n_responses
+        free = loss.identified(self.free.reshape(-1, count))
+        return [self._replace(free=free[:, k], gamma=self.gamma[k::count]) for k in range(count)]
 
 
 class Solved(NamedTuple):
@@ -113,19 +136,35 @@ class Run(NamedTuple):
 
 
 class Slots:
-    """The coefficients of a working set as one vector: unpenalized ones, then group by group."""
+    """The coefficients of a working set as one vector: unpenalized ones, then group by group.
+
+    A vector by column has the same unpenalized ones, and then all features for each response.
+    """
 
     def __init__(self, problem: Problem, groups: np.ndarray) -> None:
-        self.groups, self.n_free = groups, 1 + len(problem.free)
-        self.starts = self.n_free + offsets(problem.groups.sizes_of(groups))
+        self.n_responses = count = problem.n_responses
+        self.groups, self.n_free = groups, count * (1 + len(problem.free))
+        self.starts = self.n_free + count * offsets(problem.groups.sizes_of(groups))
         self.pools = problem.pools[groups] if problem.n_pools else problem.pools
         members = problem.groups.members_of(groups)
-        self.features, self.columns = np.unique(members, return_inverse=True)
+        self.features, places = np.unique(members, return_inverse=True)
+        self.columns = (places[:, None] + len(self.features) * np.arange(count)).ravel()
+        self.width = self.n_free + count * len(self.features)
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """Each slot's place in a vector of the unpenalized columns and then the features."""
+        """Each slot's place in a vector by column."""
         return np.append(np.arange(self.n_free), self.n_free + self.columns)
+
+    def for_each_response(self, of_free: np.ndarray, of_features: np.ndarray) -> np.ndarray:
+        """By column, from values for the intercept and the covariates, and for the features."""
+        count = self.n_responses
+        return np.concatenate([np.repeat(of_free, count, axis=0), *[of_features] * count])
+
+    def responses(self) -> np.ndarray:
+        """The response of each column."""
+        each = np.arange(self.n_responses)
+        return np.append(np.resize(each, self.n_free), np.repeat(each, len(self.features)))
 
     @cached_property
     def _is_lasso(self) -> bool:

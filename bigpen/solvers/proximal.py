@@ -24,6 +24,7 @@ from bigpen.solvers.kernels.penalty import prox_all, worst_violation
 from bigpen.solvers.kernels.zero_sum import prox_zero_sum, take_multipliers
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
 from bigpen.solvers.review import Candidate, Review
+from bigpen.solvers.unpenalized import free_link, free_products
 
 _ROUNDING_SHARE = 0.05  # of the tolerance, left for float32 products
 _MOST_ITERATIONS = 100_000
@@ -55,7 +56,7 @@ class _Iterate:
     def move_to(self, coef: np.ndarray, eta: np.ndarray) -> None:
         self.coef, self.eta = coef, eta
         self.value, self.residual, curvature = self.loss.evaluate(eta)
-        self.lipschitz = self.lipschitz or max(float(curvature.sum()), 1e-12)
+        self.lipschitz = self.lipschitz or max(curvature.sum() / self.loss.n_responses, 1e-12)
 
 
 class ProximalSolver:
@@ -74,7 +75,8 @@ class ProximalSolver:
         variance = (scaling.moments.sd[slots.features] * scaling.factor[slots.features]) ** 2
         if self.problem.n_pools:  # a constant feature is then as useful as any
             variance[:] = variance.mean()
-        self._metric = np.append(np.ones(slots.n_free), np.maximum(variance, 1e-200)[slots.columns])
+        of_free = np.ones(1 + len(self.problem.free))
+        self._metric = slots.for_each_response(of_free, np.maximum(variance, 1e-200))[slots.rows]
 
     def solve(
         self, runs: list[Run], review: Review, tick: Callable[[int], None]
@@ -103,8 +105,8 @@ class ProximalSolver:
         ]
 
     def _batches(self, jobs: list[_Job]) -> list[list[_Job]]:
-        matrix = self.problem.matrix
-        floats = 8 * int(self.slots.starts[-1]) + (7 + 4 * matrix.budget.threads) * matrix.shape[0]
+        matrix, length = self.problem.matrix, len(self.problem.losses[0].data.y)
+        floats = 8 * int(self.slots.starts[-1]) + (7 + 4 * matrix.budget.threads) * length
         width = max(1, matrix.working_room() // (8 * floats))
         return [jobs[first : first + width] for first in range(0, len(jobs), width)]
 
@@ -148,13 +150,11 @@ class ProximalSolver:
         neg_gradient *= now.moves
         if len(multipliers):
             own = slice(slots.n_free, None)
-            take_multipliers(
-                now.coef[own], neg_gradient[own], now.penalties, slots.pools, now.lam, multipliers
-            )
+            parts = now.coef[own], neg_gradient[own], now.penalties, slots.pools
+            take_multipliers(*parts, now.lam, problem.concavity, multipliers)
         levels = np.empty(len(slots.groups))
-        now.kkt = worst_violation(
-            now.coef, neg_gradient, slots.starts, now.penalties, now.lam, problem.mix, levels
-        )
+        penalty = slots.starts, now.penalties, now.lam, problem.mix, problem.concavity
+        now.kkt = worst_violation(now.coef, neg_gradient, *penalty, levels)
         now.waited = 0 if now.kkt < now.least_kkt else now.waited + 1
         now.least_kkt = min(now.kkt, now.least_kkt)
         return multipliers
@@ -162,13 +162,12 @@ class ProximalSolver:
     def _proximal_step(self, now: _Iterate, neg_gradient: np.ndarray) -> np.ndarray:
         """γ⁺."""
         slots, problem, diagonal = self.slots, self.problem, now.lipschitz * self._metric
-        coef = prox_all(
-            now.coef, neg_gradient, diagonal, slots.starts, now.penalties, now.lam, problem.mix
-        )
+        penalty = slots.starts, now.penalties, now.lam, problem.mix, problem.concavity
+        coef = prox_all(now.coef, neg_gradient, diagonal, *penalty)
         if problem.n_pools:
             own = slice(slots.n_free, None)
             parts = now.coef[own], neg_gradient[own], diagonal[own], now.penalties, slots.pools
-            coef[own] = prox_zero_sum(*parts, now.lam, problem.n_pools)
+            coef[own] = prox_zero_sum(*parts, now.lam, problem.concavity, problem.n_pools)
         return coef
 
     def _accept(self, now: _Iterate, coef: np.ndarray, eta: np.ndarray) -> None:
@@ -191,25 +190,28 @@ class ProximalSolver:
     def _link(self, coefs: np.ndarray) -> np.ndarray:
         """η without the offset, for each row of coefficients."""
         problem, free = self.problem, self.slots.n_free
-        eta = coefs[:, :1] + coefs[:, 1:free] @ problem.free
-        beta = np.array([self.slots.by_column(coef)[free:] for coef in coefs]).T
+        eta = np.array([free_link(coef[:free], problem.free) for coef in coefs])
+        beta = np.array([self.slots.by_column(coef)[free:] for coef in coefs])
+        beta = beta.reshape(len(coefs) * problem.n_responses, -1).T
         used = np.flatnonzero(beta.any(axis=1))
         if problem.matrix.layout.in_memory and len(used) > len(beta) / 4:
             used = np.arange(len(beta))  # whole blocks are multiplied without a copy
         if len(used):
             features = self.slots.features[used]
             product = Predictor(problem.scaling, features, beta[used])
-            eta += problem.matrix.reduce(product, features).T
+            eta += problem.matrix.reduce(product, features).T.reshape(eta.shape)
         return eta
 
     def _neg_gradients(self, iterates: list[_Iterate], tol: float) -> np.ndarray:
         """Minus the gradient in every coefficient, with a row for each iterate."""
         problem, lambdas = self.problem, np.array([now.lam for now in iterates])
-        residuals = np.array([now.residual for now in iterates]).T
+        residuals = np.array([now.residual / now.lam for now in iterates])
+        by_response = residuals.reshape(-1, problem.matrix.shape[0]).T
         error = _ROUNDING_SHARE * tol * problem.least_penalty
         gradient = Gradient(
-            problem.scaling, residuals / lambdas, error, problem.matrix.device, overwrite=True
+            problem.scaling, by_response, error, problem.matrix.device, overwrite=True
         )
-        products = problem.matrix.reduce(gradient, self.slots.features) * lambdas
-        parts = [residuals.sum(axis=0), problem.free @ residuals, products[self.slots.columns]]
-        return np.ascontiguousarray(np.vstack(parts).T)
+        products = problem.matrix.reduce(gradient, self.slots.features).T
+        products = products.reshape(len(iterates), -1) * lambdas[:, None]
+        of_free = [free_products(now.residual, problem.free) for now in iterates]
+        return np.ascontiguousarray(np.hstack([of_free, products[:, self.slots.columns]]))

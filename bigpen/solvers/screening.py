@@ -82,7 +82,7 @@ def choose_working_set(
     groups, entries = problem.groups, problem.scaling.moments.entries
     priority = np.where(np.isfinite(problem.penalties), priority, -np.inf)
     priority[needed] = np.inf
-    n, per_column = problem.matrix.shape[0], max(float(entries.mean()), 1.0)
+    n, per_column = problem.matrix.shape[0] * problem.n_responses, max(float(entries.mean()), 1.0)
     limit = max(_GROWTH * len(needed), int(4 * _CHEAP_CELLS / per_column), 256) + len(needed)
     ranked = (
         np.argpartition(-priority, limit)[:limit] if limit < len(groups) else np.arange(len(groups))
@@ -92,7 +92,7 @@ def choose_working_set(
     if not len(ranked):
         return ranked
 
-    # Few more than n groups are ever nonzero at once.
+    # Few more groups are ever nonzero at once than η has entries.
     likely = max(min(int(np.sum(priority[ranked] > 1)), len(needed) + n), len(needed) + 1)
     if memory is None:
         return np.sort(ranked[: max(likely, 2 * len(needed)) + 50])
@@ -106,7 +106,9 @@ def choose_working_set(
     cells = np.cumsum(np.bincount(owner, entries[features], len(ranked)) + 20 * sizes)
     per_slot = _SLOT_BYTES + _THREAD_SLOT_BYTES * problem.matrix.budget.threads
     column_bytes = gathered_bytes(problem.matrix, problem.scaling.moments, features)
-    held = np.cumsum(np.bincount(owner, column_bytes, len(ranked)) + per_slot * sizes)
+    held = np.cumsum(
+        np.bincount(owner, column_bytes, len(ranked)) + per_slot * problem.n_responses * sizes
+    )
 
     base = cells[len(needed) - 1] if len(needed) else 0
     worthwhile = np.searchsorted(cells, max(_CHEAP_CELLS, (1 + _GROWTH) * base), side="right")

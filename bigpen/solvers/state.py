@@ -18,7 +18,9 @@ class PathState:
     verified: np.ndarray
     kkt: np.ndarray
     scores: np.ndarray  # of each part of the held-out samples, from row 1 on
-    held_out: np.ndarray  # (λ, held-out samples): η from the fit that left each one out
+    # (λ, held-out samples), and then responses if there are several: η from the fit that left
+    # each one out.
+    held_out: np.ndarray
     link: np.ndarray  # (λ, samples): the centred η of fit 0; empty if there is an intercept
     priority: np.ndarray  # per group: how much it belongs in the next working set
     end: int  # the path stops before this λ
@@ -33,9 +35,9 @@ class PathState:
         n: int,
         priority: np.ndarray,
         keeps_link: bool = False,
-        held_out: tuple[int, int] = (0, 0),
+        held_out: tuple[int, ...] = (0, 0),
     ) -> "PathState":
-        """`held_out` is the number of parts that are scored, and of samples in them all."""
+        """`held_out` is the number of parts that are scored, and then the shape of their η."""
         shape = len(nulls), len(lambdas)
         return cls(
             lambdas=lambdas,
@@ -43,7 +45,7 @@ class PathState:
             verified=np.zeros(shape, bool),
             kkt=np.full(shape, np.nan),
             scores=np.full((1 + held_out[0], len(lambdas)), np.nan),
-            held_out=np.zeros((len(lambdas) if held_out[1] else 0, held_out[1])),
+            held_out=np.zeros((len(lambdas) if held_out[1] else 0, *held_out[1:])),
             link=np.zeros((len(lambdas) if keeps_link else 0, n)),
             priority=priority,
             end=len(lambdas),
@@ -59,7 +61,7 @@ class PathState:
             self.verified = np.pad(self.verified, by_fit)
             self.kkt = np.pad(self.kkt, by_fit, constant_values=np.nan)
             self.scores = np.pad(self.scores, by_fit, constant_values=np.nan)
-            self.held_out = np.pad(self.held_out, by_lambda)
+            self.held_out = np.pad(self.held_out, [(0, more)] + [(0, 0)] * (self.held_out.ndim - 1))
             self.link = np.pad(self.link, by_lambda) if len(self.link) else self.link
 
     def unverified(self) -> list[np.ndarray]:

@@ -25,36 +25,47 @@ _SHORT_STEP = 0.05
 _NO_GAIN, _FAR = 1e-3, 30.0
 
 
+def free_link(coef: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """η from an intercept and coefficients on some rows, each with one value for each response."""
+    coef = coef.reshape(1 + len(columns), -1)
+    return (coef[0, :, None] + coef[1:].T @ columns).ravel()
+
+
+def free_products(residual: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The transpose of `free_link`."""
+    parts = residual.reshape(-1, columns.shape[1])
+    return np.append(parts.sum(axis=1), columns @ parts.T)
+
+
 def fit_unpenalized(loss: Loss, columns: np.ndarray) -> Solved:
     """The fit on an intercept and a few rows of about unit variance."""
-    design = np.vstack([np.ones(len(loss.y)), columns])
-    moving = design if loss.has_intercept else design[1:]
-    coef = np.zeros(len(design))
-    coef[0] = loss.initial_intercept()
-    eta = coef[0] + loss.data.offset
+    moving = slice(0 if loss.has_intercept else loss.n_responses, None)
+    coef = np.zeros((1 + len(columns)) * loss.n_responses)
+    coef[: loss.n_responses] = loss.initial_intercept()
+    eta = loss.initial_link()
     value, residual, curvature = loss.evaluate(eta)
     scale = loss.residual_size(residual) or 1.0
-    neg_gradient = moving @ residual
+    neg_gradient = free_products(residual, columns)[moving]
     for _ in range(_MOST_STEPS):
         worst = abs(neg_gradient).max(initial=0)
         if worst <= _TOLERANCE * scale:
             break
-        step = _newton_step(loss, moving, eta, residual, curvature)
+        step = _newton_step(loss, columns, eta, residual, curvature)
         rounding = (2e-14 + 2e-16 * len(eta)) * (abs(value) + abs(residual) @ abs(eta))
         for _ in range(_MOST_HALVINGS):
-            trial = eta + step @ moving
+            trial = eta + free_link(step, columns)
             evaluated = loss.evaluate(trial)
             if evaluated[0] <= value + rounding:
                 break
             step /= 2
         else:
             break
-        neg_gradient = moving @ evaluated[1]
+        neg_gradient = free_products(evaluated[1], columns)[moving]
         if evaluated[0] > value - rounding and abs(neg_gradient).max() >= worst:
             break  # only rounding is left
-        coef[len(design) - len(moving) :] += step
+        coef += step
         eta, (value, residual, curvature) = trial, evaluated
-    kkt = float(abs(moving @ residual).max(initial=0) / scale)
+    kkt = float(abs(free_products(residual, columns)[moving]).max(initial=0) / scale)
     solution = Solution(scale, coef, np.empty(0, np.int64), np.empty(0), value, kkt)
     return Solved(solution, eta, residual)
 
@@ -64,23 +75,24 @@ def diverging_direction(
 ) -> np.ndarray | None:
     """A change of the columns' coefficients along which the loss never rises, if there is one.
 
-    `start` holds an intercept and coefficients, such as those of a similar fit.
+    `start` holds an intercept and coefficients, such as those of a similar fit. Of several
+    responses, the change is that of the one that moves most.
     """
-    design = np.vstack([np.ones(len(loss.y)), columns])
-    moving = design if loss.has_intercept else design[1:]
-    used = loss.data.weights > 0
-    negligible = _NO_GAIN * loss.data.weights[used].mean()
-    eta = loss.data.offset + (loss.initial_intercept() if start is None else start @ design)
+    weights = loss.data.weights
+    used = loss.in_eta(weights > 0)
+    negligible = _NO_GAIN * weights[weights > 0].mean()
+    eta = loss.initial_link() if start is None else loss.data.offset + free_link(start, columns)
     value, residual, curvature = loss.evaluate(eta)
     for _ in range(_MOST_STEPS):
-        step = _newton_step(loss, moving, eta, residual, curvature)
-        change = np.where(used, step @ moving, 0)
+        step = _newton_step(loss, columns, eta, residual, curvature)
+        change = np.where(used, free_link(step, columns), 0)
         reach = np.ptp(change[used])
         if max(reach, abs(change).max() if loss.has_intercept else 0) < _SHORT_STEP:
             return None
         is_flat = reach >= _SHORT_STEP and residual @ change < negligible
         if is_flat and loss.evaluate(eta + _FAR / reach * change)[0] <= value + negligible:
-            return step[-len(columns) :]
+            slopes = step.reshape(-1, loss.n_responses)[1:]
+            return slopes[:, np.argmax(abs(slopes).max(axis=0))]
         for _ in range(_MOST_HALVINGS):
             evaluated = loss.evaluate(eta + change)
             if evaluated[0] < value:
@@ -94,13 +106,21 @@ def diverging_direction(
 
 
 def _newton_step(
-    loss: Loss, moving: np.ndarray, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
+    loss: Loss, columns: np.ndarray, eta: np.ndarray, residual: np.ndarray, curvature: np.ndarray
 ) -> np.ndarray:
+    count, neg_gradient = loss.n_responses, free_products(residual, columns)
+    moving = slice(0 if loss.has_intercept else count, None)
+    hessian = np.zeros((len(neg_gradient), len(neg_gradient)))
     if loss.is_coupled:
-        shifted = (loss.evaluate(eta + _DIFFERENCE * column)[1] for column in moving)
-        hessian = np.array([moving @ (residual - own) for own in shifted]) / _DIFFERENCE
+        for row, unit in zip(hessian[moving], np.eye(len(hessian))[moving], strict=True):
+            shifted = loss.evaluate(eta + free_link(_DIFFERENCE * unit, columns))[1]
+            row[:] = free_products(residual - shifted, columns) / _DIFFERENCE
     else:
-        hessian = (moving * curvature) @ moving.T
+        design = np.vstack([np.ones(columns.shape[1]), columns])
+        for k, own in enumerate(curvature.reshape(count, -1)):
+            hessian[k::count, k::count] = (design * own) @ design.T
     # A covariate may be constant within a fold, which makes the Hessian singular.
     rcond = 1e-8 if loss.is_coupled else 1e-14
-    return np.linalg.lstsq(hessian, moving @ residual, rcond=rcond)[0]
+    step = np.zeros(len(hessian))
+    step[moving] = np.linalg.lstsq(hessian[moving, moving], neg_gradient[moving], rcond=rcond)[0]
+    return step

@@ -12,8 +12,18 @@ import scipy.sparse as sp
 
 from bigpen.engine.passes.gather import Gather, Piece
 from bigpen.engine.threads import in_threads
+from bigpen.solvers.detours import solve_with_detours
 from bigpen.solvers.driver import Driver
-from bigpen.solvers.kernels.columns import KIND, LENGTH, SPARSE32, Design, describe
+from bigpen.solvers.kernels.columns import (
+    FIELDS,
+    KIND,
+    LENGTH,
+    RESPONSE,
+    SPARSE32,
+    START,
+    Design,
+    describe,
+)
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
 from bigpen.solvers.review import Candidate, Review
 
@@ -60,25 +70,29 @@ class WorkingSetSolver:
         if len(wanted):
             self._pieces += problem.matrix.reduce(Gather(moments, wanted), wanted)
 
-        # Columns: a placeholder for the intercept, the unpenalized ones, then the features.
-        free = slots.n_free
-        table = np.zeros((free + len(slots.features), 4), np.int64)
-        table[1:free] = describe(problem.free)
+        free = np.vstack([np.zeros((1, FIELDS), np.int64), describe(problem.free)])
+        table = np.empty((len(slots.features), FIELDS), np.int64)
         for features, values in self._pieces:
-            table[free + np.searchsorted(slots.features, features)] = describe(values)
-        means = np.concatenate([np.zeros(free), moments.mean[slots.features]])
+            table[np.searchsorted(slots.features, features)] = describe(values)
+        table = slots.for_each_response(free, table)
+        table[:, RESPONSE] = slots.responses()
+        table[:, START] = problem.matrix.shape[0] * table[:, RESPONSE]
+        means = slots.for_each_response(np.zeros(len(free)), moments.mean[slots.features])
+        factors = problem.scaling.factor[slots.features]
         is_sparse = table[:, KIND] >= SPARSE32
         self.design = Design(
             table=table,
             shifts=np.where(is_sparse, 0.0, means),
             column_means=np.where(is_sparse, means, 0.0),
-            factors=np.concatenate([np.ones(free), problem.scaling.factor[slots.features]]),
-            columns=np.concatenate([np.arange(free), free + slots.columns]),
+            factors=slots.for_each_response(np.ones(len(free)), factors),
+            columns=slots.rows,
             starts=slots.starts,
             penalties=problem.penalties[groups],
             pools=slots.pools,
             n_pools=problem.n_pools,
             mix=problem.mix,
+            concavity=problem.concavity,
+            n_responses=problem.n_responses,
         )
         self._cells = 1 + int(table[:, LENGTH].sum())
 
@@ -87,9 +101,11 @@ class WorkingSetSolver:
     ) -> list[list[Candidate]]:
         """Solve the runs side by side. `tick` gets the number of new λ values as they are done."""
         threads = self.problem.matrix.budget.threads
-        # The last runs, which would leave threads idle, are shared among them.
-        work = self._cells + _COLUMN_CELLS * len(self.slots.features)
-        spare = len(runs) % threads if work > _SPLIT_CELLS else 0
+        # The last runs, which would leave threads idle, are shared among them. Not under a
+        # concave penalty, where each solution depends on the one before it.
+        work = self._cells + _COLUMN_CELLS * self.slots.width
+        is_shared = work > _SPLIT_CELLS and not self.problem.concavity.bend
+        spare = len(runs) % threads if is_shared else 0
         cuts = [1] * (len(runs) - spare) + [min(threads // max(spare, 1), _MOST_PARTS)] * spare
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k])]
         results: list[list[Candidate]] = [[] for _ in runs]
@@ -137,6 +153,11 @@ class WorkingSetSolver:
         new = run.lambdas[len(results) :]
         if len(new):
             driver.start_at(*(repaired.get(solution.lam, solution) for solution in run.behind))
+        if self.problem.concavity.bend and driver.loss.is_quadratic:
+            for solved in solve_with_detours(driver, new, tol):
+                results.append(review(run.fit, solved))
+                tick(1)
+            return results
         step = max(1, _CALL_CELLS // self._cells)
         for first in range(0, len(new), step):
             path = driver.solve(new[first : first + step], tol, rescore=first == 0)

@@ -1,7 +1,8 @@
 """The sweep: one pass that scores every group against many residuals.
 
 The score of group g for residual r is ``‖Z_gᵀ r‖ / w_g``. Callers divide r by its λ, so that
-a score above 1 is a violated optimality condition.
+a score above 1 is a violated optimality condition. With several responses, r has a column for each,
+and the norm is Frobenius's.
 """
 
 from dataclasses import dataclass
@@ -61,13 +62,14 @@ class Sweep(ResidualProducts[_Partial, Scores]):
         membership: Membership,
         working_set: np.ndarray,
         bands: list[slice],
+        n_responses: int = 1,
     ) -> None:
-        """The residuals are overwritten."""
+        """The residuals are as `side_by_side` gives them, and are overwritten."""
         super().__init__(scaling, residuals, error, device, overwrite=True)
-        self.membership, self.bands = membership, bands
+        self.membership, self.bands, self.n_responses = membership, bands, n_responses
         self.is_outside = np.ones(len(membership.weights), bool)
         self.is_outside[working_set] = False
-        self.margins = np.zeros(residuals.shape[1])
+        self.margins = np.zeros(residuals.shape[1] // n_responses)
         self._least_margin = 0.0  # groups this close to their bound count as violators
         self.digits: Digits | None = None
         self._operand: byte_products.Operand | None = None
@@ -75,12 +77,15 @@ class Sweep(ResidualProducts[_Partial, Scores]):
     def use_digits(self, fits: np.ndarray, margins: np.ndarray, unit: float, threads: int) -> None:
         """Replace the residuals by bytes, so that each one's scores are off by at most its margin.
 
-        `unit` is the most that an error of norm 1 in a residual can change a score. The margins
-        that are met are added to the scores, which stay upper bounds.
+        `unit` is the most that an error of norm 1 in each response's residual can change a score.
+        The margins that are met are added to the scores, which stay upper bounds.
         """
-        self.digits = encode(self.residuals.T, fits, self.scaling.weights, margins / unit, threads)
+        count, weights = self.n_responses, self.scaling.weights
+        owners = (count * fits + np.arange(count)[:, None]).ravel()
+        allowed = np.tile(margins / unit, count)
+        self.digits = encode(self.residuals.T, owners, weights, allowed, threads)
         self._sums = self.digits.mixing @ self.digits.digits.sum(axis=1, dtype=np.int64)
-        self.margins = self.digits.errors * unit
+        self.margins = np.sqrt(np.mean(self.digits.errors.reshape(count, -1) ** 2, axis=0)) * unit
         self._least_margin = float(margins.min())
         del self.residuals
 
@@ -121,7 +126,7 @@ class Sweep(ResidualProducts[_Partial, Scores]):
         device, membership = self.device, self.membership
         kind = np.float32 if partial.dtype == device.xp.float32 else np.float64
         if membership.by_feature is None or membership.sizes is None:
-            partial *= partial
+            partial = self._squared(partial)
             partial *= device.put((membership.weights[features, None] ** -2.0).astype(kind))
             empty = np.empty((0, partial.shape[1]), kind)
             return _Partial(*self._top(device, features, partial), np.empty(0, np.int32), empty)
@@ -147,8 +152,15 @@ class Sweep(ResidualProducts[_Partial, Scores]):
         self, products: Array, rows: np.ndarray, groups: np.ndarray
     ) -> tuple[Array, np.ndarray]:
         """What members add to groups, and its row for each (row of `products`, group) pair."""
+        return self._squared(products), rows
+
+    def _squared(self, products: Array) -> Array:
+        """The sum of squares over the responses. The products are overwritten."""
         products *= products
-        return products, rows
+        if self.n_responses == 1:
+            return products
+        xp = self.device.xp
+        return xp.sum(xp.reshape(products, (-1, self.n_responses, len(self.margins))), axis=1)
 
     def combine(self, left: _Partial, right: _Partial) -> _Partial:
         spanning = union(left.spanning, right.spanning)
@@ -185,6 +197,12 @@ def _add_rows(target: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
     for k in range(len(rows)):
         for column in range(values.shape[1]):
             target[rows[k], column] += values[k, column]
+
+
+def side_by_side(residuals: list[np.ndarray], n_responses: int) -> np.ndarray:
+    """A column for each residual's part of the first response, then for the second, and so on."""
+    parts = np.stack([residual.reshape(n_responses, -1) for residual in residuals], axis=1)
+    return parts.reshape(-1, parts.shape[2]).T
 
 
 def residual_bytes(n: int, groups: GroupIndex, bounds: np.ndarray, threads: int) -> int:

@@ -7,6 +7,8 @@ of the features, such as ancestry, costs the solver nothing.
 
 G is dense for few features. For many, it keeps only blocks of linked neighbours. The rest of it is
 mostly noise of size 1/√n, which slows the steps little while the selected are far fewer than n.
+
+Several responses each get a copy of G as a block of their own, times their share of the curvature.
 """
 
 import math
@@ -27,6 +29,8 @@ BAND = 24
 _UNLINKED = 0.02
 # Added to the diagonal, as a share of it, so that rounding to float32 leaves G positive.
 _RIDGE = 1e-5
+# A class that is fitted well now may not be later, so each response gets this much curvature.
+_LEAST_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,20 +39,29 @@ class Curvature:
     root: np.ndarray  # L
     inverse_root: np.ndarray
     cross: np.ndarray  # M
+    n_responses: int
 
     def model_gradient(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient in (θ, β), in the coordinates of the model."""
-        free = self.inverse_root @ gradient[: len(self.root)]
-        return np.concatenate([free, gradient[len(free) :] - free @ self.cross])
+        free, beta = self._parts(gradient)
+        free = self.inverse_root @ free
+        return np.concatenate([free, beta - free.T @ self.cross], axis=None)
 
     def model_step(self, step: np.ndarray) -> np.ndarray:
         """A step in (θ, β), in the coordinates of the model."""
-        free, beta = step[: len(self.root)], step[len(self.root) :]
-        return np.concatenate([free @ self.root + self.cross @ beta, beta])
+        free, beta = self._parts(step)
+        return np.concatenate([self.root.T @ free + self.cross @ beta.T, beta], axis=None)
 
     def free_step(self, model_free: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """The step in θ that belongs to a step of the model."""
-        return (model_free - self.cross @ beta) @ self.inverse_root
+        free = model_free.reshape(-1, self.n_responses)
+        free = free - self.cross @ beta.reshape(self.n_responses, -1).T
+        return (self.inverse_root.T @ free).ravel()
+
+    def _parts(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A vector by column, as (unpenalized columns, responses) and (responses, features)."""
+        count, cut = self.n_responses, self.n_responses * len(self.root)
+        return vector[:cut].reshape(-1, count), vector[cut:].reshape(count, -1)
 
 
 def measure_curvature(
@@ -65,7 +78,9 @@ def measure_curvature(
 
     `is_rounded` says that a dense G comes from bytes, so that a task holds only a run of samples.
     """
-    n, h = len(curvature), curvature / max(curvature.sum(), 1e-300)
+    n = free.shape[1]
+    by_response = curvature.reshape(-1, n) / max(curvature.sum(), 1e-300)
+    h = by_response.sum(axis=0)
     h = (h + 1e-3 * (h > 0) / n) / (1 + 1e-3)  # samples that are fitted well now may not be later
     unpenalized = np.vstack([np.ones(n), free])
     small = (unpenalized * h) @ unpenalized.T
@@ -91,7 +106,9 @@ def measure_curvature(
             band[: count - d, d] -= np.einsum("kj,kj->j", cross[:, : count - d], cross[:, d:])
         first_columns, sizes, values = _linked_blocks(band)
     gram = _with_identity(len(root), first_columns, sizes, values, diagonal, is_dense)
-    return Curvature(gram, root, inverse_root, cross)
+    shares = np.maximum(by_response.sum(axis=1), _LEAST_SHARE)
+    gram = _for_each_response(gram, len(root), shares / shares.sum())
+    return Curvature(gram, root, inverse_root, cross, len(shares))
 
 
 def _slices(length: int, parts: int) -> list[slice]:
@@ -146,4 +163,24 @@ def _with_identity(
     values[on_diagonal] = np.maximum(values[on_diagonal], 0)
     # A column of zeros has no gradient, so any curvature will do.
     values[on_diagonal[free:]] += np.where(raw_diagonal > 0, _RIDGE * raw_diagonal, 1)
-    return Gram(first, starts, values, values[on_diagonal].astype(float), is_dense)
+    diagonal = values[on_diagonal].astype(float)
+    return Gram(first, starts[:-1], starts[1:], np.ones(len(first)), values, diagonal, is_dense)
+
+
+def _for_each_response(gram: Gram, free: int, shares: np.ndarray) -> Gram:
+    """The rows in the order of a vector by column (`Slots`). Their values are not copied."""
+    count, features = len(shares), len(gram.first) - free
+    blocks = np.repeat(np.arange(count), features)
+    own = np.tile(np.arange(free, free + features), count)
+    rows = np.append(np.repeat(np.arange(free), count), own)
+    first = np.append(
+        np.arange(count * free), gram.first[own] + (count - 1) * free + features * blocks
+    )
+    shares = np.append(np.tile(shares, free), shares[blocks])
+    return gram._replace(
+        first=first,
+        starts=gram.starts[rows],
+        stops=gram.stops[rows],
+        shares=shares,
+        diagonal=shares * gram.diagonal[rows],
+    )

@@ -11,6 +11,7 @@ from bigpen.engine.threads import in_threads
 from bigpen.families.base import INTERCEPT_SHARE, Loss
 from bigpen.solvers.gram.job import Job, Point, Setting
 from bigpen.solvers.problem import Run, Solution, Solved
+from bigpen.solvers.unpenalized import free_link, free_products
 
 T = TypeVar("T")
 
@@ -166,21 +167,23 @@ class _Task(Generic[T]):
         setting, columns = self.work.setting, self.columns
         slots, free = setting.slots, setting.slots.n_free
         betas = np.array([slots.by_column(job.trial) for job in jobs])
-        etas = columns.predict(betas[:, free:], self.work.threads)
+        count = slots.n_responses
+        etas = columns.predict(betas[:, free:].reshape(count * len(jobs), -1), self.work.threads)
+        etas = etas.reshape(len(jobs), -1)
         is_known = np.array([job.is_wanted | (not columns.is_selective) for job in jobs])
         neg_gradients = np.empty(betas.shape)
 
         def through_loss(k: int) -> _Evaluated:
             job, beta, eta, neg_gradient = jobs[k], betas[k].copy(), etas[k], neg_gradients[k]
             eta += job.loss.data.offset
-            eta += beta[0] + beta[1:free] @ setting.free if free > 1 else beta[0]
+            eta += free_link(beta[:free], setting.free) if free > 1 else beta[0]
             limit = INTERCEPT_SHARE * setting.tol * job.lam
-            value, residual, curvature, shift = job.loss.evaluate_shifted(eta, limit)
+            value, residual, curvature, shifts = job.loss.evaluate_shifted(eta, limit)
             coef = job.trial.copy()
-            coef[0] = beta[0] = beta[0] + shift
+            coef[:count] = beta[:count] = beta[:count] + shifts
             if not is_known[k].all():
                 neg_gradient[:] = job.point.neg_gradient
-            neg_gradient[0], neg_gradient[1:free] = residual.sum(), setting.free @ residual
+            neg_gradient[:free] = free_products(residual, setting.free)
             point = Point(
                 lam=job.lam,
                 coef=coef,
@@ -196,10 +199,17 @@ class _Task(Generic[T]):
         evaluated = self._each(through_loss, range(len(jobs)))
         with np.errstate(all="ignore"):  # a wild step may overflow, and is then rejected
             residuals = [own.residual for own in evaluated]
-            columns.fill_products(
-                residuals, is_known[:, free:], neg_gradients[:, free:], self.work.threads
-            )
+            self._fill_products(residuals, is_known[:, free:], neg_gradients[:, free:])
         return evaluated
+
+    def _fill_products(
+        self, residuals: list[np.ndarray], is_wanted: np.ndarray, products: np.ndarray
+    ) -> None:
+        """To the columns, each response's part of a residual is one more residual."""
+        parts = [part for whole in residuals for part in whole.reshape(-1, self.columns.n)]
+        by_part, is_wanted = products.reshape(len(parts), -1), is_wanted.reshape(len(parts), -1)
+        self.columns.fill_products(parts, is_wanted, by_part, self.work.threads)
+        products[:] = by_part.reshape(products.shape)
 
     def _complete(self, finishing: list[tuple[Job, _Evaluated]]) -> None:
         """Add the rest of the gradient where a job has converged on its own groups."""
@@ -210,7 +220,7 @@ class _Task(Generic[T]):
         products = np.array([point.neg_gradient[free:] for point in points])
         is_wanted = ~np.array([point.is_known[free:] for point in points])
         residuals = [own.residual for _, own in finishing]
-        self.columns.fill_products(residuals, is_wanted, products, self.work.threads)
+        self._fill_products(residuals, is_wanted, products)
         for (job, _), point, row in zip(finishing, points, products, strict=True):
             point.neg_gradient[free:], point.is_known[:] = row, True
             job.certify(point)

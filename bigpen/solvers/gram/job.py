@@ -8,6 +8,7 @@ import numpy as np
 from bigpen.families.base import Loss
 from bigpen.solvers.gram.curvature import Curvature
 from bigpen.solvers.gram.quadratic import MEMORY, Model, Penalty, minimize, remember
+from bigpen.solvers.kernels.concave import Concavity
 from bigpen.solvers.kernels.penalty import Mix, nonzero_groups, penalty, worst_violation
 from bigpen.solvers.problem import Slots
 
@@ -32,6 +33,7 @@ class Setting:
     free: np.ndarray  # the unpenalized columns, without the intercept
     curvature: Curvature
     mix: Mix
+    concavity: Concavity
     tol: float
     most_steps: int
     rounding: float  # relative error of the objective
@@ -68,7 +70,7 @@ class Job:
     ) -> None:
         """`moves` says by column which coefficients may be nonzero."""
         self.setting, self.loss, self.lam, self.penalties = setting, loss, lam, penalties
-        self.trial, width = trial, setting.slots.n_free + len(setting.slots.features)
+        self.trial, width = trial, setting.slots.width
         self.moves = np.ones(width, bool) if moves is None else moves
         self.is_wanted = np.ones(width, bool)  # the columns whose gradient the trial needs
         self.steps = 0
@@ -91,7 +93,7 @@ class Job:
 
     @property
     def _has_exact_model(self) -> bool:
-        return self.setting.curvature.gram.is_dense and self.loss.name == "linear"
+        return self.setting.curvature.gram.is_dense and self.loss.is_quadratic
 
     def follow(self, earlier: Point, last: Point, nearer: Sequence["Job"] = ()) -> None:
         """Take the first step from the solutions at the last two λ values, which may be the same.
@@ -116,7 +118,7 @@ class Job:
         known += [(job.lam, job.trial) for job in nearer if self._has_exact_model]
         (first_lambda, first), (second_lambda, second) = known[-2:]
         guess = second + _stride(first_lambda, second_lambda, self.lam) * (second - first)
-        guess *= guess * second > 0
+        guess = second if self.setting.concavity.bend else guess * (guess * second > 0)
         self._step(guess, kkt=abs(1 - self.lam / last.lam) / (1 + (span > 0)))
 
     def propose(self) -> None:
@@ -160,6 +162,7 @@ class Job:
             penalties,
             self.lam,
             self.setting.mix,
+            self.setting.concavity,
             point.levels,
         )
         if is_whole:
@@ -183,7 +186,9 @@ class Job:
         neg_gradient = curvature.model_gradient(point.neg_gradient)
         model = Model(curvature.gram, self._scale(), self._secants, neg_gradient, self.moves)
         thresholds = self.lam * self._candidate_penalties()
-        goal = Penalty(slots.starts, slots.rows, thresholds, self.lam, setting.mix)
+        goal = Penalty(
+            slots.starts, slots.rows, thresholds, self.lam, setting.mix, setting.concavity
+        )
         start, guess = point.coef.copy(), guess.copy()
         start[:free] = guess[:free] = 0  # there the model has coordinates of its own
         share = _EXACT_SHARE if self._has_exact_model else _MODEL_SHARE
@@ -205,8 +210,8 @@ class Job:
 
     def _objective(self, point: Point) -> float:
         setting = self.setting
-        paid = penalty(point.coef, setting.slots.starts, self.penalties, setting.mix)
-        return point.value + self.lam * paid
+        starts, shape = setting.slots.starts, (setting.mix, setting.concavity)
+        return point.value + penalty(point.coef, starts, self.penalties, self.lam, *shape)
 
 
 def _stride(earlier: float, last: float, lam: float) -> float:

@@ -19,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bigpen.data.jit import borrowing, compiled, inlined, internal
-from bigpen.solvers.kernels.penalty import Mix, prox, soft
+from bigpen.solvers.kernels.concave import Concavity, slope_share
+from bigpen.solvers.kernels.penalty import Mix, norm, prox, soft
 
 # The steps that the model remembers. U and V lie side by side, as one vector of 16 float32.
 MEMORY = 8
@@ -34,10 +35,15 @@ _OVERSHOOT = 1.5
 
 
 class Gram(NamedTuple):
-    """Row j has the entries ``values[starts[j]:starts[j + 1]]``, from column ``first[j]`` on."""
+    """Row j is ``shares[j] × values[starts[j]:stops[j]]``, from column ``first[j]`` on.
+
+    So the rows of a feature's responses can have the same values.
+    """
 
     first: np.ndarray
     starts: np.ndarray
+    stops: np.ndarray
+    shares: np.ndarray
     values: np.ndarray  # float32
     diagonal: np.ndarray
     is_dense: bool
@@ -59,6 +65,7 @@ class Penalty(NamedTuple):
     thresholds: np.ndarray  # per group: λ times its weight, or infinity to keep it out
     lam: float
     mix: Mix
+    concavity: Concavity
 
 
 class _Step(NamedTuple):
@@ -179,8 +186,8 @@ def _new_step(model: Model) -> _Step:
 
 @inlined
 def _add_row(gram: Gram, j: int, factor: float, product: np.ndarray) -> None:
-    row, target = gram.values[gram.starts[j] : gram.starts[j + 1]], product[gram.first[j] :]
-    single = np.float32(factor)
+    row, target = gram.values[gram.starts[j] : gram.stops[j]], product[gram.first[j] :]
+    single = np.float32(factor * gram.shares[j])
     for k in range(len(row)):
         target[k] += single * row[k]
 
@@ -220,6 +227,8 @@ def _update_feature(
     """Soft thresholding, for a group of one. Returns how far the gradient has moved."""
     slot, threshold = penalty.starts[g], penalty.thresholds[g]
     j, curvature = penalty.columns[slot], diagonal[slot] + threshold * penalty.mix.ridge
+    if penalty.concavity.bend:
+        threshold *= slope_share(penalty.concavity, abs(new[slot]), threshold)
     value = soft(diagonal[slot] * new[slot] + _neg_gradient(model, step, j), threshold) / curvature
     change = value - new[slot]
     new[slot] = value
@@ -244,8 +253,11 @@ def _update_group(
     for slot in range(start, stop):
         before[slot] = new[slot]
         neg_gradient[slot] = _neg_gradient(model, step, columns[slot]) * model.moves[columns[slot]]
+    threshold = penalty.thresholds[g]
+    share = 1.0
+    if penalty.concavity.bend:
+        share = slope_share(penalty.concavity, norm(before, start, stop), threshold)
     while True:
-        threshold = penalty.thresholds[g]
         prox(
             before,
             neg_gradient,
@@ -255,6 +267,7 @@ def _update_group(
             stop,
             threshold,
             penalty.mix,
+            share,
             target,
         )
         for slot in range(start, stop):

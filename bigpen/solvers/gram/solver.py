@@ -154,7 +154,7 @@ class GramSolver:
         """Solve the runs side by side. `tick` then gets the number of new λ values."""
         # The last runs, which would leave tasks idle, are shared among them.
         tasks = 1 if self._shares_products else self._tasks
-        spare = len(runs) % tasks
+        spare = 0 if self.problem.concavity.bend else len(runs) % tasks
         cuts = [1] * (len(runs) - spare) + [tasks // max(spare, 1)] * spare
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k], least=2)]
         count = len(parts) if self._is_selective and tasks > 1 else min(tasks, len(parts))
@@ -178,7 +178,7 @@ class GramSolver:
         # A step is two products for a job, and a Gram matrix is half a product for each feature.
         gram_steps = len(self.slots.features) // 4 if self._curvature.gram.is_dense else 0
         is_poor = steps > _USUAL_STEPS * jobs + gram_steps // 2
-        self._is_stale = is_poor and self.problem.losses[0].name != "linear"
+        self._is_stale = is_poor and not self.problem.losses[0].is_quadratic
         self.is_slow = steps > _SLOW_STEPS * self._advantage * jobs
         tick(sum(start is None for run in runs for start in run.starts))
         return [[by_lambda[k][lam] for lam in run.lambdas.tolist()] for k, run in enumerate(runs)]
@@ -253,13 +253,16 @@ class GramSolver:
     def _work(self, review: Callable[[int, Solved], T], tol: float) -> Work[T]:
         problem, slots = self.problem, self.slots
         assert self._loaded is not None
-        each = _JOB_SAMPLE_BYTES * problem.matrix.shape[0] + _JOB_SLOT_BYTES * int(slots.starts[-1])
+        each = _JOB_SAMPLE_BYTES * len(self._sample_curvature) + _JOB_SLOT_BYTES * int(
+            slots.starts[-1]
+        )
         room = self._room - self._curvature.gram.values.nbytes
         setting = Setting(
             slots=slots,
             free=problem.free,
             curvature=self._curvature,
             mix=problem.mix,
+            concavity=problem.concavity,
             tol=tol,
             most_steps=_MOST_STEPS * self._advantage if self.may_give_up else 100_000,
             rounding=float(np.finfo(self._loaded[1]).eps) + 2e-16 * problem.matrix.shape[0],

@@ -15,7 +15,7 @@ import numpy as np
 
 from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.cholesky import factorize, substitute
-from bigpen.solvers.kernels.columns import Design, add, copy, inner
+from bigpen.solvers.kernels.columns import RESPONSE, Design, add, copy, inner
 
 DEPTH = 10  # epochs that are remembered
 _RIDGE = 1e-12  # steps become linearly dependent near the optimum
@@ -92,7 +92,6 @@ def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.n
 
     Where members have a penalty of their own, the same goes for each of them.
     """
-    intercept_change = 0.0
     for g in range(len(design.penalties)):
         agreement = 0.0
         for slot in range(design.starts[g], design.starts[g + 1]):
@@ -103,9 +102,8 @@ def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.n
                     j = design.columns[slot]
                     step = coef[slot] * design.factors[j]
                     add(design.table, j, design.shifts[j], -step, eta)
-                    intercept_change += step * design.column_means[j]
+                    coef[design.table[j, RESPONSE]] -= step * design.column_means[j]
                     coef[slot] = 0.0
-    coef[0] -= intercept_change
 
 
 @borrowing

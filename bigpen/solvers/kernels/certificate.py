@@ -9,11 +9,11 @@ multiplier of each pool is subtracted from the products first.
 import numpy as np
 
 from bigpen.data.jit import borrowing, internal
-from bigpen.families.base import KernelAddress, evaluate_at_best_intercept
-from bigpen.solvers.kernels.columns import Design, dot, predictor, total
-from bigpen.solvers.kernels.penalty import worst_violation
+from bigpen.families.base import KernelAddress, evaluate_at_best_intercepts
+from bigpen.solvers.kernels.columns import RESPONSE, Design, dot, predictor, totals
+from bigpen.solvers.kernels.penalty import inner_worst_violation
 from bigpen.solvers.kernels.point import Point, Subproblem
-from bigpen.solvers.kernels.zero_sum import take_multipliers
+from bigpen.solvers.kernels.zero_sum import inner_take_multipliers
 
 
 @borrowing
@@ -22,15 +22,13 @@ def evaluate_afresh(
 ) -> float:
     """Compute η and its derivatives afresh, and return the loss.
 
-    The intercept first moves, if it can, until its violation is below `limit`.
+    The intercepts first move, if they can, until their violations are below `limit`.
     """
     coef, eta, residual, curvature = point
     predictor(problem.design, coef, problem.data.offset, eta)
-    value, shift = evaluate_at_best_intercept(
-        kernel, problem.data, eta, residual, curvature, limit * problem.lam
+    return evaluate_at_best_intercepts(
+        kernel, problem.data, eta, residual, curvature, limit * problem.lam, coef
     )
-    coef[0] += shift
-    return value
 
 
 @internal
@@ -45,17 +43,19 @@ def certify(
     """The largest violation. `scores` gets the λ below which each group would enter."""
     by_column = np.empty(len(design.factors))
     neg_gradient = np.empty(len(coef))
-    neg_gradient[0] = residual_sum = total(residual)
-    for j in range(1, len(by_column)):
+    totals(residual, design.n_responses, by_column)
+    for j in range(design.n_responses, len(by_column)):
         product = dot(design.table, j, design.shifts[j], residual)
+        residual_sum = by_column[design.table[j, RESPONSE]]
         by_column[j] = design.factors[j] * (product - design.column_means[j] * residual_sum)
-    for slot in range(1, len(coef)):
+    for slot in range(len(coef)):
         neg_gradient[slot] = by_column[design.columns[slot]]
+    penalties, concavity = design.penalties, design.concavity
     if design.n_pools:
         first = design.starts[0]
-        take_multipliers(
-            coef[first:], neg_gradient[first:], design.penalties, design.pools, lam, multipliers
+        inner_take_multipliers(
+            coef[first:], neg_gradient[first:], penalties, design.pools, lam, concavity, multipliers
         )
-    return worst_violation(
-        coef, neg_gradient, design.starts, design.penalties, lam, design.mix, scores
+    return inner_worst_violation(
+        coef, neg_gradient, design.starts, penalties, lam, design.mix, concavity, scores
     )

@@ -9,11 +9,15 @@ their mean with `Design.column_means`. So the model's column j is
 
 and in the functions here, x stands for ``x_j − shifts[j]``.
 
+With several responses, η has a part for each, one after another. A feature is then a column for
+each response: they share its values, and each acts on its own part of η alone.
+
 A sparse column has so few entries that a call costs as much as its loop, so the operations inline
 the usual sparse kind, and call out for the others.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,23 +27,39 @@ from numba.extending import overload
 from bigpen.data.jit import borrowing, in_order, internal
 from bigpen.data.lazy import MISSING_INT8
 from bigpen.engine.intrinsics import Pointer, pointer_at
+from bigpen.families.base import part_sum, shift_part
+from bigpen.solvers.kernels.concave import Concavity
 from bigpen.solvers.kernels.penalty import Mix
 
 FLOAT64, FLOAT32, INT8, SPARSE32, SPARSE64 = range(5)
-KIND, VALUES, ROWS, LENGTH = range(4)
+# A column's RESPONSE is also the slot of its intercept, and START is where its part of η begins.
+FIELDS = 6
+KIND, VALUES, ROWS, LENGTH, RESPONSE, START = range(FIELDS)
 _WORDS = 0, 0, 0, 2, 3  # by kind: how many times four bytes a packed entry takes
 _KINDS = {np.dtype(np.float64): FLOAT64, np.dtype(np.float32): FLOAT32, np.dtype(np.int8): INT8}
 _SPARSE_KINDS = {np.dtype(np.float64): SPARSE64, np.dtype(np.float32): SPARSE32}
 
 
+class _Part(Protocol):
+    """The address of one response's part of a vector. It is cheaper to pass on than an array."""
+
+    def __getitem__(self, index: int, /) -> float: ...
+
+    def __setitem__(self, index: int, value: float, /) -> None: ...
+
+
+_part_at = cast("Callable[[np.integer, type], _Part]", pointer_at)
+
+
 class Design(NamedTuple):
     """Columns, and the coefficients on them.
 
-    Coefficient 0 is the intercept, those before ``starts[0]`` are unpenalized, and group g has
-    ``starts[g]:starts[g + 1]``. Overlapping groups have several coefficients on one column.
+    The first coefficients, and as many empty columns, are the responses' intercepts. Those before
+    ``starts[0]`` are unpenalized, and group g has ``starts[g]:starts[g + 1]``. Overlapping groups
+    have several coefficients on one column.
     """
 
-    table: np.ndarray  # (columns, 4), from `describe`
+    table: np.ndarray  # (columns, FIELDS), from `describe`
     shifts: np.ndarray  # per column: what is subtracted on reading
     column_means: np.ndarray  # per column: the mean that is left after that
     factors: np.ndarray  # per column: its scale
@@ -49,13 +69,15 @@ class Design(NamedTuple):
     pools: np.ndarray  # per group, the zero-sum constraint that it is in; empty without any
     n_pools: int
     mix: Mix
+    concavity: Concavity
+    n_responses: int
 
 
 def plain_design(
     free: np.ndarray, penalized: np.ndarray | sp.csr_array, means: np.ndarray
 ) -> Design:
     """The lasso on rows as they are, which must outlive it. `means` are those of `penalized`."""
-    table = np.vstack([np.zeros((1, 4), np.int64), describe(free), describe(penalized)])
+    table = np.vstack([np.zeros((1, FIELDS), np.int64), describe(free), describe(penalized)])
     first = 1 + len(free)
     size = len(table)
     return Design(
@@ -69,13 +91,15 @@ def plain_design(
         pools=np.empty(0, np.int64),
         n_pools=0,
         mix=Mix(),
+        concavity=Concavity(),
+        n_responses=1,
     )
 
 
 def describe(values: np.ndarray | sp.csr_array) -> np.ndarray:
     """The table of a (columns, samples) piece. The piece must outlive it."""
     count, n = values.shape
-    table = np.zeros((count, 4), np.int64)
+    table = np.zeros((count, FIELDS), np.int64)
     if not isinstance(values, np.ndarray):
         assert values.indices.dtype == np.int32
         starts = values.indptr[:-1].astype(np.int64)
@@ -103,8 +127,14 @@ def _centred_by_type(value, shift):  # type: ignore[no-untyped-def]  # numba com
     return lambda value, shift: np.float64(value) - shift
 
 
+@in_order
+def _part(table: np.ndarray, j: int, vector: np.ndarray) -> _Part:
+    """What column j acts on."""
+    return _part_at(np.int64(vector.ctypes.data) + 8 * table[j, START], np.float64)
+
+
 @borrowing
-def _dense_dot(x: Pointer, count: int, shift: float, r: np.ndarray) -> float:
+def _dense_dot(x: Pointer, count: int, shift: float, r: _Part) -> float:
     total = 0.0
     for i in range(count):
         total += _centred(x[i], shift) * r[i]
@@ -112,7 +142,7 @@ def _dense_dot(x: Pointer, count: int, shift: float, r: np.ndarray) -> float:
 
 
 @in_order
-def _sparse_dot(x: Pointer, rows: Pointer, count: int, r: np.ndarray) -> float:
+def _sparse_dot(x: Pointer, rows: Pointer, count: int, r: _Part) -> float:
     """Four plain sums. The vector instructions that gather would take twice as long."""
     a = b = c = d = 0.0
     k = 0
@@ -129,7 +159,7 @@ def _sparse_dot(x: Pointer, rows: Pointer, count: int, r: np.ndarray) -> float:
 
 
 @borrowing
-def _other_dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
+def _other_dot(table: np.ndarray, j: int, shift: float, r: _Part) -> float:
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == FLOAT32:
         return _dense_dot(pointer_at(x, np.float32), count, shift, r)
@@ -141,8 +171,9 @@ def _other_dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
 
 
 @in_order
-def dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
-    """``xᵀr``."""
+def dot(table: np.ndarray, j: int, shift: float, vector: np.ndarray) -> float:
+    """``xᵀr``, where r is the column's part of the vector."""
+    r = _part(table, j, vector)
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == SPARSE32:
         return _sparse_dot(
@@ -152,19 +183,19 @@ def dot(table: np.ndarray, j: int, shift: float, r: np.ndarray) -> float:
 
 
 @borrowing
-def _dense_add(x: Pointer, count: int, shift: float, step: float, r: np.ndarray) -> None:
+def _dense_add(x: Pointer, count: int, shift: float, step: float, r: _Part) -> None:
     for i in range(count):
         r[i] += step * _centred(x[i], shift)
 
 
 @in_order
-def _sparse_add(x: Pointer, rows: Pointer, count: int, step: float, r: np.ndarray) -> None:
+def _sparse_add(x: Pointer, rows: Pointer, count: int, step: float, r: _Part) -> None:
     for k in range(count):
         r[rows[k]] += step * x[k]
 
 
 @borrowing
-def _other_add(table: np.ndarray, j: int, shift: float, step: float, r: np.ndarray) -> None:
+def _other_add(table: np.ndarray, j: int, shift: float, step: float, r: _Part) -> None:
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == FLOAT32:
         _dense_add(pointer_at(x, np.float32), count, shift, step, r)
@@ -179,8 +210,9 @@ def _other_add(table: np.ndarray, j: int, shift: float, step: float, r: np.ndarr
 
 
 @in_order
-def add(table: np.ndarray, j: int, shift: float, step: float, r: np.ndarray) -> None:
+def add(table: np.ndarray, j: int, shift: float, step: float, vector: np.ndarray) -> None:
     """``r += step * x``."""
+    r = _part(table, j, vector)
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == SPARSE32:
         _sparse_add(
@@ -191,9 +223,7 @@ def add(table: np.ndarray, j: int, shift: float, step: float, r: np.ndarray) -> 
 
 
 @borrowing
-def _dense_update(
-    x: Pointer, count: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
-) -> float:
+def _dense_update(x: Pointer, count: int, shift: float, step: float, h: _Part, r: _Part) -> float:
     total = 0.0
     for i in range(count):
         value = _centred(x[i], shift)
@@ -203,9 +233,7 @@ def _dense_update(
 
 
 @in_order
-def _sparse_update(
-    x: Pointer, rows: Pointer, count: int, step: float, h: np.ndarray, r: np.ndarray
-) -> float:
+def _sparse_update(x: Pointer, rows: Pointer, count: int, step: float, h: _Part, r: _Part) -> float:
     total = 0.0
     for k in range(count):
         i, value = rows[k], x[k]
@@ -216,7 +244,7 @@ def _sparse_update(
 
 @borrowing
 def _other_update(
-    table: np.ndarray, j: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
+    table: np.ndarray, j: int, shift: float, step: float, h: _Part, r: _Part
 ) -> float:
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == FLOAT32:
@@ -232,9 +260,10 @@ def _other_update(
 
 @in_order
 def update_residual(
-    table: np.ndarray, j: int, shift: float, step: float, h: np.ndarray, r: np.ndarray
+    table: np.ndarray, j: int, shift: float, step: float, curvature: np.ndarray, vector: np.ndarray
 ) -> float:
     """``r -= step * h * x``. Returns ``xᵀr`` from before, which costs nothing more."""
+    h, r = _part(table, j, curvature), _part(table, j, vector)
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == SPARSE32:
         return _sparse_update(
@@ -244,7 +273,7 @@ def update_residual(
 
 
 @borrowing
-def _dense_sums(x: Pointer, count: int, shift: float, h: np.ndarray) -> tuple[float, float]:
+def _dense_sums(x: Pointer, count: int, shift: float, h: _Part) -> tuple[float, float]:
     first = second = 0.0
     for i in range(count):
         value = _centred(x[i], shift)
@@ -254,7 +283,7 @@ def _dense_sums(x: Pointer, count: int, shift: float, h: np.ndarray) -> tuple[fl
 
 
 @in_order
-def _sparse_sums(x: Pointer, rows: Pointer, count: int, h: np.ndarray) -> tuple[float, float]:
+def _sparse_sums(x: Pointer, rows: Pointer, count: int, h: _Part) -> tuple[float, float]:
     first = second = 0.0
     for k in range(count):
         term = h[rows[k]] * x[k]
@@ -264,8 +293,9 @@ def _sparse_sums(x: Pointer, rows: Pointer, count: int, h: np.ndarray) -> tuple[
 
 
 @borrowing
-def sums(table: np.ndarray, j: int, shift: float, h: np.ndarray) -> tuple[float, float]:
+def sums(table: np.ndarray, j: int, shift: float, curvature: np.ndarray) -> tuple[float, float]:
     """``Σ h x`` and ``Σ h x²``."""
+    h = _part(table, j, curvature)
     kind, x, count = table[j, KIND], table[j, VALUES], table[j, LENGTH]
     if kind == FLOAT32:
         return _dense_sums(pointer_at(x, np.float32), count, shift, h)
@@ -288,9 +318,9 @@ def sparse_length(table: np.ndarray, j: int) -> int:
 
 @in_order
 def entry(table: np.ndarray, j: int, k: int) -> tuple[np.uint32, np.floating]:
-    """The row and value of a sparse column's entry."""
+    """The place in η and the value of a sparse column's entry."""
     x = table[j, VALUES]
-    row = pointer_at(table[j, ROWS], np.uint32)[k]
+    row = np.uint32(table[j, START] + pointer_at(table[j, ROWS], np.uint32)[k])
     is_single = table[j, KIND] == SPARSE32
     value = pointer_at(x, np.float32)[k] if is_single else pointer_at(x, np.float64)[k]
     return row, value
@@ -328,17 +358,15 @@ def pack(table: np.ndarray, count: int, room: int) -> np.ndarray:
 def predictor(design: Design, coef: np.ndarray, offset: np.ndarray, eta: np.ndarray) -> None:
     """Fill in η. A column that several groups share is read once."""
     beta = np.zeros(len(design.factors))
-    for slot in range(1, len(coef)):
+    for slot in range(len(coef)):
         beta[design.columns[slot]] += coef[slot]
-    intercept = coef[0]
     copy(offset, eta)
-    for j in range(len(beta)):
+    for j in range(design.n_responses, len(beta)):
         if beta[j] != 0:
             step = beta[j] * design.factors[j]
             add(design.table, j, design.shifts[j], step, eta)
-            intercept -= step * design.column_means[j]
-    for i in range(len(eta)):
-        eta[i] += intercept
+            beta[design.table[j, RESPONSE]] -= step * design.column_means[j]
+    add_intercepts(beta, design.n_responses, eta)
 
 
 @borrowing
@@ -357,8 +385,15 @@ def inner(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @borrowing
-def total(a: np.ndarray) -> float:
-    result = 0.0
-    for i in range(len(a)):
-        result += a[i]
-    return result
+def totals(vector: np.ndarray, n_responses: int, result: np.ndarray) -> None:
+    """Put the sum of each response's part in the first places of `result`."""
+    n = len(vector) // n_responses
+    for k in range(n_responses):
+        result[k] = part_sum(vector, k, n)
+
+
+@borrowing
+def add_intercepts(intercepts: np.ndarray, n_responses: int, eta: np.ndarray) -> None:
+    n = len(eta) // n_responses
+    for k in range(n_responses):
+        shift_part(eta, k, n, intercepts[k])

@@ -141,8 +141,9 @@ def descend(
 
 @borrowing
 def _penalty(problem: Subproblem, point: Point) -> float:
-    return problem.lam * penalty(
-        point.coef, problem.design.starts, problem.design.penalties, problem.design.mix
+    design = problem.design
+    return penalty(
+        point.coef, design.starts, design.penalties, problem.lam, design.mix, design.concavity
     )
 
 

@@ -1,9 +1,9 @@
 """One pass of block coordinate descent on a quadratic model of the loss.
 
 For a change e of η, the model is ``−residualᵀe + ½ Σ_i h_i e_i²``: the exact gradient and a
-diagonal curvature h, as in glmnet (Friedman, Hastie and Tibshirani 2010). The intercept is profiled
-out, which centres every column under h without touching the column. With the model's own residual
-``r = residual − h e``, the blocks take these steps d in turn:
+diagonal curvature h, as in glmnet (Friedman, Hastie and Tibshirani 2010). The intercepts are
+profiled out, which centres every column under h without touching the column. With the model's own
+residual ``r = residual − h e``, the blocks take these steps d in turn:
 
 - The unpenalized columns C take the exact one, ``d = (Cᵀ diag(h) C)⁻¹ Cᵀr``.
 - Group g takes a proximal step. It minimizes ``½ L_g dᵀDd − (Z_gᵀr)ᵀd + λ w_g P(γ_g + d)``, where D
@@ -16,9 +16,20 @@ from typing import NamedTuple
 import numpy as np
 
 from bigpen.data.jit import borrowing, internal
+from bigpen.families.base import ZERO, part_sum
 from bigpen.solvers.kernels.cholesky import factorize, substitute
-from bigpen.solvers.kernels.columns import Design, copy, dot, sums, total, update_residual
-from bigpen.solvers.kernels.penalty import prox, violation
+from bigpen.solvers.kernels.columns import (
+    RESPONSE,
+    Design,
+    add_intercepts,
+    copy,
+    dot,
+    sums,
+    totals,
+    update_residual,
+)
+from bigpen.solvers.kernels.concave import slope_share
+from bigpen.solvers.kernels.penalty import norm, prox, violation
 from bigpen.solvers.kernels.point import Point, Subproblem
 from bigpen.solvers.kernels.zero_sum import choose_pivots, pair_step, pivots_hold
 
@@ -40,7 +51,9 @@ _UNPENALIZED = -1  # the number of the block before the groups
 
 
 class Model(NamedTuple):
-    h: np.ndarray  # per sample
+    h: np.ndarray  # per entry of η
+    sizes: np.ndarray  # per response: the sum of h
+    residual_sums: np.ndarray  # per response, during an epoch
     centres: np.ndarray  # per column: its mean under h
     diagonal: np.ndarray  # per coefficient
     free_factor: np.ndarray  # Cholesky factor for the unpenalized columns
@@ -54,9 +67,11 @@ class Model(NamedTuple):
 @internal
 def new_model(design: Design, n: int, lipschitz: np.ndarray) -> Model:
     size = len(design.columns)
-    free = design.starts[0] - 1
+    free = design.starts[0] - design.n_responses
     return Model(
         h=np.zeros(n),
+        sizes=np.zeros(design.n_responses),
+        residual_sums=np.zeros(design.n_responses),
         centres=np.zeros(size),
         diagonal=np.zeros(size),
         free_factor=np.empty((free, free)),
@@ -87,32 +102,37 @@ def refresh(model: Model, problem: Subproblem, point: Point) -> None:
     table, shifts, factors = design.table, design.shifts, design.factors
     weights = problem.data.weights
     curvature = point.curvature
-    h = model.h
-    n = len(h)
-    size = max(total(curvature), _TINY_CURVATURE)
-    for i in range(n):
-        h[i] = max(curvature[i], size * (_LEAST_H * weights[i] + _LEAST_UNWEIGHTED_H / n))
-    size = total(h)
+    h, sizes = model.h, model.sizes
+    n = len(weights)
+    first_free = design.n_responses
+    size = max(part_sum(curvature, ZERO, len(h)) / design.n_responses, _TINY_CURVATURE)
+    for response in range(design.n_responses):
+        for i in range(n):
+            at = np.uint64(response * n + i)
+            h[at] = max(curvature[at], size * (_LEAST_H * weights[i] + _LEAST_UNWEIGHTED_H / n))
+    totals(h, design.n_responses, sizes)
     variances = np.empty(len(factors))
-    for j in range(1, len(factors)):
+    for j in range(first_free, len(factors)):
         first, second = sums(table, j, shifts[j], h)
-        model.centres[j] = first / size
-        variance = max(second - first * first / size, _LEAST_VARIANCE * second)
+        model.centres[j] = first / sizes[table[j, RESPONSE]]
+        variance = max(second - first * model.centres[j], _LEAST_VARIANCE * second)
         variances[j] = variance * factors[j] ** 2
-    for slot in range(1, len(design.columns)):
+    for slot in range(first_free, len(design.columns)):
         model.diagonal[slot] = max(variances[design.columns[slot]], _TINY_DIAGONAL)
     if design.n_pools:
         choose_pivots(design, problem.lam, point, h, model.centres, model.pivots, model.diagonal)
 
-    free = design.starts[0] - 1
+    free = design.starts[0] - first_free
+    weighted_sums = model.residual_sums  # borrowed
     for a in range(free):
-        j = design.columns[1 + a]
-        weighted = np.zeros(n)
+        j = design.columns[first_free + a]
+        weighted = np.zeros(len(h))
         update_residual(table, j, shifts[j], -factors[j], h, weighted)
-        weighted_sum = total(weighted)
+        totals(weighted, design.n_responses, weighted_sums)
         for b in range(a + 1):
-            k = design.columns[1 + b]
-            product = dot(table, k, shifts[k], weighted) - model.centres[k] * weighted_sum
+            k = design.columns[first_free + b]
+            product = dot(table, k, shifts[k], weighted)
+            product -= model.centres[k] * weighted_sums[table[k, RESPONSE]]
             model.free_factor[a, b] = factors[k] * product
         model.free_factor[a, a] += _FREE_RIDGE * size
     factorize(model.free_factor, free, _FREE_RIDGE * size)
@@ -132,24 +152,27 @@ def epoch(model: Model, problem: Subproblem, point: Point, new: Point) -> tuple[
     copy(coef, new_coef)
     neg_gradient = model.scratch[0]
     target = model.scratch[1]
-    size = total(h)
-    residual_sum = total(model_residual)
-    worst = abs(residual_sum) / lam
+    sizes, residual_sums = model.sizes, model.residual_sums
+    totals(model_residual, design.n_responses, residual_sums)
+    worst = norm(residual_sums, ZERO, design.n_responses) / lam
     decrease = 0.0
-    intercept_change = 0.0
 
     for g in range(_UNPENALIZED, 0 if design.n_pools else len(design.penalties)):
-        start = design.starts[g] if g >= 0 else 1
+        start = design.starts[g] if g >= 0 else design.n_responses
         stop = design.starts[g + 1]
         for slot in range(start, stop):
             j = columns[slot]
-            neg_gradient[slot] = factors[j] * (
-                dot(table, j, shifts[j], model_residual) - centres[j] * residual_sum
-            )
+            product = dot(table, j, shifts[j], model_residual)
+            product -= centres[j] * residual_sums[table[j, RESPONSE]]
+            neg_gradient[slot] = factors[j] * product
         threshold = 0.0
+        share = 1.0
         if g >= 0:
             threshold = lam * design.penalties[g]
-            worst = max(worst, violation(coef, neg_gradient, start, stop, threshold, design.mix))
+            if design.concavity.bend:
+                share = slope_share(design.concavity, norm(coef, start, stop), threshold)
+            gap = violation(coef, neg_gradient, start, stop, threshold, design.mix, share)
+            worst = max(worst, gap)
         else:
             for slot in range(start, stop):
                 worst = max(worst, abs(neg_gradient[slot]) / lam)
@@ -169,6 +192,7 @@ def epoch(model: Model, problem: Subproblem, point: Point, new: Point) -> tuple[
                     stop,
                     threshold,
                     design.mix,
+                    share,
                     target,
                 )
             assumed = met = 0.0  # the step's curvature under the diagonal, and under the model
@@ -178,9 +202,10 @@ def epoch(model: Model, problem: Subproblem, point: Point, new: Point) -> tuple[
                     j = columns[slot]
                     step = change * factors[j]
                     product = update_residual(table, j, shifts[j], step, h, model_residual)
-                    now = product - centres[j] * residual_sum
-                    residual_sum -= step * centres[j] * size
-                    intercept_change += step * design.column_means[j]
+                    response = table[j, RESPONSE]
+                    now = product - centres[j] * residual_sums[response]
+                    residual_sums[response] -= step * centres[j] * sizes[response]
+                    new_coef[response] += step * design.column_means[j]
                     new_coef[slot] = target[slot]
                     assumed += change * change * diagonal[slot]
                     met += change * (
@@ -197,7 +222,7 @@ def epoch(model: Model, problem: Subproblem, point: Point, new: Point) -> tuple[
         for slot in range(start, stop):
             decrease += (new_coef[slot] - coef[slot]) ** 2 * diagonal[slot]
 
-    for g in range(len(design.pools)):
+    for g in range(len(design.pools)):  # there is one response
         slot = design.starts[g]
         pivot = model.pivots[design.pools[g]]
         if slot != pivot:
@@ -206,28 +231,32 @@ def epoch(model: Model, problem: Subproblem, point: Point, new: Point) -> tuple[
             neg_slope = dot(table, j, shifts[j], model_residual) - dot(
                 table, k, shifts[k], model_residual
             )
-            neg_slope -= (centres[j] - centres[k]) * residual_sum
+            neg_slope -= (centres[j] - centres[k]) * residual_sums[0]
             pivot_threshold = lam * design.penalties[pivot - design.starts[0]]
             step = pair_step(
                 new_coef[slot],
                 new_coef[pivot],
                 neg_slope,
                 diagonal[slot],
-                threshold,
-                pivot_threshold,
+                threshold * slope_share(design.concavity, abs(new_coef[slot]), threshold),
+                pivot_threshold
+                * slope_share(design.concavity, abs(new_coef[pivot]), pivot_threshold),
             )
             if step != 0:
                 update_residual(table, j, shifts[j], step, h, model_residual)
                 update_residual(table, k, shifts[k], -step, h, model_residual)
-                residual_sum -= step * (centres[j] - centres[k]) * size
-                intercept_change += step * (design.column_means[j] - design.column_means[k])
+                residual_sums[0] -= step * (centres[j] - centres[k]) * sizes[0]
+                new_coef[0] += step * (design.column_means[j] - design.column_means[k])
                 new_coef[slot] += step
                 new_coef[pivot] -= step
                 worst = max(worst, abs(step) * diagonal[slot] / (threshold + pivot_threshold))
                 decrease += step * step * diagonal[slot]
 
-    shift = residual_sum / size
-    new_coef[0] += shift + intercept_change
+    intercept_steps = residual_sums
+    for response in range(design.n_responses):
+        intercept_steps[response] /= sizes[response]
+        new_coef[response] += intercept_steps[response]
     for i in range(len(eta)):
-        new_eta[i] = eta[i] + (residual[i] - model_residual[i]) / h[i] + shift
+        new_eta[i] = eta[i] + (residual[i] - model_residual[i]) / h[i]
+    add_intercepts(intercept_steps, design.n_responses, new_eta)
     return worst, decrease / 2

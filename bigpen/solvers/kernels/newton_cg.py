@@ -6,7 +6,7 @@ With the loss's Hessian H in η, and the penalty's gradient and Hessian Q from `
 
 (Nocedal and Wright, Numerical Optimization, sections 5.1 and 7.1). `remainder` is the right side
 less the left, and `heavy` has the preconditioner. The Hessian is never formed. Columns are centred
-under the model's curvature, which frees the intercept from them.
+under the model's curvature, which frees the intercepts from them.
 
 Coordinate descent crawls when columns are strongly correlated or the fit nears saturation.
 Conjugate gradients do not, and an iteration costs about as much as an epoch.
@@ -19,9 +19,18 @@ certified. So the step follows each iterate only by the share that makes its own
 import numpy as np
 
 from bigpen.data.jit import borrowing, internal
-from bigpen.families.base import KernelAddress, call_kernel
+from bigpen.families.base import ZERO, KernelAddress, call_kernel
 from bigpen.solvers.kernels.cholesky import substitute
-from bigpen.solvers.kernels.columns import Design, add, copy, dot, inner, total
+from bigpen.solvers.kernels.columns import (
+    RESPONSE,
+    Design,
+    add,
+    add_intercepts,
+    copy,
+    dot,
+    inner,
+    totals,
+)
 from bigpen.solvers.kernels.epoch import Model
 from bigpen.solvers.kernels.heavy import heavy_samples, solve_with_heavy
 from bigpen.solvers.kernels.penalty import norm
@@ -56,7 +65,7 @@ def newton_step(
     new_coef, new_eta = new.coef, new.eta
     size = len(coef)
     n = len(eta)
-    starts = design.starts
+    starts, n_responses = design.starts, design.n_responses
     support = support_at(design, lam, coef, model.diagonal)
     unit, tangential = support.unit, support.tangential
     heavy = heavy_samples(design, model, support)
@@ -72,6 +81,7 @@ def newton_step(
     spare = np.empty(n)
     ahead = np.zeros(size)  # the iterate less the new point
     eta_ahead = np.zeros(n)
+    intercept_changes = np.empty(n_responses)
     _transposed(design, model, support, residual, remainder)
     for slot in range(size):
         remainder[slot] -= support.gradient[slot]
@@ -85,8 +95,9 @@ def newton_step(
     while iterations < _MAX_ITERATIONS and _worst(design, lam, smoothed) > enough:
         iterations += 1
         copy(remainder, preconditioned)
-        preconditioned[0] /= total(model.h)
-        substitute(model.free_factor, starts[0] - 1, preconditioned[1:])
+        for k in range(n_responses):
+            preconditioned[k] /= model.sizes[k]
+        substitute(model.free_factor, starts[0] - n_responses, preconditioned[n_responses:])
         solve_with_heavy(heavy, support, starts, preconditioned)
         current = inner(remainder, preconditioned)
         for slot in range(size):
@@ -94,7 +105,7 @@ def newton_step(
         previous = current
         fill_pivots(design, model.pivots, search)
 
-        intercept_change = _forward(design, model, search, eta_search)
+        _forward(design, model, search, eta_search, intercept_changes)
         if data.is_coupled:  # the Hessian's product, as a difference of gradients
             small = _DIFFERENCE / max(np.sqrt(inner(eta_search, eta_search) / n), _TINY)
             for i in range(n):
@@ -113,7 +124,9 @@ def newton_step(
             for slot in range(starts[g], starts[g + 1]):
                 product[slot] += (_DAMPING * model.diagonal[slot] + support.ridge[g]) * search[slot]
                 product[slot] += tangential[g] * (search[slot] - along * unit[slot])
-        product[0] += _DAMPING * total(model.h) * search[0]
+                product[slot] -= support.bend[g] * along * unit[slot]
+        for k in range(n_responses):
+            product[k] += _DAMPING * model.sizes[k] * search[k]
         drop_pivots(design, model.pivots, coef, product)
 
         step = current / inner(search, product)
@@ -126,7 +139,8 @@ def newton_step(
             along += change * smoothed[slot]
             squares += change * (smoothed[slot] - remainder[slot])
         share = min(max(along / squares, 0.0), 1.0) if squares > 0 else 1.0
-        ahead[0] += step * intercept_change
+        for k in range(n_responses):
+            ahead[k] += step * intercept_changes[k]
         _follow(new_coef, ahead, step, search, share)
         _follow(new_eta, eta_ahead, step, eta_search, share)
         for slot in range(size):
@@ -162,23 +176,27 @@ def first_zero(design: Design, coef: np.ndarray, target: np.ndarray) -> float:
 
 
 @internal
-def _forward(design: Design, model: Model, vector: np.ndarray, result: np.ndarray) -> float:
-    """The centred columns times a vector. Returns what that centring adds to the intercept."""
+def _forward(
+    design: Design,
+    model: Model,
+    vector: np.ndarray,
+    result: np.ndarray,
+    intercept_changes: np.ndarray,
+) -> None:
+    """The centred columns times a vector, and what that centring adds to the intercepts."""
     beta = np.zeros(len(design.factors))
-    for slot in range(1, len(vector)):
+    for slot in range(len(vector)):
         beta[design.columns[slot]] += vector[slot]
     result.fill(0.0)
-    constant = vector[0]
-    intercept_change = 0.0
-    for j in range(len(beta)):
+    intercept_changes.fill(0.0)
+    for j in range(design.n_responses, len(beta)):
         if beta[j] != 0:
             step = beta[j] * design.factors[j]
             add(design.table, j, design.shifts[j], step, result)
-            constant -= step * model.centres[j]
-            intercept_change += step * (design.column_means[j] - model.centres[j])
-    for i in range(len(result)):
-        result[i] += constant
-    return intercept_change
+            response = design.table[j, RESPONSE]
+            beta[response] -= step * model.centres[j]
+            intercept_changes[response] += step * (design.column_means[j] - model.centres[j])
+    add_intercepts(beta, design.n_responses, result)
 
 
 @internal
@@ -192,20 +210,20 @@ def _transposed(
     """The centred columns' products with a vector, and 0 in the slots that do not move."""
     is_used = support.is_used
     products = np.zeros(len(is_used))
-    result[0] = vector_sum = total(vector)
+    totals(vector, design.n_responses, products)
     for j in range(len(is_used)):
         if is_used[j]:
             product = dot(design.table, j, design.shifts[j], vector)
+            vector_sum = products[design.table[j, RESPONSE]]
             products[j] = design.factors[j] * (product - model.centres[j] * vector_sum)
-    for slot in range(1, len(result)):
+    for slot in range(len(result)):
         result[slot] = products[design.columns[slot]] if support.weight[slot] else 0.0
 
 
 @borrowing
 def _worst(design: Design, lam: float, remainder: np.ndarray) -> float:
-    worst = norm(remainder, 0, design.starts[0])
+    worst = norm(remainder, ZERO, design.starts[0])
     for g in range(len(design.penalties)):
-        worst = max(
-            worst, norm(remainder, design.starts[g], design.starts[g + 1]) / design.penalties[g]
-        )
+        size = norm(remainder, design.starts[g], design.starts[g + 1])
+        worst = max(worst, size / design.penalties[g] if design.penalties[g] else size)
     return worst / lam

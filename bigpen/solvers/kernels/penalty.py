@@ -5,7 +5,8 @@ With a threshold t = λw, a group of k members pays
     t × [(1 − sparsity) ‖γ‖₂ + sparsity ‖γ‖₁ / √k + ridge ‖γ‖₂² / 2] .
 
 This is the sparse group lasso (Simon, Friedman, Hastie and Tibshirani 2013) with a ridge. Its
-proximal step soft-thresholds each member, and then shrinks the group as a whole.
+proximal step soft-thresholds each member, and then shrinks the group as a whole. Under MCP or SCAD
+(`concave`), a step and a violation take only a `share` of the first term.
 
 Each function works on the slots ``start:stop`` of whole coefficient vectors.
 """
@@ -14,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.jit import borrowing, compiled
+from bigpen.data.jit import borrowing, compiled, internal
+from bigpen.solvers.kernels.concave import Concavity, concave_value, slope_share
 
 # Newton's method for a group's entry level, and for its norm in `prox`: the most iterations, and
 # the relative precision. It converges quadratically, so a last step of 1e-8 leaves only rounding.
@@ -53,38 +55,52 @@ def member_share(mix: Mix, start: int, stop: int) -> float:
 
 
 @compiled
-def penalty(coef: np.ndarray, starts: np.ndarray, weights: np.ndarray, mix: Mix) -> float:
-    """The whole penalty at λ = 1."""
+def penalty(
+    coef: np.ndarray,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    lam: float,
+    mix: Mix,
+    concavity: Concavity,
+) -> float:
+    """The whole penalty."""
     value = 0.0
     for g in range(len(weights)):
         size = norm(coef, starts[g], starts[g + 1])
         if size > 0:
-            value += weights[g] * size * (1 - mix.sparsity + mix.ridge * size / 2)
+            threshold = lam * weights[g]
+            value += (1 - mix.sparsity) * concave_value(concavity, size, threshold)
+            value += threshold * mix.ridge * size * size / 2
             if mix.sparsity:
-                share = weights[g] * member_share(mix, starts[g], starts[g + 1])
+                member_threshold = threshold * member_share(mix, starts[g], starts[g + 1])
                 for slot in range(starts[g], starts[g + 1]):
-                    value += share * abs(coef[slot])
+                    value += member_threshold * abs(coef[slot])
     return value
 
 
 @borrowing
 def violation(
-    coef: np.ndarray, neg_gradient: np.ndarray, start: int, stop: int, threshold: float, mix: Mix
+    coef: np.ndarray,
+    neg_gradient: np.ndarray,
+    start: int,
+    stop: int,
+    threshold: float,
+    mix: Mix,
+    share: float = 1.0,
 ) -> float:
     """The distance from minus the gradient to the subdifferential, over `threshold`."""
     size = norm(coef, start, stop)
-    share = member_share(mix, start, stop)
+    own = member_share(mix, start, stop)
     inverse = 1 / threshold
-    along = (1 - mix.sparsity) / size + mix.ridge if size else 0.0
+    along = share * (1 - mix.sparsity) / size + mix.ridge if size else 0.0
     squares = 0.0
     for slot in range(start, stop):
         gap = neg_gradient[slot] * inverse - along * coef[slot]
-        squares += (gap - np.copysign(share, coef[slot]) if coef[slot] else soft(gap, share)) ** 2
+        squares += (gap - np.copysign(own, coef[slot]) if coef[slot] else soft(gap, own)) ** 2
     return np.sqrt(squares) if size else max(np.sqrt(squares) - (1 - mix.sparsity), 0.0)
 
 
-@compiled
-def entry_levels(
+def _entry_levels(
     neg_gradient: np.ndarray, starts: np.ndarray, weights: np.ndarray, mix: Mix, levels: np.ndarray
 ) -> None:
     """Fill in the λ below which each group, at zero, violates its condition."""
@@ -105,7 +121,11 @@ def entry_levels(
                 if excess <= _LEVEL_PRECISION * level:
                     break
                 level += excess / (slope / np.sqrt(squares) + 1 - mix.sparsity)
-        levels[g] = level / weights[g]
+        levels[g] = level / weights[g] if weights[g] else 0.0
+
+
+# A version that only kernels call compiles sooner, and most fits need no other.
+entry_levels, _inner_entry_levels = compiled(_entry_levels), internal(_entry_levels)
 
 
 @borrowing
@@ -118,6 +138,7 @@ def prox(
     stop: int,
     threshold: float,
     mix: Mix,
+    share: float,
     result: np.ndarray,
 ) -> None:
     """Fill in ``coef + d``, for the d that minimizes ``½ dᵀDd − neg_gradientᵀd`` + its penalty.
@@ -127,7 +148,7 @@ def prox(
     threshold = min(threshold, _HUGE)
     member_threshold = threshold * member_share(mix, start, stop)
     ridge = threshold * mix.ridge
-    threshold *= 1 - mix.sparsity
+    threshold *= share * (1 - mix.sparsity)
     largest = 0.0
     for slot in range(start, stop):
         result[slot] = soft(
@@ -156,32 +177,39 @@ def prox(
         )
 
 
-@compiled
-def worst_violation(
+def _worst_violation(
     coef: np.ndarray,
     neg_gradient: np.ndarray,
     starts: np.ndarray,
     weights: np.ndarray,
     lam: float,
     mix: Mix,
+    concavity: Concavity,
     levels: np.ndarray,
 ) -> float:
     """The certificate of a whole vector. Fills in `entry_levels` on the way.
 
-    The slots before ``starts[0]`` are unpenalized.
+    The slots before ``starts[0]`` are unpenalized, and so is a group of one with the weight 0.
     """
-    entry_levels(neg_gradient, starts, weights, mix, levels)
+    _inner_entry_levels(neg_gradient, starts, weights, mix, levels)
     worst = 0.0
     is_nonzero = nonzero_groups(coef, starts)
     for slot in range(starts[0]):
         worst = max(worst, abs(neg_gradient[slot]) / lam)
     for g in range(len(weights)):
-        if levels[g] > lam or is_nonzero[g]:
-            worst = max(
-                worst,
-                violation(coef, neg_gradient, starts[g], starts[g + 1], lam * weights[g], mix),
-            )
+        start, stop = starts[g], starts[g + 1]
+        if weights[g] == 0:
+            worst = max(worst, abs(neg_gradient[start]) / lam)
+        elif levels[g] > lam or is_nonzero[g]:
+            threshold = lam * weights[g]
+            share = 1.0
+            if concavity.bend:
+                share = slope_share(concavity, norm(coef, start, stop), threshold)
+            worst = max(worst, violation(coef, neg_gradient, start, stop, threshold, mix, share))
     return worst if np.isfinite(neg_gradient[0]) else np.inf
+
+
+worst_violation, inner_worst_violation = compiled(_worst_violation), internal(_worst_violation)
 
 
 @compiled
@@ -193,23 +221,17 @@ def prox_all(
     weights: np.ndarray,
     lam: float,
     mix: Mix,
+    concavity: Concavity,
 ) -> np.ndarray:
     """A proximal gradient step in a diagonal metric."""
     result = np.empty(len(coef))
     for slot in range(starts[0]):
         result[slot] = coef[slot] + neg_gradient[slot] / diagonal[slot]
     for g in range(len(weights)):
-        prox(
-            coef,
-            neg_gradient,
-            diagonal,
-            1.0,
-            starts[g],
-            starts[g + 1],
-            lam * weights[g],
-            mix,
-            result,
-        )
+        start, stop = starts[g], starts[g + 1]
+        threshold = lam * weights[g]
+        share = slope_share(concavity, norm(coef, start, stop), threshold)
+        prox(coef, neg_gradient, diagonal, 1.0, start, stop, threshold, mix, share, result)
     return result
 
 

@@ -8,6 +8,9 @@ A group's score is the λ below which it would leave zero. From the solutions at
 The nonzero groups, and those whose predicted score is near λ, are solved for. Any other group whose
 score then exceeds λ joins them, and the descent is repeated. This is the scheme of the strong rules
 (Tibshirani et al. 2012), with a prediction in place of their bound.
+
+A path under MCP or SCAD jumps, and the start decides which stationary point is found. So there the
+coefficients start from the last solution itself.
 """
 
 from typing import NamedTuple
@@ -17,7 +20,7 @@ import numpy as np
 from bigpen.data.jit import borrowing, compiled, internal, keep_alive
 from bigpen.families.base import KernelAddress
 from bigpen.solvers.kernels.certificate import certify, evaluate_afresh
-from bigpen.solvers.kernels.columns import Design, copy, pack
+from bigpen.solvers.kernels.columns import FIELDS, Design, copy, pack
 from bigpen.solvers.kernels.descent import descend
 from bigpen.solvers.kernels.penalty import nonzero_groups
 from bigpen.solvers.kernels.point import Point, Subproblem
@@ -78,6 +81,8 @@ def advance(
         residual = residuals[step, :n]
         is_null = not chosen.any()
         while True:
+            for g in range(0 if is_null else len(design.pools)):
+                chosen[g] |= design.penalties[g] == 0
             part, slots, groups = _restrict(design, chosen)
             packed = pack(part.table, len(part.factors), room)
             point = Point(
@@ -108,9 +113,10 @@ def _predict(design: Design, warm: WarmStart, lam: float) -> np.ndarray:
     warm.lambdas[0], warm.lambdas[1] = now, lam
     chosen = nonzero_groups(warm.coef, starts)
     priority = np.empty(len(warm.scores))
+    coef_stride = 0.0 if design.concavity.bend else stride
     for slot in range(len(warm.coef)):
         value = warm.coef[slot]
-        predicted = value + stride * (value - warm.previous[slot])
+        predicted = value + coef_stride * (value - warm.previous[slot])
         warm.coef[slot] = predicted if value else 0.0
         warm.previous[slot] = value
     for g in range(len(chosen)):
@@ -209,16 +215,15 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
     # Number the columns anew, so that work per column does not grow with the working set.
     columns = np.empty(size, np.int64)
     renumbered = np.zeros(len(design.factors), np.int64)
-    table = np.zeros((size, 4), np.int64)
+    table = np.zeros((size, FIELDS), np.int64)
     shifts = np.zeros(size)
     column_means = np.zeros(size)
     factors = np.zeros(size)
-    columns[0] = 0  # the intercept
-    count = 1
-    for k in range(1, size):
+    count = 0
+    for k in range(size):
         j = design.columns[slots[k]]
-        if renumbered[j] == 0:
-            for field in range(4):
+        if renumbered[j] == 0:  # only the first intercept keeps that number, and it has one slot
+            for field in range(FIELDS):
                 table[count, field] = design.table[j, field]
             shifts[count] = design.shifts[j]
             column_means[count] = design.column_means[j]
@@ -240,5 +245,7 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
         pools=pools,
         n_pools=design.n_pools,
         mix=design.mix,
+        concavity=design.concavity,
+        n_responses=design.n_responses,
     )
     return part, slots, groups

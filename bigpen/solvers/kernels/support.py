@@ -8,6 +8,9 @@ Take a nonzero group γ of k members, with the threshold t = λw and ``unit = γ
 
 With the loss's diagonal added, the Hessian's inverse is ``diag(inverse) + radial v vᵀ``, where v is
 inverse × unit (the Sherman–Morrison formula).
+
+Under MCP or SCAD, `tangential` has only the slope's share of t. Where the slope falls, the Hessian
+has the further term ``−bend unit unitᵀ``, which that inverse leaves out.
 """
 
 from typing import NamedTuple
@@ -16,6 +19,7 @@ import numpy as np
 
 from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.columns import Design
+from bigpen.solvers.kernels.concave import slope_share
 from bigpen.solvers.kernels.penalty import member_share, norm
 
 
@@ -28,6 +32,7 @@ class Support(NamedTuple):
     tangential: np.ndarray  # per group
     ridge: np.ndarray
     radial: np.ndarray
+    bend: np.ndarray
 
 
 @internal
@@ -43,22 +48,27 @@ def support_at(design: Design, lam: float, coef: np.ndarray, diagonal: np.ndarra
     tangential = np.zeros(count)
     ridge = np.zeros(count)
     radial = np.zeros(count)
+    bend = np.zeros(count)
     is_used = np.zeros(len(design.factors), np.bool_)
     for slot in range(starts[0]):
         weight[slot] = 1.0
-        is_used[design.columns[slot]] = slot > 0
+        is_used[design.columns[slot]] = slot >= design.n_responses
     for g in range(count):
         length = norm(coef, starts[g], starts[g + 1])
         threshold = lam * design.penalties[g]
         if length > 0:
-            tangential[g] = threshold * (1 - mix.sparsity) / length
+            share = slope_share(design.concavity, length, threshold)
+            tangential[g] = threshold * share * (1 - mix.sparsity) / length
+            bend[g] = design.concavity.bend if 0 < share < 1 else 0.0
             ridge[g] = threshold * mix.ridge
             member_threshold = threshold * member_share(mix, starts[g], starts[g + 1])
             rest = 0.0  # 1 − tangential unitᵀv, as a sum that does not cancel
             for slot in range(starts[g], starts[g + 1]):
                 if coef[slot] != 0 or member_threshold == 0:
                     is_used[design.columns[slot]] = True
-                    weight[slot] = 1 / (design.penalties[g] * design.penalties[g])
+                    weight[slot] = (
+                        1 / (design.penalties[g] * design.penalties[g]) if threshold else 1.0
+                    )
                     gradient[slot] = (tangential[g] + ridge[g]) * coef[slot] + np.copysign(
                         member_threshold, coef[slot]
                     )
@@ -75,6 +85,7 @@ def support_at(design: Design, lam: float, coef: np.ndarray, diagonal: np.ndarra
         tangential=tangential,
         ridge=ridge,
         radial=radial,
+        bend=bend,
     )
 
 

@@ -2,7 +2,8 @@
 
 It minimizes ``loss(η) + λ Σ_j w_j |β_j|`` subject to ``Σ_{j in pool} β_j = 0`` (Lin, Shi, Feng and
 Li 2014). β is optimal if each pool has a multiplier ν for which ``neg_gradient_j − ν`` equals
-``λ w_j sign(β_j)`` where β_j is not zero, and is at most ``λ w_j`` in size elsewhere.
+``λ w_j sign(β_j)`` where β_j is not zero, and is at most ``λ w_j`` in size elsewhere. One feature
+of a pool may have the weight 0. Its violation is then measured against λ.
 
 Every step keeps the sums at zero: each pool has a pivot, its largest coefficient, which takes the
 opposite of what the others do. Columns enter only as differences from the pivot, so nothing depends
@@ -12,7 +13,9 @@ on how samples were normalized. All groups here have one member, and all columns
 import numpy as np
 
 from bigpen.data.jit import borrowing, compiled, internal
-from bigpen.solvers.kernels.columns import Design, add, dot, total, update_residual
+from bigpen.families.base import ZERO, part_sum
+from bigpen.solvers.kernels.columns import Design, add, dot, update_residual
+from bigpen.solvers.kernels.concave import Concavity, slope_share
 from bigpen.solvers.kernels.point import Point
 
 # Dinkelbach's iteration ends after finitely many steps, and usually after two or three.
@@ -24,13 +27,13 @@ _LEAST_VARIANCE = 1e-12
 _BISECTIONS = 60  # more than a float64 has bits
 
 
-@compiled
-def take_multipliers(
+def _take_multipliers(
     coef: np.ndarray,
     neg_gradient: np.ndarray,
     weights: np.ndarray,
     pools: np.ndarray,
     lam: float,
+    concavity: Concavity,
     multipliers: np.ndarray,
 ) -> None:
     """Find for each pool the ν with the least violation, and subtract it from `neg_gradient`.
@@ -47,14 +50,16 @@ def take_multipliers(
             pool = pools[g]
             threshold = lam * weights[g]
             if np.isfinite(threshold):
-                least = neg_gradient[g] - threshold * ((-1 if coef[g] < 0 else 1) + level[pool])
-                most = neg_gradient[g] + threshold * ((-1 if coef[g] > 0 else 1) + level[pool])
+                slope = threshold * slope_share(concavity, abs(coef[g]), threshold)
+                unit = threshold if threshold else lam
+                least = neg_gradient[g] - (-slope if coef[g] < 0 else slope) - unit * level[pool]
+                most = neg_gradient[g] + (-slope if coef[g] > 0 else slope) + unit * level[pool]
                 if least > low[pool]:
                     low[pool] = least
-                    low_weight[pool] = threshold
+                    low_weight[pool] = unit
                 if most < high[pool]:
                     high[pool] = most
-                    high_weight[pool] = threshold
+                    high_weight[pool] = unit
         moved = 0.0
         for pool in range(count):
             multipliers[pool] = 0.0
@@ -67,6 +72,10 @@ def take_multipliers(
             break
     for g in range(len(pools)):
         neg_gradient[g] -= multipliers[pools[g]]
+
+
+# A version that only kernels call compiles sooner, and only gene pairs need the other.
+take_multipliers, inner_take_multipliers = compiled(_take_multipliers), internal(_take_multipliers)
 
 
 @internal
@@ -119,7 +128,7 @@ def choose_pivots(
     """Fill in the pivots, and make `diagonal` the curvature of each difference from its pivot."""
     coef, residual = point.coef, point.residual
     table, shifts = design.table, design.shifts
-    residual_sum = total(residual)
+    residual_sum = part_sum(residual, ZERO, len(h))
     slots = largest_slots(design, coef)
     best = np.full(len(pivots), -np.inf)
     for pool in range(len(pivots)):
@@ -137,7 +146,7 @@ def choose_pivots(
             k = design.columns[pivots[pool]]
             weighted = np.zeros(len(h))
             update_residual(table, k, shifts[k], -1.0, h, weighted)
-            weighted_sum = total(weighted)
+            weighted_sum = part_sum(weighted, ZERO, len(h))
             for g in range(len(design.pools)):
                 slot = design.starts[g]
                 if design.pools[g] == pool and slot != pivots[pool]:
@@ -204,12 +213,14 @@ def prox_zero_sum(
     weights: np.ndarray,
     pools: np.ndarray,
     lam: float,
+    concavity: Concavity,
     count: int,
 ) -> np.ndarray:
     """A proximal gradient step on the penalized slots. Bisection finds each pool's multiplier."""
     low, high = np.full(count, np.inf), np.full(count, -np.inf)
-    result = np.zeros(len(coef))
+    result, slopes = np.zeros(len(coef)), np.zeros(len(coef))
     for g in range(len(pools)):
+        slopes[g] = lam * weights[g] * slope_share(concavity, abs(coef[g]), lam * weights[g])
         target = diagonal[g] * coef[g] + neg_gradient[g]
         low[pools[g]] = min(low[pools[g]], target)
         high[pools[g]] = max(high[pools[g]], target)
@@ -217,7 +228,7 @@ def prox_zero_sum(
         sums = np.zeros(count)
         for g in range(len(pools)):
             target = diagonal[g] * coef[g] + neg_gradient[g] - (low[pools[g]] + high[pools[g]]) / 2
-            size = max(abs(target) - lam * weights[g], 0.0) / diagonal[g]
+            size = max(abs(target) - slopes[g], 0.0) / diagonal[g]
             result[g] = size if target > 0 else -size
             sums[pools[g]] += result[g]
         for pool in range(count):

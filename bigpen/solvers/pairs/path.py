@@ -4,6 +4,8 @@
 ``|z_jᵀr − ν| > λ w_j``, for the residual r and the multiplier ν of its pool. The multipliers come
 from the working set, and the sweep subtracts them before it scores. With unit weights and one pool,
 λ_max is therefore half the range of ``z_jᵀr`` at the null model.
+
+A pool may have one feature of weight 0, its anchor. The multiplier is then that feature's product.
 """
 
 from dataclasses import replace
@@ -50,20 +52,26 @@ class ZeroSumPath(PathSolver):
     def __init__(self, problem: Problem, screen_fdr: float | None) -> None:
         super().__init__(problem)
         self._screen_fdr = screen_fdr
+        self._anchors = np.flatnonzero(problem.penalties == 0)
 
     def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
         problem = self.problem
         if self._screen_fdr is not None:
             problem.allowed = self._correlated(residuals, self._screen_fdr)
+            problem.allowed[self._anchors] = True
         self.sweeps += 1
         gradient = Gradient(problem.scaling, residuals, _NULL_ERROR, problem.matrix.device)
         scores = np.ascontiguousarray(problem.matrix.reduce(gradient).T, np.float64)
         zeros = np.zeros(scores.shape[1])
-        multipliers = np.empty(problem.n_pools)
+        pools, multipliers = problem.pools, np.empty(problem.n_pools)
         for fit, neg_gradient in enumerate(scores):
             penalties = problem.penalties_of(fit, slice(None))
-            take_multipliers(zeros, neg_gradient, penalties, problem.pools, 1.0, multipliers)
-            neg_gradient[:] = abs(neg_gradient) / penalties
+            take_multipliers(
+                zeros, neg_gradient, penalties, pools, 1.0, problem.concavity, multipliers
+            )
+            rest = np.zeros(problem.n_pools)
+            rest[pools[self._anchors]] = neg_gradient[self._anchors]
+            neg_gradient[:] = abs(neg_gradient - rest[pools]) / np.where(penalties, penalties, 1)
         return float(scores[0].max()), scores.max(axis=0).astype(np.float32)
 
     def _screen(
@@ -72,13 +80,14 @@ class ZeroSumPath(PathSolver):
         return super()._screen(state, union(needed, self._leaders(state)), positions)
 
     def _leaders(self, state: PathState) -> np.ndarray:
-        """The two best of each pool, since its multiplier comes from the working set."""
+        """Each pool's anchor and its two best, since its multiplier comes from the working set."""
         pools = self.problem.pools
         usable = np.flatnonzero(np.isfinite(self.problem.penalties))
         if self.problem.n_pools == 1:
-            return usable[np.argpartition(-state.priority[usable], 1)[:2]]
+            return union(self._anchors, usable[np.argpartition(-state.priority[usable], 1)[:2]])
         ranked = usable[np.lexsort((-state.priority[usable], pools[usable]))]
-        return ranked[np.append([True, True], pools[ranked[2:]] != pools[ranked[:-2]])]
+        is_leader = np.append([True, True], pools[ranked[2:]] != pools[ranked[:-2]])
+        return union(self._anchors, ranked[is_leader])
 
     def _sweep(self, given: SweepInput) -> Scores:
         problem = self.problem

@@ -47,7 +47,7 @@ def test_the_preconditioner_inverts_the_blocks_plus_the_heavy_samples(dtype):
         hessian[part, part] += lam / size * (np.eye(3) - np.outer(group, group) / size**2)
     expected = np.linalg.solve(hessian[3:, 3:], vector[4:])
 
-    model = Model(h, h, diagonal, np.empty((0, 0)), h, design.pools, np.empty((0, 0)))
+    model = Model(h, h, h, h, diagonal, np.empty((0, 0)), h, design.pools, np.empty((0, 0)))
     assert precondition(design, model, lam, coef, vector) == 3
     np.testing.assert_allclose(vector[1:], np.append(np.zeros(3), expected), rtol=1e-9)
 
