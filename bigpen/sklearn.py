@@ -6,14 +6,14 @@ from typing import Protocol, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import sparray
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
     from sklearn.model_selection import check_cv
     from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
         "bigpen.sklearn needs scikit-learn: install bigpen's `sklearn` extra."
@@ -31,6 +31,7 @@ from bigpen.data.inputs.input_types import (
 from bigpen.data.labelled import Labelled, as_labelled
 from bigpen.families.cox import CoxLoss
 from bigpen.models.inputs import outcomes
+from bigpen.models.inputs.responses import MultiLinear, Multinomial
 from bigpen.models.regression.fit import regress
 from bigpen.models.results.metrics import scorer
 
@@ -62,12 +63,13 @@ class _Estimator(BaseEstimator):
     tol : float
         Far below that of `regress`, because scikit-learn expects weights and repeated rows to agree
         to seven digits. 1e-3 is several times faster.
-    l1_ratio, sparsity, standardize, n_lambdas, lambda_ratio, metric, seed
+    penalty, concavity, l1_ratio, sparsity, standardize, n_lambdas, lambda_ratio, metric, seed
         As for `bigpen.regress`.
 
     Attributes
     ----------
     coef_, intercept_, alpha_
+        With several responses, or more than two classes, `coef_` has a row for each.
     result_ : Regression
         The whole result, with its path, plots and report.
     """
@@ -78,6 +80,8 @@ class _Estimator(BaseEstimator):
         *,
         groups: GroupsLike | None = None,
         penalty_weights: PenaltyWeightsLike | None = None,
+        penalty: str = "lasso",
+        concavity: float | None = None,
         l1_ratio: float = 1.0,
         sparsity: float = 0.0,
         standardize: bool = True,
@@ -92,6 +96,8 @@ class _Estimator(BaseEstimator):
         self.alpha = alpha
         self.groups = groups
         self.penalty_weights = penalty_weights
+        self.penalty = penalty
+        self.concavity = concavity
         self.l1_ratio = l1_ratio
         self.sparsity = sparsity
         self.standardize = standardize
@@ -116,8 +122,9 @@ class _Estimator(BaseEstimator):
         elif not isinstance(self.cv, int | np.integer):
             options["cv"] = _fold_labels(check_cv(self.cv, y, classifier=is_classifier(self)), X, y)
         self.result_ = regress(self._named(X), outcome, **options)
-        self.alpha_, self.coef_ = self.result_.lambda_at(at), self.result_.coef(at).values
-        self.intercept_ = self.result_.intercept(at)
+        self.alpha_, self.coef_ = self.result_.lambda_at(at), self.result_.coef(at).values.T
+        intercept = self.result_.intercept(at)
+        self.intercept_ = intercept if outcome.has_one_response else np.array(intercept)
         return self
 
     def _named(self, X: MatrixLike) -> Labelled:
@@ -131,15 +138,29 @@ class _Estimator(BaseEstimator):
         return validate_data(self, X, reset=False, **_ACCEPTED)
 
     def _link(self, X: MatrixLike) -> np.ndarray:
-        return self._checked(X) @ self.coef_.ravel() + self.intercept_
+        link = self._checked(X) @ np.atleast_2d(self.coef_).T + self.intercept_
+        return link[:, 0] if link.shape[1] == 1 else link
 
 
 class Regressor(RegressorMixin, _Estimator):
-    __doc__ = f"Linear regression with the (overlapping) group lasso.\n{_Estimator.__doc__}"
+    __doc__ = f"""Linear regression with the (overlapping) group lasso.
+
+    If y has several columns, a feature is selected for all of them or for none.
+    {_Estimator.__doc__}"""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
 
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        X, target = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2, **_ACCEPTED)
+        X, target = validate_data(
+            self, X, y, y_numeric=True, multi_output=True, ensure_min_samples=2, **_ACCEPTED
+        )
         weights = _weights(sample_weight, target)
+        if target.size > len(target):
+            return self._fit(X, target, MultiLinear(target, weights=weights))
+        target = column_or_1d(target)
         return self._fit(X, target, outcomes.Linear(target, weights=weights))
 
     def predict(self, X: MatrixLike) -> np.ndarray:
@@ -147,24 +168,19 @@ class Regressor(RegressorMixin, _Estimator):
 
 
 class Classifier(ClassifierMixin, _Estimator):
-    __doc__ = (
-        f"Binary logistic regression with the (overlapping) group lasso.\n{_Estimator.__doc__}"
-    )
+    __doc__ = f"""Logistic regression with the (overlapping) group lasso.
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    With more than two classes it is multinomial, and selects a feature for all of them or for none.
+    {_Estimator.__doc__}"""
 
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         X, y = validate_data(self, X, y, ensure_min_samples=2, **_ACCEPTED)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
+        weights = _weights(sample_weight, codes)
         if len(self.classes_) > 2:
-            raise InputError(
-                f"Only binary classification is supported, but y has {len(self.classes_)} classes."
-            )
-        self._fit(X, codes, outcomes.Logistic(codes, weights=_weights(sample_weight, codes)))
+            return self._fit(X, codes, Multinomial(codes, weights=weights))
+        self._fit(X, codes, outcomes.Logistic(codes, weights=weights))
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])  # type: ignore[assignment]
         return self
 
@@ -172,11 +188,12 @@ class Classifier(ClassifierMixin, _Estimator):
         return self._link(X)
 
     def predict_proba(self, X: MatrixLike) -> np.ndarray:
-        return expit(np.outer(self._link(X), [-1, 1]))
+        link = self._link(X)
+        return expit(np.outer(link, [-1, 1])) if link.ndim == 1 else softmax(link, axis=1)
 
     def predict(self, X: MatrixLike) -> np.ndarray:
-        is_positive = self._link(X) > 0
-        return self.classes_[is_positive.astype(int)]
+        link = self._link(X)
+        return self.classes_[(link > 0).astype(int) if link.ndim == 1 else link.argmax(axis=1)]
 
 
 class Cox(_Estimator):

@@ -22,6 +22,8 @@ _FAMILIES = {
     "poisson": "Poisson",
     "cox": "Cox",
     "fine_gray": "FineGray",
+    "multinomial": "Multinomial",
+    "multi_linear": "MultiLinear",
 }
 _APPLIES = {
     "positive": ("logistic", "cox", "fine_gray"),
@@ -41,13 +43,19 @@ def traits_in(options: Mapping[str, Any]) -> dict[str, Trait]:
     traits = dict.fromkeys(
         Trait(family, given if isinstance(given, tuple) else (given,))
         for family in _FAMILIES
-        for given in options.get(family, ())
+        for given in _given(options, family)
     )
     counts = Counter(trait.columns[0] for trait in traits)
     return {
         own.columns[0] if counts[own.columns[0]] == 1 else " ".join([*own.columns, own.family]): own
         for own in traits
     }
+
+
+def _given(options: Mapping[str, Any], family: str) -> list[str | tuple[str, ...]]:
+    """The columns of each trait of a family. All those of --multi-linear are one trait."""
+    values = options.get(family, ())
+    return [values] if values and family == "multi_linear" else list(values)
 
 
 def outcome_options(command: Command) -> Command:
@@ -91,6 +99,12 @@ def outcome_options(command: Command) -> Command:
         pair(
             "--fine-gray", metavar="TIME CAUSE", help="A time to one of several competing events."
         ),
+        column("--multinomial", help="One of several classes, for regress."),
+        column(
+            "--multi-linear",
+            metavar="COLUMN...",
+            help="Continuous responses that share their features, for regress.",
+        ),
         click.option("--log-outcome", is_flag=True, help="Take the natural log of --linear."),
         click.option("--positive", metavar="VALUE", help="The value that is the event or case."),
         click.option("--censored", metavar="VALUE", help="The cause that is none.  [default: 0]"),
@@ -130,6 +144,8 @@ def _outcome(trait: Trait, keywords: dict[str, object], log: bool, X: "xr.DataAr
     from bigpen.models.inputs.sample_columns import numbers, refuse
 
     arguments: tuple[object, ...] = trait.columns
+    if trait.family == "multi_linear":
+        arguments = (trait.columns,)
     if log and trait.family == "linear":
         labelled = as_labelled(X)
         column = labelled.sample_values(trait.columns[0], "--linear")

@@ -91,6 +91,14 @@ def selection_options(command: Command) -> Command:
     return with_options(
         fold_options(command),
         click.option(
+            "--penalty",
+            type=click.Choice(["lasso", "mcp", "scad"]),
+            default="lasso",
+            show_default=True,
+            help="mcp and scad shrink large coefficients less.",
+        ),
+        click.option("--concavity", type=float, help="[default: 3 for mcp, 3.7 for scad]"),
+        click.option(
             "--validation",
             metavar="COLUMN=VALUE",
             help="These samples choose λ and are not fitted. It takes the place of --cv.",

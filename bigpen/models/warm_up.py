@@ -12,6 +12,7 @@ from bigpen.data.hard_calls import recode
 from bigpen.io.api import read
 from bigpen.models.differential.fit import differential
 from bigpen.models.inputs.outcomes import Cox, Linear, Logistic, Poisson
+from bigpen.models.inputs.responses import MultiLinear, Multinomial
 from bigpen.models.interactions.fit import interactions
 from bigpen.models.loglinear.fit import loglinear
 from bigpen.models.pairs.fit import gene_pairs
@@ -34,6 +35,8 @@ def warm_up() -> None:
         differential(matrix.assign_coords(y=("sample", y)), "y")
         for outcome in Linear(y), Poisson(counts[:, 0]), Cox(np.exp(y), is_high):
             regress(matrix, outcome, cv=2, n_lambdas=3)
+        for several in Multinomial(counts[:, :3].argmax(axis=1)), MultiLinear(counts[:, :2]):
+            regress(matrix, several, cv=2, n_lambdas=3)
         groups = {k: [k, k + 1] for k in range(_FEATURES - 1)}
         layouts = [np.asfortranarray(counts, dtype) for dtype in (np.float32, np.float64, np.int8)]
         for values in *layouts, sp.csc_array(1.0 * counts):

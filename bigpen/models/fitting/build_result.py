@@ -5,17 +5,24 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, examples
 from bigpen.families.base import Loss
-from bigpen.models.fitting.cross_validation import Folds, summarize, warn_if_best_is_last
+from bigpen.models.fitting.cross_validation import (
+    Folds,
+    per_response,
+    summarize,
+    warn_if_best_is_last,
+)
 from bigpen.models.fitting.separation import warn_of_separation
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import HeldOutSamples
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.results.base import feature_coordinates
 from bigpen.solvers.problem import Solution, Solved
+from bigpen.solvers.unpenalized import free_link
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,7 @@ class Unpenalized:
     def check(self, cohort: Cohort, null: Solved) -> None:
         """Refuse columns that leave nothing to explain, and warn of those that separate."""
         loss = cohort.loss
-        start = loss.evaluate(loss.initial_intercept() + loss.data.offset)[1]
+        start = loss.evaluate(loss.initial_link())[1]
         if len(self.columns) and loss.residual_size(null.residual) < 1e-7 * loss.residual_size(
             start
         ):
@@ -136,7 +143,7 @@ def add_covariates_alone(
     if folds is None or not len(free.columns):
         return
     solved = [
-        Solved(null, loss.data.offset + null.free[0] + null.free[1:] @ free.columns, np.empty(0))
+        Solved(null, loss.data.offset + free_link(null.free, free.columns), np.empty(0))
         for null in nulls[: 1 + len(folds.names)]
     ]
     path.update(folds.of_null_models(solved))
@@ -151,7 +158,12 @@ def cohort_dataset(
         "sample": ("sample", cohort.ids),
         "covariate": ("covariate", np.array(cohort.covariates.columns, object)),
     }
-    outcome = {role: ("sample", column[cohort.used]) for role, column in observed.columns.items()}
+    if "responses" in observed.options:
+        coords["response"] = "response", pd.Index(observed.options["responses"])
+    outcome = {
+        role: per_response(column[cohort.used], "sample")
+        for role, column in observed.columns.items()
+    }
     attrs = {
         "family": cohort.loss.name,
         "outcome": observed.names | observed.options,
@@ -174,23 +186,36 @@ def predictor_dataset(
     means: np.ndarray,
     **more: object,
 ) -> xr.Dataset:
-    """Add what `PredictorResult` needs. `coef` is (λ, active) on columns that have these means."""
+    """Add what `PredictorResult` needs. `coef` is (solution, active) on columns with these means.
+
+    At each λ there is a solution for each response.
+    """
     q, theta = cohort.covariates.shape[1], np.array([solution.free for solution in solutions])
     covariate_coef = theta[:, 1 : 1 + q] / free.sd[:q]
     intercept = (
         theta[:, 0] * cohort.loss.has_intercept - coef @ means - covariate_coef @ free.mean[:q]
     )
+    count = cohort.loss.n_responses
+    is_selected = coef.reshape(len(coef) // count, count, coef.shape[1]).any(axis=1)
     variables: dict[str, object] = {
-        "coef": (("lambda_", "active"), coef),
+        "coef": along_path(coef, count, "active"),
         "active_mean": ("active", means),
-        "intercept": ("lambda_", intercept),
-        "covariate_coef": (("lambda_", "covariate"), covariate_coef),
-        "n_features": ("lambda_", np.count_nonzero(coef, axis=1)),
+        "intercept": along_path(intercept, count),
+        "covariate_coef": along_path(covariate_coef, count, "covariate"),
+        "n_features": ("lambda_", is_selected.sum(axis=1)),
     }
     return cohort_dataset(path, cohort, variables | more)
 
 
+def along_path(rows: np.ndarray, n_responses: int, *dims: str) -> xr.Variable:
+    """From a row for each λ and response. Several responses become the last dimension."""
+    if n_responses > 1:
+        rows = rows.reshape(len(rows) // n_responses, n_responses, *rows.shape[1:])
+        rows = np.ascontiguousarray(np.moveaxis(rows, 1, -1))
+    return per_response(rows, "lambda_", *dims)
+
+
 def by_effect(dataset: xr.Dataset) -> np.ndarray:
     """The features that are ever selected, the one with the largest effect per s.d. first."""
-    effects = abs(dataset.coef.values).max(axis=0) * dataset.active_sd.values
+    effects = np.atleast_3d(abs(dataset.coef.values)).max(axis=(0, 2)) * dataset.active_sd.values
     return dataset.active_position.values[np.argsort(-effects, kind="stable")]

@@ -26,6 +26,8 @@ FORMAT_VERSION = 1
 _ARRAYS = "lambdas", "verified", "kkt", "scores", "held_out", "link", "priority"
 _VECTORS = "free", "groups", "gamma"
 _BUCKETS = 256
+# What a checkpoint stands for if it was written before there was such a keyword.
+_EARLIER_CHOICES = {"penalty": "lasso"}
 
 
 class Checkpoint:
@@ -33,7 +35,7 @@ class Checkpoint:
 
     def __init__(self, folder: str | os.PathLike[str], choices: dict[str, object]) -> None:
         """`choices` are the method's settings that do not show in the problem itself."""
-        self._choices = choices
+        self._choices = _EARLIER_CHOICES | choices
         if re.match(r"[\w:]{2,}:/", str(folder)):  # a pathlib.Path keeps one slash of a URL's two
             url = without_credentials(re.sub(":/+", "://", str(folder), count=1))
             raise InputError(f"checkpoint must be a local folder, not the URL {url}.")
@@ -109,7 +111,8 @@ class Checkpoint:
         header = json.loads(str(saved["header"]))
         if header["version"] > FORMAT_VERSION:
             raise InputError(f"{self._file} is from a newer bigpen. Upgrade to resume it.")
-        changed = [k for k, value in header["identity"].items() if self._identity.get(k) != value]
+        identity = {k: _digest(value) for k, value in _EARLIER_CHOICES.items()} | header["identity"]
+        changed = [k for k, value in identity.items() if self._identity.get(k) != value]
         changed = changed or [
             name
             for name, sketch in self._sketches.items()

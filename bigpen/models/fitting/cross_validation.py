@@ -49,7 +49,7 @@ class Folds:
         """Fit 0 has all samples, and holds none out."""
         if fit == 0:
             return None
-        link = held_out_link(solved, self.test(fit - 1), self.losses[0].has_intercept)
+        link = held_out_link(solved, self.test(fit - 1), self.losses[0])
         return Scored(self._scorers[fit - 1](solved.eta), link)
 
     def record(self, state: PathState, fit: int, position: int, candidate: Candidate) -> None:
@@ -62,14 +62,14 @@ class Folds:
 
     def of_null_models(self, nulls: list[Solved]) -> dict[str, xr.Variable]:
         """The scores and the predictions of the covariates alone, from every fit's null model."""
-        scores, link = np.empty(self.n_scores), np.empty(self.n_samples)
+        scores, link = np.empty(self.n_scores), np.empty(self.losses[0].y.shape)
         for fit, solved in enumerate(nulls[: 1 + len(self.names)]):
             if scored := self.score(fit, solved):
                 self.store(fit, scored, scores, link)
         mean = np.average(scores[: len(self.names)], weights=self.weights)
         return {
             "covariates_mean": xr.Variable((), mean),
-            "covariates_link": xr.Variable("sample", link),
+            "covariates_link": per_response(link, "sample"),
         }
 
     def variables(
@@ -78,7 +78,7 @@ class Folds:
         """For the result, from the (fit, λ) certificates, and the scores and predictions by λ."""
         return {
             "cv_kkt": xr.Variable("lambda_", kkt[1:].max(axis=0)),
-            "held_out_link": xr.Variable(("lambda_", "sample"), link),
+            "held_out_link": per_response(link, "lambda_", "sample"),
             "held_out_fold": xr.Variable("sample", self.names[self.codes]),
         }
 
@@ -98,9 +98,16 @@ class Folds:
         return score
 
 
-def held_out_link(solved: Solved, samples: np.ndarray, has_intercept: bool) -> np.ndarray:
+def held_out_link(solved: Solved, samples: np.ndarray, loss: Loss) -> np.ndarray:
     """η, without the arbitrary intercept that a solver gives a loss that has none."""
-    return solved.eta[samples] - (0.0 if has_intercept else solved.solution.free[0])
+    return loss.by_sample(solved.eta)[samples] - (
+        0 if loss.has_intercept else solved.solution.free[0]
+    )
+
+
+def per_response(values: np.ndarray, *dims: str) -> xr.Variable:
+    """Values on these dimensions. A further one is that of several responses."""
+    return xr.Variable((*dims, "response")[: values.ndim], values)
 
 
 def summarize(scores: np.ndarray, weights: np.ndarray, metric: str) -> xr.Dataset:

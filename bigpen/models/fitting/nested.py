@@ -12,7 +12,7 @@ import xarray as xr
 
 from bigpen.data.errors import InputError
 from bigpen.data.inputs.input_types import ColumnLike, FoldsLike
-from bigpen.models.fitting.cross_validation import Folds, summarize
+from bigpen.models.fitting.cross_validation import Folds, per_response, summarize
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.solvers.problem import Solved
 from bigpen.solvers.review import Scored
@@ -73,7 +73,7 @@ class NestedFolds(Folds):
             "nested_fold_score": xr.Variable("fold", scores[folds, chosen]),
             "nested_mean": xr.Variable((), outer.cv_mean.item()),
             "nested_se": xr.Variable((), outer.cv_se.item()),
-            "nested_link": xr.Variable(
-                "sample", link[chosen[self.codes], np.arange(link.shape[1])]
+            "nested_link": per_response(
+                link[chosen[self.codes], np.arange(link.shape[1])], "sample"
             ),
         }

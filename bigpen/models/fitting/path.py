@@ -34,10 +34,13 @@ def path_needs(cohort: Cohort, groups: GroupIndex, fits: int, settings: PathSett
     """What the path loop holds beside blocks and the working set. The factors count its arrays."""
     (n, q), p = cohort.covariates.shape, groups.n_features
     per_sample = 8 * (16 + 3 * fits + 4 * q)
-    per_sample += 8 * len(settings) * ((fits > 1) + (not cohort.loss.has_intercept))  # predictions
+    count = cohort.loss.n_responses
+    per_sample += 8 * 10 * (count - 1)  # more entries of y, η and its derivatives
+    predictions = count * (fits > 1) + (not cohort.loss.has_intercept)
+    per_sample += 8 * len(settings) * predictions + 16 * fits * (count - 1)
     fixed = per_sample * n + 48 * p + 12 * len(groups.members) + 80 * len(groups)
     bounds = np.append(np.arange(0, p, 64), p)  # those of a small budget
-    return Needs(fixed, 2 * fits * residual_bytes(n, groups, bounds, 1))
+    return Needs(fixed, 2 * fits * count * residual_bytes(n, groups, bounds, 1))
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,7 @@ def fit_path(
 ) -> tuple[list[Solution], xr.Dataset]:
     """The solutions on all samples, and a dataset of their certificates and held-out scores.
 
+    At each λ there is a solution for each response.
     `n_features` is how many of the matrix's are left after any filters.
     """
     settings, folds = ending.settings, ending.held_out
@@ -119,7 +123,7 @@ def fit_path(
         n,
         null.priority,
         keeps_link=not loss.has_intercept,
-        held_out=(folds.n_scores, folds.n_samples) if folds else (0, 0),
+        held_out=(folds.n_scores, folds.n_samples, *loss.y.shape[1:]) if folds else (0, 0),
     )
     solver.follow(
         state,
@@ -150,11 +154,12 @@ def fit_path(
     objectives = problem.objectives(penalized)
     path = path_dataset(trace, objectives, loss, folds, settings, attrs, advice)
     add_covariates_alone(path, folds, null.solutions, free, loss)
-    return solutions, path
+    return [own for solution in solutions for own in solution.by_response(loss)], path
 
 
 def _selected(problem: Problem, solution: Solution) -> np.ndarray:
-    return union(problem.groups.members_of(solution.groups)[solution.gamma != 0])
+    is_nonzero = solution.gamma.reshape(-1, problem.n_responses).any(axis=1)
+    return union(problem.groups.members_of(solution.groups)[is_nonzero])
 
 
 def _progress_line(problem: Problem, state: PathState, held_out: HeldOutSamples | None) -> str:
@@ -171,7 +176,7 @@ def _progress_line(problem: Problem, state: PathState, held_out: HeldOutSamples 
 
 
 def coefficients(problem: Problem, solutions: list[Solution]) -> tuple[sp.csr_array, sp.csr_array]:
-    """β by (λ, feature) in the units of X, and γ by (λ, member of a group) as it is penalized."""
+    """For each solution: β by feature in the units of X, and γ by slot as it is penalized."""
     index, steps = problem.groups, np.arange(len(solutions))
     groups = np.concatenate([solution.groups for solution in solutions])
     gamma = np.concatenate([solution.gamma for solution in solutions])
@@ -194,7 +199,7 @@ def linear_dataset(
     coef: sp.csr_array,
     free_features: np.ndarray,
 ) -> xr.Dataset:
-    """Add to `path` all that `LinearResult` needs. `coef` is (λ, feature), in the units of X."""
+    """Add to `path` all that `LinearResult` needs. `coef` is the β of `coefficients`."""
     coef.eliminate_zeros()
     active, q = union(coef.indices, free_features).astype(np.int64), cohort.covariates.shape[1]
     values, theta = coef[:, active].toarray(), np.array([solution.free for solution in solutions])

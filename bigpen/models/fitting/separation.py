@@ -25,6 +25,7 @@ _SHARE = 0.05
 _MOST_FEATURES, _MOST_CELLS = 200, 20_000_000
 _SIGNS = {
     "logistic": "a level has only cases or only controls",
+    "multinomial": "a level has no samples of some class",
     "poisson": "a level has only counts of zero",
     "cox": "a level has no events, or has them all first",
     "finegray": "a level has no events of this cause, or has them all first",
@@ -36,7 +37,7 @@ def warn_of_separation(
 ) -> None:
     """`null` is the fit of the columns under the first loss. The others are its folds or halves."""
     whole, *others = losses
-    if whole.name == "linear" or not len(columns):
+    if whole.is_quadratic or not len(columns):
         return
     sign = _SIGNS.get(whole.name, "a level has only the lowest outcome")
     if np.ptp(null.eta - whole.data.offset) > _WIDE_LINK:
@@ -63,37 +64,64 @@ def warn_of_separated_refits(
     dataset: xr.Dataset, losses: Sequence[Loss], matrix: Matrix, moments: Moments, free: np.ndarray
 ) -> None:
     """Examine the features that are refitted without a penalty at the chosen λ and at the last."""
-    if losses[0].name == "linear":
+    if losses[0].is_quadratic:
         return
     for k in dict.fromkeys([default_position(dataset), dataset.sizes["lambda_"] - 1]):
-        features = _refitted(dataset, k, matrix.shape[0])
-        if not len(features):
-            continue
-        columns = gather_dense(matrix, moments, features) - moments.mean[features, None]
-        columns /= moments.sd[features, None]
-        columns = np.vstack([columns, free])
-        for fit, loss in enumerate(losses):
-            if (direction := diverging_direction(loss, columns)) is None:
-                continue
-            moving = [j for j in _moving(direction, columns) if j < len(features)]
-            if not moving:  # the covariates alone, which have their own warning
-                continue
-            names = dataset.indexes["feature"][features[moving]]
+        if found := _separation(dataset, k, losses, matrix, moments, free):
             warn(
-                f"At λ = {dataset.lambda_.values[k]:.4g} the outcome is separated by "
-                f"{examples(names)}{' in a fold' if fit else ''}, so the refit without a penalty "
-                "has no finite optimum, and the size of its coefficients means nothing. Use a "
-                "relax above 0, such as 0.1, or a larger λ."
+                f"{found}, so the refit without a penalty has no finite optimum, and the size of "
+                "its coefficients means nothing. Use a relax above 0, such as 0.1, or a larger λ."
             )
             return
 
 
-def _refitted(dataset: xr.Dataset, k: int, n: int) -> np.ndarray:
-    """The features of the k-th refit, or none if nothing about it suggests separation."""
+def warn_of_separated_choice(
+    dataset: xr.Dataset, loss: Loss, matrix: Matrix, moments: Moments, free: np.ndarray
+) -> None:
+    """Under MCP or SCAD, a path usually ends in separation. That matters at the chosen λ."""
+    if loss.is_quadratic:
+        return
+    if found := _separation(dataset, default_position(dataset), [loss], matrix, moments, free):
+        warn(
+            f"{found}. This penalty does not shrink large coefficients, so their size means "
+            "nothing there. Use a larger λ or concavity, or an l1_ratio below 1."
+        )
+
+
+def _separation(
+    dataset: xr.Dataset,
+    k: int,
+    losses: Sequence[Loss],
+    matrix: Matrix,
+    moments: Moments,
+    free: np.ndarray,
+) -> str | None:
+    """Which of the features at the k-th λ separate the outcome, if any do."""
+    features = _suspects(dataset, k, matrix.shape[0])
+    if not len(features):
+        return None
+    columns = gather_dense(matrix, moments, features) - moments.mean[features, None]
+    columns /= moments.sd[features, None]
+    columns = np.vstack([columns, free])
+    for fit, loss in enumerate(losses):
+        if (direction := diverging_direction(loss, columns)) is None:
+            continue
+        # The covariates alone have their own warning.
+        if moving := [j for j in _moving(direction, columns) if j < len(features)]:
+            names = dataset.indexes["feature"][features[moving]]
+            return (
+                f"At λ = {dataset.lambda_.values[k]:.4g} the outcome is separated by "
+                f"{examples(names)}{' in a fold' if fit else ''}"
+            )
+    return None
+
+
+def _suspects(dataset: xr.Dataset, k: int, n: int) -> np.ndarray:
+    """The features at the k-th λ, or none if nothing about its fit suggests separation."""
     mean, sd = dataset.active_mean.values, dataset.active_sd.values
     # A rare variant spans a whole unit, which is many of its standard deviations.
     span = np.where((mean > 0) & (mean < 2), np.maximum(4 * sd, 1), 4 * sd)
-    reach = abs(dataset.coef.values[k]) * span
+    reach = np.atleast_3d(abs(dataset.coef.values))[k].max(axis=1) * span
     is_perfect = dataset.deviance_explained.values[k] > _NEARLY_PERFECT
     if not is_perfect and reach.max(initial=0) <= _WIDE_LINK:
         return np.empty(0, int)

@@ -9,7 +9,7 @@ import xarray as xr
 from bigpen.data.errors import InputError, counted, examples
 from bigpen.data.inputs.input_types import ColumnLike, FoldsLike
 from bigpen.families.base import Loss
-from bigpen.models.fitting.cross_validation import Folds, deal, held_out_link
+from bigpen.models.fitting.cross_validation import Folds, deal, held_out_link, per_response
 from bigpen.models.fitting.fold_groups import check_together, group_labels
 from bigpen.models.fitting.nested import NestedFolds
 from bigpen.models.inputs.cohort import Cohort
@@ -36,7 +36,7 @@ class ValidationSet:
         self.losses: list[Loss] = []
         self.names, self.weights = np.arange(_PARTS), np.ones(_PARTS)
         self.n_samples, self.n_scores = int(mask.sum()), _PARTS
-        self._has_intercept = cohort.loss.has_intercept
+        self._loss = cohort.loss
         count = int(np.count_nonzero(cohort.loss.data.weights[mask]))
         if count < _PARTS:
             raise InputError(
@@ -55,9 +55,10 @@ class ValidationSet:
                 )
 
     def score(self, fit: int, solved: Solved) -> Scored:
-        whole, *others = (score(solved.eta[self.mask]) for score in self._scorers)
+        eta = solved.eta[self._loss.in_eta(self.mask)]
+        whole, *others = (score(eta) for score in self._scorers)
         pseudo_values = whole + (_PARTS - 1) * (np.mean(others) - np.array(others))
-        return Scored(pseudo_values, held_out_link(solved, self.mask, self._has_intercept))
+        return Scored(pseudo_values, held_out_link(solved, self.mask, self._loss))
 
     def record(self, state: PathState, fit: int, position: int, candidate: Candidate) -> None:
         assert candidate.scored is not None
@@ -67,18 +68,18 @@ class ValidationSet:
         scores, link = self.score(0, nulls[0])
         return {
             "covariates_mean": xr.Variable((), np.mean(scores)),
-            "validation_covariates_link": xr.Variable("validation_sample", link),
+            "validation_covariates_link": per_response(link, "validation_sample"),
         }
 
     def variables(
         self, kkt: np.ndarray, scores: np.ndarray, link: np.ndarray
     ) -> dict[str, xr.Variable]:
-        return {"validation_link": xr.Variable(("lambda_", "validation_sample"), link)}
+        return {"validation_link": per_response(link, "lambda_", "validation_sample")}
 
     def set_aside(self, dataset: xr.Dataset) -> xr.Dataset:
         """Leave only the fitted samples on ``sample``. The others get a dimension of their own."""
         outcome = {
-            f"validation_{role}": ("validation_sample", dataset[role].values[self.mask])
+            f"validation_{role}": per_response(dataset[role].values[self.mask], "validation_sample")
             for role in self.roles
         }
         ids = ("validation_sample", dataset.indexes["sample"][self.mask])

@@ -1,6 +1,6 @@
 """The samples that a fit can use, with their outcome and covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,16 @@ class Cohort:
         keywords.update(options)
         return self.observed.loss(**columns, **keywords)
 
+    def by_response(self) -> list["Cohort"]:
+        """For checks of the observed values: one for each column of y, if it has several."""
+        observed = self.observed
+        if "y" not in observed.columns or observed.columns["y"].ndim == 1:
+            return [self]
+        return [
+            replace(self, observed=replace(observed, columns={"y": y}, names={"y": name}))
+            for y, name in zip(observed.columns["y"].T, observed.options["responses"], strict=True)
+        ]
+
     @property
     def rows(self) -> np.ndarray | None:
         """`used` as the engine takes it."""
@@ -60,7 +70,18 @@ def observe(matrix: Labelled, outcome: Outcome) -> Observed:
     return outcome._observe(matrix)
 
 
-def assemble(matrix: Labelled, outcome: Outcome, covariates: CovariatesLike | None) -> Cohort:
+def assemble(
+    matrix: Labelled,
+    outcome: Outcome,
+    covariates: CovariatesLike | None,
+    takes_responses: bool = False,
+) -> Cohort:
+    """`takes_responses` says that the method can fit an outcome with several responses."""
+    if isinstance(outcome, Outcome) and not (outcome.has_one_response or takes_responses):
+        raise InputError(
+            f"{type(outcome).__name__} has several responses, which only regress can fit. Here, "
+            "fit one at a time, with Linear or Logistic."
+        )
     observed, columns = observe(matrix, outcome), covariate_columns(covariates, matrix)
     used, loss = fitted_loss(
         matrix, observed, [(name, is_absent(c)) for name, c in columns.items()]
@@ -70,26 +91,30 @@ def assemble(matrix: Labelled, outcome: Outcome, covariates: CovariatesLike | No
     record_coding(coding)
     design = encode(columns, coding, matrix.sample_ids[used])
     check_independent(design, loss.data.weights, getattr(loss, "strata", None))
-    named = {
-        role: name for role in observed.columns if isinstance(name := getattr(outcome, role), str)
-    }
+    named = {role: name for role in observed.columns if (name := outcome._given_by_name(role))}
     return Cohort(matrix, used, observed, loss, coding, design, named)
 
 
 def fitted_loss(
     matrix: Labelled, observed: Observed, absent: list[tuple[str, np.ndarray]]
 ) -> tuple[np.ndarray, Loss]:
-    """The samples that have the outcome and are in no named mask of `absent`, and their loss."""
-    own = [(observed.names[role], pd.isna(values)) for role, values in observed.columns.items()]
-    used = complete_samples(matrix, own + absent)
-    arguments = {role: values[used] for role, values in observed.columns.items()}
-    if "weights" in arguments and not arguments["weights"].any():
-        raise InputError(f"All the weights in {observed.names['weights']!r} are zero.")
-    loss = observed.loss(**arguments, **observed.options)
+    """`complete_loss`, if there is anything to fit."""
+    used, loss = complete_loss(matrix, observed, absent)
     if reason := loss.degeneracy():
         name = observed.names.get("y") or observed.names["event"]
         raise InputError(f"Cannot use {name!r}: {reason} among {counted(len(used), 'sample')}.")
     return used, loss
+
+
+def complete_loss(
+    matrix: Labelled, observed: Observed, absent: list[tuple[str, np.ndarray]]
+) -> tuple[np.ndarray, Loss]:
+    """The samples that have the outcome and are in no named mask of `absent`, and their loss."""
+    used = complete_samples(matrix, observed.absent() + absent)
+    arguments = {role: values[used] for role, values in observed.columns.items()}
+    if "weights" in arguments and not arguments["weights"].any():
+        raise InputError(f"All the weights in {observed.names['weights']!r} are zero.")
+    return used, observed.loss(**arguments, **observed.options)
 
 
 def complete_samples(matrix: Labelled, absent: list[tuple[str, np.ndarray]]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What is predicted: the outcome's columns, checked and turned into a loss."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,22 @@ from bigpen.families.cox import CoxLoss
 from bigpen.families.fine_gray import FineGrayLoss
 from bigpen.families.linear import LinearLoss
 from bigpen.families.logistic import LogisticLoss
+from bigpen.families.multilinear import MultiLinearLoss
+from bigpen.families.multinomial import MultinomialLoss
 from bigpen.families.poisson import PoissonLoss
 from bigpen.models.inputs.sample_columns import causes, days, labels, numbers, refuse, status
 
 LOSSES: dict[str, type[Loss]] = {
-    loss.name: loss for loss in (LinearLoss, LogisticLoss, PoissonLoss, CoxLoss, FineGrayLoss)
+    loss.name: loss
+    for loss in (
+        LinearLoss,
+        LogisticLoss,
+        PoissonLoss,
+        CoxLoss,
+        FineGrayLoss,
+        MultinomialLoss,
+        MultiLinearLoss,
+    )
 }
 
 
@@ -37,9 +48,18 @@ class Observed:
     def add(self, role: str, column: pd.Series, values: np.ndarray) -> None:
         self.columns[role], self.names[role] = values, str(column.name)
 
+    def absent(self) -> list[tuple[str, np.ndarray]]:
+        """Each column's name, and the mask of the samples that lack it."""
+        return [
+            (self.names[role], pd.isna(values).reshape(len(values), -1).any(axis=1))
+            for role, values in self.columns.items()
+        ]
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    has_one_response: ClassVar[bool] = True
+
     _: KW_ONLY
     weights: ColumnLike | None = None
     offset: ColumnLike | None = None
@@ -59,6 +79,9 @@ class Outcome:
         """The arguments that may name a column of X."""
         roles = "y", "time", "event", "start", "strata", "weights", "offset"
         return [name for role in roles if isinstance(name := getattr(self, role, None), str)]
+
+    def _given_by_name(self, role: str) -> str | None:
+        return name if isinstance(name := getattr(self, role), str) else None
 
     def _own_columns(self, matrix: Labelled) -> Observed:
         raise NotImplementedError

@@ -35,6 +35,7 @@ from bigpen.engine.transforms import Log
 from bigpen.models.fitting.build_result import Unpenalized, by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset, path_needs
+from bigpen.models.fitting.penalties import checked_concavity, solver_concavity
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import Cohort, assemble
@@ -44,6 +45,7 @@ from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.inputs.scales import warn_if_unlogged
 from bigpen.models.pairs.result import GenePairs
+from bigpen.models.pairs.unpenalized_genes import FreeRatios
 from bigpen.models.results.base import provenance
 from bigpen.solvers.pairs.admm import AdmmPath
 from bigpen.solvers.pairs.path import ZeroSumPath
@@ -62,6 +64,8 @@ def gene_pairs(
     groups: GroupsLike | None = None,
     covariates: CovariatesLike | None = (),
     penalty_weights: PenaltyWeightsLike | None = None,
+    penalty: str = "lasso",
+    concavity: float | None = None,
     min_mean: float | None = None,
     screen_fdr: float | None = None,
     missing: str = "mean",
@@ -95,15 +99,17 @@ def gene_pairs(
     groups : str or mapping, optional
         Disjoint pathways. Each has its own zero sum, so that pairs stay within one.
     penalty_weights : mapping, str or array_like, optional
-        Positive factors w, as for `regress`.
+        Factors w, as for `regress`. A gene of weight 0 is unpenalized, and still counts in the sum.
+    penalty, concavity
+        As for `regress`. They act on each ``|β_j|``.
     min_mean : float, optional
         Leave out the genes whose mean, in the units of `X`, is lower.
     screen_fdr : float, optional
         Keep only the genes whose correlation with the outcome passes at this false discovery
         rate. The screen is redone in each fold. It does depend on the normalization.
     solver : {"auto", "admm"}
-        ``"admm"`` is the paper's algorithm, for linear outcomes. It reads a wide matrix twice in
-        each iteration.
+        ``"admm"`` is the paper's algorithm, for the lasso on a linear outcome. It reads a wide
+        matrix twice in each iteration.
     covariates, missing, checkpoint, n_lambdas, lambda_ratio, lambdas
         As for `regress`.
     cv, cv_groups, nested, validation, early_stop, metric, tol, seed
@@ -123,7 +129,11 @@ def gene_pairs(
     """
     check_choice("missing", missing, ("mean", "error"))
     check_choice("solver", solver, ("auto", "admm"))
-    options = {
+    concavity = checked_concavity(penalty, concavity)
+    if solver == "admm" and concavity:
+        raise InputError(f'solver="admm" is for the lasso, not for penalty={penalty!r}.')
+    shape: dict[str, object] = {"penalty": penalty, "concavity": concavity}
+    options = shape | {
         "log": bool(log),
         "pseudocount": check_number("pseudocount", pseudocount, 0, closed=True),
         "min_mean": None if min_mean is None else check_number("min_mean", min_mean, -np.inf),
@@ -132,7 +142,9 @@ def gene_pairs(
     }
     if pseudocount and not log:
         raise InputError("pseudocount has no use with log=False. Leave one of them out.")
-    progress = None if checkpoint is None else Checkpoint(checkpoint, {"screen_fdr": screen_fdr})
+    progress = (
+        None if checkpoint is None else Checkpoint(checkpoint, {"screen_fdr": screen_fdr} | shape)
+    )
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
     with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
         labelled = matrix_to_fit(X, outcome, covariates, cv, cv_groups, validation)
@@ -166,28 +178,25 @@ def gene_pairs(
             warn_if_unlogged(moments)
         # A constant gene is as good a reference as any, unless it was never seen at all.
         penalties[(moments.missing == n) | (bool(pseudocount) & (moments.mean == 0))] = np.inf
+        ratios = FreeRatios.take_out(penalties, pools, matrix, moments, labelled.feature_ids)
         usable = np.isfinite(penalties)
         if np.bincount(pools[usable], minlength=1).max() < 2:
+            if len(ratios.genes):
+                raise InputError("No gene is left to select: all are unpenalized or excluded.")
             raise InputError("No two genes are left to pair. Lower min_mean, or widen the groups.")
 
         losses = [cohort.loss, *(folds.losses if folds else ())]
-        free = Unpenalized.of(cohort, losses[1:])
+        free = Unpenalized.of(cohort, losses[1:], ratios.columns)
         scaling = Scaling(weights, moments, 1.0 * usable)
         problem = Problem(
             matrix, scaling, free.columns, index, penalties, losses, settings.tol, pools
         )
+        problem.concavity = solver_concavity(penalty, concavity)
         path_solver = (AdmmPath if solver == "admm" else ZeroSumPath)(problem, screen_fdr)
         ending = Ending(settings, folds, stops_early)
         solutions, path = fit_path(path_solver, cohort, free, ending, progress)
-        dataset = linear_dataset(
-            path,
-            cohort,
-            moments,
-            free,
-            solutions,
-            coefficients(problem, solutions)[0],
-            np.empty(0, int),
-        )
+        coef = ratios.with_anchors(coefficients(problem, solutions)[0], solutions, free)
+        dataset = linear_dataset(path, cohort, moments, free, solutions, coef, ratios.genes)
         warn_of_leaks(cohort, matrix, moments, by_effect(dataset))
         active = dataset.active_position.values
         if groups is not None:
@@ -195,7 +204,8 @@ def gene_pairs(
                 "active",
                 pathways.names(pools[active]).astype(str).astype(object),
             )
-        dataset.attrs["candidates"] = int(np.isfinite(problem.penalties_of(0, slice(None))).sum())
+        in_pools = int(np.isfinite(problem.penalties_of(0, slice(None))).sum())
+        dataset.attrs["candidates"] = in_pools + len(ratios.genes)
         ends = GenePairs(dataset)._peeled(None)[: max(1, _PLOTTED_CELLS // n), :2].astype(int)
         genes, rows = np.unique(active[ends], return_inverse=True)
         values = gather_dense(matrix, moments, genes)[rows.reshape(-1, 2)]
@@ -213,10 +223,6 @@ def _pools(
     """Each gene's zero-sum pool and its penalty, which is infinite if it has no pool."""
     index, ids = pathways.index, pathways.feature_ids
     by_group, by_gene = resolve_weights(weights, pathways, cohort.matrix)
-    if not (by_group.all() and by_gene.all()):
-        raise InputError(
-            "penalty_weights must be positive for gene pairs. Use a small one, such as 0.01."
-        )
     if not is_grouped:
         return np.zeros(len(ids), np.int64), np.array(by_gene)
     counts = np.bincount(index.members, minlength=len(ids))
@@ -233,4 +239,5 @@ def _pools(
         )
     pools = np.zeros(len(ids), np.int64)
     pools[index.members] = np.repeat(np.arange(len(index)), index.sizes)
-    return pools, np.where(counts > 0, by_gene * by_group[pools], np.inf)
+    is_in = (counts > 0) & np.isfinite(by_gene + by_group[pools])
+    return pools, np.multiply(by_gene, by_group[pools], np.full(len(ids), np.inf), where=is_in)

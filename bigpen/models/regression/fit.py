@@ -29,10 +29,10 @@ from bigpen.data.inputs.input_types import (
 )
 from bigpen.engine.block_matrix import MatrixOpener
 from bigpen.engine.threads import serial_blas
-from bigpen.models.fitting.build_result import by_effect
+from bigpen.models.fitting.build_result import along_path, by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset
-from bigpen.models.fitting.separation import warn_of_separated_refits
+from bigpen.models.fitting.separation import warn_of_separated_choice, warn_of_separated_refits
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import assemble
@@ -42,6 +42,7 @@ from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.regression.filters import Filters
 from bigpen.models.regression.group_problem import GroupOptions, group_problem
 from bigpen.models.regression.many_traits import check_traits, fit_traits
+from bigpen.models.regression.responses_result import MultiRegression
 from bigpen.models.regression.result import Regression
 from bigpen.models.regression.traits_result import folder_name
 from bigpen.models.results.base import provenance
@@ -55,6 +56,8 @@ def regress(
     ungrouped: str = "single",
     covariates: CovariatesLike | None = (),
     penalty_weights: PenaltyWeightsLike | None = None,
+    penalty: str = "lasso",
+    concavity: float | None = None,
     l1_ratio: float = 1,
     sparsity: float = 0,
     relax: float = 1,
@@ -88,8 +91,9 @@ def regress(
     X : DataArray, DataFrame, AnnData, or a NumPy, SciPy sparse, CuPy or Dask array
         Samples × features. A column that another argument names, such as the outcome, is no
         feature. A data frame may be of pandas, polars, Arrow or another library.
-    outcome : Linear, Logistic, Poisson, Cox or FineGray, or a mapping from names to those
-        Several traits share their reads of `X`, and each gets the result that it would get alone.
+    outcome : Linear, Logistic, Poisson, Cox, FineGray, Multinomial or MultiLinear
+        Or a mapping from names to those. Such traits share their reads of `X`, and each gets the
+        result that it would get alone.
     groups : str or mapping, optional
         The name of a feature coordinate, whose cells may list several groups with ``;``, or a
         mapping from names to feature IDs or genes. The default is the lasso.
@@ -100,6 +104,12 @@ def regress(
     penalty_weights : mapping, str or array_like, optional
         Factors on the penalty, by name of group, feature or gene; or a feature coordinate; or one
         for each group or feature. 0 is unpenalized, and infinity leaves out.
+    penalty : {"lasso", "mcp", "scad"}
+        MCP and SCAD shrink large coefficients less, and select fewer false features. They are not
+        convex, so ``kkt`` then certifies a stationary point, which need not be the optimum.
+    concavity : float, optional
+        Above 1 for MCP, by default 3. Above 2 for SCAD, by default 3.7. The larger it is, the
+        closer they are to the lasso.
     l1_ratio : float
         Below 1, the elastic net: the rest of the penalty goes to ``‖γ_g‖₂² / 2``.
     sparsity : float
@@ -150,8 +160,9 @@ def regress(
 
     Returns
     -------
-    Regression, or Traits
-        For several traits, a mapping from their names to their results.
+    Regression, MultiRegression or Traits
+        The second is for several responses. For several traits, it is a mapping from their
+        names to their results.
 
     Examples
     --------
@@ -161,7 +172,9 @@ def regress(
     >>> fit.selected().index.tolist()
     [42, 7]
     """
-    options = GroupOptions(ungrouped, standardize, missing, l1_ratio, sparsity, solver)
+    options = GroupOptions(
+        ungrouped, standardize, missing, l1_ratio, sparsity, solver, penalty, concavity
+    )
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
     relax = check_number("relax", relax, 0, 1, closed=True)
     if max_features is not None:
@@ -171,12 +184,14 @@ def regress(
         "max_features": max_features,
         "l1_ratio": options.l1_ratio,
         "sparsity": options.sparsity,
+        "penalty": options.penalty,
+        "concavity": options.concavity,
     }
     filters = Filters(min_maf, max_missing, min_carriers)
     progress = None if checkpoint is None else Checkpoint(checkpoint, choices)
 
     def fit_one(name: str | None, own: Outcome, open_matrix: MatrixOpener | None) -> Regression:
-        cohort = assemble(matrix, own, covariates)
+        cohort = assemble(matrix, own, covariates, takes_responses=True)
         cohort, folds = hold_out(cohort, cv, validation, metric, seed, nested, cv_groups)
         stops_early = settings.stops_early(early_stop, len(cohort.used), folds is not None)
         others = folds.losses if folds else []
@@ -195,10 +210,13 @@ def regress(
             path, cohort, problem.scaling.moments, made.free, solutions, coef, made.free_features
         )
         moments = problem.scaling.moments
-        warn_of_leaks(cohort, problem.matrix, moments, by_effect(dataset))
+        for each in cohort.by_response():
+            warn_of_leaks(each, problem.matrix, moments, by_effect(dataset))
+        free = made.free.columns[: cohort.covariates.shape[1]]
         if relax == 0:
-            free = made.free.columns[: cohort.covariates.shape[1]]
             warn_of_separated_refits(dataset, problem.losses, problem.matrix, moments, free)
+        elif options.concavity and options.l1_ratio == 1:
+            warn_of_separated_choice(dataset, cohort.loss, problem.matrix, moments, free)
         if groups is not None:
             _add_groups(dataset, made.groups, gamma, made.twins, made.free_groups, standardize)
         dataset = folds.set_aside(dataset) if folds else dataset
@@ -206,7 +224,7 @@ def regress(
         recorded["early_stop"] = stops_early
         dataset.attrs |= provenance(problem.matrix.passes, recorded, warnings_so_far())
         dataset.attrs["decisions"] = decisions_so_far()
-        return Regression(dataset)
+        return (Regression if own.has_one_response else MultiRegression)(dataset)
 
     with recorded_warnings(), recorded_decisions(), serial_blas():
         if not isinstance(outcome, Mapping):
@@ -226,7 +244,7 @@ def _add_groups(
     standardize: bool,
 ) -> None:
     """Add the groups that are selected anywhere on the path."""
-    index = groups.index
+    index, count = groups.index, dataset.sizes.get("response", 1)
     nonzero = np.searchsorted(index.starts, np.unique(gamma.indices), side="right") - 1
     ever = np.flatnonzero(np.isin(twins, nonzero) | is_free)
     sizes, members = index.sizes_of(ever), index.members_of(ever)
@@ -234,16 +252,18 @@ def _add_groups(
     values /= np.repeat(np.bincount(twins)[twins[ever]], sizes)
     if is_free.any():
         active = dataset.active_position.values
-        coef = dataset.coef.values * (dataset.active_sd.values if standardize else 1)
+        coef = np.atleast_3d(dataset.coef.values).swapaxes(1, 2).reshape(len(values), len(active))
+        coef = coef * (dataset.active_sd.values if standardize else 1)
         slots = np.repeat(is_free[ever], sizes) & np.isin(members, active)
         values[:, slots] = coef[:, np.searchsorted(active, members[slots])]
-    norms = np.sqrt(np.add.reduceat(values**2, offsets(sizes)[:-1], axis=1))
+    squares = (values**2).reshape(len(values) // count, count, len(members)).sum(axis=1)
+    norms = np.sqrt(np.add.reduceat(squares, offsets(sizes)[:-1], axis=1))
     dataset.update(
         {
             "group_name": ("active_group", groups.names(ever)),
             "group_size": ("active_group", sizes),
             "group_norm": (("lambda_", "active_group"), norms),
-            "group_coef": (("lambda_", "membership"), values),
+            "group_coef": along_path(values, count, "membership"),
             "group_members": ("membership", members),
             "n_groups": ("lambda_", np.count_nonzero(norms, axis=1)),
         }

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from bigpen.data.errors import InputError, check_choice, check_number, counted
+from bigpen.data.group_index import GroupIndex
 from bigpen.data.groups import Groups, resolve_groups, resolve_weights
 from bigpen.data.inputs.decisions import decide
 from bigpen.data.inputs.input_types import GroupsLike, PenaltyWeightsLike
@@ -16,6 +17,7 @@ from bigpen.engine.passes.products import Scaling
 from bigpen.families.base import Loss
 from bigpen.models.fitting.build_result import Unpenalized
 from bigpen.models.fitting.path import path_needs
+from bigpen.models.fitting.penalties import checked_concavity, solver_concavity
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.matrix_checks import checked_moments, report_missing
@@ -39,6 +41,8 @@ class GroupOptions:
     l1_ratio: float
     sparsity: float
     solver: str
+    penalty: str = "lasso"
+    concavity: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("mean", "error"))
@@ -49,6 +53,12 @@ class GroupOptions:
         if not self.l1_ratio:
             raise InputError(
                 "l1_ratio=0 is ridge regression, which selects nothing. Use 0.01, say."
+            )
+        self.concavity = checked_concavity(self.penalty, self.concavity)
+        if self.concavity and self.sparsity:
+            raise InputError(
+                f"sparsity does not go with penalty={self.penalty!r}, which acts on a group's norm "
+                "as a whole. Leave one of them out."
             )
 
 
@@ -75,6 +85,11 @@ def group_problem(
 ) -> GroupProblem:
     """Make the first pass. `others` are the losses of the folds or subsamples."""
     labelled, losses = cohort.matrix, [cohort.loss, *others]
+    if options.sparsity and cohort.loss.n_responses > 1:
+        raise InputError(
+            "sparsity does not go with several responses, since a feature is selected for all of "
+            "them or for none. Leave it out."
+        )
     resolved = resolve_groups(groups, labelled, options.ungrouped)
     index, weights = resolved.index, cohort.loss.data.weights
     group_weights, feature_weights = resolve_weights(penalty_weights, resolved, labelled)
@@ -108,18 +123,38 @@ def group_problem(
     usable &= ~is_free
     if not usable[index.members].any() or np.isinf(group_weights).all():
         raise InputError("No feature is left to select: all are constant, unpenalized or excluded.")
+    if options.concavity:
+        group_weights, feature_weights = _on_own_groups(group_weights, feature_weights, index)
     factor = np.zeros(len(usable))
     np.divide(1, feature_weights * (moments.sd if options.standardize else 1), factor, where=usable)
 
     # Of identical groups only the first takes part, and its coefficients are shared out. Under a
-    # ridge term sharing is cheaper, so there they all take part.
+    # ridge term sharing is cheaper, so there they all take part. Under a concave penalty it is
+    # dearer, so there the first keeps them.
     penalties = options.l1_ratio * np.sqrt(sizes) * np.where(sizes > 0, group_weights, 0)
-    twins = index.twins(penalties) if options.l1_ratio == 1 else np.arange(len(index))
-    penalties[(twins != np.arange(len(index))) | (penalties == 0)] = np.inf
+    itself = np.arange(len(index))
+    twins = index.twins(penalties) if options.l1_ratio == 1 else itself
+    penalties[(twins != itself) | (penalties == 0)] = np.inf
+    twins = itself if options.concavity else twins
     mix, scaling = Mix(sparsity, 1 / options.l1_ratio - 1), Scaling(weights, moments, factor)
     problem = Problem(
         matrix, scaling, free.columns, index, penalties, losses, settings.tol, mix=mix
     )
+    problem.concavity = solver_concavity(options.penalty, options.concavity)
     solver = (SparseGroupPath if sparsity else PathSolver)(problem, options.solver == "proximal")
     n_kept = int(is_kept.sum())
     return GroupProblem(solver, resolved, free, free_features, group_weights == 0, twins, n_kept)
+
+
+def _on_own_groups(
+    by_group: np.ndarray, by_feature: np.ndarray, index: GroupIndex
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move the weight of each feature that is in no larger group to its own group.
+
+    For the lasso that is the same. Under a concave penalty it then multiplies λ, as a group's does.
+    """
+    is_alone = np.isfinite(by_feature) & (by_feature > 0)
+    is_alone[index.members_of(np.flatnonzero(index.sizes > 1))] = False
+    firsts = index.members[index.starts[:-1]]
+    moved = np.where(is_alone[firsts], by_feature[firsts], 1)
+    return by_group * moved, np.where(is_alone, 1, by_feature)

@@ -29,6 +29,8 @@ def scorer(metric: str, loss: Loss, test: np.ndarray) -> Scorer:
         return loss.held_out_deviance(test)
     rows = np.flatnonzero(test)
     y, weights = loss.y[rows], loss.data.weights[rows] / loss.data.weights[rows].sum()
+    if loss.n_responses > 1:
+        return lambda eta: float(weights @ _errors(metric, loss, y, loss.by_sample(eta)[rows]))
     if metric == "mse":
         return lambda eta: float(weights @ (y - loss.response(eta[rows])) ** 2)
     if metric == "error":
@@ -47,6 +49,13 @@ def scorer(metric: str, loss: Loss, test: np.ndarray) -> Scorer:
     return lambda eta: _concordance(
         np.unique(eta[rows], return_inverse=True)[1], weights, samples, action
     )
+
+
+def _errors(metric: str, loss: Loss, y: np.ndarray, link: np.ndarray) -> np.ndarray:
+    """Of each sample, from (samples, responses). Squared errors add up over the responses."""
+    if metric == "error":
+        return link.argmax(axis=1) != y.argmax(axis=1)
+    return np.sum((y - loss.response(link)) ** 2, axis=1)
 
 
 @compiled

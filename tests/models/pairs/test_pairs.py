@@ -185,7 +185,7 @@ def test_bad_input(counts):
         (counts.X - 0.5, {"pseudocount": 1}, "negative.*log=False"),
         (counts.X, {"pseudocount": 1, "log": False}, "no use"),
         (counts.X + 1, {"groups": {"a": [0, 1], "b": [1, 2]}}, "disjoint"),
-        (counts.X + 1, {"penalty_weights": {3: 0}}, "positive"),
+        (counts.X + 1, {"penalty_weights": np.zeros(counts.X.shape[1])}, "No gene is left"),
         (counts.X + 1, {"min_mean": 1e9}, "No two genes"),
         (counts.X + 1, {"screen_fdr": 1e-30}, "raise screen_fdr"),
     ]:
