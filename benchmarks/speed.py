@@ -25,7 +25,7 @@ CORES = len(os.sched_getaffinity(0))
 def write_problem(folder: Path, work: Workload, referee: Referee, lambdas: np.ndarray) -> None:
     """Raw arrays, which R reads as easily as Python."""
     arrays = {
-        "y": work.y.astype(float),
+        "y": work.y.astype(float).ravel(order="F"),
         "event": np.zeros(0) if work.event is None else work.event.astype(float),
         "lambdas": lambdas,
         "starts": referee.starts,
@@ -40,6 +40,7 @@ def write_problem(folder: Path, work: Workload, referee: Referee, lambdas: np.nd
     meta = {
         "family": work.family,
         "standardize": work.standardize,
+        "concavity": work.concavity,
         "is_lasso": work.groups is None,
         "shape": work.X.shape,
         "arrays": {name: values.dtype.name for name, values in arrays.items()},
@@ -73,6 +74,10 @@ def entrants(label: str, work: Workload) -> list[str]:
     """The peers that can fit a workload."""
     if work.groups is not None:
         return ["adelie"]
+    if work.concavity:
+        return ["skglm"]
+    if work.n_responses > 1:
+        return ["adelie", "glmnet"]
     return ["adelie", "glmnet", "skglm", *["dask_glm"] * (label == "wide-logistic")]
 
 
@@ -90,7 +95,7 @@ def compare(label: str, work: Workload, peers: list[str], with_folds: bool, repe
             rows, slots, values = answer["gamma"]
             gamma = sp.csr_array(
                 (values, (rows.astype(int), slots.astype(int))),
-                (len(lambdas), len(referee.members)),
+                (len(lambdas), len(referee.rows)),
             )
             kkt = f"{referee.worst_kkt(gamma, lambdas, answer.get('first', 0)):.1e}"
         ratio = f"{seconds / ours.setdefault(folds, seconds):.2g}"

@@ -20,10 +20,15 @@ class Workload:
     X: np.ndarray | sp.csc_matrix
     groups: list[np.ndarray] | None  # None is the lasso
     family: str
-    y: np.ndarray  # the outcome, or the survival time
+    y: np.ndarray  # the outcome, the survival time, or a column for each class or response
     event: np.ndarray | None = None
     standardize: bool = True
     lambda_ratio: float = 0.05
+    concavity: float | None = None  # of MCP; None is the lasso
+
+    @property
+    def n_responses(self) -> int:
+        return self.y.size // len(self.y)
 
 
 class Simulator:
@@ -121,6 +126,22 @@ def lasso(family: str, n: int, p: int, seed: int = 0, common: float = 0.0) -> Wo
     return Workload(X, None, family, y, lambda_ratio=ratio)
 
 
+def responses(family: str, seed: int = 0) -> Workload:
+    """Five classes or responses at 500 × 50,000. The same 30 features matter for all of them."""
+    draw = Simulator(seed)
+    X = draw.expression(500, 50_000, 0.5).astype(float)
+    eta = X[:, draw.rng.choice(X.shape[1], 30, replace=False)] @ draw.rng.standard_normal((30, 5))
+    eta *= 1.5 / eta.std(axis=0)
+    if family == "multinomial":
+        classes = (eta + draw.rng.gumbel(size=eta.shape)).argmax(axis=1)
+        return Workload(X, None, family, np.eye(5)[classes])
+    return Workload(X, None, family, eta + draw.rng.standard_normal(eta.shape))
+
+
+def mcp(seed: int = 0) -> Workload:
+    return replace(lasso("linear", 500, 50_000, seed), concavity=3.0)
+
+
 WORKLOADS = {
     "pathway": pathway,
     "methylation": methylation,
@@ -136,6 +157,9 @@ WORKLOADS = {
         for family in ("linear", "logistic", "cox")
     },
     "correlated-logistic": partial(lasso, "logistic", 500, 20_000, common=0.8),
+    "wide-multinomial": partial(responses, "multinomial"),
+    "wide-multilinear": partial(responses, "multilinear"),
+    "wide-mcp": mcp,
 }
 
 

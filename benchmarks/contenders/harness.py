@@ -28,6 +28,9 @@ class Job:
         else:
             self.X = arrays["X"].reshape(shape, order="F")
         self.y, self.event, self.lambdas = arrays["y"], arrays["event"], arrays["lambdas"]
+        self.concavity, self.n_responses = meta["concavity"], len(self.y) // shape[0]
+        if self.n_responses > 1:
+            self.y = np.ascontiguousarray(self.y.reshape(-1, shape[0]).T)
         self.starts, self.members = arrays["starts"], arrays["members"]
 
     def duplicated(self, dtype: type = np.float64) -> Any:
@@ -52,7 +55,10 @@ class Job:
         return result
 
     def answer(self, gamma: Any = None, **facts: float) -> None:
-        """`gamma` is (λ, member of a group), on the scale of the penalty."""
+        """`gamma` is (λ, member of a group), on the scale of the penalty.
+
+        With several responses, each member has a column for each, side by side.
+        """
         if gamma is not None:
             entries = sp.coo_matrix(gamma)
             np.array([entries.row, entries.col, entries.data], float).tofile(self.folder / "gamma")

@@ -11,9 +11,13 @@ matrix = (adelie.matrix.sparse if sp.issparse(Z) else adelie.matrix.dense)(Z, n_
 if job.family == "cox":
     glm = adelie.glm.cox(np.full(len(job.y), -1.0), job.y, job.event, tie_method="breslow")
 else:
-    glm = (adelie.glm.gaussian if job.family == "linear" else adelie.glm.binomial)(job.y)
+    names = {"linear": "gaussian", "logistic": "binomial", "multilinear": "multigaussian"}
+    glm = getattr(adelie.glm, names.get(job.family, job.family))(job.y)
+# With several responses, adelie divides the loss by their number. The same must go for the penalty.
+penalty = np.sqrt(np.diff(job.starts)) / job.n_responses
 options = {
     "groups": job.starts[:-1],
+    "penalty": penalty,
     "intercept": job.family != "cox",
     "n_threads": job.threads,
     "early_exit": False,

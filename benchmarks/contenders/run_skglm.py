@@ -1,4 +1,4 @@
-"""skglm's lasso with warm starts, at bigpen's tolerance. Compiling and scaling are not timed."""
+"""skglm with warm starts, at bigpen's tolerance. Compiling and scaling are not timed."""
 
 import numpy as np
 from harness import Job
@@ -18,7 +18,8 @@ def path(lambdas: np.ndarray) -> np.ndarray:
     coef, eta, result = np.zeros(Z.shape[1] + has_intercept), np.zeros(len(Z)), []
     for lam in lambdas:
         method = solver(tol=1e-3 * lam, fit_intercept=has_intercept, max_iter=100)
-        coef = method.solve(Z, y, datafit(), penalties.L1(lam), coef, eta)[0]  # updates eta too
+        penalty = penalties.MCPenalty(lam, job.concavity) if job.concavity else penalties.L1(lam)
+        coef = method.solve(Z, y, datafit(), penalty, coef, eta)[0]  # updates eta too
         result.append(coef[: Z.shape[1]].copy())
     return np.array(result)
 
