@@ -16,10 +16,9 @@ from bigpen.solvers.driver import Driver
 from bigpen.solvers.kernels.penalty import penalty
 from bigpen.solvers.problem import Solved
 
-# The shares of λ and of the bend that the detours go to: a far one, and then a near one.
-_DETOURS = (0.5, 1 / 3), (0.7, 1.0)
-_ROUGH = 0.1  # the tolerance out there
-# The next are due once λ has fallen to this share.
+# A detour goes to these shares of λ and of the bend, and solves there to this rough tolerance.
+_LAMBDA_SHARE, _BEND_SHARE, _ROUGH = 0.5, 1 / 3, 0.1
+# The next one is due once λ has fallen to this share.
 _SPACING = 0.91
 # Two solutions that differ by less than this share of the objective are the same point.
 _LEAST_GAIN = 1e-7
@@ -31,22 +30,19 @@ def solve_with_detours(driver: Driver, lambdas: np.ndarray, tol: float) -> Itera
         (solved,) = driver.solve(np.array([lam]), tol, rescore=True)
         if lam <= due and len(solved.solution.groups):
             due = _SPACING * lam
-            for shares in _DETOURS:
-                other = _detour(driver, lam, tol, *shares)
-                ceiling = (1 - _LEAST_GAIN) * _objective(driver, solved)
-                if other.solution.kkt <= tol and _objective(driver, other) < ceiling:
-                    solved = other
-                driver.start_at(solved.solution)
+            other = _detour(driver, lam, tol)
+            ceiling = (1 - _LEAST_GAIN) * _objective(driver, solved)
+            if other.solution.kkt <= tol and _objective(driver, other) < ceiling:
+                solved = other
+            driver.start_at(solved.solution)
         yield solved
 
 
-def _detour(
-    driver: Driver, lam: float, tol: float, lambda_share: float, bend_share: float
-) -> Solved:
+def _detour(driver: Driver, lam: float, tol: float) -> Solved:
     design = driver.design
-    milder = design.concavity._replace(bend=bend_share * design.concavity.bend)
+    milder = design.concavity._replace(bend=_BEND_SHARE * design.concavity.bend)
     driver.design = design._replace(concavity=milder)
-    driver.solve(np.array([lambda_share * lam]), _ROUGH)
+    driver.solve(np.array([_LAMBDA_SHARE * lam]), _ROUGH)
     driver.design = design
     return driver.solve(np.array([lam]), tol)[0]
 
