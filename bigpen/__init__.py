@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bigpen.data.options import set_options
     from bigpen.io.api import convert, read
     from bigpen.io.gene_sets.reading import read_groups
+    from bigpen.models.co_mutation.fit import co_mutation
     from bigpen.models.differential.fit import differential
     from bigpen.models.inputs.by_gene import by_gene
     from bigpen.models.inputs.outcomes import Cox, FineGray, Linear, Logistic, Poisson
@@ -35,6 +36,7 @@ __all__ = [
     "Logistic",
     "Poisson",
     "by_gene",
+    "co_mutation",
     "convert",
     "differential",
     "discover_interactions",
@@ -57,6 +59,7 @@ _HOMES = {
     "Logistic": "models.inputs.outcomes",
     "Poisson": "models.inputs.outcomes",
     "by_gene": "models.inputs.by_gene",
+    "co_mutation": "models.co_mutation.fit",
     "convert": "io.api",
     "differential": "models.differential.fit",
     "discover_interactions": "models.interactions.discovery",

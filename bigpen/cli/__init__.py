@@ -11,9 +11,12 @@ from bigpen.cli.differential import differential
 from bigpen.cli.info import info
 from bigpen.cli.interactions import interactions
 from bigpen.cli.loglinear import loglinear
+from bigpen.cli.overlaps import co_mutation, enrichment
 from bigpen.cli.pairs import pairs
 from bigpen.cli.predict import predict
 from bigpen.cli.regression import regress
+from bigpen.cli.stability import stability
+from bigpen.cli.validate import validate
 
 
 @click.group(cls=PlainGroup, context_settings={"help_option_names": ["-h", "--help"]})
@@ -23,5 +26,6 @@ def main() -> None:
 
 
 METHODS = regress, pairs, differential, interactions, loglinear
-for command in convert, info, *METHODS, predict, compile_kernels, check_gpu:
+AROUND_A_FIT = predict, validate, enrichment, co_mutation, stability
+for command in convert, info, *METHODS, *AROUND_A_FIT, compile_kernels, check_gpu:
     main.add_command(command)

@@ -13,6 +13,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _KEYWORDS = "bigpen.group_keywords"
+GROUP_COLUMNS = click.option(
+    "--group-columns",
+    nargs=2,
+    metavar="GROUP MEMBER",
+    help="The columns of a long table of groups.",
+)
 
 
 def group_file_options(command: Command) -> Command:
@@ -63,19 +69,14 @@ def _option(
     return click.option(flag, type=kind, help=text, expose_value=False, callback=keep)
 
 
-def feature_options(command: Command) -> Command:
-    """The options that ``regress`` and ``pairs`` share."""
+def penalty_options(command: Command) -> Command:
+    """The groups and weights of a penalty, and the missing cells of its features."""
     return with_options(
         group_file_options(command),
         click.option(
             "--groups", metavar="FILE|COLUMN", help="A file of groups, or a feature coordinate."
         ),
-        click.option(
-            "--group-columns",
-            nargs=2,
-            metavar="GROUP MEMBER",
-            help="The columns of a long table of groups.",
-        ),
+        GROUP_COLUMNS,
         click.option(
             "--penalty-weights", metavar="COLUMN", help="Feature coordinate of penalty factors."
         ),
@@ -86,7 +87,12 @@ def feature_options(command: Command) -> Command:
             show_default=True,
             help="What to do about missing cells.",
         ),
-        click.option(
-            "--checkpoint", metavar="FOLDER", help="Save progress here, and resume from it."
-        ),
     )
+
+
+def feature_options(command: Command) -> Command:
+    """The options that ``regress`` and ``pairs`` share."""
+    checkpoint = click.option(
+        "--checkpoint", metavar="FOLDER", help="Save progress here, and resume from it."
+    )
+    return penalty_options(checkpoint(command))

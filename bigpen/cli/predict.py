@@ -1,17 +1,70 @@
-"""``bigpen predict``."""
+"""``bigpen predict``, and what the other commands that take a saved fit share with it."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import click
 
-from bigpen.cli.common import MatrixInput, matrix_options, storage_option
+from bigpen.cli.common import Command, MatrixInput, matrix_options, storage_option, with_options
 from bigpen.cli.path_options import ListCommand
 from bigpen.cli.run_options import running_options
 from bigpen.data.errors import InputError, counted
+
+if TYPE_CHECKING:
+    from bigpen.models.results.predictor_result import PredictorResult
+
+AT = click.option("--at", metavar="best|1se|λ", help="Where on the path. By default the best λ.")
+
+
+def transfer_options(absent: str) -> Callable[[Command], Command]:
+    """``--absent``, with this default, and ``--rescale``."""
+    return lambda command: with_options(
+        command,
+        click.option(
+            "--absent",
+            type=click.Choice(["error", "mean"]),
+            default=absent,
+            show_default=True,
+            help="mean lets a selected feature that MATRIX lacks count as its training mean.",
+        ),
+        click.option(
+            "--rescale",
+            is_flag=True,
+            help="Standardize the features by MATRIX's own means and deviations.",
+        ),
+    )
+
+
+def load_fit(fit: str, matrix: MatrixInput | None = None) -> "PredictorResult":
+    """Open a saved result or its folder. Its features tell the orientation of the matrix."""
+    from bigpen.io.folders import Location
+    from bigpen.models.results.base import load
+
+    store = fit.rstrip("/")
+    store = f"{store}/fit.zarr" if (Location.of(fit) / "fit.zarr").exists() else fit
+    out = click.get_current_context().params.get("out")
+    if out and (Location.of(out) / "fit.zarr").path == Location.of(store).path:
+        raise InputError(f"--out {out} holds the fit, which would be replaced. Choose another.")
+    result = load(store)
+    if not hasattr(result, "predict"):
+        raise InputError(
+            f"{Location.of(fit)} is a result of {result.method}, which does not predict."
+        )
+    if matrix is not None and result.dataset.attrs.get("has_feature_ids"):
+        matrix.orient_by(result.dataset.indexes["feature"])
+    return result
+
+
+def place_on_path(at: str | None) -> str | float | None:
+    from bigpen.data.text_values import is_number
+
+    return float(at.replace(",", ".")) if at and is_number(at) else at
 
 
 @click.command(cls=ListCommand)
 @click.argument("fit")
 @matrix_options
-@click.option("--at", metavar="best|1se|λ", help="Where on the path. By default the best λ.")
+@AT
 @click.option(
     "--kind",
     type=click.Choice(["link", "response", "class"]),
@@ -20,16 +73,7 @@ from bigpen.data.errors import InputError, counted
     help="The linear predictor; the mean, probability or relative hazard; or the class.",
 )
 @click.option("--offset", metavar="COLUMN", help="The offset, if it has another name than in FIT.")
-@click.option(
-    "--absent",
-    type=click.Choice(["error", "mean"]),
-    default="error",
-    show_default=True,
-    help="mean lets a selected feature that MATRIX lacks count as its training mean.",
-)
-@click.option(
-    "--rescale", is_flag=True, help="Standardize the features by MATRIX's own means and deviations."
-)
+@transfer_options(absent="error")
 @click.option(
     "--out",
     type=click.Path(dir_okay=False),
@@ -50,21 +94,13 @@ def predict(
     overwrite: bool,
 ) -> None:
     """Predict the samples of MATRIX with FIT: a saved result, or the folder that holds it."""
-    from bigpen.data.text_values import is_number
     from bigpen.io.folders import Location
     from bigpen.io.text.csv_output import csv_text, write_csv
-    from bigpen.models.results.base import load
 
     file = None if out is None else Location.of(out)
     if file is not None and file.exists() and not overwrite:
         raise InputError(f"{file} exists already. Choose another --out, or --overwrite.")
-    folder = Location.of(fit)
-    result = load(f"{fit.rstrip('/')}/fit.zarr" if (folder / "fit.zarr").exists() else fit)
-    if not hasattr(result, "predict"):
-        raise InputError(f"{folder} is a result of {result.method}, which does not predict.")
-    if result.dataset.attrs.get("has_feature_ids"):
-        matrix.orient_by(result.dataset.indexes["feature"])
-    where = float(at.replace(",", ".")) if at and is_number(at) else at
+    result, where = load_fit(fit, matrix), place_on_path(at)
     predicted = result.predict(
         matrix.read(), at=where, kind=kind, offset=offset, absent=absent, rescale=rescale
     )

@@ -8,9 +8,18 @@ import xarray as xr
 
 from bigpen.data.inputs.chromosomes import chromosome_order, without_prefix
 from bigpen.data.sample_table import as_text
-from bigpen.report.outcome_plots import held_out_samples
+from bigpen.report.held_out import held_out_samples, sample_weights, source_of
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, DARK, GREY, ORANGE, default_position, frame, label
+from bigpen.report.style import (
+    BLUE,
+    DARK,
+    GREY,
+    ORANGE,
+    default_position,
+    feature_names,
+    frame,
+    label,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,9 +49,7 @@ def genotype_plots(dataset: xr.Dataset) -> dict[str, Plot]:
     samples = held_out_samples(dataset)
     is_enough = samples.sizes["sample"] >= _DECILES * _LEAST_PER_DECILE
     if dataset.attrs["family"] in _OUTCOMES and is_enough and _has_genetic_score(samples):
-        source = "the validation samples" if "validation_link" in dataset else "held-out folds"
-        if "held_out_link" not in samples:
-            source = "the fitted samples, which overstates the differences"
+        source = source_of(dataset)
         caption = (
             f"The outcome by decile of the genetic score, in {source}. Bars are 95% intervals."
         )
@@ -71,7 +78,7 @@ def draw_genome(dataset: xr.Dataset, ax: "Axes") -> None:
         named.append(k)
         side = np.searchsorted([_NAME_WIDTH / 2, 1 - _NAME_WIDTH / 2], across[k])
         ax.annotate(
-            label(dataset.indexes["feature"][selected[k]], 20),
+            label(feature_names(dataset, selected[[k]])[0], 20),
             (x[k], weights[k]),
             xytext=(0, 7 * np.sign(weights[k])),
             textcoords="offset points",
@@ -115,7 +122,7 @@ def draw_deciles(dataset: xr.Dataset, ax: "Axes") -> None:
     score = _genetic_score(samples)
     # Samples with the same score stay together, so a score of few variants leaves deciles empty.
     deciles = np.searchsorted(np.quantile(score, np.arange(1, _DECILES) / _DECILES), score)
-    weights = samples.weights.values if "weights" in samples else np.ones(len(score))
+    weights = sample_weights(samples)
     amounts, exposures = (weights * values for values in _amounts_and_exposures(samples))
     totals = np.bincount(deciles, exposures, _DECILES)
     shown = np.flatnonzero(totals > 0)
@@ -163,7 +170,7 @@ def _has_genetic_score(samples: xr.Dataset) -> bool:
 def _genetic_score(samples: xr.Dataset) -> np.ndarray:
     """What the variants add to the prediction of the covariates alone, or else to that at λ_max."""
     link = samples["held_out_link" if "held_out_link" in samples else "training_link"].values
-    score = pd.Series(link[default_position(samples)].copy())
+    score = pd.Series(np.array(samples.get("nested_link", link[default_position(samples)])))
     if _has_baseline(samples):
         score -= samples.covariates_link.values if "covariates_link" in samples else link[0]
     if "held_out_fold" in samples:  # each has its own intercept

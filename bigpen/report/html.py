@@ -24,9 +24,11 @@ _CELL_LENGTH = 120
 
 
 def render_report(page: Page, dataset: xr.Dataset) -> str:
+    pictures = [(plot, _picture(plot, dataset)) for plot in page.plots.values()]
     return _TEMPLATES.get_template("report.html").render(
         page=page,
-        pictures=[(plot.caption, _picture(plot, dataset)) for plot in page.plots.values()],
+        findings=[pair for pair in pictures if not pair[0].is_diagnostic],
+        diagnostics=[pair for pair in pictures if pair[0].is_diagnostic],
         tables=[(table, _cells(table.frame, _REPORT_ROWS)) for table in page.tables.values()],
         settings={k: _text(v) for k, v in dataset.attrs["settings"].items() if v is not None},
         versions=dataset.attrs["versions"],
@@ -53,7 +55,9 @@ def _picture(plot: Plot, dataset: xr.Dataset) -> str:
 
 
 def _cells(frame: pd.DataFrame, limit: int) -> dict[str, object]:
-    shown = frame.head(limit).reset_index(drop=frame.index.name is None, allow_duplicates=True)
+    genes_first = np.argsort(frame.columns != "gene", kind="stable")
+    shown = frame.iloc[:limit, genes_first]
+    shown = shown.reset_index(drop=frame.index.name is None, allow_duplicates=True)
     return {
         "header": [str(name) for name in shown.columns],
         "is_number": [dtype.kind in "iuf" for dtype in shown.dtypes],

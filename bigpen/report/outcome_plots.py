@@ -3,71 +3,106 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import expit
 
+from bigpen.report.held_out import chosen_link, comparable, sample_weights, source_of
+from bigpen.report.held_out import held_out_samples as held_out_samples
 from bigpen.report.kaplan_meier import draw_survival
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, GREY, default_position, frame
+from bigpen.report.style import BLUE, GREY, frame, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# Beyond this many points a scatter plot only gets darker.
+_MOST_POINTS = 5000
+
 
 def outcome_plots(dataset: xr.Dataset) -> dict[str, Plot]:
-    is_held_out, family = "held_out_link" in held_out_samples(dataset), dataset.attrs["family"]
-    kind = "validation samples'" if "validation_link" in dataset else "out-of-fold"
+    samples, family, source = held_out_samples(dataset), dataset.attrs["family"], source_of(dataset)
     if "event" in dataset:
-        source = f"{kind} risk" if is_held_out else "fitted risk, which overstates the differences"
         curve = "Cumulative incidence" if "competing" in dataset else "Survival"
-        return {"risk": Plot(draw_risk_groups, f"{curve} by thirds of the {source}.")}
-    if family == "logistic" and is_held_out:
-        return {
-            "roc": Plot(draw_roc, f"The ROC curve of the {kind} predictions."),
-            "calibration": Plot(
-                draw_calibration, f"{kind.capitalize()} probabilities against what was observed."
-            ),
-        }
-    return {}
+        caption = f"{curve} by thirds of the predicted risk{_of_all(dataset)}, in {source}."
+        return {"risk": Plot(draw_risk_groups, caption)}
+    if "held_out_link" not in samples or samples.held_out_link.ndim != 2:
+        return {}
+    if family != "logistic":
+        caption = f"The outcome against its prediction{_of_all(dataset)}, in {source}."
+        return {"predicted": Plot(draw_predicted, caption)}
+    roc = f"The ROC curve{_of_all(dataset)}, in {source}."
+    if comparable(samples, chosen_link(samples))[1].any():
+        roc += " It is the mean of each fold's own curve."
+    elif "held_out_fold" in samples:
+        roc += " The folds are too small for curves of their own, and pooling them lowers the AUC."
+    calibration = f"Predicted probabilities against what was observed, in {source}."
+    return {"roc": Plot(draw_roc, roc), "calibration": Plot(draw_calibration, calibration)}
 
 
-def held_out_samples(dataset: xr.Dataset) -> xr.Dataset:
-    """The dataset, with any validation samples in the place of the fitted ones."""
-    if "validation_link" not in dataset:
-        return dataset
-    own = [str(name) for name in dataset.variables if str(name).startswith("validation_")]
-    names = {name: name.removeprefix("validation_") for name in own}
-    return dataset.drop_dims("sample").rename(names | {"validation_link": "held_out_link"})
+def _of_all(dataset: xr.Dataset) -> str:
+    """So that nobody credits the features with what the covariates predict."""
+    return " (covariates included)" if dataset.attrs["coding"] else ""
 
 
 def draw_risk_groups(dataset: xr.Dataset, ax: "Axes") -> None:
-    dataset = held_out_samples(dataset)
-    link = _link(dataset)
-    third = np.searchsorted(np.quantile(link, [1 / 3, 2 / 3]), link)
-    draw_survival(
-        dataset, ax, {"low risk": third == 0, "high risk": third == 2, "in between": third == 1}
-    )
+    samples = held_out_samples(dataset)
+    link, folds = comparable(samples, chosen_link(samples))
+    by_fold = pd.Series(link).groupby(folds)  # tied samples share the middle of their ranks
+    thirds = (3 * (by_fold.rank() - 0.5) // by_fold.transform("size")).to_numpy()
+    draw_thirds(samples, ax, thirds)
+
+
+def draw_thirds(samples: xr.Dataset, ax: "Axes", thirds: np.ndarray) -> None:
+    """The curves of the samples of low (0), middle (1) and high (2) risk."""
+    groups = {"low risk": thirds == 0, "high risk": thirds == 2, "in between": thirds == 1}
+    if np.ptp(thirds) == 0:
+        groups = {"all samples: none differs in risk group": thirds >= 0}
+    draw_survival(samples, ax, groups)
 
 
 def draw_roc(dataset: xr.Dataset, ax: "Axes") -> None:
-    dataset = held_out_samples(dataset)
-    ranks, y = np.unique(-_link(dataset), return_inverse=True)[1], dataset.y.values
-    false, true = (
-        np.append(0, np.bincount(ranks, _weights(dataset) * (y == k)).cumsum()) for k in (0, 1)
-    )
-    false, true = false / false[-1], true / true[-1]
+    samples = held_out_samples(dataset)
+    draw_mean_roc(samples, ax, *comparable(samples, chosen_link(samples)))
+
+
+def draw_mean_roc(samples: xr.Dataset, ax: "Axes", link: np.ndarray, folds: np.ndarray) -> None:
+    """The folds' true positive rates are averaged, so the area is the mean of their AUCs."""
+    y, weights, curves, shares = samples.y.values, sample_weights(samples), [], []
+    for own in (folds == fold for fold in np.unique(folds)):
+        ranks = np.unique(-link[own], return_inverse=True)[1]
+        counts = [
+            np.append(0, np.bincount(ranks, (weights * (y == k))[own]).cumsum()) for k in (0, 1)
+        ]
+        if counts[0][-1] and counts[1][-1]:
+            curves.append([count / count[-1] for count in counts])
+            shares.append(weights[own].sum())
+    grid = np.unique(np.concatenate([false for false, _ in curves]))
+    true = np.average([_heights(*curve, at=grid) for curve in curves], axis=0, weights=shares)
+    false = np.repeat(grid, 2)
     ax.plot(false, true, color=BLUE, label=f"AUC {np.trapezoid(true, false):.3f}")
     ax.legend(frameon=False, loc="lower right")
     _unit_square(ax, "False positive rate", "True positive rate")
 
 
+def _heights(false: np.ndarray, true: np.ndarray, *, at: np.ndarray) -> np.ndarray:
+    """Where a ROC curve arrives at each false positive rate, and then where it leaves it."""
+    first, last = np.searchsorted(false, at), np.searchsorted(false, at, side="right") - 1
+    between, is_corner = np.interp(at, false, true), first <= last
+    return np.where(is_corner, true[[first, last]], between).T.ravel()
+
+
 def draw_calibration(dataset: xr.Dataset, ax: "Axes") -> None:
-    dataset = held_out_samples(dataset)
-    p, weights = expit(_link(dataset)), _weights(dataset)
+    samples = held_out_samples(dataset)
+    draw_probabilities(samples, ax, chosen_link(samples))
+
+
+def draw_probabilities(samples: xr.Dataset, ax: "Axes", link: np.ndarray) -> None:
+    p, weights = expit(link), sample_weights(samples)
     cuts = np.quantile(p, np.linspace(0, 1, int(np.clip(len(p) // 20, 2, 10)) + 1)[1:-1])
     bins = np.searchsorted(cuts, p)
     total, predicted, observed, squares = (
-        np.bincount(bins, weights * v) for v in (1, p, dataset.y.values, weights)
+        np.bincount(bins, weights * v) for v in (1, p, samples.y.values, weights)
     )
     total, predicted, observed, squares = (
         v[total > 0] for v in (total, predicted, observed, squares)
@@ -84,13 +119,20 @@ def draw_calibration(dataset: xr.Dataset, ax: "Axes") -> None:
     _unit_square(ax, "Predicted probability", "Observed share, ± its standard error")
 
 
-def _link(dataset: xr.Dataset) -> np.ndarray:
-    name = "held_out_link" if "held_out_link" in dataset else "training_link"
-    return dataset[name].values[default_position(dataset)]
+def draw_predicted(dataset: xr.Dataset, ax: "Axes") -> None:
+    samples = held_out_samples(dataset)
+    draw_means(samples, ax, chosen_link(samples))
 
 
-def _weights(dataset: xr.Dataset) -> np.ndarray:
-    return dataset.weights.values if "weights" in dataset else np.ones(dataset.sizes["sample"])
+def draw_means(samples: xr.Dataset, ax: "Axes", link: np.ndarray) -> None:
+    """A linear or Poisson outcome against its predicted mean."""
+    shown = np.random.default_rng(0).permutation(len(link))[:_MOST_POINTS]
+    mean = np.exp(link[shown]) if samples.attrs["family"] == "poisson" else link[shown]
+    ax.scatter(mean, samples.y.values[shown], s=10, color=BLUE, alpha=0.5, linewidths=0)
+    ends = [mean.min(), mean.max()]
+    ax.plot(ends, ends, color="black", linewidth=1, label="observed = predicted")
+    ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 1))
+    frame(ax, "Predicted", label(samples.attrs["outcome"]["y"]))
 
 
 def _unit_square(ax: "Axes", x: str, y: str) -> None:

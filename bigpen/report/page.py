@@ -17,6 +17,7 @@ class Plot:
     caption: str
     size: tuple[float, float] = (6.0, 4.0)
     in_report: bool = True
+    is_diagnostic: bool = False  # about the fitting, and so shown after the findings
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import xarray as xr
 
 from bigpen.report.kaplan_meier import draw_survival
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, DARK, RED, frame, label
+from bigpen.report.style import BLUE, DARK, RED, feature_names, frame, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_IN_REPORT = 5
+_IN_REPORT = 3
 
 
 def pair_plots(dataset: xr.Dataset) -> dict[str, Plot]:
@@ -21,7 +21,7 @@ def pair_plots(dataset: xr.Dataset) -> dict[str, Plot]:
     return {
         f"pair{k + 1}": Plot(
             partial(_draw, k),
-            f"Pair {k + 1}, in the samples that chose it.",
+            f"Pair {k + 1}, in the samples that chose it, which overstates its effect.",
             in_report=k < _IN_REPORT,
         )
         for k in range(dataset.sizes["pair"])
@@ -30,8 +30,8 @@ def pair_plots(dataset: xr.Dataset) -> dict[str, Plot]:
 
 def _draw(pair: int, dataset: xr.Dataset, ax: "Axes") -> None:
     ratio, attrs = dataset.pair_ratio.values[pair], dataset.attrs
-    genes = dataset.feature.values[dataset.pair_positions.values[pair]]
-    name = f"log({label(genes[0])} / {label(genes[1])})"
+    genes = feature_names(dataset, dataset.pair_positions.values[pair])
+    name = f"log({label(genes[0], 28)} / {label(genes[1], 28)})"
     if "event" in dataset:
         high = ratio > np.median(ratio)
         draw_survival(dataset, ax, {"up to the median": ~high, "above the median": high})

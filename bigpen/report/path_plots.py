@@ -5,10 +5,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from bigpen.data.sample_table import as_text
 from bigpen.report.loglinear import signed, term_names
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, DARK, GREY, PALETTE, RED, default_position, frame, label
+from bigpen.report.style import (
+    BLUE,
+    DARK,
+    GREY,
+    PALETTE,
+    RED,
+    default_position,
+    feature_names,
+    frame,
+    label,
+    name_rows,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,8 +68,7 @@ def draw_coefficients(dataset: xr.Dataset, ax: "Axes") -> None:
     values = coef[default_position(dataset)]
     order = np.argsort(-abs(values), kind="stable")[: min(np.count_nonzero(values), _MOST_BARS)]
     ax.barh(range(len(order)), values[order], color=np.where(values[order] > 0, RED, BLUE).tolist())
-    ax.set_yticks(range(len(order)), [label(names[column]) for column in order], fontsize="small")
-    ax.set_ylim(max(len(order), 6) - 0.4, -0.6)
+    name_rows(ax, [names[column] for column in order])
     ax.axvline(0, color=DARK, linewidth=0.8)
     frame(ax, unit, "")
 
@@ -70,14 +79,7 @@ def _coefficients(dataset: xr.Dataset) -> tuple[list[str], np.ndarray, str]:
         return term_names(dataset), signed(dataset, dataset.term_norm.values), "Coefficient"
     if "active_name" in dataset:
         return list(dataset.active_name.values), dataset.coef.values, "Coefficient"
-    positions = dataset.active_position.values
-    names = as_text(dataset.indexes["feature"][positions])
-    if "feature_gene" in dataset.coords:
-        genes = as_text(dataset.feature_gene.values[positions])
-        names = [
-            name if gene in name else f"{gene} ({name})"
-            for name, gene in zip(names, genes, strict=True)
-        ]
+    names = feature_names(dataset, dataset.active_position.values)
     if dataset.attrs["settings"].get("standardize"):
         return names, dataset.coef.values * dataset.active_sd.values, "Coefficient per s.d."
     return names, dataset.coef.values, "Coefficient"
@@ -106,9 +108,13 @@ def _lambda_axis(dataset: xr.Dataset, ax: "Axes", y: str) -> None:
 
 
 CROSS_VALIDATION = Plot(
-    draw_cross_validation, "The score of held-out samples, with one standard error."
+    draw_cross_validation,
+    "The score of held-out samples, with one standard error.",
+    is_diagnostic=True,
 )
 COEFFICIENT_PATH = Plot(
-    draw_coefficient_path, "Coefficients along the path. The largest at the chosen λ are named."
+    draw_coefficient_path,
+    "Coefficients along the path. The largest at the chosen λ are named.",
+    is_diagnostic=True,
 )
 COEFFICIENTS = Plot(draw_coefficients, "The largest coefficients at the chosen λ.")

@@ -2,7 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import xarray as xr
+
+from bigpen.data.inputs.gene_ids import genes_of
+from bigpen.data.sample_table import as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +22,23 @@ def label(name: object, limit: int = 44) -> str:
     text = str(name)
     text = text if len(text) <= limit else text[: limit - 1] + "…"
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def feature_names(dataset: xr.Dataset, positions: np.ndarray) -> list[str]:
+    """``TP53 (201746_at)`` where the gene is known and is not the ID itself, and else the ID."""
+    ids = as_text(dataset.indexes["feature"][positions])
+    if "feature_gene" not in dataset.coords:
+        return ids
+    genes = ["/".join(genes_of(cell)) for cell in as_text(dataset.feature_gene.values[positions])]
+    return [
+        name if gene in name else f"{gene} ({name})" for name, gene in zip(ids, genes, strict=True)
+    ]
+
+
+def name_rows(ax: "Axes", names: list[str], limit: int = 44) -> None:
+    """Label the rows of horizontal bars from the top. A few bars do not fill the height."""
+    ax.set_yticks(range(len(names)), [label(name, limit) for name in names], fontsize="small")
+    ax.set_ylim(max(len(names), 6) - 0.4, -0.6)
 
 
 def frame(ax: "Axes", x: str, y: str) -> None:

@@ -24,6 +24,11 @@ class GenePairs(LinearResult):
         table = pd.DataFrame(
             {"numerator": ids[ends[:, 0]], "denominator": ids[ends[:, 1]], "coef": peeled[:, 2]}
         )
+        if "feature_gene" in data:
+            genes = data.feature_gene.values[data.active_position.values]
+            table = table.assign(
+                numerator_gene=genes[ends[:, 0]], denominator_gene=genes[ends[:, 1]]
+            )
         return table.assign(group=self._pools()[ends[:, 0]]) if "active_group" in data else table
 
     def pairs_are_unique(self, at: At = None) -> bool:

@@ -29,6 +29,8 @@ from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.regression.exchangeability import broken_assumptions, candidate_groups
+from bigpen.models.regression.filters import Filters
 from bigpen.models.regression.group_problem import GroupOptions, group_problem
 from bigpen.models.regression.stability_result import Stability
 from bigpen.models.results.base import provenance
@@ -50,6 +52,9 @@ def stability_selection(
     penalty_weights: PenaltyWeightsLike | None = None,
     l1_ratio: float = 1,
     sparsity: float = 0,
+    min_maf: float | None = None,
+    max_missing: float | None = None,
+    min_carriers: int | None = None,
     standardize: bool = True,
     missing: str = "mean",
     n_lambdas: int = 50,
@@ -61,7 +66,8 @@ def stability_selection(
 
     With q of p groups selected in each run, the expected number of false groups at a frequency of
     `threshold` or more is at most ``q² / ((2 threshold − 1) p)`` (Meinshausen and Bühlmann 2010).
-    The halves share their sweeps, as folds do.
+    That assumes that all false groups are equally likely to be selected, and a warning says where
+    the settings favour some. The halves share their sweeps, as folds do.
 
     Parameters
     ----------
@@ -73,13 +79,23 @@ def stability_selection(
         The frequency from which a selection counts as stable. Above 0.5.
     X, outcome, groups, ungrouped, covariates, penalty_weights, l1_ratio, sparsity
         As for `regress`.
-    standardize, missing, n_lambdas, lambda_ratio, tol, seed
+    min_maf, max_missing, min_carriers, standardize, missing, n_lambdas, lambda_ratio, tol, seed
         As for `regress`.
 
     Returns
     -------
     Stability
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((100, 60))
+    >>> y = 2 * X[:, 7] + rng.standard_normal(100)
+    >>> int(bp.stability_selection(X, bp.Linear(y), runs=10).selected().index[0])
+    7
     """
+    filters = Filters(min_maf, max_missing, min_carriers)
     options = GroupOptions(ungrouped, standardize, missing, l1_ratio, sparsity, "auto")
     settings = PathSettings(n_lambdas, lambda_ratio, None, tol, seed)
     runs = check_integer("runs", runs, 2)
@@ -96,9 +112,15 @@ def stability_selection(
         halves = [cohort.loss.restricted(half) for half in masks[:runs]]
         if reason := next(filter(None, (half.degeneracy() for half in halves)), None):
             raise InputError(f"Too few samples or events: in a half of them, {reason}.")
-        made = group_problem(cohort, halves, groups, penalty_weights, options, settings)
+        made = group_problem(cohort, halves, groups, penalty_weights, options, settings, filters)
         solver, problem = made.solver, made.solver.problem
-        candidates = int(np.isfinite(problem.penalties).sum())
+        candidates = len(candidate_groups(problem))
+        doubts = broken_assumptions(problem, options, penalty_weights is not None)
+        if doubts:
+            warn(
+                "The bound on false selections may not hold. It assumes that all false groups are "
+                f"equally likely to be selected, but {'; and '.join(doubts)}."
+            )
         quota = quota or max(
             1, min(int(np.sqrt((2 * threshold - 1) * candidates)), int(used.sum()) // 4)
         )
@@ -138,10 +160,11 @@ def stability_selection(
         f"{unit}_bound": float(means[unit] ** 2 / (2 * threshold - 1) / sizes[unit])
         for unit in sizes
     }
-    attrs |= {"sweeps": solver.sweeps, "has_groups": groups is not None}
+    attrs |= {"sweeps": solver.sweeps, "has_groups": groups is not None, "doubts": doubts}
     recorded = (
         asdict(settings)
         | asdict(options)
+        | asdict(filters)
         | {"runs": runs, "n_selected": quota, "threshold": threshold}
     )
     attrs |= provenance(problem.matrix.passes, recorded, notes) | {"decisions": decisions}

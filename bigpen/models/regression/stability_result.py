@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bigpen.data.errors import (
-    counted,
-)
+from bigpen.data.errors import counted
 from bigpen.models.results.base import Result
 from bigpen.models.results.predictor_result import cohort_summary
 from bigpen.report.page import Plot, Table
@@ -23,7 +21,10 @@ class Stability(Result):
 
     @property
     def error_bound(self) -> float:
-        """The most false groups (under the lasso, features) expected among the stable."""
+        """The most false groups (under the lasso, features) expected among the stable.
+
+        It assumes that all false groups are equally likely to be selected.
+        """
         return float(self.dataset.attrs["group_bound"])
 
     def table(self) -> pd.DataFrame:
@@ -67,7 +68,14 @@ class Stability(Result):
             f"at most {attrs[f'{unit}_bound']:.2g} are expected to be false"
             for unit, table in units.items()
         }
-        return cohort_summary(self.dataset) | {"Runs": runs} | stable
+        assumption = (
+            f"all false {list(units)[-1]}s are equally likely to be selected. One that is "
+            "correlated with a true one is not, and can be stable beyond the bound"
+        )
+        caution = {"The bound assumes": assumption}
+        if doubts := attrs.get("doubts"):
+            caution["It may not hold"] = "; ".join(doubts)
+        return cohort_summary(self.dataset) | {"Runs": runs} | stable | caution
 
     def _tables(self) -> dict[str, Table]:
         groups = {"groups": Table("Stable groups", self.selected_groups())}

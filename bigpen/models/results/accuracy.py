@@ -8,9 +8,8 @@ import xarray as xr
 from bigpen.families.base import Loss
 from bigpen.models.results.metrics import scorer
 from bigpen.models.results.scoring import loss_of
-from bigpen.report.outcome_plots import held_out_samples
+from bigpen.report.held_out import chosen_link, comparable, held_out_samples, source_of
 from bigpen.report.path_plots import METRICS
-from bigpen.report.style import default_position
 
 _MEASURES = {"linear": "R²", "logistic": "AUC", "cox": "C-index", "finegray": "C-index"}
 
@@ -27,19 +26,17 @@ def held_out_accuracy(dataset: xr.Dataset) -> Accuracy | None:
     if name is None or "held_out_link" not in data:
         return None
     loss = loss_of(data)
-    folds = data.held_out_fold.values if "held_out_fold" in data else np.zeros(len(loss.y))
-    link = data.get("nested_link", data.held_out_link[default_position(data)]).values
-    if np.isnan(value := _accuracy(loss, link, folds)):
+    if np.isnan(value := _accuracy(loss, data, chosen_link(data))):
         return None
     alone = (
-        _accuracy(loss, data.covariates_link.values, folds) if "covariates_link" in data else np.nan
+        _accuracy(loss, data, data.covariates_link.values) if "covariates_link" in data else np.nan
     )
     return Accuracy(name, value, alone)
 
 
 def accuracy_summary(data: xr.Dataset) -> tuple[dict[str, str], dict[str, str]]:
-    """The line that a summary leads with if the folds were nested, and its lines on covariates."""
-    if "nested_mean" not in data and "covariates_mean" not in data:
+    """The line that a summary leads with if the folds were nested, and its other scores."""
+    if "cv_mean" not in data:
         return {}, {}
     accuracy, metric = held_out_accuracy(data), METRICS[data.attrs["metric"]]
     honest, others = {}, {}
@@ -48,6 +45,8 @@ def accuracy_summary(data: xr.Dataset) -> tuple[dict[str, str], dict[str, str]]:
         if accuracy and accuracy.name != metric:
             line += f", {accuracy.name} {accuracy.value:.3f}"
         honest["Nested score"] = f"{line}, in samples that played no part in choosing λ"
+    elif accuracy:
+        others["Accuracy"] = f"{accuracy.name} {accuracy.value:.3f} in {source_of(data)}"
     if "covariates_mean" in data:
         others["Covariates alone"] = f"held-out {metric} {float(data.covariates_mean):.4g}"
         if accuracy:
@@ -56,7 +55,7 @@ def accuracy_summary(data: xr.Dataset) -> tuple[dict[str, str], dict[str, str]]:
     return honest, others
 
 
-def _accuracy(loss: Loss, link: np.ndarray, folds: np.ndarray) -> float:
+def _accuracy(loss: Loss, samples: xr.Dataset, link: np.ndarray) -> float:
     """Samples are ranked only within their fold, since each fold's model has its own level."""
     weights = loss.data.weights
     if loss.name == "linear":
@@ -64,6 +63,7 @@ def _accuracy(loss: Loss, link: np.ndarray, folds: np.ndarray) -> float:
             1 - weights @ (loss.y - link) ** 2 / (weights @ (loss.y - weights @ loss.y) ** 2)
         )
     metric = "auc" if loss.name == "logistic" else "cindex"
+    link, folds = comparable(samples, link)
     masks = (folds == fold for fold in np.unique(folds[weights > 0]))
     scores, shares = np.array([(scorer(metric, loss, own)(link), weights @ own) for own in masks]).T
     is_known = ~np.isnan(scores)  # a small fold may have no pair to compare

@@ -32,6 +32,9 @@ _METHODS = {
     "loglinear": "loglinear.result.Loglinear",
     "loglinear_by": "loglinear.libraries.Libraries",
     "stability_selection": "regression.stability_result.Stability",
+    "validate": "validation.result.Validation",
+    "enrichment": "enrichment.result.Enrichment",
+    "co_mutation": "co_mutation.result.CoMutation",
 }
 # Every table that a result may have. The command line writes each to a CSV file of that name.
 TABLE_NAMES = (
@@ -44,6 +47,11 @@ TABLE_NAMES = (
     "genes",
     "normalization",
     "edges",
+    "validation_measures",
+    "validation_features",
+    "validation_predictions",
+    "enriched_sets",
+    "co_mutated_pairs",
 )
 
 

@@ -10,6 +10,7 @@ from bigpen.models.results.path_result import At
 from bigpen.models.results.prediction import Transfer, feature_link
 from bigpen.models.results.predictor_result import PredictorResult
 from bigpen.report.page import Table
+from bigpen.report.style import feature_names
 
 
 class LinearResult(PredictorResult):
@@ -41,6 +42,10 @@ class LinearResult(PredictorResult):
 
     def _transferred_link(self, matrix: Labelled, position: int, transfer: Transfer) -> np.ndarray:
         return feature_link(self.dataset, position, matrix, transfer)
+
+    def _strongest(self) -> list[str]:
+        positions = self.dataset.indexes["feature"].get_indexer(self.selected().index)
+        return feature_names(self.dataset, positions)
 
     def _size(self, position: int) -> str:
         return counted(int(self.dataset.n_features[position]), "feature")

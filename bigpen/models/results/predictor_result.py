@@ -1,14 +1,26 @@
 """A path of linear predictors: what `regress`, `gene_pairs` and `interactions` share."""
 
+from collections.abc import Collection, Hashable
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, counted
-from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, MatrixLike, NumbersLike
+from bigpen.data.inputs.input_types import (
+    ColumnLike,
+    CovariatesLike,
+    GroupsLike,
+    MatrixLike,
+    NumbersLike,
+)
 from bigpen.data.labelled import Labelled
+from bigpen.models.enrichment.fit import enrichment
+from bigpen.models.enrichment.result import Enrichment
 from bigpen.models.inputs.named_columns import matrix_to_predict
 from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.interactions.transfer import carried_terms
 from bigpen.models.results.accuracy import accuracy_summary
 from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At, PathResult
@@ -18,6 +30,12 @@ from bigpen.models.results.survival import baseline_hazard, survival_curves
 from bigpen.report import path_plots
 from bigpen.report.outcome_plots import held_out_samples, outcome_plots
 from bigpen.report.page import Plot, Table
+
+if TYPE_CHECKING:
+    from bigpen.models.validation.result import Validation
+
+# The summary names this many of the selected.
+_MOST_NAMED = 5
 
 
 class PredictorResult(PathResult):
@@ -181,6 +199,93 @@ class PredictorResult(PathResult):
         link += self._transferred_link(matrix, position, Transfer(absent, rescale))
         return cohort_score(self.dataset, matrix, link, outcome, metric)
 
+    def validate(
+        self,
+        X: MatrixLike,
+        outcome: Outcome | None = None,
+        *,
+        at: At = None,
+        covariates: CovariatesLike | None = None,
+        absent: str = "mean",
+        rescale: bool = False,
+        times: NumbersLike | None = None,
+        bootstraps: int = 1000,
+        seed: int = 0,
+    ) -> "Validation":
+        """Judge the model on another cohort, with a 95% bootstrap interval for each measure.
+
+        Parameters
+        ----------
+        X : matrix
+            Samples that played no part in the fit.
+        outcome : optional
+            Of the fit's kind, with its weights and offset. By default, the sample coordinates
+            that have the names which the fit used.
+        at, covariates, rescale
+            As for `predict`.
+        absent : {"mean", "error"}
+            By default a selected feature that `X` lacks counts as its training mean, with a
+            warning, and the result lists it.
+        times : array_like, optional
+            For a time to an event: when to take the AUC and the Brier score. By default at the
+            quartiles of this cohort's event times.
+        bootstraps : int
+            How often the samples are drawn again.
+        seed : int
+            Of those draws.
+
+        Returns
+        -------
+        Validation
+
+        Examples
+        --------
+        >>> import numpy as np, bigpen as bp
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((400, 20))
+        >>> y = X[:, 3] + rng.standard_normal(400) > 0
+        >>> fit = bp.regress(X[:200], bp.Logistic(y[:200]), n_lambdas=10)
+        >>> auc = fit.validate(X[200:], bp.Logistic(y[200:])).table().loc["auc"]
+        >>> bool(0.7 < auc.low < auc.estimate < auc.high < 0.95)
+        True
+        """
+        from bigpen.models.validation.fit import validate
+
+        transfer = Transfer(absent, rescale)
+        return validate(self, X, outcome, at, covariates, transfer, times, bootstraps, seed)
+
+    def enrichment(
+        self, groups: GroupsLike, *, at: At = None, background: Collection[Hashable] | None = None
+    ) -> Enrichment:
+        """Test which gene sets hold more of the selected genes than chance would put there.
+
+        The genes with positive and with negative coefficients are tested apart, against the genes
+        that were in the fit. A gene is compared only with genes that have about as many features.
+
+        Parameters
+        ----------
+        groups : mapping or str
+            The sets, as for `regress`: from `read_groups`, or the name of a feature coordinate.
+        at : str or float, optional
+            Where on the path. By default the best λ.
+        background : list of str, optional
+            The genes or features that could have been selected, if not all of the fit's.
+
+        Returns
+        -------
+        Enrichment
+
+        Examples
+        --------
+        >>> import numpy as np, bigpen as bp
+        >>> X = np.random.default_rng(0).standard_normal((100, 50))
+        >>> fit = bp.regress(X, bp.Linear(X[:, :4].sum(axis=1)), cv=None, lambdas=[0.3])
+        >>> table = fit.enrichment({"first": range(5), "last": range(45, 50)}).table()
+        >>> table.index[0], table.direction.iloc[0], int(table.selected.iloc[0])
+        ('first', 'positive', 4)
+        """
+        return enrichment(self.dataset, self._position(at), groups, background, self._model(at))
+
     def out_of_fold(self, at: At = None, *, kind: str = "link") -> xr.DataArray:
         """Each sample's prediction by the fold that held it out, or each validation sample's."""
         self._position("best")  # refuses a fit without held-out samples
@@ -204,9 +309,20 @@ class PredictorResult(PathResult):
 
     def _transferred_link(self, matrix: Labelled, position: int, transfer: Transfer) -> np.ndarray:
         """`_feature_link`, for a cohort that may lack features or be on another scale."""
-        if transfer != Transfer():
-            raise InputError(f"absent= and rescale= do not apply to a result of {self.method}.")
-        return self._feature_link(matrix, position)
+        if transfer == Transfer():
+            return self._feature_link(matrix, position)
+        dataset, constant = carried_terms(self.dataset, position, matrix, transfer)
+        return type(self)(dataset)._feature_link(matrix, position) + constant
+
+    def _model(self, at: At) -> str:
+        """The model at one λ, for the summary of a result that is about it."""
+        return f"{self._title()} at λ = {self.lambda_at(at):.4g}: {self._size(self._position(at))}"
+
+    def _strongest(self) -> list[str]:
+        """The names of what is selected at the chosen λ, the largest effect first."""
+        data = self.dataset
+        order = np.argsort(-abs(coef := data.coef.values[self._position(None)]), kind="stable")
+        return list(data.active_name.values[order[: np.count_nonzero(coef)]])
 
     def _entered_at(self, active: np.ndarray) -> np.ndarray:
         return self.dataset.lambda_.values[
@@ -221,7 +337,13 @@ class PredictorResult(PathResult):
         reads = f"{counted(self.sweeps, 'sweep')}, {self.passes:.1f} passes over the matrix"
         reads += " (streaming solver)" * (attrs["solver"] == "proximal")
         honest, others = accuracy_summary(self.dataset)
-        return honest | summary | super()._summary() | others | {"Reads": reads}
+        selected = "nothing"
+        if names := self._strongest():
+            selected = f"{self._size(self._position(None))}: {', '.join(names[:_MOST_NAMED])}"
+            selected += ", …" if len(names) > _MOST_NAMED else ""
+        decisions = {topic: summary.pop(topic) for topic in decision_summary(self.dataset)}
+        findings = honest | summary | others | {"Selected": selected}
+        return findings | super()._summary() | decisions | {"Reads": reads}
 
     def _tables(self) -> dict[str, Table]:
         covariates = {"covariates": Table("Covariates", self.covariate_coef().to_frame())}
@@ -229,9 +351,10 @@ class PredictorResult(PathResult):
 
     def _plots(self) -> dict[str, Plot]:
         plots = super()._plots() | {"path": path_plots.COEFFICIENT_PATH}
+        plots |= outcome_plots(self.dataset)
         if self.dataset.n_features[self._position(None)]:
             plots["coef"] = path_plots.COEFFICIENTS
-        return plots | outcome_plots(self.dataset)
+        return plots
 
 
 def cohort_summary(data: xr.Dataset) -> dict[str, str]:

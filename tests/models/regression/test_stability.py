@@ -53,3 +53,33 @@ def test_groups_are_found_in_few_sweeps_and_saved(tmp_path):
     result.report(tmp_path / "report.html")
     with pytest.raises(bp.InputError, match="threshold"):
         bp.stability_selection(case.X, case.outcome, threshold=0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "doubt"),
+    [
+        ({}, None),
+        ({"groups": np.arange(20) // 4, "penalty_weights": np.full(5, 2)}, None),
+        ({"standardize": False}, "large spread"),
+        ({"l1_ratio": 0.2}, "elastic net"),
+        ({"groups": np.arange(20).clip(10)}, "from 1 to 11 features"),
+        ({"groups": {k: range(3 * k, 3 * k + 5) for k in range(6)}}, "overlap"),
+        ({"penalty_weights": np.arange(1, 21)}, "penalty_weights"),
+    ],
+)
+def test_settings_that_break_the_bound_get_a_warning(options, doubt, recwarn):
+    case = simulate("linear")
+    X = case.X * np.arange(1, 21)
+    result = bp.stability_selection(X, case.outcome, runs=2, n_selected=1, n_lambdas=8, **options)
+    messages = [str(warning.message) for warning in recwarn if warning.category is bp.DataWarning]
+    assert "equally likely to be selected" in repr(result)
+    assert [doubt in text and doubt in repr(result) for text in messages] == [True] * bool(doubt)
+
+
+def test_features_that_cannot_be_selected_do_not_lower_the_bound():
+    case, options = simulate("linear"), {"runs": 4, "n_selected": 2, "n_lambdas": 10}
+    padded = np.c_[case.X, np.zeros((60, 30)), np.eye(60)]
+    result = bp.stability_selection(padded, case.outcome, min_carriers=2, **options)
+    assert result.error_bound == pytest.approx(2**2 / (0.5 * 20))
+    result = bp.stability_selection(padded[:, :50], case.outcome, **options)
+    assert result.error_bound == pytest.approx(2**2 / (0.5 * 20))

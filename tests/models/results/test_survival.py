@@ -64,9 +64,10 @@ def test_plots_of_out_of_fold_predictions():
     case = simulate("logistic", n=200, extras=True)
     fit = case.fit(cv=4, tol=1e-3)
     curve = fit.plot("roc").lines[0].get_xydata()
-    assert auc(*curve.T) == pytest.approx(
-        roc_auc_score(case.y, fit.out_of_fold(), sample_weight=case.w)
-    )
+    link = fit.out_of_fold()
+    folds = [link.fold.values == fold for fold in np.unique(link.fold)]
+    areas = [roc_auc_score(case.y[own], link[own], sample_weight=case.w[own]) for own in folds]
+    assert auc(*curve.T) == pytest.approx(np.average(areas, weights=np.array(folds) @ case.w))
     predicted, observed = fit.plot("calibration").lines[0].get_xydata().T
     assert len(predicted) == 10
     assert np.corrcoef(predicted, observed)[0, 1] > 0.8

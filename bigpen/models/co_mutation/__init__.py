@@ -1,0 +1,1 @@
+"""How often both genes of a pair are mutated in one patient."""

@@ -1,0 +1,155 @@
+"""`co_mutation`: the patients who have both genes of a pair mutated, against chance."""
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import xarray as xr
+from scipy.stats import false_discovery_control
+
+from bigpen.data.errors import (
+    InputError,
+    check_choice,
+    check_integer,
+    counted,
+    examples,
+    recorded_warnings,
+    warn,
+)
+from bigpen.data.inputs.decisions import decide, recorded_decisions
+from bigpen.data.inputs.input_types import MatrixLike
+from bigpen.data.labelled import Labelled
+from bigpen.engine.bits import pack_bits, task_blocks, unpack_bits
+from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.budget import Needs
+from bigpen.engine.passes.mutated import MutatedGenes, shared_bits
+from bigpen.models.co_mutation.genes import PairsLike, genes_in, locate_pairs, named_pairs
+from bigpen.models.co_mutation.result import CoMutation
+from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.models.inputs.named_columns import matrix_to_fit
+from bigpen.models.results.base import provenance
+from bigpen.solvers.overlap_test import overlap_test, strata_of
+
+# If the pool has more pairs than this, so many are drawn. A p of 0.0001 is then within 9%.
+_RANDOM_PAIRS, _DRAWN_AT_ONCE = 5_000_000, 250_000
+# The genes' bits are held by block, joined, and beside the strata's.
+_COPIES_OF_BITS = 3
+
+
+def co_mutation(
+    X: MatrixLike, pairs: PairsLike, *, pool: str = "pairs", seed: int = 0
+) -> CoMutation:
+    """Count the patients who have a mutation in both genes of each pair, and test that count.
+
+    ``p_random_pairs`` is that of Ko et al. (2021): the share of random pairs of genes with a higher
+    count. It is small for any two genes that are often mutated. ``p_adjusted`` allows for each
+    gene's rate and each tumour's burden: it is the exact probability of so many shared patients or
+    more, if each gene's mutations were shuffled among tumours of about the same burden.
+
+    Parameters
+    ----------
+    X : matrix
+        Patients × genes or their segments, where a value above 0 is a mutation. The features that
+        share a ``gene`` count as one. Give all genes, since they show each tumour's burden.
+        It is read once.
+    pairs : path, list of pairs, DataFrame or mapping
+        A file of edges, pairs of names, a table of two columns, or the result of `read_groups`.
+    pool : {"pairs", "matrix"}
+        Whether random pairs are of the genes in `pairs`, as in the paper, or of all genes of `X`.
+    seed : int
+        Draws five million random pairs, if the pool has more. Otherwise all of them are counted.
+
+    Returns
+    -------
+    CoMutation
+
+    Examples
+    --------
+    >>> import pandas as pd, bigpen as bp
+    >>> X = pd.DataFrame({"NPM1": [1, 1, 0, 0], "FLT3": [2, 1, 1, 0], "TP53": [0, 0, 1, 1]})
+    >>> table = bp.co_mutation(X, [("NPM1", "FLT3"), ("NPM1", "TP53")]).table()
+    >>> table[["gene_a", "gene_b", "both"]].values.tolist()
+    [['NPM1', 'FLT3', 2], ['NPM1', 'TP53', 0]]
+    """
+    check_choice("pool", pool, ("pairs", "matrix"))
+    seed = check_integer("seed", seed, 0)
+    with recorded_warnings() as notes, recorded_decisions() as decisions:
+        matrix = matrix_to_fit(X)
+        names = named_pairs(pairs, matrix)
+        measured, marks = genes_in(matrix, pd.Index(pd.unique(names.ravel())))
+        ends, genes = locate_pairs(names, measured, matrix.kind)
+        marks.resize((marks.shape[0], len(genes)))
+        bits, passes = _mutated_genes(matrix, marks)
+
+    n, both = matrix.samples.size, shared_bits(bits, ends)
+    burden = sum(unpack_bits(bits[block], n).sum(axis=0) for block in task_blocks(len(bits), n))
+    strata = strata_of(np.asarray(burden))
+    masks = pack_bits(strata == np.arange(strata.max() + 1)[:, None])
+    counts = np.column_stack(
+        [np.bitwise_count(bits & mask).sum(axis=1, dtype=int) for mask in masks]
+    )
+    expected, p = overlap_test(np.bincount(strata), counts, ends, both)
+    # A pair with a gene that is never mutated is no test, and would only dilute the others.
+    mutated, fdr = counts.sum(axis=1), np.ones(len(p))
+    if (is_tested := mutated[ends].all(axis=1)).any():
+        fdr[is_tested] = false_discovery_control(p[is_tested])
+    members = np.unique(ends) if pool == "pairs" else np.arange(len(genes))
+    random_pairs = _random_pairs(bits, members, n, seed)
+    higher = random_pairs.sum() - random_pairs.cumsum()
+    variables = {
+        "gene": ("gene_position", genes.to_numpy()),
+        "mutated": ("gene_position", mutated),
+        "ends": (("pair", "side"), ends),
+        "both": ("pair", both),
+        "expected": ("pair", expected),
+        "p_random_pairs": ("pair", higher[both] / random_pairs.sum()),
+        "p_adjusted": ("pair", p),
+        "fdr": ("pair", fdr),
+        "burden": ("sample", burden),
+        "random_pairs": ("count", random_pairs),
+    }
+    attrs = provenance(passes, {"pool": pool, "seed": seed}, notes)
+    attrs |= {"decisions": decisions, "pool_size": len(members)}
+    return CoMutation(xr.Dataset(variables, {"sample": ("sample", matrix.sample_ids)}, attrs))
+
+
+def _mutated_genes(matrix: Labelled, marks: sp.csr_array) -> tuple[np.ndarray, float]:
+    """Each gene's patients as bits, and the passes that this took."""
+    n, ids = matrix.samples.size, matrix.feature_ids
+    needs = Needs(_COPIES_OF_BITS * marks.shape[1] * n // 8)
+    blocks = Matrix(matrix.values, None, needs, keep=False)
+    moments = checked_moments(
+        blocks, np.ones(n), matrix.sample_ids, ids, None, MutatedGenes(n, marks)
+    )
+    bits, negative = moments.extra
+    if len(negative):
+        raise InputError(
+            f"X must count mutations, but {examples(ids[negative], 3)} have negative values. For "
+            "copy numbers, pass X != 0."
+        )
+    if missing := int(moments.missing.sum()):
+        cells = counted(missing, "missing cell")
+        decide("Filled in", f"{cells}, each as no mutation")
+        warn(
+            f"X has {cells} ({examples(ids[moments.missing > 0], 3)}). Each counts as no mutation."
+        )
+    return bits, blocks.passes
+
+
+def _random_pairs(bits: np.ndarray, pool: np.ndarray, n: int, seed: int) -> np.ndarray:
+    """How many pairs of different genes of the pool share 0, 1, ... n patients."""
+    size, tally = len(pool), np.zeros(n + 1, int)
+    if size * (size - 1) // 2 <= _RANDOM_PAIRS:
+        batches = (
+            np.column_stack([np.full(first, first), np.arange(first)]) for first in range(1, size)
+        )
+    else:
+        rng = np.random.default_rng(seed)
+        batches = (_draw(rng, size) for _ in range(_RANDOM_PAIRS // _DRAWN_AT_ONCE))
+    for batch in batches:
+        tally += np.bincount(shared_bits(bits, pool[batch]), minlength=n + 1)
+    return tally
+
+
+def _draw(rng: np.random.Generator, size: int) -> np.ndarray:
+    first = np.sort(rng.integers(size, size=_DRAWN_AT_ONCE))  # so that its bits stay in the cache
+    return np.column_stack([first, (first + rng.integers(1, size, _DRAWN_AT_ONCE)) % size])

@@ -1,0 +1,1 @@
+"""The gene sets that a signature is enriched in."""

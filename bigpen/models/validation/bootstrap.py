@@ -1,0 +1,56 @@
+"""Percentile intervals from resampled cohorts. A resample is a row of sample weights."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from bigpen.data.progress import progress_bar
+
+LEVEL = 0.95
+# Resamples × samples that are held at a time. A measure makes several arrays of this size.
+_CELLS = 250_000
+
+
+class Measure(NamedTuple):
+    """`of` takes (resamples, samples) weights whose rows sum to 1. NaN means that it cannot."""
+
+    name: str
+    of: Callable[[np.ndarray], np.ndarray]
+    time: float = np.nan
+    response: str = ""
+
+
+def intervals(
+    measures: Sequence[Measure], weights: np.ndarray, bootstraps: int, seed: int, informative: int
+) -> np.ndarray:
+    """Rows of each measure's estimate, lower limit and upper limit.
+
+    Plain percentiles are too narrow in a small cohort. They are widened as Student's t widens the
+    normal, for the `informative` samples: the events, or those of the rarer class.
+    """
+    rng, n = np.random.default_rng(seed), len(weights)
+    step, draws = max(1, _CELLS // n), []
+    with progress_bar("Resampling", bootstraps, "cohorts") as bar:
+        for start in range(0, bootstraps, step):
+            size = min(step, bootstraps - start)
+            counts = np.array(
+                [np.bincount(row, minlength=n) for row in rng.integers(n, size=(size, n))]
+            )
+            draws.append(_values(measures, counts * weights))
+            bar.update(size)
+    count = max(informative, 2)
+    tail = ndtr(np.sqrt(count / (count - 1)) * stdtrit(count - 1, (1 - LEVEL) / 2))
+    result = np.full((len(measures), 3), np.nan)
+    result[:, 0] = _values(measures, weights[None])[:, 0]
+    for row, values in zip(result, np.concatenate(draws, axis=1), strict=True):
+        if len(known := values[~np.isnan(values)]) and not np.isnan(row[0]):
+            row[1:] = np.quantile(known, [tail, 1 - tail], method="inverted_cdf")
+    return result
+
+
+def _values(measures: Sequence[Measure], weights: np.ndarray) -> np.ndarray:
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    with np.errstate(all="ignore"):  # a resample may have one class only
+        return np.array([measure.of(weights) for measure in measures])

@@ -1,0 +1,74 @@
+"""An exact test of whether two sets share more members than chance would give them.
+
+The members are in strata, within which chance treats all alike. Given both sets' counts in each
+stratum, the overlap is a sum of independent hypergeometric variables, and its distribution is
+their convolution. With one stratum this is the hypergeometric test, or Fisher's one-sided one.
+"""
+
+import numpy as np
+from scipy.special import gammaln
+
+from bigpen.data.jit import compiled
+
+# The counts within one stratum differ by at most this factor. Up to 8, each is a stratum.
+_STRATUM_RATIO = 1.15
+
+
+def strata_of(counts: np.ndarray) -> np.ndarray:
+    """Numbers from 0 for the members that have about the same count, of probes or of mutations."""
+    levels = np.floor(np.log(np.maximum(counts, 0.5)) / np.log(_STRATUM_RATIO))
+    return np.unique(levels, return_inverse=True)[1]
+
+
+def overlap_test(
+    sizes: np.ndarray, counts: np.ndarray, pairs: np.ndarray, observed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The expected overlap of each pair of sets, and the probability of the observed or more.
+
+    `sizes` has the members of each stratum, and `counts` is (sets, strata). `pairs` is (tests, 2).
+    """
+    arrays = (np.ascontiguousarray(own, np.int64) for own in (sizes, counts, pairs, observed))
+    expected, p = _tails(*arrays, gammaln(np.arange(sizes.max() + 1) + 1.0))
+    return expected, np.minimum(p, 1)
+
+
+@compiled
+def _tails(
+    sizes: np.ndarray,
+    counts: np.ndarray,
+    pairs: np.ndarray,
+    observed: np.ndarray,
+    log_factorial: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Only overlaps below the observed are tracked. What passes it is added to the tail."""
+    expected, tails = np.zeros(len(pairs)), np.zeros(len(pairs))
+    for test in range(len(pairs)):
+        target = observed[test]
+        mass, following = np.zeros(target + 1), np.zeros(target + 1)
+        mass[0], reach = 1.0, 1  # the overlaps so far are below `reach`
+        for stratum in range(len(sizes)):
+            n = sizes[stratum]
+            a, b = counts[pairs[test, 0], stratum], counts[pairs[test, 1], stratum]
+            expected[test] += a * b / n
+            if a == 0 or b == 0 or target == 0:
+                continue
+            least, most = max(0, a + b - n), min(a, b)
+            scale = log_factorial[a] + log_factorial[n - a] - log_factorial[n]
+            scale += log_factorial[b] + log_factorial[n - b]
+            passing, short = 0.0, reach  # the overlaps below `short` stay below the target
+            for k in range(least, most + 1):
+                ways = log_factorial[k] + log_factorial[a - k] + log_factorial[b - k]
+                probability = np.exp(scale - ways - log_factorial[n - a - b + k])
+                while short > 0 and short - 1 + k >= target:
+                    short -= 1
+                    passing += mass[short]
+                tails[test] += probability * passing
+                for i in range(short):
+                    following[np.uint64(i + k)] += probability * mass[i]
+            reach = min(reach + most, target)
+            for i in range(reach):
+                mass[i] = following[i]
+                following[i] = 0.0
+        if target == 0:
+            tails[test] = 1.0
+    return expected, tails

@@ -1,0 +1,92 @@
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.stats import false_discovery_control, hypergeom
+
+import bigpen as bp
+
+RNG = np.random.default_rng(0)
+GENES = np.array([f"g{j}" for j in range(120)])
+X = pd.DataFrame(RNG.standard_normal((100, 120)), columns=GENES)
+Y = bp.Linear((X.iloc[:, :6].sum(axis=1) - X.iloc[:, 6:12].sum(axis=1)).to_numpy())
+SETS = {f"set{k}": RNG.choice(GENES, RNG.integers(1, 60), replace=False) for k in range(30)}
+SETS |= {"up": GENES[:6], "down": GENES[6:14]}
+PATH = {"cv": None, "lambdas": [0.2]}
+
+
+def test_it_is_the_hypergeometric_test_where_genes_have_one_feature(tmp_path):
+    fit = bp.regress(X, Y, **PATH)
+    result, coef = fit.enrichment(SETS), fit.selected().coef
+    table = result.table()
+    for name, row in table.iterrows():
+        selected = coef.index[(coef > 0) == (row.direction == "positive")]
+        hits = set(selected) & set(SETS[name])
+        assert set(row.genes.split(";")) - {""} == hits
+        null = hypergeom(120, len(SETS[name]), len(selected))
+        assert [row.p, row.expected] == pytest.approx(
+            [null.sf(len(hits) - 1), null.mean()], rel=1e-9
+        )
+    np.testing.assert_allclose(table.fdr, false_discovery_control(table.p))
+    assert table.direction[:2].to_dict() == {"up": "positive", "down": "negative"}
+    result.save(tmp_path / "saved.zarr")
+    pd.testing.assert_frame_equal(bp.load(tmp_path / "saved.zarr").table(), table)
+
+
+def test_genes_with_many_probes_are_compared_with_their_like():
+    probes = np.repeat([1, 5], [60, 12])
+    genes = np.repeat(GENES[:72], probes)
+    matrix = xr.DataArray(X.to_numpy(), {"gene": ("feature", genes)}, ("sample", "feature"))
+    fit = bp.regress(matrix, bp.Linear(RNG.standard_normal(100)), cv=None, lambdas=[0.03])
+    sets = {"long": GENES[60:72], "mixed": GENES[50:66]}
+    table = fit.enrichment(sets).table().query("direction == 'positive'")
+    is_selected = np.isin(GENES[:72], fit.selected().query("coef > 0").gene)
+    assert table.p["long"] == pytest.approx(1)
+    assert hypergeom.sf(table.selected["long"] - 1, 72, 12, is_selected.sum()) < 0.05
+    parts = [
+        hypergeom.pmf(
+            np.arange(size + 1), np.sum(probes == k), size, is_selected[probes == k].sum()
+        )
+        for k, size in ((1, 10), (5, 6))
+    ]
+    assert table.p["mixed"] == pytest.approx(
+        reduce(np.convolve, parts)[is_selected[50:66].sum() :].sum()
+    )
+
+
+def test_groups_of_the_penalty_are_marked():
+    groups = {"up": GENES[:6], "other": GENES[50:60]}
+    fit = bp.regress(X, Y, groups=groups, **PATH)
+    with pytest.warns(bp.DataWarning, match="such as 'renamed'.* by construction"):
+        table = fit.enrichment({"renamed": GENES[:6], "down": SETS["down"]}).table()
+    assert table.penalty_group.to_dict() == {"renamed": True, "down": False}
+
+
+def test_the_background():
+    fit = bp.regress(X, Y, **PATH)
+    count = np.sum(fit.coef()[:40].values > 0)
+    expected = pytest.approx(hypergeom.sf(5, 40, 6, count))
+    sets = {"up": SETS["up"]}
+    assert fit.enrichment(sets, background=GENES[:40]).table().p.iloc[0] == expected
+    with pytest.raises(bp.InputError, match="No member of the groups"):
+        fit.enrichment({"a": ["TP53"]})
+
+
+def test_features_that_the_fit_left_out_are_no_background():
+    fit = bp.regress(X * (np.arange(120) < 40), Y, **PATH)
+    fit.dataset = fit.dataset.drop_vars("is_candidate", errors="ignore")
+    with pytest.warns(bp.DataWarning, match="80 constant features"):
+        fit.enrichment(SETS)
+    fit.dataset["is_candidate"] = "feature", np.arange(120) < 40
+    assert fit.enrichment(SETS).dataset.attrs["background"] == 40
+
+
+def test_a_low_item_counts_against_its_coefficient():
+    y = 2.0 * (X.g0 < -1) + 2.0 * (X.g1 > 1)
+    fit = bp.interactions(
+        X.iloc[:, :20], bp.Linear(y), threshold=1, max_order=1, cv=None, lambdas=[0.1]
+    )
+    table = fit.enrichment({"both": ["g0", "g1"]}).table()
+    assert table.set_index("direction").genes.to_dict() == {"negative": "g0", "positive": "g1"}
