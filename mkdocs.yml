@@ -18,6 +18,7 @@ nav:
       - differential.md
       - interactions.md
       - loglinear.md
+      - validation.md
   - Data and scale:
       - formats.md
       - biobank.md
