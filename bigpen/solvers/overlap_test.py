@@ -27,8 +27,10 @@ def overlap_test(
 
     `sizes` has the members of each stratum, and `counts` is (sets, strata). `pairs` is (tests, 2).
     """
-    arrays = (np.ascontiguousarray(own, np.int64) for own in (sizes, counts, pairs, observed))
-    expected, p = _tails(*arrays, gammaln(np.arange(sizes.max() + 1) + 1.0))
+    sizes, counts, pairs, observed = (
+        np.ascontiguousarray(own, np.int64) for own in (sizes, counts, pairs, observed)
+    )
+    expected, p = _tails(sizes, counts, pairs, observed, gammaln(np.arange(sizes.max() + 1) + 1.0))
     return expected, np.minimum(p, 1)
 
 

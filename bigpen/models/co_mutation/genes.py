@@ -34,7 +34,7 @@ def named_pairs(pairs: PairsLike, matrix: Labelled) -> np.ndarray:
     elif (frame := as_frame(pairs)) is not None:
         rows = frame.to_numpy()
     lists = [
-        list(row) if pd.api.types.is_list_like(row) else [row]
+        list(row) if isinstance(row, Iterable) and not isinstance(row, str) else [row]
         for row in (rows if isinstance(rows, Iterable) else [rows])
     ]
     if not lists or (odd := next((row for row in lists if len(row) != 2), None)) is not None:

@@ -142,5 +142,5 @@ def _in_words(row: pd.Series) -> str:
         return "none, as the predictions do not vary"
     text = f"{row.estimate:.3f} ({row.low:.3f} to {row.high:.3f})"
     if not np.isnan(row.get("time", np.nan)):
-        return f"{text} at {row.time:.5g}"
+        return f"{text} at time {row.time:.5g}"
     return f"{row.response}: {text}" if row.get("response") else text.replace("(", "(95% interval ")
