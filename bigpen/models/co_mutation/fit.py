@@ -74,7 +74,7 @@ def co_mutation(
     seed = check_integer("seed", seed, 0)
     with recorded_warnings() as notes, recorded_decisions() as decisions:
         matrix = matrix_to_fit(X)
-        names = named_pairs(pairs, matrix)
+        names = named_pairs(pairs)
         measured, marks = genes_in(matrix, pd.Index(pd.unique(names.ravel())))
         ends, genes = locate_pairs(names, measured, matrix.kind)
         marks.resize((marks.shape[0], len(genes)))

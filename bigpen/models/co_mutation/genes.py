@@ -23,12 +23,12 @@ PairsLike: TypeAlias = (
 )
 
 
-def named_pairs(pairs: PairsLike, matrix: Labelled) -> np.ndarray:
+def named_pairs(pairs: PairsLike) -> np.ndarray:
     """(pairs, 2) names. Each pair is there once, and joins two different genes."""
     rows: object = pairs
     if isinstance(pairs, str | os.PathLike):
-        known = [*matrix.feature_ids, *matrix.features.columns.get("gene", ())]
-        rows = read_groups(pairs, format="edges", features=known).values()
+        # Without features=, since a first edge of genes that X lacks is no header.
+        rows = read_groups(pairs, format="edges").values()
     elif isinstance(pairs, Mapping):
         rows = pairs.values()
     elif (frame := as_frame(pairs)) is not None:

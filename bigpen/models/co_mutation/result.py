@@ -59,7 +59,8 @@ class CoMutation(Result):
     def _notes(self) -> list[str]:
         data = self.dataset
         notes = [
-            "p_random_pairs is small for any two genes that are often mutated, and is no evidence "
+            "p_random_pairs is small for any two genes that are often mutated, and for any pair if "
+            "few random pairs share a patient. It is no evidence "
             "that they go together. p_adjusted is, but subtypes of the disease can also cause that."
         ]
         if data.attrs["pool_size"] < _SMALL_POOL and data.attrs["settings"]["pool"] == "pairs":
