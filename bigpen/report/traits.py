@@ -29,9 +29,11 @@ def _draw_accuracy(table: xr.Dataset, ax: "Axes") -> None:
     rows, alone = np.arange(table.sizes["trait"]), table.covariates_alone.values
     if np.isfinite(alone).any():
         ax.hlines(rows, alone, table.accuracy.values, color=GREY)
-        ax.plot(alone, rows, "o", color=GREY, label="covariates alone")
-    ax.plot(table.accuracy.values, rows, "o", color=BLUE, label="with the selected features")
-    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
+        ax.plot(alone, rows, "o", color=GREY, markersize=11, label="covariates alone")
+    ax.plot(table.accuracy.values, rows, "o", color=BLUE, label="with the features")
+    chance = np.select([table.measure == "R²", table.measure.notnull()], [0, 0.5], np.nan)
+    ax.plot(chance, rows, "|", color="black", markersize=12, label="chance")
+    ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
     measures = [f" ({name})" if isinstance(name, str) else "" for name in table.measure.values]
     _name_rows(ax, table, measures)
     frame(ax, "Accuracy", "")
@@ -41,6 +43,7 @@ def _draw_selected(table: xr.Dataset, ax: "Axes") -> None:
     bars = ax.barh(np.arange(table.sizes["trait"]), table.selected.values, color=BLUE)
     ax.bar_label(bars, [f"{count:,}" for count in table.selected.values], padding=3)
     _name_rows(ax, table, [""] * len(bars))
+    ax.locator_params(axis="x", integer=True)
     frame(ax, "Selected features", "")
 
 
