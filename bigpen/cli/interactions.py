@@ -21,7 +21,8 @@ def _or_none(kind: type) -> Callable[[str], float | None]:
 
 
 def _threshold(text: str) -> float | str | None:
-    return "auto" if str(text).lower() == "auto" else _or_none(float)(text)
+    word = str(text).lower()
+    return word if word in ("auto", "genotypes") else _or_none(float)(text)
 
 
 @click.command(cls=ListCommand, context_settings={"show_default": True})
@@ -34,9 +35,9 @@ def _threshold(text: str) -> float | str | None:
     "--threshold",
     type=_threshold,
     default="auto",
-    metavar="SD|none|auto",
-    help="Where up and dn begin; none for presence. auto is none for mutations and genotypes, "
-    "and else 1.5.",
+    metavar="SD|none|genotypes|auto",
+    help="Where up and dn begin; none for presence; genotypes for carriers and homozygotes of "
+    "the minor allele. auto is none for mutations and genotypes, and else 1.5.",
 )
 @click.option("--max-terms", type=int, default=50, help="The path ends here.")
 @click.option("--items", metavar="COLUMN...", multiple=True, help="Clinical items.")

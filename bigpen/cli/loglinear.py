@@ -14,10 +14,18 @@ if TYPE_CHECKING:
 @click.command(cls=ListCommand, context_settings={"show_default": True})
 @click.argument("data")
 @click.option("--factors", metavar="COLUMN...", multiple=True, help="By default all columns.")
-@click.option("--counts", metavar="COLUMN", help="The counts, if each row is a cell.")
+@click.option(
+    "--counts", metavar="COLUMN", help="The counts, if each row is a cell. NA is a structural zero."
+)
 @click.option("--method", type=click.Choice(["level", "l1", "relaxed", "ridge"]), default="level")
 @click.option("--max-order", type=int, help="Most factors in a term. By default all.")
+@click.option(
+    "--main-effects",
+    type=click.Choice(["free", "penalized"]),
+    help="By default free for --method level, and else penalized.",
+)
 @click.option("--by", metavar="COLUMN", help="Fit each of its levels, and compare them.")
+@click.option("--resamples", type=int, default=100, help="Behind each edge's frequency.")
 @path_options
 @running_options
 @result_output

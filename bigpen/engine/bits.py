@@ -34,22 +34,22 @@ def unpack_bits(words: np.ndarray, n: int) -> np.ndarray:
 
 @dataclass
 class Exceedances(Reduction[np.ndarray, list[np.ndarray], np.ndarray]):
-    """(feature, 2, word) bits: above `high`, and below `low`. A missing cell is neither."""
+    """(feature, cut, word) bits: whether a cell is beyond a cut. A missing cell never is."""
 
     n: int
-    high: np.ndarray
-    low: np.ndarray
+    cuts: np.ndarray  # (feature, cut)
+    is_below: np.ndarray  # whether beyond means below the cut, and not above
 
     def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
         device, parts = block.device, []
-        high, low = device.put(self.high[features, None]), device.put(self.low[features, None])
+        cuts, is_below = device.put(self.cuts[features]), device.put(self.is_below[features])
         for part, x in block.dense_slabs(fill=np.nan):
-            sides = x > high[part, :], x < low[part, :]
-            parts.append(
-                np.stack(
-                    [pack_bits(device.get(side), samples.start, self.n) for side in sides], axis=1
-                )
-            )
+            rows = []
+            for k in range(self.cuts.shape[1]):
+                cut, below = cuts[part, k : k + 1], is_below[part, k : k + 1]
+                is_beyond = (below & (x < cut)) | (~below & (x > cut))
+                rows.append(pack_bits(device.get(is_beyond), samples.start, self.n))
+            parts.append(np.stack(rows, axis=1))
         return np.concatenate(parts)
 
     def merge(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:

@@ -27,13 +27,22 @@ def contrasts(levels: int) -> np.ndarray:
 
 
 class Contrasts:
-    def __init__(self, shape: tuple[int, ...], device: Device) -> None:
+    """`structural` has the positions of the structural zeros, whose probability is 0."""
+
+    def __init__(
+        self, shape: tuple[int, ...], device: Device, structural: np.ndarray | None = None
+    ) -> None:
         self.levels = np.array(shape)
         self.device = device
         self.size = int(np.prod(shape))
         self.matrices = np.zeros((len(shape), max(shape), max(shape)))
         for axis, levels in enumerate(shape):
             self.matrices[axis, :levels, :levels] = contrasts(levels)
+        self._log_possible: Array | None = None
+        if structural is not None and len(structural):
+            log_possible = np.zeros(self.size)
+            log_possible[structural] = -np.inf
+            self._log_possible = device.put(log_possible)
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
         """X, or its transpose, times each row of a device array, which may be overwritten."""
@@ -50,12 +59,18 @@ class Contrasts:
             rows = matrix @ xp.reshape(rows, (-1, levels, after))
         return xp.reshape(rows, shape)
 
+    def linear_predictor(self, positions: np.ndarray, coef: np.ndarray) -> Array:
+        """Xβ on the device, for each row of coefficients at these positions."""
+        dense = np.zeros((len(coef), self.size))
+        dense[:, positions] = coef
+        return self.apply(self.device.put(dense))
+
     def distribution(self, positions: np.ndarray, coef: np.ndarray) -> tuple[np.ndarray, Array]:
         """Per row, the log of the normalizing sum, and the cells' probabilities on the device."""
         xp = self.device.xp
-        dense = np.zeros((len(coef), self.size))
-        dense[:, positions] = coef
-        cells = self.apply(self.device.put(dense))
+        cells = self.linear_predictor(positions, coef)
+        if self._log_possible is not None:
+            cells += self._log_possible
         top = xp.max(cells, axis=1, keepdims=True)
         cells -= top  # so that exp cannot overflow
         cells = xp.exp(cells)

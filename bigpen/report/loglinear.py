@@ -7,13 +7,16 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, DARK, PALETTE, default_position, frame, label
+from bigpen.report.style import BLUE, DARK, GREY, PALETTE, RED, default_position, frame, label
 
 if TYPE_CHECKING:
     import networkx as nx
     from matplotlib.axes import Axes
 
-_MOST_TERMS = 25
+_MOST_TERMS, _MOST_PAIRS = 25, 20
+# An edge is dashed if a smaller share of the resamples has it.
+_STEADY = 0.9
+_MOST_LABELS = 12  # more would cover each other
 
 
 def term_names(dataset: xr.Dataset, terms: np.ndarray | slice = slice(None)) -> list[str]:
@@ -27,15 +30,30 @@ def signed(dataset: xr.Dataset, otherwise: np.ndarray | float) -> np.ndarray:
     return np.where(sizes == 1, dataset.coef.values[:, np.cumsum(sizes) - sizes], otherwise)
 
 
+def stored_frequency(dataset: xr.Dataset, position: int) -> np.ndarray | None:
+    """The (factor, factor) shares of resamples with the edge, if the fit resampled at this λ."""
+    resampled = list(dataset.resampled_position.values) if "edge_frequency" in dataset else []
+    if position not in resampled:
+        return None
+    return dataset.edge_frequency.values[resampled.index(position)]
+
+
+def edge_weights(dataset: xr.Dataset, position: int) -> np.ndarray:
+    """Above the diagonal, the norm of the coefficients of all terms that have both factors."""
+    has = dataset.term_factors.values
+    return np.triu(np.sqrt(has.T * dataset.term_norm.values[position] ** 2 @ has), 1)
+
+
 def dependence_graph(dataset: xr.Dataset, position: int) -> "nx.Graph":
     import networkx as nx
 
-    has, factors = dataset.term_factors.values, dataset.factor.values.tolist()
-    weights, graph = np.sqrt(has.T * dataset.term_norm.values[position] ** 2 @ has), nx.Graph()
+    factors, graph = dataset.factor.values.tolist(), nx.Graph()
+    weights, frequency = edge_weights(dataset, position), stored_frequency(dataset, position)
     graph.add_nodes_from(factors)
-    graph.add_weighted_edges_from(
-        (factors[i], factors[j], float(weights[i, j])) for i, j in np.argwhere(np.triu(weights, 1))
-    )
+    for i, j in np.argwhere(weights):
+        graph.add_edge(factors[i], factors[j], weight=float(weights[i, j]))
+        if frequency is not None:
+            graph.edges[factors[i], factors[j]]["frequency"] = float(frequency[i, j])
     return graph
 
 
@@ -58,14 +76,20 @@ def draw_graph(dataset: xr.Dataset, ax: "Axes") -> None:
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(graph)) / len(graph)
     places = dict(zip(graph, np.column_stack([1.4 * np.cos(angles), np.sin(angles)]), strict=True))
     heaviest = max((weight for *_, weight in graph.edges(data="weight")), default=1)
-    for first, second, weight in graph.edges(data="weight"):
-        share = weight / heaviest
+    for first, second, edge in graph.edges(data=True):
+        share, frequency = edge["weight"] / heaviest, edge.get("frequency")
         ax.plot(
             *zip(places[first], places[second], strict=True),
             color=BLUE,
-            linewidth=0.3 + 7 * share,
+            linewidth=0.5 + 7 * share,
             alpha=0.35 + 0.6 * share,
+            linestyle="--" if frequency is not None and frequency < _STEADY else "-",
         )
+        if frequency is not None and len(graph.edges) <= _MOST_LABELS:
+            # Off the middle, where opposite edges cross.
+            x, y = 0.58 * places[first] + 0.42 * places[second]
+            plate = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
+            ax.text(x, y, f"{frequency:.0%}", ha="center", va="center", bbox=plate, size="x-small")
     box = {"boxstyle": "round,pad=0.35", "facecolor": "white", "edgecolor": DARK}
     for name, (x, y) in places.items():
         ax.text(
@@ -79,6 +103,29 @@ def draw_graph(dataset: xr.Dataset, ax: "Axes") -> None:
         )
     ax.set(xlim=(-1.8, 1.8), ylim=(-1.2, 1.2))
     ax.set_axis_off()
+
+
+def draw_frequencies(dataset: xr.Dataset, ax: "Axes") -> None:
+    position, factors = default_position(dataset), dataset.factor.values
+    pairs = np.triu_indices(len(factors), 1)
+    frequency = stored_frequency(dataset, position)
+    assert frequency is not None
+    simpler = stored_frequency(dataset, dataset.attrs.get("index_1se", position))
+    assert simpler is not None
+    weights = edge_weights(dataset, position)[pairs]
+    order = np.lexsort((-weights, -simpler[pairs], -frequency[pairs]))[:_MOST_PAIRS]
+    rows, is_edge = np.arange(len(order)), weights[order] > 0
+    for shown, colour, name in (is_edge, BLUE, "an edge"), (~is_edge, GREY, "not an edge"):
+        if shown.any():
+            ax.barh(rows[shown], frequency[pairs][order][shown], color=colour, label=name)
+    if "index_1se" in dataset.attrs:
+        ax.plot(simpler[pairs][order], rows, "o", color=RED, clip_on=False, label="at the 1se λ")
+    names = [f"{label(factors[i], 18)} – {label(factors[j], 18)}" for i, j in np.c_[pairs][order]]
+    ax.set_yticks(rows, names, fontsize="small")
+    ax.set(xlim=(0, 1), ylim=(max(len(order), 6) - 0.4, -0.6))
+    ax.xaxis.set_major_formatter("{x:.0%}")
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    frame(ax, "Share of resamples with the edge", "")
 
 
 def draw_library_graph(library: str, dataset: xr.Dataset, ax: "Axes") -> None:
@@ -116,7 +163,11 @@ def draw_side_by_side(dataset: xr.Dataset, ax: "Axes") -> None:
 GRAPH = Plot(
     draw_graph,
     "Factors without an edge are independent given the rest. Edges are as thick as their "
-    "coefficients.",
+    f"coefficients, and dashed if under {_STEADY:.0%} of the resamples have them.",
+)
+FREQUENCIES = Plot(
+    draw_frequencies,
+    "The pairs of factors that are most often joined when the observations are resampled.",
 )
 SIDE_BY_SIDE = Plot(
     draw_side_by_side,

@@ -29,14 +29,16 @@ from bigpen.models.fitting.separation import warn_of_separation
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
+from bigpen.models.interactions.cuts import Threshold
 from bigpen.models.interactions.fit import search_options, term_dataset
-from bigpen.models.interactions.items import Threshold, check_leaks, make_items
+from bigpen.models.interactions.items import check_leaks, make_items
 from bigpen.models.interactions.result import Discovery
 from bigpen.models.results.base import provenance
 from bigpen.report.interactions import carriers, members
 from bigpen.solvers.interactions.path import TermPath
+from bigpen.solvers.interactions.score_test import NullModel
 from bigpen.solvers.interactions.search import Searcher, SearchLimit, Term
-from bigpen.solvers.interactions.significance import likelihood_ratio_p, log_rank_p, permutation_p
+from bigpen.solvers.interactions.significance import likelihood_ratio_p, log_rank_p
 from bigpen.solvers.unpenalized import fit_unpenalized
 
 _SUBSAMPLE, _LEVEL, _LAMBDA_RATIO = 0.95, 0.05, 0.05
@@ -64,12 +66,15 @@ def discover_interactions(
 
     Each run follows the path of `interactions` on 95% of the training samples. It keeps the terms
     of two or more items that beat their items' additive model in a likelihood-ratio test at 5%.
+    The held-out samples then test each candidate twice: for association with the outcome, and
+    against its items' additive model.
 
     Parameters
     ----------
     X, outcome, max_order, threshold, max_terms, items, covariates, min_support, max_nodes, tol
-        As for `interactions`. The outcome may not have weights.
+        As for `interactions`.
     runs : int
+        The number of paths.
     min_runs : int
         A candidate has to be kept by this many runs.
     held_out : float
@@ -82,6 +87,16 @@ def discover_interactions(
     Returns
     -------
     Discovery
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, bigpen as bp
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame(rng.random((400, 8)) < 0.5).add_prefix("G")
+    >>> y = 3 * (X.G1 & X.G5) + rng.standard_normal(400)
+    >>> table = bp.discover_interactions(X, bp.Linear(y), runs=4, max_terms=3).table()
+    >>> table.query("test_interaction_p_bonferroni < 0.05").index.tolist()
+    ['G1 * G5']
     """
     settings = search_options(max_order, threshold, max_terms, min_support, max_nodes) | {
         "runs": check_integer("runs", runs, check_integer("min_runs", min_runs, 1)),
@@ -93,17 +108,16 @@ def discover_interactions(
     }
     with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
         cohort = assemble(matrix_to_fit(X, outcome, covariates, items), outcome, covariates)
-        if "weights" in cohort.observed.columns:
-            raise InputError("The tests of discover_interactions need an outcome without weights.")
         rng = np.random.default_rng(seed)
         loss, n = cohort.loss, len(cohort.used)
         test = draw_share(rng, loss, np.ones(n, bool), held_out)
+        weights = loss.data.weights / loss.data.weights.max()
         for name, part in ("held-out", test), ("training", ~test):
             if reason := (
-                "there are none" if not part.any() else loss.restricted(part).degeneracy()
+                "there are none" if not weights[part].any() else loss.restricted(part).degeneracy()
             ):
                 raise InputError(f"Among the {name} samples, {reason}. Change held_out.")
-        made = make_items(cohort, threshold, items, 1.0 * ~test, 1)
+        made = make_items(cohort, threshold, items, weights * ~test, 1)
         order = np.arange(n)
         if shuffle:
             for part in test, ~test:
@@ -171,11 +185,8 @@ def discover_interactions(
             np.array([_marginal_p(training, template.free, row) for row in has[:, ~test]]),
         )
         terms["occurrences"] = "active", np.array([counts[term] for term in kept], int)
-        # Breslow's residuals sum to the log-rank statistic.
-        testing = cohort.subset(test, **({"ties": "breslow"} if isinstance(loss, CoxLoss) else {}))
-        residual = fit_unpenalized(testing, free[:, test]).residual
-        strata = getattr(testing, "strata", np.zeros(test.sum()))
-        terms["test_p"] = "active", permutation_p(residual, strata, has[:, test], rng)
+        tested = test & (weights > 0)
+        terms = terms.assign(_held_out_tests(cohort.subset(tested), free, terms, tested, rng))
         dataset = cohort_dataset(
             xr.Dataset({"is_held_out": ("sample", test), **terms.data_vars}), cohort
         )
@@ -183,6 +194,24 @@ def discover_interactions(
     dataset.attrs |= provenance(made.matrix.passes, settings, notes)
     dataset.attrs |= {"items": len(made.bits), "decisions": decisions}
     return Discovery(dataset)
+
+
+def _held_out_tests(
+    loss: Loss, free: np.ndarray, terms: xr.Dataset, samples: np.ndarray, rng: np.random.Generator
+) -> dict[str, xr.Variable]:
+    """Each term against the covariates alone, and against them and its items."""
+    free, present = free[:, samples], terms.item_present.values[:, samples]
+    has = carriers(terms)[:, samples]
+    null = NullModel(loss, free)
+    association = [null.p_value(row, rng) for row in has]
+    interaction = [
+        NullModel(loss, np.vstack([free, present[own]])).p_value(row, rng)
+        for own, row in zip(members(terms), has, strict=True)
+    ]
+    return {
+        "test_p": xr.Variable("active", np.array(association)),
+        "test_interaction_p": xr.Variable("active", np.array(interaction)),
+    }
 
 
 def _columns(bits: np.ndarray, n: int, samples: np.ndarray) -> np.ndarray:

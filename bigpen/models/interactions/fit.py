@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 import xarray as xr
 
-from bigpen.data.errors import InputError, check_integer, check_number, recorded_warnings, warn
+from bigpen.data.errors import InputError, check_integer, recorded_warnings, warn
 from bigpen.data.inputs.decisions import recorded_decisions
 from bigpen.data.inputs.input_types import CovariatesLike, FoldsLike, MatrixLike, NumbersLike
 from bigpen.data.progress import progress_bar
@@ -18,7 +18,8 @@ from bigpen.models.fitting.settings import FURTHER, PathSettings
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.outcomes import Outcome
-from bigpen.models.interactions.items import Items, Threshold, check_leaks, make_items
+from bigpen.models.interactions.cuts import Threshold, check_threshold
+from bigpen.models.interactions.items import Items, check_leaks, make_items
 from bigpen.models.interactions.result import Interactions
 from bigpen.models.results.base import provenance
 from bigpen.report.interactions import carriers
@@ -57,10 +58,11 @@ def interactions(
     outcome : Cox, Linear, Logistic or Poisson
     max_order : int or None
         The most items in a term. None is no limit.
-    threshold : float, "auto" or None
+    threshold : float, "auto", "genotypes" or None
         A gene is ``up`` or ``dn`` beyond this many standard deviations from its mean. None makes
         each feature one item, present where it is positive. ``"auto"`` is None for mutations,
-        genotypes and other small counts, and else 1.5.
+        genotypes and other small counts, and else 1.5. ``"genotypes"`` gives each variant the
+        items ``carrier`` and ``hom``, for at least one and for two copies of its minor allele.
     max_terms : int
         The path ends before the model would have more terms.
     items : list of str
@@ -141,9 +143,7 @@ def search_options(
 ) -> dict[str, object]:
     return {
         "max_order": None if max_order is None else check_integer("max_order", max_order, 1),
-        "threshold": threshold
-        if threshold in (None, "auto")
-        else check_number("threshold", threshold, 0, closed=True),
+        "threshold": check_threshold(threshold),
         "max_terms": check_integer("max_terms", max_terms, 1),
         "min_support": check_integer("min_support", min_support, 1),
         "max_nodes": check_integer("max_nodes", max_nodes, 1),

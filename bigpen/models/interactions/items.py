@@ -1,24 +1,18 @@
 """Binary items from the matrix and from clinical columns, and the rules that make them again."""
 
-import logging
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import InputError, counted, examples, warn
-from bigpen.data.inputs.decisions import decide
+from bigpen.data.errors import InputError, counted, warn
 from bigpen.data.inputs.input_types import CovariatesLike
 from bigpen.data.labelled import Labelled
-from bigpen.data.sample_table import as_text
 from bigpen.engine.bits import Exceedances, pack_bits, unpack_bits
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.blocks import Block
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.moments import Moments
-from bigpen.engine.reduction import Features, Reduction
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.covariates import covariate_columns
 from bigpen.models.inputs.factor_checks import warn_if_numbers
@@ -26,44 +20,38 @@ from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.matrix_checks import checked_moments
 from bigpen.models.inputs.sample_columns import labels, levels_of
 from bigpen.models.inputs.scales import warn_of_other_scale
+from bigpen.models.interactions.cuts import Cuts, Threshold, cell_check, cut_features
 from bigpen.models.results.alleles import flipped_alleles
 from bigpen.models.results.feature_matching import UNMUTATED, locate_features
 
-logger = logging.getLogger("bigpen")
 _YES, _NO = {"1", "true", "yes"}, {"0", "false", "no"}
-Threshold = float | Literal["auto"] | None
-# The cut of measurements in standard deviations, from duVerle et al.
-_DEFAULT_THRESHOLD = 1.5
-# Whole numbers are mutations or genotypes if no feature has a higher mean than this.
-_MOST_COPIES = 2
 
 
 @dataclass(frozen=True)
 class Items:
-    """First those of the features: one each, or ``up`` and ``dn``. Then the clinical ones."""
+    """First those of the features, with one or two each. Then the clinical ones."""
 
     bits: np.ndarray
-    high: np.ndarray  # per feature
-    low: np.ndarray | None  # None if the features are items as they are
+    cuts: Cuts
     clinical: list[tuple[str, str]]  # column, and the level that is the item ("" for yes)
-    feature_ids: pd.Index
     matrix: Matrix
     moments: Moments
     weights: np.ndarray  # of the samples, in the moments
-    threshold: float | None  # None if the features are items as they are
+
+    @property
+    def threshold(self) -> Threshold:
+        """What ``"auto"`` turned out to be."""
+        return self.cuts.threshold
 
     def describe(self, items: np.ndarray) -> pd.DataFrame:
         """Each item's name and rule: a feature above or below a cut, or a column at a level."""
-        sides, rows = 1 if self.low is None else 2, []
+        cuts, rows = self.cuts, []
         for item in items.tolist():
-            feature, side = divmod(item, sides)
-            if feature < len(self.high):
-                (name,) = as_text(self.feature_ids[[feature]])
-                prefix = "" if self.low is None else ("up.", "dn.")[side]
-                cut = self.low[feature] if side and self.low is not None else self.high[feature]
-                rows.append((prefix + name, feature, bool(side), cut, "", ""))
+            if item < cuts.values.size:
+                at = divmod(item, cuts.values.shape[1])
+                rows.append((cuts.name(*at), at[0], cuts.is_below[at], cuts.values[at], "", ""))
             else:
-                column, level = self.clinical[item - sides * len(self.high)]
+                column, level = self.clinical[item - cuts.values.size]
                 rows.append(
                     (f"{column}={level}" if level else column, -1, False, np.nan, column, level)
                 )
@@ -83,47 +71,6 @@ class Items:
         )
 
 
-class _LargestCount(Reduction):
-    """The largest cell, or infinity if any is negative or not whole. Missing cells do not count."""
-
-    def tile(self, block: Block, samples: slice, features: Features) -> float:
-        xp, largest = block.device.xp, 0.0
-        for _, x in block.dense_slabs():
-            if bool(xp.any(x != xp.abs(xp.round(x)))):
-                return np.inf
-            largest = max(largest, float(xp.max(x)))
-        return largest
-
-    def merge(self, upper: float, lower: float) -> float:
-        return max(upper, lower)
-
-    def close(self, result: list[float]) -> float:
-        return max(result)
-
-
-def _choose_threshold(threshold: Threshold, kind: str | None, moments: Moments) -> float | None:
-    """None if features are items by presence. `moments.extra` is the largest count."""
-    if threshold is None:
-        return None
-    if moments.extra <= 1:
-        reason = "holds only 0 and 1"
-    elif kind in ("mutations", "genotypes"):
-        reason = f"holds {kind}"
-    elif moments.extra < np.inf and moments.mean.max() <= _MOST_COPIES:
-        reason = "holds small counts, as of mutations or alleles"
-    else:
-        return _DEFAULT_THRESHOLD if threshold == "auto" else threshold
-    if threshold != "auto" and moments.extra > 1:
-        warn(
-            f"X {reason}, but is cut at threshold={threshold:g} standard deviations, so common "
-            "variants lose carriers. Leave threshold out to make each an item where it is present."
-        )
-        return threshold
-    logger.info("X %s, so each feature is an item where it is above 0.", reason)
-    decide("Input", f"X {reason}, so each feature is an item where it is above 0")
-    return None
-
-
 def make_items(
     cohort: Cohort,
     threshold: Threshold,
@@ -137,23 +84,8 @@ def make_items(
     needs = Needs(p * (200 + n) + n * fits * 4000)
     matrix = Matrix(labelled.values, cohort.rows, needs)
     ids = labelled.feature_ids
-    moments = checked_moments(matrix, weights, cohort.ids, ids, "absent", _LargestCount())
-    mean, sd = moments.mean, moments.sd
-    threshold = _choose_threshold(threshold, labelled.kind, moments)
-    if threshold is None:
-        high, low = np.zeros(p), None
-        bits = matrix.reduce(Exceedances(n, high, high))
-        if len(negative := np.flatnonzero(bits[:, 1].any(axis=1))):
-            raise InputError(
-                "threshold=None takes X as presence or counts, but "
-                f"{examples(labelled.feature_ids[negative], 3)} "
-                "have negative values. Give a threshold."
-            )
-        bits = bits[:, 0]
-    else:
-        reach = np.where(sd > 0, threshold * sd, np.inf)
-        high, low = mean + reach, mean - reach
-        bits = matrix.reduce(Exceedances(n, high, low)).reshape(2 * p, -1)
+    moments = checked_moments(matrix, weights, cohort.ids, ids, "absent", cell_check(threshold))
+    cuts, bits = cut_features(matrix, labelled, moments, threshold)
     matrix.release()
 
     rules, present = [], np.empty((0, n), bool)
@@ -170,7 +102,7 @@ def make_items(
         rules += [(name, level) for level in ([""] if is_flag else levels)]
         present = np.vstack([present, _has_levels(name, text, [""] if is_flag else levels)])
     bits = np.vstack([bits, pack_bits(present)])
-    return Items(bits, high, low, rules, ids, matrix, moments, weights, threshold)
+    return Items(bits, cuts, rules, matrix, moments, weights)
 
 
 def check_leaks(cohort: Cohort, made: Items, terms: xr.Dataset) -> None:
@@ -208,16 +140,18 @@ def _beyond_cuts(dataset: xr.Dataset, rules: xr.Dataset, matrix: Labelled) -> np
     columns, first, rows = np.unique(located[found], return_index=True, return_inverse=True)
     own = rules.isel(item=found[first])  # one item for each column
     flipped = flipped_alleles(dataset, own.item_feature.values, matrix, columns)
+    slots = pd.Series(rows).groupby(rows).cumcount().to_numpy()  # among the items of a column
+    cuts = np.full((len(columns), slots.max() + 1), np.inf)
+    sides = np.zeros(cuts.shape, bool)
     # 2 − x is above a cut where x is below 2 minus that cut.
-    sides = (is_below[found] != flipped[rows]).astype(int)
-    cuts = np.tile([np.inf, -np.inf], (len(columns), 1))
-    cuts[rows, sides] = np.where(flipped[rows], 2 - cut[found], cut[found])
+    cuts[rows, slots] = np.where(flipped[rows], 2 - cut[found], cut[found])
+    sides[rows, slots] = is_below[found] != flipped[rows]
     blocks, ids = Matrix(matrix.values, None, Needs(), columns), matrix.feature_ids[columns]
     moments = checked_moments(blocks, np.ones(n), matrix.sample_ids, ids, "absent")
     if "item_mean" in own:  # results of the first release lack it
         mean = np.where(flipped, 2 - own.item_mean.values, own.item_mean.values)
         warn_of_other_scale(mean, own.item_sd.values, moments, n, ids)
-    present[found] = unpack_bits(blocks.reduce(Exceedances(n, *cuts.T.copy()))[rows, sides], n)
+    present[found] = unpack_bits(blocks.reduce(Exceedances(n, cuts, sides))[rows, slots], n)
     return present
 
 

@@ -14,10 +14,10 @@ from bigpen.report.interactions import carriers, members, term_plots
 from bigpen.report.page import Plot, Table
 
 _VALIDITY = (
-    "Only the held-out p-values (test_p and test_p_bonferroni) are valid after selection. They "
-    "test "
-    "a combination's association with the outcome, not an interaction between its items."
+    "Only the held-out p-values, whose names begin with test_, are valid after selection. test_p "
+    "tests a combination's association with the outcome, which one of its items may explain."
 )
+_INTERACTION = " test_interaction_p tests whether it adds to its items' additive model."
 
 
 class Interactions(PredictorResult):
@@ -87,8 +87,11 @@ class Discovery(Result):
     def table(self) -> pd.DataFrame:
         """The candidates, ranked by their p-value in the training samples.
 
-        Only ``test_p`` and ``test_p_bonferroni``, from the held-out samples, are valid after
-        selection. ``item_ranks`` says when each item enters the path of single items.
+        Only the columns that begin with ``test_``, from the held-out samples, are valid after
+        selection. ``test_p`` tests a term's association with the outcome, and
+        ``test_interaction_p`` tests it against its items' additive model. Each has a Bonferroni
+        correction for the table's rows. ``item_ranks`` says when each item enters the path of
+        single items. `bigpen.discover_interactions` has an example.
         """
         data, has = self.dataset, carriers(self.dataset)
         test, ranks = data.is_held_out.values, data.item_rank.values
@@ -98,8 +101,12 @@ class Discovery(Result):
             "occurrences": data.occurrences.values,
             "carriers": has[:, ~test].sum(axis=1),
             "test_carriers": has[:, test].sum(axis=1),
-            "test_p": data.test_p.values,
-            "test_p_bonferroni": np.minimum(data.test_p.values * len(has), 1),
+        }
+        for name in "test_p", "test_interaction_p":
+            if name in data:  # results of the first releases lack the second
+                columns[name] = data[name].values
+                columns[f"{name}_bonferroni"] = np.minimum(data[name].values * len(has), 1)
+        columns |= {
             "item_ranks": [
                 " ".join(str(rank or "NA") for rank in ranks[own]) for own in members(data)
             ],
@@ -108,8 +115,11 @@ class Discovery(Result):
         table = pd.DataFrame(columns, pd.Index(data.active_name.values, name="term")).iloc[
             self._ranked()
         ]
-        table.attrs["note"] = _VALIDITY
+        table.attrs["note"] = self._validity()
         return table
+
+    def _validity(self) -> str:
+        return _VALIDITY + (_INTERACTION if "test_interaction_p" in self.dataset else "")
 
     def _ranked(self) -> np.ndarray:
         return np.argsort(self.dataset.marginal_p.values, kind="stable")
@@ -127,7 +137,7 @@ class Discovery(Result):
             self.dataset.attrs["settings"],
         )
         summary["Data"] += _items(self)
-        return summary | {
+        summary |= {
             "Candidates": (
                 f"{len(table)}, each kept by at least {settings['min_runs']} of {settings['runs']} "
                 "runs"
@@ -135,11 +145,16 @@ class Discovery(Result):
             "Confirmed": f"{np.sum(table.test_p_bonferroni < 0.05)} on "
             f"{int(self.dataset.is_held_out.sum())} "
             "held-out samples, at a Bonferroni p below 0.05",
-            "Caution": "only the held-out p-values are valid after selection",
         }
+        if "test_interaction_p" in table:
+            summary["Interactions"] = (
+                f"{np.sum(table.test_interaction_p_bonferroni < 0.05)} beyond their items' "
+                "additive model, by the same rule"
+            )
+        return summary | {"Caution": "only the held-out p-values are valid after selection"}
 
     def _notes(self) -> list[str]:
-        return [_VALIDITY, *super()._notes()]
+        return [self._validity(), *super()._notes()]
 
     def _tables(self) -> dict[str, Table]:
         note = (

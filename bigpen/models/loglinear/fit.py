@@ -1,7 +1,7 @@
 """`loglinear`: which factors of a sparse contingency table depend on each other."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,20 +16,42 @@ from bigpen.data.inputs.input_types import (
 from bigpen.data.options import memory_budget
 from bigpen.data.progress import progress_bar
 from bigpen.data.sample_table import as_text
-from bigpen.engine.device import choose_device
+from bigpen.engine.device import Device, choose_device
 from bigpen.engine.loglinear import Contrasts
 from bigpen.engine.threads import local_threads, serial_blas
 from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.models.fitting.cross_validation import summarize, warn_if_best_is_last
 from bigpen.models.fitting.settings import FURTHER, PathSettings
+from bigpen.models.loglinear.checks import check_margins, estimable_cells
 from bigpen.models.loglinear.libraries import Libraries
+from bigpen.models.loglinear.resampling import (
+    VECTORS_PER_FIT,
+    can_resample,
+    edge_frequency,
+    observed_cells,
+    without_unseen_levels,
+)
 from bigpen.models.loglinear.result import Loglinear
 from bigpen.models.loglinear.table import as_table, check_size
 from bigpen.models.results.base import provenance
 from bigpen.solvers.loglinear.newton import TableSolver, Terms
-from bigpen.solvers.loglinear.path import TablePath, draw_folds, follow, moments_of
+from bigpen.solvers.loglinear.path import TablePath, follow, moments_of, null_models
 
 _RELAXATIONS = 1.0, 0.5, 0.25, 0.1
+# A λ_max below this is rounding: the null model fits exactly, and the grid has no scale.
+_EXACT_FIT = 1e-10
+# Of scores that differ only by the solver's tolerance, the simplest model wins.
+_SAME_SCORE = 1e-7
+
+
+@dataclass(frozen=True)
+class _Model:
+    """The keywords that are not those of every path."""
+
+    method: str
+    max_order: int | None
+    main_effects: str
+    resamples: int
 
 
 def loglinear(
@@ -39,7 +61,9 @@ def loglinear(
     counts: str | None = None,
     method: str = "level",
     max_order: int | None = None,
+    main_effects: str | None = None,
     by: str | None = None,
+    resamples: int = 100,
     n_lambdas: int = 100,
     lambda_ratio: float | None = None,
     lambdas: NumbersLike | None = None,
@@ -51,7 +75,8 @@ def loglinear(
 ) -> Loglinear | Libraries:
     """Minimize ``−Σ f log p + λ Σ_a ‖β_a‖₂``, where ``log p = Xβ`` and a runs over the terms.
 
-    f holds the cells' frequencies, and X their factors' orthogonal contrasts.
+    f holds the cells' frequencies, and X their factors' orthogonal contrasts. A cell whose count is
+    missing is a structural zero, and is left out of the likelihood.
 
     Parameters
     ----------
@@ -68,8 +93,13 @@ def loglinear(
         both. ``"ridge"`` has the penalty ``λ ‖β‖² / 2``.
     max_order : int, optional
         The most factors in a term. By default all of them.
+    main_effects : {"free", "penalized"}, optional
+        Whether the penalty leaves out the terms of one factor. The default is ``"free"`` for
+        ``"level"``, and else the paper's ``"penalized"``, with which lopsided factors invent edges.
     by : str, optional
         Fit each level of this column on its own, to compare their coefficients.
+    resamples : int
+        The number of bootstrap samples behind each edge's frequency. 0 turns them off.
     storage_options : dict, optional
         For a URL, as for `read`.
     n_lambdas, lambda_ratio, lambdas, tol, seed
@@ -95,6 +125,10 @@ def loglinear(
     check_choice("metric", metric, ("deviance",))
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
     order = None if max_order is None else check_integer("max_order", max_order, 1)
+    if main_effects is None:
+        main_effects = "free" if method == "level" else "penalized"
+    check_choice("main_effects", main_effects, ("free", "penalized"))
+    model = _Model(method, order, main_effects, check_integer("resamples", resamples, 0))
     if cv is None and method in ("level", "relaxed"):
         raise InputError(
             f'method={method!r} chooses by cross-validation. Give cv=, or use method="l1".'
@@ -113,101 +147,94 @@ def loglinear(
             else [table.isel({by: k}, drop=True) for k in range(table.sizes[by])]
         )
         names = [] if by is None else as_text(table[by].values)
-        if empty := [name for name, part in zip(names, parts, strict=False) if not part.any()]:
+        if empty := [name for name, part in zip(names, parts, strict=False) if not part.sum()]:
             raise InputError(f"{by} = {empty[0]} has no observations. Leave it out.")
-        datasets = [_fit(part, method, order, folds, settings) for part in parts]
-    options = asdict(settings) | {"method": method, "max_order": order}
+        options = asdict(settings) | asdict(model)
+        device = choose_device(lambda function: [function()])
+        datasets = [_fit(part, model, folds, settings, device) for part in parts]
+        datasets = [_resample(data.assign_attrs(settings=options), device) for data in datasets]
     attrs = provenance(passes, options, notes) | {"decisions": decisions}
     fits = [Loglinear(dataset.assign_attrs(attrs)) for dataset in datasets]
     return fits[0] if by is None else Libraries.of(by, dict(zip(names, fits, strict=True)))
 
 
 def _fit(
-    table: xr.DataArray, method: str, max_order: int | None, folds: int, settings: PathSettings
+    table: xr.DataArray, model: _Model, folds: int, settings: PathSettings, device: Device
 ) -> xr.Dataset:
-    shape, highest = table.shape, min(max_order or table.ndim, table.ndim)
-    cells, tests = _observed_cells(table, folds, settings.seed)
+    shape, method, is_free = table.shape, model.method, model.main_effects == "free"
+    structural = np.flatnonzero(np.isnan(table.values))
+    highest = min(model.max_order or table.ndim, table.ndim)
+    if method == "level" and len(structural) and max(shape) == 2 and highest == table.ndim > 1:
+        # The lower terms already fit the other cells exactly, so this one could only stand in for
+        # them, and would spoil the estimates.
+        highest -= 1
+    cells, tests = observed_cells(table, folds, settings.seed)
     whole = table.values.ravel()[cells]
-    size = len(Terms.of(shape, highest).positions)
-    # Each fit's targets and iterates; and the paths, with about a term per filled cell.
-    nonzero = size if method == "ridge" else min(size, 4 * len(cells))
-    fixed = 8 * size * (12 * (1 + folds) + 6) + 12 * nonzero * len(settings) * (
-        6 if method == "relaxed" else 3
-    )
+    fitted = np.vstack([whole, whole - tests])
+    if is_free:
+        tests = without_unseen_levels(tests, fitted[1:], cells, shape)
+    fixed = _fixed_bytes(Terms.of(shape, highest, is_free), method, len(cells), folds, settings)
     check_size(list(shape), fixed, ", lower max_order")
-    design = Contrasts(shape, choose_device(lambda function: [function()]))
+    check_margins(table, is_free, highest)
+    design, room = Contrasts(shape, device, structural), memory_budget() - fixed
 
     tried: dict[str, float] = {}
     best = None
     orders = range(1, highest + 1) if method == "level" else [highest]
+    relaxations = _RELAXATIONS if method == "relaxed" else _RELAXATIONS[:1]
     with progress_bar("Fitting", len(orders) * len(settings), "λ") as bar:
         for order in orders:
-            terms = Terms.of(shape, order)
-            targets = moments_of(design, terms, cells, np.vstack([whole, whole - tests]))
-            top = float(terms.norms(targets[0]).max())
-            lambdas = settings.grid(
-                top if top > 1e-12 else 1.0, False
-            )  # a uniform table has no scale
+            terms = Terms.of(shape, order, is_free)
+            solver = TableSolver(
+                design, terms, method == "ridge", settings.tol, local_threads(), room
+            )
+            targets, held_out = (moments_of(design, terms, cells, c) for c in (fitted, tests))
+            nulls, top = null_models(solver, targets)
+            lambdas = settings.grid(top if top > _EXACT_FIT else 1.0, False)
             if method == "ridge" and settings.lambdas is None:
                 lambdas = np.geomspace(1000 * lambdas[0], lambdas[-1], len(lambdas))
-            solver = TableSolver(
-                design,
-                terms,
-                method == "ridge",
-                settings.tol,
-                local_threads(),
-                memory_budget() - fixed,
-            )
-            relaxations = _RELAXATIONS if method == "relaxed" else _RELAXATIONS[:1]
             for path in follow(
-                solver,
-                targets,
-                moments_of(design, terms, cells, tests),
-                lambdas,
-                top,
-                relaxations,
-                bar.update,
+                solver, targets, nulls, held_out, lambdas, top, relaxations, bar.update
             ):
                 settings.check_certificates(np.array(path.kkt).T, lambdas)
-                score = (
-                    np.average(path.scores, axis=1, weights=tests.sum(axis=1)).min()
-                    if folds
-                    else 0.0
-                )
-                # Of scores that differ only by the solver's tolerance, take the simplest model.
-                if score < min(tried.values(), default=np.inf) - 1e-7:
+                score = 0.0
+                if folds:
+                    score = np.average(path.scores, axis=1, weights=tests.sum(axis=1)).min()
+                if score < min(tried.values(), default=np.inf) - _SAME_SCORE:
                     best = path, order
-                tried[f"φ = {path.relaxation:g}" if method == "relaxed" else f"order {order}"] = (
-                    float(score)
-                )
+                name = f"φ = {path.relaxation:g}" if method == "relaxed" else f"order {order}"
+                tried[name] = float(score)
     assert best is not None
     dataset = _dataset(table, best[0], cells, tests)
+    if len(structural):
+        dataset["structural_position"] = "structural", structural
+        dataset["is_estimable"] = "structural", estimable_cells(table, structural, is_free)
     warn_if_best_is_last(dataset, FURTHER)
     return dataset.assign_attrs(
         order=best[1], tried=list(map(list, tried.items())) * (len(tried) > 1)
     )
 
 
-def _observed_cells(table: xr.DataArray, folds: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The cells that are not empty, and their counts in each fold."""
-    cells = np.flatnonzero(table.values)
-    if not folds:
-        return cells, np.empty((0, len(cells)))
-    # Sorted by their labels, so that the folds do not depend on the order of levels or factors.
-    places = dict(zip(table.dims, np.unravel_index(cells, table.shape), strict=True))
-    cells = cells[
-        np.lexsort(
-            [np.array(as_text(table[dim].values))[places[dim]] for dim in sorted(places, key=str)]
-        )
-    ]
-    counts = table.values.ravel()[cells]
-    if (counts % 1).any():
-        raise InputError('Cross-validation needs whole counts. Pass cv=None and method="l1".')
-    if counts.sum() < folds:
-        raise InputError(
-            f"cv={folds} needs at least {folds} observations, but there are {counts.sum():g}."
-        )
-    return cells, draw_folds(counts, folds, seed)
+def _fixed_bytes(terms: Terms, method: str, filled: int, folds: int, settings: PathSettings) -> int:
+    """Each fit's vectors, the paths with a few terms per filled cell, and the profiled rows."""
+    size = len(terms.positions)
+    nonzero = size if method == "ridge" else min(size, 4 * filled)
+    vectors = 8 * size * (VECTORS_PER_FIT * (1 + folds) + 6)
+    paths = 12 * nonzero * len(settings) * (6 if method == "relaxed" else 3)
+    return vectors + paths + 16 * terms.free_slots * nonzero * local_threads()
+
+
+def _resample(dataset: xr.Dataset, device: Device) -> xr.Dataset:
+    """Add the edges' frequencies at the chosen λ values, or at the last."""
+    if not can_resample(dataset):
+        return dataset
+    last = dataset.sizes["lambda_"] - 1
+    positions = sorted({dataset.attrs.get(f"index_{rule}", last) for rule in ("best", "1se")})
+    frequencies = [edge_frequency(dataset, position, device) for position in positions]
+    return dataset.assign(
+        resampled_position=("resampled", positions),
+        edge_frequency=(("resampled", "factor", "other_factor"), np.array(frequencies)),
+    )
 
 
 def _dataset(

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives
 from bigpen.data.sample_table import as_text
-from bigpen.models.loglinear.result import Loglinear
+from bigpen.models.loglinear.result import STRUCTURAL_NOTE, Loglinear
 from bigpen.models.results.base import Result
 from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At
@@ -64,7 +64,18 @@ class Libraries(Result):
         )
 
     def graph(self, at: At = None) -> dict[str, "nx.Graph"]:
+        """Each library's graph, by its name."""
         return {name: self[name].graph(at) for name in self}
+
+    def edges(self, at: At = None) -> pd.DataFrame:
+        """As for one library, indexed by library. `at` chooses each one's own λ."""
+        tables = {name: self[name].edges(at) for name in self}
+        return pd.concat(tables, names=[self.dataset.attrs["by"]]).droplevel(1)
+
+    def structural_zeros(self, at: At = None) -> pd.Series:
+        """As for one library, indexed by library and levels. `at` chooses each one's own λ."""
+        estimates = {name: self[name].structural_zeros(at) for name in self}
+        return pd.concat(estimates, names=[self.dataset.attrs["by"]])
 
     def _title(self) -> str:
         return f"{self[next(iter(self))]._title()}, by {self.dataset.attrs['by']}"
@@ -77,11 +88,15 @@ class Libraries(Result):
         } | decision_summary(self.dataset)
 
     def _tables(self) -> dict[str, Table]:
-        return {
-            "selected": Table(
-                "Terms, at each library's own λ", self.terms().reset_index(allow_duplicates=True)
-            )
+        terms = self.terms().reset_index(allow_duplicates=True)
+        tables = {
+            "selected": Table("Terms, at each library's own λ", terms),
+            "edges": Table("Edges", self.edges().reset_index(allow_duplicates=True)),
         }
+        if len(estimates := self.structural_zeros()):
+            frame = estimates.reset_index(allow_duplicates=True)
+            tables["structural_zeros"] = Table("Structural zeros", frame, STRUCTURAL_NOTE)
+        return tables
 
     def _plots(self) -> dict[str, Plot]:
         graphs = {

@@ -8,7 +8,8 @@ import xarray as xr
 
 from bigpen.data.errors import counted
 from bigpen.engine.device import Device
-from bigpen.engine.loglinear import Contrasts
+from bigpen.engine.threads import serial_blas
+from bigpen.models.loglinear.resampling import can_resample, design_of, edge_frequency, shape_of
 from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At, PathResult
 from bigpen.report import loglinear as loglinear_plots
@@ -18,6 +19,15 @@ from bigpen.report.page import Plot, Table
 if TYPE_CHECKING:
     import networkx as nx
 
+EDGE_NOTE = (
+    "frequency is the share of resamples whose graph has the edge. The best λ predicts best, but "
+    'often has chance edges. To claim an edge, look at the 1se λ: edges("1se").'
+)
+STRUCTURAL_NOTE = (
+    "These cells are left out of the likelihood. The estimate is the count that the model would "
+    "put there, if it held there too."
+)
+
 
 class Loglinear(PathResult):
     """A path of log-linear models. With ``"level"`` or ``"relaxed"``, that of the winner."""
@@ -25,13 +35,53 @@ class Loglinear(PathResult):
     method = "loglinear"
 
     def probabilities(self, at: At = None) -> xr.DataArray:
-        """The fitted probability of each cell, with a dim for each factor."""
+        """The fitted probability of each cell, with a dim for each factor.
+
+        A structural zero has the probability 0.
+        """
         data, levels = self.dataset, self._levels()
-        design = Contrasts(tuple(map(len, levels.values())), Device())
+        design = design_of(data, Device())
         cells = design.distribution(
             data.active_position.values, data.coef.values[[self._position(at)]]
         )[1]
         return xr.DataArray(cells.reshape(design.levels), list(levels.items()), name="probability")
+
+    def structural_zeros(self, at: At = None) -> pd.Series:
+        """The count that the model would put in each cell whose own count is missing.
+
+        In capture–recapture, that is the number of individuals that no list has.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model.
+
+        Returns
+        -------
+        Series
+            Indexed by the cells' levels. It is NaN where the other cells say nothing.
+
+        Examples
+        --------
+        >>> import pandas as pd, bigpen as bp
+        >>> lists = pd.DataFrame({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "n": [None, 60, 40, 20]})
+        >>> bp.loglinear(lists, counts="n").structural_zeros().round().to_dict()
+        {(0, 0): 120.0}
+        """
+        data, levels, position = self.dataset, self._levels(), self._position(at)
+        cells, estimate = np.empty(0, int), np.empty(0)
+        if "structural_position" in data:
+            cells = data.structural_position.values
+            eta = design_of(data, Device()).linear_predictor(
+                data.active_position.values, data.coef.values[[position]]
+            )
+            eta = np.where(data.is_estimable.values, eta[0, cells], np.nan)
+            estimate = data.cell_count.values.sum() * np.exp(eta + data.intercept.values[position])
+        places = np.unravel_index(cells, shape_of(data))
+        labels = [values[own] for values, own in zip(levels.values(), places, strict=True)]
+        return pd.Series(
+            estimate, pd.MultiIndex.from_arrays(labels, names=list(levels)), name="estimate"
+        )
 
     def terms(self, at: At = None) -> pd.DataFrame:
         """The nonzero terms, by order and then by size.
@@ -65,8 +115,46 @@ class Loglinear(PathResult):
         """The conditional independence graph, which joins the factors that share a nonzero term.
 
         An edge's ``weight`` is the norm of the coefficients of all terms that have both factors.
+        At the best and the 1se λ, or else at the last, it also has the ``frequency`` of `edges`.
         """
         return loglinear_plots.dependence_graph(self.dataset, self._position(at))
+
+    def edges(self, at: At = None) -> pd.DataFrame:
+        """The edges of `graph`, the heaviest first, with their frequency under resampling.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. At any other λ than the chosen ones, the resamples are fitted now.
+
+        Returns
+        -------
+        DataFrame
+            ``factor``, ``other``, ``weight``, and ``frequency``: the share of bootstrap samples
+            whose graph, at the same λ and order, has the edge. That column is left out for
+            ``"ridge"``, for ``resamples=0``, and for counts that are not whole.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, bigpen as bp
+        >>> cases = pd.DataFrame(np.random.default_rng(0).random((500, 3)) < 0.5, columns=[*"abc"])
+        >>> cases.loc[:300, "b"] = cases["a"]
+        >>> bp.loglinear(cases).edges("1se")[["factor", "other", "frequency"]]
+          factor other  frequency
+        0      a     b        1.0
+        """
+        data, position = self.dataset, self._position(at)
+        weights = loglinear_plots.edge_weights(data, position)
+        pairs = np.nonzero(weights)
+        factor, other = (data.factor.values[side] for side in pairs)
+        table = pd.DataFrame({"factor": factor, "other": other, "weight": weights[pairs]})
+        frequency = loglinear_plots.stored_frequency(data, position)
+        if frequency is None and can_resample(data):
+            with serial_blas():
+                frequency = edge_frequency(data, position, Device())
+        if frequency is not None:
+            table["frequency"] = frequency[pairs]
+        return table.sort_values("weight", ascending=False, kind="stable", ignore_index=True)
 
     def _levels(self) -> dict[str, np.ndarray]:
         return {
@@ -80,13 +168,21 @@ class Loglinear(PathResult):
     def _summary(self) -> dict[str, str]:
         data, attrs = self.dataset, self.dataset.attrs
         cells = int(np.prod(list(map(len, self._levels().values()))))
+        structural = data.sizes.get("structural", 0)
+        # The first releases always penalized them.
+        main_effects = attrs["settings"].get("main_effects", "penalized")
         summary = {
             "Table": f"{float(data.cell_count.sum()):,.10g} observations of "
             f"{counted(data.sizes['factor'], 'factor')}; "
-            f"{cells - data.sizes['cell']:,} of {counted(cells, 'cell')} are empty",
-            "Model": f"terms up to order {attrs['order']}"
+            f"{cells - structural - data.sizes['cell']:,} of {counted(cells, 'cell')} are empty",
+            "Model": f"terms up to order {attrs['order']}, with {main_effects} main effects"
             + f", refitted at {attrs['relaxation']:g} λ" * (attrs["relaxation"] < 1),
         }
+        if structural:
+            summary["Structural zeros"] = (
+                f"{counted(structural, 'cell')} with a missing count, estimated to hold "
+                f"{self.structural_zeros().sum(skipna=False):,.1f} in all"
+            )
         if attrs["tried"]:
             summary["Best scores"] = "; ".join(
                 f"{name}: {score:.5g}" for name, score in attrs["tried"]
@@ -101,22 +197,26 @@ class Loglinear(PathResult):
         )
 
     def _size(self, position: int) -> str:
-        return counted(int(self.dataset.n_features[position]), "term")
+        edges = np.count_nonzero(loglinear_plots.edge_weights(self.dataset, position))
+        terms = int(self.dataset.n_features[position])
+        return f"{counted(terms, 'term')}, {counted(edges, 'edge')}"
 
     def _tables(self) -> dict[str, Table]:
-        edges = pd.DataFrame(
-            list(self.graph().edges(data="weight")), columns=["factor", "other", "weight"]
-        )
         note = "A binary factor's first level is coded −1 and its second +1."
-        return {
+        edges = self.edges()
+        edge_note = EDGE_NOTE if "frequency" in edges and self._is_validated else ""
+        tables = {
             "selected": Table(f"Terms at λ = {self.lambda_at():.4g}", self.terms(), note),
-            "edges": Table("Edges", edges.sort_values("weight", ascending=False), is_folded=True),
-        } | super()._tables()
+            "edges": Table("Edges", edges, edge_note, is_folded=edges.empty),
+        }
+        if len(estimates := self.structural_zeros()):
+            frame = estimates.reset_index(allow_duplicates=True)
+            tables["structural_zeros"] = Table("Structural zeros", frame, STRUCTURAL_NOTE)
+        return tables | super()._tables()
 
     def _plots(self) -> dict[str, Plot]:
-        plots = (
-            {"graph": loglinear_plots.GRAPH}
-            | super()._plots()
-            | {"path": path_plots.COEFFICIENT_PATH}
-        )
+        plots = {"graph": loglinear_plots.GRAPH}
+        if "edge_frequency" in self.dataset and self.dataset.attrs["order"] > 1:
+            plots["edges"] = loglinear_plots.FREQUENCIES
+        plots |= super()._plots() | {"path": path_plots.COEFFICIENT_PATH}
         return plots | ({"coef": path_plots.COEFFICIENTS} if len(self.terms()) else {})

@@ -34,7 +34,10 @@ _COUNT_NAMES = "freq", "frequency", "count", "counts"
 def as_table(
     data: TableLike, factors: str | Iterable[Hashable] | None, counts: str | None, by: str | None
 ) -> tuple[xr.DataArray, float]:
-    """Counts with a dim for each factor, after the dim `by` if there is one; and the passes."""
+    """Counts with a dim for each factor, after the dim `by` if there is one; and the passes.
+
+    A structural zero is NaN.
+    """
     if factors is not None:
         factors = list[Hashable]([factors] if isinstance(factors, str) else factors)
     if isinstance(data, str | os.PathLike):
@@ -48,16 +51,14 @@ def as_table(
     elif isinstance(data, xr.DataArray) and "sample" not in data.dims:
         names = _chosen(list(data.dims), factors, by)
         check_size([data.sizes[name] for name in names])
-        table = data.sum([dim for dim in data.dims if dim not in names], skipna=False).transpose(
-            *names
-        )
+        table = _margin(data, [dim for dim in data.dims if dim not in names]).transpose(*names)
         table = table.rename({name: str(name) for name in names}).astype(float).compute()
         passes = 1.0
     else:
         table, passes = _from_matrix(data, factors, counts, by)
-    if not (np.isfinite(table.values) & (table.values >= 0)).all():
+    if (np.isinf(table.values) | (table.values < 0)).any():
         raise InputError("The counts must be finite and not negative.")
-    if not table.values.any():
+    if not (table.values > 0).any():
         raise InputError("The table has no observations.")
     if single := [name for name, size in table.sizes.items() if size < 2 and name != by]:
         raise InputError(
@@ -65,6 +66,19 @@ def as_table(
         )
     _record_levels(table, by)
     return table, passes
+
+
+def _margin(table: xr.DataArray, dims: list[Hashable]) -> xr.DataArray:
+    """The sums over some dims. A sum of structural zeros alone is one too."""
+    if not dims:
+        return table
+    margin = table.sum(dims, skipna=True, min_count=1)
+    if merged := int((table.isnull().any(dims) & margin.notnull()).sum()):
+        warn(
+            f"Summing over {examples(dims)} joins structural zeros with observed cells, so they "
+            f"count as 0 in {counted(merged, 'cell')}. To estimate them, keep those factors."
+        )
+    return margin
 
 
 def _record_levels(table: xr.DataArray, by: str | None) -> None:
@@ -201,11 +215,14 @@ def _tally(
     if (counts < 0).any():
         raise InputError(f"Row {np.argmax(counts < 0) + 1} has a negative count.")
     known, shape = ~np.isnan(cells + counts), list(map(len, levels))
-    if not known.all():
-        decide("Left out", f"{counted(np.sum(~known), 'row')} with a missing level or count")
+    positions = cells[known].astype(np.int64)
+    # A cell is a structural zero if it is listed, but never with a count.
+    is_structural = ~known & ~np.isnan(cells) & ~np.isin(cells, positions)
+    if left_out := np.count_nonzero(~known & ~is_structural):
+        decide("Left out", f"{counted(left_out, 'row')} with a missing level or count")
         warn(
-            f"Left out {np.sum(~known):,} of {counted(len(known), 'row')} with a missing level or "
-            "count."
+            f"Left out {left_out:,} of {counted(len(known), 'row')} with a missing level or count."
         )
-    table = np.bincount(cells[known].astype(np.int64), counts[known], math.prod(shape))
+    table = np.bincount(positions, counts[known], math.prod(shape)).astype(float, copy=False)
+    table[cells[is_structural].astype(np.int64)] = np.nan
     return xr.DataArray(table.reshape(shape), list(zip(as_text(names), levels, strict=True)))

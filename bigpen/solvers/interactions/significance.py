@@ -1,11 +1,9 @@
-"""Tests of a term's association with the outcome.
+"""The asymptotic tests that screen and rank terms in the training samples.
 
 - Likelihood ratio: twice the gain in log-likelihood, against χ² with one degree of freedom.
 - Log-rank (Mantel 1966): at each event time, N samples are at risk, a share s of them are carriers,
   and d have the event, o of them carriers. ``[Σ (o − ds)]² / Σ ds (1 − s)(N − d) / (N − 1)`` is
   compared with the same χ².
-- Permutation: twice the smaller tail of the carriers' sum of residuals. The observed order counts
-  as one of the permutations, so that p is never 0.
 """
 
 import numpy as np
@@ -14,10 +12,6 @@ from scipy import stats
 from bigpen.families.base import Loss
 from bigpen.families.cox import END, FIRST, CoxLoss
 from bigpen.solvers.unpenalized import fit_unpenalized
-
-PERMUTATIONS = 49_999  # with the observed order, 50,000
-_PERMUTED_CELLS = 1_000_000  # held at a time
-_ROUNDING = 1e-9  # sums closer than this share of the largest residual are ties
 
 
 def likelihood_ratio_p(loss: Loss, base: np.ndarray, column: np.ndarray) -> float:
@@ -29,7 +23,9 @@ def likelihood_ratio_p(loss: Loss, base: np.ndarray, column: np.ndarray) -> floa
     gain = (
         np.log(smaller / max(larger, 1e-300)) if loss.name == "linear" else 2 * (smaller - larger)
     )
-    return float(stats.chi2.sf(max(gain, 0) * loss.total_weight, 1))
+    # Kish's effective number of samples, which does not depend on the scale of the weights.
+    samples = 1 / np.sum(loss.data.weights**2)
+    return float(stats.chi2.sf(max(gain, 0) * samples, 1))
 
 
 def log_rank_p(loss: CoxLoss, carriers: np.ndarray) -> float:
@@ -51,27 +47,3 @@ def log_rank_p(loss: CoxLoss, carriers: np.ndarray) -> float:
         if variance > 0
         else 1.0
     )
-
-
-def permutation_p(
-    residual: np.ndarray, strata: np.ndarray, carriers: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Two-sided p-values for the sum of the null residuals over each row of `carriers`.
-
-    For a Cox outcome that sum is the log-rank statistic. Residuals are permuted within strata.
-    """
-    order = np.argsort(strata, kind="stable")
-    parts = np.split(residual[order], np.flatnonzero(np.diff(strata[order])) + 1)
-    parts = [part - part.mean() for part in parts]
-    columns = carriers[:, order].T.astype(float)
-    observed = np.concatenate(parts) @ columns
-    rounding = _ROUNDING * abs(residual).max()
-    step = max(1, _PERMUTED_CELLS // max(columns.shape))
-    reached = np.ones((2, len(carriers)))  # the upper tail, and the lower
-    for done in range(0, PERMUTATIONS, step):
-        copies = min(step, PERMUTATIONS - done), 1
-        shuffled = np.hstack([rng.permuted(np.tile(part, copies), axis=1) for part in parts])
-        gaps = shuffled @ columns - observed
-        reached += (gaps >= -rounding).sum(axis=0), (gaps <= rounding).sum(axis=0)
-    # The residuals are skewed, so double the smaller tail rather than compare magnitudes.
-    return np.minimum(2 * reached.min(axis=0) / (PERMUTATIONS + 1), 1)

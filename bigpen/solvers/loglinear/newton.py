@@ -4,8 +4,9 @@ With the table's frequencies f and ``targets = Xᵀf``, and the intercept profil
 
     log Σ exp(Xβ) − targetsᵀβ + λ Σ_a ‖β_a‖₂ ,
 
-where a runs over the terms. The ridge has ``λ ‖β‖² / 2`` as its penalty instead. With the cells'
-probabilities p ∝ exp(Xβ), minus the gradient of the smooth part is ``targets − Xᵀp``.
+where a runs over the penalized terms, and the first sum leaves out structural zeros. The ridge has
+``λ ‖β‖² / 2`` as its penalty instead. With the cells' probabilities p ∝ exp(Xβ), minus the gradient
+of the smooth part is ``targets − Xᵀp``.
 
 The method is proximal Newton (Lee, Sun and Saunders 2014). Each step minimizes the quadratic model
 in `quadratic` over the nonzero terms and the worst violators, and is halved while the objective
@@ -20,6 +21,7 @@ import numpy as np
 from bigpen.data.group_index import offsets
 from bigpen.engine.loglinear import Contrasts
 from bigpen.engine.threads import in_threads
+from bigpen.solvers.loglinear.main_effects import back_substitute, eliminate
 from bigpen.solvers.loglinear.quadratic import Hessian, Penalty, binary_hessian, minimize
 
 _MAX_EVALUATIONS = 300
@@ -40,9 +42,12 @@ class Terms:
     positions: np.ndarray  # in the flattened table
     starts: np.ndarray
     masks: np.ndarray  # per term: bit k is set if it has factor k
+    free: int  # so many of the first terms have no penalty: the main effects, or none
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], max_order: int) -> "Terms":
+    def of(
+        cls, shape: tuple[int, ...], max_order: int, has_free_main_effects: bool = False
+    ) -> "Terms":
         positions, masks = np.zeros((2, 1), np.int64)
         for axis, levels in enumerate(shape):
             grows = np.flatnonzero(np.bitwise_count(masks) < max_order)
@@ -51,7 +56,18 @@ class Terms:
             masks = np.append(masks, np.repeat(masks[grows] | 1 << axis, levels - 1))
         order = np.lexsort((positions, masks, np.bitwise_count(masks)))[1:]
         firsts = np.flatnonzero(np.diff(masks[order], prepend=0))
-        return cls(positions[order], np.append(firsts, len(order)), masks[order][firsts])
+        free = len(shape) if has_free_main_effects else 0
+        return cls(positions[order], np.append(firsts, len(order)), masks[order][firsts], free)
+
+    @property
+    def free_slots(self) -> int:
+        return int(self.starts[self.free])
+
+    def support(self, rows: np.ndarray) -> np.ndarray:
+        """The terms that are nonzero or free."""
+        is_in = self.norms(rows) > 0
+        is_in[..., : self.free] = True
+        return is_in
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
         if len(self.masks) == len(self.positions):
@@ -116,18 +132,22 @@ class TableSolver:
             probabilities = np.array(design.device.get(cells))
             moments = design.device.get(design.apply(cells, transpose=True))
             neg_gradient = targets[running] - moments[:, terms.positions]
-            norms = terms.norms(coef)
+            penalized = coef.copy()
+            penalized[:, : terms.free_slots] = 0
+            norms = terms.norms(penalized)
             penalty = (norms**2 / 2 if self.is_ridge else norms).sum(axis=1)
             objective = log_sum - np.einsum("fk,fk->f", targets[running], coef) + lam * penalty
             if self.is_ridge:
-                neg_gradient -= lam * coef
-                violations = terms.norms(neg_gradient) / lam
+                neg_gradient -= lam * penalized
+                distances = terms.norms(neg_gradient) / lam
             else:
-                units = coef / terms.spread(np.where(norms > 0, norms, 1))
+                units = penalized / terms.spread(np.where(norms > 0, norms, 1))
                 distances = terms.norms(neg_gradient / lam - units)
-                # At zero, the subdifferential is the whole unit ball.
-                distances = np.where(norms == 0, np.maximum(distances - 1, 0), distances)
-                violations = np.where(allowed[running], distances, 0.0)
+                # At zero, the subdifferential of a penalized term is the whole unit ball.
+                is_zero = norms == 0
+                is_zero[:, : terms.free] = False
+                distances = np.where(is_zero, np.maximum(distances - 1, 0), distances)
+            violations = np.where(allowed[running], distances, 0.0)
             kkt = violations.max(axis=1)
             better = objective <= best.objective[running] + _ROUNDING * (1 + abs(log_sum))
             for stored, values in zip(best, (coef, log_sum, objective, kkt), strict=True):
@@ -136,6 +156,7 @@ class TableSolver:
             trial[too_far] = (coef[~better] + best.coef[too_far]) / 2
             for row in np.flatnonzero(better & (kkt > self.tol)):
                 chosen = self._screen(norms[row] > 0, violations[row])
+                chosen[: terms.free] = True
                 goal = max(_TOL_SHARE * self.tol, _FORCING * min(1, kkt[row]) * kkt[row])
                 self._step(
                     trial[running[row]],
@@ -168,13 +189,20 @@ class TableSolver:
         probabilities: np.ndarray,
         moments: np.ndarray,
     ) -> None:
-        design = self.design
-        slots = np.flatnonzero(self.terms.spread(chosen))
-        positions = self.terms.positions[slots]
+        """Move `coef` by one Newton step on the chosen terms, which include the free ones."""
+        design, terms, free = self.design, self.terms, self.terms.free_slots
+        slots = np.flatnonzero(terms.spread(chosen))
+        positions, neg_gradient = terms.positions[slots], neg_gradient[slots]
+        profiled = np.empty((0, 0))
+        if free:
+            rows = eliminate(moments, design.levels, design.matrices, positions, neg_gradient)
+            profiled = rows[:, free:-1].copy()
+            positions = positions[free:]
+            neg_gradient = neg_gradient[free:] - rows[:, -1] @ profiled
         entries = np.empty((0, 0))
         # The matrix pays if it has fewer entries than two transforms have steps, and has room.
         affordable = min(2 * design.size * len(design.levels), self.room // (16 * self.threads))
-        if design.levels.max() == 2 and len(slots) ** 2 <= affordable:
+        if design.levels.max() == 2 and len(positions) ** 2 <= affordable:
             entries = binary_hessian(moments, positions)
         scratch = np.empty(0 if len(entries) else design.size)
         hessian = Hessian(
@@ -184,12 +212,17 @@ class TableSolver:
             probabilities=probabilities,
             entries=entries,
             scratch=scratch,
+            profiled=profiled,
         )
-        starts = offsets(np.diff(self.terms.starts)[chosen])
+        starts = offsets(np.diff(terms.starts)[chosen][terms.free :])
         if self.is_ridge:
             penalty = Penalty(starts, lam=0.0, ridge=float(lam))
         else:
             penalty = Penalty(starts, lam=float(lam), ridge=0.0)
         part = coef[slots]
-        minimize(hessian, penalty, part, neg_gradient[slots], goal)
+        minimize(hessian, penalty, part[free:], neg_gradient, goal)
+        if free:
+            step = part - coef[slots]
+            back_substitute(rows, step)
+            part[:free] += step[:free]
         coef[slots] = part

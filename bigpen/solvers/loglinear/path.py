@@ -6,16 +6,19 @@ fold's score is ``−Σ f log p`` over its held-out frequencies f, which is ``lo
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from bigpen.engine.loglinear import Contrasts
+from bigpen.solvers.loglinear.main_effects import independence
 from bigpen.solvers.loglinear.newton import Fits, TableSolver, Terms
 
 # Extrapolating further than this many times the last step does more harm than good.
 _MAX_STRIDE = 1.5
+# The null model has no λ to judge by, so its gradient ends below this.
+_NULL_GRADIENT = 1e-12
 
 
 @dataclass
@@ -62,14 +65,29 @@ def moments_of(
     device = design.device
     for row, values in zip(result, counts, strict=True):
         table = np.zeros((1, design.size))
-        table[0, cells] = values / values.sum()
+        table[0, cells] = values / (values.sum() or 1)
         row[:] = device.get(design.apply(device.put(table), transpose=True))[0, terms.positions]
     return result
+
+
+def null_models(solver: TableSolver, targets: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each table's coefficients with all penalized terms at zero, and the first table's λ_max."""
+    design, terms = solver.design, solver.terms
+    coef = np.zeros_like(targets)
+    if terms.free:
+        # Without structural zeros, the start is the solution.
+        coef[:, : terms.free_slots] = independence(design, targets[:, : terms.free_slots])
+        allowed = terms.support(np.zeros_like(coef))
+        coef = replace(solver, tol=_NULL_GRADIENT).solve(targets, 1.0, coef, allowed).coef
+    cells = design.distribution(terms.positions, coef[:1])[1]
+    moments = design.device.get(design.apply(cells, transpose=True))[0, terms.positions]
+    return coef, float(terms.norms(targets[0] - moments)[terms.free :].max(initial=0))
 
 
 def follow(
     solver: TableSolver,
     targets: np.ndarray,
+    nulls: np.ndarray,
     held_out: np.ndarray,
     lambdas: np.ndarray,
     lambda_max: float,
@@ -80,7 +98,7 @@ def follow(
     terms = solver.terms
     paths = [TablePath(terms, lambdas, lambda_max, phi) for phi in relaxations]
     everything = np.ones((len(targets), len(terms.masks)), bool)
-    latest = [np.zeros_like(targets) for _ in paths]
+    latest = [nulls for _ in paths]
     previous = latest[0]
     for k, lam in enumerate(lambdas.tolist()):
         stride = 0.0
@@ -90,13 +108,15 @@ def follow(
         start = latest[0] + stride * (latest[0] - previous)
         if not solver.is_ridge:  # a term that would turn against itself starts at zero
             agreement = np.add.reduceat(start * latest[0], terms.starts[:-1], axis=1)
-            start = np.where(terms.spread(agreement > 0), start, 0.0)
+            is_kept = agreement > 0
+            is_kept[:, : terms.free] = True
+            start = np.where(terms.spread(is_kept), start, 0.0)
         previous = latest[0]
         allowed = everything
         for i, path in enumerate(paths):
             fits = solver.solve(targets, path.relaxation * lam, latest[i] if i else start, allowed)
             latest[i] = fits.coef
-            allowed = terms.norms(latest[0]) > 0
+            allowed = terms.support(latest[0])
             path.add(fits, held_out)
         tick()
     return paths

@@ -8,7 +8,8 @@ and ``tangential = lam / ‖β_a‖``.
 
 Less any ridge, H is ``Xᵀ (diag p − ppᵀ) X``. Its product with a vector is two transforms of the
 table. With binary factors its entries are also ``t[a XOR b] − t[a] t[b]``, for the moments
-``t = Xᵀp``, which is cheaper when the table is large and the working set small.
+``t = Xᵀp``, which is cheaper when the table is large and the working set small. Free main
+effects are profiled out beforehand, which takes WᵀW from H (see `main_effects`).
 """
 
 from typing import NamedTuple
@@ -41,6 +42,7 @@ class Hessian(NamedTuple):
     probabilities: np.ndarray
     entries: np.ndarray  # the matrix itself, or empty
     scratch: np.ndarray
+    profiled: np.ndarray  # W, with a row for each coefficient of a free main effect
 
 
 class Penalty(NamedTuple):
@@ -169,11 +171,22 @@ def _conjugate_gradients(
 
 @compiled
 def _times(hessian: Hessian, ridge: float, vector: np.ndarray, result: np.ndarray) -> None:
-    cells, p = hessian.scratch, hessian.probabilities
     if len(hessian.entries):
         for i in range(len(vector)):
             result[i] = inner(hessian.entries[i], vector) + ridge * vector[i]
-        return
+    else:
+        _times_by_transforms(hessian, ridge, vector, result)
+    for i in range(len(hessian.profiled)):
+        along = inner(hessian.profiled[i], vector)
+        for slot in range(len(vector)):
+            result[slot] -= along * hessian.profiled[i, slot]
+
+
+@compiled
+def _times_by_transforms(
+    hessian: Hessian, ridge: float, vector: np.ndarray, result: np.ndarray
+) -> None:
+    cells, p = hessian.scratch, hessian.probabilities
     cells.fill(0.0)
     for slot in range(len(vector)):
         cells[hessian.positions[slot]] = vector[slot]
