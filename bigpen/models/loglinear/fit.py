@@ -22,7 +22,12 @@ from bigpen.engine.threads import local_threads, serial_blas
 from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.models.fitting.cross_validation import summarize, warn_if_best_is_last
 from bigpen.models.fitting.settings import FURTHER, PathSettings
-from bigpen.models.loglinear.checks import check_margins, estimable_cells
+from bigpen.models.loglinear.checks import (
+    check_against_independence,
+    estimable_cells,
+    warn_if_lopsided,
+    warn_of_empty_levels,
+)
 from bigpen.models.loglinear.libraries import Libraries
 from bigpen.models.loglinear.resampling import (
     VECTORS_PER_FIT,
@@ -89,6 +94,7 @@ def loglinear(
         The column of counts.
     method : {"level", "l1", "relaxed", "ridge"}
         ``"l1"`` fits all terms up to `max_order`. ``"level"`` also cross-validates that order.
+        With free main effects, a higher order has to win by a standard error.
         ``"relaxed"`` refits each λ's terms at 1, 0.5, 0.25 and 0.1 times λ, and cross-validates
         both. ``"ridge"`` has the penalty ``λ ‖β‖² / 2``.
     max_order : int, optional
@@ -175,11 +181,17 @@ def _fit(
         tests = without_unseen_levels(tests, fitted[1:], cells, shape)
     fixed = _fixed_bytes(Terms.of(shape, highest, is_free), method, len(cells), folds, settings)
     check_size(list(shape), fixed, ", lower max_order")
-    check_margins(table, is_free, highest)
+    if is_free:
+        warn_of_empty_levels(table)
+    is_lopsided = not is_free and highest > 1 and warn_if_lopsided(table)
     design, room = Contrasts(shape, device, structural), memory_budget() - fixed
 
     tried: dict[str, float] = {}
-    best = None
+    best: tuple[TablePath, int] | None = None
+    weights = tests.sum(axis=1) / (tests.sum() or 1)
+    # With free main effects, the orders differ only in their interactions. Among independent
+    # factors, some high order then usually wins by chance, and one such term makes many edges.
+    needs_margin = method == "level" and is_free
     orders = range(1, highest + 1) if method == "level" else [highest]
     relaxations = _RELAXATIONS if method == "relaxed" else _RELAXATIONS[:1]
     with progress_bar("Fitting", len(orders) * len(settings), "λ") as bar:
@@ -197,22 +209,35 @@ def _fit(
                 solver, targets, nulls, held_out, lambdas, top, relaxations, bar.update
             ):
                 settings.check_certificates(np.array(path.kkt).T, lambdas)
-                score = 0.0
-                if folds:
-                    score = np.average(path.scores, axis=1, weights=tests.sum(axis=1)).min()
-                if score < min(tried.values(), default=np.inf) - _SAME_SCORE:
+                if best is None or _is_better(path, best[0], weights, needs_margin):
                     best = path, order
                 name = f"φ = {path.relaxation:g}" if method == "relaxed" else f"order {order}"
-                tried[name] = float(score)
+                tried[name] = float(weights @ _best_scores(path, weights))
     assert best is not None
     dataset = _dataset(table, best[0], cells, tests)
     if len(structural):
         dataset["structural_position"] = "structural", structural
         dataset["is_estimable"] = "structural", estimable_cells(table, structural, is_free)
+    if folds and not is_free and not is_lopsided:
+        check_against_independence(dataset, design, cells, fitted, tests)
     warn_if_best_is_last(dataset, FURTHER)
     return dataset.assign_attrs(
         order=best[1], tried=list(map(list, tried.items())) * (len(tried) > 1)
     )
+
+
+def _best_scores(path: TablePath, weights: np.ndarray) -> np.ndarray:
+    """Each fold's score at the path's best λ."""
+    scores = np.array(path.scores)
+    return scores[np.argmin(scores @ weights)]
+
+
+def _is_better(path: TablePath, other: TablePath, weights: np.ndarray, needs_margin: bool) -> bool:
+    """Whether `path` scores better; with `needs_margin`, by a standard error of the difference."""
+    gains = _best_scores(other, weights) - _best_scores(path, weights)
+    gain = weights @ gains
+    margin = np.sqrt(weights @ (gains - gain) ** 2 / (len(gains) - 1)) if needs_margin else 0.0
+    return bool(gain > max(margin, _SAME_SCORE))
 
 
 def _fixed_bytes(terms: Terms, method: str, filled: int, folds: int, settings: PathSettings) -> int:

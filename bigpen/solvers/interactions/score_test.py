@@ -11,14 +11,18 @@ permuted. The p-value is twice the smaller tail of S, under one or both of these
   risk, and their sum is scaled to the variance ``aᵀHa``.
 - **Permutations of a**, where the family's variance is unknown, or is often too small. They hold
   for any outcome if the carriers are like the rest. The statistic is studentized, so that they hold
-  in large samples also if not (DiCiccio and Romano 2017).
+  in large samples also if not (DiCiccio and Romano 2017). Its variance comes from a model of the
+  squared residuals, whose own error is largest for carriers unlike the rest. So the p-value is at
+  least that of Student's t, with the degrees of freedom that this error leaves.
 
-A Poisson outcome gets the larger of the two. Weights are sampling weights: a row is one sample.
+A Poisson outcome gets the largest of all. Weights are sampling weights: a row is one sample.
 """
 
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import orth
+from scipy.special import stdtr
 
 from bigpen.families.base import Loss
 from bigpen.families.poisson import PoissonLoss
@@ -34,6 +38,15 @@ _FIRST_BATCH, _PERMUTED_CELLS = 500, 250_000
 _DIFFERENCE = 1e-4
 # A share of a variance, a curvature or a statistic that is below this is rounding.
 _ROUNDING = 1e-8
+# A sample whose leverage is near 1 has no residual to scale up.
+_LEAST_FREEDOM = 0.01
+_NORMAL_NOISE = 2.0  # the variance of a squared normal deviate
+
+
+class _VarianceModel(NamedTuple):
+    variance: np.ndarray  # of each residual
+    basis: np.ndarray  # (samples, columns), orthonormal: what its logarithm may depend on
+    noise: float  # the variance of a squared residual, in units of its squared mean
 
 
 class NullModel:
@@ -41,7 +54,6 @@ class NullModel:
 
     def __init__(self, loss: Loss, columns: np.ndarray) -> None:
         self.loss = loss
-        self.columns = columns
         self.eta = fit_unpenalized(loss, columns).eta
         _, self.residual, self.curvature = loss.evaluate(self.eta)
         design = np.vstack([np.ones((int(loss.has_intercept), len(self.eta))), columns])
@@ -58,10 +70,12 @@ class NullModel:
             return 1.0
         if self.loss.is_coupled or self.loss.name == "logistic":
             return self._fitted_null_p(a, product)
-        permuted = self._permutation_p(a, rng)
-        if self.loss.name == "poisson":
-            return max(permuted, self._fitted_null_p(a, product))
-        return permuted
+        start = self.loss.evaluate(self.loss.initial_intercept() + self.loss.data.offset)[1]
+        if not abs(self.residual).max() > _ROUNDING * abs(start).max():  # the null fits exactly
+            return 1.0
+        model = self._variance_model(a)
+        p = max(self._permutation_p(a, model.variance, rng), self._student_p(a, model))
+        return max(p, self._fitted_null_p(a, product)) if self.loss.name == "poisson" else p
 
     def _hessian_times(self, vector: np.ndarray) -> np.ndarray:
         if not self.loss.is_coupled:
@@ -86,27 +100,29 @@ class NullModel:
         b = np.sign(score) * contrast * weights * np.sqrt(a @ product / information.sum())
         step = np.average(weights, weights=information)  # of S, when a carrier's count changes
         correction = step / 2
-        if self.loss.is_coupled:
-            # An event ends the time at risk. If all of k carriers have one, then that time is long
-            # as often as fewer than k Poisson events occur, and not as k or fewer do.
-            ended = np.average(self.loss.y[used] > 0, weights=contrast**2 * weights)
-            correction -= ended * max(-np.average(b, weights=information), 0)
+        if self.loss.is_coupled and np.ptp(weights) == 0:
+            # An event ends the time at risk. If k carriers all have one, that time is as short as
+            # observed when k or more Poisson events occur, which is the half step. It is as long
+            # when fewer than k occur, which is a whole step further out. If few have one, the
+            # time is continuous and hardly depends on the count, so it needs no half step.
+            ended = np.average(self.loss.y[used] > 0, weights=contrast**2)
+            skew = np.average(b, weights=information)  # a step, for rare carriers and short times
+            correction -= (1 - ended) * skew / 2 if skew > 0 else -ended * skew
         counts: BernoulliCounts | PoissonCounts = PoissonCounts(curvature / weights)
         if self.loss.name == "logistic":
             counts = BernoulliCounts(self.eta[used])
         return min(2 * upper_tail(counts, b, abs(score) - correction, step), 1.0)
 
-    def _permutation_p(self, a: np.ndarray, rng: np.random.Generator) -> float:
-        start = self.loss.evaluate(self.loss.initial_intercept() + self.loss.data.offset)[1]
-        if not abs(self.residual).max() > _ROUNDING * abs(start).max():  # the null fits exactly
-            return 1.0
-        observed = self._studentized(a[None])[0]
+    def _permutation_p(
+        self, a: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+    ) -> float:
+        observed = self._studentized(a[None], variance)[0]
         rounding = _ROUNDING * abs(observed)
         done, upper, lower = 0, 0, 0
         while done < PERMUTATIONS:
             size = min(max(done, _FIRST_BATCH), 1 + _PERMUTED_CELLS // len(a), PERMUTATIONS - done)
             shuffled = rng.permuted(np.broadcast_to(a, (size, len(a))), axis=1)
-            gaps = self._studentized(self._projected(shuffled)) - observed
+            gaps = self._studentized(self._projected(shuffled), variance) - observed
             uppers, lowers = (
                 upper + np.cumsum(gaps >= -rounding),
                 lower + np.cumsum(gaps <= rounding),
@@ -118,7 +134,14 @@ class NullModel:
         # The observed order counts as one of the permutations, so that p is never 0.
         return 2 * (min(upper, lower) + 1) / (PERMUTATIONS + 1)
 
-    def _studentized(self, rows: np.ndarray) -> np.ndarray:
+    def _student_p(self, a: np.ndarray, model: _VarianceModel) -> float:
+        """Against Student's t, with Satterthwaite's degrees of freedom for the variance."""
+        shares = a**2 * model.variance / (a**2 @ model.variance)
+        squared_error = model.noise * np.sum((shares @ model.basis) ** 2)  # of its logarithm
+        statistic = self._studentized(a[None], model.variance)[0]
+        return float(2 * stdtr(2 / squared_error, -abs(statistic)))
+
+    def _studentized(self, rows: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """S for each row a, over the larger of two estimates of its standard deviation.
 
         One is from the modelled variances. The other is the sandwich ``Σ a² (r − βha)²``, of the
@@ -126,19 +149,29 @@ class NullModel:
         """
         r, h, tiny = self.residual, self.curvature, np.finfo(float).tiny
         squares, score = rows * rows, rows @ r
-        information, modelled, plain = (squares @ np.column_stack([h, self._variance, r * r])).T
+        columns = np.column_stack([h, variance, r * r])
+        information, modelled, plain = (squares @ columns).T
         beta = score / np.maximum(information, tiny)
         cubes = squares * rows
         sandwich = plain - 2 * beta * (cubes @ (r * h)) + beta**2 * ((cubes * rows) @ (h * h))
         return score / np.sqrt(np.maximum(np.maximum(modelled, sandwich), tiny))
 
-    @cached_property
-    def _variance(self) -> np.ndarray:
-        """Of each residual: log-linear in the columns, and a power of its curvature and weight."""
+    def _variance_model(self, a: np.ndarray) -> _VarianceModel:
+        """Log-linear in the columns, the log weight, and the log curvature and its square.
+
+        It is fitted to the residuals after a Newton step along a, so that an effect is not noise.
+        """
         h = np.maximum(self.curvature, _ROUNDING * self.curvature.mean())
-        pearson = self.residual**2 / h
-        rows = np.vstack([self.columns, np.log(h), np.log(self.loss.data.weights)])
-        rows = rows[rows.std(axis=1) > _ROUNDING]
-        rows = (rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True)
-        dispersion = np.exp(fit_unpenalized(PoissonLoss(pearson / pearson.mean()), rows).eta)
-        return h * pearson.mean() * dispersion
+        step = h * a / (h @ a**2)
+        leverage = np.einsum("ik,ki->i", self._projector, self._design) + step * a
+        freedom = np.maximum(1 - leverage, _LEAST_FREEDOM)
+        pearson = (self.residual - (a @ self.residual) * step) ** 2 / h / freedom
+        pearson += _ROUNDING * np.mean(self.residual**2 / h)  # the step may fit exactly
+        logs = np.log(h / h.mean())
+        rows = np.vstack([self._design, np.log(self.loss.data.weights), logs, logs**2])
+        basis = orth(rows.T, rcond=_ROUNDING)
+        squares = PoissonLoss(pearson / pearson.mean(), freedom)
+        fit = fit_unpenalized(squares, np.sqrt(len(h)) * basis.T)
+        dispersion = pearson.mean() * np.maximum(np.exp(fit.eta), _ROUNDING)
+        noise = max(float(np.var(pearson / dispersion)), _NORMAL_NOISE)
+        return _VarianceModel(h * dispersion, basis, noise)

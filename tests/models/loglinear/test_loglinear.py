@@ -15,7 +15,7 @@ import bigpen as bp
 from bigpen.cli import main
 from bigpen.engine.device import Device
 from bigpen.engine.loglinear import Contrasts
-from bigpen.models.loglinear.fit import _observed_cells
+from bigpen.models.loglinear.resampling import observed_cells
 
 EXACT = {"method": "l1", "cv": None, "tol": 1e-9}
 
@@ -47,17 +47,16 @@ def cases(counts):
     return cells.loc[cells.index.repeat(cells.n)].drop(columns="n").sample(frac=1, random_state=0)
 
 
-def convex(counts, lam, keep=lambda term: True, ridge=False):
+def convex(counts, lam, keep=lambda term: True, ridge=False, free=False):
+    """The objective, and exp(Xβ) in all cells. Those that are NaN are outside the likelihood."""
     (X, terms), beta = design(counts.shape), cp.Variable(counts.size)
     slots = {term: [j for j, other in enumerate(terms) if other == term] for term in terms if term}
-    penalty = (
-        cp.sum_squares(beta[1:]) / 2 if ridge else sum(cp.norm(beta[own]) for own in slots.values())
-    )
-    f = counts.values.ravel() / counts.values.sum()
+    size = (lambda own: cp.sum_squares(own) / 2) if ridge else cp.norm
+    penalty = sum(size(beta[own]) for term, own in slots.items() if len(term) > 1 or not free)
+    observed = ~np.isnan(counts.values.ravel())
+    f, eta = counts.values.ravel()[observed] / float(counts.sum()), X[observed] @ beta
     zeros = [beta[own] == 0 for term, own in slots.items() if not keep(term)]
-    problem = cp.Problem(
-        cp.Minimize(cp.sum(cp.exp(X @ beta)) - f @ X @ beta + lam * penalty), zeros
-    )
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(eta)) - f @ eta + lam * penalty), zeros)
     problem.solve("SCS", eps=1e-10)
     return problem.value - 1, np.exp(X @ beta.value).reshape(counts.shape)
 
@@ -116,7 +115,7 @@ def test_a_small_lambda_gives_iterative_proportional_fitting():
 
 def test_cross_validation_equals_refitting_and_chooses_the_order():
     counts, options = table(n=2000), {"cv": 3, "n_lambdas": 8, "tol": 1e-9}
-    fit = bp.loglinear(counts, **options)
+    fit = bp.loglinear(counts, main_effects="penalized", **options)
     by_order = [
         bp.loglinear(counts, method="l1", max_order=order, **options) for order in (1, 2, 3, 4)
     ]
@@ -127,7 +126,7 @@ def test_cross_validation_equals_refitting_and_chooses_the_order():
     )
     xr.testing.assert_allclose(fit.path, by_order[1].path)
 
-    cells, folds = _observed_cells(counts, 3, 0)
+    cells, folds = observed_cells(counts, 3, 0)
     assert sorted(folds.sum(axis=1)) == [666, 667, 667]
     score = 0
     for held in folds:

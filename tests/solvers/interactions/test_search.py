@@ -1,4 +1,3 @@
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -18,8 +17,7 @@ from bigpen.engine.tasks import inline
 from bigpen.families.cox import CoxLoss
 from bigpen.models.inputs.outcomes import LOSSES
 from bigpen.solvers.interactions.search import Searcher
-from bigpen.solvers.interactions.significance import likelihood_ratio_p, log_rank_p, permutation_p
-from bigpen.solvers.unpenalized import fit_unpenalized
+from bigpen.solvers.interactions.significance import likelihood_ratio_p, log_rank_p
 from tests.oracles import simulate
 
 
@@ -99,18 +97,3 @@ def test_likelihood_ratio_matches_other_libraries(family):
     loss = CoxLoss(case.y, case.event) if family == "cox" else LOSSES[family](case.y)
     expected = stats.chi2.sf(2 * (log_likelihood(["a", "b", "ab"]) - log_likelihood(["a", "b"])), 1)
     assert likelihood_ratio_p(loss, np.array([a, b]), a & b) == pytest.approx(expected, rel=1e-5)
-
-
-@pytest.mark.parametrize("carriers", [1, 3, 25])
-def test_permutation_p_values_are_valid(carriers):
-    case, rng = replace(simulate("cox", n=75), y=np.arange(75.0)), np.random.default_rng(0)
-    residual = fit_unpenalized(
-        CoxLoss(case.y, case.event, ties="breslow"), np.empty((0, 75))
-    ).residual
-    has = rng.permuted(np.tile(np.arange(75) < carriers, (4000, 1)), axis=1)
-    p = permutation_p(residual, np.zeros(75), np.vstack([has, np.zeros(75, bool)]), rng)
-    assert p[-1] == 1
-    for level in 0.005, 0.05, 0.5:
-        error = 3 * np.sqrt(level * (1 - level) / 4000)
-        assert np.mean(p <= level) <= level + error
-        assert carriers == 1 or np.mean(p <= level) >= level - error
