@@ -248,6 +248,6 @@ def _run(template: TermPath, seed: int) -> tuple[set[Term], str]:
 
 
 def _marginal_p(loss: Loss, free: np.ndarray, has: np.ndarray) -> float:
-    return (
-        log_rank_p(loss, has) if isinstance(loss, CoxLoss) else likelihood_ratio_p(loss, free, has)
-    )
+    if isinstance(loss, CoxLoss) and loss.name == "cox":  # it would censor competing events
+        return log_rank_p(loss, has)
+    return likelihood_ratio_p(loss, free, has)

@@ -1,0 +1,70 @@
+"""How often `loglinear` joins independent factors by an edge."""
+
+import warnings
+import zlib
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import xarray as xr
+
+import bigpen as bp
+from benchmarks.calibration.rates import rate_header, rate_row
+
+# The default range of λ in fewer steps, and no frequencies, which play no part in the graph.
+OPTIONS = {"n_lambdas": 12, "resamples": 0}
+
+
+@dataclass(frozen=True)
+class Design:
+    name: str
+    n: int
+    shares: tuple[float | tuple[float, ...], ...]  # of each factor's levels after the first
+    method: str = "level"
+    has_structural_zero: bool = False
+    odds_ratio: float = 1.0  # of the first two factors, whose edge is then no error
+    also_at_best: bool = False
+
+    def draw(self, rng: np.random.Generator) -> xr.DataArray:
+        margins = [np.append(1 - np.sum(share), share) for share in self.shares]
+        p = reduce(np.multiply.outer, margins)
+        p[1, 1] *= self.odds_ratio
+        counts = rng.multinomial(self.n, p.ravel() / p.sum()).astype(float)
+        if self.has_structural_zero:
+            counts[0] = np.nan
+        return xr.DataArray(counts.reshape(p.shape), dims=[*"abcde"][: p.ndim])
+
+
+FIVE_RARE = 0.05, 0.06, 0.08, 0.09, 0.1
+GRID = [
+    Design("5 factors of 5% to 10%", 1000, FIVE_RARE, also_at_best=True),
+    Design("4 factors of 2%", 300, (0.02,) * 4),
+    Design("4 factors of 2% to 50%", 5000, (0.02, 0.1, 0.3, 0.5)),
+    Design("4 factors of 50%", 100, (0.5,) * 4, also_at_best=True),
+    Design("3 factors of 3 levels, 5% to 80%", 300, ((0.15, 0.05),) * 3),
+    Design("3 lists of 20% to 50%, a structural zero", 500, (0.2, 0.3, 0.5), "level", True),
+    Design("4 factors of 10%, one true edge", 1000, (0.1,) * 4, odds_ratio=20),
+    Design('`"l1"`, 5 factors of 5% to 10%', 1000, FIVE_RARE, "l1"),
+    Design('`"l1"`, 4 factors of 40%', 1000, (0.4,) * 4, "l1"),
+]
+
+
+def replicate(design: Design, rng: np.random.Generator) -> tuple[bool, bool, bool]:
+    """Whether there is a false edge at the 1se λ and at the best, and whether the call warns."""
+    fit = bp.loglinear(design.draw(rng), method=design.method, **OPTIONS)
+    true = {("a", "b")} if design.odds_ratio != 1 else set()
+    at_1se, at_best = (bool(set(fit.graph(at).edges) - true) for at in ("1se", "best"))
+    return at_1se, at_best, bool(fit.dataset.attrs["warnings"])
+
+
+def main(replicates: int) -> None:
+    rate_header()
+    for design in GRID:
+        rng = np.random.default_rng(zlib.crc32(design.name.encode()))
+        with warnings.catch_warnings(action="ignore", category=bp.DataWarning):
+            results = np.array([replicate(design, rng) for _ in range(replicates)])
+        at_1se, at_best, warns = results.T
+        name = f"{design.name}, n = {design.n:,}"
+        rate_row(name, at_1se, warns)
+        if design.also_at_best:
+            rate_row(f"{name}, at the best λ", at_best, warns, has_level=False)
