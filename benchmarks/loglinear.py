@@ -4,6 +4,7 @@ import argparse
 import subprocess
 import tempfile
 import timeit
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import combinations
@@ -17,6 +18,7 @@ from benchmarks.measuring import header, measured, row
 from bigpen.engine.device import Device
 from bigpen.engine.loglinear import Contrasts
 
+AS_IN_THE_PAPER = {"main_effects": "penalized", "resamples": 0}
 GENERATORS = (2, 3, 4), (1, 2, 4), (1, 2, 3), (0, 2, 4), (0, 1, 2), (0, 3)
 TABLE_1 = {
     "l1": "69.7%, 2.20, 0.228, 0.144",
@@ -52,7 +54,9 @@ def one_truth(sd: float, seed: int) -> list[list[float]]:
     for method in TABLE_1:
         fitted = np.log(
             [
-                bp.loglinear(t, method=method, n_lambdas=30).probabilities().values.ravel()
+                bp.loglinear(t, method=method, n_lambdas=30, **AS_IN_THE_PAPER)
+                .probabilities()
+                .values.ravel()
                 for t in tables
             ]
         )
@@ -98,7 +102,7 @@ def planted(factors: int, n: int) -> tuple[xr.DataArray, set[frozenset[str]]]:
 
 def speed() -> None:
     table = planted(12, 2000)[0]
-    call = partial(bp.loglinear, table, method="l1", cv=None)
+    call = partial(bp.loglinear, table, method="l1", cv=None, **AS_IN_THE_PAPER)
     fit, seconds = call(), np.median(timeit.repeat(call, number=1, repeat=3))
     with tempfile.NamedTemporaryFile() as file:
         np.concatenate([[12], table.values.ravel(), fit.path.lambda_]).tofile(file.name)
@@ -111,21 +115,25 @@ def speed() -> None:
     row("glmnet", f"{theirs:.1f}", f"{objective:.6f}")
 
 
-def _level(table: xr.DataArray) -> list[tuple[str, str, float]]:
+def _level(table: xr.DataArray, **options: object) -> list[tuple[str, str, float]]:
     with bp.set_options(memory="2GB"):
         return sorted(
-            bp.loglinear(table, max_order=3).graph().edges(data="weight"), key=lambda edge: -edge[2]
+            bp.loglinear(table, max_order=3, **options).graph().edges(data="weight"),
+            key=lambda edge: -edge[2],
         )
 
 
 def large() -> None:
     table, truth = planted(20, 10_000)
-    edges, seconds, peak = measured(partial(_level, table), partial(_level, planted(5, 100)[0]))
-    found = len({frozenset(edge[:2]) for edge in edges[: len(truth)]} & truth)
-    print(
-        f"20 factors: {seconds:.0f} s, peak {peak:.0f} MB; {found} of the {len(truth)} heaviest "
-        "edges are planted ones"
-    )
+    for name, options in ("as in the paper", AS_IN_THE_PAPER), ("by default", {}):
+        edges, seconds, peak = measured(
+            partial(_level, table, **options), partial(_level, planted(5, 100)[0])
+        )
+        found = len({frozenset(edge[:2]) for edge in edges[: len(truth)]} & truth)
+        print(
+            f"20 factors, {name}: {seconds:.0f} s, peak {peak:.0f} MB; {found} of the "
+            f"{len(truth)} heaviest edges are planted ones"
+        )
 
 
 def transforms() -> None:
@@ -140,6 +148,7 @@ if __name__ == "__main__":
     parts = {"simulation": simulation, "speed": speed, "large": large, "transforms": transforms}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(parts)}")
+    warnings.simplefilter("ignore", bp.DataWarning)
     for part in parser.parse_args().parts or parts:
         parts[part]()
         print()

@@ -14,4 +14,5 @@ exons.loc[coupled & (exons.tissue == "adult"), "exon5"] = ~exons.exon4  # exclus
 
 fit = bp.loglinear(exons, by="tissue", max_order=3)
 print(fit.terms("1se"))
+print(fit.edges("1se"))
 print({tissue: list(graph.edges) for tissue, graph in fit.graph("1se").items()})

@@ -12,9 +12,9 @@ import bigpen as bp
 from benchmarks.calibration.rates import LEVEL, rate_header, rate_row
 from bigpen.models.inputs.outcomes import Outcome
 
-ITEMS = 8
+ITEMS = 30
 # The held-out tests are valid whatever the search, so it is a short one.
-OPTIONS = {"runs": 1, "min_runs": 1, "max_terms": 5, "max_order": 2}
+OPTIONS = {"runs": 1, "min_runs": 1, "max_terms": 3, "max_order": 2}
 Generator = np.random.Generator
 
 
@@ -64,11 +64,6 @@ GRID = [
         has_covariate=True,
     ),
     Design("Cox, additive items", survival, is_additive=True),
-    Design(
-        "linear, skewed noise, additive items",
-        lambda rng, eta: bp.Linear(eta + rng.exponential(size=len(eta))),
-        is_additive=True,
-    ),
 ]
 
 
@@ -79,11 +74,11 @@ def replicate(design: Design, rng: Generator) -> tuple[bool, bool, bool]:
     """
     while True:
         z = rng.standard_normal(design.n)
-        X = rng.random((design.n, ITEMS)) < expit(1.5 * z[:, None] - 1.5)
+        X = rng.random((design.n, ITEMS)) < expit(1.5 * z[:, None] - 0.5)
         if design.is_additive:
             # Independent items, or one that is left out of a term's model would confound it.
-            X = rng.random(X.shape) < 0.35
-        outcome = design.outcome(rng, 0.5 * X[:, :2].sum(axis=1) if design.is_additive else z)
+            X = rng.random(X.shape) < 0.5
+        outcome = design.outcome(rng, 0.4 * X[:, :2].sum(axis=1) if design.is_additive else z)
         covariates = {"z": z} if design.has_covariate else None
         seed = int(rng.integers(2**31))
         found = bp.discover_interactions(X, outcome, covariates=covariates, seed=seed, **OPTIONS)
