@@ -246,7 +246,7 @@ def _fixed_bytes(terms: Terms, method: str, filled: int, folds: int, settings: P
     nonzero = size if method == "ridge" else min(size, 4 * filled)
     vectors = 8 * size * (VECTORS_PER_FIT * (1 + folds) + 6)
     paths = 12 * nonzero * len(settings) * (6 if method == "relaxed" else 3)
-    return vectors + paths + 16 * terms.free_slots * nonzero * local_threads()
+    return vectors + paths + 16 * terms.free_slots * nonzero
 
 
 def _resample(dataset: xr.Dataset, device: Device) -> xr.Dataset:

@@ -99,7 +99,7 @@ class NullModel:
             return 1.0
         b = np.sign(score) * contrast * weights * np.sqrt(a @ product / information.sum())
         step = np.average(weights, weights=information)  # of S, when a carrier's count changes
-        correction = step / 2
+        q = abs(score) - step / 2
         if self.loss.is_coupled and np.ptp(weights) == 0:
             # An event ends the time at risk. If k carriers all have one, that time is as short as
             # observed when k or more Poisson events occur, which is the half step. It is as long
@@ -107,11 +107,15 @@ class NullModel:
             # time is continuous and hardly depends on the count, so it needs no half step.
             ended = np.average(self.loss.y[used] > 0, weights=contrast**2)
             skew = np.average(b, weights=information)  # a step, for rare carriers and short times
-            correction -= (1 - ended) * skew / 2 if skew > 0 else -ended * skew
+            if skew > 0:
+                q += (1 - ended) * skew / 2
+            else:  # but no further out than where the carriers have no event at all
+                without_events = np.maximum(-b, 0) @ (curvature / weights) - step / 2
+                q = max(q, min(q - ended * skew, without_events))
         counts: BernoulliCounts | PoissonCounts = PoissonCounts(curvature / weights)
         if self.loss.name == "logistic":
             counts = BernoulliCounts(self.eta[used])
-        return min(2 * upper_tail(counts, b, abs(score) - correction, step), 1.0)
+        return min(2 * upper_tail(counts, b, q, step), 1.0)
 
     def _permutation_p(
         self, a: np.ndarray, variance: np.ndarray, rng: np.random.Generator
@@ -123,10 +127,8 @@ class NullModel:
             size = min(max(done, _FIRST_BATCH), 1 + _PERMUTED_CELLS // len(a), PERMUTATIONS - done)
             shuffled = rng.permuted(np.broadcast_to(a, (size, len(a))), axis=1)
             gaps = self._studentized(self._projected(shuffled), variance) - observed
-            uppers, lowers = (
-                upper + np.cumsum(gaps >= -rounding),
-                lower + np.cumsum(gaps <= rounding),
-            )
+            uppers = upper + np.cumsum(gaps >= -rounding)
+            lowers = lower + np.cumsum(gaps <= rounding)
             if len(ends := np.flatnonzero(np.minimum(uppers, lowers) >= _ENOUGH)):
                 return min(2 * _ENOUGH / (done + int(ends[0]) + 1), 1.0)
             done += size

@@ -48,6 +48,11 @@ def test_a_few_carriers_are_near_the_exact_log_rank_test(ranks):
     assert 0.75 * exact < p < 2 * exact
 
 
+def test_a_carrier_s_event_after_all_others_have_left_says_nothing():
+    is_last, others = np.arange(40) == 39, np.isin(np.arange(40), [3, 10, 20])
+    assert p_value(CoxLoss(np.arange(40.0), others | is_last), is_last) > 0.5
+
+
 def test_large_samples_give_the_usual_tests(monkeypatch):
     monkeypatch.setattr("bigpen.solvers.interactions.score_test._ENOUGH", 30)
     rng = np.random.default_rng(0)
