@@ -94,8 +94,8 @@ def discover_interactions(
     >>> rng = np.random.default_rng(0)
     >>> X = pd.DataFrame(rng.random((400, 8)) < 0.5).add_prefix("G")
     >>> y = 3 * (X.G1 & X.G5) + rng.standard_normal(400)
-    >>> table = bp.discover_interactions(X, bp.Linear(y), runs=4, max_terms=3).table()
-    >>> table.query("test_interaction_p_bonferroni < 0.05").index.tolist()
+    >>> found = bp.discover_interactions(X, bp.Linear(y), runs=4, max_order=2, max_terms=3)
+    >>> found.table().query("test_interaction_p_bonferroni < 0.05").index.tolist()
     ['G1 * G5']
     """
     settings = search_options(max_order, threshold, max_terms, min_support, max_nodes) | {
