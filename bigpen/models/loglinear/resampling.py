@@ -104,7 +104,7 @@ def edge_frequency(dataset: xr.Dataset, position: int, device: Device) -> np.nda
         if attrs["relaxation"] < 1:
             support = terms.support(fits.coef)
             fits = solver.solve(targets, attrs["relaxation"] * lam, fits.coef, support)
-        missed += np.count_nonzero(~(fits.kkt <= settings["tol"]))
+        missed += int(np.sum(~(fits.kkt <= settings["tol"])))
         for is_nonzero in terms.norms(fits.coef) > 0:
             frequency += has_factor[is_nonzero].T @ has_factor[is_nonzero] > 0
     if missed:

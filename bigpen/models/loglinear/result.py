@@ -197,7 +197,7 @@ class Loglinear(PathResult):
         )
 
     def _size(self, position: int) -> str:
-        edges = np.count_nonzero(loglinear_plots.edge_weights(self.dataset, position))
+        edges = int(np.count_nonzero(loglinear_plots.edge_weights(self.dataset, position)))
         terms = int(self.dataset.n_features[position])
         return f"{counted(terms, 'term')}, {counted(edges, 'edge')}"
 

@@ -218,7 +218,7 @@ def _tally(
     positions = cells[known].astype(np.int64)
     # A cell is a structural zero if it is listed, but never with a count.
     is_structural = ~known & ~np.isnan(cells) & ~np.isin(cells, positions)
-    if left_out := np.count_nonzero(~known & ~is_structural):
+    if left_out := int(np.sum(~known & ~is_structural)):
         decide("Left out", f"{counted(left_out, 'row')} with a missing level or count")
         warn(
             f"Left out {left_out:,} of {counted(len(known), 'row')} with a missing level or count."
