@@ -45,6 +45,7 @@ TABLE_NAMES = (
     "normalization",
     "contrasts",
     "edges",
+    "structural_zeros",
 )
 
 
