@@ -46,12 +46,14 @@ TABLE_NAMES = (
     "entry_order",
     "genes",
     "normalization",
+    "contrasts",
     "edges",
     "validation_measures",
     "validation_features",
     "validation_predictions",
     "enriched_sets",
     "co_mutated_pairs",
+    "structural_zeros",
 )
 
 
