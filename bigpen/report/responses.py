@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bigpen.report import path_plots
-from bigpen.report.outcome_plots import held_out_samples
+from bigpen.report.held_out import held_out_samples, sample_weights
 from bigpen.report.page import Plot
 from bigpen.report.style import BLUE, DARK, default_position, frame, label
 
@@ -30,10 +30,15 @@ def response_plots(dataset: xr.Dataset) -> dict[str, Plot]:
     if "held_out_link" not in held_out_samples(dataset):
         return plots
     kind = "validation samples'" if "validation_link" in dataset else "out-of-fold"
+    return plots | prediction_plots(dataset, f"the {kind} predictions")
+
+
+def prediction_plots(dataset: xr.Dataset, predictions: str) -> dict[str, Plot]:
+    """For a fit with held-out samples, or for its validation on another cohort."""
     if dataset.attrs["family"] == "multinomial":
-        caption = f"The {kind} predictions against the observed classes, in samples."
-        return plots | {"confusion": Plot(draw_confusion, caption)}
-    return plots | {"explained": Plot(draw_explained, f"R² of the {kind} predictions.")}
+        caption = f"The observed classes against {predictions}, in samples."
+        return {"confusion": Plot(draw_confusion, caption)}
+    return {"explained": Plot(draw_explained, f"R² of {predictions}.")}
 
 
 def by_norm(dataset: xr.Dataset) -> xr.Dataset:
@@ -63,10 +68,10 @@ def draw_coefficient_map(dataset: xr.Dataset, ax: "Axes") -> None:
 
 def draw_confusion(dataset: xr.Dataset, ax: "Axes") -> None:
     dataset = held_out_samples(dataset)
-    predicted = dataset.held_out_link.values[default_position(dataset)].argmax(axis=1)
+    predicted = _link(dataset).argmax(axis=1)
     size = dataset.sizes["response"]
     counts = np.zeros((size, size), int)
-    np.add.at(counts, (dataset.y.values.astype(int), predicted), _weights(dataset) > 0)
+    np.add.at(counts, (dataset.y.values.astype(int), predicted), sample_weights(dataset) > 0)
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     image = ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
     if size <= _MOST_WRITTEN:
@@ -81,8 +86,8 @@ def draw_confusion(dataset: xr.Dataset, ax: "Axes") -> None:
 
 def draw_explained(dataset: xr.Dataset, ax: "Axes") -> None:
     dataset = held_out_samples(dataset)
-    y, weights = dataset.y.values, _weights(dataset)
-    errors = weights @ (y - dataset.held_out_link.values[default_position(dataset)]) ** 2
+    y, weights = dataset.y.values, sample_weights(dataset)
+    errors = weights @ (y - _link(dataset)) ** 2
     spreads = weights @ (y - np.average(y, axis=0, weights=weights)) ** 2
     ax.bar(range(len(errors)), 1 - errors / spreads, color=BLUE)
     ax.axhline(0, color=DARK, linewidth=0.8)
@@ -90,8 +95,10 @@ def draw_explained(dataset: xr.Dataset, ax: "Axes") -> None:
     frame(ax, "", "Held-out R²")
 
 
-def _weights(dataset: xr.Dataset) -> np.ndarray:
-    return dataset.get("weights", xr.ones_like(dataset.sample, float)).values
+def _link(dataset: xr.Dataset) -> np.ndarray:
+    if "link" in dataset:
+        return dataset.link.values
+    return dataset.held_out_link.values[default_position(dataset)]
 
 
 def _names(dataset: xr.Dataset) -> list[str]:

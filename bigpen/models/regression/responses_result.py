@@ -13,7 +13,7 @@ from bigpen.models.inputs.outcomes import LOSSES, Outcome
 from bigpen.models.regression.result import Regression
 from bigpen.models.results.path_result import At, PathResult
 from bigpen.models.results.scoring import cohort_score, same_outcome
-from bigpen.report.outcome_plots import held_out_samples
+from bigpen.report.held_out import held_out_samples
 from bigpen.report.page import Plot, Table
 from bigpen.report.responses import by_norm, response_plots
 

@@ -40,16 +40,22 @@ def cohort_score(
         raise InputError(f"The fit is {family}, but this outcome is {observed.loss.name}.")
     if "offset" in dataset and "offset" not in observed.columns:
         raise InputError("The fit has an offset, so the outcome needs one too.")
-    if link.ndim == 1:
-        used, loss = fitted_loss(matrix, observed, [("prediction", np.isnan(link))])
-    else:
-        _match_responses(observed, dataset.response.values.tolist())
-        used, loss = complete_loss(matrix, observed, [("prediction", np.isnan(link).any(axis=1))])
+    used, loss = scored_loss(dataset, matrix, observed, link)
     default = {"cox": "cindex", "finegray": "cindex", "logistic": "auc"}.get(family, "deviance")
     score = scorer(metric_name(metric or default, loss), loss, np.ones(len(used), bool))
     if np.isnan(value := score(link[used].T.ravel() + loss.data.offset)):
         raise InputError("No two of these samples can be compared.")
     return value
+
+
+def scored_loss(
+    dataset: xr.Dataset, matrix: Labelled, observed: outcomes.Observed, link: np.ndarray
+) -> tuple[np.ndarray, Loss]:
+    """The samples with an outcome and a prediction, and their loss. They may lack some classes."""
+    if link.ndim == 1:
+        return fitted_loss(matrix, observed, [("prediction", np.isnan(link))])
+    _match_responses(observed, dataset.response.values.tolist())
+    return complete_loss(matrix, observed, [("prediction", np.isnan(link).any(axis=1))])
 
 
 def _match_responses(observed: outcomes.Observed, fitted: list[object]) -> None:

@@ -16,6 +16,7 @@ import xarray as xr
 from click.testing import CliRunner
 from scipy.special import log_softmax, softmax
 from sklearn.linear_model import MultiTaskLasso
+from sklearn.metrics import r2_score, roc_auc_score
 
 import bigpen as bp
 from bigpen.cli import main
@@ -440,3 +441,22 @@ def test_the_estimators():
     model = Classifier(0.05).fit(case.X, CLASSES[case.Y.argmax(axis=1)])
     expected = case.fit(lambdas=[0.05]).predict(case.X, kind="response")
     np.testing.assert_allclose(model.predict_proba(case.X), expected, atol=1e-6)
+
+
+@both_families
+def test_validation_on_another_cohort(family, tmp_path):
+    case = simulate(family, n=200)
+    fit = case.rows(np.arange(200) < 120).fit(tol=1e-3)
+    test = case.rows((np.arange(200) >= 120) & (case.Y[:, 0] != 1))  # without the first class
+    fit.validate(test.X, test.outcome, bootstraps=50).save(tmp_path / "v.zarr")
+    result, mean = bp.load(tmp_path / "v.zarr"), test.mean(test.link(fit, None))
+    table = result.table().set_index("response", append=True).estimate
+    if family == "multinomial":
+        assert result.score.estimate == pytest.approx(fit.score(test.X, test.outcome))
+        assert table["auc", "her2"] == pytest.approx(roc_auc_score(test.Y[:, 1], mean[:, 1]))
+    else:
+        whole = r2_score(test.Y, mean, multioutput="variance_weighted")
+        assert result.score.estimate == pytest.approx(whole)
+        assert table["r2", "her2"] == pytest.approx(r2_score(test.Y[:, 1], mean[:, 1]))
+    assert "her2: " in repr(result) and "link[her2]" in result.predictions()
+    result.report(tmp_path / "report.html")
