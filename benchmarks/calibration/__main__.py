@@ -3,7 +3,7 @@
 import argparse
 from importlib import import_module
 
-PARTS = "differential", "loglinear", "discovery"
+PARTS = "differential", "loglinear", "discovery", "validation"
 
 
 def main() -> None:
