@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bigpen.models.differential.fit import differential
     from bigpen.models.inputs.by_gene import by_gene
     from bigpen.models.inputs.outcomes import Cox, FineGray, Linear, Logistic, Poisson
+    from bigpen.models.inputs.responses import MultiLinear, Multinomial
     from bigpen.models.interactions.discovery import discover_interactions
     from bigpen.models.interactions.fit import interactions
     from bigpen.models.loglinear.fit import loglinear
@@ -34,6 +35,8 @@ __all__ = [
     "InputError",
     "Linear",
     "Logistic",
+    "MultiLinear",
+    "Multinomial",
     "Poisson",
     "by_gene",
     "co_mutation",
@@ -57,6 +60,8 @@ _HOMES = {
     "FineGray": "models.inputs.outcomes",
     "Linear": "models.inputs.outcomes",
     "Logistic": "models.inputs.outcomes",
+    "MultiLinear": "models.inputs.responses",
+    "Multinomial": "models.inputs.responses",
     "Poisson": "models.inputs.outcomes",
     "by_gene": "models.inputs.by_gene",
     "co_mutation": "models.co_mutation.fit",

@@ -8,6 +8,7 @@ import xarray as xr
 
 from bigpen.report.outcome_plots import draw_mean_roc, draw_means, draw_probabilities, draw_thirds
 from bigpen.report.page import Plot
+from bigpen.report.responses import prediction_plots
 from bigpen.report.style import BLUE, DARK, GREY, RED, feature_names, frame, label, name_rows
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ def validation_plots(dataset: xr.Dataset) -> dict[str, Plot]:
 
 
 def _outcome_plots(dataset: xr.Dataset) -> dict[str, Plot]:
+    if "response" in dataset.dims:
+        return prediction_plots(dataset, "the predictions in this cohort")
     if dataset.attrs["family"] == "logistic":
         return {
             "roc": Plot(_draw_roc, "The ROC curve in this cohort."),

@@ -197,6 +197,7 @@ def gene_pairs(
         solutions, path = fit_path(path_solver, cohort, free, ending, progress)
         coef = ratios.with_anchors(coefficients(problem, solutions)[0], solutions, free)
         dataset = linear_dataset(path, cohort, moments, free, solutions, coef, ratios.genes)
+        dataset["is_candidate"] = "feature", usable
         warn_of_leaks(cohort, matrix, moments, by_effect(dataset))
         active = dataset.active_position.values
         if groups is not None:

@@ -70,7 +70,8 @@ class GenePairs(LinearResult):
         return np.array(sorted(rows, key=lambda pair: -pair[2])).reshape(-1, 3)
 
     def _title(self) -> str:
-        return f"Gene pairs, {self._family()} outcome"
+        title, concave = f"Gene pairs, {self._family()} outcome", self._concave_penalty()
+        return f"{title}, {concave}" if concave else title
 
     def _summary(self) -> dict[str, str]:
         summary, attrs = super()._summary(), self.dataset.attrs

@@ -210,6 +210,7 @@ def regress(
             path, cohort, problem.scaling.moments, made.free, solutions, coef, made.free_features
         )
         moments = problem.scaling.moments
+        dataset["is_candidate"] = "feature", made.is_candidate
         for each in cohort.by_response():
             warn_of_leaks(each, problem.matrix, moments, by_effect(dataset))
         free = made.free.columns[: cohort.covariates.shape[1]]

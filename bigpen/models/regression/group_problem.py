@@ -72,6 +72,14 @@ class GroupProblem:
     twins: np.ndarray  # per group: the one that stands for it in the problem
     n_kept: int  # features that passed the filters
 
+    @property
+    def is_candidate(self) -> np.ndarray:
+        """Per feature: whether the penalty could have selected it."""
+        problem = self.solver.problem
+        is_member = np.zeros(problem.groups.n_features, bool)
+        is_member[problem.groups.members_of(np.flatnonzero(np.isfinite(problem.penalties)))] = True
+        return is_member & (problem.scaling.factor > 0)
+
 
 def group_problem(
     cohort: Cohort,

@@ -92,6 +92,9 @@ class Regression(LinearResult):
             penalty = "overlapping group lasso" if attrs["overlap"] else "group lasso"
         settings = attrs["settings"]
         penalty = penalty.replace("group", "sparse group") if settings["sparsity"] else penalty
+        if concave := self._concave_penalty():
+            penalty = penalty.replace("lasso", concave)
+            penalty += " with a ridge" if settings["l1_ratio"] < 1 else ""
         penalty = penalty.replace("lasso", "elastic net") if settings["l1_ratio"] < 1 else penalty
         refit = (
             f", refitted at {settings['relax']:g} λ"
@@ -120,4 +123,6 @@ class Regression(LinearResult):
             return super()._tables()
         title = f"Selected groups at λ = {self.lambda_at():.4g}"
         note = "Groups with the same members share their coefficients, and are all listed."
+        if self._concave_penalty():
+            note = "Of groups with the same members, only the first is listed."
         return {"groups": Table(title, self.selected_groups(), note)} | super()._tables()

@@ -25,6 +25,7 @@ FORMAT_VERSION = 1
 # The value of attrs["method"], and where its class lives. Saved results depend on the keys.
 _METHODS = {
     "regress": "regression.result.Regression",
+    "regress_responses": "regression.responses_result.MultiRegression",
     "gene_pairs": "pairs.result.GenePairs",
     "differential": "differential.result.Differential",
     "interactions": "interactions.result.Interactions",

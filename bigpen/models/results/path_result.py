@@ -89,6 +89,10 @@ class PathResult(Result):
             "Certificate": f"kkt ≤ {worst:.2g} at every λ, "
             f"{'within' if worst <= tol else 'NOT within'} tol = {tol:g}",
         }
+        if concave := self._concave_penalty():
+            summary["Certificate"] += (
+                f"; under {concave} it certifies a stationary point, which need not be the optimum"
+            )
         rules = {"Best λ": "best", "1se λ": "1se"} if self._is_validated else {"Last λ": None}
         source = "validation" if "validation_link" in data else f"{data.sizes.get('fold')}-fold"
         for label, at in rules.items():
@@ -100,6 +104,13 @@ class PathResult(Result):
                     f"{data.cv_mean.values[k]:.4g} ± {data.cv_se.values[k]:.2g}"
                 )
         return summary
+
+    def _concave_penalty(self) -> str | None:
+        """Its name and concavity, or None for the lasso."""
+        settings = self.dataset.attrs["settings"]
+        if not settings.get("concavity"):
+            return None
+        return f"{settings['penalty'].upper()} (concavity {settings['concavity']:g})"
 
     def _size(self, position: int) -> str:
         """The size of the model at one λ, in words."""

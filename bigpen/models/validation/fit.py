@@ -13,12 +13,13 @@ from bigpen.data.inputs.input_types import CovariatesLike, MatrixLike, NumbersLi
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.families.base import Loss
-from bigpen.models.inputs.cohort import fitted_loss, observe
+from bigpen.models.fitting.cross_validation import per_response
+from bigpen.models.inputs.cohort import observe
 from bigpen.models.inputs.outcomes import Observed, Outcome
 from bigpen.models.results.base import provenance
 from bigpen.models.results.path_result import At
 from bigpen.models.results.prediction import Transfer
-from bigpen.models.results.scoring import same_outcome
+from bigpen.models.results.scoring import same_outcome, scored_loss
 from bigpen.models.validation.bootstrap import intervals
 from bigpen.models.validation.features import compare_features
 from bigpen.models.validation.horizons import horizon_measures
@@ -74,7 +75,7 @@ def validate(
             absent=transfer.absent if (features.status == "absent").any() else "error",
             rescale=transfer.rescale,
         ).values
-        samples, loss = _samples(matrix, observed, link)
+        samples, loss = _samples(fitted, matrix, observed, link)
         _warn_of_fitted_samples(fitted, samples)
         measures = MEASURES[family](loss, samples.link.values)
         if "event" in samples:
@@ -121,16 +122,20 @@ def _observed(fitted: xr.Dataset, matrix: Labelled, outcome: Outcome) -> Observe
     return observed
 
 
-def _samples(matrix: Labelled, observed: Observed, link: np.ndarray) -> tuple[xr.Dataset, Loss]:
+def _samples(
+    fitted: xr.Dataset, matrix: Labelled, observed: Observed, link: np.ndarray
+) -> tuple[xr.Dataset, Loss]:
     """The outcome and the link of the samples that have both and a weight, and their loss."""
-    used, loss = fitted_loss(matrix, observed, [("prediction", np.isnan(link))])
+    used, loss = scored_loss(fitted, matrix, observed, link)
     if not loss.data.weights.all():
         decide("Left out", f"{counted(int(np.sum(loss.data.weights == 0)), 'sample')} of weight 0")
         used = used[loss.data.weights > 0]
     columns = {role: values[used] for role, values in observed.columns.items()}
     loss = observed.loss(**columns, **observed.options)
-    columns["link"] = link[used] + loss.data.offset
-    variables = {name: ("sample", values) for name, values in columns.items()}
+    columns["link"] = link[used] + loss.by_sample(loss.data.offset)
+    variables = {name: per_response(values, "sample") for name, values in columns.items()}
+    if "response" in fitted.dims:
+        variables["response"] = fitted.response.variable
     return xr.Dataset(variables, {"sample": ("sample", matrix.sample_ids[used])}), loss
 
 

@@ -4,9 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.special import expit, xlogy
+from scipy.special import expit, log_softmax, xlogy
 
 from bigpen.families.base import Loss
+from bigpen.families.linear import LinearLoss
+from bigpen.families.multilinear import MultiLinearLoss
+from bigpen.families.multinomial import MultinomialLoss
 from bigpen.models.results.metrics import scorer
 from bigpen.models.validation.bootstrap import Measure
 from bigpen.models.validation.slopes import calibration_intercept, calibration_slope, reweighted
@@ -95,6 +98,38 @@ def _time_to_event(loss: Loss, link: np.ndarray) -> list[Measure]:
     return [Measure("cindex", concordance), _slope(loss, link)]
 
 
+def _multinomial(loss: Loss, link: np.ndarray) -> list[Measure]:
+    """Each class that the cohort has gets an AUC against all others."""
+    assert isinstance(loss, MultinomialLoss)
+    y, logs = loss.y, log_softmax(link, axis=1)
+
+    def auc(k: int, weights: np.ndarray) -> np.ndarray:
+        return area_under_curve(logs[:, k], weights * y[:, k], weights * (1 - y[:, k]))
+
+    present = np.flatnonzero(np.ptp(y, axis=0)).tolist()
+    return [
+        _mean("deviance", -2 * np.sum(y * logs, axis=1)),
+        _mean("error", link.argmax(axis=1) != y.argmax(axis=1)),
+        _mean("brier", np.sum((y - np.exp(logs)) ** 2, axis=1)),
+        *(Measure("auc", partial(auc, k), response=str(loss.classes[k])) for k in present),
+    ]
+
+
+def _multilinear(loss: Loss, link: np.ndarray) -> list[Measure]:
+    """The R² of all responses together, and then the measures of each."""
+    assert isinstance(loss, MultiLinearLoss)
+    errors = np.sum((loss.y - link) ** 2, axis=1)
+
+    def r2(weights: np.ndarray) -> np.ndarray:
+        return 1 - weights @ errors / sum(_covariance(y, y, weights) for y in loss.y.T)
+
+    measures = [Measure("r2", r2)]
+    for name, y, own_link in zip(loss.names, loss.y.T, link.T, strict=True):
+        own = _linear(LinearLoss(y, loss.data.weights), own_link.copy())
+        measures += [measure._replace(response=str(name)) for measure in own]
+    return measures
+
+
 # Each takes the loss of the new samples, and their links with the offset.
 MEASURES: dict[str, Callable[[Loss, np.ndarray], list[Measure]]] = {
     "linear": _linear,
@@ -102,4 +137,6 @@ MEASURES: dict[str, Callable[[Loss, np.ndarray], list[Measure]]] = {
     "poisson": _poisson,
     "cox": _time_to_event,
     "finegray": _time_to_event,
+    "multinomial": _multinomial,
+    "multilinear": _multilinear,
 }

@@ -81,7 +81,14 @@ class Validation(Result):
         """Each sample's ``link`` and outcome, and its ``risk_group`` by the training cut-offs."""
         data = self.dataset
         names = [name for name in ("link", "y", "time", "event", "competing") if name in data]
-        table = pd.DataFrame({name: data[name].values for name in names}, data.indexes["sample"])
+        table = pd.DataFrame(index=data.indexes["sample"])
+        for name in names:
+            columns = [name]
+            if "response" in data[name].dims:
+                columns = [f"{name}[{response}]" for response in data.response.values]
+            table[columns] = data[name].values.reshape(len(table), -1)
+        if data.attrs["family"] == "multinomial":
+            table["y"] = data.response.values[data.y.values.astype(int)]
         if "risk_group" in data:
             table["risk_group"] = _RISK_GROUPS[data.risk_group.values]
         return table
