@@ -13,8 +13,9 @@ _CONFIRMATIONS = 3
 # Clearly worse is by this many standard errors of the folds' own differences, and by this share of
 # the score's standard error. The first tells it from noise, and the second from a plateau.
 _PAIRED_ERRORS, _PLAIN_ERRORS = 1.5, 0.3
-# A turn is usually clear this many λ values after the best.
-_USUAL_DELAY = 9
+# A turn is usually clear this many λ values after the best. If not, it is looked for again
+# after so many more.
+_USUAL_DELAY, _LATE_STEP = 9, 4
 # A grid grows by this many λ values at a time, to at most this multiple of its length.
 _EXTENSION, _LONGEST = 10, 3
 # It grows while its last values gain this many paired errors, and this share of a plain one.
@@ -51,7 +52,10 @@ class Curve:
         """
         known = self.costs.shape[1]
         best = int(np.argmin(self._mean(self.costs))) if known else 0
-        return best + _USUAL_DELAY if best + 1 < known < best + _USUAL_DELAY else None
+        if not best + 1 < known < best + 2 * _USUAL_DELAY:
+            return None
+        # A turn that is late is still near, unless the score lies on a plateau.
+        return best + _USUAL_DELAY if known < best + _USUAL_DELAY else known + _LATE_STEP
 
     def extended_length(self, planned: int) -> int:
         """The grid's length, with more λ values for as long as its last ones clearly improve."""
