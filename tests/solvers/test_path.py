@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import bigpen as bp
 from benchmarks.workloads import WORKLOADS
+from bigpen.solvers.gram.solver import GramSolver
 from tests.oracles import (
     FAMILIES,
     Case,
@@ -108,7 +109,7 @@ def test_threads_that_share_a_path_give_the_same_one(threads, cv, monkeypatch, s
 
 
 @pytest.mark.parametrize("family", ["logistic", "cox"])
-def test_a_strong_signal_costs_a_tall_fit_few_passes(family, monkeypatch):
+def test_a_strong_signal_costs_a_tall_fit_few_steps(family, monkeypatch):
     monkeypatch.setattr("bigpen.solvers.gram.solver._LEAST_CELLS", 0)
     monkeypatch.setattr("bigpen.solvers.gram.solver._LEAST_SAMPLES", 0)
     rng = np.random.default_rng(0)
@@ -118,7 +119,10 @@ def test_a_strong_signal_costs_a_tall_fit_few_passes(family, monkeypatch):
         case = Case(family, X, rng.exponential(np.exp(-eta)), np.ones(len(X)))
     else:
         case = Case(family, X, 1.0 * (rng.logistic(size=len(X)) < eta))
+    steps = []
+    monkeypatch.setattr(GramSolver, "release", lambda solver: steps.append(solver.steps))
     fit = case.fit(tol=1e-3, n_lambdas=100, lambda_ratio=1e-3)
     assert fit.dataset.attrs["solver"] == "gram"
     assert fit.path.kkt.max() <= 1e-3
-    assert fit.passes <= 53  # about 60 if the Gram matrix does not learn from the steps
+    assert fit.passes <= 3
+    assert steps[0] <= 550  # about 900 if the Gram matrix does not learn from the steps

@@ -105,7 +105,7 @@ def test_the_other_methods_take_one_table(table):
     np.testing.assert_allclose(found.dataset.p, expected.dataset.p)
 
     cells = table[["event", "ward", "fold"]].assign(n=np.arange(60) % 4 + 1)
-    options = {"by": "fold", "counts": "n", "method": "l1", **QUICK}
+    options = {"by": "fold", "counts": "n", "method": "l1", "main_effects": "free", **QUICK}
     expected = bp.loglinear(cells, **options).probabilities()
     for form in "xarray", "arrow":
         found = bp.loglinear(FORMS[form](cells), **options).probabilities()
