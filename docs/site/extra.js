@@ -1,0 +1,1 @@
+document.documentElement.classList.toggle("from-file", location.protocol === "file:");
