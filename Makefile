@@ -17,8 +17,9 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The variable turns off the theme's notice about its own future, which says nothing of this site.
 docs: $(VENV)/.docs
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 bench: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.speed

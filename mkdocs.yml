@@ -3,33 +3,61 @@ site_dir: build/site
 use_directory_urls: false # so that the pages open from a folder; search needs a server
 strict: true
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false # it would be fetched from the web
+  palette: {primary: blue grey}
+  features: [content.code.copy, navigation.footer, navigation.sections]
+hooks: [docs/site/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+extra_css: [site/extra.css]
+extra_javascript: [site/extra.js]
 validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - index.md
+  - Which method?: index.md
   - getting-started.md
-  - glmnet.md
-  - Methods:
-      - regression.md
-      - pairs.md
-      - differential.md
-      - interactions.md
-      - loglinear.md
-      - validation.md
-  - Data and scale:
-      - formats.md
+  - Worked studies:
+      - Pathways and survival: studies/regression.md
+      - Polygenic scores: studies/biobank.md
+      - Ratios of genes: studies/pairs.md
+      - Changed genes: studies/differential.md
+      - Combinations of mutations: studies/interactions.md
+      - Exons that go together: studies/loglinear.md
+  - Help:
+      - how-to.md
+      - warnings.md
+      - glossary.md
+      - glmnet.md
+      - coming-from/snpnet.md
+      - coming-from/limma.md
+  - Guides:
+      - Regression: regression.md
       - biobank.md
+      - Gene pairs: pairs.md
+      - Differential expression: differential.md
+      - Interactions: interactions.md
+      - Log-linear models: loglinear.md
+      - validation.md
+      - formats.md
+      - how-it-works.md
       - scaling.md
+  - Measurements:
       - benchmarks.md
+      - calibration.md
   - Reference:
       - api.md
+      - commands.md
       - architecture.md
       - extending.md
 markdown_extensions:
+  - attr_list
+  - mkdocs-click
+  - pymdownx.highlight
   - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
   - mkdocstrings:

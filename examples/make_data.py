@@ -27,7 +27,7 @@ def write_matrix(table: pd.DataFrame, path: str) -> None:
 def survival(rng: np.random.Generator, log_hazard: pd.Series) -> pd.DataFrame:
     death = rng.exponential(8 / np.exp(log_hazard))
     last_seen = rng.uniform(3, 15, len(death))
-    years = np.minimum(death, last_seen).round(3) + 0.001
+    years = np.ceil(1000 * np.minimum(death, last_seen)) / 1000
     return pd.DataFrame({"years": years, "died": 1 * (death < last_seen)}, log_hazard.index)
 
 
@@ -70,7 +70,7 @@ def ratios(rng: np.random.Generator) -> None:
 def induction(rng: np.random.Generator) -> None:
     """Five controls and five induced cultures. Of 2,000 genes, the first 1,200 go up."""
     condition = np.repeat(["control", "induced"], 5)
-    truth = np.where(np.arange(2000) < 1200, rng.uniform(0.5, 4, 2000), 0)
+    truth = np.where(np.arange(2000) < 1200, 0.3 + rng.gamma(2, 0.8, 2000), 0)
     means = rng.lognormal(5, 1, 2000) * 2 ** np.outer(condition == "induced", truth)
     means *= 1e6 / means.sum(axis=1, keepdims=True) * rng.lognormal(0, 0.3, (10, 1))
     counts = named(rng.poisson(means * rng.gamma(100, 0.01, means.shape)), "S")
@@ -83,9 +83,10 @@ def induction(rng: np.random.Generator) -> None:
 
 
 def stages(rng: np.random.Generator) -> None:
-    """Four samples of each of three stages. G1 to G30 are raised fourfold in stage c."""
+    """Four samples of each of three stages. G1 to G15 change in stage c."""
     stage = np.repeat(["a", "b", "c"], 4)
-    means = rng.lognormal(6, 0.7, 300) * 4.0 ** np.outer(stage == "c", np.arange(300) < 30)
+    change = np.where(np.arange(300) < 15, rng.normal(0, 2, 300), 0)
+    means = rng.lognormal(6, 0.7, 300) * 2 ** np.outer(stage == "c", change)
     counts = named(rng.poisson(means * rng.gamma(50, 0.02, means.shape)), "S")
     write_matrix(counts, "counts.csv")
     pd.DataFrame({"stage": stage}, counts.index).to_csv("samples.csv")
@@ -155,13 +156,13 @@ def biobank(rng: np.random.Generator) -> None:
 
 
 def biopsies(rng: np.random.Generator) -> None:
-    """One table, with three similar biopsies of each of 60 patients. G1 to G3 predict response."""
-    own = rng.standard_normal((60, 100))
-    responded = own[:, :3].sum(axis=1) + rng.normal(0, 1, 60) > 0
-    table = named(own.repeat(3, axis=0) + rng.normal(0, 0.4, (180, 100)), "B").round(3)
+    """One table, with three similar biopsies of each of 100 patients. G1 to G3 predict response."""
+    own = rng.standard_normal((100, 150))
+    responded = own[:, :3].sum(axis=1) + rng.normal(0, 0.7, 100) > 0
+    table = named(own.repeat(3, axis=0) + rng.normal(0, 0.3, (300, 150)), "B").round(3)
     clinical = {
-        "patient": [f"P{k // 3 + 1}" for k in range(180)],
-        "age": rng.integers(40, 80, 60).repeat(3),
+        "patient": [f"P{k // 3 + 1}" for k in range(300)],
+        "age": rng.integers(40, 80, 100).repeat(3),
         "responded": 1 * responded.repeat(3),
     }
     pd.DataFrame(clinical, table.index).join(table).to_csv("study.csv")

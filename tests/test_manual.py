@@ -1,6 +1,5 @@
-"""The examples, and every code block of the README and the getting-started page."""
+"""The examples, and the code of the manual that its build does not run."""
 
-import json
 import os
 import re
 import shutil
@@ -12,63 +11,109 @@ import pandas as pd
 import pytest
 
 import bigpen as bp
+from bigpen.cli import main
+from docs.site.blocks import ROOT, TESTED, PageError, blocks_of, new_session
 
-ROOT = Path(__file__).parents[1]
-# What each script prints when it finds what its data hold.
-EXPECTED = {
-    "cluster": r"passes over the matrix",
-    "differential": r"Median error of the log2 fold changes: -?0\.0[0-2]",
-    "pairs": r"gene1 +gene2",
-    "interactions": r"Candidates",
-    "loglinear": r"'adult': \[.*\('exon4', 'exon5'\)",
-    "quickstart": r"Held-out C-index, 98 patients: 0\.[67]",
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+# The pages with blocks that the build leaves to these tests, and the program that those need.
+LEFT_TO_TESTS = {
+    "README.md": "make",
+    "docs/biobank.md": "plink2",
+    "docs/coming-from/limma.md": "Rscript",
+    "docs/how-to.md": "Rscript",
 }
 
 
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"needs {program}")
+
+
 def run(folder, *command, **variables):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    variables = os.environ | {"PATH": path, "MPLBACKEND": "agg"} | variables
+    variables = os.environ | {"MPLBACKEND": "agg"} | variables
     done = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
 
-def blocks_of(page):
-    """The Python blocks as one program, and the shell blocks as another."""
-    blocks = re.findall(r"^```(\w*)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
-    assert {language for language, _ in blocks} == {"python", "sh"}
-    return ["".join(code for kind, code in blocks if kind == each) for each in ("python", "sh")]
+def blocks(page, *languages):
+    return [b for b in blocks_of((ROOT / page).read_text()) if b["language"] in languages]
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("examples/*.py")))
-def test_an_example_runs(name, tmp_path):
-    printed = run(tmp_path, sys.executable, ROOT / f"examples/{name}.py", "out", "6")
-    assert re.search(EXPECTED[name], printed), printed
+def test_every_block_is_run_or_marked():
+    marks = [(page, block["mark"]) for page in PAGES for block in blocks_of(page.read_text())]
+    left = {p.relative_to(ROOT).as_posix(): TESTED[mark] for p, mark in marks if mark in TESTED}
+    assert left == LEFT_TO_TESTS
+    assert {page.name for page, _ in marks if page.parent == ROOT} == {"README.md"}
 
 
-def test_the_notebook_runs(tmp_path):
-    cells = json.loads((ROOT / "examples/selections.ipynb").read_text())["cells"]
-    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
-    run(tmp_path, sys.executable, "-c", "\n".join(code))
-    assert bp.load(tmp_path / "demo-output/selections.zarr").selected_groups().index[0] == "set3"
+@pytest.mark.parametrize(
+    "page",
+    [
+        "```\nbigpen info\n```",
+        "```r\n1\n```",
+        "- In a list:\n  ```python\n  1\n  ```",
+        "<!-- needs time -->\n```python\n1\n```",
+        "```python\n1 / 0\n```",
+        "```sh\nfalse\ntrue\n```",
+        "```sh\nbigpen info absent.csv\n```",
+        "```python\nx = 1\n```\n<!-- check: x == 2 -->",
+    ],
+)
+def test_the_build_refuses(page):
+    with new_session() as session, pytest.raises(PageError):
+        for block in blocks_of(page):
+            session.run(block)
 
 
-def test_getting_started(tmp_path):
-    python, shell = blocks_of("docs/getting-started.md")
-    run(tmp_path, sys.executable, "-c", python)
-    run(tmp_path, "sh", "-ec", shell)
-    X, fit = bp.read(tmp_path / "cohort.zarr"), bp.load(tmp_path / "fit.zarr")
-    expected = fit.predict(X.sel(sample=X.batch == "test")).to_series()
-    predicted = pd.read_csv(tmp_path / "risk.csv", index_col=0).iloc[:, 0]
-    assert predicted.to_dict() == pytest.approx(expected.to_dict())
+def test_the_flags_in_the_text_exist():
+    options = [option for command in main.commands.values() for option in command.params]
+    known = {flag for option in options for flag in [*option.opts, *option.secondary_opts]}
+    guides = [page for page in PAGES if page.stem not in ("benchmarks", "calibration")]
+    named = {flag for page in guides for flag in re.findall(r"`(--[\w-]+)", page.read_text())}
+    assert named and named <= known
 
 
-@pytest.mark.skipif(not shutil.which("make"), reason="needs make")
-def test_the_readme(tmp_path):
-    python, shell = blocks_of("README.md")
-    run(tmp_path, sys.executable, "-c", python)
-    assert (tmp_path / "cv.png").exists()
+@needs("Rscript")
+def test_a_matrix_from_r():
+    with new_session() as session:
+        session.run(*blocks("docs/how-to.md", "r"))
+        X = bp.read("counts.csv", samples="samples.csv")
+        assert X.shape == (4, 6) and list(X.condition.values) == [*"aabb"]
 
+
+@needs("Rscript")
+def test_the_same_job_in_limma():
+    if subprocess.run(["Rscript", "-e", "find.package('edgeR')"], capture_output=True).returncode:
+        pytest.skip("needs edgeR")
+    with new_session() as session:
+        _, theirs, ours = map(session.run, blocks("docs/coming-from/limma.md", "sh", "r", "python"))
+    assert set(re.findall(r"^G\d+", theirs.text, re.MULTILINE)) == set(ours.table.index)
+
+
+@needs("plink2")
+def test_plink_applies_the_score_file():
+    with new_session() as session:
+        for block in blocks("docs/biobank.md", "sh"):
+            session.run(block)
+        X, coef = bp.read("chr1.bed"), bp.load("height/fit.zarr").coef()
+        expected = X.values @ coef.sel(feature=X.feature).values
+        scores = pd.read_csv("chr1.sscore", sep="\t").SCORE1_SUM
+    assert expected.any() and scores.values == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_cluster_example(tmp_path):
+    printed = run(tmp_path, sys.executable, ROOT / "examples/cluster.py")
+    assert "passes over the matrix" in printed
+
+
+def test_the_readme_example():
+    with new_session() as session:
+        assert "coef" in session.run(*blocks("README.md", "python")).text
+        assert Path("cv.png").exists()
+
+
+@needs("make")
+def test_the_readme_commands(tmp_path):
     # A checkout whose environment is this one, and whose suite is one test, which leaves a mark.
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     shutil.copy(ROOT / "Makefile", tmp_path)
@@ -80,5 +125,8 @@ def test_the_readme(tmp_path):
         f'#!/bin/sh\nexec "{sys.executable}" "$@"'
     )
     stand_in.chmod(0o755)
-    run(tmp_path, "sh", "-ec", shell, VENV=".venv", MAKEFLAGS="", PYTEST_ADDOPTS="")
+    (block,) = blocks("README.md", "sh")
+    variables = {"VENV": ".venv", "MAKEFLAGS": "", "PYTEST_ADDOPTS": ""}
+    printed = run(tmp_path, "sh", "-ec", block["code"], **variables)
+    assert re.search(r"Held-out C-index, 98 patients: 0\.[67]", printed), printed
     assert (tmp_path / "demo-output/report.html").exists() and (tmp_path / "mark").exists()
