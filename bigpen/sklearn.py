@@ -60,6 +60,7 @@ class _Estimator(BaseEstimator):
     cv : int or splitter
         A splitter's test sets must hold each sample once.
     at : {"best", "1se"}
+        Which λ cross-validation chooses.
     tol : float
         Far below that of `regress`, because scikit-learn expects weights and repeated rows to agree
         to seven digits. 1e-3 is several times faster.
@@ -146,7 +147,16 @@ class Regressor(RegressorMixin, _Estimator):
     __doc__ = f"""Linear regression with the (overlapping) group lasso.
 
     If y has several columns, a feature is selected for all of them or for none.
-    {_Estimator.__doc__}"""
+    {_Estimator.__doc__}
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bigpen.sklearn import Regressor
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> y = 2 * X[:, 3]
+    >>> np.flatnonzero(Regressor(alpha=0.5).fit(X, y).coef_).tolist()
+    [3]
+    """
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -171,7 +181,16 @@ class Classifier(ClassifierMixin, _Estimator):
     __doc__ = f"""Logistic regression with the (overlapping) group lasso.
 
     With more than two classes it is multinomial, and selects a feature for all of them or for none.
-    {_Estimator.__doc__}"""
+    {_Estimator.__doc__}
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bigpen.sklearn import Classifier
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> y = X[:, 3] > 0
+    >>> np.flatnonzero(Classifier(alpha=0.2).fit(X, y).coef_).tolist()
+    [3]
+    """
 
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         X, y = validate_data(self, X, y, ensure_min_samples=2, **_ACCEPTED)
@@ -200,7 +219,16 @@ class Cox(_Estimator):
     __doc__ = f"""The Cox model with the (overlapping) group lasso, and Efron's rule for ties.
 
     y is scikit-survival's structured array of (event, time), or two columns of (time, event).
-    {_Estimator.__doc__}"""
+    {_Estimator.__doc__}
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bigpen.sklearn import Cox
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> y = np.column_stack([np.exp(-X[:, 3]), np.ones(100)])
+    >>> np.flatnonzero(Cox(alpha=0.5).fit(X, y).coef_).tolist()
+    [3]
+    """
 
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         X = validate_data(self, X, ensure_min_samples=2, **_ACCEPTED)

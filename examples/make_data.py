@@ -21,7 +21,7 @@ def named(values: np.ndarray, sample: str = "P", feature: str = "G") -> pd.DataF
 
 def write_matrix(table: pd.DataFrame, path: str) -> None:
     """Genes go in rows, as in most expression files."""
-    table.T.round(3).rename_axis("gene").to_csv(path)
+    table.T.round(3).rename_axis("feature").to_csv(path)
 
 
 def survival(rng: np.random.Generator, log_hazard: pd.Series) -> pd.DataFrame:
@@ -168,7 +168,31 @@ def biopsies(rng: np.random.Generator) -> None:
     pd.DataFrame(clinical, table.index).join(table).to_csv("study.csv")
 
 
-STUDIES = breast, pathways, ratios, induction, stages, mutations, exons, biobank, biopsies
+def platforms(rng: np.random.Generator) -> None:
+    """Two cohorts on arrays with other probes and scales. A marker follows G1."""
+    for name, probes, scale in ("old", 2, 1), ("new", 3, 100):
+        genes = named(rng.standard_normal((80, 20)), name)
+        signal = genes.to_numpy().repeat(probes, axis=1)
+        values = named(scale * rng.normal(signal, 0.3), name, f"{name}_probe")
+        write_matrix(values, f"{name}.csv")
+        annotation = {"probe": values.columns, "symbol": genes.columns.repeat(probes)}
+        pd.DataFrame(annotation).to_csv(f"{name}_probes.csv", index=False)
+        marker = rng.normal(genes.G1, 0.5)
+        pd.DataFrame({"marker": marker}, genes.index).to_csv(f"{name}_samples.csv")
+
+
+STUDIES = (
+    breast,
+    pathways,
+    ratios,
+    induction,
+    stages,
+    mutations,
+    exons,
+    biobank,
+    biopsies,
+    platforms,
+)
 
 if __name__ == "__main__":
     by_name = {study.__name__: study for study in STUDIES}

@@ -15,11 +15,17 @@ from bigpen.cli import main
 from docs.site.blocks import ROOT, TESTED, PageError, blocks_of, new_session
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+# What each script prints when it finds what its data hold.
+EXPECTED = {
+    "cluster": r"passes over the matrix",
+    "quickstart": r"Held-out C-index, 98 patients: 0\.[67]",
+}
 # The pages with blocks that the build leaves to these tests, and the program that those need.
 LEFT_TO_TESTS = {
     "README.md": "make",
     "docs/biobank.md": "plink2",
     "docs/coming-from/limma.md": "Rscript",
+    "docs/glmnet.md": "Rscript",
     "docs/how-to.md": "Rscript",
 }
 
@@ -82,12 +88,17 @@ def test_a_matrix_from_r():
 
 
 @needs("Rscript")
-def test_the_same_job_in_limma():
-    if subprocess.run(["Rscript", "-e", "find.package('edgeR')"], capture_output=True).returncode:
-        pytest.skip("needs edgeR")
+@pytest.mark.parametrize(
+    ("page", "package"), [("docs/glmnet.md", "glmnet"), ("docs/coming-from/limma.md", "edgeR")]
+)
+def test_the_same_job_in_r_finds_the_same_genes(page, package):
+    found = subprocess.run(["Rscript", "-e", f"find.package('{package}')"], capture_output=True)
+    if found.returncode:
+        pytest.skip(f"needs {package}")
     with new_session() as session:
-        _, theirs, ours = map(session.run, blocks("docs/coming-from/limma.md", "sh", "r", "python"))
-    assert set(re.findall(r"^G\d+", theirs.text, re.MULTILINE)) == set(ours.table.index)
+        _, theirs, ours = map(session.run, blocks(page, "sh", "r", "python"))
+    assert len(ours.table) >= 3
+    assert set(re.findall(r"G\d+", theirs.text)) == set(ours.table.index)
 
 
 @needs("plink2")
@@ -101,9 +112,11 @@ def test_plink_applies_the_score_file():
     assert expected.any() and scores.values == pytest.approx(expected, abs=1e-4)
 
 
-def test_the_cluster_example(tmp_path):
-    printed = run(tmp_path, sys.executable, ROOT / "examples/cluster.py")
-    assert "passes over the matrix" in printed
+@pytest.mark.parametrize("name", EXPECTED)
+def test_an_example_runs(name, tmp_path):
+    printed = run(tmp_path, sys.executable, ROOT / f"examples/{name}.py")
+    assert re.search(EXPECTED[name], printed), printed
+    assert name != "quickstart" or (tmp_path / "demo-output/report.html").exists()
 
 
 def test_the_readme_example():
@@ -114,8 +127,9 @@ def test_the_readme_example():
 
 @needs("make")
 def test_the_readme_commands(tmp_path):
-    # A checkout whose environment is this one, and whose suite is one test, which leaves a mark.
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    # A checkout whose environment is this one, and whose demo and one test each leave a mark.
+    (tmp_path / "examples").mkdir()
+    (tmp_path / "examples/quickstart.py").write_text("open('demo', 'w').close()")
     shutil.copy(ROOT / "Makefile", tmp_path)
     (tmp_path / "test_mark.py").write_text("def test_mark():\n    open('mark', 'w').close()\n")
     (tmp_path / ".venv/bin").mkdir(parents=True)
@@ -126,7 +140,5 @@ def test_the_readme_commands(tmp_path):
     )
     stand_in.chmod(0o755)
     (block,) = blocks("README.md", "sh")
-    variables = {"VENV": ".venv", "MAKEFLAGS": "", "PYTEST_ADDOPTS": ""}
-    printed = run(tmp_path, "sh", "-ec", block["code"], **variables)
-    assert re.search(r"Held-out C-index, 98 patients: 0\.[67]", printed), printed
-    assert (tmp_path / "demo-output/report.html").exists() and (tmp_path / "mark").exists()
+    run(tmp_path, "sh", "-ec", block["code"], VENV=".venv", MAKEFLAGS="", PYTEST_ADDOPTS="")
+    assert (tmp_path / "demo").exists() and (tmp_path / "mark").exists()

@@ -82,7 +82,7 @@ def read(
     strand: str | None = None,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
-    """Open a matrix, with its tables of samples and features as coordinates.
+    r"""Open a matrix, with its tables of samples and features as coordinates.
 
     Most binary formats are read lazily. Text is parsed now and must fit the memory budget;
     `convert` takes text of any size.
@@ -136,6 +136,16 @@ def read(
     -----
     DataWarning
         For anything that was left out, renamed or guessed.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, bigpen as bp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "counts.csv")
+    ...     _ = file.write_text("gene,S1,S2,S3\nTP53,5,0,2\nMYC,7,9,4\n")
+    ...     X = bp.read(file, orientation="features-in-rows")
+    >>> X.shape, X.feature.values.tolist()
+    ((3, 2), ['TP53', 'MYC'])
     """
     options = ReadOptions(
         samples=samples,
@@ -174,7 +184,7 @@ def convert(
     overwrite: bool = False,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
-    """Write a matrix to a Zarr store within the memory budget, and open the store.
+    r"""Write a matrix to a Zarr store within the memory budget, and open the store.
 
     The store appears whole or not at all. It has the smallest type that holds every value.
 
@@ -185,8 +195,7 @@ def convert(
         NumPy, Dask or sparse.
     target : path or URL
         The store to write, such as ``"cohort.zarr"``.
-    samples, features, gene, orientation, join, header, layer, variant_classes, segments, \
-absent_samples, factors, strand
+    samples, features, gene, orientation, join, header, layer, variant_classes, segments, absent_samples, factors, strand
         As for `read`.
     overwrite : bool
         Replace a matrix store at `target`. Nothing else is ever replaced.
@@ -197,6 +206,16 @@ absent_samples, factors, strand
     -------
     xarray.DataArray
         The store, opened lazily.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, bigpen as bp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "counts.csv")
+    ...     _ = file.write_text("gene,S1,S2,S3\nTP53,5,0,2\nMYC,7,9,4\n")
+    ...     X = bp.convert(file, f"{folder}/cohort.zarr", orientation="features-in-rows")
+    ...     X.sel(feature="MYC").values.tolist()
+    [7, 9, 4]
     """
     options = ReadOptions(
         samples=samples,

@@ -42,7 +42,7 @@ def read_groups(
     features: Iterable[object] | None = None,
     storage_options: StorageOptions | None = None,
 ) -> dict[str, list[str]]:
-    """Read groups of features, such as pathways.
+    r"""Read groups of features, such as pathways.
 
     Parameters
     ----------
@@ -66,6 +66,15 @@ def read_groups(
     -------
     dict
         The members of each group, once each and in the order of the file.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, bigpen as bp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "sets.gmt")
+    ...     _ = file.write_text("repair\tDNA repair\tBRCA1\tATM\n")
+    ...     bp.read_groups(file)
+    {'repair': ['BRCA1', 'ATM']}
     """
     check_choice("format", format, ("auto", "gmt", "table", "edges", "manifest"))
     low = check_integer("min_size", min_size, 1)

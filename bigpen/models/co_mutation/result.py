@@ -17,7 +17,15 @@ _FEW_GENES = 100
 
 
 class CoMutation(Result):
-    """Pairs of genes, with the patients in whom both are mutated. `co_mutation` has an example."""
+    """Pairs of genes, with the patients in whom both are mutated.
+
+    Examples
+    --------
+    >>> import pandas as pd, bigpen as bp
+    >>> X = pd.DataFrame({"NPM1": [1, 1, 0, 0], "FLT3": [1, 1, 1, 0], "TP53": [0, 0, 1, 1]})
+    >>> bp.co_mutation(X, [("NPM1", "FLT3"), ("NPM1", "TP53")]).table().both.tolist()
+    [2, 0]
+    """
 
     method = "co_mutation"
 

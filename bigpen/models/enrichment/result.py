@@ -13,7 +13,16 @@ _MOST_NAMED = 3
 
 
 class Enrichment(Result):
-    """Gene sets, each tested for a model's positive and for its negative genes."""
+    """Gene sets, each tested for a model's positive and for its negative genes.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> fit = bp.regress(X, bp.Linear(X[:, :3].sum(axis=1)), cv=None, lambdas=[0.3])
+    >>> fit.enrichment({"first": [0, 1, 2], "last": [7, 8, 9]}).table().index[0]
+    'first'
+    """
 
     method = "enrichment"
 

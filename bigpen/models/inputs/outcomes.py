@@ -98,10 +98,19 @@ class Linear(Outcome):
     Parameters
     ----------
     y : str or array_like
+        The number to predict.
     weights : str or array_like, optional
         Sample weights, not negative.
     offset : str or array_like, optional
         Added to the linear predictor.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> fit = bp.regress(X, bp.Linear(2 * X[:, 3]), cv=None, lambdas=[0.5])
+    >>> fit.selected().index.tolist()
+    [3]
     """
 
     y: ColumnLike
@@ -120,6 +129,15 @@ class Poisson(Outcome):
     ----------
     y, weights, offset : str or array_like
         As for `Linear`. `y` must not be negative.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> counts = np.exp(X[:, 3]).round()
+    >>> fit = bp.regress(X, bp.Poisson(counts), cv=None, lambdas=[0.8])
+    >>> fit.selected().index.tolist()
+    [3]
     """
 
     y: ColumnLike
@@ -142,6 +160,15 @@ class Logistic(Outcome):
     positive : optional
         The value of `y` whose probability is modelled. 0/1, True/False, Dead/Alive and
         ``1:DECEASED``/``0:LIVING`` need none.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> status = np.where(X[:, 3] > 0, "ill", "well")
+    >>> fit = bp.regress(X, bp.Logistic(status, positive="ill"), cv=None, lambdas=[0.2])
+    >>> fit.selected().index.tolist()
+    [3]
     """
 
     y: ColumnLike
@@ -169,10 +196,20 @@ class Cox(Outcome):
     positive : optional
         The value of `event` that marks an event, as for `Logistic`.
     ties : {"efron", "breslow"}
+        The approximation for events at the same time. Efron's is the closer one.
     strata : str or array_like, optional
         Labels of the groups that each have their own baseline hazard.
     start : str or array_like, optional
         Entry times. A sample is then at risk on ``(start, time]``.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> years, died = np.exp(-X[:, 3]), np.arange(100) % 4 > 0
+    >>> fit = bp.regress(X, bp.Cox(years, died), cv=None, lambdas=[0.4])
+    >>> fit.selected().index.tolist()
+    [3]
     """
 
     time: ColumnLike

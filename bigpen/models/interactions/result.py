@@ -21,16 +21,38 @@ _INTERACTION = " test_interaction_p tests whether it adds to its items' additive
 
 
 class Interactions(PredictorResult):
-    """A lasso path over conjunctions of items."""
+    """What `bigpen.interactions` returns: a lasso path over combinations of items.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, bigpen as bp
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame(rng.random((200, 4)) < 0.5, columns=[*"abcd"])
+    >>> outcome = bp.Linear(3 * (X.a & X.b) + rng.standard_normal(200))
+    >>> bp.interactions(X, outcome, max_terms=3).selected().index[0]
+    'a * b'
+    """
 
     method = "interactions"
 
     def coef(self, at: At = None) -> pd.Series:
-        """The nonzero coefficients by term, the largest first."""
+        """The nonzero coefficients by term, the largest first.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         return self.selected(at).coef
 
     def selected(self, at: At = None) -> pd.DataFrame:
-        """The nonzero terms. ``aliases`` lists up to ten others that cover the same samples."""
+        """The nonzero terms. ``aliases`` lists up to ten others that cover the same samples.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         data, order = self.dataset, self._ranked(at)
         columns = {
             "coef": data.coef.values[self._position(at), order],
@@ -80,7 +102,17 @@ class Interactions(PredictorResult):
 
 
 class Discovery(Result):
-    """Candidate combinations, with their tests on held-out samples."""
+    """Candidate combinations, with their tests on held-out samples.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, bigpen as bp
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame(rng.random((200, 4)) < 0.5, columns=[*"abcd"])
+    >>> outcome = bp.Linear(3 * (X.a & X.b) + rng.standard_normal(200))
+    >>> bp.discover_interactions(X, outcome, runs=4, max_terms=3).table().index[0]
+    'a * b'
+    """
 
     method = "discover_interactions"
 

@@ -21,7 +21,18 @@ if TYPE_CHECKING:
 
 
 class Libraries(Result):
-    """A `Loglinear` for each level of ``by``. Index it by level for one of them."""
+    """A `Loglinear` for each level of ``by``. Index it by level for one of them.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, bigpen as bp
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame(rng.random((200, 4)) < 0.5, columns=[*"abcd"])
+    >>> X["tissue"] = ["brain", "liver"] * 100
+    >>> fits = bp.loglinear(X, by="tissue", max_order=1, cv=3, resamples=0)
+    >>> list(fits), fits["liver"].probabilities().dims
+    (['brain', 'liver'], ('a', 'b', 'c', 'd'))
+    """
 
     method = "loglinear_by"
 
@@ -51,29 +62,59 @@ class Libraries(Result):
         return Loglinear(loglinear_plots.library_datasets(self.dataset)[name])
 
     def probabilities(self, at: At = None) -> xr.DataArray:
-        """As for one library, with the dim ``by`` first. Each library sums to 1."""
+        """As for one library, with the dim ``by`` first. Each library sums to 1.
+
+        Parameters
+        ----------
+        at : "best" or "1se", optional
+            Chooses each library's own λ. By default the best.
+        """
         return xr.concat(
             [self[name].probabilities(at) for name in self],
             pd.Index(list(self), name=self.dataset.attrs["by"]),
         )
 
     def terms(self, at: At = None) -> pd.DataFrame:
-        """The nonzero terms, indexed by library and term."""
+        """The nonzero terms, indexed by library and term.
+
+        Parameters
+        ----------
+        at : "best" or "1se", optional
+            Chooses each library's own λ. By default the best.
+        """
         return pd.concat(
             {name: self[name].terms(at) for name in self}, names=[self.dataset.attrs["by"]]
         )
 
     def graph(self, at: At = None) -> dict[str, "nx.Graph"]:
-        """Each library's graph, by its name."""
+        """Each library's graph, by its name.
+
+        Parameters
+        ----------
+        at : "best" or "1se", optional
+            Chooses each library's own λ. By default the best.
+        """
         return {name: self[name].graph(at) for name in self}
 
     def edges(self, at: At = None) -> pd.DataFrame:
-        """As for one library, indexed by library. `at` chooses each one's own λ."""
+        """The edges of each graph, indexed by library.
+
+        Parameters
+        ----------
+        at : "best" or "1se", optional
+            Chooses each library's own λ. By default the best.
+        """
         tables = {name: self[name].edges(at) for name in self}
         return pd.concat(tables, names=[self.dataset.attrs["by"]]).droplevel(1)
 
     def structural_zeros(self, at: At = None) -> pd.Series:
-        """As for one library, indexed by library and levels. `at` chooses each one's own λ."""
+        """The estimated counts of the cells marked NA, indexed by library and levels.
+
+        Parameters
+        ----------
+        at : "best" or "1se", optional
+            Chooses each library's own λ. By default the best.
+        """
         estimates = {name: self[name].structural_zeros(at) for name in self}
         return pd.concat(estimates, names=[self.dataset.attrs["by"]])
 

@@ -30,7 +30,17 @@ STRUCTURAL_NOTE = (
 
 
 class Loglinear(PathResult):
-    """A path of log-linear models. With ``"level"`` or ``"relaxed"``, that of the winner."""
+    """A path of log-linear models. With ``"level"`` or ``"relaxed"``, that of the winner.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, bigpen as bp
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame(rng.random((200, 4)) < 0.5, columns=[*"abcd"])
+    >>> X.loc[:150, "b"] = X["a"]
+    >>> list(bp.loglinear(X, max_order=2, cv=3, resamples=0).graph("1se").edges)
+    [('a', 'b')]
+    """
 
     method = "loglinear"
 
@@ -38,6 +48,11 @@ class Loglinear(PathResult):
         """The fitted probability of each cell, with a dim for each factor.
 
         A structural zero has the probability 0.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
         """
         data, levels = self.dataset, self._levels()
         design = design_of(data, Device())
@@ -88,6 +103,11 @@ class Loglinear(PathResult):
 
         ``norm`` is that of all of a term's contrasts. ``coef`` is given for terms of binary
         factors, whose first level is coded −1 and second +1.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
         """
         data, position = self.dataset, self._position(at)
         norms, orders = data.term_norm.values[position], data.term_factors.values.sum(axis=1)
@@ -102,7 +122,13 @@ class Loglinear(PathResult):
         return pd.DataFrame({name: values[rows] for name, values in columns.items()}, names)
 
     def generators(self, at: At = None) -> list[tuple[str, ...]]:
-        """The nonzero terms that no other contains. They generate the hierarchical model."""
+        """The nonzero terms that no other contains. They generate the hierarchical model.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         data = self.dataset
         left, found = data.term_factors.values[data.term_norm.values[self._position(at)] > 0], []
         left = left[np.argsort(-left.sum(axis=1), kind="stable")]
@@ -116,6 +142,11 @@ class Loglinear(PathResult):
 
         An edge's ``weight`` is the norm of the coefficients of all terms that have both factors.
         At the best and the 1se λ, or else at the last, it also has the ``frequency`` of `edges`.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
         """
         return loglinear_plots.dependence_graph(self.dataset, self._position(at))
 

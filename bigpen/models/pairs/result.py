@@ -12,12 +12,27 @@ from bigpen.solvers.pairs.peeling import peel, peels_uniquely
 
 
 class GenePairs(LinearResult):
-    """A zero-sum lasso path. Coefficients are per unit of the log."""
+    """A zero-sum lasso path. Coefficients are per unit of the log.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> fit = bp.gene_pairs(np.exp(X + 5), bp.Linear(X[:, 3] - X[:, 7]), cv=None, lambdas=[0.3])
+    >>> fit.pairs()[["numerator", "denominator"]].values.tolist()
+    [[3, 7]]
+    """
 
     method = "gene_pairs"
 
     def pairs(self, at: At = None) -> pd.DataFrame:
-        """The model as ``Σ coef × log(numerator / denominator)``, the largest pair first."""
+        """The model as ``Σ coef × log(numerator / denominator)``, the largest pair first.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         data, peeled = self.dataset, self._peeled(at)
         ends = peeled[:, :2].astype(int)
         ids = data.indexes["feature"][data.active_position.values]
@@ -32,7 +47,13 @@ class GenePairs(LinearResult):
         return table.assign(group=self._pools()[ends[:, 0]]) if "active_group" in data else table
 
     def pairs_are_unique(self, at: At = None) -> bool:
-        """Whether these are the only sparsest pairs. If not, others give the same predictions."""
+        """Whether these are the only sparsest pairs. If not, others give the same predictions.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         coef, pools = self.dataset.coef.values[self._position(at)], self._pools()
         return all(peels_uniquely(coef[pools == pool]) for pool in pd.unique(pools))
 
@@ -51,7 +72,13 @@ class GenePairs(LinearResult):
         ]
 
     def selected_groups(self, at: At = None) -> pd.DataFrame:
-        """The groups that hold a pair, with their number of pairs and the sum of their ``coef``."""
+        """The groups that hold a pair, with their number of pairs and the sum of their ``coef``.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         pairs = self.pairs(at)
         pairs = pairs if "group" in pairs else pairs.assign(group="all genes")
         table = pairs.groupby("group").coef.agg(pairs="size", coef="sum")

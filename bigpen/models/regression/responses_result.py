@@ -37,16 +37,34 @@ class MultiRegression(Regression):
     method = "regress_responses"
 
     def coef(self, at: At = None) -> xr.DataArray:
-        """The coefficients on ``(feature, response)``, in the units of X."""
+        """The coefficients on ``(feature, response)``, in the units of X.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         return self._stacked([own.coef(at) for own in self._each()])
 
     def intercept(self, at: At = None) -> pd.Series:  # type: ignore[override]
-        """That of each response."""
+        """That of each response.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         values = self.dataset.intercept.values[self._position(at)]
         return pd.Series(values, self.dataset.indexes["response"], name="intercept")
 
     def covariate_coef(self, at: At = None) -> pd.DataFrame:  # type: ignore[override]
-        """The unpenalized coefficients, with a column for each response."""
+        """The unpenalized coefficients, with a column for each response.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         values, indexes = self.dataset.covariate_coef.values, self.dataset.indexes
         return pd.DataFrame(values[self._position(at)], indexes["covariate"], indexes["response"])
 
@@ -54,6 +72,11 @@ class MultiRegression(Regression):
         """The selected features, with a column such as ``coef[AML]`` for each response.
 
         They are in the order of ``norm_per_sd``, the norm of those per standard deviation.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
         """
         data, table = self.dataset, self._by_norm().selected(at)
         active = data.indexes["feature"][data.active_position.values]
@@ -62,7 +85,13 @@ class MultiRegression(Regression):
         return own.join(table.drop(columns="coef").rename(columns={"coef_per_sd": "norm_per_sd"}))
 
     def selected_groups(self, at: At = None) -> pd.DataFrame:
-        """As for `Regression`. A group's ``norm`` is over its members and all responses."""
+        """As for `Regression`. A group's ``norm`` is over its members and all responses.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         return self._by_norm().selected_groups(at)
 
     def predict(
@@ -80,6 +109,11 @@ class MultiRegression(Regression):
 
         The arguments are as for `Regression`. For a multinomial fit, ``kind="response"`` gives each
         class's probability, and ``kind="class"`` the likeliest class, on ``sample``.
+
+        Parameters
+        ----------
+        X, at, kind, covariates, offset, absent, rescale
+            As for `Regression.predict`.
         """
         self._check_kind(kind)
         if offset is not None:
@@ -114,6 +148,11 @@ class MultiRegression(Regression):
 
         The arguments are as for `Regression`. Classes and responses are matched by name, and the
         cohort need not have every class.
+
+        Parameters
+        ----------
+        X, outcome, metric, at, covariates, absent, rescale
+            As for `Regression.score`.
         """
         outcome = same_outcome(self.dataset) if outcome is None else outcome
         matrix = self._new_matrix(X, covariates, outcome)
@@ -123,7 +162,15 @@ class MultiRegression(Regression):
         return cohort_score(self.dataset, matrix, link, outcome, metric)
 
     def out_of_fold(self, at: At = None, *, kind: str = "link") -> xr.DataArray:
-        """Each sample's prediction by the fold that held it out, or each validation sample's."""
+        """Each sample's prediction by the fold that held it out, or each validation sample's.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        kind : {"link", "response", "class"}
+            As for `predict`.
+        """
         self._check_kind(kind)
         return self._as_kind(self._stacked([own.out_of_fold(at) for own in self._each()]), kind)
 

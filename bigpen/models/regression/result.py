@@ -15,7 +15,17 @@ from bigpen.report.page import Plot, Table
 
 
 class Regression(LinearResult):
-    """A lasso or group lasso path."""
+    """What `bigpen.regress` returns: a path of lasso or group lasso models.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> groups = {"first": [0, 1, 2], "second": [2, 3, 4]}
+    >>> fit = bp.regress(X, bp.Linear(X[:, 0] + X[:, 1]), groups=groups, cv=None, lambdas=[0.4])
+    >>> fit.selected_groups().index.tolist(), sorted(fit.selected().index)
+    (['first'], [0, 1, 2])
+    """
 
     method = "regress"
 
@@ -24,6 +34,11 @@ class Regression(LinearResult):
 
         ``norm`` is that of the group's own coefficients, on the scale of the penalty. Identical
         groups share theirs equally. Under the lasso each feature is a group.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
         """
         data = self.dataset
         if "group_norm" in data:

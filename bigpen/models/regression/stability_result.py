@@ -11,12 +11,22 @@ from bigpen.report.regression import FREQUENCIES
 
 
 class Stability(Result):
-    """Selection frequencies. ``dataset.frequency`` has that of every feature."""
+    """Selection frequencies. ``dataset.frequency`` has that of every feature.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> stable = bp.stability_selection(X, bp.Linear(X[:, 3] + X[:, 4]), runs=10, n_selected=2)
+    >>> stable.selected().frequency.to_dict()
+    {3: 1.0, 4: 1.0}
+    """
 
     method = "stability_selection"
 
     @property
     def sweeps(self) -> int:
+        """The passes over the matrix that computed gradients."""
         return int(self.dataset.attrs["sweeps"])
 
     @property

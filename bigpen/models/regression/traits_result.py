@@ -62,7 +62,15 @@ class Traits(Mapping[str, Regression]):
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("trait")
 
     def report(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
-        """Write one HTML file that compares the traits."""
+        """Write one HTML file that compares the traits.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, or a URL.
+        storage_options : dict, optional
+            Settings for a URL, as for `bigpen.read`.
+        """
         from bigpen.report.html import render_report
 
         with using_storage(storage_options):

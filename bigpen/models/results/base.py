@@ -79,14 +79,32 @@ class Result:
         overwrite: bool = False,
         storage_options: StorageOptions | None = None,
     ) -> None:
-        """Write a Zarr store for `bigpen.load`. `overwrite` replaces only a saved result."""
+        """Write a Zarr store for `bigpen.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The folder to make, or a URL.
+        overwrite : bool
+            Replace a saved result that is there. Nothing else is ever replaced.
+        storage_options : dict, optional
+            Settings for a URL, as for `bigpen.read`.
+        """
         with using_storage(storage_options):
             write_dataset(
                 self.dataset, path, kind=KIND, version=FORMAT_VERSION, overwrite=overwrite
             )
 
     def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw one of the report's plots, by default its first, and return the axes."""
+        """Draw one of the report's plots, by default its first, and return the axes.
+
+        Parameters
+        ----------
+        kind : str, optional
+            Which plot. An unknown kind gives an error that names those of this result.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+        """
         plots = self._plots()
         if not plots:
             raise InputError("This result has nothing to plot.")
@@ -102,7 +120,15 @@ class Result:
     def report(
         self, path: PathLike | Location, *, storage_options: StorageOptions | None = None
     ) -> None:
-        """Write one HTML file that needs nothing else to open."""
+        """Write one HTML file that needs nothing else to open.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, or a URL.
+        storage_options : dict, optional
+            Settings for a URL, as for `bigpen.read`.
+        """
         from bigpen.report.html import render_report
 
         with using_storage(storage_options):
@@ -159,7 +185,26 @@ class Result:
 
 
 def load(path: PathLike | Location, *, storage_options: StorageOptions | None = None) -> Any:
-    """Open a result that its ``save`` method wrote."""
+    """Open a result that its ``save`` method wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The saved result, such as the ``fit.zarr`` that a command wrote, or its URL.
+    storage_options : dict, optional
+        Settings for a URL, as for `bigpen.read`.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> import tempfile
+    >>> fit = bp.regress(X, bp.Linear(X[:, 3]), cv=None, lambdas=[0.5])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/fit.zarr")
+    ...     bp.load(f"{folder}/fit.zarr").selected().index.tolist()
+    [3]
+    """
     with using_storage(storage_options):
         folder = Location.of(path)
     dataset = read_dataset(folder, kind=KIND, version=FORMAT_VERSION)

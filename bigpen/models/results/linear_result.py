@@ -15,7 +15,13 @@ from bigpen.report.style import feature_names
 
 class LinearResult(PredictorResult):
     def coef(self, at: At = None) -> xr.DataArray:
-        """The coefficient of every feature, in the units of X."""
+        """The coefficient of every feature, in the units of X.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         data = self.dataset
         values = np.zeros(data.sizes["feature"])
         values[data.active_position.values] = data.coef.values[self._position(at)]
@@ -23,7 +29,13 @@ class LinearResult(PredictorResult):
         return xr.DataArray(values, {"feature": data.feature.variable, **coords}, "feature", "coef")
 
     def selected(self, at: At = None) -> pd.DataFrame:
-        """The features with a nonzero coefficient, the largest per standard deviation first."""
+        """The features with a nonzero coefficient, the largest per standard deviation first.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         data = self.dataset
         coef = data.coef.values[self._position(at)]
         per_sd = coef * data.active_sd.values

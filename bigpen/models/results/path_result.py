@@ -52,7 +52,13 @@ class PathResult(Result):
         return NestedScore(float(data.nested_mean), float(data.nested_se), data.attrs["metric"])
 
     def lambda_at(self, at: At = None) -> float:
-        """The λ that ``at`` stands for."""
+        """The λ that ``at`` stands for.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         return float(self.dataset.lambda_.values[self._position(at)])
 
     @property

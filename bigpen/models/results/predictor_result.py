@@ -45,11 +45,23 @@ class PredictorResult(PathResult):
         return int(self.dataset.attrs["sweeps"])
 
     def intercept(self, at: At = None) -> float:
-        """For Cox, the constant that centres the link at the training means."""
+        """The model's constant. For Cox, the one that centres the link at the training means.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         return float(self.dataset.intercept.values[self._position(at)])
 
     def covariate_coef(self, at: At = None) -> pd.Series:
-        """The unpenalized coefficients. ``sex[male]`` is that level against the first."""
+        """The unpenalized coefficients. ``sex[male]`` is that level against the first.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         values = self.dataset.covariate_coef.values[self._position(at)]
         return pd.Series(values, self.dataset.indexes["covariate"], name="coef")
 
@@ -71,7 +83,8 @@ class PredictorResult(PathResult):
         X : matrix
             Features are matched by ID, and variants also by chromosome, position and alleles.
             Only the selected ones are read. A missing cell gets the training mean.
-        at : str or float, optional
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
         kind : {"link", "response", "class"}
             The linear predictor; the mean, probability or relative hazard; or the likelier class.
         covariates, offset : optional
@@ -102,7 +115,13 @@ class PredictorResult(PathResult):
         return as_kind(self.dataset, link, kind, matrix.sample_ids)
 
     def baseline_hazard(self, at: At = None) -> pd.DataFrame:
-        """Breslow's ``cumulative_hazard``, and the ``survival``, of a sample whose link is 0."""
+        """Breslow's ``cumulative_hazard``, and the ``survival``, of a sample whose link is 0.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        """
         return baseline_hazard(self.dataset, self._position(at))
 
     def predict_survival(
@@ -119,8 +138,14 @@ class PredictorResult(PathResult):
     ) -> xr.DataArray:
         """Each new sample's probability of surviving past each time, under a Cox fit.
 
-        `times` are by default all training times. A curve stays flat past the last of those. The
-        other arguments are as for `predict`, and `strata` is found as covariates are.
+        Parameters
+        ----------
+        X, at, covariates, offset, absent, rescale
+            As for `predict`.
+        times : array_like, optional
+            By default all training times. A curve stays flat past the last of those.
+        strata : str or array_like, optional
+            By default they are found in `X`, by the fit's name for them.
         """
         if self.dataset.attrs["family"] == "finegray":
             raise InputError("A Fine–Gray fit gives no survival. Use predict_incidence.")
@@ -151,7 +176,12 @@ class PredictorResult(PathResult):
     ) -> xr.DataArray:
         """Each new sample's probability of the cause of interest by each time, under Fine–Gray.
 
-        The arguments are as for `predict_survival`.
+        Parameters
+        ----------
+        X, at, covariates, offset, absent, rescale
+            As for `predict`.
+        times : array_like, optional
+            By default all training times. A curve stays flat past the last of those.
         """
         if self.dataset.attrs["family"] != "finegray":
             raise InputError(f"Incidence needs a FineGray outcome, not a {self._family()} one.")
@@ -287,7 +317,15 @@ class PredictorResult(PathResult):
         return enrichment(self.dataset, self._position(at), groups, background, self._model(at))
 
     def out_of_fold(self, at: At = None, *, kind: str = "link") -> xr.DataArray:
-        """Each sample's prediction by the fold that held it out, or each validation sample's."""
+        """Each sample's prediction by the fold that held it out, or each validation sample's.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ of the model. By default the best, or the last if no samples were held out.
+        kind : {"link", "response", "class"}
+            As for `predict`.
+        """
         self._position("best")  # refuses a fit without held-out samples
         data = held_out_samples(self.dataset)
         link = data.held_out_link.values[self._position(at)]
