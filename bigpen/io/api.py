@@ -216,7 +216,7 @@ def convert(
     ...     X = bp.convert(file, f"{folder}/cohort.zarr", orientation="features-in-rows")
     ...     X.sel(feature="MYC").values.tolist()
     [7, 9, 4]
-    """
+    """  # noqa: E501
     options = ReadOptions(
         samples=samples,
         features=features,
