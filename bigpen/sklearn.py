@@ -50,30 +50,7 @@ class Splitter(Protocol):
 
 
 class _Estimator(BaseEstimator):
-    """
-    Parameters
-    ----------
-    alpha : float, optional
-        The λ to fit. By default it is chosen by cross-validation.
-    groups, penalty_weights : optional
-        As for `bigpen.regress`. Members are column names of a DataFrame, or else positions.
-    cv : int or splitter
-        A splitter's test sets must hold each sample once.
-    at : {"best", "1se"}
-        Which λ cross-validation chooses.
-    tol : float
-        Far below that of `regress`, because scikit-learn expects weights and repeated rows to agree
-        to seven digits. 1e-3 is several times faster.
-    penalty, concavity, l1_ratio, sparsity, standardize, n_lambdas, lambda_ratio, metric, seed
-        As for `bigpen.regress`.
-
-    Attributes
-    ----------
-    coef_, intercept_, alpha_
-        With several responses, or more than two classes, `coef_` has a row for each.
-    result_ : Regression
-        The whole result, with its path, plots and report.
-    """
+    """What the three estimators share. `Regressor` describes the parameters."""
 
     def __init__(
         self,
@@ -144,10 +121,33 @@ class _Estimator(BaseEstimator):
 
 
 class Regressor(RegressorMixin, _Estimator):
-    __doc__ = f"""Linear regression with the (overlapping) group lasso.
+    """Linear regression with the (overlapping) group lasso.
 
     If y has several columns, a feature is selected for all of them or for none.
-    {_Estimator.__doc__}
+
+    Parameters
+    ----------
+    alpha : float, optional
+        The λ to fit. By default it is chosen by cross-validation.
+    groups, penalty_weights : optional
+        As for `bigpen.regress`. Members are column names of a DataFrame, or else positions.
+    cv : int or splitter
+        A splitter's test sets must hold each sample once.
+    at : {"best", "1se"}
+        Which λ cross-validation chooses.
+    tol : float
+        Far below that of `regress`, because scikit-learn expects weights and repeated rows to agree
+        to seven digits. 1e-3 is several times faster.
+    penalty, concavity, l1_ratio, sparsity, standardize, n_lambdas, lambda_ratio, metric, seed
+        As for `bigpen.regress`.
+
+    Attributes
+    ----------
+    coef_, intercept_, alpha_
+        With several responses, or more than two classes, `coef_` has a row for each.
+    result_ : Regression
+        The whole result, with its path, plots and report.
+
     Examples
     --------
     >>> import numpy as np
@@ -178,10 +178,11 @@ class Regressor(RegressorMixin, _Estimator):
 
 
 class Classifier(ClassifierMixin, _Estimator):
-    __doc__ = f"""Logistic regression with the (overlapping) group lasso.
+    """Logistic regression with the (overlapping) group lasso.
 
     With more than two classes it is multinomial, and selects a feature for all of them or for none.
-    {_Estimator.__doc__}
+    The parameters and attributes are those of `Regressor`.
+
     Examples
     --------
     >>> import numpy as np
@@ -216,10 +217,11 @@ class Classifier(ClassifierMixin, _Estimator):
 
 
 class Cox(_Estimator):
-    __doc__ = f"""The Cox model with the (overlapping) group lasso, and Efron's rule for ties.
+    """The Cox model with the (overlapping) group lasso, and Efron's rule for ties.
 
     y is scikit-survival's structured array of (event, time), or two columns of (time, event).
-    {_Estimator.__doc__}
+    The parameters and attributes are those of `Regressor`.
+
     Examples
     --------
     >>> import numpy as np

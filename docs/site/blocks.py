@@ -108,6 +108,7 @@ def new_session() -> Iterator[Session]:
     plt.switch_backend("agg")
     with tempfile.TemporaryDirectory() as folder, chdir(folder), warnings.catch_warnings():
         Path("examples").symlink_to(ROOT / "examples")
+        warnings.simplefilter("ignore", DeprecationWarning)  # as for users; MkDocs turns them on
         warnings.simplefilter("always", bp.DataWarning)
         warnings.simplefilter("error", bp.ConvergenceWarning)
         warnings.showwarning = lambda message, kind, *_: print(f"{kind.__name__}: {message}")
