@@ -75,7 +75,7 @@ def test_the_flags_in_the_text_exist():
     options = [option for command in main.commands.values() for option in command.params]
     known = {flag for option in options for flag in [*option.opts, *option.secondary_opts]}
     guides = [page for page in PAGES if page.stem not in ("benchmarks", "calibration")]
-    named = {flag for page in guides for flag in re.findall(r"`(--[\w-]+)", page.read_text())}
+    named = {flag for page in guides for flag in re.findall(r"`(--\w[\w-]*)", page.read_text())}
     assert named and named <= known
 
 

@@ -51,7 +51,7 @@ class Output:
 
 def blocks_of(markdown: str) -> list[re.Match[str]]:
     """The blocks and checks of a page. It is an error if nothing would run one of them."""
-    if stray := re.search(r"^.*(```|~~~|<!-- check).*", BLOCK.sub("", markdown), re.MULTILINE):
+    if stray := re.search(r"^(.*```|.*~~~| *<!-- check).*", BLOCK.sub("", markdown), re.MULTILINE):
         raise PageError(f"This would not be run. Start it on a plain line of its own: {stray[0]}")
     blocks = list(BLOCK.finditer(markdown))
     for block in blocks:
