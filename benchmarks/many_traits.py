@@ -24,7 +24,7 @@ def fit(folder: Path, memory: str, how: str, tol: float) -> tuple[float, list[fl
     start = time.perf_counter()
     with bp.set_options(memory=memory):
         if how == "warm-up":
-            regress(X[:, :2000], dict(list(OUTCOMES.items())[:2]), n_lambdas=5)
+            regress(X[:, :2000], dict(list(OUTCOMES.items())[:2]), n_lambdas=5, lambda_ratio=0.5)
             return 0.0, [], np.empty(0)
         if how == "together":
             traits = regress(X, OUTCOMES)

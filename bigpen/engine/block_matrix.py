@@ -190,6 +190,10 @@ class Matrix:
         is_shared = self._runner.is_local
         return self.budget.working_set + is_shared * (self.budget.kept - self._kept_bytes)
 
+    def passing_room(self) -> int:
+        """Further bytes that a solver may use while it computes, but not hold during a pass."""
+        return 0
+
     def release(self) -> None:
         """Let go of the kept blocks."""
         self._kept, self._kept_bytes = {}, 0

@@ -1,5 +1,6 @@
 """Threads of this process: tasks run side by side, and BLAS stays serial inside them."""
 
+import ctypes
 import sys
 import threading
 from collections import deque
@@ -78,3 +79,9 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], threads: int) -> 
             yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what a thread has freed for that thread, so each of many would keep its peak."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -58,9 +58,9 @@ class NullModels:
     priority: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclass
 class SweepInput:
-    residuals: np.ndarray  # from `side_by_side`, each over its λ; the sweep overwrites them
+    residuals: np.ndarray  # from `side_by_side`, each over its λ; the sweep takes them over
     fits: np.ndarray  # whose each residual is
     margins: np.ndarray  # per residual: how far a sweep over hard calls may overstate its scores
     error: float  # the most that rounding may add to a gradient
@@ -335,12 +335,11 @@ class PathSolver:
         margins = np.full(len(fits), _FORECAST_MARGIN)
         margins[:count] = np.maximum(outlook.margins[positions] if outlook else 0, _LEAST_MARGIN)
         residuals = side_by_side(rows, self.problem.n_responses)
-        del rows
+        given = SweepInput(residuals, np.array(fits), margins, self._sweep_error(), groups, bands)
+        del rows, residuals
         for candidate in (candidate for run in results for candidate in run):
             candidate.residual = np.empty(0)  # room for the sweep
-        scores = self._sweep(
-            SweepInput(residuals, np.array(fits), margins, self._sweep_error(), groups, bands)
-        )
+        scores = self._sweep(given)
         is_repair = any(start for run in runs for start in run.starts)
         state.priority = with_violators(scores.by_group, state.priority if is_repair else None)
         return scores.outside[:count]
@@ -361,6 +360,7 @@ class PathSolver:
             bands=given.bands,
             n_responses=problem.n_responses,
         )
+        given.residuals = np.empty(0)
         if problem.scaling.moments.is_packed.any():
             unit = problem.scaling.largest_sd / problem.least_penalty
             sweep.use_digits(given.fits, given.margins, unit, problem.matrix.budget.threads)

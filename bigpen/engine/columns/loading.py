@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from bigpen.data.arrays import Array
+from bigpen.data.group_index import offsets
 from bigpen.data.hard_calls import MISSING_CODE
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.blocks import Block, PackedBlock
@@ -193,13 +194,22 @@ def hold_here(
         features = loader.features[span][is_new[span]]
         return matrix.reduce(loader, features) if len(features) else []
 
-    # With room, all new columns come in one pass, whose blocks are read side by side.
-    waiting = [] if spills else gathered(slice(None))
+    # With room, all new columns come in one pass, whose blocks are read side by side. Without, a
+    # pass gathers those of as many slabs as fit.
+    size = column_bytes(loader.n, loader.dtype, loader.is_packed)
+    most = matrix.working_room() // (2 * size) if spills else len(is_new)
+    new_before = offsets(is_new)[loader.bounds]
+    waiting: list[Piece] = []
     slabs: list[Array | Spilled] = []
+    gathered_to = 0
     for k in range(count):
+        if k == gathered_to:
+            gathered_to = max(
+                k + 1, int(np.searchsorted(new_before, new_before[k] + most, "right")) - 1
+            )
+            waiting = gathered(slice(*loader.bounds[[k, gathered_to]].tolist()))
         span = slice(*loader.bounds[k : k + 2].tolist())
-        features = loader.features[span]
-        pieces = gathered(span) if spills else []
+        features, pieces = loader.features[span], []
         while waiting and waiting[0][0][0] <= features[-1]:
             pieces.append(waiting.pop(0))
         if earlier is not None:

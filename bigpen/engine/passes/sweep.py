@@ -97,14 +97,14 @@ class Sweep(ResidualProducts[_Partial, Scores]):
         take_out_sums(decoded, weights)
         return decoded
 
-    def multiplies_bytes(self, block: Block) -> bool:
+    def _multiplies_bytes(self, block: Block) -> bool:
         if self.digits is None or not isinstance(block, PackedBlock):
             return False
         is_on_host = isinstance(block.values.codes, np.ndarray)
         return is_on_host and byte_products.is_available(block.values.n)
 
     def tile(self, block: Block, samples: slice, features: Features) -> Array:
-        if self.digits is None or not self.multiplies_bytes(block):
+        if self.digits is None or not self._multiplies_bytes(block):
             return super().tile(block, samples, features)
         assert isinstance(block, PackedBlock)
         if self._operand is None:

@@ -17,16 +17,16 @@ from bigpen.data.options import memory_budget
 from bigpen.engine.block_matrix import Matrix, MatrixOpener
 from bigpen.engine.budget import Needs
 from bigpen.engine.reduction import Reduction
+from bigpen.engine.sharing.joint_sweep import JointSweep, can_join
 from bigpen.engine.sharing.shared_matrix import SharedMatrix
 from bigpen.engine.sharing.together import Request, Together
+from bigpen.engine.threads import return_freed_memory
 
 T = TypeVar("T")
 
 # Runs the first pass of a matrix on these samples, with a reduction whose result it returns.
 FirstPass = Callable[[Matrix, np.ndarray, Reduction], list[object]]
 
-# Few fits compute at once, and one that waits holds only this share of what it needs.
-_WAITING_SHARE = 0.7
 # The needs of a batch may take this share of the budget. Blocks and working sets get the rest.
 _BATCH_SHARE = 0.7
 # Each fit is a thread, and a pass gains little from more of them.
@@ -74,6 +74,7 @@ class _Fit(Generic[T]):
         answer = self._answer = Future()
         if self._is_cancelled:
             raise CancelledError
+        return_freed_memory()
         self.turns.release()
         self._asked.put(need)
         try:
@@ -167,20 +168,36 @@ class SharedReads:
             # Those that need only some features go first, and then join the others' next sweep.
             wanted = {fit: own.features for fit, own in waiting.items() if own.features is not None}
             running = list(wanted or waiting)
-            together = Together([waiting.pop(fit) for fit in running], len(samples))
+            requests = {fit: waiting.pop(fit) for fit in running}
             if is_first:
-                results, is_first = self._first_pass(whole, samples, together), False
+                results = self._first_pass(whole, samples, Together([*requests.values()]))
+                answers = dict(zip(running, results, strict=True))
             else:
-                results = whole.reduce(together, union(*wanted.values()) if wanted else None)
-            del together, request
+                answers = _one_pass(whole, requests, union(*wanted.values()) if wanted else None)
+            is_first = False
+            del requests, request
             for fit in running:
-                fit.answer(results.pop(0))
+                fit.answer(answers.pop(fit))
+
+
+def _one_pass(
+    whole: Matrix, requests: dict[_Fit[T], Request], features: np.ndarray | None
+) -> dict[_Fit[T], object]:
+    n = whole.shape[0]
+    joined = [fit for fit, request in requests.items() if can_join(request, n)]
+    others = [fit for fit in requests if fit not in joined]
+    parts = [requests[fit] for fit in others]
+    if joined:
+        parts.append(Request(JointSweep([requests[fit] for fit in joined], n), None, None))
+    results: list[Any] = whole.reduce(Together(parts), features)
+    if joined:
+        results += results.pop()
+    return dict(zip(others + joined, results, strict=True))
 
 
 def _total_needs(openings: list[_Opening]) -> Needs:
-    fixed = [opening.needs.fixed for opening in openings]
-    total = max(fixed) + int(_WAITING_SHARE * (sum(fixed) - max(fixed)))
-    return Needs(total, sum(opening.needs.residuals for opening in openings))
+    fixed = sum(opening.needs.fixed for opening in openings)
+    return Needs(fixed, sum(opening.needs.residuals for opening in openings))
 
 
 def _is_room_for(openings: list[_Opening]) -> bool:

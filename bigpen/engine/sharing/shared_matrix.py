@@ -12,8 +12,8 @@ from bigpen.engine.passes.moments import Moments, MomentsPass
 from bigpen.engine.reduction import Both, Part, Reduction, Result, Tile
 from bigpen.engine.sharing.together import Alone, Request
 
-# While a sweep over hard calls waits, its residuals take this share of what they took to encode.
-_WAITING_SHARE = 1 / 3
+# Of the blocks that each thread has room for during a pass.
+_IDLE_BLOCKS = 3
 
 
 class SharedMatrix(Matrix):
@@ -33,11 +33,13 @@ class SharedMatrix(Matrix):
         self.layout = Layout()  # without sources, since only the whole reads blocks
         self.layout.feature_bounds = whole.layout.feature_bounds
         budget = whole.budget
-        waiting = max(1, _WAITING_SHARE * fits) if whole.packs else fits
+        # A sweep over hard calls waits as a few bytes for each sample, so only the fits that are
+        # computing hold residuals.
+        holders = min(fits, whole.tasks_at_once) if whole.packs else fits
         self.budget = replace(
             budget,
             threads=budget.threads if whole.on_cluster else max(1, budget.threads // fits),
-            residuals=int(budget.residuals / waiting),
+            residuals=budget.residuals // holders,
         )
 
     @property
@@ -56,7 +58,7 @@ class SharedMatrix(Matrix):
         return self._wait_for(Request(reduction, self._own_rows, features))
 
     def reduce_on_workers(self, reduction: Reduction, features: np.ndarray) -> object:
-        alone = Alone([Request(reduction, self._own_rows, None)], self._whole.shape[0])
+        alone = Alone([Request(reduction, self._own_rows, None)])
         return self._whole.reduce_on_workers(alone, features)
 
     @property
@@ -68,6 +70,10 @@ class SharedMatrix(Matrix):
 
     def working_room(self) -> int:
         return self._whole.working_room() // self._fits
+
+    def passing_room(self) -> int:
+        """That of the blocks in flight, since no pass runs while a fit computes."""
+        return 0 if self.on_cluster else _IDLE_BLOCKS * self.budget.block * self.budget.threads
 
     def release(self) -> None:
         """The kept blocks stay, since the other fits still gain from them."""

@@ -5,12 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bigpen.data.arrays import Array
-from bigpen.data.group_index import offsets
-from bigpen.data.hard_calls import row_bytes
-from bigpen.engine.blocks import Block, PackedBlock
-from bigpen.engine.packed import byte_products
-from bigpen.engine.passes.sweep import Sweep
+from bigpen.engine.blocks import Block
 from bigpen.engine.reduction import Features, Reduction, positions_of
 
 T = TypeVar("T")
@@ -46,23 +41,13 @@ class Request(NamedTuple):
 
 
 class Together(Reduction[list[object], list[object], list[object]]):
-    """Gives the result of each request. `n` is the number of samples of the pass."""
+    """Gives the result of each request."""
 
-    def __init__(self, requests: Sequence[Request], n: int) -> None:
-        self.requests, self.n = requests, n
-        self._sweeps = {
-            k: request.reduction
-            for k, request in enumerate(requests)
-            if isinstance(request.reduction, Sweep) and request.reduction.digits is not None
-        }
-        self._operand: byte_products.Operand | None = None  # made where the tasks run
+    def __init__(self, requests: Sequence[Request]) -> None:
+        self.requests = requests
 
     def tile(self, block: Block, samples: slice, features: Features) -> list[object]:
-        done = self._sweep_together(block, features)
-        return [
-            done[k] if k in done else request.tile(block, samples, features)
-            for k, request in enumerate(self.requests)
-        ]
+        return [request.tile(block, samples, features) for request in self.requests]
 
     def merge(self, upper: list[object], lower: list[object]) -> list[object]:
         triples = zip(self.requests, upper, lower, strict=True)
@@ -82,32 +67,6 @@ class Together(Reduction[list[object], list[object], list[object]]):
     def close(self, result: list[object]) -> list[object]:
         pairs = zip(self.requests, result, strict=True)
         return [request.reduction.close(part) for request, part in pairs]
-
-    def _sweep_together(self, block: Block, features: Features) -> dict[int, Array]:
-        """The tiles of all sweeps over hard calls, from one product that decodes the block once."""
-        sweeps = self._sweeps
-        if not sweeps or not all(sweep.multiplies_bytes(block) for sweep in sweeps.values()):
-            return {}
-        assert isinstance(block, PackedBlock)
-        digits = {k: sweep.digits.digits for k, sweep in sweeps.items() if sweep.digits}
-        sizes = np.array([len(own) for own in digits.values()])
-        bounds = offsets(sizes)
-        if self._operand is None:
-            # A sample that a fit does not use has the digit 0.
-            stacked = np.zeros((bounds[-1], 4 * row_bytes(self.n)), np.int8)
-            for (k, own), first in zip(digits.items(), bounds, strict=False):
-                rows = self.requests[k].rows
-                rows = np.arange(self.n) if rows is None else rows
-                stacked[first : first + len(own), rows] = own[:, : len(rows)]
-            owners = np.repeat(np.arange(len(sizes)), sizes)
-            self._operand = byte_products.Operand.of(stacked, owners)
-        means = np.column_stack([sweep.scaling.moments.mean[features] for sweep in sweeps.values()])
-        products = byte_products.imputed_products(block.values.codes, means, self._operand)
-        parts = np.split(products, bounds[1:-1], axis=1)
-        return {
-            k: sweep.from_digit_products(part, features)
-            for (k, sweep), part in zip(sweeps.items(), parts, strict=True)
-        }
 
 
 class Alone(Together):

@@ -235,7 +235,7 @@ class GramSolver:
             logger.info(
                 "The working set has outgrown the memory budget, and goes to a scratch file."
             )
-        self.spills = spills
+        self.spills, here = spills, here + matrix.passing_room()
         # Threads share a product slab by slab, and a spilled slab is in memory while it is used.
         slab_bytes = min(_SLAB_BYTES, here // (8 * threads))
         if not self._is_selective and device.name == "cpu":
