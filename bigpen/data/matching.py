@@ -147,10 +147,10 @@ def _ignoring_versions(ids: list[str], table: Table, exact: list[Match]) -> list
 def _match(
     ids: list[str], keys: list[str], column: str, cells: list[str], theirs: list[str], reading: str
 ) -> Match:
-    row_of = {key: row for row, key in enumerate(theirs) if key}
-    shared = row_of.keys() & keys
+    shared = set(keys).intersection(theirs) - {""}
     if not shared:
         return Match(column, reading, np.empty(0, int), 0, [], [])
+    row_of = {key: row for row, key in enumerate(theirs) if key}
     rows = np.fromiter(map(row_of.get, keys, repeat(-1)), int)
     uses = Counter(theirs)
     repeated = [c for c, key in zip(cells, theirs, strict=True) if key in shared and uses[key] > 1]

@@ -7,9 +7,10 @@ from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.threaded
+import numpy as np
 from dask.base import get_scheduler
 from dask.optimization import cull
-from dask.task_spec import DataNode
+from dask.task_spec import DataNode, TaskRef
 
 from bigpen.data.options import OPTIONS, memory_budget
 from bigpen.engine.threads import local_threads
@@ -24,6 +25,8 @@ T = TypeVar("T")
 Key = str | tuple[str | int, ...]
 Graph = dict[Key, object]
 _ATTEMPTS = 4
+# An array of this size reaches the workers sooner as a part of the graph than by itself.
+_SMALL_BYTES = 1_000_000
 
 
 class LocalRunner:
@@ -65,6 +68,10 @@ class ClusterRunner:
         self.memory = min(OPTIONS.memory or limit // 2, int(0.6 * limit))
 
     def run(self, build: Callable[[object], tuple[Graph, Key]], shared: object) -> Any:
+        if isinstance(shared, np.ndarray) and shared.nbytes <= _SMALL_BYTES:
+            name = f"bigpen-array-{uuid.uuid4().hex}"
+            graph, key = build(TaskRef(name))
+            return self.keep(graph | {name: DataNode(name, shared)}, [key])[0].result()
         # The scheduler recomputes whatever a dead worker held, except data that was sent to it.
         for attempt in range(1, _ATTEMPTS + 1):
             sent = None

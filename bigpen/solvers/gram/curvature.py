@@ -86,10 +86,11 @@ def measure_curvature(
     small = (unpenalized * h) @ unpenalized.T
     root = np.linalg.cholesky(small + 1e-10 * np.eye(len(small)))
     inverse_root = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-    (cross,) = placement.spread(_products, inverse_root @ unpenalized * h, [None])
+    vectors = inverse_root @ unpenalized * h
 
     parts = tasks * math.ceil(count * n / task_cells / tasks)
     if is_dense:
+        (cross,) = placement.spread(_products, vectors, [None])
         matrix = np.zeros((count, count), np.float32)
         samples = _slices(n, tasks if is_rounded else parts)
         measure = HeldColumns.rounded_gram if is_rounded else HeldColumns.gram
@@ -100,7 +101,11 @@ def measure_curvature(
         matrix -= cross.T.astype(np.float32) @ cross.astype(np.float32)
         first_columns, sizes, values = np.zeros(count, int), np.full(count, count), matrix.ravel()
     else:
-        band = np.concatenate(placement.spread(_band, h, _slices(count, parts)))
+        # In one round of tasks, since on a cluster a round takes longer than its work.
+        cross, *bands = placement.spread(
+            _cross_or_band, np.vstack([h, vectors]), [None, *_slices(count, parts)]
+        )
+        band = np.concatenate(bands)
         diagonal = band[:, 0].copy()
         for d in range(min(BAND, count)):
             band[: count - d, d] -= np.einsum("kj,kj->j", cross[:, : count - d], cross[:, d:])
@@ -122,8 +127,11 @@ def _products(columns: HeldColumns, vectors: np.ndarray, _: None) -> np.ndarray:
     return products
 
 
-def _band(columns: HeldColumns, h: np.ndarray, features: slice) -> np.ndarray:
-    return columns.band(h, features, BAND)
+def _cross_or_band(columns: HeldColumns, rows: np.ndarray, features: slice | None) -> np.ndarray:
+    """The first row is h, and the others are the vectors whose products give M."""
+    if features is None:
+        return _products(columns, rows[1:], None)
+    return columns.band(rows[0], features, BAND)
 
 
 def _linked_blocks(band: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -20,6 +20,7 @@ from bigpen.engine.columns.loading import (
 )
 from bigpen.engine.device import Device
 from bigpen.engine.packed.byte_gram import is_worthwhile
+from bigpen.engine.threads import return_freed_memory
 from bigpen.solvers.gram.curvature import Curvature, measure_curvature
 from bigpen.solvers.gram.iteration import Work, refit, solve_runs
 from bigpen.solvers.gram.job import ROUNDING_SHARE, Point, Setting
@@ -131,6 +132,7 @@ class GramSolver:
         if not is_same or (self._loaded is not None and dtype != self._loaded[1]):
             self._hold(dtype)
         self._loaded = groups, dtype
+        self._trim()
         if self._is_stale:
             count = len(self.slots.features)
             is_few = count <= _DENSE_FEATURES and self._gram_bytes(count) < self._room / 2
@@ -152,6 +154,7 @@ class GramSolver:
         tick: Callable[[int], None],
     ) -> list[list[T]]:
         """Solve the runs side by side. `tick` then gets the number of new λ values."""
+        self._trim()
         # The last runs, which would leave tasks idle, are shared among them.
         tasks = 1 if self._shares_products else self._tasks
         spare = 0 if self.problem.concavity.bend else len(runs) % tasks
@@ -163,6 +166,8 @@ class GramSolver:
         reports = self._placement.spread(
             solve_runs, work, [[part for _, part in share] for share in shares]
         )
+
+        self._trim()
 
         by_lambda: list[dict[float, T]] = [{} for _ in runs]
         ends = [end for report in reports for end in report.ends]
@@ -206,6 +211,11 @@ class GramSolver:
     def _shares_products(self) -> bool:
         """Whether there is one task, whose threads share each product."""
         return isinstance(self._placement, InProcess) and not self._is_selective
+
+    def _trim(self) -> None:
+        """In a tight budget, what one phase has freed must not stay beside the next one's."""
+        if self.spills:
+            return_freed_memory()
 
     def _gram_bytes(self, count: int) -> int:
         return 4 * count**2 * (3 + self.problem.matrix.budget.threads)

@@ -135,7 +135,7 @@ def test_a_worker_that_is_killed_changes_nothing(
 
         monkeypatch.setattr(solver, "WorkerLoader", Fatal)
     elif phase == "gram":
-        monkeypatch.setattr(curvature, "_band", fatal(lambda z, h, span: z.band(h, span, 24)))
+        monkeypatch.setattr(curvature, "_cross_or_band", fatal(curvature._cross_or_band))
     else:
         monkeypatch.setattr(solver, "solve_runs", fatal(iteration.solve_runs))
     monkeypatch.setattr(solver.GramSolver, "load", arm_in_the_second_round)
