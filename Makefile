@@ -23,6 +23,7 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.fine_gray
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

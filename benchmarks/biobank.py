@@ -39,6 +39,8 @@ def time_adelie(folder: Path, trait: str, lambdas: list[float]) -> str:
         answer = json.loads(subprocess.check_output(command, timeout=PATIENCE).splitlines()[-1])
     except subprocess.TimeoutExpired:
         return f"over {PATIENCE}"
+    except subprocess.CalledProcessError:  # its solver gives up on some draws
+        return "failed"
     return f"{answer['seconds']:.0f} + {answer['converting']:.0f} to convert"
 
 
