@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import click
 
-from bigpen.cli.selecting import SELECTING_OPTIONS, Chosen
-from bigpen.cli.selecting import column_of as column_of
-from bigpen.cli.selecting import meeting as meeting
+from bigpen.cli.options.selecting import SELECTING_OPTIONS, Chosen
+from bigpen.cli.options.selecting import column_of as column_of
+from bigpen.cli.options.selecting import meeting as meeting
 from bigpen.data.errors import InputError
 
 if TYPE_CHECKING:

@@ -3,8 +3,8 @@
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options, storage_option
-from bigpen.cli.path_options import ListCommand
-from bigpen.cli.run_options import running_options
+from bigpen.cli.options.path import ListCommand
+from bigpen.cli.options.running import running_options
 from bigpen.data.errors import counted
 
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.output import result_output
-from bigpen.cli.path_options import ListCommand
-from bigpen.cli.run_options import running_options
+from bigpen.cli.options.output import result_output
+from bigpen.cli.options.path import ListCommand
+from bigpen.cli.options.running import running_options
 
 if TYPE_CHECKING:
     from bigpen.models.results.base import Result

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options, storage_option
-from bigpen.cli.path_options import ListCommand
-from bigpen.cli.run_options import running_options
+from bigpen.cli.options.path import ListCommand
+from bigpen.cli.options.running import running_options
 from bigpen.data.errors import counted, examples
 from bigpen.data.options import format_bytes
 

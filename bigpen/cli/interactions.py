@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.outcome_options import outcome_options
-from bigpen.cli.output import result_output
-from bigpen.cli.path_options import ListCommand, fold_columns, fold_options, path_options
-from bigpen.cli.run_options import running_options
+from bigpen.cli.options.outcome import outcome_options
+from bigpen.cli.options.output import result_output
+from bigpen.cli.options.path import ListCommand, fold_columns, fold_options, path_options
+from bigpen.cli.options.running import running_options
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.gene_sets import GROUP_COLUMNS, group_file_options, read_group_option
-from bigpen.cli.output import result_output
-from bigpen.cli.path_options import ListCommand
+from bigpen.cli.options.gene_sets import GROUP_COLUMNS, group_file_options, read_group_option
+from bigpen.cli.options.output import result_output
+from bigpen.cli.options.path import ListCommand
+from bigpen.cli.options.running import running_options
 from bigpen.cli.predict import AT, load_fit, place_on_path
-from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
     from bigpen.models.results.base import Result

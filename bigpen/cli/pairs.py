@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import matrix_options
-from bigpen.cli.gene_sets import feature_options
-from bigpen.cli.outcome_options import outcome_options
-from bigpen.cli.output import result_output
-from bigpen.cli.path_options import ListCommand, fit_features, path_options, selection_options
-from bigpen.cli.run_options import running_options
+from bigpen.cli.options.gene_sets import feature_options
+from bigpen.cli.options.outcome import outcome_options
+from bigpen.cli.options.output import result_output
+from bigpen.cli.options.path import ListCommand, fit_features, path_options, selection_options
+from bigpen.cli.options.running import running_options
 
 if TYPE_CHECKING:
     from bigpen.models.results.base import Result

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.gene_sets import penalty_options, read_group_option
-from bigpen.cli.outcome_options import outcome_options
-from bigpen.cli.output import result_output
-from bigpen.cli.path_options import ListCommand
+from bigpen.cli.options.gene_sets import penalty_options, read_group_option
+from bigpen.cli.options.outcome import outcome_options
+from bigpen.cli.options.output import result_output
+from bigpen.cli.options.path import ListCommand
+from bigpen.cli.options.running import running_options
 from bigpen.cli.regression import regress
-from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
     import xarray as xr

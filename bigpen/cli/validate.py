@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import Command, MatrixInput, matrix_options
-from bigpen.cli.outcome_options import outcome_options
-from bigpen.cli.output import result_output
-from bigpen.cli.path_options import ListCommand
+from bigpen.cli.options.outcome import outcome_options
+from bigpen.cli.options.output import result_output
+from bigpen.cli.options.path import ListCommand
+from bigpen.cli.options.running import running_options
 from bigpen.cli.predict import AT, load_fit, place_on_path, transfer_options
-from bigpen.cli.run_options import running_options
 
 if TYPE_CHECKING:
     import xarray as xr

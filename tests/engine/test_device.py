@@ -96,7 +96,7 @@ def test_cupy_input_is_taken_as_it_is(device, small_working_sets):
 @pytest.mark.skipif(missing_gpu() is not None, reason="there is no GPU")
 def test_a_dask_cuda_cluster_gives_the_host_s_fit(tmp_path):
     pytest.importorskip("dask_cuda")
-    from bigpen.cli.run_options import _cuda_client
+    from bigpen.cli.options.running import _cuda_client
 
     case = simulate("cox", p=30)
     X = genotypes(case.X, tmp_path)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from bigpen.cli.common import Command, MatrixInput, column_of, meeting, with_options
-from bigpen.cli.gene_sets import read_group_option
+from bigpen.cli.options.gene_sets import read_group_option
 
 if TYPE_CHECKING:
     import xarray as xr

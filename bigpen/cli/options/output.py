@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from bigpen.cli.common import Command, check_output, storage_option, with_options, write_result
-from bigpen.cli.outcome_options import traits_in
+from bigpen.cli.options.outcome import traits_in
 from bigpen.data.errors import counted, recorded_warnings
 
 if TYPE_CHECKING:
