@@ -8,6 +8,21 @@ from bigpen.engine.device import missing_gpu
 from tests.devices import SimulatedDevice
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
+# Each takes about half a minute or more, and has a quicker relative that `make test` runs.
+SLOW = (
+    "test_two_workers_fit_from_a_locked_installation_with_an_empty_cache",
+    "test_the_workloads_take_few_sweeps[mutation]",
+    "test_the_workloads_take_few_sweeps[methylation]",
+    "test_on_a_cluster[admm]",
+    "test_matches_cvxpy[linear-admm-90-plain]",
+    "test_a_scratch_file_gives_the_same_fit[cox-bed]",
+    "test_an_example_runs[cluster]",
+)
+
+
+def pytest_itemcollected(item):
+    if item.name in SLOW:
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

@@ -51,7 +51,7 @@ def test_levels_survive_reading_and_the_store(name, form):
 
 @pytest.mark.filterwarnings("ignore:.*Zarr")
 @pytest.mark.parametrize("name", FACTORS)
-def test_xarray_can_write_them(name):
+def test_xarray_can_write_those_of_anndata(name):
     obs = pd.DataFrame({"f": FACTORS[name]}, VALUES.index)
     anndata.AnnData(VALUES, obs).write_h5ad("m.h5ad")
     X = bp.read("m.h5ad")

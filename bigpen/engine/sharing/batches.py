@@ -101,7 +101,7 @@ class SharedReads:
 
     def __init__(self, array: Array | SparseArray | da.Array, first_pass: FirstPass) -> None:
         self._array, self._first_pass = array, first_pass
-        self.passes, self.batches = 0.0, 0
+        self.passes = 0.0
 
     def run(self, calls: Sequence[Callable[[MatrixOpener], T]]) -> Iterator[tuple[int, Future[T]]]:
         """The number of each call and its outcome, as it ends. A pass that fails ends them all."""
@@ -150,7 +150,6 @@ class SharedReads:
         yield from self._serve(whole, samples, fits)
         whole.release()
         self.passes += whole.passes
-        self.batches += 1
 
     def _serve(
         self, whole: Matrix, samples: np.ndarray, running: list[_Fit[T]]

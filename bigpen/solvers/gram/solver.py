@@ -45,6 +45,8 @@ _BATCH = 128
 _JOB_SAMPLE_BYTES, _JOB_SLOT_BYTES = 32, 200
 # The columns may take this share of the room. The jobs and the Gram matrix need the rest.
 _COLUMN_SHARE = 0.7
+# A smaller working set frees too little memory to be worth returning.
+_TRIMMED_CELLS = 1_000_000
 _SLAB_BYTES, _TASK_CELLS = 64_000_000, 16_000_000
 # The rounding of float32 products, relative to the norm of the null model's residual: half an ulp
 # each for the column and the residual, and as much again for η.
@@ -214,7 +216,7 @@ class GramSolver:
 
     def _trim(self) -> None:
         """In a tight budget, what one phase has freed must not stay beside the next one's."""
-        if self.spills:
+        if self.spills and self.problem.matrix.shape[0] * len(self.slots.features) > _TRIMMED_CELLS:
             return_freed_memory()
 
     def _gram_bytes(self, count: int) -> int:
