@@ -122,11 +122,7 @@ class Matrix:
         stays &= self.transform is None
         if not stays:
             self._keep(dense, np.ones(len(widths), bool))
-        if extra is None:
-            moments = self.reduce(MomentsPass(weights))
-        else:
-            moments, result = self.reduce(Both(MomentsPass(weights), extra))
-            moments = replace(moments, extra=result)
+        moments = self._first_pass(weights, extra)
         # Blocks that turned out to be sparse or packed leave room for more.
         entries = np.add.reduceat(moments.entries, bounds[:-1], dtype=np.int64)
         is_sparse, is_packed = entries < widths * n, moments.is_packed[bounds[:-1]]
@@ -197,6 +193,12 @@ class Matrix:
     def release(self) -> None:
         """Let go of the kept blocks."""
         self._kept, self._kept_bytes = {}, 0
+
+    def _first_pass(self, weights: np.ndarray, extra: Reduction | None) -> Moments:
+        if extra is None:
+            return self.reduce(MomentsPass(weights))
+        moments, result = self.reduce(Both(MomentsPass(weights), extra))
+        return replace(moments, extra=result)
 
     def _sent_once(self, samples: np.ndarray) -> np.ndarray:
         """As a task's result and not scattered data, so that it survives the loss of workers."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from bigpen.data.arrays import Array
 from bigpen.engine.blocks import Block
-from bigpen.engine.reduction import Features, Reduction
+from bigpen.engine.reduction import Features, Reduction, positions_of
 from bigpen.engine.transforms import Log
 
 # Sums by gene, or a list of them for runs of genes; and sums by sample.
@@ -189,8 +189,7 @@ def _counts(x: Array, log: Log, block: Block) -> Array:
 
 def _slabs_of(genes: np.ndarray, block: Block, features: Features) -> Iterator[tuple[slice, Array]]:
     """Slabs of those of `genes` that the block has, each with its place among `genes`."""
-    if isinstance(features, slice):
-        features = np.arange(features.start, features.stop)
+    features = positions_of(features)
     start, stop = np.searchsorted(genes, [features[0], features[-1] + 1])
     if start == stop:
         return

@@ -9,7 +9,7 @@ from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.blocks import Block, float_type
 from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.products import Scaling
-from bigpen.engine.reduction import Features, Reduction
+from bigpen.engine.reduction import Features, Reduction, positions_of
 
 Piece = tuple[np.ndarray, SparseArray]  # features, and their (features, samples), sparse or dense
 
@@ -47,8 +47,7 @@ class Gather(Reduction[list[SparseArray], list[Piece], list[Piece]]):
         return [np.ascontiguousarray(values, dtype)]
 
     def finish(self, partial: list[SparseArray], features: Features) -> list[Piece]:
-        if isinstance(features, slice):
-            features = np.arange(features.start, features.stop)
+        features = positions_of(features)
         if len(partial) == 1:
             values = partial[0]
         elif all(map(sp.issparse, partial)):

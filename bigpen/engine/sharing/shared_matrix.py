@@ -8,8 +8,8 @@ import numpy as np
 
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.chunking import Layout
-from bigpen.engine.passes.moments import Moments, MomentsPass
-from bigpen.engine.reduction import Both, Part, Reduction, Result, Tile
+from bigpen.engine.passes.moments import Moments
+from bigpen.engine.reduction import Part, Reduction, Result, Tile
 from bigpen.engine.sharing.together import Alone, Request
 
 # Of the blocks that each thread has room for during a pass.
@@ -47,10 +47,8 @@ class SharedMatrix(Matrix):
         return self._whole.passes
 
     def moments(self, weights: np.ndarray, extra: Reduction | None = None) -> Moments:
-        if extra is None:
-            return self.reduce(MomentsPass(weights))
-        moments, result = self.reduce(Both(MomentsPass(weights), extra))
-        return replace(moments, extra=result)
+        """Only the whole keeps blocks."""
+        return self._first_pass(weights, extra)
 
     def reduce(
         self, reduction: Reduction[Tile, Part, Result], features: np.ndarray | None = None

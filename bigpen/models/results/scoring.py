@@ -26,6 +26,19 @@ def loss_of(dataset: xr.Dataset) -> Loss:
     return make(**columns)
 
 
+def observe_as_fitted(
+    dataset: xr.Dataset, matrix: Labelled, outcome: outcomes.Outcome
+) -> outcomes.Observed:
+    """The outcome of new samples, which must be of the fit's family and have its offset."""
+    family = dataset.attrs["family"]
+    observed = observe(matrix, outcome)
+    if observed.loss.name != family:
+        raise InputError(f"The fit is {family}, but this outcome is {observed.loss.name}.")
+    if "offset" in dataset and "offset" not in observed.columns:
+        raise InputError("The fit has an offset, so the outcome needs one too.")
+    return observed
+
+
 def cohort_score(
     dataset: xr.Dataset,
     matrix: Labelled,
@@ -34,12 +47,7 @@ def cohort_score(
     metric: str | None,
 ) -> float:
     """`link` is without the offset, which the outcome brings."""
-    family = dataset.attrs["family"]
-    observed = observe(matrix, outcome)
-    if observed.loss.name != family:
-        raise InputError(f"The fit is {family}, but this outcome is {observed.loss.name}.")
-    if "offset" in dataset and "offset" not in observed.columns:
-        raise InputError("The fit has an offset, so the outcome needs one too.")
+    family, observed = dataset.attrs["family"], observe_as_fitted(dataset, matrix, outcome)
     used, loss = scored_loss(dataset, matrix, observed, link)
     default = {"cox": "cindex", "finegray": "cindex", "logistic": "auc"}.get(family, "deviance")
     score = scorer(metric_name(metric or default, loss), loss, np.ones(len(used), bool))

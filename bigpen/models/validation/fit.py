@@ -14,12 +14,11 @@ from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.families.base import Loss
 from bigpen.models.fitting.cross_validation import per_response
-from bigpen.models.inputs.cohort import observe
 from bigpen.models.inputs.outcomes import Observed, Outcome
 from bigpen.models.results.base import provenance
 from bigpen.models.results.path_result import At
 from bigpen.models.results.prediction import Transfer
-from bigpen.models.results.scoring import same_outcome, scored_loss
+from bigpen.models.results.scoring import observe_as_fitted, same_outcome, scored_loss
 from bigpen.models.validation.bootstrap import intervals
 from bigpen.models.validation.features import compare_features
 from bigpen.models.validation.horizons import horizon_measures
@@ -111,11 +110,7 @@ def validate(
 
 
 def _observed(fitted: xr.Dataset, matrix: Labelled, outcome: Outcome) -> Observed:
-    observed, family = observe(matrix, outcome), fitted.attrs["family"]
-    if observed.loss.name != family:
-        raise InputError(f"The fit is {family}, but this outcome is {observed.loss.name}.")
-    if "offset" in fitted and "offset" not in observed.columns:
-        raise InputError("The fit has an offset, so the outcome needs one too.")
+    observed = observe_as_fitted(fitted, matrix, outcome)
     ours, theirs = fitted.attrs["classes"], observed.classes
     if ours and theirs and as_text(ours) == as_text(theirs[::-1]):
         warn(f"The fit predicts {ours[1]!r}, but this outcome takes {theirs[1]!r} as the event.")
