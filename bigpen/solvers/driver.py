@@ -3,12 +3,14 @@
 `bigpen.solvers.kernels` states the problem, and `kernels.step` the step from one λ to the next.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bigpen.families.base import Loss
 from bigpen.solvers.kernels.columns import Design
 from bigpen.solvers.kernels.point import Subproblem
-from bigpen.solvers.kernels.step import WarmStart, advance
+from bigpen.solvers.kernels.step import WarmStart, advance, restrict
 from bigpen.solvers.problem import Solution, Solved
 
 
@@ -39,6 +41,22 @@ class Driver:
         self.warm.previous[:] = self.expand(behind[0])
         self.warm.coef[:] = self.expand(behind[-1])
         self.warm.lambdas[:] = behind[0].lam, behind[-1].lam
+
+    def restricted(self, chosen: np.ndarray) -> "Driver":
+        """The same fit on a mask of the groups. It starts from zero."""
+        design, _, groups = restrict(self.design, chosen)
+        return Driver(self.loss, design, self.groups[groups], self.room)
+
+    def repair(self, starts: list[Solution], tol: float) -> Iterator[Solved]:
+        """Solve again at the λ of each solution, which was found on other groups."""
+        correction = np.zeros(1)  # what the last repair changed, which the next will too
+        for start in starts:
+            self.start_at(start)
+            self.warm.coef[:] += correction
+            (solved,) = self.solve(np.array([start.lam]), tol, rescore=True)
+            coef = self.warm.coef
+            correction = np.where(coef != 0, coef - self.expand(start), 0.0)
+            yield solved
 
     def solve(self, lambdas: np.ndarray, tol: float, rescore: bool = False) -> list[Solved]:
         """`rescore` first looks at all groups, which pays after `start_at` on many of them."""

@@ -5,13 +5,14 @@ zero. This file gathers the columns and shares the runs among threads. The path 
 groups outside.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
 from bigpen.engine.passes.gather import Gather, Piece
-from bigpen.engine.threads import in_threads
+from bigpen.engine.threads import in_threads, serial_blas
+from bigpen.solvers import shortlist
 from bigpen.solvers.detours import solve_with_detours
 from bigpen.solvers.driver import Driver
 from bigpen.solvers.kernels.columns import (
@@ -35,7 +36,10 @@ _COLUMN_CELLS = 40
 _MOST_PARTS = 4
 # A call of the kernel cannot be interrupted, so it gets about this many cells times λ values.
 _CALL_CELLS = 20_000_000
-# Of the working set's memory, this is for the threads' packed copies of sparse columns.
+# A working set with fewer cells stays in the cache, so a shortlist would save little.
+_CACHED_CELLS = 1_200_000
+# Of the working set's memory, this is for the threads' packed copies of sparse columns, or for the
+# products that check their shortlists of dense ones.
 COPY_SHARE = 0.15
 
 
@@ -109,10 +113,11 @@ class WorkingSetSolver:
         cuts = [1] * (len(runs) - spare) + [min(threads // max(spare, 1), _MOST_PARTS)] * spare
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k])]
         results: list[list[Candidate]] = [[] for _ in runs]
-        for k, solved in in_threads(
-            lambda job: (job[0], self._solve(job[1], review, tick)), parts, threads
-        ):
-            results[k] += solved
+        with serial_blas():
+            for k, solved in in_threads(
+                lambda job: (job[0], self._solve(job[1], review, tick)), parts, threads
+            ):
+                results[k] += solved
         return [sorted(run, key=lambda solved: -solved.solution.lam) for run in results]
 
     def refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
@@ -138,32 +143,40 @@ class WorkingSetSolver:
 
     def _solve(self, run: Run, review: Review, tick: Callable[[int], None]) -> list[Candidate]:
         driver = self._driver(run.fit)
-        tol = self.problem.tol
-        results = []
-        correction = np.zeros(1)  # what the last repair changed, which the next will too
-        for start in filter(None, run.starts):
-            driver.start_at(start)
-            driver.warm.coef[:] += correction
-            (solved,) = driver.solve(np.array([start.lam]), tol, rescore=True)
-            results.append(review(run.fit, solved))
-            coef = driver.warm.coef
-            correction = np.where(coef != 0, coef - driver.expand(start), 0.0)
+        starts = [start for start in run.starts if start]
+        results = [review(run.fit, solved) for solved in self._repairs(driver, starts)]
         # Solutions that this run has just repaired are better than those it was given.
         repaired = {candidate.solution.lam: candidate.solution for candidate in results}
-        new = run.lambdas[len(results) :]
-        if len(new):
-            driver.start_at(*(repaired.get(solution.lam, solution) for solution in run.behind))
-        if self.problem.concavity.bend and driver.loss.is_quadratic:
-            for solved in solve_with_detours(driver, new, tol):
+        behind = [repaired.get(solution.lam, solution) for solution in run.behind]
+        if len(run.lambdas) > len(starts):
+            for solved in self._new_solutions(driver, behind, run.lambdas[len(starts) :]):
                 results.append(review(run.fit, solved))
                 tick(1)
-            return results
-        step = max(1, _CALL_CELLS // self._cells)
-        for first in range(0, len(new), step):
-            path = driver.solve(new[first : first + step], tol, rescore=first == 0)
-            results += [review(run.fit, solved) for solved in path]
-            tick(len(path))
         return results
+
+    def _repairs(self, driver: Driver, starts: list[Solution]) -> Iterator[Solved]:
+        if len(starts) > 1 and self._suits_shortlists(driver, starts[-1]):
+            return shortlist.repair(driver, starts, self.problem.tol)
+        return driver.repair(starts, self.problem.tol)
+
+    def _new_solutions(
+        self, driver: Driver, behind: list[Solution], lambdas: np.ndarray
+    ) -> Iterator[Solved]:
+        tol = self.problem.tol
+        driver.start_at(*behind)
+        if self.problem.concavity.bend and driver.loss.is_quadratic:
+            yield from solve_with_detours(driver, lambdas, tol)
+        elif len(lambdas) > 1 and self._suits_shortlists(driver, behind[-1]):
+            yield from shortlist.follow(driver, behind, lambdas, tol)
+        else:
+            step = max(1, _CALL_CELLS // self._cells)
+            for first in range(0, len(lambdas), step):
+                yield from driver.solve(lambdas[first : first + step], tol, rescore=first == 0)
+
+    def _suits_shortlists(self, driver: Driver, solution: Solution) -> bool:
+        is_dense = 2 * self._cells > self.problem.matrix.shape[0] * self.slots.width
+        is_large = self._cells > _CACHED_CELLS and len(self.problem.losses) > 1
+        return is_dense and is_large and shortlist.is_worthwhile(driver, solution)
 
     def _drop_all_but(self, features: np.ndarray) -> None:
         wanted = np.zeros(self.problem.matrix.shape[1], bool)

@@ -83,7 +83,7 @@ def advance(
         while True:
             for g in range(0 if is_null else len(design.pools)):
                 chosen[g] |= design.penalties[g] == 0
-            part, slots, groups = _restrict(design, chosen)
+            part, slots, groups = _inner_restrict(design, chosen)
             packed = pack(part.table, len(part.factors), room)
             point = Point(
                 coef=_take(coef, slots), eta=etas[step], residual=residual, curvature=curvature
@@ -203,7 +203,6 @@ def _slots_of(design: Design, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return slots, groups
 
 
-@internal
 def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, np.ndarray]:
     """The design of the chosen groups, with the slots and groups that it has in the whole."""
     slots, groups = _slots_of(design, chosen)
@@ -249,3 +248,7 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
         n_responses=design.n_responses,
     )
     return part, slots, groups
+
+
+# A version that only kernels call compiles sooner, and only shortlists need the other.
+restrict, _inner_restrict = compiled(_restrict), internal(_restrict)
