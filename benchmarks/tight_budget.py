@@ -14,6 +14,8 @@ from benchmarks.measuring import header, measured, row
 from benchmarks.workloads import Simulator
 from bigpen.data.options import format_bytes
 
+# The path on hard calls ends here, which is already far past its best λ.
+MOST_SELECTED = 8000
 OUTCOMES = {
     "linear": bp.Linear("y"),
     "logistic": bp.Logistic("case"),
@@ -48,8 +50,9 @@ def fit(path: Path, family: str, cv: int | None, memory: int | None, small: bool
             "cv": cv,
             "n_lambdas": 3 if small else 100,
             "lambda_ratio": 0.5 if small else 0.03,
+            "max_features": MOST_SELECTED,
         }
-        result = bp.regress(X[:2000, :200] if small else X, OUTCOMES[family], **options)
+        result = bp.regress(X[:2000, :1000] if small else X, OUTCOMES[family], **options)
     kkt = max(result.path.kkt.max(), result.path.cv_kkt.max() if cv else 0)
     return int(result.path.n_features[-1]), result.passes, float(kkt)
 

@@ -151,16 +151,16 @@ class PathSolver:
             for k in [*old, *behind]
         ]
         groups = self._screen(state, union(*(start.groups for start in starts)), positions)
-        if self._outlook is not None and new.stop > self._outlook.end:  # another solver took over
-            new = range(state.frontier, self._outlook.end)
+        least_lambda = state.lambdas[np.concatenate(positions).max()]
+        self.solver.load(groups, least_lambda)
+        if self._outlook is not None:  # the solver, or the room that it leaves, may have changed
+            new = new[: min(self._outlook.end - new.start, self._stretch(state, repairs))]
             positions = [np.array([*old, *new], int) for old in failed]
         runs = [
             Run(fit, state.lambdas[ks], [known.get(k) for k in ks], [known[k] for k in behind])
             for fit, (ks, known) in enumerate(zip(positions, state.solutions, strict=True))
             if len(ks)
         ]
-        least_lambda = min(run.lambdas[-1] for run in runs)
-        self.solver.load(groups, least_lambda)
         review = Review(
             held_out=held_out,
             keeps_link=len(state.link) > 0,
@@ -282,20 +282,24 @@ class PathSolver:
     def _longest_stretch(self, state: PathState) -> int:
         """The λ values that one working set is chosen for."""
         if isinstance(self.solver, GramSolver):
-            return self.solver.stretch(state)
+            return self.solver.stretch(state, max(self._most_swept(0), 1))
         return max(math.ceil(len(state.lambdas) / _STRETCHES), _SHORTEST_STRETCH)
 
     def _stretch(self, state: PathState, repairs: int) -> int:
-        """How many new λ values a round takes on. Each fit may add a forecast to the sweep."""
-        room, wanted = self.problem.matrix.budget.residuals, self._longest_stretch(state)
-        if isinstance(self.solver, GramSolver):
-            if self.solver.takes_everything:
-                return wanted
-            room += self.solver.spare_bytes
+        """How many new λ values a round takes on."""
+        wanted = self._longest_stretch(state)
+        if isinstance(self.solver, GramSolver) and self.solver.takes_everything:
+            return wanted
         if self._outlook and self._outlook_holds(state):
             wanted = self._outlook.end - state.frontier
-        fitting = (room // self._residual_bytes - repairs) // len(self.problem.losses) - 1
-        return max(min(wanted, fitting), 0 if repairs else 1)
+        return max(min(wanted, self._most_swept(repairs)), 0 if repairs else 1)
+
+    def _most_swept(self, repairs: int) -> int:
+        """The new λ values that a sweep has room for. Each fit may add a forecast to them."""
+        room = self.problem.matrix.budget.residuals
+        if isinstance(self.solver, GramSolver):
+            room += self.solver.spare_bytes
+        return (room // self._residual_bytes - repairs) // len(self.problem.losses) - 1
 
     def _sweep_error(self) -> float:
         return _ROUNDING_SHARE * self.problem.tol * self.problem.least_penalty

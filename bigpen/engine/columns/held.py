@@ -96,7 +96,7 @@ class HeldColumns:
                 for span, rows in self._floats(k):
                     products[:, span] = self.device.get(placed @ rows.T)
 
-        list(in_threads(of_slab, range(len(self.slabs)), threads))
+        list(in_threads(lambda numbers: [*map(of_slab, numbers)], self._shares(threads), threads))
         if self.scaling is not None:
             products -= np.outer(stacked.sum(axis=1), self.scaling[0])
             products *= self.scaling[1]

@@ -1,7 +1,8 @@
 """Arrays in a temporary file, for columns that the memory budget cannot hold."""
 
-import mmap
+import os
 import tempfile
+import threading
 import weakref
 from dataclasses import dataclass
 
@@ -9,11 +10,6 @@ import dask
 import numpy as np
 
 from bigpen.data.errors import InputError
-
-# Where the system can, it maps all pages at once instead of faulting on each.
-_OPTIONS: dict[str, int] = {"access": mmap.ACCESS_READ}
-if hasattr(mmap, "MAP_POPULATE"):
-    _OPTIONS = {"flags": mmap.MAP_SHARED | mmap.MAP_POPULATE, "prot": mmap.PROT_READ}
 
 
 class ScratchFile:
@@ -25,18 +21,32 @@ class ScratchFile:
             self.file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
         except OSError as error:
             raise self._refusal(error) from error
+        self._lock = threading.Lock()
         weakref.finalize(self, self.file.raw.close)  # type: ignore[attr-defined]
 
     def write(self, array: np.ndarray) -> "Spilled":
-        end = self.file.tell()
-        start = end + -end % mmap.ALLOCATIONGRANULARITY
         try:
-            self.file.seek(start)
+            start = self.file.seek(0, os.SEEK_END)
             self.file.write(np.ascontiguousarray(array).data)
             self.file.flush()
         except OSError as error:
             raise self._refusal(error) from error
         return Spilled(self, start, array.shape, array.dtype)
+
+    def read_into(self, target: np.ndarray, start: int) -> None:
+        """Copying is quicker than mapping the file, which makes the threads wait for each other."""
+        left = target.reshape(-1).view(np.uint8)
+        while len(left):  # one call may read less than it is asked for
+            if hasattr(os, "preadv"):
+                count = os.preadv(self.file.fileno(), [left.data], start)
+            else:
+                with self._lock:
+                    self.file.seek(start)
+                    count = self.file.readinto(left.data)
+            if not count:
+                raise OSError(f"The scratch file in {self._folder} has been cut short.")
+            left = left[count:]
+            start += count
 
     def _refusal(self, error: OSError) -> InputError:
         return InputError(
@@ -53,7 +63,6 @@ class Spilled:
     dtype: np.dtype
 
     def read(self) -> np.ndarray:
-        """A view of the file, which takes memory only while it is in use."""
-        size = self.dtype.itemsize * int(np.prod(self.shape))
-        pages = mmap.mmap(self.scratch.file.fileno(), size, offset=self.start, **_OPTIONS)
-        return np.frombuffer(pages, self.dtype).reshape(self.shape)
+        array = np.empty(self.shape, self.dtype)
+        self.scratch.read_into(array, self.start)
+        return array

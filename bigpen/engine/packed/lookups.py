@@ -46,6 +46,19 @@ def _look_up(build: Builder, table: ir.Value, word: ir.Value, first: int) -> ir.
         name = "avx512.vpermilvar.ps.512" if HAS_AVX512 else "avx.vpermilvar.ps.256"
         repeated = build.shuffle(table, [0, 1, 2, 3] * (_WIDTH // 4))
         return build.call(f"llvm.x86.{name}", vector, repeated, codes)
+    if HAS_AVX512:  # a register holds eight float64, and an index has three bits
+        half, repeated = ir.VectorType(F64, 8), build.shuffle(table, [0, 1, 2, 3] * 2)
+        wide = build.broadcast(code.zext(word, I64), 8)
+        halves = [
+            build.call(
+                "llvm.x86.avx512.permvar.df.512",
+                half,
+                repeated,
+                code.lshr(wide, constants(I64, range(start, start + 16, 2))),
+            )
+            for start in (0, 16)
+        ]
+        return code.shuffle_vector(*halves, constants(I32, range(_WIDTH)))
     zeros = constants(I32, [0] * _WIDTH)
     low, high = (
         code.icmp_unsigned("!=", code.and_(codes, constants(I32, [bit] * _WIDTH)), zeros)

@@ -23,7 +23,9 @@ class Work(Generic[T]):
     setting: Setting
     losses: list[Loss]
     penalties: np.ndarray  # per group of the working set
-    ends: dict[int, list[Point]]  # by fit: solutions whose gradients are known from the last round
+    # By fit: solutions whose gradients are known from the last round. None if there is no room to
+    # keep any.
+    ends: dict[int, list[Point]] | None
     review: Callable[[int, Solved], T]  # gets each solution with its fit, and gives what is kept
     width: int  # jobs in a batch
     threads: int  # within a task
@@ -117,7 +119,8 @@ class _Task(Generic[T]):
             for (k, _), job, result in zip(order, jobs, done, strict=True):
                 results[k].append(result)
                 behind[k] = [behind[k][-1], job.point]
-        self._ends += [(runs[k].fit, end) for k in behind for end in behind[k][-len(new[k]) :]]
+        if self.work.ends is not None:
+            self._ends += [(runs[k].fit, end) for k in behind for end in behind[k][-len(new[k]) :]]
         return results
 
     def finish(self, jobs: list[Job], fits: list[int]) -> list[T]:
@@ -148,8 +151,9 @@ class _Task(Generic[T]):
 
     def _points(self, runs: list[Run], repaired: list[dict[float, Point]]) -> list[list[Point]]:
         """The solutions behind each run, with their gradients on this working set."""
+        ends = self.work.ends or {}
         known = [
-            {end.lam: end for end in self.work.ends.get(run.fit, [])} | own
+            {end.lam: end for end in ends.get(run.fit, [])} | own
             for run, own in zip(runs, repaired, strict=True)
         ]
         unknown = [

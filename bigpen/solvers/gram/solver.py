@@ -41,12 +41,15 @@ _TALL_FEATURES, _TALL_RATIO, _DENSE_FEATURES = 4000, 8, 2000
 _STRETCH, _LONG_STRETCH, _LONE_STRETCH, _FEW_GROUPS = 8, 14, 50, 8
 # Jobs that share each product with a slab of floats. With fewer, reading the slab takes most of it.
 _BATCH = 128
-# What a job holds: per sample, and per slot.
-_JOB_SAMPLE_BYTES, _JOB_SLOT_BYTES = 32, 200
+# What a job holds, with the two points that it starts from: per sample, and per slot.
+_JOB_SAMPLE_BYTES, _JOB_SLOT_BYTES = 32, 270
 # The columns may take this share of the room. The jobs and the Gram matrix need the rest.
 _COLUMN_SHARE = 0.7
 # A smaller working set frees too little memory to be worth returning.
 _TRIMMED_CELLS = 1_000_000
+# Hard calls in a smaller scratch file stay in the page cache, and a product with them is too short
+# to share. So each thread reads the file for fits of its own.
+_SHARED_SCRATCH_BYTES = 1_000_000_000
 _SLAB_BYTES, _TASK_CELLS = 64_000_000, 16_000_000
 # The rounding of float32 products, relative to the norm of the null model's residual: half an ulp
 # each for the column and the residual, and as much again for η.
@@ -83,6 +86,7 @@ class GramSolver:
         self.is_packed = bool(problem.scaling.moments.is_packed.all())
         self.is_slow = self.spills = False
         self.steps = 0
+        self._bytes_here = 0  # of the columns in this process's memory
         self._residual_size = problem.losses[0].residual_size(null.residual)
         self._sample_curvature = problem.losses[0].evaluate(null.eta)[2]
         self._columns: HeldColumns | None = None
@@ -103,17 +107,19 @@ class GramSolver:
 
     @property
     def spare_bytes(self) -> int:
-        """Room that a sweep's residuals may take, since the columns are on disk."""
-        return self.problem.matrix.working_room() // 2 if self.spills else 0
+        """Room that a sweep's residuals may take: half of what the columns leave here."""
+        return max(self.problem.matrix.working_room() - self._bytes_here, 0) // 2
 
-    def stretch(self, state: PathState) -> int:
-        """The λ values that one working set is chosen for.
+    def stretch(self, state: PathState, most_swept: int) -> int:
+        """The λ values that one working set is chosen for, where a sweep can verify `most_swept`.
 
         A sweep costs by the residual, and not by the pass, unless it has to read the matrix. So
         stretches are short, which keeps their working sets small and an early stop early.
         """
         if self.takes_everything:
             return _STRETCH if len(self.problem.losses) > 1 else _LONE_STRETCH
+        if self.spills and most_swept < _LONG_STRETCH:  # each product reads the spare groups too
+            return most_swept * max(1, _STRETCH // most_swept)
         is_small = len(state.solutions[0][state.frontier - 1].groups) < _FEW_GROUPS
         return _STRETCH if self.problem.matrix.is_resident and not is_small else _LONG_STRETCH
 
@@ -132,6 +138,7 @@ class GramSolver:
         if not is_same:
             self.slots, self._is_stale, self._ends = Slots(problem, groups), True, {}
         if not is_same or (self._loaded is not None and dtype != self._loaded[1]):
+            self._trim()
             self._hold(dtype)
         self._loaded = groups, dtype
         self._trim()
@@ -212,11 +219,17 @@ class GramSolver:
     @property
     def _shares_products(self) -> bool:
         """Whether there is one task, whose threads share each product."""
-        return isinstance(self._placement, InProcess) and not self._is_selective
+        if not isinstance(self._placement, InProcess):
+            return False
+        if self.is_packed and self.spills and self.problem.matrix.device.name == "cpu":
+            return self._size > _SHARED_SCRATCH_BYTES
+        return not self._is_selective
 
     def _trim(self) -> None:
         """In a tight budget, what one phase has freed must not stay beside the next one's."""
-        if self.spills and self.problem.matrix.shape[0] * len(self.slots.features) > _TRIMMED_CELLS:
+        matrix = self.problem.matrix
+        is_tight = self.spills or not matrix.is_resident
+        if is_tight and matrix.shape[0] * len(self.slots.features) > _TRIMMED_CELLS:
             return_freed_memory()
 
     def _gram_bytes(self, count: int) -> int:
@@ -229,7 +242,7 @@ class GramSolver:
             self._room, self._tasks = matrix.working_room(), matrix.budget.threads
             self._placement = InProcess(views, self._tasks)
             return
-        size = len(features) * column_bytes(matrix.shape[0], dtype, self.is_packed)
+        self._size = size = len(features) * column_bytes(matrix.shape[0], dtype, self.is_packed)
         room, threads = matrix.room_on_workers(), matrix.budget.threads
         # On a worker the pieces and the slabs that are made of them may both be there.
         if matrix.on_cluster and 2 * size <= room:
@@ -237,9 +250,11 @@ class GramSolver:
             future = matrix.reduce_on_workers(remote, features)
             self._placement, self._columns = OnWorkers(matrix, cast(HeldColumns, future)), None
             self._room, self._tasks = (room - size) // threads, matrix.tasks_at_once
+            self._bytes_here = 0
             return
         if size > _COLUMN_SHARE * room and not matrix.on_cluster and not matrix.is_resident:
             matrix.release()  # the blocks that are kept save less than these columns would
+            self._trim()
             room = matrix.room_on_workers()
         device, here = Device() if matrix.on_cluster else matrix.device, matrix.working_room()
         spills = size > _COLUMN_SHARE * (here if matrix.on_cluster else room)
@@ -256,11 +271,11 @@ class GramSolver:
         self._columns = hold_here(matrix, loader, self._columns, spills)
         self._tasks = threads if device.name == "cpu" else 1
         self._placement = InProcess(self._columns, self._tasks)
-        self._room = here - (
-            threads * slab_bytes + self.spare_bytes // 2
-            if spills
-            else size * (device.name == "cpu")
-        )
+        self._bytes_here = size if device.name == "cpu" and not spills else 0
+        # While the fits are solved, each residual is held only once.
+        self._room = here - self._bytes_here - self.spare_bytes // 2
+        if spills:
+            self._room -= threads * slab_bytes
 
     def _work(self, review: Callable[[int, Solved], T], tol: float) -> Work[T]:
         problem, slots = self.problem, self.slots
@@ -269,6 +284,8 @@ class GramSolver:
             slots.starts[-1]
         )
         room = self._room - self._curvature.gram.values.nbytes
+        if self.spills and not self._shares_products:
+            room //= self._tasks
         setting = Setting(
             slots=slots,
             free=problem.free,
@@ -283,7 +300,7 @@ class GramSolver:
             setting=setting,
             losses=problem.losses,
             penalties=problem.penalties[slots.groups],
-            ends=self._ends,
+            ends=None if self.spills else self._ends,
             review=review,
             width=1 if self._is_selective else max(1, min(_BATCH, room // each)),
             threads=self._tasks if self._shares_products else 1,
