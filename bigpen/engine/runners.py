@@ -3,7 +3,7 @@
 import logging
 import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.threaded
@@ -45,7 +45,13 @@ class LocalRunner:
 
     def keep(self, graph: Graph, keys: list[Key]) -> list[Any]:
         """Compute keys and hold them where tasks run. The results can be arguments of tasks."""
-        return list(self._get(cull(graph, keys)[0], keys, num_workers=self.threads))
+        graph = cull(graph, keys)[0]
+        if self._get is not dask.threaded.get or dask.config.get("pool", None):
+            return list(self._get(graph, keys, num_workers=self.threads))
+        # glibc keeps freed memory for each thread that is alive. The threads of Dask's own pool
+        # never end, so the solver's could not use what the pass has freed, nor they the solver's.
+        with ThreadPoolExecutor(self.threads, thread_name_prefix="bigpen") as pool:
+            return list(self._get(graph, keys, pool=pool))
 
     def on_workers(self, function: Callable[[], T]) -> list[T]:
         return [function()]

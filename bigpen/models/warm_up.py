@@ -21,6 +21,8 @@ from bigpen.models.regression.fit import regress
 _SAMPLES, _FEATURES = 80, 12
 # Enough for hard calls to be packed, and for the Gram solver.
 _MANY_SAMPLES, _MANY_FEATURES = 2000, 1000
+# Enough, at the few samples, for folds to be solved on shortlists.
+_WIDE_FEATURES = 20_000
 
 
 def warm_up() -> None:
@@ -43,6 +45,7 @@ def warm_up() -> None:
             regress(values, Logistic(is_high), groups=groups, cv=2, n_lambdas=3, metric="auc")
         regress(counts, Linear(y), groups=groups, sparsity=0.5, cv=None, n_lambdas=3)
         regress(counts, Linear(y), solver="proximal", cv=None, n_lambdas=2, lambda_ratio=0.5)
+        regress(rng.random((_SAMPLES, _WIDE_FEATURES)), Linear(y), cv=2, n_lambdas=3)
         calls = rng.integers(3, size=(_MANY_SAMPLES, _MANY_FEATURES), dtype=np.int8)
         trait = calls[:, 0] + rng.standard_normal(_MANY_SAMPLES)
         for tol in 1e-3, 1e-8:

@@ -21,6 +21,7 @@ import scipy.linalg
 from bigpen.data.group_index import offsets, spans
 from bigpen.engine.columns.held import HeldColumns
 from bigpen.engine.columns.loading import Placement
+from bigpen.families.base import Loss
 from bigpen.solvers.gram.quadratic import Gram
 
 # The most features in a block of neighbours.
@@ -31,6 +32,8 @@ _UNLINKED = 0.02
 _RIDGE = 1e-5
 # A class that is fitted well now may not be later, so each response gets this much curvature.
 _LEAST_SHARE = 1e-3
+# The model should move the η of a lone sample by at most this.
+_LONGEST_STEP = 4
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,18 @@ class Curvature:
         """A vector by column, as (unpenalized columns, responses) and (responses, features)."""
         count, cut = self.n_responses, self.n_responses * len(self.root)
         return vector[:cut].reshape(-1, count), vector[cut:].reshape(count, -1)
+
+
+def sample_curvature(loss: Loss, eta: np.ndarray) -> np.ndarray:
+    """h before it is scaled: the loss's own curvature, unless that is small beside the residual.
+
+    A rare variant moves the η of its few carriers by their residual over their curvature. For a
+    case that was thought unlikely, that step would be far longer than the loss stays quadratic.
+    """
+    _, residual, curvature = loss.evaluate(eta)
+    if loss.is_quadratic:
+        return curvature
+    return np.maximum(curvature, abs(residual) / _LONGEST_STEP)
 
 
 def measure_curvature(

@@ -9,6 +9,7 @@ import numpy as np
 from bigpen.engine.columns.held import HeldColumns
 from bigpen.engine.threads import in_threads
 from bigpen.families.base import INTERCEPT_SHARE, Loss
+from bigpen.solvers.gram.curvature import sample_curvature
 from bigpen.solvers.gram.job import Job, Point, Setting
 from bigpen.solvers.problem import Run, Solution, Solved
 from bigpen.solvers.unpenalized import free_link, free_products
@@ -84,7 +85,7 @@ class _Task(Generic[T]):
         self._lowest: tuple[float, np.ndarray] | None = None  # λ and η of fit 0
 
     def report(self, results: list[list[T]]) -> Report[T]:
-        curvature = self._lowest and self.work.losses[0].evaluate(self._lowest[1])[2]
+        curvature = self._lowest and sample_curvature(self.work.losses[0], self._lowest[1])
         return Report(results, self._ends, self.steps, curvature)
 
     def follow(self, runs: list[Run]) -> list[list[T]]:

@@ -21,7 +21,7 @@ from bigpen.engine.columns.loading import (
 from bigpen.engine.device import Device
 from bigpen.engine.packed.byte_gram import is_worthwhile
 from bigpen.engine.threads import return_freed_memory
-from bigpen.solvers.gram.curvature import Curvature, measure_curvature
+from bigpen.solvers.gram.curvature import Curvature, measure_curvature, sample_curvature
 from bigpen.solvers.gram.iteration import Work, refit, solve_runs
 from bigpen.solvers.gram.job import ROUNDING_SHARE, Point, Setting
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
@@ -88,7 +88,7 @@ class GramSolver:
         self.steps = 0
         self._bytes_here = 0  # of the columns in this process's memory
         self._residual_size = problem.losses[0].residual_size(null.residual)
-        self._sample_curvature = problem.losses[0].evaluate(null.eta)[2]
+        self._sample_curvature = sample_curvature(problem.losses[0], null.eta)
         self._columns: HeldColumns | None = None
         self._loaded: tuple[np.ndarray, np.dtype] | None = None
         self._is_stale = True

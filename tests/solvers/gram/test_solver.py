@@ -10,6 +10,7 @@ import bigpen as bp
 from bigpen.solvers.gram.solver import GramSolver
 from tests.oracles import (
     FAMILIES,
+    Case,
     assert_agree,
     assert_optimal,
     assert_same_link,
@@ -128,6 +129,21 @@ def test_linkage_and_ancestry_cost_few_steps(solvers, tmp_path):
     assert solvers[0].steps <= 5 * 60
 
 
+def test_variants_with_a_few_carriers_cost_few_steps(as_if_large, solvers):
+    rng = np.random.default_rng(0)
+    n = 3000
+    common = rng.binomial(2, 0.3, (n, 100))
+    rare = rng.binomial(1, rng.uniform(0.5, 6, 300) / n, (n, 300))
+    X = np.hstack([common, rare[:, rare.any(axis=0)]]).astype(np.int8)
+    time = rng.exponential(np.exp(-common[:, :20] @ rng.normal(0, 0.3, 20)))
+    case = Case("cox", X, time, 1.0 * (time < np.median(time)))
+    with as_if_large():
+        fit = case.fit(tol=1e-3, n_lambdas=30, lambda_ratio=0.04)
+    assert_optimal(case, fit, None, 1e-3)
+    assert fit.dataset.attrs["solver"] == "gram"
+    assert solvers[0].steps <= 350  # over 500 if the model takes the curvature as it is
+
+
 def test_descent_takes_over_where_the_steps_are_slow(as_if_large, monkeypatch):
     case = simulate("logistic", n=100, p=60, rho=0.9)
     expected = case.fit(cv=2)
@@ -143,6 +159,9 @@ def test_descent_takes_over_where_the_steps_are_slow(as_if_large, monkeypatch):
 def test_a_scratch_file_gives_the_same_fit(
     family, holder, as_if_large, tmp_path, monkeypatch, caplog
 ):
+    if family == "logistic":  # as for a large file, on a system that cannot read at a position
+        monkeypatch.setattr("bigpen.solvers.gram.solver._SHARED_SCRATCH_BYTES", 0)
+        monkeypatch.delattr("os.preadv", raising=False)
     case, calls = polygenic(family, 300, 200)
     options, X = {"cv": 2, "n_lambdas": 20}, write_bed(tmp_path / "x.bed", calls)
     expected = case.fit(**options)
