@@ -94,25 +94,25 @@ def test_admm_alone_reaches_the_optimum(p, monkeypatch):
     np.testing.assert_allclose(z[:, 1], fit.coef(), atol=1e-6)
 
 
-def test_cross_validation_redoes_the_screen_in_each_fold(monkeypatch):
+@pytest.mark.parametrize("solver", ["auto", "admm"])
+def test_cross_validation_redoes_the_screen_in_each_fold(solver, monkeypatch):
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 120)
     case, folds = simulate("linear", n=90, p=200, rho=0), np.arange(90) % 3
-    for solver in "auto", "admm":
-        fit = pairs(case, cv=folds, screen_fdr=0.5, solver=solver)
-        lambdas, sizes = fit.path.lambda_.values, set()
-        for train in folds >= 0, folds != 0, folds != 1, folds != 2:
-            p = stats.pearsonr(case.X[train], case.y[train, None]).pvalue
-            screened = replace(case, X=case.X[:, stats.false_discovery_control(p) <= 0.5])
-            alone = pairs(screened.rows(train), lambdas=lambdas)
-            sizes.add(screened.X.shape[1])
-            link = alone.predict(np.exp(screened.X + 6)).values
-            if train.all():
-                np.testing.assert_allclose(fit.path.objective, alone.path.objective)
-            else:
-                np.testing.assert_allclose(
-                    fit.out_of_fold(lambdas[-1])[~train], link[~train], atol=1e-6
-                )
-        assert len(sizes) > 1
+    fit = pairs(case, cv=folds, screen_fdr=0.5, solver=solver)
+    lambdas, sizes = fit.path.lambda_.values, set()
+    for train in folds >= 0, folds != 0, folds != 1, folds != 2:
+        p = stats.pearsonr(case.X[train], case.y[train, None]).pvalue
+        screened = replace(case, X=case.X[:, stats.false_discovery_control(p) <= 0.5])
+        alone = pairs(screened.rows(train), lambdas=lambdas)
+        sizes.add(screened.X.shape[1])
+        link = alone.predict(np.exp(screened.X + 6)).values
+        if train.all():
+            np.testing.assert_allclose(fit.path.objective, alone.path.objective)
+        else:
+            np.testing.assert_allclose(
+                fit.out_of_fold(lambdas[-1])[~train], link[~train], atol=1e-6
+            )
+    assert len(sizes) > 1
 
 
 @pytest.fixture(scope="module")
