@@ -6,11 +6,14 @@ import warnings
 from pathlib import Path
 
 import dask
+import numpy as np
 from distributed import Client
 
 import bigpen as bp
 from benchmarks.cohorts import biobank
 from benchmarks.measuring import header, row
+
+REPEATS = 3
 
 
 def timed(folder: Path, client: Client | None = None) -> tuple[float, float, float]:
@@ -29,6 +32,11 @@ def timed(folder: Path, client: Client | None = None) -> tuple[float, float, flo
     return wall, here, workers
 
 
+def on_threads(folder: Path) -> float:
+    with dask.config.set(scheduler="threads", num_workers=2):
+        return timed(folder)[0]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sizes", nargs="*", default=["12000x24000", "20000x40000"])
@@ -39,12 +47,12 @@ def main() -> None:
     for size in options.sizes:
         people, variants = map(int, size.split("x"))
         folder = biobank(options.folder, people, variants).resolve()
-        with dask.config.set(num_workers=2):
-            threads = timed(folder)[0]
         # The scheduler runs in this process, so its work counts as the client's.
         loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with Client(n_workers=2, threads_per_worker=1, **loopback) as client:
-            wall, here, workers = timed(folder, client)
+            # In turns, since the machine's speed drifts.
+            runs = [(on_threads(folder), *timed(folder, client)) for _ in range(REPEATS)]
+        threads, wall, here, workers = np.median(runs, axis=0)
         times = f"{threads:.1f}", f"{wall:.1f}", f"{wall / threads:.2f}"
         row(f"{people:,} × {variants:,}", *times, f"{here / (here + workers):.0%}")
 

@@ -36,6 +36,8 @@ R = TypeVar("R")
 _LARGE_GRAPH = 8_000_000
 # Partial results that wait for their neighbours take memory, so the tree is narrow.
 _FAN_IN = 4
+# On a cluster each level of the tree waits for the scheduler, and the workers share that memory.
+_CLUSTER_FAN_IN = 16
 # Products with a narrower block of a tall matrix spend their time on the other factor.
 _EFFICIENT_WIDTH = 256
 # A column of blocks, the features wanted from it (None is all), and their positions in the matrix.
@@ -140,7 +142,7 @@ class Matrix:
                     lambda job: self._here(reduction, job), jobs, self.budget.threads
                 )
                 return reduction.close(reduce(reduction.combine, results))
-        return self._runner.run(lambda shared: self._build(shared, jobs), reduction)
+        return self._runner.run(lambda shared: self._build(shared, jobs), reduction)[0]
 
     def reduce_on_workers(self, reduction: Reduction, features: np.ndarray) -> object:
         """`reduce`, but the result stays on the cluster, where `spread` can use it.
@@ -150,8 +152,8 @@ class Matrix:
         jobs = self._jobs(features)
         self._count(jobs)
         name = f"bigpen-reduction-{uuid.uuid4().hex}"
-        graph, key = self._build(TaskRef(name), jobs)
-        return self._runner.keep(graph | {name: DataNode(name, reduction)}, [key])[0]
+        graph, keys = self._build(TaskRef(name), jobs)
+        return self._runner.keep(graph | {name: DataNode(name, reduction)}, keys)[0]
 
     def spread(
         self, function: Callable[[H, S, P], R], held: H, shared: S, parts: Sequence[P]
@@ -268,7 +270,7 @@ class Matrix:
         source, samples = self._source(row, column)
         return source, wanted, samples, self._load, self.layout.samples(row), positions
 
-    def _build(self, reduction: object, jobs: list[_Job]) -> tuple[Graph, Key]:
+    def _build(self, reduction: object, jobs: list[_Job]) -> tuple[Graph, list[Key]]:
         graph, token = dict(self._graph), uuid.uuid4().hex
 
         def add(function: Callable[..., object], *arguments: object) -> TaskRef:
@@ -276,12 +278,11 @@ class Matrix:
             graph[key] = Task(key, function, reduction, *arguments)
             return TaskRef(key)
 
-        def tree(function: Callable[..., object], parts: list[TaskRef]) -> TaskRef:
-            while len(parts) > 1:
-                parts = [
-                    add(function, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)
-                ]
-            return parts[0]
+        def tree(function: Callable[..., object], parts: list[TaskRef], fan: int) -> list[TaskRef]:
+            """Join neighbours until one more task can take what is left."""
+            while len(parts) > fan:
+                parts = [add(function, *parts[i : i + fan]) for i in range(0, len(parts), fan)]
+            return parts
 
         results = []
         for job in jobs:
@@ -289,8 +290,9 @@ class Matrix:
                 results.append(add(_block, *self._arguments(0, job)))
             else:
                 tiles = [add(_tile, *self._arguments(row, job)) for row in self._rows]
-                results.append(add(_finish, tree(_merge, tiles), job[2]))
-        return graph, cast(Key, add(_close, tree(_combine, results)).key)
+                results.append(add(_finish, job[2], *tree(_merge, tiles, _FAN_IN)))
+        fan = _CLUSTER_FAN_IN if self.on_cluster else _FAN_IN
+        return graph, [cast(Key, add(_close, *tree(_combine, results, fan)).key)]
 
 
 class MatrixOpener(Protocol):
@@ -320,13 +322,13 @@ def _merge(reduction: Reduction[Tile, Part, R], *tiles: Tile) -> Tile:
     return reduce(reduction.merge, tiles)
 
 
-def _finish(reduction: Reduction[Tile, Part, R], partial: Tile, features: Features) -> Part:
-    return reduction.finish(partial, features)
+def _finish(reduction: Reduction[Tile, Part, R], features: Features, *tiles: Tile) -> Part:
+    return reduction.finish(_merge(reduction, *tiles), features)
 
 
 def _combine(reduction: Reduction[Tile, Part, R], *results: Part) -> Part:
     return reduce(reduction.combine, results)
 
 
-def _close(reduction: Reduction[Tile, Part, R], result: Part) -> R:
-    return reduction.close(result)
+def _close(reduction: Reduction[Tile, Part, R], *results: Part) -> R:
+    return reduction.close(_combine(reduction, *results))

@@ -24,6 +24,8 @@ T = TypeVar("T")
 
 Key = str | tuple[str | int, ...]
 Graph = dict[Key, object]
+# From a reference to what the tasks share: their graph, and the keys that are wanted.
+Builder = Callable[[object], tuple[Graph, list[Key]]]
 _ATTEMPTS = 4
 # An array of this size reaches the workers sooner as a part of the graph than by itself.
 _SMALL_BYTES = 1_000_000
@@ -38,10 +40,9 @@ class LocalRunner:
         self.threads = local_threads()
         self.memory = memory_budget()
 
-    def run(self, build: Callable[[object], tuple[Graph, Key]], shared: object) -> Any:
-        """Compute one key. `build` gets a reference to `shared` and gives the graph and key."""
-        graph, key = build(DataNode(None, shared))
-        return self.keep(graph, [key])[0]
+    def run(self, build: Builder, shared: object) -> list[Any]:
+        """Compute keys, and bring their results here."""
+        return self.keep(*build(DataNode(None, shared)))
 
     def keep(self, graph: Graph, keys: list[Key]) -> list[Any]:
         """Compute keys and hold them where tasks run. The results can be arguments of tasks."""
@@ -73,23 +74,25 @@ class ClusterRunner:
         # Above 60% of its limit a worker spills to disk, which is no faster than the store.
         self.memory = min(OPTIONS.memory or limit // 2, int(0.6 * limit))
 
-    def run(self, build: Callable[[object], tuple[Graph, Key]], shared: object) -> Any:
+    def run(self, build: Builder, shared: object) -> list[Any]:
         if isinstance(shared, np.ndarray) and shared.nbytes <= _SMALL_BYTES:
             name = f"bigpen-array-{uuid.uuid4().hex}"
-            graph, key = build(TaskRef(name))
-            return self.keep(graph | {name: DataNode(name, shared)}, [key])[0].result()
+            graph, keys = build(TaskRef(name))
+            return self._client.gather(self.keep(graph | {name: DataNode(name, shared)}, keys))
         # The scheduler recomputes whatever a dead worker held, except data that was sent to it.
-        for attempt in range(1, _ATTEMPTS + 1):
+        attempts = _ATTEMPTS
+        while True:
+            attempts -= 1
             sent = None
             try:
                 # To one worker, from which the others fetch it. A broadcast never returns if a
                 # worker dies during it.
                 (sent,) = self._client.scatter([shared], hash=False)
-                graph, key = build(sent)
-                return self._client.get(cull(graph, [key])[0], key)
+                graph, keys = build(sent)
+                return list(self._client.get(cull(graph, keys)[0], keys))
             except (CancelledError, OSError, KeyError) as error:
                 lost = sent is None or isinstance(error, CancelledError)
-                if not lost or attempt == _ATTEMPTS:
+                if not lost or not attempts:
                     raise
                 logger.info("A worker was lost; repeating the pass.")
                 self._wait_for_a_worker()
