@@ -197,13 +197,14 @@ def hold_here(
     # With room, all new columns come in one pass, whose blocks are read side by side. Without, a
     # pass gathers those of as many slabs as fit.
     size = column_bytes(loader.n, loader.dtype, loader.is_packed)
-    most = matrix.working_room() // (2 * size) if spills else len(is_new)
     new_before = offsets(is_new)[loader.bounds]
     waiting: list[Piece] = []
     slabs: list[Array | Spilled] = []
     gathered_to = 0
     for k in range(count):
         if k == gathered_to:
+            room = matrix.working_room() - _bytes_in_memory(earlier)
+            most = room // (2 * size) if spills else len(is_new)
             gathered_to = max(
                 k + 1, int(np.searchsorted(new_before, new_before[k] + most, "right")) - 1
             )
@@ -217,6 +218,11 @@ def hold_here(
         (slab,) = loader.slabs(range(k, k + 1), pieces)
         slabs.append(slab if scratch is None else scratch.write(loader.device.get(slab)))
     return loader.held(slabs)
+
+
+def _bytes_in_memory(columns: HeldColumns | None) -> int:
+    slabs = [] if columns is None else columns.slabs
+    return sum(slab.nbytes for slab in slabs if isinstance(slab, np.ndarray))
 
 
 def _taken(columns: HeldColumns, features: np.ndarray) -> list[Piece]:

@@ -132,7 +132,8 @@ def fit_path(
         save=checkpoint.save if checkpoint else None,
         describe=partial(_progress_line, problem, state, folds),
     )
-    solver.release()  # room for the result
+    del state.solutions[1:]  # room for the result, which has none of the folds' coefficients
+    solver.release()
 
     end, reason = ending.of(problem, state)
     if not end:

@@ -124,8 +124,13 @@ class GramSolver:
         return _STRETCH if self.problem.matrix.is_resident and not is_small else _LONG_STRETCH
 
     def release(self) -> None:
+        was_loaded = self._loaded is not None
         self._columns = self._loaded = None
-        vars(self).pop("_placement", None)
+        self._ends = {}
+        for held in "_placement", "_curvature":
+            vars(self).pop(held, None)
+        if was_loaded:
+            self._trim()
 
     def load(self, groups: np.ndarray, least_lambda: float) -> None:
         """Make these groups the working set, in a precision that will do down to a λ."""
