@@ -18,9 +18,20 @@ MOST_SOLVING_TASKS = 44
 PASSES, DISK_BYTES_PER_SECOND, KEPT_BYTES_PER_WORKER = 11, 0.6e9, 16e9
 # Over a path, each worker gets about this many times the selected columns from the others.
 COPIES, NETWORK_BYTES_PER_SECOND = 15, 1e9
+# On a cluster each pass is a round, which waits for the scheduler. Its gather and its sweep each
+# have a task for every block.
+PER_ROUND, PER_TASK, CALLS_PER_BLOCK = 0.15, 1e-3, 26e6
+# The runs of `height` in `benchmarks.biobank` and `benchmarks.workers`: people, variants, selected.
+MEASURED = (
+    (4000, 1000, 122),
+    (12_000, 24_000, 1526),
+    (20_000, 40_000, 2447),
+    (50_000, 100_000, 5971),
+)
+FITTED_SHARE = 0.85
 
 
-def seconds(people: int, variants: int, selected: int, workers: int) -> float:
+def seconds(people: int, variants: int, selected: int, workers: int, on_cluster: bool) -> float:
     """`people` are the fitted ones, and `selected` is at the best λ. A worker has one core."""
     calls = people * variants
     sweeping = PER_CALL * calls / workers
@@ -31,7 +42,9 @@ def seconds(people: int, variants: int, selected: int, workers: int) -> float:
     unkept = max(calls / 4 / workers - KEPT_BYTES_PER_WORKER, 0)
     reading = PASSES * unkept / DISK_BYTES_PER_SECOND
     copying = COPIES * selected * people / 4 * (1 - 1 / workers) / NETWORK_BYTES_PER_SECOND
-    return sweeping + solving + client + reading + copying
+    scheduling = PASSES * (PER_ROUND + 2 * PER_TASK * calls / CALLS_PER_BLOCK)
+    here = sweeping + solving + client + reading
+    return here + copying + scheduling if on_cluster else here
 
 
 def main() -> None:
@@ -41,9 +54,16 @@ def main() -> None:
     parser.add_argument("--selected", type=int, default=20_000)
     parser.add_argument("--workers", type=int, nargs="*", default=[1, 8, 64])
     options = parser.parse_args()
-    header("workers", "estimated seconds")
+    header("people × variants", "two threads, s", "two workers, s")
+    for people, variants, selected in MEASURED:
+        shape = round(FITTED_SHARE * people), variants, selected
+        times = (f"{seconds(*shape, 2, on_cluster):.3g}" for on_cluster in (False, True))
+        row(f"{people:,} × {variants:,}", *times)
+    print()
+    header("workers", "estimated minutes")
+    shape = options.people, options.variants, options.selected
     for workers in options.workers:
-        row(workers, f"{seconds(options.people, options.variants, options.selected, workers):.3g}")
+        row(workers, f"{seconds(*shape, workers, on_cluster=True) / 60:.3g}")
 
 
 if __name__ == "__main__":
