@@ -66,6 +66,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            extensions: [docs/site/shared_parameters.py]
             filters: ["!^_"]
             heading_level: 3
             members: false
