@@ -1,9 +1,10 @@
 """A penalized regression as arrays, and its solution at one λ."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from bigpen.engine.passes.products import Scaling
 from bigpen.families.base import Loss
 from bigpen.solvers.kernels.concave import Concavity
 from bigpen.solvers.kernels.penalty import Mix, nonzero_groups, penalty
+
+T = TypeVar("T")
 
 # Of two runs that share the repairs, the one with the earlier ones gets 0.5 to this power of them.
 _REPAIR_SKEW = 0.7
@@ -133,6 +136,13 @@ class Run(NamedTuple):
             for ks in shares
             if ks
         ]
+
+
+def batches(items: Sequence[T], width: int) -> Iterator[list[T]]:
+    """Of nearly equal sizes, and none above the width."""
+    count = -(-len(items) // width)
+    for k in range(count):
+        yield list(items[k * len(items) // count : (k + 1) * len(items) // count])
 
 
 class Slots:

@@ -16,7 +16,7 @@ from bigpen.solvers.driver import Driver
 from bigpen.solvers.kernels.many_residuals import column_products
 from bigpen.solvers.kernels.penalty import worst_violation
 from bigpen.solvers.kernels.zero_sum import take_multipliers
-from bigpen.solvers.problem import Solution, Solved
+from bigpen.solvers.problem import Solution, Solved, batches
 
 # The λ values that one shortlist serves, at most.
 _SERVED = 10
@@ -39,11 +39,11 @@ def is_worthwhile(driver: Driver, solution: Solution) -> bool:
 
 def repair(driver: Driver, starts: list[Solution], tol: float) -> Iterator[Solved]:
     """What `Driver.repair` gives."""
-    for span in _spans(driver, len(starts)):
-        known = _rescored(driver, starts[span], tol)
+    for batch in batches(starts, _most_served(driver)):
+        known = _rescored(driver, batch, tol)
         priority = np.max([own.scores / own.solved.solution.lam for own in known], axis=0)
-        part = _shortlisted(driver, starts[span], priority)
-        for checked in _completed(driver, list(part.repair(starts[span], tol)), tol):
+        part = _shortlisted(driver, batch, priority)
+        for checked in _completed(driver, list(part.repair(batch, tol)), tol):
             yield checked.solved
 
 
@@ -52,10 +52,10 @@ def follow(
 ) -> Iterator[Solved]:
     """What `Driver.solve` gives, once it is started at the solutions behind."""
     known = _rescored(driver, behind, tol)
-    for span in _spans(driver, len(lambdas)):
-        part = _shortlisted(driver, behind, _heading(known[0], known[-1], lambdas[span][-1]))
+    for batch in batches(lambdas.tolist(), _most_served(driver)):
+        part = _shortlisted(driver, behind, _heading(known[0], known[-1], batch[-1]))
         part.start_at(*behind)
-        path = _completed(driver, part.solve(lambdas[span], tol, rescore=True), tol)
+        path = _completed(driver, part.solve(np.array(batch), tol, rescore=True), tol)
         yield from (checked.solved for checked in path)
         known = [*known, *path][-2:]
         behind = [checked.solved.solution for checked in known]
@@ -69,12 +69,6 @@ def _most_served(driver: Driver) -> int:
     """Each solution has a product for every column, and a score for every group."""
     each = 8 * (len(driver.design.factors) + len(driver.groups))
     return min(_SERVED, driver.room // each)
-
-
-def _spans(driver: Driver, length: int) -> list[slice]:
-    """Of nearly equal sizes, each for one shortlist."""
-    count = -(-length // _most_served(driver))
-    return [slice(k * length // count, (k + 1) * length // count) for k in range(count)]
 
 
 def _heading(earlier: _Checked, last: _Checked, lam: float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Solving runs of λ values where the columns are. The jobs of a batch share each product."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -11,7 +11,7 @@ from bigpen.engine.threads import in_threads
 from bigpen.families.base import INTERCEPT_SHARE, Loss
 from bigpen.solvers.gram.curvature import sample_curvature
 from bigpen.solvers.gram.job import Job, Point, Setting
-from bigpen.solvers.problem import Run, Solution, Solved
+from bigpen.solvers.problem import Run, Solution, Solved, batches
 from bigpen.solvers.unpenalized import free_link, free_products
 
 T = TypeVar("T")
@@ -47,14 +47,14 @@ class _Evaluated(NamedTuple):
 
 def solve_runs(columns: HeldColumns, work: Work[T], runs: list[Run]) -> Report[T]:
     task = _Task(columns, work)
-    groups = _batches(runs, work.width)
+    groups = batches(runs, work.width)
     return task.report([results for group in groups for results in task.follow(group)])
 
 
 def refit(columns: HeldColumns, work: Work[T], run: Run) -> Report[T]:
     """Solve at the run's λ values, each on just the nonzero features of its start."""
     task, slots, results = _Task(columns, work), work.setting.slots, []
-    for batch in _batches(list(zip(run.lambdas.tolist(), run.starts, strict=True)), work.width):
+    for batch in batches(list(zip(run.lambdas.tolist(), run.starts, strict=True)), work.width):
         jobs = []
         for lam, start in batch:
             assert start is not None
@@ -64,13 +64,6 @@ def refit(columns: HeldColumns, work: Work[T], run: Run) -> Report[T]:
             jobs.append(Job(work.setting, work.losses[run.fit], lam, penalties, coef, moves))
         results += task.finish(jobs, [run.fit] * len(jobs))
     return task.report([results])
-
-
-def _batches(items: Sequence[T], width: int) -> Iterator[list[T]]:
-    """Of nearly equal sizes, and none above the width."""
-    count = -(-len(items) // width)
-    for k in range(count):
-        yield list(items[k * len(items) // count : (k + 1) * len(items) // count])
 
 
 def _take_first_steps(jobs: list[Job], behind: list[Point]) -> None:
@@ -93,7 +86,7 @@ class _Task(Generic[T]):
         results: list[list[T]] = [[] for _ in runs]
         repaired: list[dict[float, Point]] = [{} for _ in runs]
         repairs = [(k, start) for k, run in enumerate(runs) for start in run.starts if start]
-        for batch in _batches(repairs, self.work.width):
+        for batch in batches(repairs, self.work.width):
             jobs = [self._job(runs[k].fit, start.lam, start) for k, start in batch]
             done = self.finish(jobs, [runs[k].fit for k, _ in batch])
             for (k, start), job, result in zip(batch, jobs, done, strict=True):
@@ -160,7 +153,7 @@ class _Task(Generic[T]):
         unknown = [
             (k, old) for k, run in enumerate(runs) for old in run.behind if old.lam not in known[k]
         ]
-        for batch in _batches(unknown, self.work.width):
+        for batch in batches(unknown, self.work.width):
             jobs = [self._job(runs[k].fit, old.lam, old) for k, old in batch]
             for (k, _), job, evaluated in zip(batch, jobs, self._evaluate(jobs), strict=True):
                 job.judge(evaluated.point)
