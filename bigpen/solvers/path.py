@@ -298,7 +298,7 @@ class PathSolver:
         """The new λ values that a sweep has room for. Each fit may add a forecast to them."""
         room = self.problem.matrix.budget.residuals
         if isinstance(self.solver, GramSolver):
-            room += self.solver.spare_bytes
+            room += self.solver.columns.spare_bytes
         return (room // self._residual_bytes - repairs) // len(self.problem.losses) - 1
 
     def _sweep_error(self) -> float:

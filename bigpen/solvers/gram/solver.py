@@ -1,33 +1,18 @@
-"""Choosing where a working set is held, and dealing its runs to threads or workers."""
+"""Measuring a working set's Gram matrix, and dealing its runs to threads or workers."""
 
-import logging
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 
-from bigpen.engine.columns.held import HeldColumns, column_bytes
-from bigpen.engine.columns.loading import (
-    InProcess,
-    Loader,
-    OnWorkers,
-    Piece,
-    Placement,
-    WorkerLoader,
-    borrow,
-    hold_here,
-)
-from bigpen.engine.device import Device
 from bigpen.engine.packed.byte_gram import is_worthwhile
-from bigpen.engine.threads import return_freed_memory
 from bigpen.solvers.gram.curvature import Curvature, measure_curvature, sample_curvature
 from bigpen.solvers.gram.iteration import Work, refit, solve_runs
 from bigpen.solvers.gram.job import ROUNDING_SHARE, Point, Setting
+from bigpen.solvers.gram.working_columns import COLUMN_SHARE, WorkingColumns
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
 from bigpen.solvers.state import PathState
-
-logger = logging.getLogger("bigpen")
 
 T = TypeVar("T")
 
@@ -43,14 +28,7 @@ _STRETCH, _LONG_STRETCH, _LONE_STRETCH, _FEW_GROUPS = 8, 14, 50, 8
 _BATCH = 128
 # What a job holds, with the two points that it starts from: per sample, and per slot.
 _JOB_SAMPLE_BYTES, _JOB_SLOT_BYTES = 32, 270
-# The columns may take this share of the room. The jobs and the Gram matrix need the rest.
-_COLUMN_SHARE = 0.7
-# A smaller working set frees too little memory to be worth returning.
-_TRIMMED_CELLS = 1_000_000
-# Hard calls in a smaller scratch file stay in the page cache, and a product with them is too short
-# to share. So each thread reads the file for fits of its own.
-_SHARED_SCRATCH_BYTES = 1_000_000_000
-_SLAB_BYTES, _TASK_CELLS = 64_000_000, 16_000_000
+_TASK_CELLS = 16_000_000
 # The rounding of float32 products, relative to the norm of the null model's residual: half an ulp
 # each for the column and the residual, and as much again for η.
 _SINGLE_ERROR = 2 * float(np.finfo(np.float32).eps)
@@ -77,19 +55,16 @@ def suits_gram(problem: Problem) -> bool:
 class GramSolver:
     name = "gram"
     slots: Slots
-    _placement: Placement
     _curvature: Curvature
 
     def __init__(self, problem: Problem, null: Solved, may_give_up: bool) -> None:
         """`may_give_up` says that another solver can take over from a slow one."""
         self.problem, self.may_give_up = problem, may_give_up
-        self.is_packed = bool(problem.scaling.moments.is_packed.all())
-        self.is_slow = self.spills = False
+        self.columns = WorkingColumns(problem)
+        self.is_slow = False
         self.steps = 0
-        self._bytes_here = 0  # of the columns in this process's memory
         self._residual_size = problem.losses[0].residual_size(null.residual)
         self._sample_curvature = sample_curvature(problem.losses[0], null.eta)
-        self._columns: HeldColumns | None = None
         self._loaded: tuple[np.ndarray, np.dtype] | None = None
         self._is_stale = True
         self._ends: dict[int, list[Point]] = {}  # each fit's last solutions on this working set
@@ -99,16 +74,11 @@ class GramSolver:
         """Whether the matrix is tall, and fits in memory beside its Gram matrix."""
         (n, p), matrix = self.problem.matrix.shape, self.problem.matrix
         return (
-            not self.is_packed
+            not self.columns.is_packed
             and p <= min(_TALL_FEATURES, n / _TALL_RATIO)
             and len(self.problem.groups.members) <= 10 * p
-            and 8 * n * p + self._gram_bytes(p) < _COLUMN_SHARE * matrix.room_on_workers()
+            and 8 * n * p + self._gram_bytes(p) < COLUMN_SHARE * matrix.room_on_workers()
         )
-
-    @property
-    def spare_bytes(self) -> int:
-        """Room that a sweep's residuals may take: half of what the columns leave here."""
-        return max(self.problem.matrix.working_room() - self._bytes_here, 0) // 2
 
     def stretch(self, state: PathState, most_swept: int) -> int:
         """The λ values that one working set is chosen for, where a sweep can verify `most_swept`.
@@ -118,23 +88,20 @@ class GramSolver:
         """
         if self.takes_everything:
             return _STRETCH if len(self.problem.losses) > 1 else _LONE_STRETCH
-        if self.spills and most_swept < _LONG_STRETCH:  # each product reads the spare groups too
+        # In a scratch file, each product reads the spare groups too.
+        if self.columns.spills and most_swept < _LONG_STRETCH:
             return most_swept * max(1, _STRETCH // most_swept)
         is_small = len(state.solutions[0][state.frontier - 1].groups) < _FEW_GROUPS
         return _STRETCH if self.problem.matrix.is_resident and not is_small else _LONG_STRETCH
 
     def release(self) -> None:
-        was_loaded = self._loaded is not None
-        self._columns = self._loaded = None
-        self._ends = {}
-        for held in "_placement", "_curvature":
-            vars(self).pop(held, None)
-        if was_loaded:
-            self._trim()
+        self._loaded, self._ends = None, {}
+        vars(self).pop("_curvature", None)
+        self.columns.release()
 
     def load(self, groups: np.ndarray, least_lambda: float) -> None:
         """Make these groups the working set, in a precision that will do down to a λ."""
-        problem, matrix = self.problem, self.problem.matrix
+        problem, matrix, columns = self.problem, self.problem.matrix, self.columns
         allowed = ROUNDING_SHARE * problem.tol * least_lambda * problem.least_penalty
         error = _SINGLE_ERROR * self._residual_size * problem.scaling.largest_sd
         is_single = error <= allowed * (problem.relax or 1) and 1e-15 < error < 1e15
@@ -143,22 +110,22 @@ class GramSolver:
         if not is_same:
             self.slots, self._is_stale, self._ends = Slots(problem, groups), True, {}
         if not is_same or (self._loaded is not None and dtype != self._loaded[1]):
-            self._trim()
-            self._hold(dtype)
+            columns.hold(self.slots.features, dtype, may_borrow=self.takes_everything)
         self._loaded = groups, dtype
-        self._trim()
+        columns.trim()
         if self._is_stale:
             count = len(self.slots.features)
-            is_few = count <= _DENSE_FEATURES and self._gram_bytes(count) < self._room / 2
+            is_few = count <= _DENSE_FEATURES and self._gram_bytes(count) < columns.room / 2
             self._curvature = measure_curvature(
-                self._placement,
+                columns.placement,
                 count,
                 problem.free,
                 self._sample_curvature,
-                is_dense=not (self.is_packed or self.spills) and (is_few or self.takes_everything),
+                is_dense=not (columns.is_packed or columns.spills)
+                and (is_few or self.takes_everything),
                 is_rounded=matrix.device.name == "cpu" and is_worthwhile(count, matrix.shape[0]),
-                task_cells=min(_TASK_CELLS, self._room // (16 * matrix.budget.threads)),
-                tasks=self._tasks,
+                task_cells=min(_TASK_CELLS, columns.room // (16 * matrix.budget.threads)),
+                tasks=columns.tasks,
             )
 
     def solve(
@@ -168,20 +135,21 @@ class GramSolver:
         tick: Callable[[int], None],
     ) -> list[list[T]]:
         """Solve the runs side by side. `tick` then gets the number of new λ values."""
-        self._trim()
+        columns = self.columns
+        columns.trim()
         # The last runs, which would leave tasks idle, are shared among them.
-        tasks = 1 if self._shares_products else self._tasks
+        tasks = 1 if columns.shares_products else columns.tasks
         spare = 0 if self.problem.concavity.bend else len(runs) % tasks
         cuts = [1] * (len(runs) - spare) + [tasks // max(spare, 1)] * spare
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k], least=2)]
-        count = len(parts) if self._is_selective and tasks > 1 else min(tasks, len(parts))
+        count = len(parts) if columns.is_selective and tasks > 1 else min(tasks, len(parts))
         shares = [parts[first::count] for first in range(count)]
         work = self._work(review, self.problem.tol)
-        reports = self._placement.spread(
+        reports = columns.placement.spread(
             solve_runs, work, [[part for _, part in share] for share in shares]
         )
 
-        self._trim()
+        columns.trim()
 
         by_lambda: list[dict[float, T]] = [{} for _ in runs]
         ends = [end for report in reports for end in report.ends]
@@ -205,92 +173,30 @@ class GramSolver:
     def refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
         """Solve again on each solution's nonzero features, at a share of its λ."""
         lambdas = share * np.array([solution.lam for solution in solutions])
-        count = 1 if self._shares_products else self._tasks
+        count = 1 if self.columns.shares_products else self.columns.tasks
         runs = [
             Run(fit, lambdas[own], [solutions[k] for k in own], [])
             for own in np.array_split(np.arange(len(solutions)), count)
         ]
-        reports = self._placement.spread(refit, self._work(_as_it_is, tol), runs)
+        reports = self.columns.placement.spread(refit, self._work(_as_it_is, tol), runs)
         return [solved for report in reports for solved in report.results[0]]
 
     @property
     def _advantage(self) -> int:
-        return _PACKED_ADVANTAGE if self.is_packed else 1
-
-    @property
-    def _is_selective(self) -> bool:
-        return self.is_packed and self.problem.matrix.device.name == "cpu" and not self.spills
-
-    @property
-    def _shares_products(self) -> bool:
-        """Whether there is one task, whose threads share each product."""
-        if not isinstance(self._placement, InProcess):
-            return False
-        if self.is_packed and self.spills and self.problem.matrix.device.name == "cpu":
-            return self._size > _SHARED_SCRATCH_BYTES
-        return not self._is_selective
-
-    def _trim(self) -> None:
-        """In a tight budget, what one phase has freed must not stay beside the next one's."""
-        matrix = self.problem.matrix
-        is_tight = self.spills or not matrix.is_resident
-        if is_tight and matrix.shape[0] * len(self.slots.features) > _TRIMMED_CELLS:
-            return_freed_memory()
+        return _PACKED_ADVANTAGE if self.columns.is_packed else 1
 
     def _gram_bytes(self, count: int) -> int:
         return 4 * count**2 * (3 + self.problem.matrix.budget.threads)
 
-    def _hold(self, dtype: np.dtype) -> None:
-        """On the workers or the device if they have room, else here, else in a scratch file."""
-        matrix, scaling, features = self.problem.matrix, self.problem.scaling, self.slots.features
-        if self.takes_everything and (views := borrow(matrix, scaling, features)):
-            self._room, self._tasks = matrix.working_room(), matrix.budget.threads
-            self._placement = InProcess(views, self._tasks)
-            return
-        self._size = size = len(features) * column_bytes(matrix.shape[0], dtype, self.is_packed)
-        room, threads = matrix.room_on_workers(), matrix.budget.threads
-        # On a worker the pieces and the slabs that are made of them may both be there.
-        if matrix.on_cluster and 2 * size <= room:
-            remote = WorkerLoader(matrix, scaling, features, dtype, matrix.device, size)
-            future = matrix.reduce_on_workers(remote, features)
-            self._placement, self._columns = OnWorkers(matrix, cast(HeldColumns, future)), None
-            self._room, self._tasks = (room - size) // threads, matrix.tasks_at_once
-            self._bytes_here = 0
-            return
-        if size > _COLUMN_SHARE * room and not matrix.on_cluster and not matrix.is_resident:
-            matrix.release()  # the blocks that are kept save less than these columns would
-            self._trim()
-            room = matrix.room_on_workers()
-        device, here = Device() if matrix.on_cluster else matrix.device, matrix.working_room()
-        spills = size > _COLUMN_SHARE * (here if matrix.on_cluster else room)
-        if spills and not self.spills:
-            logger.info(
-                "The working set has outgrown the memory budget, and goes to a scratch file."
-            )
-        self.spills, here = spills, here + matrix.passing_room()
-        # Threads share a product slab by slab, and a spilled slab is in memory while it is used.
-        slab_bytes = min(_SLAB_BYTES, here // (8 * threads))
-        if not self._is_selective and device.name == "cpu":
-            slab_bytes = min(slab_bytes, size // (4 * threads))
-        loader: Loader[list[Piece]] = Loader(matrix, scaling, features, dtype, device, slab_bytes)
-        self._columns = hold_here(matrix, loader, self._columns, spills)
-        self._tasks = threads if device.name == "cpu" else 1
-        self._placement = InProcess(self._columns, self._tasks)
-        self._bytes_here = size if device.name == "cpu" and not spills else 0
-        # While the fits are solved, each residual is held only once.
-        self._room = here - self._bytes_here - self.spare_bytes // 2
-        if spills:
-            self._room -= threads * slab_bytes
-
     def _work(self, review: Callable[[int, Solved], T], tol: float) -> Work[T]:
-        problem, slots = self.problem, self.slots
+        problem, slots, columns = self.problem, self.slots, self.columns
         assert self._loaded is not None
         each = _JOB_SAMPLE_BYTES * len(self._sample_curvature) + _JOB_SLOT_BYTES * int(
             slots.starts[-1]
         )
-        room = self._room - self._curvature.gram.values.nbytes
-        if self.spills and not self._shares_products:
-            room //= self._tasks
+        room = columns.room - self._curvature.gram.values.nbytes
+        if columns.spills and not columns.shares_products:
+            room //= columns.tasks
         setting = Setting(
             slots=slots,
             free=problem.free,
@@ -305,10 +211,10 @@ class GramSolver:
             setting=setting,
             losses=problem.losses,
             penalties=problem.penalties[slots.groups],
-            ends=None if self.spills else self._ends,
+            ends=None if columns.spills else self._ends,
             review=review,
-            width=1 if self._is_selective else max(1, min(_BATCH, room // each)),
-            threads=self._tasks if self._shares_products else 1,
+            width=1 if columns.is_selective else max(1, min(_BATCH, room // each)),
+            threads=columns.tasks if columns.shares_products else 1,
         )
 
 

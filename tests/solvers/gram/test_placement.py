@@ -13,7 +13,7 @@ from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
 from bigpen.engine.columns import held, loading
 from bigpen.engine.passes.moments import MomentsPass
-from bigpen.solvers.gram import curvature, iteration, job, quadratic, solver
+from bigpen.solvers.gram import curvature, iteration, job, quadratic, solver, working_columns
 from tests.devices import SimulatedDevice, strict
 from tests.oracles import assert_agree, assert_optimal, penalties, polygenic, write_bed
 
@@ -133,7 +133,7 @@ def test_a_worker_that_is_killed_changes_nothing(
         class Fatal(loading.WorkerLoader):
             tile = fatal(loading.Loader.tile)
 
-        monkeypatch.setattr(solver, "WorkerLoader", Fatal)
+        monkeypatch.setattr(working_columns, "WorkerLoader", Fatal)
     elif phase == "gram":
         monkeypatch.setattr(curvature, "_cross_or_band", fatal(curvature._cross_or_band))
     else:

@@ -56,7 +56,7 @@ def test_hard_calls_give_the_fit_of_their_values(family, extras, as_if_large, tm
     with as_if_large():
         fit = case.fit(write_bed(tmp_path / "x.bed", calls), **options)
         rough = case.fit(bp.read(tmp_path / "x.bed"), **options | {"tol": 1e-3})
-    assert [solver.is_packed for solver in solvers] == [True, True]
+    assert [solver.columns.is_packed for solver in solvers] == [True, True]
     assert fit.dataset.attrs["solver"] == "gram"
     assert fit.sweeps > 3
     assert_agree(fit, case.fit(**options), case.X)
@@ -160,13 +160,14 @@ def test_a_scratch_file_gives_the_same_fit(
     family, holder, as_if_large, tmp_path, monkeypatch, caplog
 ):
     if family == "logistic":  # as for a large file, on a system that cannot read at a position
-        monkeypatch.setattr("bigpen.solvers.gram.solver._SHARED_SCRATCH_BYTES", 0)
+        monkeypatch.setattr("bigpen.solvers.gram.working_columns._SHARED_SCRATCH_BYTES", 0)
         monkeypatch.delattr("os.preadv", raising=False)
     case, calls = polygenic(family, 300, 200)
     options, X = {"cv": 2, "n_lambdas": 20}, write_bed(tmp_path / "x.bed", calls)
     expected = case.fit(**options)
-    monkeypatch.setattr("bigpen.solvers.gram.solver._COLUMN_SHARE", 0)
-    monkeypatch.setattr("bigpen.solvers.gram.solver._SLAB_BYTES", 2000)
+    monkeypatch.setattr("bigpen.solvers.gram.solver.COLUMN_SHARE", 0)
+    monkeypatch.setattr("bigpen.solvers.gram.working_columns.COLUMN_SHARE", 0)
+    monkeypatch.setattr("bigpen.solvers.gram.working_columns._SLAB_BYTES", 2000)
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 17)
     with as_if_large(), caplog.at_level(logging.INFO, "bigpen"):
         fit = case.fit(X if holder == "bed" else case.X, **options)
@@ -187,7 +188,7 @@ def test_real_genotypes_give_the_fit_of_their_values(name, real_data, as_if_larg
     options = {"cv": 3, "n_lambdas": 12, "lambda_ratio": 0.2, "tol": 1e-8}
     with as_if_large():
         fit = bp.regress(X, bp.Linear(y), **options)
-    assert solvers[0].is_packed
+    assert solvers[0].columns.is_packed
     assert np.isnan(values).any()
     assert_agree(fit, bp.regress(values, bp.Linear(y), **options), filled)
 
@@ -200,7 +201,7 @@ def test_a_tall_float64_matrix_is_not_copied_unless_it_must_be_centred(
     expected = case.fit(cv=2)
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 7)
     if is_borrowed:
-        monkeypatch.delattr("bigpen.solvers.gram.solver.hold_here")
+        monkeypatch.delattr("bigpen.solvers.gram.working_columns.hold_here")
     with as_if_large():
         fit = case.fit(case.X + shift, cv=2)
     assert fit.dataset.attrs["solver"] == "gram"

@@ -1,0 +1,138 @@
+"""Choosing where a working set's columns are held, and what room that leaves for the solver."""
+
+import logging
+from typing import cast
+
+import numpy as np
+
+from bigpen.engine.columns.held import HeldColumns, column_bytes
+from bigpen.engine.columns.loading import (
+    InProcess,
+    Loader,
+    OnWorkers,
+    Piece,
+    Placement,
+    WorkerLoader,
+    borrow,
+    hold_here,
+)
+from bigpen.engine.device import Device
+from bigpen.engine.threads import return_freed_memory
+from bigpen.solvers.problem import Problem
+
+logger = logging.getLogger("bigpen")
+
+# The columns may take this share of the room. The jobs and the Gram matrix need the rest.
+COLUMN_SHARE = 0.7
+# A smaller working set frees too little memory to be worth returning.
+_TRIMMED_CELLS = 1_000_000
+# Hard calls in a smaller scratch file stay in the page cache, and a product with them is too short
+# to share. So each thread reads the file for fits of its own.
+_SHARED_SCRATCH_BYTES = 1_000_000_000
+_SLAB_BYTES = 64_000_000
+
+
+class WorkingColumns:
+    """On the workers or the device if they have room, else here, else in a scratch file."""
+
+    placement: Placement
+    room: int  # bytes for the Gram matrix and the jobs
+    tasks: int  # how many can run at once where the columns are
+
+    def __init__(self, problem: Problem) -> None:
+        self._matrix, self._scaling = problem.matrix, problem.scaling
+        self.is_packed = bool(problem.scaling.moments.is_packed.all())
+        self.spills = False
+        self._count = self._bytes = 0
+        self._bytes_here = 0  # those in this process's memory
+        self._held: HeldColumns | None = None
+
+    @property
+    def spare_bytes(self) -> int:
+        """Room that a sweep's residuals may take: half of what the columns leave here."""
+        return max(self._matrix.working_room() - self._bytes_here, 0) // 2
+
+    @property
+    def is_selective(self) -> bool:
+        """Whether each fit multiplies only the columns that it uses."""
+        return self.is_packed and self._matrix.device.name == "cpu" and not self.spills
+
+    @property
+    def shares_products(self) -> bool:
+        """Whether there is one task, whose threads share each product."""
+        if not isinstance(self.placement, InProcess):
+            return False
+        if self.is_packed and self.spills and self._matrix.device.name == "cpu":
+            return self._bytes > _SHARED_SCRATCH_BYTES
+        return not self.is_selective
+
+    def hold(self, features: np.ndarray, dtype: np.dtype, may_borrow: bool) -> None:
+        """With `may_borrow`, the matrix's own blocks serve if they can, and nothing is copied."""
+        matrix = self._matrix
+        self._count = len(features)
+        self._bytes = self._count * column_bytes(matrix.shape[0], dtype, self.is_packed)
+        self.trim()
+        if may_borrow and (views := borrow(matrix, self._scaling, features)):
+            self.room, self.tasks = matrix.working_room(), matrix.budget.threads
+            self.placement = InProcess(views, self.tasks)
+            return
+        room = matrix.room_on_workers()
+        # On a worker the pieces and the slabs that are made of them may both be there.
+        if matrix.on_cluster and 2 * self._bytes <= room:
+            self._hold_on_workers(features, dtype, room)
+        else:
+            self._hold_here(features, dtype, room)
+
+    def release(self) -> None:
+        self._held = None
+        vars(self).pop("placement", None)
+        self.trim()
+        self._count = 0
+
+    def trim(self) -> None:
+        """In a tight budget, what one phase has freed must not stay beside the next one's."""
+        is_tight = self.spills or not self._matrix.is_resident
+        if is_tight and self._matrix.shape[0] * self._count > _TRIMMED_CELLS:
+            return_freed_memory()
+
+    def _hold_on_workers(self, features: np.ndarray, dtype: np.dtype, room: int) -> None:
+        matrix = self._matrix
+        loader = WorkerLoader(matrix, self._scaling, features, dtype, matrix.device, self._bytes)
+        future = matrix.reduce_on_workers(loader, features)
+        self.placement = OnWorkers(matrix, cast(HeldColumns, future))
+        self.room = (room - self._bytes) // matrix.budget.threads
+        self.tasks = matrix.tasks_at_once
+        self._held, self._bytes_here = None, 0
+
+    def _hold_here(self, features: np.ndarray, dtype: np.dtype, room: int) -> None:
+        """In this process or on its device, or in its scratch file."""
+        matrix, size, threads = self._matrix, self._bytes, self._matrix.budget.threads
+        if matrix.on_cluster:
+            room = matrix.working_room()
+        elif size > COLUMN_SHARE * room and not matrix.is_resident:
+            matrix.release()  # the blocks that are kept save less than these columns would
+            self.trim()
+            room = matrix.room_on_workers()
+        spills = size > COLUMN_SHARE * room
+        if spills and not self.spills:
+            logger.info(
+                "The working set has outgrown the memory budget, and goes to a scratch file."
+            )
+        self.spills = spills
+
+        device = Device() if matrix.on_cluster else matrix.device
+        memory = matrix.working_room() + matrix.passing_room()
+        # Threads share a product slab by slab, and a spilled slab is in memory while it is used.
+        slab_bytes = min(_SLAB_BYTES, memory // (8 * threads))
+        if not self.is_selective and device.name == "cpu":
+            slab_bytes = min(slab_bytes, size // (4 * threads))
+        loader: Loader[list[Piece]]
+        loader = Loader(matrix, self._scaling, features, dtype, device, slab_bytes)
+        self._held = hold_here(matrix, loader, self._held, spills)
+        self.tasks = threads if device.name == "cpu" else 1
+        self.placement = InProcess(self._held, self.tasks)
+        self._bytes_here = size if device.name == "cpu" and not spills else 0
+        # While the fits are solved, each residual is held only once.
+        self.room = memory - self._bytes_here - self.spare_bytes // 2
+        if spills:
+            self.room -= threads * slab_bytes
