@@ -149,19 +149,14 @@ class PredictorResult(PathResult):
         """
         if self.dataset.attrs["family"] == "finegray":
             raise InputError("A Fine–Gray fit gives no survival. Use predict_incidence.")
-        baseline = self.baseline_hazard(at)
+        if self.dataset.attrs["family"] != "cox":
+            raise InputError(f"Survival needs a Cox outcome, not a {self._family()} one.")
         fitted_strata = self.dataset.attrs["coordinates_used"].get("strata")
         matrix = self._new_matrix(X, covariates, offset, strata, fitted_strata)
-        hazard = self.predict(
-            matrix,
-            at=at,
-            kind="response",
-            covariates=covariates,
-            offset=offset,
-            absent=absent,
-            rescale=rescale,
+        link = self.predict(
+            matrix, at=at, covariates=covariates, offset=offset, absent=absent, rescale=rescale
         )
-        return survival_curves(self.dataset, baseline, hazard, matrix, times, strata)
+        return survival_curves(self.dataset, self._position(at), link, matrix, times, strata)
 
     def predict_incidence(
         self,
@@ -186,18 +181,10 @@ class PredictorResult(PathResult):
         if self.dataset.attrs["family"] != "finegray":
             raise InputError(f"Incidence needs a FineGray outcome, not a {self._family()} one.")
         matrix = self._new_matrix(X, covariates, offset)
-        hazard = self.predict(
-            matrix,
-            at=at,
-            kind="response",
-            covariates=covariates,
-            offset=offset,
-            absent=absent,
-            rescale=rescale,
+        link = self.predict(
+            matrix, at=at, covariates=covariates, offset=offset, absent=absent, rescale=rescale
         )
-        spared = survival_curves(
-            self.dataset, self.baseline_hazard(at), hazard, matrix, times, None
-        )
+        spared = survival_curves(self.dataset, self._position(at), link, matrix, times, None)
         return (1 - spared).rename("incidence")
 
     def score(

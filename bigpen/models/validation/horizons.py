@@ -17,12 +17,11 @@ from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.inputs.input_types import NumbersLike
 from bigpen.data.labelled import as_labelled
 from bigpen.models.inputs.sample_columns import days
-from bigpen.models.results.survival import baseline_hazard, survival_curves
+from bigpen.models.results.survival import survival_curves
 from bigpen.models.validation.bootstrap import Measure
 from bigpen.models.validation.measures import area_under_curve
 
 _QUARTILES = 0.25, 0.5, 0.75
-_LARGEST_LINK = 300.0  # features on another scale must not overflow the hazard
 
 
 @dataclass(frozen=True)
@@ -117,8 +116,4 @@ def _predicted_risks(
             f"{examples(f'{t:g}' for t in late)} takes their last risk. Are both in the same unit?"
         )
     matrix = as_labelled(samples.link.values[:, None])
-    baseline, hazard = (
-        baseline_hazard(fitted, position),
-        np.exp(samples.link.clip(max=_LARGEST_LINK)),
-    )
-    return 1 - survival_curves(fitted, baseline, hazard, matrix, grid, strata).values.T
+    return 1 - survival_curves(fitted, position, samples.link, matrix, grid, strata).values.T

@@ -86,3 +86,19 @@ def test_the_baseline_hazard_keeps_its_digits_under_delayed_entry():
     fit = bp.regress(x, outcome, cv=None, n_lambdas=1)
     early = fit.baseline_hazard().cumulative_hazard[:5]
     np.testing.assert_allclose(early, np.cumsum(1 / np.arange(5, 0, -1)))
+
+
+@pytest.mark.parametrize("shift", [-1000, 1000])
+@pytest.mark.parametrize("kind", ["survival", "incidence"])
+def test_an_offset_that_all_samples_share_changes_no_curve(kind, shift):
+    case = simulate("cox", n=60, p=4)
+    cause = np.where(np.arange(60) % 5, case.event, 2).astype(int)
+    curves = []
+    for offset in np.zeros(60), np.full(60, shift):
+        outcome = bp.Cox(case.y, case.event, offset=offset)
+        if kind == "incidence":
+            outcome = bp.FineGray(case.y, cause, positive=1, offset=offset)
+        fit = bp.regress(case.X, outcome, cv=None, n_lambdas=3, tol=1e-8)
+        curves.append(getattr(fit, f"predict_{kind}")(case.X, offset=offset))
+    assert np.ptp(curves[0].values) > 0.5
+    np.testing.assert_allclose(curves[1], curves[0], atol=1e-8)
