@@ -215,6 +215,20 @@ def test_separation_at_the_chosen_lambda_gets_a_warning():
         case.fit(penalty="mcp", tol=1e-3)
 
 
+def test_gene_pairs_warn_of_separation_by_a_ratio_and_not_by_one_gene():
+    rng = np.random.default_rng(0)
+    depth, logs = 10 * rng.standard_normal((60, 1)), rng.standard_normal((60, 4))
+    options = {"log": False, "penalty": "mcp", "cv": None, "n_lambdas": 20, "lambda_ratio": 0.01}
+    with pytest.warns(bp.DataWarning, match="separated by '1/0'.* or the lasso"):
+        bp.gene_pairs(logs + depth, bp.Logistic(logs[:, 0] > logs[:, 1]), **options)
+
+    # Every gene separates these classes by itself, but no ratio does.
+    is_case = logs[:, 0] - logs[:, 1] + rng.standard_normal(60) / 2 > 0
+    fit = bp.gene_pairs(logs + 20 * is_case[:, None], bp.Logistic(is_case), **options)
+    assert len(fit.selected()) >= 2
+    assert not any("separated" in note for note in fit.dataset.attrs["warnings"])
+
+
 def test_a_checkpoint_of_another_penalty_is_refused(tmp_path):
     case = simulate("linear")
     first = case.fit(penalty="mcp", checkpoint=tmp_path)

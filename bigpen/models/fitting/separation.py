@@ -76,15 +76,25 @@ def warn_of_separated_refits(
 
 
 def warn_of_separated_choice(
-    dataset: xr.Dataset, loss: Loss, matrix: Matrix, moments: Moments, free: np.ndarray
+    dataset: xr.Dataset,
+    loss: Loss,
+    matrix: Matrix,
+    moments: Moments,
+    free: np.ndarray,
+    pools: np.ndarray | None = None,
 ) -> None:
-    """Under MCP or SCAD, a path usually ends in separation. That matters at the chosen λ."""
+    """Under MCP or SCAD, a path usually ends in separation. That matters at the chosen λ.
+
+    For gene pairs, `pools` says in which zero sum each gene counts.
+    """
     if loss.is_quadratic:
         return
-    if found := _separation(dataset, default_position(dataset), [loss], matrix, moments, free):
+    position = default_position(dataset)
+    if found := _separation(dataset, position, [loss], matrix, moments, free, pools):
+        other = "an l1_ratio below 1" if pools is None else "the lasso"
         warn(
             f"{found}. This penalty does not shrink large coefficients, so their size means "
-            "nothing there. Use a larger λ or concavity, or an l1_ratio below 1."
+            f"nothing there. Use a larger λ or concavity, or {other}."
         )
 
 
@@ -95,25 +105,43 @@ def _separation(
     matrix: Matrix,
     moments: Moments,
     free: np.ndarray,
+    pools: np.ndarray | None = None,
 ) -> str | None:
     """Which of the features at the k-th λ separate the outcome, if any do."""
     features = _suspects(dataset, k, matrix.shape[0])
     if not len(features):
         return None
     columns = gather_dense(matrix, moments, features) - moments.mean[features, None]
-    columns /= moments.sd[features, None]
+    names = list(dataset.indexes["feature"][features])
+    if pools is None:
+        columns /= moments.sd[features, None]
+    else:
+        columns, names = _log_ratios(columns, names, pools[features])
+    if not names:
+        return None
     columns = np.vstack([columns, free])
     for fit, loss in enumerate(losses):
         if (direction := diverging_direction(loss, columns)) is None:
             continue
         # The covariates alone have their own warning.
-        if moving := [j for j in _moving(direction, columns) if j < len(features)]:
-            names = dataset.indexes["feature"][features[moving]]
+        if moving := [names[j] for j in _moving(direction, columns) if j < len(names)]:
             return (
                 f"At λ = {dataset.lambda_.values[k]:.4g} the outcome is separated by "
-                f"{examples(names)}{' in a fold' if fit else ''}"
+                f"{examples(moving)}{' in a fold' if fit else ''}"
             )
     return None
+
+
+def _log_ratios(
+    columns: np.ndarray, names: list[str], pools: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Each gene less the first of its pool. These span the models whose sums are zero."""
+    _, firsts, pool_of = np.unique(pools, return_index=True, return_inverse=True)
+    anchors = firsts[pool_of]
+    ratios = columns - columns[anchors]
+    varying = np.flatnonzero(ratios.std(axis=1) > 0)
+    ratios = ratios[varying] / ratios[varying].std(axis=1, keepdims=True)
+    return ratios, [f"{names[gene]}/{names[anchors[gene]]}" for gene in varying]
 
 
 def _suspects(dataset: xr.Dataset, k: int, n: int) -> np.ndarray:

@@ -36,6 +36,7 @@ from bigpen.models.fitting.build_result import Unpenalized, by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset, path_needs
 from bigpen.models.fitting.penalties import checked_concavity, solver_concavity
+from bigpen.models.fitting.separation import warn_of_separated_choice
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import Cohort, assemble
@@ -199,6 +200,9 @@ def gene_pairs(
         dataset = linear_dataset(path, cohort, moments, free, solutions, coef, ratios.genes)
         dataset["is_candidate"] = "feature", usable
         warn_of_leaks(cohort, matrix, moments, by_effect(dataset))
+        if concavity:
+            adjusted = free.columns[: cohort.covariates.shape[1]]
+            warn_of_separated_choice(dataset, cohort.loss, matrix, moments, adjusted, pools)
         active = dataset.active_position.values
         if groups is not None:
             dataset["active_group"] = (
