@@ -245,6 +245,13 @@ def check_output(folder: "PathLike | Location", overwrite: bool) -> None:
     for name in _REPORT, _SCORE, "traits.csv", *(f"{table}.csv" for table in TABLE_NAMES):
         if not overwrite and (out / name).exists():
             raise InputError(f"{out / name} exists already. Choose another --out, or --overwrite.")
+
+
+def make_output(folder: "PathLike | Location", overwrite: bool) -> None:
+    """`check_output`, and make the folder, which shows whether it can be written."""
+    from bigpen.io.folders import Location
+
+    check_output(out := Location.of(folder), overwrite)
     if out.is_local:
         Path(out.path).mkdir(parents=True, exist_ok=True)
 
@@ -256,7 +263,7 @@ def write_result(result: "Result", folder: "PathLike | Location", overwrite: boo
     from bigpen.models.results.base import load
 
     out = Location.of(folder)
-    check_output(out, overwrite)
+    make_output(out, overwrite)
     try:
         stale = _files_of(load(out / _FIT)) if (out / _FIT).exists() else []
     except InputError:  # a damaged result may be replaced too

@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING
 
 import click
 
-from bigpen.cli.common import Command, check_output, storage_option, with_options, write_result
+from bigpen.cli.common import (
+    Command,
+    check_output,
+    make_output,
+    storage_option,
+    with_options,
+    write_result,
+)
 from bigpen.cli.options.outcome import traits_in
 from bigpen.data.errors import counted, recorded_warnings
 
@@ -29,7 +36,8 @@ def result_output(command: Callable[..., "Result | Traits"]) -> Command:
         context = click.get_current_context()
         traits = traits_in(context.params) if context.command.name == "regress" else {}
         folders = {name: f"{out}/{folder_name(name)}" for name in traits if len(traits) > 1}
-        for folder in out, *folders.values():  # before the long work
+        make_output(out, overwrite)  # before the long work
+        for folder in folders.values():
             check_output(folder, overwrite)
         with recorded_warnings():  # so that the report also has those about the files
             result = command(**others)

@@ -160,5 +160,6 @@ def test_the_command_writes_a_folder_for_each_trait(study, tmp_path):
     assert pd.read_csv(out / "traits.csv").trait.tolist() == ["<b>", "case"]
     assert bp.load(out / "case" / "fit.zarr").dataset.attrs["settings"]["min_maf"] == 0.05
     assert (out / "%3Cb%3E" / "report.html").exists()
+    assert not (out / "flat").exists()
     assert "<b>" not in (out / "report.html").read_text()
     assert CliRunner().invoke(main, words).exit_code == 2  # nothing is replaced unasked
