@@ -4,6 +4,7 @@ import warnings
 import zlib
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -25,11 +26,24 @@ class Design:
     has_structural_zero: bool = False
     odds_ratio: float = 1.0  # of the first two factors, whose edge is then no error
     also_at_best: bool = False
+    is_chain: bool = False  # then each factor has that odds ratio with the next
+
+    @property
+    def true_edges(self) -> list[tuple[str, str]]:
+        neighbours = list(pairwise("abcde"[: len(self.shares)]))
+        if self.odds_ratio == 1:
+            return []
+        return neighbours if self.is_chain else neighbours[:1]
 
     def draw(self, rng: np.random.Generator) -> xr.DataArray:
         margins = [np.append(1 - np.sum(share), share) for share in self.shares]
         p = reduce(np.multiply.outer, margins)
-        p[1, 1] *= self.odds_ratio
+        for axis in range(len(self.true_edges)):
+            both = np.moveaxis(p, (axis, axis + 1), (0, 1))
+            if self.is_chain:  # symmetric, so that the margins stay as they are
+                both[[0, 1], [0, 1]] *= np.sqrt(self.odds_ratio)
+            else:
+                both[1, 1] *= self.odds_ratio
         counts = rng.multinomial(self.n, p.ravel() / p.sum()).astype(float)
         if self.has_structural_zero:
             counts[0] = np.nan
@@ -45,6 +59,7 @@ GRID = [
     Design("3 factors of 3 levels, 5% to 80%", 300, ((0.15, 0.05),) * 3),
     Design("3 lists of 20% to 50%, a structural zero", 500, (0.2, 0.3, 0.5), "level", True),
     Design("4 factors of 10%, one true edge", 1000, (0.1,) * 4, odds_ratio=20),
+    Design("a chain of 4 factors of 50%", 1000, (0.5,) * 4, odds_ratio=20, is_chain=True),
     Design('`"l1"`, 5 factors of 5% to 10%', 1000, FIVE_RARE, "l1"),
     Design('`"l1"`, 4 factors of 40%', 1000, (0.4,) * 4, "l1"),
 ]
@@ -55,9 +70,11 @@ def replicate(design: Design, rng: np.random.Generator) -> tuple[bool, bool, boo
     # Penalized main effects put the best λ far below λ_max.
     options = OPTIONS | ({"lambda_ratio": 0.001} if design.method == "l1" else {})
     fit = bp.loglinear(design.draw(rng), method=design.method, **options)
-    true = {("a", "b")} if design.odds_ratio != 1 else set()
-    at_1se, at_best = (bool(set(fit.graph(at).edges) - true) for at in ("1se", "best"))
-    return at_1se, at_best, any(_LAST not in note for note in fit.dataset.attrs["warnings"])
+    true = set(design.true_edges)
+    with warnings.catch_warnings(record=True, action="always") as about_edges:
+        at_1se, at_best = (bool(set(fit.graph(at).edges) - true) for at in ("1se", "best"))
+    notes = [note for note in fit.dataset.attrs["warnings"] if _LAST not in note]
+    return at_1se, at_best, bool(notes or about_edges)
 
 
 def main(replicates: int) -> None:

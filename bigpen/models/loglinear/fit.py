@@ -37,6 +37,7 @@ from bigpen.models.loglinear.resampling import (
     without_unseen_levels,
 )
 from bigpen.models.loglinear.result import Loglinear
+from bigpen.models.loglinear.shortcuts import doubtful_edges
 from bigpen.models.loglinear.table import as_table, check_size
 from bigpen.models.results.base import provenance
 from bigpen.solvers.loglinear.newton import TableSolver, Terms
@@ -159,6 +160,8 @@ def loglinear(
         device = choose_device(lambda function: [function()])
         datasets = [_fit(part, model, folds, settings, device) for part in parts]
         datasets = [_resample(data.assign_attrs(settings=options), device) for data in datasets]
+        for dataset in datasets:
+            dataset.attrs["doubtful_edges"] = doubtful_edges(dataset, device)
     attrs = provenance(passes, options, notes) | {"decisions": decisions}
     fits = [Loglinear(dataset.assign_attrs(attrs)) for dataset in datasets]
     return fits[0] if by is None else Libraries.of(by, dict(zip(names, fits, strict=True)))

@@ -67,6 +67,19 @@ def design_of(dataset: xr.Dataset, device: Device) -> Contrasts:
     return Contrasts(shape_of(dataset), device, structural)
 
 
+def terms_of(dataset: xr.Dataset) -> Terms:
+    """The terms that a result's path could choose from."""
+    is_free = dataset.attrs["settings"]["main_effects"] == "free"
+    return Terms.of(shape_of(dataset), dataset.attrs["order"], is_free)
+
+
+def coefficients_at(dataset: xr.Dataset, position: int, terms: Terms) -> np.ndarray:
+    """A result's coefficients at one λ, with a zero for each of the terms' others."""
+    coef = np.zeros(np.prod(shape_of(dataset)))
+    coef[dataset.active_position.values] = dataset.coef.values[position]
+    return coef[terms.positions]
+
+
 def can_resample(dataset: xr.Dataset) -> bool:
     """A ridge has every edge in every resample, and only whole counts are observations."""
     settings = dataset.attrs["settings"]
@@ -84,14 +97,12 @@ def edge_frequency(dataset: xr.Dataset, position: int, device: Device) -> np.nda
     frequency = np.zeros((factors, factors))
     if attrs["order"] == 1:
         return frequency
-    terms = Terms.of(shape_of(dataset), attrs["order"], settings["main_effects"] == "free")
+    terms = terms_of(dataset)
     # Half of the budget is for a batch's vectors, and half for its tables.
     room = memory_budget() // 2
     batch = max(1, room // (8 * (VECTORS_PER_FIT * len(terms.positions) + dataset.sizes["cell"])))
     solver = TableSolver(design, terms, False, settings["tol"], local_threads(), room)
-    start = np.zeros(design.size)
-    start[dataset.active_position.values] = dataset.coef.values[position]
-    start = start[terms.positions]
+    start = coefficients_at(dataset, position, terms)
     lam, counts = float(dataset.lambda_[position]), dataset.cell_count.values
     has_factor = terms.masks[:, None] >> np.arange(factors) & 1
     rng, resamples, missed = np.random.default_rng(settings["seed"]), settings["resamples"], 0

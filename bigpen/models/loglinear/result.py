@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import counted
+from bigpen.data.errors import counted, warn
 from bigpen.engine.device import Device
 from bigpen.engine.threads import serial_blas
 from bigpen.models.loglinear.resampling import can_resample, design_of, edge_frequency, shape_of
+from bigpen.models.loglinear.shortcuts import doubt
 from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At, PathResult
 from bigpen.report import loglinear as loglinear_plots
@@ -142,12 +143,14 @@ class Loglinear(PathResult):
 
         An edge's ``weight`` is the norm of the coefficients of all terms that have both factors.
         At the best and the 1se λ, or else at the last, it also has the ``frequency`` of `edges`.
+        With ``at="1se"``, a warning names any edge that only makes up for the shrinkage of others.
 
         Parameters
         ----------
         at : "best", "1se" or float, optional
             The λ of the model. By default the best, or the last if no samples were held out.
         """
+        self._warn_of_doubtful_edges(at)
         return loglinear_plots.dependence_graph(self.dataset, self._position(at))
 
     def edges(self, at: At = None) -> pd.DataFrame:
@@ -174,6 +177,7 @@ class Loglinear(PathResult):
           factor other  frequency
         0      a     b        1.0
         """
+        self._warn_of_doubtful_edges(at)
         data, position = self.dataset, self._position(at)
         weights = loglinear_plots.edge_weights(data, position)
         pairs = np.nonzero(weights)
@@ -186,6 +190,10 @@ class Loglinear(PathResult):
         if frequency is not None:
             table["frequency"] = frequency[pairs]
         return table.sort_values("weight", ascending=False, kind="stable", ignore_index=True)
+
+    def _warn_of_doubtful_edges(self, at: At) -> None:
+        if at == "1se" and (message := doubt(self.dataset)):
+            warn(f'{message} method="relaxed" with main_effects="free" leaves fewer such edges.')
 
     def _levels(self) -> dict[str, np.ndarray]:
         return {
@@ -220,10 +228,12 @@ class Loglinear(PathResult):
             )
         generators = [":".join(term) for term in self.generators()]
         more = f" and {len(generators) - 8:,} more" * (len(generators) > 8)
+        doubts = {"Doubtful edges": message} if (message := doubt(data)) else {}
         return (
             summary
             | decision_summary(data)
             | super()._summary()
+            | doubts
             | {"Generators": " + ".join(generators[:8]) + more or "none"}
         )
 
