@@ -4,6 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Idle BLAS threads spin, and would take the core of the other process.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+# Modules are compiled when first imported, which saves pip minutes. Many tests start a process, and
+# each would compile them again if they were not kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint docs bench
 
@@ -35,5 +38,5 @@ $(BIN)/python:
 
 # A stamp per extra, so that each target installs only what it needs.
 $(VENV)/.demo $(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
