@@ -1,3 +1,4 @@
+import gc
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -39,6 +40,11 @@ def pytest_itemcollected(item):
         item.add_marker(pytest.mark.slow)
     if item.name in SLOWEST:
         item.add_marker(pytest.mark.slowest)
+
+
+def pytest_collection_finish():
+    # The imported libraries hold millions of objects, which each full collection would walk.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

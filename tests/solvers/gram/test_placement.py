@@ -83,7 +83,7 @@ def test_the_device_does_the_work_and_keeps_the_blocks(gpu, tmp_path, monkeypatc
 def test_workers_hold_the_columns_and_solve(study, holder, cluster, as_if_large, monkeypatch):
     case, X = study
     expected = case.fit(**OPTIONS, relax=0.5)
-    monkeypatch.delattr(solver, "hold_here")
+    monkeypatch.delattr(working_columns, "hold_here")
     with cluster(), as_if_large(), get_task_stream() as stream:
         fit = case.fit(X if holder == "bed" else X / 2 * 2.5, **OPTIONS, relax=0.5)
     assert len({task["worker"] for task in stream.data if "solve_runs" in str(task["key"])}) == 2
