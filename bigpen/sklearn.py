@@ -238,16 +238,16 @@ class Cox(_Estimator):
         return self._fit(X, event, outcomes.Cox(time, event, weights=_weights(sample_weight, time)))
 
     def predict(self, X: MatrixLike) -> np.ndarray:
-        """The log of the relative hazard: higher means an earlier event."""
+        """The log of the relative hazard for each row of `X`: higher means an earlier event."""
         return self._link(X)
 
     def predict_survival(self, X: MatrixLike, times: NumbersLike | None = None) -> np.ndarray:
-        """(samples, times) probabilities of survival, by default at every training time."""
+        """Each row's chance of surviving past each of `times`, by default the training times."""
         matrix = self._named(self._checked(X))
         return self.result_.predict_survival(matrix, times, at=self.alpha_).values
 
     def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Harrell's concordance index."""
+        """Harrell's concordance index on the samples `X`, with `y` and weights as for `fit`."""
         link = self._link(X)
         time, event = _survival(y)
         loss = CoxLoss(time, event, _weights(sample_weight, time))

@@ -1,9 +1,14 @@
 """Give each parameter its own type and default, where a docstring describes several in one entry.
 
-For an entry such as ``cv, tol, seed``, griffe gives all of them those of the first.
+For an entry such as ``cv, tol, seed``, griffe gives all of them those of the first. A parameter
+that is listed without a description gets a warning, which fails the build.
 """
 
+import logging
+
 import griffe
+
+logger = logging.getLogger("mkdocs.reference")
 
 
 class SharedParameters(griffe.Extension):
@@ -22,6 +27,8 @@ def _take_from_signature(documented: griffe.Function | griffe.Class) -> None:
         if section.kind is not griffe.DocstringSectionKind.parameters:
             continue
         for described in section.value:
+            if not described.description:
+                logger.warning("%s does not explain %s", documented.path, described.name)
             if described.name not in parameters:
                 continue
             declared = parameters[described.name]

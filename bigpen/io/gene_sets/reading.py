@@ -54,8 +54,10 @@ def read_groups(
         With ``format="edges"``, the columns of the two ends.
     format : {"auto", "gmt", "table", "edges", "manifest"}
         Each edge is a group ``A|B``. Each gene and region of a manifest is one, ``TP53:Body``.
-    min_size, max_size : int, optional
-        Keep only the groups that list so many distinct members, whether a matrix has them or not.
+    min_size : int, optional
+        Leave out the groups that list fewer distinct members, whether a matrix has them or not.
+    max_size : int, optional
+        Leave out the groups that list more.
     features : list of str, optional
         The feature IDs or genes of the matrix. They tell which column of a table holds the
         members, and whether its first line is a header.

@@ -127,8 +127,10 @@ class Poisson(Outcome):
 
     Parameters
     ----------
-    y, weights, offset : str or array_like
-        As for `Linear`. `y` must not be negative.
+    y : str or array_like
+        The count to predict, which must not be negative.
+    weights, offset : str or array_like, optional
+        As for `Linear`.
 
     Examples
     --------
@@ -155,7 +157,9 @@ class Logistic(Outcome):
 
     Parameters
     ----------
-    y, weights, offset : str or array_like
+    y : str or array_like
+        The class of each sample, one of two.
+    weights, offset : str or array_like, optional
         As for `Linear`.
     positive : optional
         The value of `y` whose probability is modelled. 0/1, True/False, Dead/Alive and
@@ -189,10 +193,15 @@ class Cox(Outcome):
 
     Parameters
     ----------
-    time, event, weights, offset : str or array_like
-        As for `Linear`. A sample with an infinite time is left out. A duration is counted in days.
-        `time` may name two columns, as in ``("days_to_death", "days_to_last_followup")``: the
-        first is used for the samples with an event, and the second for the others.
+    time : str or array_like
+        The time of the event, or else of the last follow-up. A duration is counted in days, and a
+        sample with an infinite time is left out. It may name two columns, as in
+        ``("days_to_death", "days_to_last_followup")``: the first is used for the samples with an
+        event, and the second for the others.
+    event : str or array_like
+        Whether the event happened at that time.
+    weights, offset : str or array_like, optional
+        As for `Linear`.
     positive : optional
         The value of `event` that marks an event, as for `Logistic`.
     ties : {"efron", "breslow"}

@@ -69,7 +69,8 @@ def interactions(
     ----------
     X : matrix
         Expression, mutation counts, genotypes, or a matrix of 0 and 1.
-    outcome : Cox, Linear, Logistic or Poisson
+    outcome : Cox, FineGray, Linear, Logistic or Poisson
+        What to predict.
     max_order : int or None
         The most items in a term. None is no limit.
     threshold : float, "auto", "genotypes" or None
@@ -85,8 +86,11 @@ def interactions(
         The fewest samples that a term may cover.
     max_nodes : int
         The path ends early if one search would look at more terms than this.
-    covariates, n_lambdas, lambda_ratio, lambdas, cv, cv_groups, nested, metric, tol, seed
-        As for `regress`. Without `cv`, ``nested=True`` and `cv_groups` get ten folds.
+    cv : int, str or array_like, optional
+        As for `regress`, but by default there are no folds. With `nested` or `cv_groups` there
+        are ten.
+    covariates, n_lambdas, lambda_ratio, lambdas, cv_groups, nested, metric, tol, seed
+        As for `regress`.
 
     Returns
     -------

@@ -109,8 +109,10 @@ def loglinear(
         The number of bootstrap samples behind each edge's frequency. 0 turns them off.
     storage_options : dict, optional
         For a URL, as for `read`.
-    n_lambdas, lambda_ratio, lambdas, tol, seed
-        As for `regress`. `lambda_ratio` is 0.001 by default.
+    lambda_ratio : float, optional
+        The last λ over the first, 0.001 by default.
+    n_lambdas, lambdas, tol, seed
+        As for `regress`.
     cv : int or None
         The number of folds of the observations.
     metric : {"deviance"}

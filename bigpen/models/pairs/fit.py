@@ -92,7 +92,8 @@ def gene_pairs(
     ----------
     X : matrix
         Expression or abundance, as for `regress`. It is never standardized.
-    outcome : Linear, Logistic, Poisson or Cox
+    outcome : Linear, Logistic, Poisson, Cox or FineGray
+        What to predict.
     log : bool
         Take the natural log of ``X + pseudocount``. False takes `X` as already logged.
     pseudocount : float
@@ -102,7 +103,7 @@ def gene_pairs(
     penalty_weights : mapping, str or array_like, optional
         Factors w, as for `regress`. A gene of weight 0 is unpenalized, and still counts in the sum.
     penalty, concavity
-        As for `regress`. They act on each ``|β_j|``.
+        As for `regress`, on each gene's coefficient.
     min_mean : float, optional
         Leave out the genes whose mean, in the units of `X`, is lower.
     screen_fdr : float, optional

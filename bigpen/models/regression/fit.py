@@ -118,9 +118,10 @@ def regress(
         Refit each λ's selected features at this share of λ, in the folds too. 0 is unpenalized.
     max_features : int, optional
         The path ends before more penalized features than this are selected.
-    min_maf, max_missing : float, optional
-        Leave out the variants with a lower minor allele frequency among the fitted samples, and
-        the features that are missing in a larger share of them.
+    min_maf : float, optional
+        Leave out the variants with a lower minor allele frequency among the fitted samples.
+    max_missing : float, optional
+        Leave out the features that are missing in a larger share of the fitted samples.
     min_carriers : int, optional
         Leave out the features with fewer carriers of the minor allele or, where `X` holds other
         values than 0 to 2, with fewer samples that are not zero.
@@ -133,10 +134,12 @@ def regress(
         only when the active columns outgrow the memory budget.
     checkpoint : path, optional
         A folder in which each verified stretch of the path is saved. The same call resumes.
-    n_lambdas, lambda_ratio : int, float
-        The grid has 100 values by default, which fall geometrically from λ_max to `lambda_ratio`
-        times it: by default 0.05 when features outnumber samples, else 0.001. It ends early if the
-        fit saturates. If neither is given, it goes on while the held-out score clearly improves.
+    n_lambdas : int, optional
+        The number of λ values, 100 by default. The path ends sooner if the fit is nearly perfect.
+        Without this and `lambda_ratio`, it goes on while the held-out score clearly improves.
+    lambda_ratio : float, optional
+        The last λ over the first, between which the others fall geometrically. By default 0.05
+        when features outnumber samples, and else 0.001.
     lambdas : array_like, optional
         The λ values themselves.
     cv : int, str, array_like or None

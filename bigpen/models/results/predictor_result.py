@@ -203,7 +203,8 @@ class PredictorResult(PathResult):
         Parameters
         ----------
         X : matrix
-        outcome : Linear, Logistic, Poisson or Cox, optional
+            Samples that played no part in the fit.
+        outcome : Linear, Logistic, Poisson, Cox or FineGray, optional
             With its weights and offset. By default, the sample coordinates that the fit used.
         metric : {"deviance", "cindex", "auc", "error", "mse"}, optional
             By default the C-index for Cox, the AUC for logistic, and else the deviance.
