@@ -81,7 +81,7 @@ class Session:
         output.figures = list(_take_figures())
         new = sorted(set(Path().rglob("*.html")) - earlier)
         output.reports = {path.as_posix(): path.read_bytes() for path in new}
-        return output
+        return Output() if block["check"] else output  # a check is not shown, nor are its warnings
 
     def _evaluate(self, block: re.Match[str]) -> object:
         """As in a notebook, the value of Python code is that of its last line."""
