@@ -68,8 +68,9 @@ class _Genotypes:
             raise InputError(f"{self.location} has changed since it was opened. Read it again.")
 
     def _bed(self, features: np.ndarray) -> np.ndarray:
-        reader = library("bed_reader", "plink", self.location)
-        with reader.open_bed(Path(self.location.path), *self.shape, num_threads=1) as bed:
+        from bed_reader import open_bed  # slow to import
+
+        with open_bed(Path(self.location.path), *self.shape, num_threads=1) as bed:
             return bed.read(np.s_[:, features], dtype="int8", order="F")
 
     def _pgen(self, features: np.ndarray) -> np.ndarray:
@@ -123,7 +124,8 @@ def read(location: Location, request: Request) -> Contents:
     file, people, variants = (
         location if part == kind else location.beside(f"{stem}.{part}") for part in parts
     )
-    library("pgenlib" if is_pgen else "bed_reader", "plink", file)
+    if is_pgen:
+        library("pgenlib", "plink", file)
     samples, features = read_people(people, request.samples), read_variants(variants)
     n, p = samples.size, features.size
     extra = np.fromiter(map(str.count, features.columns["other_allele"], repeat(",")), int)

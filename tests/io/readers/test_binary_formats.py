@@ -132,10 +132,11 @@ def test_store_that_xarray_wrote(tmp_path, version):
 
 
 def test_missing_library(tmp_path, monkeypatch):
-    path = write_bed(tmp_path / "g.bed", CALLS)
-    monkeypatch.setitem(sys.modules, "bed_reader", None)
+    for part in "pgen", "psam", "pvar":
+        (tmp_path / f"g.{part}").touch()
+    monkeypatch.setitem(sys.modules, "pgenlib", None)
     with pytest.raises(bp.InputError, match=r"pip install 'bigpen\[plink\]'"):
-        bp.read(path)
+        bp.read(tmp_path / "g.pgen")
 
 
 @pytest.mark.parametrize(
