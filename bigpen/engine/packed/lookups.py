@@ -43,9 +43,7 @@ def _look_up(build: Builder, table: ir.Value, word: ir.Value, first: int) -> ir.
     shifts = constants(I32, range(2 * first, 2 * (first + _WIDTH), 2))
     codes = code.lshr(build.broadcast(word, _WIDTH), shifts)  # in the two lowest bits
     if kind == F32 and HAS_AVX2:
-        name = "avx512.vpermilvar.ps.512" if HAS_AVX512 else "avx.vpermilvar.ps.256"
-        repeated = build.shuffle(table, [0, 1, 2, 3] * (_WIDTH // 4))
-        return build.call(f"llvm.x86.{name}", vector, repeated, codes)
+        return _permute(build, table, range(4), codes)
     if HAS_AVX512:  # a register holds eight float64, and an index has three bits
         half, repeated = ir.VectorType(F64, 8), build.shuffle(table, [0, 1, 2, 3] * 2)
         wide = build.broadcast(code.zext(word, I64), 8)
@@ -59,6 +57,15 @@ def _look_up(build: Builder, table: ir.Value, word: ir.Value, first: int) -> ir.
             for start in (0, 16)
         ]
         return code.shuffle_vector(*halves, constants(I32, range(_WIDTH)))
+    if HAS_AVX2:  # each half of a float64 is looked up as if it were a float32
+        # In this order of the samples, putting the halves together stays within 128-bit lanes.
+        order = 0, 1, 4, 5, 2, 3, 6, 7
+        shifts = constants(I32, [2 * (first + k) for k in order])
+        codes = code.lshr(build.broadcast(word, _WIDTH), shifts)
+        singles = code.bitcast(table, ir.VectorType(F32, 8))
+        halves = [_permute(build, singles, range(half, 8, 2), codes) for half in (0, 1)]
+        pairs = constants(I32, [k + half for k in order for half in (0, _WIDTH)])
+        return code.bitcast(code.shuffle_vector(*halves, pairs), vector)
     zeros = constants(I32, [0] * _WIDTH)
     low, high = (
         code.icmp_unsigned("!=", code.and_(codes, constants(I32, [bit] * _WIDTH)), zeros)
@@ -67,6 +74,13 @@ def _look_up(build: Builder, table: ir.Value, word: ir.Value, first: int) -> ir.
     values = [build.shuffle(table, [k] * _WIDTH) for k in range(4)]
     below, above = code.select(low, values[1], values[0]), code.select(low, values[3], values[2])
     return code.select(high, above, below)
+
+
+def _permute(build: Builder, table: ir.Value, places: range, codes: ir.Value) -> ir.Value:
+    """``table[places[code]]`` for float32, where only a code's two lowest bits count."""
+    name = "avx512.vpermilvar.ps.512" if HAS_AVX512 else "avx.vpermilvar.ps.256"
+    repeated = build.shuffle(table, [*places] * (_WIDTH // 4))
+    return build.call(f"llvm.x86.{name}", ir.VectorType(F32, _WIDTH), repeated, codes)
 
 
 def _table(build: Builder, kind: ir.Type, address: ir.Value) -> ir.Value:
