@@ -17,6 +17,7 @@ from bigpen.models.interactions.fit import interactions
 from bigpen.models.loglinear.fit import loglinear
 from bigpen.models.pairs.fit import gene_pairs
 from bigpen.models.regression.fit import regress
+from bigpen.solvers.gram.active_set import keep_signs
 
 _SAMPLES, _FEATURES = 80, 12
 # Enough for hard calls to be packed, and for the Gram solver.
@@ -51,6 +52,7 @@ def warm_up() -> None:
         for tol in 1e-3, 1e-8:
             regress(calls, Linear(trait), cv=2, n_lambdas=3, lambda_ratio=0.5, tol=tol)
         recode(calls[:1].view(np.uint8), [0, 1, 2, 3], _MANY_FEATURES, None)
+        keep_signs(np.eye(1), np.ones(1), np.ones(1), 0)
         gene_pairs(counts, Linear(y), cv=2, n_lambdas=3)
         interactions(frame > 20, Linear(y), max_terms=3)
         loglinear(frame.iloc[:, :3] > 20, cv=2)

@@ -8,6 +8,7 @@ P is the penalty. From a point β with the exact gradient g, a step d solves
 as in Lee, Sun and Saunders (2014). B stands for the Hessian ``Zᵀ H Z`` and has no dimension of
 samples. It is a Gram matrix (`curvature`), corrected by the last few steps (`quadratic`). So a step
 costs one product with Z and one with Zᵀ, and those run wherever the columns are (`iteration`).
-`working_columns` chooses that place. B only steers: the certificate is computed from the exact
-gradient.
+`working_columns` chooses that place. A fit whose steps are slow replaces the Gram matrix by its own
+Hessian (`hessian`), and factorizes it (`active_set`). B only steers: the certificate is computed
+from the exact gradient.
 """

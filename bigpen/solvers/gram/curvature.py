@@ -14,6 +14,7 @@ Several responses each get a copy of G as a block of their own, times their shar
 import math
 from dataclasses import dataclass
 from itertools import pairwise, starmap
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -67,6 +68,20 @@ class Curvature:
         return vector[:cut].reshape(-1, count), vector[cut:].reshape(count, -1)
 
 
+class Rows(NamedTuple):
+    """Those of G, one after another in `values`. Row j has ``sizes[j]``, from ``first[j]`` on."""
+
+    first: np.ndarray
+    sizes: np.ndarray
+    values: np.ndarray
+    is_dense: bool = False
+
+    @classmethod
+    def dense(cls, matrix: np.ndarray) -> "Rows":
+        count = len(matrix)
+        return cls(np.zeros(count, int), np.full(count, count), matrix.ravel(), is_dense=True)
+
+
 def sample_curvature(loss: Loss, eta: np.ndarray) -> np.ndarray:
     """h before it is scaled: the loss's own curvature, unless that is small beside the residual.
 
@@ -77,6 +92,34 @@ def sample_curvature(loss: Loss, eta: np.ndarray) -> np.ndarray:
     if loss.is_quadratic:
         return curvature
     return np.maximum(curvature, abs(residual) / _LONGEST_STEP)
+
+
+def sample_shares(curvature: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """h, and each response's share of the curvature."""
+    by_response = curvature.reshape(-1, n) / max(curvature.sum(), 1e-300)
+    h = by_response.sum(axis=0)
+    h = (h + 1e-3 * (h > 0) / n) / (1 + 1e-3)  # samples that are fitted well now may not be later
+    shares = np.maximum(by_response.sum(axis=1), _LEAST_SHARE)
+    return h, shares / shares.sum()
+
+
+def free_roots(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """L and its inverse, from the Hessian of the unpenalized columns."""
+    root = np.linalg.cholesky(hessian + 1e-10 * np.eye(len(hessian)))
+    return root, scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+
+
+def assemble(
+    rows: Rows,
+    raw_diagonal: np.ndarray,
+    roots: tuple[np.ndarray, np.ndarray],
+    cross: np.ndarray,
+    response_shares: np.ndarray,
+) -> Curvature:
+    """`raw_diagonal` is that of G before the unpenalized columns were projected out."""
+    gram = _with_identity(len(cross), rows, raw_diagonal)
+    gram = _for_each_response(gram, len(cross), response_shares)
+    return Curvature(gram, *roots, cross, len(response_shares))
 
 
 def measure_curvature(
@@ -94,14 +137,10 @@ def measure_curvature(
     `is_rounded` says that a dense G comes from bytes, so that a task holds only a run of samples.
     """
     n = free.shape[1]
-    by_response = curvature.reshape(-1, n) / max(curvature.sum(), 1e-300)
-    h = by_response.sum(axis=0)
-    h = (h + 1e-3 * (h > 0) / n) / (1 + 1e-3)  # samples that are fitted well now may not be later
+    h, response_shares = sample_shares(curvature, n)
     unpenalized = np.vstack([np.ones(n), free])
-    small = (unpenalized * h) @ unpenalized.T
-    root = np.linalg.cholesky(small + 1e-10 * np.eye(len(small)))
-    inverse_root = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-    vectors = inverse_root @ unpenalized * h
+    roots = free_roots((unpenalized * h) @ unpenalized.T)
+    vectors = roots[1] @ unpenalized * h
 
     parts = tasks * math.ceil(count * n / task_cells / tasks)
     if is_dense:
@@ -114,7 +153,7 @@ def measure_curvature(
                 matrix += part
         diagonal = matrix.diagonal().astype(float)
         matrix -= cross.T.astype(np.float32) @ cross.astype(np.float32)
-        first_columns, sizes, values = np.zeros(count, int), np.full(count, count), matrix.ravel()
+        rows = Rows.dense(matrix)
     else:
         # In one round of tasks, since on a cluster a round takes longer than its work.
         cross, *bands = placement.spread(
@@ -124,11 +163,8 @@ def measure_curvature(
         diagonal = band[:, 0].copy()
         for d in range(min(BAND, count)):
             band[: count - d, d] -= np.einsum("kj,kj->j", cross[:, : count - d], cross[:, d:])
-        first_columns, sizes, values = _linked_blocks(band)
-    gram = _with_identity(len(root), first_columns, sizes, values, diagonal, is_dense)
-    shares = np.maximum(by_response.sum(axis=1), _LEAST_SHARE)
-    gram = _for_each_response(gram, len(root), shares / shares.sum())
-    return Curvature(gram, root, inverse_root, cross, len(shares))
+        rows = _linked_blocks(band)
+    return assemble(rows, diagonal, roots, cross, response_shares)
 
 
 def _slices(length: int, parts: int) -> list[slice]:
@@ -149,7 +185,7 @@ def _cross_or_band(columns: HeldColumns, rows: np.ndarray, features: slice | Non
     return columns.band(rows[0], features, BAND)
 
 
-def _linked_blocks(band: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _linked_blocks(band: np.ndarray) -> Rows:
     """Cut the features where the least linkage is lost. Gives the rows of the blocks.
 
     A band with its ends cut off need not be positive definite, but its diagonal blocks are.
@@ -167,18 +203,12 @@ def _linked_blocks(band: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     lengths = np.diff(cuts)
     first, sizes = np.repeat(cuts[:-1], lengths), np.repeat(lengths, lengths)
     rows, columns = np.repeat(np.arange(count), sizes), spans(first, sizes)
-    return first, sizes, band[np.minimum(rows, columns), abs(rows - columns)]
+    return Rows(first, sizes, band[np.minimum(rows, columns), abs(rows - columns)])
 
 
-def _with_identity(
-    free: int,
-    first: np.ndarray,
-    sizes: np.ndarray,
-    values: np.ndarray,
-    raw_diagonal: np.ndarray,
-    is_dense: bool,
-) -> Gram:
+def _with_identity(free: int, rows: Rows, raw_diagonal: np.ndarray) -> Gram:
     """Put the unpenalized columns in front, and add the ridge."""
+    first, sizes, values, is_dense = rows
     first = np.concatenate([np.arange(free), free + first])
     starts = offsets(np.concatenate([np.ones(free, int), sizes]))
     values = np.concatenate([np.ones(free, np.float32), values], dtype=np.float32)

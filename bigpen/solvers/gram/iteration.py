@@ -1,5 +1,6 @@
 """Solving runs of λ values where the columns are. The jobs of a batch share each product."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
@@ -9,12 +10,16 @@ import numpy as np
 from bigpen.engine.columns.held import HeldColumns
 from bigpen.engine.threads import in_threads
 from bigpen.families.base import INTERCEPT_SHARE, Loss
-from bigpen.solvers.gram.curvature import sample_curvature
+from bigpen.solvers.gram.curvature import Curvature, sample_curvature
+from bigpen.solvers.gram.hessian import measure_hessian
 from bigpen.solvers.gram.job import Job, Point, Setting
 from bigpen.solvers.problem import Run, Solution, Solved, batches
 from bigpen.solvers.unpenalized import free_link, free_products
 
 T = TypeVar("T")
+
+# The steps that a job takes under a good model.
+USUAL_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,9 @@ class Work(Generic[T]):
     review: Callable[[int, Solved], T]  # gets each solution with its fit, and gives what is kept
     width: int  # jobs in a batch
     threads: int  # within a task
+    # A fit measures its own Hessian whenever its jobs have taken so many steps beyond the usual.
+    hessian_steps: float
+    needs_hessians: bool  # then it does so at once, too
 
 
 class Report(NamedTuple, Generic[T]):
@@ -37,6 +45,7 @@ class Report(NamedTuple, Generic[T]):
     ends: list[tuple[int, Point]]  # the last new solutions of each run, with its fit
     steps: int
     curvature: np.ndarray | None  # of the samples in fit 0, at the last λ that the task solved
+    measured: set[int]  # the fits that have measured their own Hessian
 
 
 class _Evaluated(NamedTuple):
@@ -61,7 +70,8 @@ def refit(columns: HeldColumns, work: Work[T], run: Run) -> Report[T]:
             coef = slots.expand(start)
             penalties, moves = slots.support_of(coef, work.penalties)
             moves = slots.by_column(moves.astype(float)) > 0
-            jobs.append(Job(work.setting, work.losses[run.fit], lam, penalties, coef, moves))
+            job = Job(work.setting, work.losses[run.fit], lam, penalties, coef, moves)
+            jobs.append(task.steered(job, run.fit))
         results += task.finish(jobs, [run.fit] * len(jobs))
     return task.report([results])
 
@@ -76,10 +86,13 @@ class _Task(Generic[T]):
         self.columns, self.work, self.steps = columns, work, 0
         self._ends: list[tuple[int, Point]] = []
         self._lowest: tuple[float, np.ndarray] | None = None  # λ and η of fit 0
+        self._hessians: dict[int, Curvature] = {}  # by fit
+        self._measured: set[int] = set()
+        self._slow_steps = Counter[int]()  # by fit, since it measured its Hessian
 
     def report(self, results: list[list[T]]) -> Report[T]:
         curvature = self._lowest and sample_curvature(self.work.losses[0], self._lowest[1])
-        return Report(results, self._ends, self.steps, curvature)
+        return Report(results, self._ends, self.steps, curvature, self._measured)
 
     def follow(self, runs: list[Run]) -> list[list[T]]:
         """First the repairs, then the new λ values of all runs, a few from each at a time."""
@@ -98,7 +111,8 @@ class _Task(Generic[T]):
         going_on = [k for k in range(len(runs)) if len(new[k])]
         points = self._points([runs[k] for k in going_on], [repaired[k] for k in going_on])
         behind = dict(zip(going_on, points, strict=True))
-        depth = max(1, self.work.width // len(runs))
+        # A fit's own Hessian is good only near the λ at which it was measured.
+        depth = 1 if self.work.needs_hessians else max(1, self.work.width // len(runs))
         for first in range(0, max(map(len, new)), depth):
             order = [(k, lam) for k in behind for lam in new[k][first : first + depth]]
             jobs = [self._job(runs[k].fit, lam, runs[k].behind[-1]) for k, lam in order]
@@ -115,6 +129,7 @@ class _Task(Generic[T]):
                 behind[k] = [behind[k][-1], job.point]
         if self.work.ends is not None:
             self._ends += [(runs[k].fit, end) for k in behind for end in behind[k][-len(new[k]) :]]
+        self._hessians.clear()
         return results
 
     def finish(self, jobs: list[Job], fits: list[int]) -> list[T]:
@@ -130,18 +145,50 @@ class _Task(Generic[T]):
             results.update(
                 zip(done, self._each(lambda own: self._review(*own), solved), strict=True)
             )
-            del evaluated, solved
             running = {k: job for k, job in running.items() if k not in results}
+            self._measure_hessians([(fits[k], jobs[k], evaluated[k]) for k in running])
+            del evaluated, solved
             self._each(Job.propose, [*running.values()])
         self.steps += sum(job.steps for job in jobs)
         for job in jobs:  # views would keep the arrays of their whole batch
             job.point.neg_gradient = job.point.neg_gradient.copy()
         return [results[k] for k in range(len(jobs))]
 
+    def steered(self, job: Job, fit: int) -> Job:
+        """The job, with its fit's own Hessian if there is one."""
+        if fit in self._hessians:
+            job.steer_by(self._hessians[fit])
+        return job
+
     def _job(self, fit: int, lam: float, start: Solution) -> Job:
         work = self.work
         coef = work.setting.slots.expand(start)
-        return Job(work.setting, work.losses[fit], lam, work.penalties, coef)
+        return self.steered(Job(work.setting, work.losses[fit], lam, work.penalties, coef), fit)
+
+    def _measure_hessians(self, running: list[tuple[int, Job, _Evaluated]]) -> None:
+        """For each fit that has lost as much time to slow steps as its Hessian takes."""
+        work = self.work
+        self._slow_steps.update(fit for fit, job, _ in running if job.steps >= USUAL_STEPS)
+        links = {
+            fit: evaluated.eta
+            for fit, job, evaluated in running
+            if job.point is evaluated.point  # a rejected trial may be far off
+            and (
+                self._slow_steps[fit] > work.hessian_steps
+                or (work.needs_hessians and fit not in self._hessians)
+            )
+        }
+
+        def measure(fit: int) -> None:
+            loss, free = work.losses[fit], work.setting.free
+            self._hessians[fit] = measure_hessian(self.columns, free, loss, links[fit])
+            self._slow_steps[fit] = 0
+
+        self._each(measure, [*links])
+        self._measured.update(links)
+        for fit, job, _ in running:
+            if fit in links:
+                job.steer_by(self._hessians[fit])
 
     def _points(self, runs: list[Run], repaired: list[dict[float, Point]]) -> list[list[Point]]:
         """The solutions behind each run, with their gradients on this working set."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigpen.families.base import Loss
+from bigpen.solvers.gram.active_set import is_lasso, minimize_lasso
 from bigpen.solvers.gram.curvature import Curvature
 from bigpen.solvers.gram.quadratic import MEMORY, Model, Penalty, minimize, remember
 from bigpen.solvers.kernels.concave import Concavity
@@ -31,7 +32,7 @@ class Setting:
 
     slots: Slots
     free: np.ndarray  # the unpenalized columns, without the intercept
-    curvature: Curvature
+    curvature: Curvature  # until a fit has its own
     mix: Mix
     concavity: Concavity
     tol: float
@@ -73,7 +74,7 @@ class Job:
         self.trial, width = trial, setting.slots.width
         self.moves = np.ones(width, bool) if moves is None else moves
         self.is_wanted = np.ones(width, bool)  # the columns whose gradient the trial needs
-        self.steps = 0
+        self.steps, self.curvature = 0, setting.curvature
         self._is_candidate = np.zeros(len(penalties), bool)
         self._secants = np.zeros((width, 2 * MEMORY), np.float32)
         self._remembered = 0
@@ -93,7 +94,7 @@ class Job:
 
     @property
     def _has_exact_model(self) -> bool:
-        return self.setting.curvature.gram.is_dense and self.loss.is_quadratic
+        return self.curvature.gram.is_dense and self.loss.is_quadratic
 
     def follow(self, earlier: Point, last: Point, nearer: Sequence["Job"] = ()) -> None:
         """Take the first step from the solutions at the last two λ values, which may be the same.
@@ -120,6 +121,11 @@ class Job:
         guess = second + _stride(first_lambda, second_lambda, self.lam) * (second - first)
         guess = second if self.setting.concavity.bend else guess * (guess * second > 0)
         self._step(guess, kkt=abs(1 - self.lam / last.lam) / (1 + (span > 0)))
+
+    def steer_by(self, hessian: Curvature) -> None:
+        """From now on use the fit's own Hessian, and forget what corrected the one before."""
+        self.curvature, self._damping = hessian, 1.0
+        self._secants[:] = 0
 
     def propose(self) -> None:
         if self._gives_up:
@@ -182,7 +188,7 @@ class Job:
 
     def _step(self, guess: np.ndarray, kkt: float) -> None:
         setting, point = self.setting, self.point
-        slots, curvature, free = setting.slots, setting.curvature, setting.slots.n_free
+        slots, curvature, free = setting.slots, self.curvature, setting.slots.n_free
         neg_gradient = curvature.model_gradient(point.neg_gradient)
         model = Model(curvature.gram, self._scale(), self._secants, neg_gradient, self.moves)
         thresholds = self.lam * self._candidate_penalties()
@@ -193,14 +199,17 @@ class Job:
         start[:free] = guess[:free] = 0  # there the model has coordinates of its own
         share = _EXACT_SHARE if self._has_exact_model else _MODEL_SHARE
         tol = max(_MODEL_FLOOR * setting.tol, share * kkt)
-        trial = minimize(model, goal, start, guess, tol)[0]
+        if curvature is not setting.curvature and is_lasso(goal):
+            trial = minimize_lasso(model, goal, start, guess, tol)
+        else:
+            trial = minimize(model, goal, start, guess, tol)[0]
         beta = (slots.by_column(trial) - point.beta)[free:]
         trial[:free] = point.coef[:free] + curvature.free_step(trial[:free], beta)
         self.trial, self.is_wanted = trial, slots.columns_of(self._is_candidate)
         self.steps += 1
 
     def _remember(self, old: Point, new: Point) -> None:
-        curvature = self.setting.curvature
+        curvature = self.curvature
         step = curvature.model_step(new.beta - old.beta)
         change = curvature.model_gradient(old.neg_gradient - new.neg_gradient)
         change *= old.is_known & new.is_known & self.moves

@@ -76,15 +76,27 @@ class _Step(NamedTuple):
     signs: np.ndarray  # −scale for U, and 1 for V
 
 
-@compiled
 def minimize(
     model: Model, penalty: Penalty, coef: np.ndarray, guess: np.ndarray, tol: float
 ) -> tuple[np.ndarray, int]:
-    """``coef + d``, found from `guess`, once no update exceeds `tol` times its threshold.
+    """``coef + d``, found from `guess`, and the number of updates that it took."""
+    count = np.count_nonzero(penalty.thresholds < np.inf)
+    return descend(model, penalty, coef, guess, tol, _MOST_UPDATES * (count + 100))
+
+
+@compiled
+def descend(
+    model: Model,
+    penalty: Penalty,
+    coef: np.ndarray,
+    guess: np.ndarray,
+    tol: float,
+    most_updates: int,
+) -> tuple[np.ndarray, int]:
+    """`minimize`, until no update exceeds `tol` times its threshold, or the updates are spent.
 
     After each epoch over all groups, only those that have not settled are visited, until they have.
-    Nearly identical features need hundreds of updates, and all others need two or three. The
-    number of updates is returned too.
+    Nearly identical features need hundreds of updates, and all others need two or three.
     """
     starts, columns, thresholds = penalty.starts, penalty.columns, penalty.thresholds
     step = _new_step(model)
@@ -107,7 +119,7 @@ def minimize(
     lipschitz, waiting = np.ones(len(thresholds)), np.empty(count, np.int64)
     updates, random = 0, np.uint64(1)
     is_settled = False
-    while not is_settled and updates < _MOST_UPDATES * (count + 100):
+    while not is_settled and updates < most_updates:
         is_settled = True
         for slot in range(starts[0]):
             neg_gradient = _neg_gradient(model, step, slot)
@@ -120,7 +132,7 @@ def minimize(
         size = count
         for k in range(size):
             waiting[k] = groups[k]
-        while size and updates < _MOST_UPDATES * (count + 100):
+        while size and updates < most_updates:
             updates += size
             unsettled = 0
             for k in range(size):

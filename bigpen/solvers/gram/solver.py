@@ -8,7 +8,8 @@ import numpy as np
 
 from bigpen.engine.packed.byte_gram import is_worthwhile
 from bigpen.solvers.gram.curvature import Curvature, measure_curvature, sample_curvature
-from bigpen.solvers.gram.iteration import Work, refit, solve_runs
+from bigpen.solvers.gram.hessian import hessian_bytes, steps_to_measure
+from bigpen.solvers.gram.iteration import USUAL_STEPS, Work, refit, solve_runs
 from bigpen.solvers.gram.job import ROUNDING_SHARE, Point, Setting
 from bigpen.solvers.gram.working_columns import COLUMN_SHARE, WorkingColumns
 from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
@@ -21,8 +22,8 @@ _LEAST_SAMPLES, _LEAST_CELLS = 2000, 200_000
 # A matrix of floats with at most this many features, and so many samples for each, is one working
 # set under one dense Gram matrix. Of a wider one, working sets up to the last size get a dense one.
 _TALL_FEATURES, _TALL_RATIO, _DENSE_FEATURES = 4000, 8, 2000
-# λ values for each working set: as a rule; while few groups are selected, or the matrix has to be
-# read; and for a lone fit that needs no sweeps.
+# λ values for each working set: as a rule; while few groups are selected, the matrix has to be read,
+# or fits measure their own Hessians; and for a lone fit that needs no sweeps.
 _STRETCH, _LONG_STRETCH, _LONE_STRETCH, _FEW_GROUPS = 8, 14, 50, 8
 # Jobs that share each product with a slab of floats. With fewer, reading the slab takes most of it.
 _BATCH = 128
@@ -32,10 +33,9 @@ _TASK_CELLS = 16_000_000
 # The rounding of float32 products, relative to the norm of the null model's residual: half an ulp
 # each for the column and the residual, and as much again for η.
 _SINGLE_ERROR = 2 * float(np.finfo(np.float32).eps)
-# Steps for each λ: above the first, the Gram matrix may be measured again. Above the second on
-# average, or the third for any, descent on the columns is quicker. On hard calls it has to unpack
-# them, and takes many times as long.
-_USUAL_STEPS, _SLOW_STEPS, _MOST_STEPS, _PACKED_ADVANTAGE = 3, 40, 200, 10
+# Steps for each λ: above the first on average, or the second for any, descent on the columns is
+# quicker. On hard calls it has to unpack them, and takes many times as long.
+_SLOW_STEPS, _MOST_STEPS, _PACKED_ADVANTAGE = 40, 200, 10
 
 
 def is_dense(problem: Problem) -> bool:
@@ -67,6 +67,7 @@ class GramSolver:
         self._sample_curvature = sample_curvature(problem.losses[0], null.eta)
         self._loaded: tuple[np.ndarray, np.dtype] | None = None
         self._is_stale = True
+        self._hessian_worth = 0.0  # in steps, for each fit and round, as far as that is known
         self._ends: dict[int, list[Point]] = {}  # each fit's last solutions on this working set
 
     @cached_property
@@ -91,6 +92,8 @@ class GramSolver:
         # In a scratch file, each product reads the spare groups too.
         if self.columns.spills and most_swept < _LONG_STRETCH:
             return most_swept * max(1, _STRETCH // most_swept)
+        if self._needs_hessians:  # each round measures them anew
+            return _LONG_STRETCH
         is_small = len(state.solutions[0][state.frontier - 1].groups) < _FEW_GROUPS
         return _STRETCH if self.problem.matrix.is_resident and not is_small else _LONG_STRETCH
 
@@ -164,8 +167,12 @@ class GramSolver:
         self.steps += steps
         # A step is two products for a job, and a Gram matrix is half a product for each feature.
         gram_steps = len(self.slots.features) // 4 if self._curvature.gram.is_dense else 0
-        is_poor = steps > _USUAL_STEPS * jobs + gram_steps // 2
+        is_poor = steps > USUAL_STEPS * jobs + gram_steps // 2
         self._is_stale = is_poor and not self.problem.losses[0].is_quadratic
+        measured = set().union(*(report.measured for report in reports))
+        if 2 * len(measured) > len(runs) and not work.needs_hessians:
+            # They had lost that many steps before the round was over, and it only gets worse.
+            self._hessian_worth = 2 * work.hessian_steps
         self.is_slow = steps > _SLOW_STEPS * self._advantage * jobs
         tick(sum(start is None for run in runs for start in run.starts))
         return [[by_lambda[k][lam] for lam in run.lambdas.tolist()] for k, run in enumerate(runs)]
@@ -185,18 +192,29 @@ class GramSolver:
     def _advantage(self) -> int:
         return _PACKED_ADVANTAGE if self.columns.is_packed else 1
 
+    @property
+    def _hessian_steps(self) -> float:
+        return steps_to_measure(self.problem.matrix.shape[0], len(self.slots.features))
+
+    @property
+    def _needs_hessians(self) -> bool:
+        return self._hessian_worth > 0 and self._hessian_worth > self._hessian_steps
+
     def _gram_bytes(self, count: int) -> int:
         return 4 * count**2 * (3 + self.problem.matrix.budget.threads)
 
     def _work(self, review: Callable[[int, Solved], T], tol: float) -> Work[T]:
         problem, slots, columns = self.problem, self.slots, self.columns
         assert self._loaded is not None
-        each = _JOB_SAMPLE_BYTES * len(self._sample_curvature) + _JOB_SLOT_BYTES * int(
-            slots.starts[-1]
-        )
+        n, count = problem.matrix.shape[0], len(slots.features)
+        each = _JOB_SAMPLE_BYTES * n * problem.n_responses + _JOB_SLOT_BYTES * int(slots.starts[-1])
         room = columns.room - self._curvature.gram.values.nbytes
         if columns.spills and not columns.shares_products:
             room //= columns.tasks
+        width = 1 if columns.is_selective else max(1, min(_BATCH, room // each))
+        fits = columns.tasks if columns.is_selective else len(problem.losses)
+        has_room = hessian_bytes(n, count, fits, columns.tasks) + width * each <= room
+        may_measure = has_room and count <= _TALL_FEATURES and not columns.spills
         setting = Setting(
             slots=slots,
             free=problem.free,
@@ -205,7 +223,7 @@ class GramSolver:
             concavity=problem.concavity,
             tol=tol,
             most_steps=_MOST_STEPS * self._advantage if self.may_give_up else 100_000,
-            rounding=float(np.finfo(self._loaded[1]).eps) + 2e-16 * problem.matrix.shape[0],
+            rounding=float(np.finfo(self._loaded[1]).eps) + 2e-16 * n,
         )
         return Work(
             setting=setting,
@@ -213,8 +231,10 @@ class GramSolver:
             penalties=problem.penalties[slots.groups],
             ends=None if columns.spills else self._ends,
             review=review,
-            width=1 if columns.is_selective else max(1, min(_BATCH, room // each)),
+            width=width,
             threads=columns.tasks if columns.shares_products else 1,
+            hessian_steps=self._hessian_steps if may_measure else np.inf,
+            needs_hessians=may_measure and self._needs_hessians,
         )
 
 
