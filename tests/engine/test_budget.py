@@ -63,7 +63,7 @@ def test_active_columns_larger_than_the_budget(tmp_path, caplog, as_if_large):
 def test_sparse_columns_larger_than_the_budget_are_streamed(caplog, monkeypatch):
     case = simulate("linear", n=200, p=30)
     case.X *= np.random.default_rng(0).random(case.X.shape) < 0.2
-    monkeypatch.setattr("bigpen.solvers.path.COPY_SHARE", 1)
+    monkeypatch.setattr("bigpen.solvers.plans.COPY_SHARE", 1)
     fit = case.fit(sp.csc_array(case.X), tol=1e-3)
     assert "Moving to the streaming solver" in caplog.text
     assert "streaming solver" in repr(fit)

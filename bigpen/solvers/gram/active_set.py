@@ -33,7 +33,7 @@ def minimize_lasso(
     model: Model, penalty: Penalty, coef: np.ndarray, guess: np.ndarray, tol: float
 ) -> np.ndarray:
     """`quadratic.minimize`, for a dense Gram matrix and a penalty that `is_lasso`."""
-    count = np.count_nonzero(penalty.thresholds < np.inf)
+    count = int(np.isfinite(penalty.thresholds).sum())
     most_updates = (_EPOCHS + count // _GROUPS_PER_EPOCH) * (count + 1)
     for _ in range(_MOST_FACTORIZATIONS):
         new, updates = descend(model, penalty, coef, guess, tol, most_updates)
@@ -78,7 +78,7 @@ def _on_support(model: Model, penalty: Penalty, coef: np.ndarray, new: np.ndarra
 
 @compiled
 def keep_signs(factor: np.ndarray, step: np.ndarray, beta: np.ndarray, free: int) -> np.ndarray:
-    """Move `beta` towards the minimum, but no further than zero. `step` comes as minus the gradient.
+    """Move `beta` towards the minimum, but not past zero. `step` comes as minus the gradient.
 
     Holding coefficient j at zero takes ``w wᵀ`` from the inverse Hessian, where w is its column j
     over the root of its diagonal entry. The rows of `held` are those w.

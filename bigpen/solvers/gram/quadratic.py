@@ -80,7 +80,7 @@ def minimize(
     model: Model, penalty: Penalty, coef: np.ndarray, guess: np.ndarray, tol: float
 ) -> tuple[np.ndarray, int]:
     """``coef + d``, found from `guess`, and the number of updates that it took."""
-    count = np.count_nonzero(penalty.thresholds < np.inf)
+    count = int(np.isfinite(penalty.thresholds).sum())
     return descend(model, penalty, coef, guess, tol, _MOST_UPDATES * (count + 100))
 
 

@@ -22,8 +22,8 @@ _LEAST_SAMPLES, _LEAST_CELLS = 2000, 200_000
 # A matrix of floats with at most this many features, and so many samples for each, is one working
 # set under one dense Gram matrix. Of a wider one, working sets up to the last size get a dense one.
 _TALL_FEATURES, _TALL_RATIO, _DENSE_FEATURES = 4000, 8, 2000
-# λ values for each working set: as a rule; while few groups are selected, the matrix has to be read,
-# or fits measure their own Hessians; and for a lone fit that needs no sweeps.
+# λ values for each working set: as a rule; while few groups are selected, the matrix has to be
+# read, or fits measure their own Hessians; and for a lone fit that needs no sweeps.
 _STRETCH, _LONG_STRETCH, _LONE_STRETCH, _FEW_GROUPS = 8, 14, 50, 8
 # Jobs that share each product with a slab of floats. With fewer, reading the slab takes most of it.
 _BATCH = 128

@@ -150,7 +150,7 @@ def test_on_a_cluster(cluster, counts, solver, tmp_path, monkeypatch):
 def test_active_columns_that_do_not_fit_are_streamed(monkeypatch):
     case = simulate("logistic", p=30)
     expected = pairs(case, groups=np.arange(30) % 3, cv=3)
-    monkeypatch.setattr("bigpen.solvers.path.COPY_SHARE", 1)
+    monkeypatch.setattr("bigpen.solvers.plans.COPY_SHARE", 1)
     fit = pairs(case, groups=np.arange(30) % 3, cv=3)
     assert fit.dataset.attrs["solver"] == "proximal"
     assert_same_coef(fit, expected)
