@@ -157,7 +157,7 @@ def as_labelled(matrix: MatrixLike, named: Collection[str] = ()) -> Labelled:
     if isinstance(matrix, xr.DataArray):
         result = _from_xarray(matrix)
     elif (frame := as_frame(matrix)) is not None:
-        result = _from_frame(frame, named)
+        result = from_frame(frame, named)
         if frame is not matrix and isinstance(frame.index, pd.RangeIndex):
             result.samples.ids = None  # row numbers are no IDs
     elif _is_anndata(matrix):
@@ -212,7 +212,7 @@ def _array(values: Any) -> Any:
     return values
 
 
-def _from_frame(frame: pd.DataFrame, named: Collection[str]) -> Labelled:
+def from_frame(frame: pd.DataFrame, named: Collection[str]) -> Labelled:
     """Columns that are named, or are not measurements, become sample coordinates."""
     is_feature = ~frame.columns.isin(list(named))
     if (repeated := frame.columns[~is_feature]).has_duplicates:

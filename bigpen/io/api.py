@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial, reduce
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import dask.array as da
 import numpy as np
@@ -16,6 +16,8 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, counted, recorded_warnings
 from bigpen.data.factors import FactorsLike, with_factors
+from bigpen.data.inputs.data_frames import as_frame
+from bigpen.data.inputs.input_types import FrameLike
 from bigpen.data.joining import join_features, join_samples
 from bigpen.data.labels import Axis, check_sample_ids, coordinates, labelled_array, name_features
 from bigpen.data.lazy import selection_of
@@ -23,7 +25,7 @@ from bigpen.data.merging import merge_tables
 from bigpen.data.options import memory_budget
 from bigpen.data.sample_table import Table
 from bigpen.io.atomic import naming_errors
-from bigpen.io.contents import Request, contents_of
+from bigpen.io.contents import Request, contents_of, contents_of_frame
 from bigpen.io.folders import Location, PathLike, check_target
 from bigpen.io.genotype_sets.finding import PathsLike, find_files
 from bigpen.io.genotype_sets.reading import read_sets
@@ -44,7 +46,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("bigpen")
 
 TableLike: TypeAlias = PathLike | pd.DataFrame | None
-SourceLike: TypeAlias = "PathsLike | xr.DataArray | AnnData"
+SourceLike: TypeAlias = "PathsLike | xr.DataArray | FrameLike | AnnData"
 
 
 @dataclass(kw_only=True)
@@ -89,7 +91,7 @@ def read(
 
     Parameters
     ----------
-    source : path, URL, list of them, or AnnData
+    source : path, URL, list of them, data frame or AnnData
         A bigpen or xarray store, delimited text, GCT, a GEO series matrix, a folder of counts,
         Parquet, a MAF or list of mutations, AnnData, 10x, BIOM, PLINK 1 or 2, or VCF Zarr.
         A list, a pattern such as ``"chr*.bed"`` or a folder of PLINK or VCF Zarr sets with the
@@ -102,8 +104,8 @@ def read(
     gene : str, optional
         The feature column that becomes the coordinate ``gene``, where its name does not say so.
     orientation : {"auto", "features-in-rows", "samples-in-rows"}
-        For text and Parquet. ``"auto"`` goes by the IDs in `samples`, and else takes features in
-        rows.
+        For text and Parquet, ``"auto"`` goes by the IDs in `samples`, and else takes features in
+        rows. For a data frame it takes samples in rows, as a fit does.
     join : {"id", "position"}
         ``"position"`` takes the rows of `samples` in the order of the matrix, and those of
         `features` too if the features have no IDs.
@@ -303,10 +305,13 @@ def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataAr
     if isinstance(source, xr.DataArray):
         name, contents = "The array", contents_of(source)
         request.check_used("an array", is_anndata=False, is_mutations=False)
+    elif (frame := as_frame(source)) is not None:
+        name, contents = "The data frame", contents_of_frame(frame, request.orientation)
+        request.check_used("a data frame", is_anndata=False, is_mutations=False)
     elif hasattr(source, "obs") and hasattr(source, "var_names"):
         name, contents = "The AnnData", contents_of_anndata(source, request.layer)
         request.check_used("an AnnData", is_anndata=True, is_mutations=False)
-    elif len(files := find_files(source)) > 1:
+    elif len(files := find_files(cast(PathsLike, source))) > 1:
         name, contents = read_sets(files, request)
     else:
         name, contents = files[0].name, read_contents(files[0], request)

@@ -6,16 +6,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
+import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, examples, warn
+from bigpen.data.inputs.data_frames import names_samples
 from bigpen.data.inputs.levels import coordinate_values
+from bigpen.data.labelled import from_frame
 from bigpen.data.labels import Axis
 from bigpen.data.sample_table import Table
 
 if TYPE_CHECKING:
-    import dask.array as da
     import scipy.sparse
     import sparse
 
@@ -100,3 +103,20 @@ def contents_of(matrix: xr.DataArray) -> Contents:
     return Contents(
         matrix.data, axes[0], axes[1], "an array", {str(k): v for k, v in matrix.attrs.items()}
     )
+
+
+def contents_of_frame(frame: pd.DataFrame, orientation: str) -> Contents:
+    """As in a fit, samples are rows unless the user says otherwise, and text annotates the rows."""
+    is_turned = orientation == "features-in-rows"
+    if isinstance(frame.index, pd.RangeIndex) and frame.index.start == 0 and frame.size:
+        first = frame.iloc[:, 0]
+        if names_samples(first) or (is_turned and first.dtype.kind == "O"):
+            frame = frame.set_index(frame.columns[0])
+    table = from_frame(frame, named=())
+    table.check_some_features(table.features.size)
+    values = table.values.T if is_turned else table.values
+    if isinstance(values, np.ndarray):
+        values = da.from_array(values, chunks=(-1, "auto"), name=False)
+    if is_turned:
+        return Contents(values, table.features, table.samples, "a table, features in rows")
+    return Contents(values, table.samples, table.features, "a table, samples in rows")
