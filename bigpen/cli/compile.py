@@ -1,5 +1,7 @@
 """``bigpen compile``."""
 
+import logging
+
 import click
 
 
@@ -14,5 +16,6 @@ def compile_kernels() -> None:
         raise InputError(
             "No folder can be written, so compiled kernels cannot be kept. Set NUMBA_CACHE_DIR."
         )
+    logging.getLogger("bigpen").setLevel(logging.WARNING)  # the made-up data are of no interest
     warm_up()
     click.echo(f"The kernels are compiled, in {cache_root()}")
