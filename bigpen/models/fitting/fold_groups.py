@@ -7,7 +7,7 @@ from bigpen.data.errors import InputError, counted, examples
 from bigpen.data.inputs.input_types import ColumnLike
 from bigpen.families.base import Loss
 from bigpen.models.inputs.cohort import Cohort
-from bigpen.models.inputs.sample_columns import labels, refuse
+from bigpen.models.inputs.sample_columns import labels, refuse, warn_if_spelled_twice
 
 
 def group_labels(cohort: Cohort, cv_groups: ColumnLike) -> np.ndarray:
@@ -15,6 +15,7 @@ def group_labels(cohort: Cohort, cv_groups: ColumnLike) -> np.ndarray:
     text = labels(column)
     advice = "Give a sample that belongs with no other a label of its own."
     refuse(text == "", column, cohort.ids, "missing", advice)
+    warn_if_spelled_twice(column)
     return text
 
 

@@ -19,7 +19,15 @@ from bigpen.families.logistic import LogisticLoss
 from bigpen.families.multilinear import MultiLinearLoss
 from bigpen.families.multinomial import MultinomialLoss
 from bigpen.families.poisson import PoissonLoss
-from bigpen.models.inputs.sample_columns import causes, days, labels, numbers, refuse, status
+from bigpen.models.inputs.sample_columns import (
+    causes,
+    days,
+    labels,
+    numbers,
+    refuse,
+    status,
+    warn_if_spelled_twice,
+)
 
 LOSSES: dict[str, type[Loss]] = {
     loss.name: loss
@@ -258,6 +266,7 @@ class Cox(Outcome):
         observed.add("event", status_column, event)
         if self.strata is not None:
             column = matrix.sample_values(self.strata, "strata")
+            warn_if_spelled_twice(column)
             text = labels(column)
             observed.add("strata", column, np.where(text == "", np.nan, text))
         return observed

@@ -1,6 +1,7 @@
 """Reading a column of per-sample values as numbers, labels or a yes/no status."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ _STATUS = {
     **dict.fromkeys(["0", "0.0", "false", "alive", "living"], 0.0),
 }
 _CODED = re.compile(r"([01]):.*")  # cBioPortal's 1:DECEASED
+_GENOTYPE = re.compile(r"(([a-z])[/|]?\2\W?)+")  # Aa or B/b, in lower case
 
 
 def labels(column: pd.Series) -> np.ndarray:
@@ -30,7 +32,28 @@ def levels_of(column: pd.Series) -> list[str]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         ordered = labels(pd.Series(column.cat.remove_unused_categories().cat.categories))
         return [level for level in dict.fromkeys(ordered) if level]
+    warn_if_spelled_twice(column)
     return sorted(set(labels(column)) - {""})
+
+
+def warn_if_spelled_twice(column: pd.Series) -> None:
+    """Of labels that differ only in case, spaces or the form of a character, and so count as two.
+
+    A Categorical's levels are taken as meant, and so is the case of a genotype.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "biuf":
+        return
+    spellings: dict[str, list[str]] = {}
+    for label in sorted(set(labels(column))):
+        plain = " ".join(unicodedata.normalize("NFKC", label).split())
+        key = plain if _GENOTYPE.fullmatch(plain.casefold()) else plain.casefold()
+        spellings.setdefault(key, []).append(label)
+    if twice := [label for same in spellings.values() if len(same) > 1 for label in same]:
+        warn(
+            f"{column.name!r} has labels that differ only in how they are typed, and each counts "
+            f"by itself: {examples(twice, 6)}. Spell each in one way, or make the column a pandas "
+            "Categorical if they do differ."
+        )
 
 
 def days(column: pd.Series) -> np.ndarray:

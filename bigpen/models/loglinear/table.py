@@ -24,7 +24,7 @@ from bigpen.io.api import read
 from bigpen.io.folders import Location
 from bigpen.io.text.tables import read_table
 from bigpen.models.inputs.named_columns import matrix_to_fit
-from bigpen.models.inputs.sample_columns import labels, numbers
+from bigpen.models.inputs.sample_columns import labels, numbers, warn_if_spelled_twice
 from bigpen.solvers.loglinear.newton import BYTES_PER_CELL
 
 _MOST_LEVELS = 200
@@ -163,6 +163,7 @@ def _levels(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Codes, with -1 for missing, and levels: in a categorical's own order, or else sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.codes.to_numpy(), column.cat.categories.to_numpy()
+    warn_if_spelled_twice(column)
     values = (
         column
         if column.dtype.kind in "biuf"

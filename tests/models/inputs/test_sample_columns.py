@@ -159,3 +159,42 @@ def test_decisions_are_kept_and_shown(method, tmp_path):
     assert "Samples are in &lt;rows&gt;" in loaded._repr_html_()
     del loaded.dataset.attrs["decisions"]
     assert "Samples are in" not in repr(loaded)
+
+
+def uses_of_labels(column):
+    """A call for each place where labels are told apart."""
+    X, times = matrix(site=column), np.arange(1.0, N + 1)
+    y, counts = bp.Linear(X.values[:, 0] + np.sin(times)), X.copy(data=np.rint(50 + 9 * X.values))
+    return {
+        "covariate": lambda: bp.regress(X, y, covariates=["site"], **QUICK),
+        "classes": lambda: bp.regress(X, bp.Multinomial("site"), **QUICK),
+        "strata": lambda: bp.regress(X, bp.Cox(times, np.ones(N), strata="site"), **QUICK),
+        "patients": lambda: bp.regress(X, y, cv_groups="site", **QUICK | {"cv": 2}),
+        "design": lambda: bp.differential(counts, "site"),
+        "table": lambda: bp.loglinear(pd.DataFrame({"site": column, "late": times > 30}), cv=2),
+    }
+
+
+@pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
+@pytest.mark.parametrize("use", ["covariate", "classes", "strata", "patients", "design", "table"])
+def test_a_label_in_two_spellings_gets_one_warning(use):
+    with pytest.warns(bp.DataWarning) as caught:
+        uses_of_labels(["Leeds", "leeds", "York"] * (N // 3))[use]()
+    (message,) = [str(w.message) for w in caught if "how they are typed" in str(w.message)]
+    assert "'Leeds', 'leeds'." in message
+
+
+@pytest.mark.parametrize(
+    "pair", [("Z\u00fcrich", "Zu\u0308rich"), ("site 1", "site \uff11"), ("St Ives", "St  Ives")]
+)
+def test_spellings_that_look_alike(pair):
+    with pytest.warns(bp.DataWarning, match="differ only in how they are typed"):
+        adjusted_for(site=[*pair, "York"] * (N // 3))
+
+
+@pytest.mark.parametrize(
+    "levels", [["AA", "Aa", "aa"], ["B/B", "B/b", "b/b"], pd.Categorical(["mM", "MM", "none"])]
+)
+def test_case_that_is_meant_gets_no_warning(levels):
+    fit = adjusted_for(kind=pd.Series(levels).repeat(N // 3).values)
+    assert len(fit.covariate_coef()) == 2
