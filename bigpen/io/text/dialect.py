@@ -113,6 +113,16 @@ def decimal_mark(rows: list[list[str]], separator: str) -> str:
     return "."
 
 
+def warn_if_thousands(rows: list[list[str]], separator: str, source: str) -> None:
+    """Where semicolons separate, points often group digits, and ``1.500`` does not tell."""
+    if separator != ";":
+        return
+    marked = [cell for row in rows for cell in row if is_number(cell) and not cell.isdecimal()]
+    if decimal_mark(rows, separator) == "." and may_be_thousands(marked, "."):
+        example = next(cell for cell in marked if "." in cell)
+        warn(f"{source}: the point in {example!r} was read as a decimal point, not as thousands.")
+
+
 def find_separator(lines: list[str]) -> str:
     """The one that cuts most lines into equally many cells. Spaces are the last resort."""
     bare = [re.sub(_QUOTED, "_", line) if '"' in line else line for line in lines]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.matching import ID_NAME, matches
 from bigpen.data.sample_table import Table
-from bigpen.data.text_values import is_missing, is_number, may_be_thousands
+from bigpen.data.text_values import is_missing, is_number
 from bigpen.io.contents import Request
-from bigpen.io.text.dialect import Head, decimal_mark, read_head, trimmed
+from bigpen.io.text.dialect import Head, decimal_mark, read_head, trimmed, warn_if_thousands
 from bigpen.io.text.lines import TextFile
 from bigpen.io.text.orientation import ANNOTATION, CLINICAL, SAMPLE_ID, orient
 
@@ -99,10 +99,7 @@ def find_layout(file: TextFile, request: Request) -> Layout:
             id_column = _sample_id_column(names, body, labels, id_column)
     numbers = [[row[i] for i in values[:500]] for row in body]
     decimal = "." if head.separator == "," else decimal_mark(numbers, head.separator)
-    cells = [cell for row in numbers for cell in row]
-    if head.separator == ";" and decimal == "." and may_be_thousands(cells, "."):
-        example = next(cell for cell in cells if "." in cell)
-        warn(f"{source}: the point in {example!r} was read as a decimal point, not as thousands.")
+    warn_if_thousands(numbers, head.separator, source)
     return Layout(
         separator=head.separator,
         decimal=decimal,

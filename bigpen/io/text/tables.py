@@ -23,6 +23,7 @@ from bigpen.io.text.dialect import (
     read_head,
     skip_titles,
     split,
+    warn_if_thousands,
 )
 from bigpen.io.text.headers import blank_plink_missing, check_one_header, missing_header
 from bigpen.io.text.lines import TextFile
@@ -98,6 +99,7 @@ def _table(head: Head, rows: Rows, source: str, role: str) -> Table:
         check_one_header(header, body.first(_HEAD_ROWS), int(body.lines[0]), source)
     columns = {name: body.column(i) for i, name in enumerate(column_names(header, source))}
     decimal = decimal_mark(head.rows[1:], head.separator)
+    warn_if_thousands(head.rows[1:], head.separator, source)
     return Table(source, columns, decimal, header=None if names else header)
 
 

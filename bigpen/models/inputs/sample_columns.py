@@ -37,7 +37,7 @@ def levels_of(column: pd.Series) -> list[str]:
 
 
 def warn_if_spelled_twice(column: pd.Series) -> None:
-    """Of labels that differ only in case, spaces or the form of a character, and so count as two.
+    """Of labels that differ only in case, spaces, a full stop or the form of a character.
 
     A Categorical's levels are taken as meant, and so is the case of a genotype.
     """
@@ -45,7 +45,7 @@ def warn_if_spelled_twice(column: pd.Series) -> None:
         return
     spellings: dict[str, list[str]] = {}
     for label in sorted(set(labels(column))):
-        plain = " ".join(unicodedata.normalize("NFKC", label).split())
+        plain = " ".join(unicodedata.normalize("NFKC", label).rstrip(".").split())
         key = plain if _GENOTYPE.fullmatch(plain.casefold()) else plain.casefold()
         spellings.setdefault(key, []).append(label)
     if twice := [label for same in spellings.values() if len(same) > 1 for label in same]:

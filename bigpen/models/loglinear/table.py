@@ -24,11 +24,12 @@ from bigpen.io.api import read
 from bigpen.io.folders import Location
 from bigpen.io.text.tables import read_table
 from bigpen.models.inputs.named_columns import matrix_to_fit
-from bigpen.models.inputs.sample_columns import labels, numbers, warn_if_spelled_twice
+from bigpen.models.inputs.sample_columns import as_numbers, labels, numbers, warn_if_spelled_twice
 from bigpen.solvers.loglinear.newton import BYTES_PER_CELL
 
 _MOST_LEVELS = 200
 _COUNT_NAMES = "freq", "frequency", "count", "counts"
+_TOTAL_NAMES = "total", "totals", "grand total", "sum", "all"
 
 
 def as_table(
@@ -64,6 +65,7 @@ def as_table(
         raise InputError(
             f"The factor {examples(single)} has only one level. Leave it out with factors=."
         )
+    _warn_of_totals(table, by)
     _record_levels(table, by)
     return table, passes
 
@@ -79,6 +81,19 @@ def _margin(table: xr.DataArray, dims: list[Hashable]) -> xr.DataArray:
             f"count as 0 in {counted(merged, 'cell')}. To estimate them, keep those factors."
         )
     return margin
+
+
+def _warn_of_totals(table: xr.DataArray, by: str | None) -> None:
+    """Spreadsheets, R and pandas add margins as one more level. ALL may also be a leukaemia."""
+    for name in table.dims:
+        for k, level in enumerate(as_text(table[name].values)):
+            if name == by or level.lower() not in _TOTAL_NAMES:
+                continue
+            if np.allclose(2 * table.isel({name: k}).fillna(0), table.sum([name])):
+                warn(
+                    f"The level {level!r} of {name!r} is the sum of the others, so every "
+                    "observation counts twice. Remove the totals from the table."
+                )
 
 
 def _record_levels(table: xr.DataArray, by: str | None) -> None:
@@ -136,13 +151,7 @@ def _from_frame(
             f"The columns {examples(frame.columns[frame.columns.duplicated()])} are repeated."
         )
     if counts is None:
-        named = [
-            c
-            for c in frame
-            if str(c).lower() in _COUNT_NAMES
-            and c not in (factors or ())
-            and frame[c].dtype.kind in "iuf"
-        ]
+        named = [c for c in frame if c not in (factors or ()) and _holds_counts(frame[c])]
         if named:
             counts = named[0]
             decide("Input", f"each row is a cell with the count {counts!r}")
@@ -150,13 +159,28 @@ def _from_frame(
     elif counts not in frame:
         raise InputError(f"There is no column {counts!r}. {alternatives(counts, frame.columns)}")
     names = _chosen([name for name in frame if name != counts], factors, by)
-    codes, levels = zip(*(_levels(frame[name]) for name in names), strict=True)
-    check_size(shape := list(map(len, levels)))
+    codes, levels = map(list, zip(*(_levels(frame[name]) for name in names), strict=True))
     known = np.min(codes, axis=0) >= 0
+    for k, name in enumerate(names):
+        if not isinstance(frame[name].dtype, pd.CategoricalDtype):
+            # A level of rows that are left out, such as a last row "Total", would be empty.
+            used, codes[k][known] = np.unique(codes[k][known], return_inverse=True)
+            levels[k] = levels[k][used]
+    check_size(shape := list(map(len, levels)))
     cells = np.full(len(frame), np.nan)
     if known.any():
         cells[known] = np.ravel_multi_index([code[known] for code in codes], shape)
-    return _tally(cells, None if counts is None else numbers(frame[counts]), names, list(levels))
+    return _tally(cells, None if counts is None else numbers(frame[counts]), names, levels)
+
+
+def _holds_counts(column: pd.Series) -> bool:
+    """By its name. Varied numbers are counts even with a word among them, which is then refused."""
+    if str(column.name).lower() not in _COUNT_NAMES:
+        return False
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column.dtype.kind in "iuf"
+    values = as_numbers(column)[0]
+    return 2 * len(np.unique(values[~np.isnan(values)])) > len(column)
 
 
 def _levels(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:

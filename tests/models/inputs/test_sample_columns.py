@@ -175,7 +175,6 @@ def uses_of_labels(column):
     }
 
 
-@pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
 @pytest.mark.parametrize("use", ["covariate", "classes", "strata", "patients", "design", "table"])
 def test_a_label_in_two_spellings_gets_one_warning(use):
     with pytest.warns(bp.DataWarning) as caught:
@@ -185,7 +184,7 @@ def test_a_label_in_two_spellings_gets_one_warning(use):
 
 
 @pytest.mark.parametrize(
-    "pair", [("Z\u00fcrich", "Zu\u0308rich"), ("site 1", "site \uff11"), ("St Ives", "St  Ives")]
+    "pair", [("Z\u00fcrich", "Zu\u0308rich"), ("site 1", "site \uff11"), ("St Ives", "St  Ives.")]
 )
 def test_spellings_that_look_alike(pair):
     with pytest.warns(bp.DataWarning, match="differ only in how they are typed"):
