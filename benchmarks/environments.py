@@ -21,7 +21,8 @@ def python_for(name: str) -> str:
 
 def python_at(commit: str) -> str:
     """The interpreter that has bigpen as it was at a commit of this repository."""
-    source = f"bigpen[plink] @ git+{ROOT.as_uri()}@{commit}"
+    url = ROOT.as_uri().replace("///", "//localhost/", 1)  # older pip needs a host
+    source = f"bigpen[plink] @ git+{url}@{commit}"
     return _environment(commit, [source])
 
 
