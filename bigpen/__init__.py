@@ -7,16 +7,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from bigpen.data.errors import ConvergenceWarning, DataWarning, InputError
+from bigpen.families.registry import FAMILIES as _FAMILIES
 
 if TYPE_CHECKING:
     from bigpen.data.options import set_options
+    from bigpen.families.cox import Cox
+    from bigpen.families.fine_gray import FineGray
+    from bigpen.families.linear import Linear
+    from bigpen.families.logistic import Logistic
+    from bigpen.families.multilinear import MultiLinear
+    from bigpen.families.multinomial import Multinomial
+    from bigpen.families.poisson import Poisson
     from bigpen.io.api import convert, read
     from bigpen.io.gene_sets.reading import read_groups
     from bigpen.models.co_mutation.fit import co_mutation
     from bigpen.models.differential.fit import differential
     from bigpen.models.inputs.by_gene import by_gene
-    from bigpen.models.inputs.outcomes import Cox, FineGray, Linear, Logistic, Poisson
-    from bigpen.models.inputs.responses import MultiLinear, Multinomial
     from bigpen.models.interactions.discovery import discover_interactions
     from bigpen.models.interactions.fit import interactions
     from bigpen.models.loglinear.fit import loglinear
@@ -56,13 +62,6 @@ __all__ = [
 
 # Loaded on first use, so that `bigpen --help` does not wait for xarray, Dask and numba.
 _HOMES = {
-    "Cox": "models.inputs.outcomes",
-    "FineGray": "models.inputs.outcomes",
-    "Linear": "models.inputs.outcomes",
-    "Logistic": "models.inputs.outcomes",
-    "MultiLinear": "models.inputs.responses",
-    "Multinomial": "models.inputs.responses",
-    "Poisson": "models.inputs.outcomes",
     "by_gene": "models.inputs.by_gene",
     "co_mutation": "models.co_mutation.fit",
     "convert": "io.api",
@@ -81,6 +80,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    for family in _FAMILIES.values():
+        if name == family.class_name:
+            return family.outcome_class()
     if name not in _HOMES:
         raise AttributeError(f"module 'bigpen' has no attribute {name!r}")
     return getattr(import_module(f"bigpen.{_HOMES[name]}"), name)

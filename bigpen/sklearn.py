@@ -29,9 +29,12 @@ from bigpen.data.inputs.input_types import (
     PenaltyWeightsLike,
 )
 from bigpen.data.labelled import Labelled, as_labelled
-from bigpen.families.cox import CoxLoss
-from bigpen.models.inputs import outcomes
-from bigpen.models.inputs.responses import MultiLinear, Multinomial
+from bigpen.families import cox
+from bigpen.families.linear import Linear
+from bigpen.families.logistic import Logistic
+from bigpen.families.multilinear import MultiLinear
+from bigpen.families.multinomial import Multinomial
+from bigpen.families.outcome import Outcome
 from bigpen.models.regression.fit import regress
 from bigpen.models.results.metrics import scorer
 
@@ -92,7 +95,7 @@ class _Estimator(BaseEstimator):
         tags.input_tags.sparse = tags.target_tags.required = True
         return tags
 
-    def _fit(self, X: MatrixLike, y: np.ndarray, outcome: outcomes.Outcome) -> Self:
+    def _fit(self, X: MatrixLike, y: np.ndarray, outcome: Outcome) -> Self:
         options = self.get_params()
         alpha, at = options.pop("alpha"), options.pop("at")
         if alpha is not None:
@@ -171,7 +174,7 @@ class Regressor(RegressorMixin, _Estimator):
         if target.size > len(target):
             return self._fit(X, target, MultiLinear(target, weights=weights))
         target = column_or_1d(target)
-        return self._fit(X, target, outcomes.Linear(target, weights=weights))
+        return self._fit(X, target, Linear(target, weights=weights))
 
     def predict(self, X: MatrixLike) -> np.ndarray:
         return self._link(X)
@@ -200,7 +203,7 @@ class Classifier(ClassifierMixin, _Estimator):
         weights = _weights(sample_weight, codes)
         if len(self.classes_) > 2:
             return self._fit(X, codes, Multinomial(codes, weights=weights))
-        self._fit(X, codes, outcomes.Logistic(codes, weights=weights))
+        self._fit(X, codes, Logistic(codes, weights=weights))
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])  # type: ignore[assignment]
         return self
 
@@ -235,7 +238,7 @@ class Cox(_Estimator):
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         X = validate_data(self, X, ensure_min_samples=2, **_ACCEPTED)
         time, event = _survival(y)
-        return self._fit(X, event, outcomes.Cox(time, event, weights=_weights(sample_weight, time)))
+        return self._fit(X, event, cox.Cox(time, event, weights=_weights(sample_weight, time)))
 
     def predict(self, X: MatrixLike) -> np.ndarray:
         """The log of the relative hazard for each row of `X`: higher means an earlier event."""
@@ -250,7 +253,7 @@ class Cox(_Estimator):
         """Harrell's concordance index on the samples `X`, with `y` and weights as for `fit`."""
         link = self._link(X)
         time, event = _survival(y)
-        loss = CoxLoss(time, event, _weights(sample_weight, time))
+        loss = cox.CoxLoss(time, event, _weights(sample_weight, time))
         return scorer("cindex", loss, np.ones(len(time), bool))(link)
 
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import bigpen as bp
 from benchmarks.calibration.rates import LEVEL, rate_header, rate_row
-from bigpen.models.inputs.outcomes import Outcome
+from bigpen.families.outcome import Outcome
 
 ITEMS = 30
 # The held-out tests are valid whatever the search, so it is a short one.

@@ -14,7 +14,7 @@ from bigpen.cli.options.running import running_options
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bigpen.models.inputs.outcomes import Outcome
+    from bigpen.families.outcome import Outcome
     from bigpen.models.results.base import Result
 
 

@@ -16,7 +16,7 @@ from bigpen.cli.regression import regress
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bigpen.models.inputs.outcomes import Outcome
+    from bigpen.families.outcome import Outcome
     from bigpen.models.results.base import Result
 
 _AS_FOR_REGRESS = (

@@ -16,7 +16,7 @@ from bigpen.cli.predict import AT, load_fit, place_on_path, transfer_options
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bigpen.models.inputs.outcomes import Outcome
+    from bigpen.families.outcome import Outcome
     from bigpen.models.results.base import Result
 
 

@@ -1,1 +1,1 @@
-"""One loss per file, as a function of the linear predictor alone."""
+"""One family per file: its loss and its facts, and the outcome that checks the user's columns."""

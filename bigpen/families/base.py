@@ -11,7 +11,7 @@ The same goes for y, the offset, the residual and the curvature, but not for the
 import copy
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import ClassVar, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from llvmlite import ir
@@ -22,6 +22,10 @@ from numba.core.typing import Signature
 
 from bigpen.data.jit import borrowing, compiled, function_pointer
 from bigpen.engine.intrinsics import Definition, as_function
+from bigpen.families.measures import Measure
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # The intercept's gradient ends at this share of the tolerance. Then the certificate is the same for
 # centred and uncentred columns.
@@ -55,16 +59,38 @@ class Loss:
 
     A subclass supplies `kernel`, in the subset of Python that numba compiles. Solvers receive it
     as a function pointer, so they are compiled once for all losses.
+
+    The class also holds the facts of its family, so that no other code has to ask for its name.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[str]  # in saved results, and its key in `registry.FAMILIES`
+    title: ClassVar[str] = ""  # in summaries, if that is not the name
+
+    # What kind of outcome it is.
+    is_binary: ClassVar[bool] = False
+    is_count: ClassVar[bool] = False  # and so the offset is the log of an exposure
+    is_survival: ClassVar[bool] = False
+    has_competing_events: ClassVar[bool] = False
+    has_classes: ClassVar[bool] = False  # each of its responses is one
+
+    # What the solvers need to know.
     # Solvers always carry an intercept. A loss without one must not change with it.
     has_intercept: ClassVar[bool] = True
     is_coupled: ClassVar[bool] = False
     is_quadratic: ClassVar[bool] = False
-    metrics: ClassVar[tuple[str, ...]] = ("deviance", "mse")
     # An automatic path stops once the fit explains this share of the null deviance.
     saturation: ClassVar[float] = 0.999
+
+    # How it is scored and reported.
+    metrics: ClassVar[tuple[str, ...]] = ("deviance", "mse")
+    score_metric: ClassVar[str] = "deviance"  # the default of a result's `score`
+    accuracy: ClassVar[str | None] = None  # in a summary: "r2", "auc" or "cindex"
+    weight_type: ClassVar[str] = "beta"  # a coefficient, as the PGS Catalog calls it
+    separation_sign: ClassVar[str] = "a level has only the lowest outcome"
+    # The axis of the outcome's mean in some samples, with its columns' names filled in. None says
+    # that no such mean makes sense.
+    mean_label: ClassVar[str | None] = "Mean {y}"
+    mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
     def __init__(
         self,
@@ -97,6 +123,11 @@ class Loss:
     def response(eta: np.ndarray) -> np.ndarray:
         """The mean, probability or relative hazard."""
         raise NotImplementedError
+
+    @staticmethod
+    def describe(samples: "xr.Dataset") -> str:
+        """The outcome of a result, for its summary."""
+        return samples.attrs["outcome"]["y"]
 
     @property
     def pointer(self) -> KernelAddress:
@@ -180,11 +211,26 @@ class Loss:
         other.data = self.data._replace(weights=weights / weights.sum())
         return other
 
+    def reweighted(self, weights: np.ndarray) -> Self:
+        other = copy.copy(self)
+        other.data = self.data._replace(weights=weights)
+        return other.restricted(weights > 0)  # which updates all that follows from the weights
+
     def held_out_deviance(self, test: np.ndarray) -> Callable[[np.ndarray], float]:
         """A function of η that gives the mean deviance of the samples in a boolean mask."""
         loss = self.restricted(test)
         saturated = loss.saturated()
         return lambda eta: 2 * (loss.evaluate(eta)[0] - saturated)
+
+    def measures(self, link: np.ndarray) -> list[Measure]:
+        """What `validate` reports of links that include the offset. The first is its score."""
+        eta = link.T.ravel()
+
+        def deviance(weights: np.ndarray) -> np.ndarray:
+            losses = map(self.reweighted, weights)
+            return np.array([2 * (own.evaluate(eta)[0] - own.saturated()) for own in losses])
+
+        return [Measure("deviance", deviance)]
 
 
 @cache

@@ -19,13 +19,41 @@ where η spans too much for one shift before `exp`, they come from `risk_tree`, 
 """
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from scipy.special import gammaln, xlogy
 
+from bigpen.data.errors import InputError, check_choice, counted
+from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.input_types import ColumnLike, Label
+from bigpen.data.inputs.sample_columns import (
+    days,
+    labels,
+    refuse,
+    status,
+    warn_if_spelled_twice,
+)
 from bigpen.data.jit import inlined, internal
+from bigpen.data.labelled import Labelled
+from bigpen.data.text_values import is_number
 from bigpen.families.base import Loss, LossData
+from bigpen.families.calibration import (
+    hazard_slopes,
+    slope_measure,
+)
+from bigpen.families.concordance import concordance
 from bigpen.families.elementary import exp, log
+from bigpen.families.measures import Measure
+from bigpen.families.outcome import (
+    Observed,
+    Outcome,
+    positive_value,
+)
 from bigpen.families.risk_tree import BAND, cumulative_hazard, hazard_tree, rescaling, risk_sums
 
 # Rows of the integers. A sample is at risk at the event times FIRST <= k < END.
@@ -49,6 +77,14 @@ class CoxLoss(Loss):
     """``y`` is the event indicator. A sample is at risk on the interval (start, time]."""
 
     name = "cox"
+    title = "Cox"
+    is_survival = True
+    score_metric = "cindex"
+    accuracy = "cindex"
+    weight_type = "log(HR)"
+    separation_sign = "a level has no events, or has them all first"
+    mean_label: ClassVar[str | None] = "Events per unit of {time}"
+    mean_range = (0, np.inf)
     has_intercept = False
     is_coupled = True
     metrics = ("deviance", "cindex")
@@ -182,6 +218,27 @@ class CoxLoss(Loss):
             2 * (self.evaluate(eta)[0] - share * train.evaluate(eta)[0]) / (1 - share)
         )
 
+    @staticmethod
+    def describe(samples: xr.Dataset) -> str:
+        return f"{describe_events(samples)}, {samples.attrs['outcome']['ties'].capitalize()} ties"
+
+    def measures(self, link: np.ndarray) -> list[Measure]:
+        """`validate` adds the measures at given times."""
+
+        def cindex(weights: np.ndarray) -> np.ndarray:
+            of_rows = partial(
+                concordance, self.y, time=self.time, start=self.start, strata=self.strata
+            )
+            return np.array([of_rows(row)(link) for row in weights])
+
+        return [Measure("cindex", cindex), slope_measure(self, link, hazard_slopes)]
+
+
+def describe_events(samples: xr.Dataset) -> str:
+    names, positive = samples.attrs["outcome"], samples.attrs["classes"][1]
+    events = counted(int(samples.event.sum()), "event")
+    return f"{names['time']} and {names['event']} = {positive}, {events}"
+
 
 @inlined
 def _fill_hazards(
@@ -278,3 +335,118 @@ def _evaluate_by_tree(
         residual[i] = event[i] * counted[i] - own * hazard
         curvature[i] = max(own * (hazard - own * square), 0.0)
     return value
+
+
+@dataclass(frozen=True, eq=False)
+class Cox(Outcome):
+    """Right-censored survival times, under proportional hazards.
+
+    Parameters
+    ----------
+    time : str or array_like
+        The time of the event, or else of the last follow-up. A duration is counted in days, and a
+        sample with an infinite time is left out. It may name two columns, as in
+        ``("days_to_death", "days_to_last_followup")``: the first is used for the samples with an
+        event, and the second for the others.
+    event : str or array_like
+        Whether the event happened at that time.
+    weights, offset : str or array_like, optional
+        As for `Linear`.
+    positive : optional
+        The value of `event` that marks an event, as for `Logistic`.
+    ties : {"efron", "breslow"}
+        The approximation for events at the same time. Efron's is the closer one.
+    strata : str or array_like, optional
+        Labels of the groups that each have their own baseline hazard.
+    start : str or array_like, optional
+        Entry times. A sample is then at risk on ``(start, time]``.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> X = np.random.default_rng(0).standard_normal((100, 10))
+    >>> years, died = np.exp(-X[:, 3]), np.arange(100) % 4 > 0
+    >>> fit = bp.regress(X, bp.Cox(years, died), cv=None, lambdas=[0.4])
+    >>> fit.selected().index.tolist()
+    [3]
+    """
+
+    _loss = CoxLoss
+
+    time: ColumnLike
+    event: ColumnLike
+    _: KW_ONLY
+    positive: Label | None = None
+    ties: str = "efron"
+    strata: ColumnLike | None = None
+    start: ColumnLike | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("ties", self.ties, ("efron", "breslow"))
+        # Two names are kept as the command line and saved results write them.
+        if isinstance(self.time, list | tuple) and len(self.time) == 2:
+            names = [name for name in self.time if isinstance(name, str)]
+            if len(names) == 2 and not any(map(is_number, names)):
+                object.__setattr__(self, "time", ",".join(names))
+
+    def _column_names(self) -> list[str]:
+        parts = self.time.split(",") if isinstance(self.time, str) else []
+        return [*super()._column_names(), *parts]
+
+    def _own_columns(self, matrix: Labelled) -> Observed:
+        observed, ids = Observed(CoxLoss, options={"ties": self.ties}), matrix.sample_ids
+        status_column = matrix.sample_values(self.event, "event")
+        positive = positive_value(self.positive, self.event, matrix)
+        event, observed.classes = status(status_column, positive, "Cox(time, event")
+        column = self._time_column(matrix, event)
+        time = follow_up_times(column, ids)
+        _check_censored(time, event, str(column.name), matrix)
+        observed.add("time", column, time)
+        if self.start is not None:
+            column = matrix.sample_values(self.start, "start")
+            start = follow_up_times(column, ids)
+            refuse(start >= time, column, ids, f"not before {observed.names['time']!r}")
+            observed.add("start", column, start)
+        observed.add("event", status_column, event)
+        if self.strata is not None:
+            column = matrix.sample_values(self.strata, "strata")
+            warn_if_spelled_twice(column)
+            text = labels(column)
+            observed.add("strata", column, np.where(text == "", np.nan, text))
+        return observed
+
+    def _time_column(self, matrix: Labelled, event: np.ndarray) -> pd.Series:
+        name = self.time
+        if not isinstance(name, str) or name in matrix.samples.columns or name.count(",") != 1:
+            return matrix.sample_values(name, "time")
+        first, second = name.split(",")
+        of_event, of_others = (days(matrix.sample_values(part, "time")) for part in (first, second))
+        if np.isnan(of_others[event == 0]).all() and not np.isnan(of_event[event == 0]).all():
+            raise InputError(
+                f"No censored sample has {second!r}. Give the time of the event first, and then "
+                "that of the last follow-up."
+            )
+        decide("Input", f"the time is {first!r} after an event, and else {second!r}")
+        return pd.Series(np.where(event == 1, of_event, of_others), name=name)
+
+
+def follow_up_times(column: pd.Series, ids: pd.Index) -> np.ndarray:
+    values = days(column)
+    values = np.where(np.isinf(values), np.nan, values)
+    refuse(values < 0, column, ids, "negative", "Correct or remove them.")
+    return values
+
+
+def _check_censored(time: np.ndarray, event: np.ndarray, name: str, matrix: Labelled) -> None:
+    """A fit of those who died alone would look sound, and be biased."""
+    censored = event == 0
+    if censored.any() and np.isnan(time[censored]).all() and not np.isnan(time).all():
+        likely = [column for column in matrix.samples.columns if "follow" in column.lower()]
+        likely = [column for column in likely if column not in name.split(",")]
+        other = likely[0] if likely else "days_to_last_followup"
+        first = name.partition(",")[0]
+        raise InputError(
+            f"{name!r} is missing for every censored sample ({censored.sum():,}), so only the "
+            "events would be fitted. Give the time of the last follow-up too, as in "
+            f"Cox(({first!r}, {other!r}), event), or --cox {first},{other} EVENT."
+        )

@@ -13,14 +13,25 @@ hazard_i sums ``W_k / S_k`` times the sample's weight at t_k, and square_i sums 
 its square. Each sum has a part that runs forward in time and one that runs backward, in O(n).
 """
 
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
+from bigpen.data.errors import InputError
+from bigpen.data.inputs.input_types import ColumnLike, Label
+from bigpen.data.inputs.sample_columns import causes
+from bigpen.data.labelled import Labelled
 from bigpen.engine.intrinsics import float_of
 from bigpen.families.base import LossData
-from bigpen.families.cox import END, CoxLoss
+from bigpen.families.cox import END, CoxLoss, describe_events, follow_up_times
 from bigpen.families.elementary import exp, log
+from bigpen.families.outcome import (
+    Observed,
+    Outcome,
+)
 
 # Two more rows of the integers hold the bits of floats. Per sample: 1 / G(T−) after a competing
 # event, and else 0. Per event time: G(t−).
@@ -40,6 +51,10 @@ class FineGrayLoss(CoxLoss):
     """
 
     name = "finegray"
+    title = "Fine–Gray"
+    has_competing_events = True
+    separation_sign = "a level has no events of this cause, or has them all first"
+    mean_label = None
 
     def __init__(
         self,
@@ -152,3 +167,75 @@ class FineGrayLoss(CoxLoss):
     def _lingering(self, uncensored: np.ndarray) -> np.ndarray:
         stays = self.is_competing & (self.data.weights > 0)
         return np.divide(1, uncensored, out=np.zeros(len(stays)), where=stays)
+
+    @staticmethod
+    def describe(samples: xr.Dataset) -> str:
+        return f"{describe_events(samples)}, {int(samples.competing.sum()):,} competing"
+
+
+@dataclass(frozen=True, eq=False)
+class FineGray(Outcome):
+    """Times to one of several competing events, under proportional subdistribution hazards.
+
+    A positive coefficient raises the cumulative incidence of the cause of interest. Tied times
+    follow Breslow's rule.
+
+    Parameters
+    ----------
+    time, weights, offset : str or array_like
+        As for `Cox`.
+    cause : str or array_like
+        What ended each sample's follow-up.
+    positive
+        The cause of interest. Every other one competes with it.
+    censored
+        The value of `cause` for a sample that had no event.
+
+    Examples
+    --------
+    >>> import numpy as np, bigpen as bp
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((200, 20))
+    >>> times = rng.exponential([np.full(200, 3.0), np.exp(-X[:, 4]), np.full(200, 2.0)])
+    >>> fit = bp.regress(X, bp.FineGray(times.min(axis=0), times.argmin(axis=0), positive=1))
+    >>> int(fit.selected().index[0])
+    4
+    """
+
+    _loss = FineGrayLoss
+
+    time: ColumnLike
+    cause: ColumnLike
+    _: KW_ONLY
+    positive: Label
+    censored: Label = 0
+
+    @property
+    def event(self) -> ColumnLike:
+        """Both of the loss's indicators come from the cause."""
+        return self.cause
+
+    competing = event
+
+    def _own_columns(self, matrix: Labelled) -> Observed:
+        observed, cause = Observed(FineGrayLoss), matrix.sample_values(self.cause, "cause")
+        event, competing, observed.classes = causes(cause, self.positive, self.censored)
+        column = matrix.sample_values(self.time, "time")
+        observed.add("time", column, follow_up_times(column, matrix.sample_ids))
+        is_censored = event + competing == 0
+        if is_censored.any() and np.isnan(observed.columns["time"][is_censored]).all():
+            raise InputError(
+                f"{column.name!r} is missing for every censored sample. Give those the time of "
+                "their last follow-up."
+            )
+        observed.add("event", cause, event)
+        observed.add("competing", cause, competing)
+        return observed
+
+    @classmethod
+    def _from_saved(cls, names: Mapping[str, Any], classes: list[Label] | None) -> Self:
+        assert classes is not None
+        others = {role: names[role] for role in ("weights", "offset") if role in names}
+        return cls(
+            names["time"], names["event"], positive=classes[1], censored=classes[0], **others
+        )

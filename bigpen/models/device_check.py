@@ -10,7 +10,9 @@ import scipy.sparse as sp
 
 from bigpen.data.errors import DataWarning
 from bigpen.data.options import set_options
-from bigpen.models.inputs.outcomes import Cox, Linear, Logistic
+from bigpen.families.cox import Cox
+from bigpen.families.linear import Linear
+from bigpen.families.logistic import Logistic
 from bigpen.models.interactions.fit import interactions
 from bigpen.models.regression.fit import regress
 from bigpen.models.results.path_result import PathResult

@@ -9,10 +9,14 @@ import pandas as pd
 import scipy.sparse as sp
 
 from bigpen.data.hard_calls import recode
+from bigpen.families.cox import Cox
+from bigpen.families.linear import Linear
+from bigpen.families.logistic import Logistic
+from bigpen.families.multilinear import MultiLinear
+from bigpen.families.multinomial import Multinomial
+from bigpen.families.poisson import Poisson
 from bigpen.io.api import read
 from bigpen.models.differential.fit import differential
-from bigpen.models.inputs.outcomes import Cox, Linear, Logistic, Poisson
-from bigpen.models.inputs.responses import MultiLinear, Multinomial
 from bigpen.models.interactions.fit import interactions
 from bigpen.models.loglinear.fit import loglinear
 from bigpen.models.pairs.fit import gene_pairs

@@ -8,6 +8,7 @@ import xarray as xr
 
 from bigpen.data.inputs.chromosomes import chromosome_order, without_prefix
 from bigpen.data.sample_table import as_text
+from bigpen.families.registry import family_of
 from bigpen.report.held_out import held_out_samples, sample_weights, source_of
 from bigpen.report.page import Plot
 from bigpen.report.style import (
@@ -29,12 +30,6 @@ _LEAST_PER_DECILE = 5
 _MOST_NAMED = 4
 # As shares of the genome's axis: the gap between chromosomes, and the width of a name and a digit.
 _GAP, _NAME_WIDTH, _DIGIT_WIDTH = 0.006, 0.2, 0.016
-_OUTCOMES = {
-    "linear": "Mean {y}",
-    "logistic": "Share of cases",
-    "poisson": "Mean {y}",
-    "cox": "Events per unit of {time}",
-}
 
 
 def genotype_plots(dataset: xr.Dataset) -> dict[str, Plot]:
@@ -48,7 +43,7 @@ def genotype_plots(dataset: xr.Dataset) -> dict[str, Plot]:
         plots["genome"] = Plot(draw_genome, caption)
     samples = held_out_samples(dataset)
     is_enough = samples.sizes["sample"] >= _DECILES * _LEAST_PER_DECILE
-    if dataset.attrs["family"] in _OUTCOMES and is_enough and _has_genetic_score(samples):
+    if family_of(dataset).mean_label and is_enough and _has_genetic_score(samples):
         source = source_of(dataset)
         caption = (
             f"The outcome by decile of the genetic score, in {source}. Bars are 95% intervals."
@@ -129,24 +124,26 @@ def draw_deciles(dataset: xr.Dataset, ax: "Axes") -> None:
     rates = np.bincount(deciles, amounts, _DECILES) / np.where(totals > 0, totals, 1)
     squares = np.bincount(deciles, (amounts - rates[deciles] * exposures) ** 2, _DECILES)
     errors = 1.96 * np.sqrt(squares[shown]) / totals[shown]
-    family = dataset.attrs["family"]
-    below = errors if family == "linear" else np.minimum(errors, rates[shown])
-    above = np.minimum(errors, 1 - rates[shown]).clip(0) if family == "logistic" else errors
+    family = family_of(dataset)
+    assert family.mean_label is not None
+    lowest, highest = family.mean_range
+    below = np.minimum(errors, rates[shown] - lowest)
+    above = np.minimum(errors, highest - rates[shown]).clip(0)
     ax.axhline(amounts.sum() / exposures.sum(), color=GREY, linewidth=1, label="all samples")
     ax.errorbar(shown + 1, rates[shown], [below, above], color=BLUE, fmt="o", linewidth=1)
     ax.set_xticks(range(1, _DECILES + 1))
     ax.legend(frameon=False, fontsize="small", loc="upper left")
     names = {role: label(name, 24) for role, name in dataset.attrs["outcome"].items()}
-    per_exposure = " per unit of exposure" if family == "poisson" and "offset" in samples else ""
-    frame(ax, "Decile of the genetic score", _OUTCOMES[family].format(**names) + per_exposure)
+    per_exposure = " per unit of exposure" if family.is_count and "offset" in samples else ""
+    frame(ax, "Decile of the genetic score", family.mean_label.format(**names) + per_exposure)
 
 
 def _amounts_and_exposures(samples: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """What is plotted for a decile is the sum of the first over the sum of the second."""
-    if samples.attrs["family"] == "cox":
+    if family_of(samples).is_survival:
         start = samples.start.values if "start" in samples else 0
         return samples.event.values, samples.time.values - start
-    if samples.attrs["family"] == "poisson" and "offset" in samples:
+    if family_of(samples).is_count and "offset" in samples:
         return samples.y.values, np.exp(samples.offset.values)
     return samples.y.values, np.ones(samples.sizes["sample"])
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logit
 
+from bigpen.families.registry import family_of
 from bigpen.report.style import default_position
 
 # In a smaller fold, ranks say too little. Leave-one-out folds have none at all.
@@ -67,7 +68,7 @@ def comparable(samples: xr.Dataset, link: np.ndarray) -> tuple[np.ndarray, np.nd
         sample_weights(samples),
     )
     is_usable = np.bincount(folds, weights > 0) >= _LEAST_FOLD
-    if samples.attrs["family"] != "logistic":
+    if not family_of(samples).is_binary:
         return link, folds if is_usable[folds].mean() >= 0.5 else everyone
     cases, controls = (np.bincount(folds, weights * (samples.y.values == k)) for k in (1, 0))
     is_usable &= (cases > 0) & (controls > 0)

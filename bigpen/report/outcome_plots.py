@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit
 
+from bigpen.families.registry import family_of
 from bigpen.report.held_out import chosen_link, comparable, sample_weights, source_of
 from bigpen.report.held_out import held_out_samples as held_out_samples
 from bigpen.report.kaplan_meier import draw_survival
@@ -21,14 +22,14 @@ _MOST_POINTS = 5000
 
 
 def outcome_plots(dataset: xr.Dataset) -> dict[str, Plot]:
-    samples, family, source = held_out_samples(dataset), dataset.attrs["family"], source_of(dataset)
+    samples, source = held_out_samples(dataset), source_of(dataset)
     if "event" in dataset:
         curve = "Cumulative incidence" if "competing" in dataset else "Survival"
         caption = f"{curve} by thirds of the predicted risk{_of_all(dataset)}, in {source}."
         return {"risk": Plot(draw_risk_groups, caption)}
     if "held_out_link" not in samples or samples.held_out_link.ndim != 2:
         return {}
-    if family != "logistic":
+    if not family_of(dataset).is_binary:
         caption = f"The outcome against its prediction{_of_all(dataset)}, in {source}."
         return {"predicted": Plot(draw_predicted, caption)}
     roc = f"The ROC curve{_of_all(dataset)}, in {source}."
@@ -125,9 +126,9 @@ def draw_predicted(dataset: xr.Dataset, ax: "Axes") -> None:
 
 
 def draw_means(samples: xr.Dataset, ax: "Axes", link: np.ndarray) -> None:
-    """A linear or Poisson outcome against its predicted mean."""
+    """An outcome against its predicted mean."""
     shown = np.random.default_rng(0).permutation(len(link))[:_MOST_POINTS]
-    mean = np.exp(link[shown]) if samples.attrs["family"] == "poisson" else link[shown]
+    mean = family_of(samples).response(link[shown])
     ax.scatter(mean, samples.y.values[shown], s=10, color=BLUE, alpha=0.5, linewidths=0)
     ends = [mean.min(), mean.max()]
     ax.plot(ends, ends, color="black", linewidth=1, label="observed = predicted")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from bigpen.families.registry import family_of
 from bigpen.report.kaplan_meier import draw_survival
 from bigpen.report.page import Plot
 from bigpen.report.style import BLUE, DARK, RED, feature_names, frame, label
@@ -38,7 +39,7 @@ def _draw(pair: int, dataset: xr.Dataset, ax: "Axes") -> None:
         ax.set_title(name, fontsize="medium")
         return
     y, dots = dataset.y.values, partial(ax.scatter, s=12, alpha=0.6, linewidths=0)
-    if attrs["family"] == "logistic":
+    if family_of(dataset).is_binary:
         jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(y))
         dots(ratio, y + jitter, color=np.where(y, RED, BLUE).tolist())
         ax.vlines([np.median(ratio[y == k]) for k in (0, 1)], [-0.3, 0.7], [0.3, 1.3], DARK)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from bigpen.families.registry import family_of
 from bigpen.report import path_plots
 from bigpen.report.held_out import held_out_samples, sample_weights
 from bigpen.report.page import Plot
@@ -35,7 +36,7 @@ def response_plots(dataset: xr.Dataset) -> dict[str, Plot]:
 
 def prediction_plots(dataset: xr.Dataset, predictions: str) -> dict[str, Plot]:
     """For a fit with held-out samples, or for its validation on another cohort."""
-    if dataset.attrs["family"] == "multinomial":
+    if family_of(dataset).has_classes:
         caption = f"The observed classes against {predictions}, in samples."
         return {"confusion": Plot(draw_confusion, caption)}
     return {"explained": Plot(draw_explained, f"R² of {predictions}.")}

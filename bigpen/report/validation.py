@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from bigpen.families.registry import family_of
 from bigpen.report.outcome_plots import draw_mean_roc, draw_means, draw_probabilities, draw_thirds
 from bigpen.report.page import Plot
 from bigpen.report.responses import prediction_plots
@@ -39,7 +40,7 @@ def validation_plots(dataset: xr.Dataset) -> dict[str, Plot]:
 def _outcome_plots(dataset: xr.Dataset) -> dict[str, Plot]:
     if "response" in dataset.dims:
         return prediction_plots(dataset, "the predictions in this cohort")
-    if dataset.attrs["family"] == "logistic":
+    if family_of(dataset).is_binary:
         return {
             "roc": Plot(_draw_roc, "The ROC curve in this cohort."),
             "calibration": Plot(

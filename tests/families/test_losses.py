@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from statsmodels.duration.hazard_regression import PHReg
 
 from bigpen.families.cox import CoxLoss
-from bigpen.models.inputs.outcomes import LOSSES
+from bigpen.families.registry import outcome_class
 from tests.oracles import FAMILIES, loss_and_residual, simulate
 
 
@@ -18,7 +18,7 @@ def loss_of(case):
     if case.family == "cox":
         options = {"ties": case.ties, "strata": case.strata, "start": case.start}
         return CoxLoss(case.y, case.event, case.weights, **options)
-    return LOSSES[case.family](case.y, case.weights)
+    return outcome_class(case.family)._loss(case.y, case.weights)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)

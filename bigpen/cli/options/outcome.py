@@ -2,39 +2,26 @@
 
 import functools
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 from bigpen.cli.common import Command, MatrixInput, with_options
 from bigpen.data.errors import warn
+from bigpen.families.registry import FAMILIES, Entry
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bigpen.models.inputs.outcomes import Outcome
+    from bigpen.families.outcome import Outcome
 
-# Each flag, with its class of outcome.
-_FAMILIES = {
-    "linear": "Linear",
-    "logistic": "Logistic",
-    "poisson": "Poisson",
-    "cox": "Cox",
-    "fine_gray": "FineGray",
-    "multinomial": "Multinomial",
-    "multi_linear": "MultiLinear",
-}
-_APPLIES = {
-    "positive": ("logistic", "cox", "fine_gray"),
-    "censored": ("fine_gray",),
-    **dict.fromkeys(["ties", "strata", "start"], ("cox",)),
-    **dict.fromkeys(["weights", "offset"], tuple(_FAMILIES)),
-}
+# The keywords of outcomes that have a flag.
+_KEYWORDS = "positive", "censored", "ties", "strata", "start", "weights", "offset"
 
 
 class Trait(NamedTuple):
-    family: str
+    family: Entry
     columns: tuple[str, ...]
 
 
@@ -42,20 +29,36 @@ def traits_in(options: Mapping[str, Any]) -> dict[str, Trait]:
     """By their first column, and by the others and the family too where that is not enough."""
     traits = dict.fromkeys(
         Trait(family, given if isinstance(given, tuple) else (given,))
-        for family in _FAMILIES
+        for family in FAMILIES.values()
         for given in _given(options, family)
     )
     counts = Counter(trait.columns[0] for trait in traits)
     return {
-        own.columns[0] if counts[own.columns[0]] == 1 else " ".join([*own.columns, own.family]): own
-        for own in traits
+        own.columns[0] if counts[own.columns[0]] == 1 else _long_name(own): own for own in traits
     }
 
 
-def _given(options: Mapping[str, Any], family: str) -> list[str | tuple[str, ...]]:
+def _long_name(trait: Trait) -> str:
+    return " ".join([*trait.columns, _parameter(trait.family)])
+
+
+def _parameter(family: Entry) -> str:
+    """The name under which click passes the flag's values."""
+    return family.flag.removeprefix("--").replace("-", "_")
+
+
+def _takes_list(family: Entry) -> bool:
+    return family.columns.endswith("...")
+
+
+def _applies(option: str, family: Entry) -> bool:
+    return option in ("weights", "offset", *family.options)
+
+
+def _given(options: Mapping[str, Any], family: Entry) -> list[str | tuple[str, ...]]:
     """The columns of each trait of a family. All those of --multi-linear are one trait."""
-    values = options.get(family, ())
-    return [values] if values and family == "multi_linear" else list(values)
+    values = options.get(_parameter(family), ())
+    return [values] if values and _takes_list(family) else list(values)
 
 
 def outcome_options(command: Command) -> Command:
@@ -63,17 +66,11 @@ def outcome_options(command: Command) -> Command:
 
     @functools.wraps(command)
     def wrapper(matrix: MatrixInput, log_outcome: bool, **others: Any) -> object:
-        traits = _checked(traits_in({name: others.pop(name) for name in _FAMILIES}))
-        families = {trait.family for trait in traits.values()}
-        keywords = {name: value for name in _APPLIES if (value := others.pop(name)) is not None}
-        flags = " or ".join(map(_flag, sorted(families)))
-        for name in keywords:
-            if families.isdisjoint(_APPLIES[name]):
-                raise click.UsageError(f"--{name} does not apply to {flags}.")
-        if log_outcome and "linear" not in families:
-            raise click.UsageError(f"--log-outcome does not apply to {flags}.")
-        if "fine_gray" in families and "positive" not in keywords:
-            raise click.UsageError("--fine-gray needs --positive, the cause of interest.")
+        given = {name: others.pop(name) for name in map(_parameter, FAMILIES.values())}
+        traits = _checked(traits_in(given))
+        keywords = {name: value for name in _KEYWORDS if (value := others.pop(name)) is not None}
+        used = [*keywords, "log_outcome"] if log_outcome else list(keywords)
+        _check_options(used, {trait.family for trait in traits.values()})
         named = [keywords.get(name) for name in ("strata", "start", "weights", "offset")]
         matrix.sample_columns += [
             *(column for trait in traits.values() for column in trait.columns),
@@ -88,22 +85,17 @@ def outcome_options(command: Command) -> Command:
 
         return command(matrix=matrix, outcome=outcome, **others)
 
-    column = functools.partial(click.option, metavar="COLUMN", multiple=True)
-    pair = functools.partial(click.option, nargs=2, multiple=True)
     return with_options(
         wrapper,
-        column("--linear", help="A continuous outcome."),
-        column("--logistic", help="A yes/no outcome."),
-        column("--poisson", help="An outcome of counts."),
-        pair("--cox", metavar="TIME EVENT", help="A survival outcome."),
-        pair(
-            "--fine-gray", metavar="TIME CAUSE", help="A time to one of several competing events."
-        ),
-        column("--multinomial", help="One of several classes, for regress."),
-        column(
-            "--multi-linear",
-            metavar="COLUMN...",
-            help="Continuous responses that share their features, for regress.",
+        *(
+            click.option(
+                family.flag,
+                metavar=family.columns,
+                nargs=len(family.columns.split()),
+                multiple=True,
+                help=family.help,
+            )
+            for family in FAMILIES.values()
         ),
         click.option("--log-outcome", is_flag=True, help="Take the natural log of --linear."),
         click.option("--positive", metavar="VALUE", help="The value that is the event or case."),
@@ -119,8 +111,15 @@ def outcome_options(command: Command) -> Command:
     )
 
 
-def _flag(family: str) -> str:
-    return f"--{family.replace('_', '-')}"
+def _check_options(used: list[str], families: set[Entry]) -> None:
+    flags = " or ".join(sorted(family.flag for family in families))
+    for name in used:
+        if not any(_applies(name, family) for family in families):
+            raise click.UsageError(f"--{name.replace('_', '-')} does not apply to {flags}.")
+    for family in families:
+        for name, meaning in family.required:
+            if name not in used:
+                raise click.UsageError(f"{family.flag} needs --{name}, {meaning}.")
 
 
 def _checked(traits: dict[str, Trait]) -> dict[str, Trait]:
@@ -129,7 +128,8 @@ def _checked(traits: dict[str, Trait]) -> dict[str, Trait]:
     if traits and command == "regress":
         return traits
     if len({trait.family for trait in traits.values()}) != 1:
-        raise click.UsageError(f"Give exactly one of {', '.join(map(_flag, _FAMILIES))}.")
+        flags = ", ".join(family.flag for family in FAMILIES.values())
+        raise click.UsageError(f"Give exactly one of {flags}.")
     if len(traits) > 1:
         warn(f"{command} fits one outcome, so it takes only the last, {[*traits][-1]!r}.")
     return dict([traits.popitem()])
@@ -139,18 +139,18 @@ def _outcome(trait: Trait, keywords: dict[str, object], log: bool, X: "xr.DataAr
     import numpy as np
     import pandas as pd
 
-    import bigpen
+    from bigpen.data.inputs.sample_columns import numbers, refuse
     from bigpen.data.labelled import as_labelled
-    from bigpen.models.inputs.sample_columns import numbers, refuse
 
     arguments: tuple[object, ...] = trait.columns
-    if trait.family == "multi_linear":
+    if _takes_list(trait.family):
         arguments = (trait.columns,)
-    if log and trait.family == "linear":
+    if log and _applies("log_outcome", trait.family):
         labelled = as_labelled(X)
         column = labelled.sample_values(trait.columns[0], "--linear")
         values = numbers(column)
         refuse(values <= 0, column, labelled.sample_ids, "not positive", "It has no log.")
         arguments = (pd.Series(np.log(values), labelled.sample_ids, name=f"log({column.name})"),)
-    own = {name: value for name, value in keywords.items() if trait.family in _APPLIES[name]}
-    return getattr(bigpen, _FAMILIES[trait.family])(*arguments, **own)
+    own = {name: value for name, value in keywords.items() if _applies(name, trait.family)}
+    make: Callable[..., Outcome] = trait.family.outcome_class()
+    return make(*arguments, **own)

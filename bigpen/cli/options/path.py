@@ -12,7 +12,7 @@ from bigpen.cli.options.gene_sets import read_group_option
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bigpen.models.inputs.outcomes import Outcome
+    from bigpen.families.outcome import Outcome
     from bigpen.models.results.base import Result
 
 

@@ -8,9 +8,9 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.inputs.input_types import ColumnLike, ShapedArray
+from bigpen.data.inputs.sample_columns import labels, numbers, refuse
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
-from bigpen.models.inputs.sample_columns import labels, numbers, refuse
 
 ControlsLike = str | Collection[Hashable] | ShapedArray
 _YES, _NO = {"true", "1", "yes"}, {"false", "0", "no", ""}

@@ -10,6 +10,7 @@ from bigpen.data.errors import InputError, alternatives, examples, warn
 from bigpen.data.inputs.data_frames import holds_numbers
 from bigpen.data.inputs.decisions import decide
 from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, Label, MatrixLike
+from bigpen.data.inputs.sample_columns import covariate_columns, labels, levels_of, numbers, refuse
 from bigpen.data.labelled import Labelled, as_labelled
 from bigpen.data.sample_table import as_text
 from bigpen.models.differential.terms import Term, Variable, model_columns, parse, term_name
@@ -18,13 +19,11 @@ from bigpen.models.inputs.covariates import (
     Coding,
     check_independent,
     choose_coding,
-    covariate_columns,
     encode,
     is_absent,
     record_coding,
 )
 from bigpen.models.inputs.named_columns import matrix_to_fit, names_in
-from bigpen.models.inputs.sample_columns import labels, levels_of, numbers, refuse
 
 Reference = Label | Mapping[str, Label] | None
 # A column of unit length adds nothing to others if they leave less than this of it.

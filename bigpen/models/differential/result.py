@@ -12,7 +12,7 @@ from scipy import stats
 from bigpen.data.errors import counted
 from bigpen.models.differential.contrasts import Contrast, compared, freedom_of, level_pairs
 from bigpen.models.results.base import Result
-from bigpen.models.results.decisions import decision_summary
+from bigpen.models.results.summaries import decision_summary
 from bigpen.report.differential import FDR, PLOTS, SAMPLE_PLOTS, leading_term
 from bigpen.report.page import Plot, Table
 

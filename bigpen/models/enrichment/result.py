@@ -5,7 +5,7 @@ import pandas as pd
 
 from bigpen.data.errors import counted
 from bigpen.models.results.base import Result
-from bigpen.models.results.decisions import decision_summary
+from bigpen.models.results.summaries import decision_summary
 from bigpen.report.overlaps import ENRICHED_SETS, FDR
 from bigpen.report.page import Plot, Table
 

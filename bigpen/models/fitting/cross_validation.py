@@ -8,10 +8,10 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, counted, warn
 from bigpen.data.inputs.input_types import ColumnLike, FoldsLike
+from bigpen.data.inputs.sample_columns import labels, refuse
 from bigpen.families.base import Loss
 from bigpen.models.fitting.fold_groups import check_together, deal_groups, group_labels
 from bigpen.models.inputs.cohort import Cohort
-from bigpen.models.inputs.sample_columns import labels, refuse
 from bigpen.models.results.metrics import HIGHER_IS_BETTER, Scorer, scorer
 from bigpen.solvers.problem import Solved
 from bigpen.solvers.review import Candidate, Scored

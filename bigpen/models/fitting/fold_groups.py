@@ -5,9 +5,9 @@ import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples
 from bigpen.data.inputs.input_types import ColumnLike
+from bigpen.data.inputs.sample_columns import labels, refuse, warn_if_spelled_twice
 from bigpen.families.base import Loss
 from bigpen.models.inputs.cohort import Cohort
-from bigpen.models.inputs.sample_columns import labels, refuse, warn_if_spelled_twice
 
 
 def group_labels(cohort: Cohort, cv_groups: ColumnLike) -> np.ndarray:

@@ -23,13 +23,6 @@ _NEARLY_PERFECT = 0.9
 _SHARE = 0.05
 # The most features of a refit that are examined, and the most cells that they may hold.
 _MOST_FEATURES, _MOST_CELLS = 200, 20_000_000
-_SIGNS = {
-    "logistic": "a level has only cases or only controls",
-    "multinomial": "a level has no samples of some class",
-    "poisson": "a level has only counts of zero",
-    "cox": "a level has no events, or has them all first",
-    "finegray": "a level has no events of this cause, or has them all first",
-}
 
 
 def warn_of_separation(
@@ -39,7 +32,7 @@ def warn_of_separation(
     whole, *others = losses
     if whole.is_quadratic or not len(columns):
         return
-    sign = _SIGNS.get(whole.name, "a level has only the lowest outcome")
+    sign = whole.separation_sign
     if np.ptp(null.eta - whole.data.offset) > _WIDE_LINK:
         direction = diverging_direction(whole, columns)
         if direction is not None:

@@ -8,13 +8,13 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, counted, examples
 from bigpen.data.inputs.input_types import ColumnLike, FoldsLike
+from bigpen.data.inputs.sample_columns import as_numbers, labels, refuse
 from bigpen.families.base import Loss
 from bigpen.models.fitting.cross_validation import Folds, deal, held_out_link, per_response
 from bigpen.models.fitting.fold_groups import check_together, group_labels
 from bigpen.models.fitting.nested import NestedFolds
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.covariates import check_independent
-from bigpen.models.inputs.sample_columns import as_numbers, labels, refuse
 from bigpen.models.results.metrics import metric_name, scorer
 from bigpen.solvers.problem import Solved
 from bigpen.solvers.review import Candidate, Scored

@@ -8,18 +8,18 @@ import pandas as pd
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.inputs.decisions import decide
 from bigpen.data.inputs.input_types import CovariatesLike
+from bigpen.data.inputs.sample_columns import covariate_columns
 from bigpen.data.labelled import Labelled
 from bigpen.families.base import Loss
+from bigpen.families.outcome import Observed, Outcome
 from bigpen.models.inputs.covariates import (
     Coding,
     check_independent,
     choose_coding,
-    covariate_columns,
     encode,
     is_absent,
     record_coding,
 )
-from bigpen.models.inputs.outcomes import Observed, Outcome
 
 
 @dataclass(frozen=True)

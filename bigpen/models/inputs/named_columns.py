@@ -10,12 +10,12 @@ import pandas as pd
 from bigpen.data.errors import counted, examples, warn
 from bigpen.data.inputs.decisions import decide
 from bigpen.data.inputs.input_types import MatrixLike
+from bigpen.data.inputs.sample_columns import as_numbers
 from bigpen.data.labelled import Labelled, as_labelled
 from bigpen.data.labels import Axis
 from bigpen.engine.blocks import from_pydata, load_block
 from bigpen.engine.device import Device
-from bigpen.models.inputs.outcomes import Outcome
-from bigpen.models.inputs.sample_columns import as_numbers
+from bigpen.families.outcome import Outcome
 
 # A matrix may hold in float32 what a table of samples holds in float64.
 _SAME = 1e-6

@@ -23,12 +23,12 @@ from bigpen.engine.tasks import as_graph, inline
 from bigpen.engine.threads import serial_blas
 from bigpen.families.base import Loss
 from bigpen.families.cox import CoxLoss
+from bigpen.families.outcome import Outcome
 from bigpen.models.fitting.build_result import Unpenalized, cohort_dataset
 from bigpen.models.fitting.cross_validation import draw_share
 from bigpen.models.fitting.separation import warn_of_separation
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.named_columns import matrix_to_fit
-from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.interactions.cuts import Threshold
 from bigpen.models.interactions.fit import search_options, term_dataset
 from bigpen.models.interactions.items import check_leaks, make_items
@@ -248,6 +248,6 @@ def _run(template: TermPath, seed: int) -> tuple[set[Term], str]:
 
 
 def _marginal_p(loss: Loss, free: np.ndarray, has: np.ndarray) -> float:
-    if isinstance(loss, CoxLoss) and loss.name == "cox":  # it would censor competing events
+    if isinstance(loss, CoxLoss) and not loss.has_competing_events:  # it would censor those
         return log_rank_p(loss, has)
     return likelihood_ratio_p(loss, free, has)

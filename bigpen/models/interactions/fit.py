@@ -18,6 +18,7 @@ from bigpen.data.progress import progress_bar
 from bigpen.engine.bits import unpack_bits
 from bigpen.engine.tasks import as_graph
 from bigpen.engine.threads import serial_blas
+from bigpen.families.outcome import Outcome
 from bigpen.models.fitting.build_result import (
     Trace,
     Unpenalized,
@@ -29,7 +30,6 @@ from bigpen.models.fitting.settings import FURTHER, PathSettings
 from bigpen.models.fitting.validation_set import DEFAULT_FOLDS, make_folds
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.named_columns import matrix_to_fit
-from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.interactions.cuts import Threshold, check_threshold
 from bigpen.models.interactions.items import Items, check_leaks, make_items
 from bigpen.models.interactions.result import Interactions

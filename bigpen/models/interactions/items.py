@@ -8,17 +8,16 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, counted, warn
 from bigpen.data.inputs.input_types import CovariatesLike
+from bigpen.data.inputs.sample_columns import covariate_columns, labels, levels_of
 from bigpen.data.labelled import Labelled
 from bigpen.engine.bits import Exceedances, pack_bits, unpack_bits
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.moments import Moments
 from bigpen.models.inputs.cohort import Cohort
-from bigpen.models.inputs.covariates import covariate_columns
 from bigpen.models.inputs.factor_checks import warn_if_numbers
 from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.matrix_checks import checked_moments
-from bigpen.models.inputs.sample_columns import labels, levels_of
 from bigpen.models.inputs.scales import warn_of_other_scale
 from bigpen.models.interactions.cuts import Cuts, Threshold, cell_check, cut_features
 from bigpen.models.results.alleles import flipped_alleles

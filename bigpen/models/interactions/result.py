@@ -2,14 +2,17 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bigpen.data.errors import counted
 from bigpen.data.inputs.input_types import MatrixLike
 from bigpen.data.labelled import Labelled
+from bigpen.families.registry import family_of
 from bigpen.models.interactions.items import items_present
 from bigpen.models.results.base import Result
 from bigpen.models.results.path_result import At
-from bigpen.models.results.predictor_result import PredictorResult, cohort_summary
+from bigpen.models.results.predictor_result import PredictorResult
+from bigpen.models.results.summaries import cohort_summary
 from bigpen.report.interactions import carriers, members, term_plots
 from bigpen.report.page import Plot, Table
 
@@ -129,7 +132,7 @@ class Discovery(Result):
         test, ranks = data.is_held_out.values, data.item_rank.values
         columns = {
             "lr_p": data.lr_p.values,
-            "logrank_p" if data.attrs["family"] == "cox" else "marginal_p": data.marginal_p.values,
+            _marginal_name(data): data.marginal_p.values,
             "occurrences": data.occurrences.values,
             "carriers": has[:, ~test].sum(axis=1),
             "test_carriers": has[:, test].sum(axis=1),
@@ -205,3 +208,8 @@ def _items(result: Result) -> str:
         f"; {counted(result.dataset.attrs['items'], 'item')}, in terms of "
         f"{f'up to {order}' if order else 'any order'}"
     )
+
+
+def _marginal_name(dataset: xr.Dataset) -> str:
+    family = family_of(dataset)
+    return "logrank_p" if family.is_survival and not family.has_competing_events else "marginal_p"

@@ -11,8 +11,8 @@ from bigpen.data.errors import InputError, alternatives
 from bigpen.data.sample_table import as_text
 from bigpen.models.loglinear.result import STRUCTURAL_NOTE, Loglinear
 from bigpen.models.results.base import Result
-from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At
+from bigpen.models.results.summaries import decision_summary
 from bigpen.report import loglinear as loglinear_plots
 from bigpen.report.page import Plot, Table
 

@@ -11,8 +11,8 @@ from bigpen.engine.device import Device
 from bigpen.engine.threads import serial_blas
 from bigpen.models.loglinear.resampling import can_resample, design_of, edge_frequency, shape_of
 from bigpen.models.loglinear.shortcuts import doubt
-from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At, PathResult
+from bigpen.models.results.summaries import decision_summary
 from bigpen.report import loglinear as loglinear_plots
 from bigpen.report import path_plots
 from bigpen.report.page import Plot, Table

@@ -15,6 +15,7 @@ from bigpen.data.inputs.input_types import (
     MatrixLike,
     TableLike,
 )
+from bigpen.data.inputs.sample_columns import as_numbers, labels, numbers, warn_if_spelled_twice
 from bigpen.data.options import format_bytes, memory_budget
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
@@ -24,7 +25,6 @@ from bigpen.io.api import read
 from bigpen.io.folders import Location
 from bigpen.io.text.tables import read_table
 from bigpen.models.inputs.named_columns import matrix_to_fit
-from bigpen.models.inputs.sample_columns import as_numbers, labels, numbers, warn_if_spelled_twice
 from bigpen.solvers.loglinear.newton import BYTES_PER_CELL
 
 _MOST_LEVELS = 200

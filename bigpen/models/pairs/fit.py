@@ -32,6 +32,7 @@ from bigpen.engine.passes.gather import gather_dense
 from bigpen.engine.passes.products import Scaling
 from bigpen.engine.threads import serial_blas
 from bigpen.engine.transforms import Log
+from bigpen.families.outcome import Outcome
 from bigpen.models.fitting.build_result import Unpenalized, by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset, path_needs
@@ -43,7 +44,6 @@ from bigpen.models.inputs.cohort import Cohort, assemble
 from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.matrix_checks import checked_moments, warn_if_logged
 from bigpen.models.inputs.named_columns import matrix_to_fit
-from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.inputs.scales import warn_if_unlogged
 from bigpen.models.pairs.result import GenePairs
 from bigpen.models.pairs.unpenalized_genes import FreeRatios

@@ -29,6 +29,7 @@ from bigpen.data.inputs.input_types import (
 )
 from bigpen.engine.block_matrix import MatrixOpener
 from bigpen.engine.threads import serial_blas
+from bigpen.families.outcome import Outcome
 from bigpen.models.fitting.build_result import along_path, by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset
@@ -38,7 +39,6 @@ from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.named_columns import matrix_to_fit
-from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.regression.filters import Filters
 from bigpen.models.regression.group_problem import GroupOptions, group_problem
 from bigpen.models.regression.many_traits import check_traits, fit_traits

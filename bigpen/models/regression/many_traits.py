@@ -20,8 +20,8 @@ from bigpen.data.progress import Progress, without_progress
 from bigpen.engine.block_matrix import Matrix, MatrixOpener
 from bigpen.engine.reduction import Reduction
 from bigpen.engine.sharing.batches import SharedReads
+from bigpen.families.outcome import Outcome
 from bigpen.models.inputs.matrix_checks import checked_moments
-from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.regression.result import Regression
 from bigpen.models.regression.traits_result import Traits
 

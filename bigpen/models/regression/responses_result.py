@@ -9,7 +9,8 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, counted, held_back_warnings
 from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, MatrixLike
-from bigpen.models.inputs.outcomes import LOSSES, Outcome
+from bigpen.families.outcome import Outcome
+from bigpen.families.registry import family_of
 from bigpen.models.regression.result import Regression
 from bigpen.models.results.path_result import At, PathResult
 from bigpen.models.results.scoring import cohort_score, same_outcome
@@ -196,7 +197,7 @@ class MultiRegression(Regression):
         if kind == "link":
             return link
         if kind == "response":
-            values = LOSSES[self.dataset.attrs["family"]].response(link.values)
+            values = family_of(self.dataset).response(link.values)
             # An array that is named after one of its dimensions cannot become a table.
             return link.copy(data=values).rename("probability" if self._has_classes else "mean")
         classes = link.response.values[link.values.argmax(axis=1)]
@@ -206,10 +207,7 @@ class MultiRegression(Regression):
 
     @property
     def _has_classes(self) -> bool:
-        return self.dataset.attrs["family"] == "multinomial"
-
-    def _title(self) -> str:
-        return super()._title().replace("Multilinear", "Multi-response linear")
+        return family_of(self.dataset).has_classes
 
     def _summary(self) -> dict[str, str]:
         data, summary = self.dataset, super()._summary()

@@ -22,13 +22,13 @@ from bigpen.data.inputs.input_types import (
     PenaltyWeightsLike,
 )
 from bigpen.engine.threads import serial_blas
+from bigpen.families.outcome import Outcome
 from bigpen.models.fitting.build_result import cohort_dataset
 from bigpen.models.fitting.cross_validation import draw_share
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.named_columns import matrix_to_fit
-from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.regression.exchangeability import broken_assumptions, candidate_groups
 from bigpen.models.regression.filters import Filters
 from bigpen.models.regression.group_problem import GroupOptions, group_problem

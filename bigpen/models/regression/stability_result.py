@@ -5,7 +5,7 @@ import pandas as pd
 
 from bigpen.data.errors import counted
 from bigpen.models.results.base import Result
-from bigpen.models.results.predictor_result import cohort_summary
+from bigpen.models.results.summaries import cohort_summary
 from bigpen.report.page import Plot, Table
 from bigpen.report.regression import FREQUENCIES
 

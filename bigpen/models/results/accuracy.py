@@ -6,12 +6,13 @@ import numpy as np
 import xarray as xr
 
 from bigpen.families.base import Loss
+from bigpen.families.registry import family_of
 from bigpen.models.results.metrics import scorer
 from bigpen.models.results.scoring import loss_of
 from bigpen.report.held_out import chosen_link, comparable, held_out_samples, source_of
 from bigpen.report.path_plots import METRICS
 
-_MEASURES = {"linear": "R²", "logistic": "AUC", "cox": "C-index", "finegray": "C-index"}
+_NAMES = METRICS | {"r2": "R²"}
 
 
 class Accuracy(NamedTuple):
@@ -22,16 +23,18 @@ class Accuracy(NamedTuple):
 
 def held_out_accuracy(dataset: xr.Dataset) -> Accuracy | None:
     """That of the nested predictions if there are any, and else that at the best λ."""
-    data, name = held_out_samples(dataset), _MEASURES.get(dataset.attrs["family"])
-    if name is None or "held_out_link" not in data:
+    data, metric = held_out_samples(dataset), family_of(dataset).accuracy
+    if metric is None or "held_out_link" not in data:
         return None
     loss = loss_of(data)
-    if np.isnan(value := _accuracy(loss, data, chosen_link(data))):
+    if np.isnan(value := _accuracy(metric, loss, data, chosen_link(data))):
         return None
     alone = (
-        _accuracy(loss, data, data.covariates_link.values) if "covariates_link" in data else np.nan
+        _accuracy(metric, loss, data, data.covariates_link.values)
+        if "covariates_link" in data
+        else np.nan
     )
-    return Accuracy(name, value, alone)
+    return Accuracy(_NAMES[metric], value, alone)
 
 
 def accuracy_summary(data: xr.Dataset) -> tuple[dict[str, str], dict[str, str]]:
@@ -55,14 +58,13 @@ def accuracy_summary(data: xr.Dataset) -> tuple[dict[str, str], dict[str, str]]:
     return honest, others
 
 
-def _accuracy(loss: Loss, samples: xr.Dataset, link: np.ndarray) -> float:
+def _accuracy(metric: str, loss: Loss, samples: xr.Dataset, link: np.ndarray) -> float:
     """Samples are ranked only within their fold, since each fold's model has its own level."""
     weights = loss.data.weights
-    if loss.name == "linear":
+    if metric == "r2":
         return float(
             1 - weights @ (loss.y - link) ** 2 / (weights @ (loss.y - weights @ loss.y) ** 2)
         )
-    metric = "auc" if loss.name == "logistic" else "cindex"
     link, folds = comparable(samples, link)
     masks = (folds == fold for fold in np.unique(folds[weights > 0]))
     scores, shares = np.array([(scorer(metric, loss, own)(link), weights @ own) for own in masks]).T

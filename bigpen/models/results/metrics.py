@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from bigpen.data.errors import InputError, examples
-from bigpen.data.jit import compiled
 from bigpen.families.base import Loss
+from bigpen.families.concordance import concordance
 from bigpen.families.cox import CoxLoss
 
 Scorer = Callable[[np.ndarray], float]
@@ -39,16 +39,8 @@ def scorer(metric: str, loss: Loss, test: np.ndarray) -> Scorer:
         time, start, strata = loss.time[rows], loss.start[rows], loss.strata[rows]
     else:  # the AUC is the concordance of cases, as events, with controls that outlive them
         time, start, strata = np.zeros(len(y)), np.full(len(y), -1.0), np.zeros(len(y), int)
-    # Going back in time, a sample joins the risk set at its time, and leaves at its start.
-    # At one time: the leavers go, the censored join, events are compared, and then they join.
-    events, everyone = np.flatnonzero(y), np.arange(len(y))
-    samples = np.concatenate([everyone, events, everyone])
-    action = np.concatenate([np.zeros(len(y)), np.full(len(events), 2), 1 + 2 * y]).astype(int)
-    order = np.lexsort((action, -np.concatenate([start, time[events], time]), strata[samples]))
-    samples, action = samples[order], action[order]
-    return lambda eta: _concordance(
-        np.unique(eta[rows], return_inverse=True)[1], weights, samples, action
-    )
+    of_rows = concordance(y, weights, time=time, start=start, strata=strata)
+    return lambda eta: of_rows(eta[rows])
 
 
 def _errors(metric: str, loss: Loss, y: np.ndarray, link: np.ndarray) -> np.ndarray:
@@ -56,33 +48,3 @@ def _errors(metric: str, loss: Loss, y: np.ndarray, link: np.ndarray) -> np.ndar
     if metric == "error":
         return link.argmax(axis=1) != y.argmax(axis=1)
     return np.sum((y - loss.response(link)) ** 2, axis=1)
-
-
-@compiled
-def _concordance(
-    ranks: np.ndarray, weights: np.ndarray, samples: np.ndarray, action: np.ndarray
-) -> float:
-    """Harrell's C, with the risk set's weight by rank in a Fenwick tree."""
-    tree, at_rank = np.zeros(len(ranks) + 1), np.zeros(len(ranks))
-    concordant = pairs = at_risk = 0.0
-    members = 0
-    for step in range(len(samples)):
-        rank, weight = ranks[samples[step]], weights[samples[step]]
-        if weight == 0:
-            continue
-        if action[step] != 2:
-            sign = -1 if action[step] == 0 else 1
-            members, at_risk = members + sign, at_risk + sign * weight
-            at_rank[rank] += sign * weight
-            node = rank + 1
-            while node < len(tree):
-                tree[node] += sign * weight
-                node += node & -node
-        elif members > 0:
-            below, node = 0.0, rank
-            while node > 0:
-                below += tree[node]
-                node -= node & -node
-            concordant += weight * (below + at_rank[rank] / 2)
-            pairs += weight * at_risk
-    return concordant / pairs

@@ -8,17 +8,17 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, counted, examples, warn
 from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike
+from bigpen.data.inputs.sample_columns import covariate_columns, numbers
 from bigpen.data.labelled import Labelled
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.products import Predictor, Scaling
 from bigpen.engine.transforms import Log
+from bigpen.families.registry import family_of
 from bigpen.models.inputs.by_gene import GENES
-from bigpen.models.inputs.covariates import covariate_columns, encode
+from bigpen.models.inputs.covariates import encode
 from bigpen.models.inputs.matrix_checks import checked_moments
-from bigpen.models.inputs.outcomes import LOSSES
-from bigpen.models.inputs.sample_columns import numbers
 from bigpen.models.inputs.scales import warn_of_other_scale
 from bigpen.models.results.alleles import flipped_alleles
 from bigpen.models.results.feature_matching import ABSENT, locate_features
@@ -161,12 +161,12 @@ def _warn_of_lost_variance(
 
 def as_kind(dataset: xr.Dataset, link: np.ndarray, kind: str, ids: pd.Index) -> xr.DataArray:
     check_choice("kind", kind, ("link", "response", "class"))
-    family, values = dataset.attrs["family"], link
+    family, values = family_of(dataset), link
     if kind == "response":
-        values = LOSSES[family].response(link)
+        values = family.response(link)
     elif kind == "class":
-        if family != "logistic":
-            raise InputError(f'kind="class" needs a logistic outcome, not a {family} one.')
+        if not family.is_binary:
+            raise InputError(f'kind="class" needs a logistic outcome, not a {family.name} one.')
         values = pd.Series(dataset.attrs["classes"]).to_numpy()[(link > 0).astype(int)]
         if np.isnan(link).any():
             values = np.where(np.isnan(link), np.nan, values.astype(object))

@@ -1,7 +1,6 @@
 """A path of linear predictors: what `regress`, `gene_pairs` and `interactions` share."""
 
 from collections.abc import Collection, Hashable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,23 +15,23 @@ from bigpen.data.inputs.input_types import (
     NumbersLike,
 )
 from bigpen.data.labelled import Labelled
+from bigpen.families.outcome import Outcome
+from bigpen.families.registry import family_of
 from bigpen.models.enrichment.fit import enrichment
 from bigpen.models.enrichment.result import Enrichment
 from bigpen.models.inputs.named_columns import matrix_to_predict
-from bigpen.models.inputs.outcomes import Outcome
 from bigpen.models.interactions.transfer import carried_terms
 from bigpen.models.results.accuracy import accuracy_summary
-from bigpen.models.results.decisions import decision_summary
 from bigpen.models.results.path_result import At, PathResult
 from bigpen.models.results.prediction import Transfer, as_kind, baseline_link
 from bigpen.models.results.scoring import cohort_score, same_outcome
+from bigpen.models.results.summaries import cohort_summary, decision_summary
 from bigpen.models.results.survival import baseline_hazard, survival_curves
+from bigpen.models.validation.fit import validate
+from bigpen.models.validation.result import Validation
 from bigpen.report import path_plots
 from bigpen.report.outcome_plots import held_out_samples, outcome_plots
 from bigpen.report.page import Plot, Table
-
-if TYPE_CHECKING:
-    from bigpen.models.validation.result import Validation
 
 # The summary names this many of the selected.
 _MOST_NAMED = 5
@@ -147,9 +146,9 @@ class PredictorResult(PathResult):
         strata : str or array_like, optional
             By default they are found in `X`, by the fit's name for them.
         """
-        if self.dataset.attrs["family"] == "finegray":
+        if family_of(self.dataset).has_competing_events:
             raise InputError("A Fine–Gray fit gives no survival. Use predict_incidence.")
-        if self.dataset.attrs["family"] != "cox":
+        if not family_of(self.dataset).is_survival:
             raise InputError(f"Survival needs a Cox outcome, not a {self._family()} one.")
         fitted_strata = self.dataset.attrs["coordinates_used"].get("strata")
         matrix = self._new_matrix(X, covariates, offset, strata, fitted_strata)
@@ -178,7 +177,7 @@ class PredictorResult(PathResult):
         times : array_like, optional
             By default all training times. A curve stays flat past the last of those.
         """
-        if self.dataset.attrs["family"] != "finegray":
+        if not family_of(self.dataset).has_competing_events:
             raise InputError(f"Incidence needs a FineGray outcome, not a {self._family()} one.")
         matrix = self._new_matrix(X, covariates, offset)
         link = self.predict(
@@ -229,7 +228,7 @@ class PredictorResult(PathResult):
         times: NumbersLike | None = None,
         bootstraps: int = 1000,
         seed: int = 0,
-    ) -> "Validation":
+    ) -> Validation:
         """Judge the model on another cohort, with a 95% bootstrap interval for each measure.
 
         Parameters
@@ -267,8 +266,6 @@ class PredictorResult(PathResult):
         >>> bool(0.7 < auc.low < auc.estimate < auc.high < 0.95)
         True
         """
-        from bigpen.models.validation.fit import validate
-
         transfer = Transfer(absent, rescale)
         return validate(self, X, outcome, at, covariates, transfer, times, bootstraps, seed)
 
@@ -356,7 +353,8 @@ class PredictorResult(PathResult):
         ]
 
     def _family(self) -> str:
-        return self.dataset.attrs["family"].replace("cox", "Cox").replace("finegray", "Fine–Gray")
+        family = family_of(self.dataset)
+        return family.title or family.name
 
     def _summary(self) -> dict[str, str]:
         summary, attrs = cohort_summary(self.dataset), self.dataset.attrs
@@ -381,43 +379,3 @@ class PredictorResult(PathResult):
         if self.dataset.n_features[self._position(None)]:
             plots["coef"] = path_plots.COEFFICIENTS
         return plots
-
-
-def cohort_summary(data: xr.Dataset) -> dict[str, str]:
-    attrs = data.attrs
-    names = attrs["outcome"]
-    if attrs["family"] == "cox":
-        outcome = (
-            f"{names['time']} and {names['event']} = {attrs['classes'][1]}, "
-            f"{counted(int(data.event.sum()), 'event')}, {names['ties'].capitalize()} ties"
-        )
-    elif attrs["family"] == "finegray":
-        outcome = (
-            f"{names['time']} and {names['event']} = {attrs['classes'][1]}, "
-            f"{counted(int(data.event.sum()), 'event')}, {int(data.competing.sum()):,} competing"
-        )
-    elif attrs["family"] == "logistic":
-        outcome = (
-            f"{names['y']}; the positive class is {attrs['classes'][1]} "
-            f"({counted(int(data.y.sum()), 'sample')})"
-        )
-    else:
-        outcome = names["y"]
-    extras = [
-        f"{role}: {names[role]}"
-        for role in ("start", "strata", "weights", "offset")
-        if role in names
-    ]
-    summary = {
-        "Outcome": "; ".join([outcome, *extras]),
-        "Data": " × ".join(counted(data.sizes[dim], dim) for dim in ("sample", "feature")),
-    }
-    if "validation_sample" in data.sizes:
-        others = counted(data.sizes["validation_sample"], "other sample")
-        summary["Validation"] = f"{others} chose λ, and were not fitted"
-    if attrs["coding"]:
-        summary["Covariates"] = ", ".join(
-            name if levels is None else f"{name} (against {levels[0]})"
-            for name, levels in attrs["coding"]
-        )
-    return summary | decision_summary(data)

@@ -11,11 +11,11 @@ from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.inputs.chromosomes import without_prefix
 from bigpen.data.labels import written_column, written_ids
 from bigpen.data.sample_table import as_text
+from bigpen.families.registry import family_of
 from bigpen.io.folders import Location
 from bigpen.models.results.base import trained_features
 
 _COLUMNS = "rsID", "chr_name", "chr_position", "effect_allele", "other_allele", "effect_weight"
-_WEIGHT_TYPES = {"logistic": "log(OR)", "cox": "log(HR)", "finegray": "log(HR)"}
 
 
 def has_score(dataset: xr.Dataset) -> bool:
@@ -44,7 +44,7 @@ def write_score_file(dataset: xr.Dataset, position: int, file: Location) -> None
         "#format_version=2.0",
         f"#pgs_name={trait.replace(' ', '_')}",
         f"#trait_reported={trait}",
-        f"#weight_type={_WEIGHT_TYPES.get(dataset.attrs['family'], 'beta')}",
+        f"#weight_type={family_of(dataset).weight_type}",
         "#genome_build=NR",
         f"#variants_number={len(rows)}",
         *map("\t".join, [_COLUMNS, *rows]),

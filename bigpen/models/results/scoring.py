@@ -10,7 +10,8 @@ from bigpen.data.errors import InputError, examples
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.families.base import Loss
-from bigpen.models.inputs import outcomes, responses
+from bigpen.families.outcome import Observed, Outcome
+from bigpen.families.registry import family_of, outcome_class
 from bigpen.models.inputs.cohort import complete_loss, fitted_loss, observe
 from bigpen.models.results.metrics import metric_name, scorer
 
@@ -20,15 +21,13 @@ _ROLES = "y", "time", "event", "competing", "start", "strata", "weights"
 def loss_of(dataset: xr.Dataset) -> Loss:
     """The loss of a result's own samples. It has no offset, since their links include that."""
     columns = {role: dataset[role].values for role in _ROLES if role in dataset}
-    make: Callable[..., Loss] = outcomes.LOSSES[dataset.attrs["family"]]
+    make: Callable[..., Loss] = family_of(dataset)
     if "response" in dataset.dims:
         return make(**columns, responses=dataset.response.values.tolist())
     return make(**columns)
 
 
-def observe_as_fitted(
-    dataset: xr.Dataset, matrix: Labelled, outcome: outcomes.Outcome
-) -> outcomes.Observed:
+def observe_as_fitted(dataset: xr.Dataset, matrix: Labelled, outcome: Outcome) -> Observed:
     """The outcome of new samples, which must be of the fit's family and have its offset."""
     family = dataset.attrs["family"]
     observed = observe(matrix, outcome)
@@ -43,21 +42,20 @@ def cohort_score(
     dataset: xr.Dataset,
     matrix: Labelled,
     link: np.ndarray,
-    outcome: outcomes.Outcome,
+    outcome: Outcome,
     metric: str | None,
 ) -> float:
     """`link` is without the offset, which the outcome brings."""
-    family, observed = dataset.attrs["family"], observe_as_fitted(dataset, matrix, outcome)
+    observed = observe_as_fitted(dataset, matrix, outcome)
     used, loss = scored_loss(dataset, matrix, observed, link)
-    default = {"cox": "cindex", "finegray": "cindex", "logistic": "auc"}.get(family, "deviance")
-    score = scorer(metric_name(metric or default, loss), loss, np.ones(len(used), bool))
+    score = scorer(metric_name(metric or loss.score_metric, loss), loss, np.ones(len(used), bool))
     if np.isnan(value := score(link[used].T.ravel() + loss.data.offset)):
         raise InputError("No two of these samples can be compared.")
     return value
 
 
 def scored_loss(
-    dataset: xr.Dataset, matrix: Labelled, observed: outcomes.Observed, link: np.ndarray
+    dataset: xr.Dataset, matrix: Labelled, observed: Observed, link: np.ndarray
 ) -> tuple[np.ndarray, Loss]:
     """The samples with an outcome and a prediction, and their loss. They may lack some classes."""
     if link.ndim == 1:
@@ -66,7 +64,7 @@ def scored_loss(
     return complete_loss(matrix, observed, [("prediction", np.isnan(link).any(axis=1))])
 
 
-def _match_responses(observed: outcomes.Observed, fitted: list[object]) -> None:
+def _match_responses(observed: Observed, fitted: list[object]) -> None:
     """Put the observed classes or responses in the order of the fitted ones."""
     own, y = observed.options["responses"], observed.columns["y"]
     places = pd.Index(as_text(fitted)).get_indexer(as_text(own))
@@ -81,20 +79,10 @@ def _match_responses(observed: outcomes.Observed, fitted: list[object]) -> None:
     observed.options["responses"] = fitted
 
 
-def same_outcome(dataset: xr.Dataset) -> outcomes.Outcome:
+def same_outcome(dataset: xr.Dataset) -> Outcome:
     """The outcome by the names that the fit was given."""
     attrs = dataset.attrs
     keywords = dict(attrs["outcome"])
     if set(keywords) - {"ties", "responses"} != set(attrs["coordinates_used"]):
         raise InputError("The fit's outcome was given as values, so pass that of these samples.")
-    if attrs["family"] == "multinomial":
-        return responses.Multinomial(keywords["y"], weights=keywords.get("weights"))
-    if attrs["family"] == "multilinear":
-        return responses.MultiLinear(keywords["responses"], weights=keywords.get("weights"))
-    if attrs["family"] == "finegray":
-        keywords |= {"cause": keywords.pop("event"), "censored": attrs["classes"][0]}
-        del keywords["competing"]
-        return outcomes.FineGray(**keywords, positive=attrs["classes"][1])
-    if attrs["classes"] is not None:
-        keywords["positive"] = attrs["classes"][1]
-    return getattr(outcomes, attrs["family"].capitalize())(**keywords)
+    return outcome_class(attrs["family"])._from_saved(keywords, attrs["classes"])

@@ -6,9 +6,10 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, examples
 from bigpen.data.inputs.input_types import ColumnLike, NumbersLike
+from bigpen.data.inputs.sample_columns import days, labels
 from bigpen.data.labelled import Labelled
 from bigpen.families.fine_gray import FineGrayLoss
-from bigpen.models.inputs.sample_columns import days, labels
+from bigpen.families.registry import family_of
 from bigpen.models.results.scoring import loss_of
 from bigpen.report.kaplan_meier import hazard_steps
 
@@ -18,7 +19,7 @@ def baseline_hazard(dataset: xr.Dataset, position: int) -> pd.DataFrame:
     table = _log_baseline(dataset, position)
     with np.errstate(over="ignore"):
         hazard = np.exp(table.pop("log_hazard"))
-    if dataset.attrs["family"] == "finegray":
+    if family_of(dataset).has_competing_events:
         return table.assign(cumulative_hazard=hazard, incidence=-np.expm1(-hazard))
     return table.assign(cumulative_hazard=hazard, survival=np.exp(-hazard))
 
@@ -28,15 +29,15 @@ def _log_baseline(dataset: xr.Dataset, position: int) -> pd.DataFrame:
 
     So the hazard is summed at the middle of the stratum's links, and only its log is moved to 0.
     """
-    family = dataset.attrs["family"]
-    if family not in ("cox", "finegray"):
-        raise InputError(f"Survival needs a Cox outcome, not a {family} one.")
+    family = family_of(dataset)
+    if not family.is_survival:
+        raise InputError(f"Survival needs a Cox outcome, not a {family.name} one.")
     link, parts = dataset.training_link.values[position], []
     strata = dataset.strata.values if "strata" in dataset else np.zeros(len(link))
     for stratum in np.unique(strata):
         own = link[strata == stratum]
         middle = (own.min() + own.max()) / 2
-        if family == "finegray":
+        if family.has_competing_events:
             loss = loss_of(dataset)
             assert isinstance(loss, FineGrayLoss)
             times, steps = loss.baseline_steps(own - middle)

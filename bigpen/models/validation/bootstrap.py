@@ -1,25 +1,16 @@
 """Percentile intervals from resampled cohorts. A resample is a row of sample weights."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from bigpen.data.progress import progress_bar
+from bigpen.families.measures import Measure
 
 LEVEL = 0.95
 # Resamples × samples that are held at a time. A measure makes several arrays of this size.
 _CELLS = 250_000
-
-
-class Measure(NamedTuple):
-    """`of` takes (resamples, samples) weights whose rows sum to 1. NaN means that it cannot."""
-
-    name: str
-    of: Callable[[np.ndarray], np.ndarray]
-    time: float = np.nan
-    response: str = ""
 
 
 def intervals(

@@ -1,7 +1,7 @@
 """`validate`: predict another cohort, and measure how well that went."""
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ from bigpen.data.inputs.input_types import CovariatesLike, MatrixLike, NumbersLi
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.families.base import Loss
+from bigpen.families.outcome import Observed, Outcome
 from bigpen.models.fitting.cross_validation import per_response
-from bigpen.models.inputs.outcomes import Observed, Outcome
 from bigpen.models.results.base import provenance
 from bigpen.models.results.path_result import At
 from bigpen.models.results.prediction import Transfer
@@ -22,12 +22,8 @@ from bigpen.models.results.scoring import observe_as_fitted, same_outcome, score
 from bigpen.models.validation.bootstrap import intervals
 from bigpen.models.validation.features import compare_features
 from bigpen.models.validation.horizons import horizon_measures
-from bigpen.models.validation.measures import MEASURES
 from bigpen.models.validation.result import Validation
 from bigpen.report.held_out import held_out_samples, sample_weights
-
-if TYPE_CHECKING:
-    from bigpen.models.results.predictor_result import PredictorResult
 
 # Fewer resamples have none beyond the limits of a 95% interval.
 _LEAST_BOOTSTRAPS = 40
@@ -39,8 +35,33 @@ _MANY_SHARED = 20
 _ROUNDING = 1e-6
 
 
+class Predicts(Protocol):
+    """What `validate` needs of a result."""
+
+    dataset: xr.Dataset
+
+    def predict(
+        self,
+        X: MatrixLike,
+        *,
+        at: At,
+        covariates: CovariatesLike | None,
+        offset: float | None,
+        absent: str,
+        rescale: bool,
+    ) -> xr.DataArray: ...
+
+    def lambda_at(self, at: At) -> float: ...
+
+    def _position(self, at: At) -> int: ...
+
+    def _model(self, at: At) -> str: ...
+
+    def _new_matrix(self, X: MatrixLike, *arguments: object) -> Labelled: ...
+
+
 def validate(
-    fit: "PredictorResult",
+    fit: Predicts,
     X: MatrixLike,
     outcome: Outcome | None,
     at: At,
@@ -55,8 +76,6 @@ def validate(
     family = fitted.attrs["family"]
     bootstraps = check_integer("bootstraps", bootstraps, _LEAST_BOOTSTRAPS)
     seed = check_integer("seed", seed, 0)
-    if family not in MEASURES:
-        raise InputError(f"validate has no measures for a {family} outcome. Use score.")
     if times is not None and "event" not in fitted:
         raise InputError(f"times is for a time to an event, not for a {family} outcome.")
     outcome = same_outcome(fitted) if outcome is None else outcome
@@ -76,7 +95,7 @@ def validate(
         ).values
         samples, loss = _samples(fitted, matrix, observed, link)
         _warn_of_fitted_samples(fitted, samples)
-        measures = MEASURES[family](loss, samples.link.values)
+        measures = loss.measures(samples.link.values)
         if "event" in samples:
             measures += horizon_measures(fitted, position, samples, times)
             samples = _with_risk_groups(samples, fitted.training_link.values[position])
@@ -137,9 +156,9 @@ def _samples(
 def _informative(loss: Loss) -> int:
     """The samples that limit the precision, with a warning if they are few."""
     count, kind = len(loss.y), "sample"
-    if not loss.has_intercept:
+    if loss.is_survival:
         count, kind = int(loss.y.sum()), "event"
-    elif loss.name == "logistic":
+    elif loss.is_binary:
         cases = int(loss.y.sum())
         count, kind = min((cases, "case"), (count - cases, "control"))
     if count < _FEW:

@@ -15,11 +15,10 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.inputs.input_types import NumbersLike
+from bigpen.data.inputs.sample_columns import days
 from bigpen.data.labelled import as_labelled
-from bigpen.models.inputs.sample_columns import days
+from bigpen.families.measures import Measure, area_under_curve
 from bigpen.models.results.survival import survival_curves
-from bigpen.models.validation.bootstrap import Measure
-from bigpen.models.validation.measures import area_under_curve
 
 _QUARTILES = 0.25, 0.5, 0.75
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import counted
+from bigpen.families.registry import family_of
 from bigpen.models.results.base import Result
-from bigpen.models.results.decisions import decision_summary
-from bigpen.models.results.predictor_result import cohort_summary
+from bigpen.models.results.summaries import cohort_summary, decision_summary
 from bigpen.report.page import Plot, Table
 from bigpen.report.style import feature_names
 from bigpen.report.validation import MEASURE_NAMES, validation_plots
@@ -87,7 +87,7 @@ class Validation(Result):
             if "response" in data[name].dims:
                 columns = [f"{name}[{response}]" for response in data.response.values]
             table[columns] = data[name].values.reshape(len(table), -1)
-        if data.attrs["family"] == "multinomial":
+        if family_of(data).has_classes:
             table["y"] = data.response.values[data.y.values.astype(int)]
         if "risk_group" in data:
             table["risk_group"] = _RISK_GROUPS[data.risk_group.values]

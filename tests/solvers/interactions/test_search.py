@@ -15,7 +15,7 @@ from bigpen.engine.bits import pack_bits, unpack_bits
 from bigpen.engine.device import Device
 from bigpen.engine.tasks import inline
 from bigpen.families.cox import CoxLoss
-from bigpen.models.inputs.outcomes import LOSSES
+from bigpen.families.registry import outcome_class
 from bigpen.solvers.interactions.search import Searcher
 from bigpen.solvers.interactions.significance import likelihood_ratio_p, log_rank_p
 from tests.oracles import simulate
@@ -94,6 +94,6 @@ def test_likelihood_ratio_matches_other_libraries(family):
         model = sm.OLS if family == "linear" else sm.Logit
         return model(case.y, sm.add_constant(table[columns])).fit().llf
 
-    loss = CoxLoss(case.y, case.event) if family == "cox" else LOSSES[family](case.y)
+    loss = CoxLoss(case.y, case.event) if family == "cox" else outcome_class(family)._loss(case.y)
     expected = stats.chi2.sf(2 * (log_likelihood(["a", "b", "ab"]) - log_likelihood(["a", "b"])), 1)
     assert likelihood_ratio_p(loss, np.array([a, b]), a & b) == pytest.approx(expected, rel=1e-5)

@@ -1,14 +1,19 @@
-"""Reading a column of per-sample values as numbers, labels or a yes/no status."""
+"""Finding columns of per-sample values, and reading them as numbers, labels or a yes/no status."""
 
 import re
 import unicodedata
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bigpen.data.errors import InputError, examples, warn
+from bigpen.data.inputs.data_frames import as_frame, as_unlabelled_series
 from bigpen.data.inputs.decisions import decide
-from bigpen.data.inputs.input_types import Label
+from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, Label
+from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.data.text_values import is_missing
 
@@ -175,3 +180,40 @@ def _plain(label: object) -> Label:
     if isinstance(label, float) and label.is_integer():
         return int(label)
     return label if isinstance(label, str | int | float) else str(label)
+
+
+def covariate_columns(
+    covariates: CovariatesLike | None, matrix: Labelled, role: str = "covariates"
+) -> dict[str, pd.Series]:
+    """The covariates by name, from coordinate names, a table, a mapping or an array."""
+    if covariates is None:
+        return {}
+    pairs = _named_values(covariates, matrix, role)
+    names = pd.Index([name for name, _ in pairs])
+    if not names.is_unique:
+        raise InputError(f"{role} lists {examples(names[names.duplicated()])} more than once.")
+    return {name: matrix.sample_values(given, role).rename(name) for name, given in pairs}
+
+
+def _named_values(covariates: Any, matrix: Labelled, role: str) -> list[tuple[str, ColumnLike]]:
+    stem = role.removesuffix("s")
+    if isinstance(covariates, str):
+        return [(covariates, covariates)]
+    if isinstance(covariates, pd.Series | xr.DataArray) and covariates.ndim == 1:
+        return [(str(covariates.name or f"{stem}_0"), covariates)]
+    if (frame := as_frame(covariates)) is not None:
+        has_ids = frame is covariates or not isinstance(frame.index, pd.RangeIndex)
+        return [(str(name), column if has_ids else column.array) for name, column in frame.items()]
+    if (series := as_unlabelled_series(covariates)) is not None:
+        return [(str(series.name or f"{stem}_0"), series.array)]
+    if isinstance(covariates, Mapping):
+        return [(str(name), values) for name, values in covariates.items()]
+    if not pd.api.types.is_list_like(covariates):
+        raise InputError(f"{role} must be names of sample coordinates or a table of values.")
+    has_one_each = len(covariates) == matrix.samples.size and np.ndim(covariates) == 1
+    if has_one_each and not set(covariates) <= set(matrix.samples.columns):
+        return [(f"{stem}_0", covariates)]
+    if all(isinstance(name, str) for name in covariates):
+        return [(str(name), str(name)) for name in covariates]
+    table = np.asarray(covariates)
+    return [(f"{stem}_{i}", column) for i, column in enumerate(table.reshape(len(table), -1).T)]

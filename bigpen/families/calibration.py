@@ -4,12 +4,12 @@ A slope of 1 is right. Below 1 the predictions are too extreme, and above 1 too 
 infinite if the score separates the outcome, and NaN if the score is constant.
 """
 
-import copy
+from collections.abc import Callable
 
 import numpy as np
-from scipy.special import expit
 
 from bigpen.families.base import Loss
+from bigpen.families.measures import Measure, covariance
 
 _MOST_STEPS, _TOLERANCE = 100, 1e-7
 # Newton's method has no line search here, so a step moves the link by at most 1 per deviation.
@@ -17,54 +17,63 @@ _LONGEST_STEP = 1.0
 # A variance or information below this, in units of the whole cohort's, is rounding noise.
 _NOTHING = 1e-12
 
-
-def reweighted(loss: Loss, weights: np.ndarray) -> Loss:
-    other = copy.copy(loss)
-    other.data = loss.data._replace(weights=weights)
-    return other.restricted(weights > 0)  # which updates all that a loss derives from its weights
-
-
-def calibration_slope(loss: Loss, score: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """`score` is the link without the offset, which stays as it is."""
-    slopes, spread = np.full(len(weights), np.nan), score.std()
-    if spread <= _NOTHING * abs(score).max():
-        return slopes
-    z = (score - score.mean()) / spread
-    variance = weights @ z**2 - (weights @ z) ** 2
-    varies = variance > _NOTHING
-    weights = weights[varies]
-    if loss.name == "linear":
-        y = loss.y - loss.data.offset
-        y = y - y.mean()
-        slopes[varies] = (weights @ (z * y) - (weights @ z) * (weights @ y)) / variance[varies]
-    elif loss.has_intercept:
-        start = loss.data.offset + loss.initial_intercept()
-        slopes[varies] = _newton(loss, np.array([np.ones(len(z)), z]), start, weights)[:, 1]
-    else:
-        slopes[varies] = [_hazard_slope(reweighted(loss, row), z) for row in weights]
-    return slopes / spread
+# From a loss, the standardized score and rows of weights, the slope for each row.
+Regression = Callable[[Loss, np.ndarray, np.ndarray], np.ndarray]
+# The variance of the outcome at each link.
+Variance = Callable[[np.ndarray], np.ndarray]
 
 
-def calibration_intercept(loss: Loss, link: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def slope_measure(loss: Loss, link: np.ndarray, regression: Regression) -> Measure:
+    """The score is the link without the offset, which stays as it is."""
+    score = link - loss.data.offset
+
+    def slope(weights: np.ndarray) -> np.ndarray:
+        slopes, spread = np.full(len(weights), np.nan), score.std()
+        if spread <= _NOTHING * abs(score).max():
+            return slopes
+        z = (score - score.mean()) / spread
+        varies = weights @ z**2 - (weights @ z) ** 2 > _NOTHING
+        slopes[varies] = regression(loss, z, weights[varies])
+        return slopes / spread
+
+    return Measure("calibration_slope", slope)
+
+
+def least_squares_slopes(loss: Loss, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    y = loss.y - loss.data.offset
+    return covariance(z, y, weights) / covariance(z, z, weights)
+
+
+def canonical_slopes(
+    loss: Loss, z: np.ndarray, weights: np.ndarray, *, variance: Variance
+) -> np.ndarray:
+    start = loss.data.offset + loss.initial_intercept()
+    return _newton(loss, variance, np.array([np.ones(len(z)), z]), start, weights)[:, 1]
+
+
+def hazard_slopes(loss: Loss, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.array([_hazard_slope(loss.reweighted(row), z) for row in weights])
+
+
+def canonical_intercepts(
+    loss: Loss, link: np.ndarray, weights: np.ndarray, *, variance: Variance
+) -> np.ndarray:
     """What would have to be added to every link for the mean prediction to be right."""
-    if loss.name == "linear":
-        return weights @ (loss.y - link)
-    if loss.name == "poisson":
-        return np.log((weights @ loss.y) / (weights @ np.exp(link)))
     centre = np.median(link)  # far from 0 if the features are on another scale
-    return _newton(loss, np.ones((1, len(link))), link - centre, weights)[:, 0] - centre
+    return _newton(loss, variance, np.ones((1, len(link))), link - centre, weights)[:, 0] - centre
 
 
-def _newton(loss: Loss, columns: np.ndarray, offset: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(rows of weights, columns) coefficients of a logistic or Poisson regression."""
+def _newton(
+    loss: Loss, variance: Variance, columns: np.ndarray, offset: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """(rows of weights, columns) coefficients of a regression with the canonical link."""
     k = len(columns)
     products = (columns[:, None] * columns).reshape(k * k, -1)
     coef, running = np.zeros((len(weights), k)), np.arange(len(weights))
     for _ in range(_MOST_STEPS):
         link, own = coef[running] @ columns + offset, weights[running]
         mean = loss.response(link)
-        variance = mean * expit(-link) if loss.name == "logistic" else mean
-        hessian = ((own * variance) @ products.T).reshape(-1, k, k) + _NOTHING * np.eye(k)
+        hessian = ((own * variance(link)) @ products.T).reshape(-1, k, k) + _NOTHING * np.eye(k)
         step = np.linalg.solve(hessian, ((own * (loss.y - mean)) @ columns.T)[..., None])[..., 0]
         length = abs(step).max(axis=1)
         coef[running] += step / np.maximum(length / _LONGEST_STEP, 1)[:, None]
