@@ -102,9 +102,7 @@ def _background(
     if background is not None:
         index = resolve_groups({"background": background}, labels, "single").index
         return is_used & np.isin(np.arange(len(is_used)), index.members_of(np.array([0])))
-    left_out = fitted.attrs.get("decisions", {}).get("Left out", [])
-    left_out = [line for line in left_out if " feature" in line or " gene" in line]
-    if left_out := [line for line in left_out if "is_candidate" not in fitted and line[0] != "0"]:
+    if "is_candidate" not in fitted and (left_out := fitted.attrs.get("unmarked_left_out")):
         warn(
             f"The fit left out {', and '.join(left_out)}, but did not record which. They count as "
             "background, which overstates the enrichment of sets with few of them. Name the genes "

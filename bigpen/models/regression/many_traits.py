@@ -66,20 +66,23 @@ def fit_traits(matrix: Labelled, outcomes: Mapping[str, Outcome], fit_one: FitOn
 
     reads = SharedReads(matrix.values, first_pass)
     fits: dict[str, Regression] = {}
-    errors: dict[str, BaseException] = {}
+    errors: dict[str, InputError] = {}
     with Progress("Fitting", len(names), 0, " traits") as progress:
         for number, outcome in reads.run([partial(in_thread, name) for name in names]):
             name = names[number]
             if (error := outcome.exception()) is None:
                 fits[name] = outcome.result()
-            else:
+            elif isinstance(error, InputError):
                 logger.debug("The trait %r has failed.", name, exc_info=error)
                 errors[name] = error
+            else:  # a fault of the machine or of bigpen, and not of this trait's data
+                error.add_note(f"This happened while the trait {name!r} was fitted.")
+                raise error
             progress.advance(1)
             progress.show(len(names), lambda: f"{len(fits):,} of {len(names):,} traits are done")
 
     _warn_once_of_each(warnings)
-    failed = {name: _reason(errors[name]) for name in names if name in errors}
+    failed = {name: str(errors[name]) for name in names if name in errors}
     if not fits:
         first = errors[names[0]]
         if len(set(failed.values())) == 1:
@@ -98,7 +101,3 @@ def _warn_once_of_each(warnings: dict[str, list[tuple[str, type[Warning]]]]) -> 
             concerned.setdefault(warning, []).append(name)
     for (message, category), names in concerned.items():
         warn(message if len(names) == len(warnings) else f"{examples(names)}: {message}", category)
-
-
-def _reason(error: BaseException) -> str:
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

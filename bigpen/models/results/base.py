@@ -1,5 +1,6 @@
 """What every result can do: summarize, plot, report, save and load."""
 
+import re
 from collections.abc import Mapping
 from functools import cache
 from importlib import import_module
@@ -211,8 +212,23 @@ def load(path: PathLike | Location, *, storage_options: StorageOptions | None = 
     method = dataset.attrs.get("method")
     if method not in _METHODS:
         raise InputError(f"{folder} holds a result of {method!r}, which needs a newer bigpen.")
+    _note_unmarked_features(dataset)
     module, name = _METHODS[method].rsplit(".", 1)
     return getattr(import_module(f"bigpen.models.{module}"), name)(dataset)
+
+
+def _note_unmarked_features(dataset: xr.Dataset) -> None:
+    """Migrate a fit that was saved without `is_candidate`.
+
+    Only its summary's sentences say that it left features out. Their wording is that of the
+    version which saved it, and so cannot change.
+    """
+    can_filter = dataset.attrs["method"] in ("regress", "regress_responses", "gene_pairs")
+    if can_filter and "is_candidate" not in dataset:
+        sentences = dataset.attrs.get("decisions", {}).get("Left out", [])
+        pattern = re.compile(r"[1-9][\d,]* (constant )?(feature|gene)s?\b")
+        if found := list(filter(pattern.match, sentences)):
+            dataset.attrs["unmarked_left_out"] = found
 
 
 def feature_coordinates(matrix: Labelled) -> dict[str, tuple[str, object]]:

@@ -74,9 +74,11 @@ def test_the_background():
         fit.enrichment({"a": ["TP53"]})
 
 
-def test_features_that_the_fit_left_out_are_no_background():
+def test_features_that_the_fit_left_out_are_no_background(tmp_path):
     fit = bp.regress(X * (np.arange(120) < 40), Y, **PATH)
     fit.dataset = fit.dataset.drop_vars("is_candidate", errors="ignore")
+    fit.save(tmp_path / "old.zarr")
+    fit = bp.load(tmp_path / "old.zarr")
     with pytest.warns(bp.DataWarning, match="80 constant features"):
         fit.enrichment(SETS)
     fit.dataset["is_candidate"] = "feature", np.arange(120) < 40
@@ -90,3 +92,26 @@ def test_a_low_item_counts_against_its_coefficient():
     )
     table = fit.enrichment({"both": ["g0", "g1"]}).table()
     assert table.set_index("direction").genes.to_dict() == {"negative": "g0", "positive": "g1"}
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_fit_that_was_saved_without_its_candidates_warns_of_lost_features_alone(tmp_path):
+    covariates = {"driver gene": np.append(np.nan, np.linspace(0, 1, 99))}
+    fit = bp.regress(X.assign(g119=1.0), Y, covariates=covariates, max_missing=0.5, **PATH)
+    expected = fit.enrichment(SETS, background=GENES[:119]).table()
+    pd.testing.assert_frame_equal(fit.enrichment(SETS).table(), expected)
+    type(fit)(fit.dataset.drop_vars("is_candidate")).save(tmp_path / "old.zarr")
+    old = bp.load(tmp_path / "old.zarr")
+    old.dataset.attrs["decisions"] = {}  # the sentences are read on loading, and never again
+    with pytest.warns(bp.DataWarning, match="left out 1 constant feature, but did not record"):
+        assert old.enrichment(SETS).dataset.attrs["background"] == 120
+    pd.testing.assert_frame_equal(old.enrichment(SETS, background=GENES[:119]).table(), expected)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_column_with_gene_in_its_name_is_no_lost_feature():
+    marks = (X.iloc[:, :20] > 0.5).astype(int)
+    covariates = {"driver gene": np.append(np.nan, np.linspace(0, 1, 99))}
+    fit = bp.interactions(marks, Y, covariates=covariates, cv=None, n_lambdas=4, lambda_ratio=0.5)
+    assert "driver gene" in fit.dataset.attrs["decisions"]["Left out"][0]
+    assert fit.enrichment({"up": GENES[:6]}).dataset.attrs["warnings"] == []

@@ -12,6 +12,7 @@ from click.testing import CliRunner
 
 import bigpen as bp
 from bigpen.cli import main
+from bigpen.families.logistic import LogisticLoss
 from tests.oracles import genotypes, write_bed
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
@@ -163,3 +164,22 @@ def test_the_command_writes_a_folder_for_each_trait(study, tmp_path):
     assert not (out / "flat").exists()
     assert "<b>" not in (out / "report.html").read_text()
     assert CliRunner().invoke(main, words).exit_code == 2  # nothing is replaced unasked
+
+
+@pytest.mark.parametrize("kind", [MemoryError, AssertionError, ZeroDivisionError])
+@pytest.mark.parametrize("others", [[], ["height", "onset"]])
+def test_a_fault_that_is_not_the_inputs_is_raised_as_it_is(study, monkeypatch, kind, others):
+    calls, traits, _ = study
+
+    def fail(self):
+        raise kind("in the solver")
+
+    monkeypatch.setattr(LogisticLoss, "initial_intercept", fail)
+    chosen = {"typo": bp.Linear("hieght")} | {name: traits[name] for name in [*others, "case"]}
+    with pytest.raises(kind, match="in the solver") as caught:
+        bp.regress(calls, chosen, **OPTIONS)
+    assert caught.value.__notes__ == ["This happened while the trait 'case' was fitted."]
+    for thread in threading.enumerate():
+        if thread.name == "bigpen":
+            thread.join(30)
+            assert not thread.is_alive()
