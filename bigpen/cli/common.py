@@ -81,7 +81,7 @@ class MatrixInput:
         from bigpen.data.sample_table import as_text
         from bigpen.io.folders import Location
         from bigpen.io.readers.delimited import read_delimited
-        from bigpen.io.readers.registry import reader_of
+        from bigpen.io.readers.registry import format_of
         from bigpen.io.text.lines import TextFile
         from bigpen.io.text.orientation import orientation_by_features
 
@@ -89,7 +89,7 @@ class MatrixInput:
         if not is_open or not isinstance(self.path, str):
             return
         location = Location.of(self.path)
-        if location.fs.isfile(location.path) and reader_of(location) is read_delimited:
+        if location.fs.isfile(location.path) and format_of(location).read is read_delimited:
             known = set(as_text(features))
             self.options.orientation = orientation_by_features(TextFile(location), known)
 

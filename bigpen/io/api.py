@@ -304,13 +304,13 @@ def _labelled(
 def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataArray:
     if isinstance(source, xr.DataArray):
         name, contents = "The array", contents_of(source)
-        request.check_used("an array", is_anndata=False, is_mutations=False)
+        request.check_used("an array")
     elif (frame := as_frame(source)) is not None:
         name, contents = "The data frame", contents_of_frame(frame, request.orientation)
-        request.check_used("a data frame", is_anndata=False, is_mutations=False)
+        request.check_used("a data frame")
     elif hasattr(source, "obs") and hasattr(source, "var_names"):
         name, contents = "The AnnData", contents_of_anndata(source, request.layer)
-        request.check_used("an AnnData", is_anndata=True, is_mutations=False)
+        request.check_used("an AnnData", ["layer"])
     elif len(files := find_files(cast(PathsLike, source))) > 1:
         name, contents = read_sets(files, request)
     else:

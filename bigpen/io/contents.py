@@ -1,6 +1,6 @@
 """What the reader of a format is asked, and what it answers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +17,7 @@ from bigpen.data.inputs.levels import coordinate_values
 from bigpen.data.labelled import from_frame
 from bigpen.data.labels import Axis
 from bigpen.data.sample_table import Table
+from bigpen.io.folders import Location
 
 if TYPE_CHECKING:
     import scipy.sparse
@@ -48,16 +49,14 @@ class Request:
     strand: str | None = None
     held_bytes: int = 0  # the memory that earlier files of the same matrix have taken
 
-    def check_used(
-        self, source: str, is_anndata: bool, is_mutations: bool, is_star: bool = False
-    ) -> None:
-        """Refuse keywords that the format would pass over."""
-        if self.layer is not None and not is_anndata:
+    def check_used(self, source: str, keywords: Collection[str] = ()) -> None:
+        """Refuse keywords that the format would pass over. It takes `keywords`."""
+        if self.layer is not None and "layer" not in keywords:
             raise InputError(f"layer= is for AnnData, which {source} is not. Omit it.")
-        if self.strand is not None and not is_star:
+        if self.strand is not None and "strand" not in keywords:
             raise InputError(f"strand= is for the counts of STAR, which {source} is not. Omit it.")
         given = self.variant_classes is not None or self.segments is not None
-        if (given or self.absent_samples != "drop") and not is_mutations:
+        if (given or self.absent_samples != "drop") and "variant_classes" not in keywords:
             raise InputError(
                 "variant_classes=, segments= and absent_samples= are for a MAF or a list with the "
                 f"columns 'sample' and 'gene', which {source} is not. Omit them."
@@ -73,6 +72,17 @@ class Contents:
     features: Axis
     format: str
     attrs: Mapping[str, object] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Format:
+    """What a reader's module gives to `readers/registry.py`, under the name ``FORMAT``."""
+
+    recognizes: Callable[[Location], bool]
+    read: Callable[[Location, Request], Contents]
+    # Of "layer", "strand" and "variant_classes", which stands for all keywords about mutations.
+    keywords: tuple[str, ...] = ()
+    has_features_in_rows: bool = False  # always, so that the other orientation is refused
 
 
 def contents_of(matrix: xr.DataArray) -> Contents:

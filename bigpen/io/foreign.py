@@ -5,6 +5,7 @@ import re
 import shlex
 
 from bigpen.data.errors import InputError
+from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.text.lines import TextFile
 
@@ -63,13 +64,18 @@ _QUANTIFIED = re.compile(r"quant\.sf|abundance\.tsv")
 
 def refuse_foreign(location: Location) -> None:
     """Raise an error that names the format, if it is a known one that bigpen does not read."""
+    if message := _refusal(location):
+        raise InputError(message)
+
+
+def _refusal(location: Location) -> str | None:
     file = location
     if location.fs.isdir(location.path):
         if (location / "zarr.json").exists():
-            return
+            return None
         keys = [key for key in location.files() if _QUANTIFIED.search(key)]
         if not keys:
-            return
+            return None
         file = location / keys[0]
     head = next(TextFile(file).unpacked(_HEAD_BYTES), b"").removeprefix(codecs.BOM_UTF8)
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -78,4 +84,15 @@ def refuse_foreign(location: Location) -> None:
     for pattern, kind, advice in _SIGNATURES:
         if re.match(pattern, head):
             advice = re.sub("FILE|NAME", lambda word: names[word[0]], advice)
-            raise InputError(f"{location} is {kind}, which bigpen does not read. {advice}")
+            return f"{location} is {kind}, which bigpen does not read. {advice}"
+    return None
+
+
+def _read(location: Location, request: Request) -> Contents:
+    raise InputError(_refusal(location))
+
+
+# With every keyword, so that the error is about the file.
+FORMAT = Format(
+    lambda location: _refusal(location) is not None, _read, ("layer", "strand", "variant_classes")
+)

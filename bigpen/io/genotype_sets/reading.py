@@ -33,7 +33,7 @@ class _Set:
 
 def read_sets(files: list[Location], request: Request) -> tuple[str, Contents]:
     """A name for messages, and the matrix. People are in the order of the first chromosome."""
-    request.check_used(files[0].name, is_anndata=False, is_mutations=False)
+    request.check_used(files[0].name)
     sets: list[_Set] = []
     for file in files:
         held = sum(one.source.held_bytes for one in sets if isinstance(one.source, Tiles))

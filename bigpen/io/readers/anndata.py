@@ -10,7 +10,7 @@ from bigpen.data.errors import InputError, alternatives
 from bigpen.data.labels import Axis
 from bigpen.data.matching import counts_rows
 from bigpen.data.sample_table import Table, as_text
-from bigpen.io.contents import Contents, Request, Values
+from bigpen.io.contents import Contents, Format, Request, Values
 from bigpen.io.folders import Location
 from bigpen.io.libraries import check_local, library, library_errors, starts_with
 from bigpen.io.readers.zarr_groups import has_member, open_group
@@ -95,3 +95,6 @@ def _contents(
     if isinstance(values, scipy.sparse.spmatrix | scipy.sparse.sparray):
         values = values.tocsr()
     return Contents(values, samples, features, f"AnnData, {f'layer {layer!r}' if layer else 'X'}")
+
+
+FORMAT = Format(recognizes, read, keywords=("layer",))

@@ -10,7 +10,7 @@ from bigpen.data.errors import InputError, counted, examples
 from bigpen.data.labels import Axis
 from bigpen.data.lazy import lazy_array
 from bigpen.data.text_values import is_number
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.readers.delimited import without_tallies
 from bigpen.io.text.dialect import read_head, trimmed
@@ -91,3 +91,6 @@ def read_counts(file: TextFile, n_columns: int) -> tuple[list[str], np.ndarray]:
     batches = list(parse(file, layout))
     ids = [name for _, labels in batches for name in labels[0]]
     return ids, np.concatenate([values for values, _ in batches])
+
+
+FORMAT = Format(recognizes, read)

@@ -12,7 +12,7 @@ from bigpen.data.lazy import lazy_array
 from bigpen.data.matching import counts_rows
 from bigpen.data.sample_table import column_names
 from bigpen.data.text_values import typed
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.text.dialect import SEPARATORS
 from bigpen.io.text.layout import Layout, find_layout
@@ -118,3 +118,6 @@ def _check_lengths(ids: list[str], source: str) -> None:
             f"{source} has an ID of {len(longest):,} characters, {longest[:40]!r}..., and the "
             f"limit is {MAX_ID_LENGTH:,}. Check the file's separator, or shorten the ID."
         )
+
+
+FORMAT = Format(lambda location: True, read_delimited)

@@ -6,7 +6,7 @@ from itertools import islice
 from bigpen.data.errors import InputError, counted
 from bigpen.data.sample_table import column_names
 from bigpen.data.text_values import typed
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.readers.delimited import read_body
 from bigpen.io.text.dialect import find_separator, ragged, split, trimmed
@@ -62,3 +62,6 @@ def read(location: Location, request: Request) -> Contents:
         columns.setdefault("gene", columns["pr_gene_symbol"])
     contents.format = f"GCT 1.{version}, features in rows"
     return contents
+
+
+FORMAT = Format(recognizes, read, has_features_in_rows=True)

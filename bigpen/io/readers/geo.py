@@ -4,7 +4,7 @@ from itertools import islice
 
 from bigpen.data.errors import InputError
 from bigpen.data.text_values import typed
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.readers.delimited import read_body
 from bigpen.io.text.dialect import find_separator, ragged, split, trimmed
@@ -65,3 +65,6 @@ def read(location: Location, request: Request) -> Contents:
         contents.samples.columns[name] = typed(cells, ".", f"The row {name!r} of {location}")
     contents.format = "a GEO series matrix, features in rows"
     return contents
+
+
+FORMAT = Format(recognizes, read, has_features_in_rows=True)

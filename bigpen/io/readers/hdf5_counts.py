@@ -12,7 +12,7 @@ from bigpen.data.errors import InputError, examples
 from bigpen.data.labels import Axis
 from bigpen.data.options import format_bytes, memory_budget
 from bigpen.data.text_values import typed
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.dtypes import ValueRange
 from bigpen.io.folders import Location
 from bigpen.io.libraries import library, library_errors, starts_with
@@ -103,3 +103,6 @@ def _axis(ids: "h5py.Dataset") -> Axis:
 
 def _text(cells: "h5py.Dataset") -> np.ndarray:
     return cells.asstr("utf-8")[:].astype(object)
+
+
+FORMAT = Format(recognizes, read)

@@ -12,7 +12,7 @@ from bigpen.data.errors import InputError, alternatives, counted, examples, warn
 from bigpen.data.labels import GENE_NAME, Axis, warn_of_dates
 from bigpen.data.matching import best_match, matches
 from bigpen.data.text_values import is_missing, is_number
-from bigpen.io.contents import MUTATIONS, Contents, Request
+from bigpen.io.contents import MUTATIONS, Contents, Format, Request
 from bigpen.io.dtypes import ValueRange
 from bigpen.io.folders import Location
 from bigpen.io.readers.segments import by_segment
@@ -226,3 +226,6 @@ def _with_absent(samples: list[str], request: Request, source: str) -> list[str]
     warn(f"{lacks} They are kept with counts of zero.{respelled}")
     pairs = zip(samples, match.rows, strict=True)
     return [theirs[row] if row >= 0 else name for name, row in pairs] + absent
+
+
+FORMAT = Format(recognizes, read, keywords=("variant_classes",))

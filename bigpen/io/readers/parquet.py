@@ -12,7 +12,7 @@ from bigpen.data.lazy import side_by_side
 from bigpen.data.matching import ID_NAME
 from bigpen.data.options import memory_budget
 from bigpen.data.sample_table import Table, as_text
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.libraries import file_token, library_errors, starts_with
 from bigpen.io.text.orientation import (
@@ -109,3 +109,6 @@ def _block(location: Location, dtype: np.dtype, token: str, names: list[str]) ->
         table = pq.ParquetFile(stream).read(names, use_threads=False)
         kind = pa.from_numpy_dtype(dtype)
         return np.stack([table[name].cast(kind).to_numpy() for name in names]).T
+
+
+FORMAT = Format(recognizes, read)

@@ -12,7 +12,7 @@ import numpy as np
 from bigpen.data.errors import InputError, counted
 from bigpen.data.lazy import MISSING_INT8, Selection, lazy_array
 from bigpen.data.options import memory_budget
-from bigpen.io.contents import GENOTYPES, Contents, Request
+from bigpen.io.contents import GENOTYPES, Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.libraries import check_local, file_token, library, library_errors, starts_with
 from bigpen.io.readers.plink_labels import read_people, read_variants
@@ -205,3 +205,6 @@ def _unpacked(file: Location, size: int, request: Request) -> Location:
             if out.tell() > size:
                 break
     return Location(Location.of(path).fs, path.as_posix(), file.name)
+
+
+FORMAT = Format(recognizes, read)

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from bigpen.data.errors import InputError
-from bigpen.io.contents import GENOTYPES, Contents, Request
+from bigpen.io.contents import GENOTYPES, Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.readers.delimited import read_body
 from bigpen.io.readers.plink_labels import people_axis
@@ -50,3 +50,6 @@ def read(location: Location, request: Request) -> Contents:
         cells["SNP"], cells["CHR"], positions, cells["COUNTED"], cells["ALT"], location.name
     )
     return replace(contents, features=features, format="PLINK .traw", attrs=GENOTYPES)
+
+
+FORMAT = Format(recognizes, read)

@@ -1,71 +1,45 @@
-"""The formats of matrices. A new one is a module with two functions, and a line here."""
+"""The formats of matrices. A new one is a module with a ``FORMAT``, and a line here."""
 
-from collections.abc import Callable
+from importlib import import_module
 
 from bigpen.data.errors import InputError
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.folders import Location
-from bigpen.io.foreign import refuse_foreign
-from bigpen.io.readers import (
-    anndata,
-    count_folder,
-    gct,
-    geo,
-    hdf5_counts,
-    mutations,
-    parquet,
-    plink,
-    plink_text,
-    star,
-    tenx,
-    vcf_zarr,
-    zarr_groups,
-)
-from bigpen.io.readers.delimited import read_delimited
-from bigpen.io.store.matrix_store import is_store, read_store
 
-Reader = Callable[[Location, Request], Contents]
-
-# (recognizes, reads), tried in order: binary files, then folders, then text with a form of its
-# own. Whatever none of them recognizes is read as delimited text.
-BINARY_FORMATS: list[tuple[Callable[[Location], bool], Reader]] = [
-    (vcf_zarr.recognizes, vcf_zarr.read),
-    (hdf5_counts.recognizes, hdf5_counts.read),
-    (anndata.recognizes, anndata.read),
-    (zarr_groups.recognizes, zarr_groups.read),
-    (parquet.recognizes, parquet.read),
-    (plink.recognizes, plink.read),
-]
-FORMATS: list[tuple[Callable[[Location], bool], Reader]] = [
-    (star.recognizes, star.read),
-    (tenx.recognizes, tenx.read),
-    (count_folder.recognizes, count_folder.read),
-    (is_store, read_store),
-    (gct.recognizes, gct.read),
-    (geo.recognizes, geo.read),
-    (plink_text.recognizes, plink_text.read),
-    (mutations.recognizes, mutations.read),
+# Modules of bigpen.io. The first that recognizes a file reads it.
+FORMATS = [
+    # These know a file by its signature, whatever else it holds.
+    "readers.vcf_zarr",
+    "readers.hdf5_counts",
+    "readers.anndata",
+    "readers.zarr_groups",
+    "readers.parquet",
+    "readers.plink",
+    # This refuses the known formats that no reader above has taken.
+    "foreign",
+    # These read folders and lines of text, which only makes sense for what is left.
+    "readers.star",
+    "readers.tenx",
+    "readers.count_folder",
+    "store.matrix_store",
+    "readers.gct",
+    "readers.geo",
+    "readers.plink_text",
+    "readers.mutations",
+    "readers.delimited",  # takes anything
 ]
 
 
-def reader_of(location: Location) -> Reader:
+def format_of(location: Location) -> Format:
     if not location.fs.exists(location.path):
         raise InputError(f"{location} does not exist.")
-    for recognizes, read in BINARY_FORMATS:
-        if recognizes(location):
-            return read
-    refuse_foreign(location)
-    return next((read for recognizes, read in FORMATS if recognizes(location)), read_delimited)
+    formats = (import_module(f"bigpen.io.{name}").FORMAT for name in FORMATS)
+    return next(own for own in formats if own.recognizes(location))
 
 
 def read_contents(location: Location, request: Request) -> Contents:
-    read = reader_of(location)
-    request.check_used(
-        location.name,
-        is_anndata=read is anndata.read,
-        is_mutations=read is mutations.read,
-        is_star=read is star.read,
-    )
-    if request.orientation == "samples-in-rows" and read in (gct.read, geo.read):
+    found = format_of(location)
+    request.check_used(location.name, found.keywords)
+    if request.orientation == "samples-in-rows" and found.has_features_in_rows:
         raise InputError(f"The format of {location} has features in rows. Omit orientation=.")
-    return read(location, request)
+    return found.read(location, request)

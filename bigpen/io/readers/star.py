@@ -3,7 +3,7 @@
 import re
 
 from bigpen.data.errors import InputError
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.readers.count_folder import join_counts, read_counts
 from bigpen.io.text.lines import TextFile
@@ -42,3 +42,6 @@ def _files(location: Location) -> list[tuple[str, Location]]:
         return []
     keys = sorted(key for key in location.files() if _NAME.search(key))
     return [(_NAME.sub("", key).rpartition("/")[2] or key, location / key) for key in keys]
+
+
+FORMAT = Format(recognizes, read, keywords=("strand",))

@@ -10,7 +10,7 @@ import scipy.io
 from bigpen.data.errors import InputError, counted
 from bigpen.data.labels import Axis
 from bigpen.data.options import format_bytes, memory_budget
-from bigpen.io.contents import Contents, Request
+from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.dtypes import ValueRange
 from bigpen.io.folders import Location
 from bigpen.io.libraries import library_errors
@@ -74,3 +74,6 @@ def _rows(location: Location) -> list[list[str]]:
     if not rows:
         raise InputError(f"{location} is empty. Copy it again.")
     return rows
+
+
+FORMAT = Format(recognizes, read)

@@ -9,7 +9,7 @@ import pandas as pd
 from bigpen.data.errors import InputError
 from bigpen.data.labels import Axis
 from bigpen.data.lazy import MISSING_INT8, lazy_array
-from bigpen.io.contents import GENOTYPES, Contents, Request
+from bigpen.io.contents import GENOTYPES, Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.libraries import library_errors
 from bigpen.io.readers.variants import variant_axis
@@ -83,3 +83,6 @@ def _dosages(calls: np.ndarray) -> np.ndarray:
 
 def _text(values: np.ndarray) -> list[str]:
     return [v.decode() if isinstance(v, bytes) else str(v) for v in values.tolist()]
+
+
+FORMAT = Format(recognizes, read)

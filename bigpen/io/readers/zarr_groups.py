@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from bigpen.io.contents import Contents, Request, contents_of
+from bigpen.io.contents import Contents, Format, Request, contents_of
 from bigpen.io.folders import Location, root_metadata
 from bigpen.io.libraries import check_local, library_errors, starts_with
 
@@ -61,3 +61,6 @@ def _store(location: Location) -> "str | Store":
         return zarr.storage.FsspecStore.from_mapper(mapper, read_only=True)
     check_local(location, "a zipped Zarr store")
     return zarr.storage.ZipStore(location.path, mode="r")
+
+
+FORMAT = Format(recognizes, read)

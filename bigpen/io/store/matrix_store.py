@@ -15,7 +15,7 @@ from bigpen.data.labels import labelled_array
 from bigpen.data.lazy import lazy_array, selection_of
 from bigpen.data.options import memory_budget
 from bigpen.data.progress import progress_bar
-from bigpen.io.contents import Contents, Request, Values, contents_of
+from bigpen.io.contents import Contents, Format, Request, Values, contents_of
 from bigpen.io.dtypes import ValueRange
 from bigpen.io.folders import Location, new_store, read_root
 from bigpen.io.store.datasets import metadata_errors, read_group, write_group
@@ -148,3 +148,6 @@ def _dense(block: Values) -> np.ndarray:
     if hasattr(block, "__cuda_array_interface__") and hasattr(block, "get"):
         block = block.get()
     return np.asarray(block)
+
+
+FORMAT = Format(is_store, read_store)
