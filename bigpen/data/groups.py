@@ -13,8 +13,8 @@ import xarray as xr
 from bigpen.data.errors import InputError, check_choice, counted, examples, warn
 from bigpen.data.group_index import GroupIndex, offsets, spans
 from bigpen.data.inputs.decisions import decide
-from bigpen.data.inputs.gene_ids import GENE_SEPARATOR, has_ensembl_ids, without_versions
 from bigpen.data.inputs.input_types import GroupsLike, PenaltyWeightsLike
+from bigpen.data.inputs.spellings import GENE_SEPARATOR, has_ensembl_ids, without_versions
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 

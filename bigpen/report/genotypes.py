@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.inputs.chromosomes import chromosome_order, without_prefix
+from bigpen.data.inputs.spellings import chromosome_order, without_prefix
 from bigpen.data.sample_table import as_text
 from bigpen.families.registry import family_of
 from bigpen.report.held_out import held_out_samples, sample_weights, source_of

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from bigpen.data.inputs.gene_ids import genes_of
+from bigpen.data.inputs.spellings import genes_of
 from bigpen.data.sample_table import as_text
 
 if TYPE_CHECKING:

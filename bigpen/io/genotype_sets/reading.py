@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import InputError, examples
-from bigpen.data.inputs.chromosomes import chromosome_order, natural_order, usual_name
+from bigpen.data.inputs.spellings import chromosome_order, natural_order, usual_name
 from bigpen.data.labels import Axis, check_sample_ids
 from bigpen.data.lazy import ColumnSource, lazy_array, selection_of
 from bigpen.io.contents import GENOTYPES, Contents, Request

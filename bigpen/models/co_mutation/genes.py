@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.inputs.data_frames import as_frame
 from bigpen.data.inputs.decisions import decide
-from bigpen.data.inputs.gene_ids import genes_of
 from bigpen.data.inputs.input_types import FrameLike, Label
+from bigpen.data.inputs.spellings import genes_of
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.io.folders import PathLike

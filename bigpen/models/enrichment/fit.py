@@ -17,8 +17,8 @@ from bigpen.data.errors import InputError, counted, examples, recorded_warnings,
 from bigpen.data.group_index import GroupIndex, offsets
 from bigpen.data.groups import resolve_groups
 from bigpen.data.inputs.decisions import decide, recorded_decisions
-from bigpen.data.inputs.gene_ids import genes_of
 from bigpen.data.inputs.input_types import GroupsLike
+from bigpen.data.inputs.spellings import genes_of
 from bigpen.data.labelled import Labelled
 from bigpen.data.labels import Axis
 from bigpen.data.sample_table import as_text

@@ -8,8 +8,8 @@ import xarray as xr
 from bigpen.data.arrays import Array, SparseArray
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.group_index import offsets
-from bigpen.data.inputs.gene_ids import genes_of
 from bigpen.data.inputs.input_types import MatrixLike
+from bigpen.data.inputs.spellings import genes_of
 from bigpen.data.labelled import as_labelled
 from bigpen.data.labels import Axis, coordinates, labelled_array
 from bigpen.data.options import memory_budget

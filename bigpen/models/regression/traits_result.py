@@ -12,8 +12,8 @@ from bigpen.io.folders import Location, PathLike
 from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.models.regression.result import Regression
 from bigpen.models.results.accuracy import held_out_accuracy
-from bigpen.report import traits
 from bigpen.report.page import Page, Table
+from bigpen.report.regression import accuracy_plot, selected_plot
 
 
 class Traits(Mapping[str, Regression]):
@@ -101,9 +101,9 @@ class Traits(Mapping[str, Regression]):
         if self.failed:
             summary["Not fitted"] = ", ".join(self.failed)
         notes = [f"{name} could not be fitted. {reason}" for name, reason in self.failed.items()]
-        plots = {"selected": traits.selected_plot(len(self))}
+        plots = {"selected": selected_plot(len(self))}
         if table.accuracy.notna().any():
-            plots = {"accuracy": traits.accuracy_plot(len(self))} | plots
+            plots = {"accuracy": accuracy_plot(len(self))} | plots
             if "nested_link" not in first:
                 notes.append("The accuracies are a little optimistic, as the same samples chose λ.")
         return Page(self._title(), summary, notes, {"traits": Table("Traits", table)}, plots)

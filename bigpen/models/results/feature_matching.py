@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, counted, examples, warn
-from bigpen.data.inputs.gene_ids import genes_of, has_ensembl_ids, without_versions
+from bigpen.data.inputs.spellings import genes_of, has_ensembl_ids, without_versions
 from bigpen.data.labelled import Labelled
 from bigpen.data.labels import Axis, written_column, written_ids
 from bigpen.data.sample_table import as_text

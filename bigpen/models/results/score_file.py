@@ -8,7 +8,7 @@ import xarray as xr
 
 import bigpen
 from bigpen.data.errors import InputError, examples, warn
-from bigpen.data.inputs.chromosomes import without_prefix
+from bigpen.data.inputs.spellings import without_prefix
 from bigpen.data.labels import written_column, written_ids
 from bigpen.data.sample_table import as_text
 from bigpen.families.registry import family_of

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.inputs.chromosomes import usual_name
+from bigpen.data.inputs.spellings import usual_name
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.models.results.base import trained_features
