@@ -21,6 +21,7 @@ _TEMPLATES = Environment(
 _REPORT_ROWS = 1000
 _NOTEBOOK_ROWS = 10
 _CELL_LENGTH = 120
+_DOTS_PER_INCH = 160
 
 
 def render_report(page: Page, dataset: xr.Dataset) -> str:
@@ -43,14 +44,16 @@ def render_summary(page: Page) -> str:
 
 
 def _picture(plot: Plot, dataset: xr.Dataset) -> str:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure(plot.size, layout="constrained")
+    figure = Figure(plot.size, dpi=_DOTS_PER_INCH, layout="constrained")
     buffer = io.BytesIO()
     plot.draw(dataset, figure.subplots())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the tables show what the font cannot
-        figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})
+        # savefig would draw the figure twice, the first time only to lay it out.
+        FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()
 
 
