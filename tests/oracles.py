@@ -129,18 +129,35 @@ def loss_and_residual(case, eta):
 
 
 def convex_loss(case, eta):
+    """The loss, and the constraints that are part of it."""
     w, y = case.w / case.w.sum(), case.y
     if case.family == "linear":
-        return w @ cp.square(y - eta) / 2
+        return w @ cp.square(y - eta) / 2, []
     if case.family == "logistic":
-        return w @ (cp.logistic(eta) - cp.multiply(y, eta))
+        return w @ (cp.logistic(eta) - cp.multiply(y, eta)), []
     if case.family == "poisson":
-        return w @ (cp.exp(eta) - cp.multiply(y, eta))
-    terms = [
-        weight * cp.log_sum_exp(eta[np.flatnonzero(members)] + np.log(members[members > 0]))
-        for weight, members in risk_sets(case)
-    ]
-    return cp.sum(cp.hstack(terms)) / case.w.sum() - (w * case.event) @ eta
+        return w @ (cp.exp(eta) - cp.multiply(y, eta)), []
+    terms = list(risk_sets(case))
+    weights, members = np.array([t[0] for t in terms]), np.array([t[1] for t in terms])
+    sums, constraints = _log_sums(members, eta)
+    return weights @ sums / case.w.sum() - (w * case.event) @ eta, constraints
+
+
+def _log_sums(members, eta):
+    """Variables that are at least log(members @ exp(η)), and the constraints that say so.
+
+    Each entry of `members` would cost a cone. But risk sets are nested, so a row is written as the
+    next row plus what it has more, wherever none of that is negative.
+    """
+    more = members - np.roll(members, -1, axis=0)
+    builds_on_next = (more >= 0).all(axis=1) & (np.arange(len(members)) < len(members) - 1)
+    own = np.where(builds_on_next[:, None], more, members)
+    (rows, samples), chained = np.nonzero(own), np.flatnonzero(builds_on_next)
+    sums = cp.Variable(len(members))
+    parts = cp.hstack([eta[samples] + np.log(own[rows, samples]), sums[chained + 1]])
+    rows = np.concatenate([rows, chained])
+    is_part_of = np.arange(len(members))[:, None] == rows
+    return sums, [is_part_of @ cp.exp(parts - sums[rows]) <= 1]
 
 
 def convex_solve(case, linear_part, penalty, constraints=()):
@@ -150,7 +167,8 @@ def convex_solve(case, linear_part, penalty, constraints=()):
         eta = eta + cp.Variable()
     if case.C is not None:
         eta = eta + (case.C - case.C.mean(axis=0)) @ cp.Variable(case.C.shape[1])
-    problem = cp.Problem(cp.Minimize(convex_loss(case, eta) + penalty), list(constraints))
+    loss, of_loss = convex_loss(case, eta)
+    problem = cp.Problem(cp.Minimize(loss + penalty), [*constraints, *of_loss])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem.solve("SCS", eps=1e-10, max_iters=200_000)
