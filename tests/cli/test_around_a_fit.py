@@ -9,6 +9,7 @@ from click.testing import CliRunner
 
 import bigpen as bp
 from bigpen.cli import main
+from tests.savings import unpainted
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.poisson(1.0, (160, 12)), [f"s{i}" for i in range(160)]).add_prefix("g")
@@ -36,6 +37,7 @@ def fit(tmp_path, monkeypatch):
     return result
 
 
+@unpainted
 def test_validate(fit):
     test = X.join(CLINICAL[["time", "event"]])[1::2]
     expected = fit.validate(test, times=[0.2, 0.5], bootstraps=40).table()
@@ -58,6 +60,7 @@ def test_enrichment(fit):
     assert "'=<b>" in table.group.values and "<b>" not in Path("a/report.html").read_text("utf-8")
 
 
+@unpainted
 def test_co_mutation(fit):
     Path("edges.txt").write_text("g0\tg1\ng2\tg3\n")
     run(f"co-mutation {DATA} --pairs edges.txt --out a")
@@ -65,6 +68,7 @@ def test_co_mutation(fit):
     assert both.to_dict() == {"g0": np.sum(X.g0 * X.g1 > 0), "g2": np.sum(X.g2 * X.g3 > 0)}
 
 
+@unpainted
 def test_stability(fit):
     printed = run(f"stability {DATA} --cox time event --runs 6 --seed 3 --min-carriers 2 --out a")
     assert "equally likely" in printed.stdout

@@ -11,6 +11,7 @@ from click.testing import CliRunner
 import bigpen as bp
 from bigpen.cli import main
 from tests.genotype_files import cohort, trait
+from tests.savings import unpainted
 
 PEOPLE = cohort(30, ("1", "2", "10"), each=3, missing=0)
 FILES = "chr1.bed chr10.bed chr2.bed"  # as a shell expands chr*.bed
@@ -88,6 +89,7 @@ def test_where_with_several_values(where, kept):
     assert converted(f"--where {where}")[0] == kept
 
 
+@unpainted
 def test_fit_and_predict():
     run(f"regress {FILES} --samples pheno.csv --linear y --cv none --n-lambdas 3 --out fit")
     weights = pd.read_table("fit/score.txt", comment="#", index_col="rsID").effect_weight
@@ -101,6 +103,7 @@ def test_fit_and_predict():
     np.testing.assert_allclose(pd.read_csv(io.StringIO(result.stdout)).link, expected)
 
 
+@unpainted
 def test_another_platform():
     values = PEOPLE.calls.iloc[:, :4] + np.random.default_rng(0).random((30, 4))
     for name, scale in ("a", 1), ("b", 50):

@@ -7,6 +7,7 @@ from click.testing import CliRunner
 
 import bigpen as bp
 from bigpen.cli import main
+from tests.savings import unpainted
 
 
 @pytest.fixture
@@ -34,6 +35,7 @@ def test_mutation_options(run):
     assert (X.values.tolist(), X.age.values.tolist()) == ([[1, 0], [0, 1], [0, 0]], [40, 40, 50])
 
 
+@unpainted
 def test_group_sizes_and_predicting_in_either_orientation(run):
     values = np.random.default_rng(0).normal(size=(20, 3)).round(3)
     frame = pd.DataFrame(values, [f"S{i}" for i in range(20)], [*"ABC"])

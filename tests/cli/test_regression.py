@@ -8,6 +8,7 @@ from click.testing import CliRunner
 import bigpen as bp
 from bigpen.cli import main
 from tests.oracles import simulate
+from tests.savings import unpainted
 
 BASE = "regress x.csv --samples s.tsv --n-lambdas 8 --lambda-ratio 0.1 --out out "
 
@@ -59,6 +60,7 @@ def test_from_files_to_report_to_predictions(tmp_path):
     assert run("predict out x.csv --samples s.tsv --out p.csv").exit_code == 2
 
 
+@unpainted
 def test_log_outcome_where_and_own_lambdas():
     assert (
         run(
@@ -72,6 +74,7 @@ def test_log_outcome_where_and_own_lambdas():
     np.testing.assert_allclose(bp.load("out/fit.zarr").coef(), expected.coef())
 
 
+@unpainted
 def test_results_are_replaced_only_when_asked(tmp_path):
     assert run(BASE + "--poisson time --groups g.gmt").exit_code == 0
     (tmp_path / "out/mine.csv").write_text("mine")

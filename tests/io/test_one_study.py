@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 
 import bigpen as bp
 from bigpen.cli import main
+from tests.savings import unpainted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
 
@@ -215,6 +216,7 @@ def test_every_form_gives_one_fit_or_names_the_cause(form, seed, table_form, ord
         ("id A B C D y arm site", "--where site=1"),
     ],
 )
+@unpainted
 def test_one_table_of_outcome_and_genes(tmp_path, monkeypatch, columns, options):
     monkeypatch.chdir(tmp_path)
     calls, table = study(0)
@@ -237,6 +239,7 @@ def test_clinical_columns_tell_the_orientation(write):
     assert (list(X.feature.values), X.status.values[1]) == (["time", "G1"], "Alive")
 
 
+@unpainted
 def test_plink_cases_need_no_positive(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     calls, table = study(0)

@@ -14,6 +14,7 @@ from moto.server import ThreadedMotoServer
 import bigpen as bp
 from bigpen.cli import main
 from bigpen.io.remote import without_credentials
+from tests.savings import unpainted
 
 SECRET = "dummy-secret-7f3a"
 
@@ -114,6 +115,7 @@ def test_a_new_store_that_is_cut_off_can_be_written_again(bucket, options):
     assert (bp.convert(matrix(2), target, overwrite=True, storage_options=options) == 2).all()
 
 
+@unpainted
 def test_tables_results_and_reports(bucket, options, other, tmp_path):
     ids = [f"s{i}" for i in range(6)]
     counts = pd.DataFrame(np.random.default_rng(0).poisson(90, (30, 6)), columns=ids)

@@ -13,6 +13,7 @@ from scipy import stats
 
 import bigpen as bp
 from bigpen.cli import main
+from tests.savings import unpainted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
 PLAIN = {"pseudocount": 0, "min_count": 0, "trend": False}
@@ -146,6 +147,7 @@ def test_a_result_of_the_first_release_still_works(X, tmp_path):
         old.table(("c", "b"))
 
 
+@unpainted
 def test_the_command_line(X, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X.to_pandas().T.to_csv("x.csv")

@@ -12,6 +12,7 @@ import bigpen as bp
 from bigpen.cli import main
 from bigpen.models.fitting.stopping import Curve
 from tests.oracles import FAMILIES, simulate
+from tests.savings import one_thread, unpainted
 
 AUTOMATIC = {"n_lambdas": None, "lambda_ratio": None, "tol": 1e-3, "cv": 10}
 LAST = "is the last of the path"
@@ -64,6 +65,7 @@ def test_an_early_stop_is_the_start_of_the_whole_path(family):
         (2000, {"early_stop": False}, False),
     ],
 )
+@one_thread()
 def test_when_auto_stops(n, keywords, stops):
     fit = simulate("linear", n=n, p=200, rho=0).fit(**AUTOMATIC | {"cv": 4} | keywords)
     assert (fit.path.sizes["lambda_"] < 100) == stops
@@ -92,6 +94,7 @@ def clean():
     ],
     ids=["regress", "pairs", "admm"],
 )
+@one_thread()
 def test_the_grid_goes_on_while_the_score_improves(clean, keywords):
     with warnings.catch_warnings(action="error"):
         fit = clean.fit(**AUTOMATIC | {"cv": 4}, **keywords)
@@ -131,6 +134,7 @@ def test_every_method_warns_if_the_best_is_last(clean):
         assert sum(LAST in note for note in fit._notes()) == 1
 
 
+@unpainted
 def test_the_shell_warns_and_shows_progress(clean, tmp_path, monkeypatch):
     monkeypatch.setattr("bigpen.data.progress._LINE_SECONDS", 0)
     ids = pd.Index([f"s{k}" for k in range(80)], name="id")

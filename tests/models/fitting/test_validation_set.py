@@ -9,6 +9,7 @@ from click.testing import CliRunner
 import bigpen as bp
 from bigpen.cli import main
 from tests.oracles import FAMILIES, assert_agree, polygenic, simulate, write_bed
+from tests.savings import unpainted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
 MARKED = np.arange(150) % 3 == 0
@@ -18,6 +19,7 @@ MARKED = np.arange(150) % 3 == 0
     ("family", "metric"),
     [*((family, "deviance") for family in FAMILIES), ("logistic", "auc"), ("cox", "cindex")],
 )
+@unpainted
 def test_it_is_the_fit_of_the_others_scored_on_these(family, metric, tmp_path):
     case = simulate(family, n=150, extras=True)
     fit = case.fit(validation=MARKED, metric=metric)

@@ -13,6 +13,7 @@ import bigpen as bp
 from bigpen.cli import main
 from bigpen.report.kaplan_meier import kaplan_meier
 from tests.oracles import FAMILIES, assert_optimal, assert_same_link, simulate
+from tests.savings import unpainted
 from tests.solvers.interactions.test_search import all_terms
 
 
@@ -151,6 +152,7 @@ def test_a_limit_ends_the_path_early_and_says_why(monkeypatch):
         assert bp.interactions(X, outcome).path.kkt.max() <= 1e-3
 
 
+@unpainted
 def test_planted_terms_are_confirmed_also_on_a_cluster(cluster, tmp_path):
     X, outcome = planted()
     options = {"runs": 8, "max_terms": 10}
@@ -203,6 +205,7 @@ def test_kaplan_meier_matches_lifelines():
 
 
 @pytest.mark.parametrize("outcome", ["--cox time event", "--logistic event --runs 4"])
+@unpainted
 def test_the_command_line(outcome, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     X, cox = planted(genes=20)

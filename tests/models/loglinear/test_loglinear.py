@@ -104,13 +104,12 @@ def test_the_order_of_levels_and_factors_does_not_matter():
 
 def test_a_small_lambda_gives_iterative_proportional_fitting():
     counts = table(n=5000) + 1
-    f = counts / counts.sum()
-    p = xr.ones_like(f) / f.size
-    for _, pair in product(range(200), combinations(f.dims, 2)):
-        others = [dim for dim in f.dims if dim not in pair]
-        p = p * f.sum(others) / p.sum(others)
+    f = counts.values / counts.values.sum()
+    p = np.ones_like(f) / f.size
+    for _, others in product(range(200), combinations(range(f.ndim), f.ndim - 2)):
+        p = p * f.sum(others, keepdims=True) / p.sum(others, keepdims=True)
     fit = bp.loglinear(counts, method="l1", cv=None, max_order=2, lambdas=[1e-9])
-    assert abs(fit.probabilities() - p).max() < 1e-8
+    assert abs(fit.probabilities() - counts.copy(data=p)).max() < 1e-8
 
 
 def test_cross_validation_equals_refitting_and_chooses_the_order():

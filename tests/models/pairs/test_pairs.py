@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from dataclasses import replace
 
 import cvxpy as cp
@@ -16,6 +17,7 @@ import bigpen as bp
 from bigpen.cli import main
 from bigpen.solvers.pairs.admm import Admm, AdmmPath
 from tests.oracles import FAMILIES, assert_same_link, convex_solve, loss_and_residual, simulate
+from tests.savings import one_thread
 
 pytestmark = pytest.mark.usefixtures("small_working_sets")
 
@@ -74,7 +76,8 @@ def test_optimal_and_unchanged_by_rescaling(family, seed, p, rho):
     case, rng = simulate(family, p=p, seed=seed, rho=rho), np.random.default_rng(seed)
     fit = pairs(case)
     rescaled = np.exp(case.X) * rng.lognormal(0, 3, (60, 1)) * rng.lognormal(9, 3, p)
-    assert_same_coef(pairs(case, rescaled), fit)
+    with one_thread():
+        assert_same_coef(pairs(case, rescaled), fit)
     for lam in fit.path.lambda_.values:
         coef = fit.coef(lam).values
         pull = case.X.T @ loss_and_residual(case, case.X @ coef + fit.intercept(lam))[1] / lam
@@ -84,6 +87,7 @@ def test_optimal_and_unchanged_by_rescaling(family, seed, p, rho):
 
 
 @pytest.mark.parametrize("p", [20, 150])
+@one_thread()
 def test_admm_alone_reaches_the_optimum(p, monkeypatch):
     case, solvers, begin = simulate("linear", p=p, extras=True), [], AdmmPath.null_models
     monkeypatch.setattr(AdmmPath, "null_models", lambda self: solvers.append(self) or begin(self))
@@ -95,6 +99,7 @@ def test_admm_alone_reaches_the_optimum(p, monkeypatch):
 
 
 @pytest.mark.parametrize("solver", ["auto", "admm"])
+@one_thread()
 def test_cross_validation_redoes_the_screen_in_each_fold(solver, monkeypatch):
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 120)
     case, folds = simulate("linear", n=90, p=200, rho=0), np.arange(90) % 3
@@ -129,7 +134,7 @@ def counts():
 def test_on_the_device(gpu, counts, holder, solver):
     options = {"n_lambdas": 3, "lambda_ratio": 0.5, "screen_fdr": 0.999}
     expected = pairs(counts, np.log(counts.X + 0.5), log=False, **options)
-    with gpu():
+    with gpu(), one_thread() if solver == "admm" else nullcontext():
         fit = pairs(counts, holder(counts.X), pseudocount=0.5, solver=solver, **options)
         np.testing.assert_allclose(
             fit.predict(holder(counts.X)), expected.predict(np.log(counts.X + 0.5)), atol=1e-6
@@ -147,6 +152,7 @@ def test_on_a_cluster(cluster, counts, solver, tmp_path, monkeypatch):
     assert_same_coef(fit, pairs(counts, counts.X, **options))
 
 
+@one_thread()
 def test_active_columns_that_do_not_fit_are_streamed(monkeypatch):
     case = simulate("logistic", p=30)
     expected = pairs(case, groups=np.arange(30) % 3, cv=3)

@@ -23,6 +23,7 @@ from bigpen.cli import main
 from bigpen.sklearn import Classifier, Regressor
 from bigpen.solvers.working_set import WorkingSetSolver
 from tests.oracles import genotypes, group_lists, penalties
+from tests.savings import one_thread, unpainted
 
 both_families = pytest.mark.parametrize("family", ["multinomial", "multilinear"])
 CLASSES = np.array(["basal", "her2", "luminal"])
@@ -185,7 +186,8 @@ def test_every_solver_and_place_agrees(family, small_working_sets, as_if_large, 
     case = simulate(family, n=120, p=40, extras=True)
     options = {"groups": penalties(40)["overlap"], "cv": 2, "n_lambdas": 4, "lambda_ratio": 0.4}
     expected = case.fit(**options)
-    fits = [case.fit(solver="proximal", **options)]
+    with one_thread():
+        fits = [case.fit(solver="proximal", **options)]
     with gpu():
         fits.append(case.fit(**options))
         with as_if_large():
@@ -403,6 +405,7 @@ def test_beside_other_traits(study):
     assert fits.table().family.tolist() == ["multinomial", "multilinear", "linear"]
 
 
+@unpainted
 def test_the_command_line(study, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     study.iloc[:, :20].to_csv("x.csv")

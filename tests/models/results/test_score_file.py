@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import bigpen as bp
 from bigpen.cli.common import write_result
 from tests.genotype_files import Cohort, cohort, trait
+from tests.savings import unpainted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
 needs_plink2 = pytest.mark.skipif(not shutil.which("plink2"), reason="needs plink2")
@@ -45,6 +46,7 @@ def test_the_file(fit, tmp_path, name):
     assert 0 < len(table) == len(fit.selected(at))
 
 
+@unpainted
 def test_other_features_have_no_score(fit, tmp_path):
     other = bp.regress(PEOPLE.calls, bp.Linear(Y), cv=None, **QUICK)
     with pytest.raises(bp.InputError, match="on genotypes"):
