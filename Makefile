@@ -2,8 +2,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests' cluster is mostly idle, and would spend a tenth of a core on watching itself.
+QUIET_CLUSTER := DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False \
+	DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL=1s \
+	DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL=5s
 # Idle BLAS threads spin, and would take the core of the other process.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+PYTEST := OPENBLAS_NUM_THREADS=1 $(QUIET_CLUSTER) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+# The marks that `make test` selects.
+TESTS := not slow
 # Modules are compiled when first imported, which saves pip minutes. Many tests start a process, and
 # each would compile them again if they were not kept.
 unexport PYTHONDONTWRITEBYTECODE
@@ -14,7 +20,7 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "$(TESTS)"
 
 test-all: $(VENV)/.test
 	$(PYTEST)
