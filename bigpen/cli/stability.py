@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from bigpen.models.results.base import Result
 
 _AS_FOR_REGRESS = (
-    *("ungrouped", "standardize", "l1_ratio", "sparsity"),
+    *("ungrouped", "standardize", "penalty", "concavity", "l1_ratio", "sparsity"),
     *("min_maf", "max_missing", "min_carriers", "tol", "seed"),
 )
 

@@ -17,11 +17,13 @@ from bigpen.solvers.problem import Solution, Solved
 class Driver:
     """`groups` are the increasing numbers by which solutions know the design's groups."""
 
-    def __init__(self, loss: Loss, design: Design, groups: np.ndarray, room: int = 0) -> None:
+    def __init__(
+        self, loss: Loss, design: Design, groups: np.ndarray, spare_bytes: int = 0
+    ) -> None:
         self.loss = loss
         self.design = design
         self.groups = groups
-        self.room = room
+        self.spare_bytes = spare_bytes
         self.warm = WarmStart(
             coef=np.zeros(len(design.columns)),
             previous=np.zeros(len(design.columns)),
@@ -45,7 +47,7 @@ class Driver:
     def restricted(self, chosen: np.ndarray) -> "Driver":
         """The same fit on a mask of the groups. It starts from zero."""
         design, _, groups = restrict(self.design, chosen)
-        return Driver(self.loss, design, self.groups[groups], self.room)
+        return Driver(self.loss, design, self.groups[groups], self.spare_bytes)
 
     def repair(self, starts: list[Solution], tol: float) -> Iterator[Solved]:
         """Solve again at the λ of each solution, which was found on other groups."""
@@ -72,7 +74,7 @@ class Driver:
             self.warm,
             np.array(lambdas, float),
             rescore,
-            self.room,
+            self.spare_bytes,
             etas,
             residuals,
         )

@@ -5,8 +5,9 @@ groups, with the others at zero. That is the optimum of the whole problem if eac
 
     score_g = ‖Z_gᵀ r‖ / (λ w_g) ≤ 1 ,
 
-where r is minus the loss's gradient in η. One sweep computes these scores for a whole stretch, as
-in the batch screening of Qian et al. (2020). Solutions that fail are repaired in the next round.
+where r is minus the loss's gradient in η, and Z and w have the fit's own scales and weights. One
+sweep computes these scores for a whole stretch, as in the batch screening of Qian et al. (2020).
+Solutions that fail are repaired in the next round.
 """
 
 import logging
@@ -18,15 +19,13 @@ import numpy as np
 
 from bigpen.data.group_index import union
 from bigpen.data.progress import Progress
-from bigpen.engine.passes.sweep import Membership, Scores, Sweep, side_by_side
-from bigpen.solvers.gram.solver import is_dense, suits_gram
-from bigpen.solvers.plans import DescentPlan, GramPlan, Plan, StreamingPlan
+from bigpen.engine.passes.sweep import ByResidual, Membership, Scores, Sweep, side_by_side
+from bigpen.solvers.choose import PROXIMAL, Facts
+from bigpen.solvers.plans import Plan, plan_for
 from bigpen.solvers.problem import Problem, Run, Solution, Solved
 from bigpen.solvers.review import Candidate, HeldOut, Review
-from bigpen.solvers.screening import with_violators
 from bigpen.solvers.state import PathState
 from bigpen.solvers.unpenalized import fit_unpenalized
-from bigpen.solvers.working_set import WorkingSetSolver
 
 logger = logging.getLogger("bigpen")
 
@@ -64,14 +63,21 @@ class SweepInput:
 
 
 class PathSolver:
-    def __init__(self, problem: Problem, streaming: bool = False) -> None:
-        self.problem, self.sweeps = problem, 0
-        self.plan: Plan = StreamingPlan(problem) if streaming else DescentPlan(problem)
-        self.membership = Membership.of(problem.groups, problem.units)
+    plan: Plan  # from `null_models` on
+    advice_if_none_enters = ""
 
-    @property
-    def name(self) -> str:
-        return self.plan.solver.name
+    def __init__(self, problem: Problem, requested: str = "auto") -> None:
+        """`requested` is the keyword `solver`."""
+        self.problem, self.sweeps = problem, 0
+        n, p = problem.matrix.shape
+        self._facts = Facts(
+            n_samples=n,
+            n_features=p,
+            held_share=float(problem.scaling.moments.entries.sum() / (n * p)),
+            has_zero_sums=problem.n_pools > 0,
+            requested=requested,
+        )
+        self.membership = Membership.of(problem.groups, problem.units)
 
     def null_models(self) -> NullModels:
         """Fit the unpenalized columns, and find λ_max with the first sweep."""
@@ -82,8 +88,7 @@ class PathSolver:
         residuals = side_by_side([null.residual / size for null in solved], problem.n_responses)
         top, scores = self._null_scores(residuals)
         solutions = [null.solution._replace(lam=top * size) for null in solved]
-        if isinstance(self.plan, DescentPlan) and suits_gram(problem):
-            self.plan = GramPlan(problem, self._null, may_give_up=True)
+        self.plan = plan_for(problem, self._facts, self._null)
         return NullModels(solutions, self._null, top * size, scores / (top or 1.0))
 
     def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
@@ -120,13 +125,15 @@ class PathSolver:
 
     def release(self) -> None:
         """Let go of the working set and of the kept blocks."""
-        self.plan.solver.release()
+        self.plan.release()
         self.problem.matrix.release()
 
     def _round(
         self, state: PathState, held_out: HeldOut | None, tick: Callable[[int], None]
     ) -> None:
         problem, failed = self.problem, state.unverified()
+        if self.plan.is_slow:
+            self.plan = plan_for(problem, replace(self._facts, gram_is_slow=True), self._null)
         repairs = sum(map(len, failed))
         new = range(state.frontier, state.end)[: self.plan.stretch(state, repairs)]
         behind = range(max(state.frontier - 2, -1), state.frontier)
@@ -139,11 +146,17 @@ class PathSolver:
         groups = self._screen(state, union(*(start.groups for start in starts)), positions)
         least_lambda = state.lambdas[np.concatenate(positions).max()]
         plan = self.plan
-        plan.solver.load(groups, least_lambda)
+        plan.load(groups, least_lambda)
         new = new[: plan.loaded_stretch(state, repairs)]
         positions = [np.array([*old, *new], int) for old in failed]
         runs = [
-            Run(fit, state.lambdas[ks], [known.get(k) for k in ks], [known[k] for k in behind])
+            Run(
+                fit=fit,
+                lambdas=state.lambdas[ks],
+                starts=[known.get(k) for k in ks],
+                behind=[known[k] for k in behind],
+                tol=problem.tol,
+            )
             for fit, (ks, known) in enumerate(zip(positions, state.solutions, strict=True))
             if len(ks)
         ]
@@ -153,7 +166,7 @@ class PathSolver:
             residual_type=self._residual_type(groups, least_lambda),
             is_final=problem.relax == 1,
         )
-        results = plan.solver.solve(runs, review, tick)
+        results = plan.solve(state, runs, review, tick)
         state.frontier += len(new)
         for run, candidates in zip(runs, results, strict=True):
             solutions = (candidate.solution for candidate in candidates)
@@ -162,65 +175,52 @@ class PathSolver:
             )
         outside = iter(self._verify(state, groups, runs, results, np.concatenate(positions)))
 
-        gives_up = plan.may_give_up and plan.is_slow
         for run, candidates in zip(runs, results, strict=True):
             for k, candidate in zip(positions[run.fit].tolist(), candidates, strict=True):
                 solution, excess = candidate.solution, next(outside) - 1
                 kkt = state.kkt[run.fit, k] = max(solution.kkt, excess)
                 state.solutions[run.fit][k] = solution._replace(kkt=kkt)
                 allowed = (1 - _ROUNDING_SHARE) * problem.tol
-                if solution.kkt > problem.tol and plan.may_give_up:
-                    gives_up, allowed = True, -np.inf
-                elif solution.kkt > problem.tol:  # it would not reach it on more groups either
+                if solution.kkt > problem.tol:  # it would not reach it on more groups either
                     allowed = solution.kkt
                 state.verified[run.fit, k] = excess <= allowed
-            self._record(state, run.fit, positions[run.fit], candidates, review)
-        if gives_up:
-            self.plan = DescentPlan(problem)
+            if review.is_final:
+                _record(state, run.fit, positions[run.fit], candidates, held_out)
+        if not review.is_final:
+            self._refit(state, positions, replace(review, residual_type=None, is_final=True))
         redo = sum(map(len, state.unverified()))
         logger.debug("%d groups to λ number %d; %d failed", len(groups), state.frontier, redo)
 
-    def _record(
-        self,
-        state: PathState,
-        fit: int,
-        positions: np.ndarray,
-        candidates: list[Candidate],
-        review: Review,
-    ) -> None:
-        """Keep the scores and predictions of the solutions, or of the verified ones' refits.
+    def _refit(self, state: PathState, positions: list[np.ndarray], review: Review) -> None:
+        """Solve again on each verified solution's nonzero features, at a share of its λ.
 
-        Those of a solution that failed are close to final, and tell whether the path should go on.
+        To a solver that is a repair, under a weighting that keeps all other features out.
         """
         problem = self.problem
-        if problem.relax < 1:
-            positions = positions[state.verified[fit, positions]]
-            # Without a penalty, a gradient is judged against the λ that chose the features.
-            share, unit = (problem.relax, 1.0) if problem.relax else (_NO_PENALTY, _NO_PENALTY)
-            solutions = [state.solutions[fit][k] for k in positions]
-            refits = self._refit(fit, solutions, share, problem.tol / unit)
-            review = replace(review, residual_type=None, is_final=True)
-            candidates = [review(fit, solved) for solved in refits]
-            for k, solved in zip(positions.tolist(), refits, strict=True):
-                state.kkt[fit, k] = max(state.kkt[fit, k], unit * solved.solution.kkt)
-                if fit == 0:
-                    state.refits[k] = solved.solution._replace(lam=state.lambdas[k])
-        for k, candidate in zip(positions.tolist(), candidates, strict=True):
-            if candidate.link is not None:
-                state.link[k] = candidate.link
-            if review.held_out is not None:
-                review.held_out.record(state, fit, k, candidate)
-
-    def _refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
-        refits = self.plan.solver.refit(fit, solutions, share, tol)
-        missed = [k for k, solved in enumerate(refits) if solved.solution.kkt > tol]
-        if missed and self.plan.may_give_up:
-            # Without a penalty the classes may be separated, which takes real Newton steps.
-            solver, starts = WorkingSetSolver(self.problem), [solutions[k] for k in missed]
-            solver.load(union(*(start.groups for start in starts)), starts[-1].lam)
-            for k, solved in zip(missed, solver.refit(fit, starts, share, tol), strict=True):
-                refits[k] = solved
-        return refits
+        # Without a penalty, a gradient is judged against the λ that chose the features.
+        share, unit = (problem.relax, 1.0) if problem.relax else (_NO_PENALTY, _NO_PENALTY)
+        positions = [ks[state.verified[fit, ks]] for fit, ks in enumerate(positions)]
+        runs = [
+            Run(
+                fit=fit,
+                lambdas=share * state.lambdas[ks],
+                starts=[known[k]._replace(lam=share * state.lambdas[k]) for k in ks],
+                behind=[],
+                tol=problem.tol / unit,
+                is_refit=True,
+            )
+            for fit, (ks, known) in enumerate(zip(positions, state.solutions, strict=True))
+            if len(ks)
+        ]
+        if not runs:
+            return
+        results = self.plan.solve(state, runs, review, lambda _: None)
+        for run, candidates in zip(runs, results, strict=True):
+            for k, candidate in zip(positions[run.fit].tolist(), candidates, strict=True):
+                state.kkt[run.fit, k] = max(state.kkt[run.fit, k], unit * candidate.solution.kkt)
+                if run.fit == 0:
+                    state.refits[k] = candidate.solution._replace(lam=state.lambdas[k])
+            _record(state, run.fit, positions[run.fit], candidates, review.held_out)
 
     def _screen(
         self, state: PathState, needed: np.ndarray, positions: list[np.ndarray]
@@ -229,17 +229,20 @@ class PathSolver:
         groups = self.plan.working_set(state, needed)
         if groups is not None:
             return groups
-        if is_dense(self.problem):
-            self.plan = GramPlan(self.problem, self._null, may_give_up=False)
-        else:
+        self.plan = plan_for(self.problem, replace(self._facts, columns_fit=False), self._null)
+        solver, reason = self.plan.choice
+        lam = state.lambdas[np.argmin(state.verified.all(axis=0))]
+        if solver == PROXIMAL:
             logger.warning(
-                "From λ = %.4g on, the active columns do not fit the memory budget. Moving to "
-                "the streaming solver (proximal gradient), which reads them in each step.",
-                state.lambdas[np.argmin(state.verified.all(axis=0))],
+                "From λ = %.4g on, %s. Moving to the streaming solver (proximal gradient), which "
+                "reads them in each step.",
+                lam,
+                reason,
             )
-            self.plan = StreamingPlan(self.problem)
+        else:
+            logger.info("From λ = %.4g on, %s. Moving to the %s solver.", lam, reason, solver)
         groups = self.plan.working_set(state, needed)
-        assert groups is not None  # these solvers need no room for the columns
+        assert groups is not None  # these solvers need not hold the columns
         return groups
 
     def _sweep_error(self) -> float:
@@ -279,10 +282,10 @@ class PathSolver:
         given = SweepInput(residuals, np.array(fits), margins, self._sweep_error(), groups, bands)
         del rows, residuals
         for candidate in (candidate for run in results for candidate in run):
-            candidate.residual = np.empty(0)  # room for the sweep
+            candidate.residual = np.empty(0)  # the sweep needs the memory
         scores = self._sweep(given)
         is_repair = any(start for run in runs for start in run.starts)
-        state.priority = with_violators(scores.by_group, state.priority if is_repair else None)
+        state.note_scores(scores.by_group, is_repair)
         return scores.outside[:count]
 
     def _sweep(self, given: SweepInput) -> Scores:
@@ -291,12 +294,18 @@ class PathSolver:
     def _prepared(self, kind: type[S], given: SweepInput) -> S:
         problem = self.problem
         self.sweeps += 1
+        own = [problem.weightings[fit] for fit in given.fits]
+        membership = replace(
+            self.membership,
+            own_weights=ByResidual.of([weighting.weights for weighting in own]),
+            own_scales=ByResidual.of([weighting.scales for weighting in own] * problem.n_responses),
+        )
         sweep = kind(
             problem.scaling,
             given.residuals,
             given.error,
             problem.matrix.device,
-            membership=self.membership,
+            membership=membership,
             working_set=given.working_set,
             bands=given.bands,
             n_responses=problem.n_responses,
@@ -306,6 +315,24 @@ class PathSolver:
             unit = problem.scaling.largest_sd / problem.least_penalty
             sweep.use_digits(given.fits, given.margins, unit, problem.matrix.budget.threads)
         return sweep
+
+
+def _record(
+    state: PathState,
+    fit: int,
+    positions: np.ndarray,
+    candidates: list[Candidate],
+    held_out: HeldOut | None,
+) -> None:
+    """Keep the scores and predictions of solutions, or of their refits.
+
+    Those of a solution that failed are close to final, and tell whether the path should go on.
+    """
+    for k, candidate in zip(positions.tolist(), candidates, strict=True):
+        if candidate.link is not None:
+            state.link[k] = candidate.link
+        if held_out is not None:
+            held_out.record(state, fit, k, candidate)
 
 
 def _forecast(run: list[Candidate], lam: float) -> np.ndarray:

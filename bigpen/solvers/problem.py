@@ -1,7 +1,7 @@
 """A penalized regression as arrays, and its solution at one λ."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
@@ -12,8 +12,8 @@ from bigpen.data.group_index import GroupIndex, offsets, spans
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.passes.products import Scaling
 from bigpen.families.base import Loss
-from bigpen.solvers.kernels.concave import Concavity
-from bigpen.solvers.kernels.penalty import Mix, nonzero_groups, penalty
+from bigpen.solvers.kernels.penalty import nonzero_groups, total_penalty
+from bigpen.solvers.penalties.base import Penalty
 
 T = TypeVar("T")
 
@@ -21,9 +21,35 @@ T = TypeVar("T")
 _REPAIR_SKEW = 0.7
 
 
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """How one fit is penalized. Fits that agree share one object, and so its arrays.
+
+    The arrays multiply what all fits have in common, and None stands for ones. They are applied
+    above the products with Z, so fits that differ in them still share every read of the matrix.
+    """
+
+    penalty: Penalty = field(default_factory=Penalty)
+    # Per group, on `Problem.penalties`. They are above 0, and infinity keeps a group out.
+    weights: np.ndarray | None = None
+    scales: np.ndarray | None = None  # per feature, on its column of Z; 0 takes it out
+
+
+@dataclass(frozen=True)
+class SlotWeighting:
+    """All that a solver needs of a `Weighting` on one working set."""
+
+    penalty: Penalty
+    penalties: np.ndarray  # per group of the working set: the whole weight
+    scales: np.ndarray  # a vector by column (`Slots`)
+
+
 @dataclass
 class Problem:
-    """Minimize ``loss(b + free θ + Z β) + λ Σ_g penalties[g] ‖γ_g‖``, where β sums the γ_g.
+    """Minimize ``loss(b + free θ + Z S β) + λ Σ_g penalties[g] u_g ‖γ_g‖``, where β sums the γ_g.
+
+    Each fit has its own loss, and a `Weighting` with its weights u, its scales S, and the penalty
+    that may take the place of the norm.
 
     With several responses, b, θ, β and γ have a column for each, and the norm is Frobenius's.
     """
@@ -37,10 +63,21 @@ class Problem:
     tol: float
     # Per group, the pool in which coefficients sum to zero. Then each group has one member.
     pools: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
-    allowed: np.ndarray | None = None  # (groups, fits), where fits may not all use the same groups
-    mix: Mix = field(default_factory=Mix)
     relax: float = 1.0  # each solution's features are refitted at this share of its λ
-    concavity: Concavity = field(default_factory=Concavity)
+    weightings: list[Weighting] = field(default_factory=list)  # per fit; by default the lasso
+
+    def __post_init__(self) -> None:
+        self.weightings = self.weightings or [Weighting()] * len(self.losses)
+        if len(self.weightings) != len(self.losses):
+            raise ValueError("Each fit needs a weighting.")
+        if len({own.penalty.sparsity for own in self.weightings}) > 1:
+            raise ValueError("All fits must have the same sparsity.")
+        if self.n_pools and any(own.scales is not None for own in self.weightings):
+            raise ValueError("Under zero sums, a fit cannot have scales of its own.")
+
+    @property
+    def is_convex(self) -> bool:
+        return all(own.penalty.is_convex for own in self.weightings)
 
     @property
     def n_responses(self) -> int:
@@ -51,9 +88,13 @@ class Problem:
         return int(self.pools.max(initial=-1)) + 1
 
     def penalties_of(self, fit: int, groups: np.ndarray | slice) -> np.ndarray:
-        if self.allowed is None:
-            return self.penalties[groups]
-        return np.where(self.allowed[groups, fit], self.penalties[groups], np.inf)
+        weights = self.weightings[fit].weights
+        return self.penalties[groups] * (1 if weights is None else weights[groups])
+
+    def factors_of(self, fit: int, features: np.ndarray) -> np.ndarray:
+        """What a fit multiplies these columns of X by."""
+        scales = self.weightings[fit].scales
+        return self.scaling.factor[features] * (1 if scales is None else scales[features])
 
     @property
     def units(self) -> np.ndarray:
@@ -62,19 +103,29 @@ class Problem:
 
     @cached_property
     def least_penalty(self) -> float:
-        """The smallest penalty per slot, which bounds the error that a gradient may have."""
-        return float((self.units / np.sqrt(self.groups.sizes * self.n_responses)).min())
+        """The smallest penalty per slot in any fit, which bounds the error of a product with Z."""
+        index, least = self.groups, np.inf
+        shared = self.units / np.sqrt(index.sizes * self.n_responses)
+        for own in set(self.weightings):
+            units = shared if own.weights is None else shared * own.weights
+            if own.scales is not None:
+                largest = np.maximum.reduceat(own.scales[index.members], index.starts[:-1])
+                units = units[largest > 0] / largest[largest > 0]
+            least = min(least, float(units.min(initial=np.inf)))
+        return least
 
     def objectives(self, solutions: list["Solution"]) -> list[float]:
+        """Of solutions of fit 0."""
         groups = np.concatenate([solution.groups for solution in solutions])
         gamma = np.concatenate([solution.gamma for solution in solutions])
         starts = self.n_responses * offsets(self.groups.sizes_of(groups))
-        weights, shape = self.penalties[groups], (self.mix, self.concavity)
+        weights, penalty = self.penalties_of(0, groups), self.weightings[0].penalty.data
         cuts = pairwise(
             offsets(np.array([len(solution.groups) for solution in solutions])).tolist()
         )
         return [
-            solution.loss + penalty(gamma, starts[a : b + 1], weights[a:b], solution.lam, *shape)
+            solution.loss
+            + total_penalty(gamma, starts[a : b + 1], weights[a:b], solution.lam, penalty)
             for solution, (a, b) in zip(solutions, cuts, strict=True)
         ]
 
@@ -118,6 +169,8 @@ class Run(NamedTuple):
     lambdas: np.ndarray
     starts: list[Solution | None]  # per λ: its solution on an earlier working set
     behind: list[Solution]  # one or two solutions at the λ values before the first without a start
+    tol: float
+    is_refit: bool = False  # then each λ has a start, and only its nonzero coefficients may move
 
     def split(self, parts: int, least: int = 4) -> list["Run"]:
         """Runs that take the new λ values in turn, and the repairs in blocks, `least` or more each.
@@ -160,11 +213,10 @@ class Slots:
         self.features, places = np.unique(members, return_inverse=True)
         self.columns = (places[:, None] + len(self.features) * np.arange(count)).ravel()
         self.width = self.n_free + count * len(self.features)
-
-    @cached_property
-    def rows(self) -> np.ndarray:
-        """Each slot's place in a vector by column."""
-        return np.append(np.arange(self.n_free), self.n_free + self.columns)
+        # Each slot's place in a vector by column.
+        self.rows = np.append(np.arange(self.n_free), self.n_free + self.columns)
+        is_single = len(self.columns) == len(groups)
+        self._is_lasso = is_single and np.array_equal(self.columns, np.arange(len(groups)))
 
     def for_each_response(self, of_free: np.ndarray, of_features: np.ndarray) -> np.ndarray:
         """By column, from values for the intercept and the covariates, and for the features."""
@@ -175,11 +227,6 @@ class Slots:
         """The response of each column."""
         each = np.arange(self.n_responses)
         return np.append(np.resize(each, self.n_free), np.repeat(each, len(self.features)))
-
-    @cached_property
-    def _is_lasso(self) -> bool:
-        is_single = len(self.columns) == len(self.groups)
-        return is_single and np.array_equal(self.columns, np.arange(len(self.columns)))
 
     def by_column(self, coef: np.ndarray) -> np.ndarray:
         """β from γ: the sum of each column's slots."""
@@ -203,11 +250,28 @@ class Slots:
             lam, free, self.groups[local], coef[_slots_of(self.starts, local)], loss, kkt
         )
 
-    def support_of(self, coef: np.ndarray, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Penalties that keep the zero groups out, and the slots that a refit may move."""
-        moves = coef != 0
-        moves[: self.n_free] = True
-        return np.where(nonzero_groups(coef, self.starts), penalties, np.inf), moves
+    def weightings(self, problem: Problem) -> list[SlotWeighting]:
+        """Each fit's. Fits that share a `Weighting` share the result."""
+        ones, made = np.ones(self.width), {}
+        for fit, own in enumerate(problem.weightings):
+            if own not in made:
+                scales = ones
+                if own.scales is not None:
+                    of_free = ones[: self.n_free // self.n_responses]
+                    scales = self.for_each_response(of_free, own.scales[self.features])
+                penalties = problem.penalties_of(fit, self.groups)
+                made[own] = SlotWeighting(own.penalty, penalties, scales)
+        return [made[own] for own in problem.weightings]
+
+    def weighting_from(self, start: Solution, run: Run, weighting: SlotWeighting) -> SlotWeighting:
+        """The fit's weighting. In a refit, it keeps out all that is zero in the start."""
+        if not run.is_refit:
+            return weighting
+        coef = self.expand(start)
+        penalties = np.where(nonzero_groups(coef, self.starts), weighting.penalties, np.inf)
+        coef[: self.n_free] = 1
+        is_used = self.by_column(abs(coef)) > 0
+        return replace(weighting, penalties=penalties, scales=weighting.scales * is_used)
 
 
 def _slots_of(starts: np.ndarray, local: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from bigpen.engine.passes.products import Gradient, Predictor
 from bigpen.families.base import Loss
 from bigpen.solvers.kernels.penalty import prox_all, worst_violation
 from bigpen.solvers.kernels.zero_sum import prox_zero_sum, take_multipliers
-from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
+from bigpen.solvers.problem import Problem, Run, Slots, SlotWeighting, Solution, Solved
 from bigpen.solvers.review import Candidate, Review
 from bigpen.solvers.unpenalized import free_link, free_products
 
@@ -33,20 +33,19 @@ _LIPSCHITZ_DECAY = 0.95  # after each good step, so that L can follow a falling 
 
 
 class _Job(NamedTuple):
-    fit: int
+    run: Run
     lam: float
     start: Solution
-    is_new: bool = False
-    is_refit: bool = False  # only the start's nonzero coefficients may move
+    is_new: bool
 
 
 class _Iterate:
-    """One fit at one λ. `coef` is v, at which the gradient is taken."""
+    """One fit at one λ. `coef` is v, at which the gradient is taken, and `metric` is D."""
 
-    def __init__(
-        self, loss: Loss, lam: float, penalties: np.ndarray, moves: np.ndarray | bool
-    ) -> None:
-        self.loss, self.lam, self.penalties, self.moves = loss, lam, penalties, moves
+    def __init__(self, loss: Loss, job: _Job, weighting: SlotWeighting, metric: np.ndarray) -> None:
+        self.loss, self.lam, self.tol, self.metric = loss, job.lam, job.run.tol, metric
+        self.penalties, self.scales = weighting.penalties, weighting.scales
+        self.penalty = weighting.penalty.data
         self.kkt = self.least_kkt = np.inf
         self.steps = self.waited = 0
         self.last: tuple[np.ndarray, np.ndarray] | None = None  # γ, and its η
@@ -60,8 +59,6 @@ class _Iterate:
 
 
 class ProximalSolver:
-    name = "proximal"
-
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
@@ -76,48 +73,38 @@ class ProximalSolver:
         if self.problem.n_pools:  # a constant feature is then as useful as any
             variance[:] = variance.mean()
         of_free = np.ones(1 + len(self.problem.free))
-        self._metric = slots.for_each_response(of_free, np.maximum(variance, 1e-200))[slots.rows]
+        self._variances = slots.for_each_response(of_free, variance)
+        self._weightings = slots.weightings(self.problem)
 
     def solve(
         self, runs: list[Run], review: Review, tick: Callable[[int], None]
     ) -> list[list[Candidate]]:
         jobs = [
-            _Job(run.fit, lam, start or run.behind[-1], is_new=start is None)
+            _Job(run, lam, start or run.behind[-1], is_new=start is None)
             for run in runs
             for lam, start in zip(run.lambdas.tolist(), run.starts, strict=True)
         ]
         results = (
-            review(job.fit, solved)
+            review(job.run.fit, solved)
             for batch in self._batches(jobs)
-            for job, solved in zip(
-                batch, self._together(batch, self.problem.tol, tick), strict=True
-            )
+            for job, solved in zip(batch, self._together(batch, tick), strict=True)
         )
         return [[next(results) for _ in run.lambdas] for run in runs]
 
-    def refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
-        """Solve again on each solution's nonzero features, at a share of its λ."""
-        jobs = [_Job(fit, share * start.lam, start, is_refit=True) for start in solutions]
-        return [
-            solved
-            for batch in self._batches(jobs)
-            for solved in self._together(batch, tol, lambda _: None)
-        ]
-
     def _batches(self, jobs: list[_Job]) -> list[list[_Job]]:
         matrix, length = self.problem.matrix, len(self.problem.losses[0].data.y)
-        floats = 8 * int(self.slots.starts[-1]) + (7 + 4 * matrix.budget.threads) * length
+        floats = 9 * int(self.slots.starts[-1]) + (7 + 4 * matrix.budget.threads) * length
         width = max(1, matrix.working_room() // (8 * floats))
         return [jobs[first : first + width] for first in range(0, len(jobs), width)]
 
-    def _together(self, jobs: list[_Job], tol: float, tick: Callable[[int], None]) -> list[Solved]:
+    def _together(self, jobs: list[_Job], tick: Callable[[int], None]) -> list[Solved]:
         running, results = dict(enumerate(self._begin(jobs))), {}
         while running:
-            neg_gradients, proposals = self._neg_gradients([*running.values()], tol), []
+            neg_gradients, proposals = self._neg_gradients([*running.values()]), []
             for (k, now), neg_gradient in zip([*running.items()], neg_gradients, strict=True):
                 multipliers = self._certify(now, neg_gradient)
                 gives_up = now.waited > _PATIENCE or now.steps >= _MOST_ITERATIONS
-                if now.kkt <= (1 - _ROUNDING_SHARE) * tol or gives_up:
+                if now.kkt <= (1 - _ROUNDING_SHARE) * now.tol or gives_up:
                     solution = self.slots.solution(now.coef, now.lam, now.value, now.kkt)
                     results[k] = Solved(solution, now.eta, np.append(now.residual, multipliers))
                     del running[k]
@@ -125,7 +112,8 @@ class ProximalSolver:
                 else:
                     proposals.append(self._proximal_step(now, neg_gradient))
             if running:
-                etas = self._link(np.array(proposals))
+                scales = [now.scales for now in running.values()]
+                etas = self._link(proposals, scales)
                 for now, coef, eta in zip(running.values(), proposals, etas, strict=True):
                     self._accept(now, coef, eta + now.loss.data.offset)
                     now.steps += 1
@@ -133,27 +121,30 @@ class ProximalSolver:
 
     def _begin(self, jobs: list[_Job]) -> list[_Iterate]:
         problem, slots, iterates = self.problem, self.slots, []
-        starts = list({id(job.start): job.start for job in jobs}.values())  # new λ values share one
-        coefs = np.array([slots.expand(start) for start in starts])
-        points = dict(zip(map(id, starts), zip(coefs, self._link(coefs), strict=True), strict=True))
+        # The new λ values of a run share one start.
+        starts = {(job.run.fit, id(job.start)): job.start for job in jobs}
+        coefs = [slots.expand(start) for start in starts.values()]
+        etas = self._link(coefs, [self._weightings[fit].scales for fit, _ in starts])
+        points = dict(zip(starts, zip(coefs, etas, strict=True), strict=True))
         for job in jobs:
-            (coef, eta), loss = points[id(job.start)], problem.losses[job.fit]
-            penalties = problem.penalties_of(job.fit, slots.groups)
-            support = slots.support_of(coef, penalties) if job.is_refit else (penalties, True)
-            iterates.append(_Iterate(loss, job.lam, *support))
+            fit = job.run.fit
+            (coef, eta), loss = points[fit, id(job.start)], problem.losses[fit]
+            weighting = slots.weighting_from(job.start, job.run, self._weightings[fit])
+            metric = slots.by_slot(np.maximum(self._variances * weighting.scales**2, 1e-200))
+            iterates.append(_Iterate(loss, job, weighting, metric))
             iterates[-1].move_to(coef, eta + loss.data.offset)
         return iterates
 
     def _certify(self, now: _Iterate, neg_gradient: np.ndarray) -> np.ndarray:
         """Set the iterate's violation, and return its multipliers, which leave `neg_gradient`."""
-        slots, problem, multipliers = self.slots, self.problem, np.zeros(self.problem.n_pools)
-        neg_gradient *= now.moves
+        slots, multipliers = self.slots, np.zeros(self.problem.n_pools)
+        neg_gradient *= slots.by_slot(now.scales)
         if len(multipliers):
             own = slice(slots.n_free, None)
             parts = now.coef[own], neg_gradient[own], now.penalties, slots.pools
-            take_multipliers(*parts, now.lam, problem.concavity, multipliers)
+            take_multipliers(*parts, now.lam, now.penalty, multipliers)
         levels = np.empty(len(slots.groups))
-        penalty = slots.starts, now.penalties, now.lam, problem.mix, problem.concavity
+        penalty = slots.starts, now.penalties, now.lam, now.penalty
         now.kkt = worst_violation(now.coef, neg_gradient, *penalty, levels)
         now.waited = 0 if now.kkt < now.least_kkt else now.waited + 1
         now.least_kkt = min(now.kkt, now.least_kkt)
@@ -161,13 +152,13 @@ class ProximalSolver:
 
     def _proximal_step(self, now: _Iterate, neg_gradient: np.ndarray) -> np.ndarray:
         """γ⁺."""
-        slots, problem, diagonal = self.slots, self.problem, now.lipschitz * self._metric
-        penalty = slots.starts, now.penalties, now.lam, problem.mix, problem.concavity
+        slots, problem, diagonal = self.slots, self.problem, now.lipschitz * now.metric
+        penalty = slots.starts, now.penalties, now.lam, now.penalty
         coef = prox_all(now.coef, neg_gradient, diagonal, *penalty)
         if problem.n_pools:
             own = slice(slots.n_free, None)
             parts = now.coef[own], neg_gradient[own], diagonal[own], now.penalties, slots.pools
-            coef[own] = prox_zero_sum(*parts, now.lam, problem.concavity, problem.n_pools)
+            coef[own] = prox_zero_sum(*parts, now.lam, now.penalty, problem.n_pools)
         return coef
 
     def _accept(self, now: _Iterate, coef: np.ndarray, eta: np.ndarray) -> None:
@@ -175,10 +166,10 @@ class ProximalSolver:
         step, (last, last_eta) = coef - now.coef, now.last or (now.coef, now.eta)
         # Curvature from gradients, since differences of the loss drown in rounding near the end.
         met = (now.residual - now.loss.evaluate(eta)[1]) @ (eta - now.eta)
-        if not met <= now.lipschitz * (step @ (self._metric * step)) + 1e-30:
+        if not met <= now.lipschitz * (step @ (now.metric * step)) + 1e-30:
             now.lipschitz *= 2
             return
-        if step @ (self._metric * (coef - last)) < 0:  # the momentum points uphill: restart
+        if step @ (now.metric * (coef - last)) < 0:  # the momentum points uphill: restart
             now.momentum = 1.0
         following = (1 + np.sqrt(1 + 4 * now.momentum**2)) / 2
         stride = (now.momentum - 1) / following
@@ -187,11 +178,12 @@ class ProximalSolver:
         now.last = coef, eta
         now.lipschitz *= _LIPSCHITZ_DECAY
 
-    def _link(self, coefs: np.ndarray) -> np.ndarray:
-        """η without the offset, for each row of coefficients."""
+    def _link(self, coefs: list[np.ndarray], scales: list[np.ndarray]) -> np.ndarray:
+        """η without the offset, for each vector of coefficients with its fit's scales."""
         problem, free = self.problem, self.slots.n_free
         eta = np.array([free_link(coef[:free], problem.free) for coef in coefs])
-        beta = np.array([self.slots.by_column(coef)[free:] for coef in coefs])
+        pairs = zip(coefs, scales, strict=True)
+        beta = np.array([(own * self.slots.by_column(coef))[free:] for coef, own in pairs])
         beta = beta.reshape(len(coefs) * problem.n_responses, -1).T
         used = np.flatnonzero(beta.any(axis=1))
         if problem.matrix.layout.in_memory and len(used) > len(beta) / 4:
@@ -202,12 +194,12 @@ class ProximalSolver:
             eta += problem.matrix.reduce(product, features).T.reshape(eta.shape)
         return eta
 
-    def _neg_gradients(self, iterates: list[_Iterate], tol: float) -> np.ndarray:
-        """Minus the gradient in every coefficient, with a row for each iterate."""
+    def _neg_gradients(self, iterates: list[_Iterate]) -> np.ndarray:
+        """Minus the gradient in every slot before its scale, with a row for each iterate."""
         problem, lambdas = self.problem, np.array([now.lam for now in iterates])
         residuals = np.array([now.residual / now.lam for now in iterates])
         by_response = residuals.reshape(-1, problem.matrix.shape[0]).T
-        error = _ROUNDING_SHARE * tol * problem.least_penalty
+        error = _ROUNDING_SHARE * min(now.tol for now in iterates) * problem.least_penalty
         gradient = Gradient(
             problem.scaling, by_response, error, problem.matrix.device, overwrite=True
         )

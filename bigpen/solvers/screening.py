@@ -12,41 +12,47 @@ from bigpen.solvers.state import PathState
 _CHEAP_CELLS = 1_000_000
 # Beside that, take up to this many new cells or groups for each one that is needed.
 _GROWTH = 4
-# Added to the priority of a group that violated its condition earlier; twice if just now.
-VIOLATOR = 1000
 # A score strays from its forecast by up to this multiple of the share by which λ falls, and more.
 _DRIFT, _LEAST_DRIFT = 0.55, 0.03
 # The share of the expected gap to the bound that a sweep may use up by its coarseness.
 _GAP_SHARE = 0.8
-# Groups that an outlook has beyond the needed ones and their growth.
+# Groups that a lookahead set has beyond the needed ones and their growth.
 _LEAST_SPARE, _MOST_SPARE = 100, 2000
 # What the solver holds per coefficient of the working set: shared, and in each thread.
 _SLOT_BYTES, _THREAD_SLOT_BYTES = 100, 60
 
 
-def with_violators(by_band: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
-    """Priorities from a sweep's scores, whose first band is that of the verified residuals.
+def best_groups(state: PathState, is_usable: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count`, the best first: violators, earlier violators, and the rest, each by score."""
+    is_left, ranked = is_usable.copy(), np.empty(0, np.int64)
+    for tier in state.violates, state.has_violated, is_usable:
+        groups, wanted = np.flatnonzero(is_left & tier), count - len(ranked)
+        is_left[groups] = False
+        if wanted < len(groups):
+            groups = groups[np.argpartition(-state.priority[groups], wanted)[:wanted]]
+        ranked = np.append(ranked, groups[np.argsort(-state.priority[groups], kind="stable")])
+    return ranked
 
-    While a repair keeps failing, `earlier` violators stay, or two sets could take turns.
-    """
-    stays = False if earlier is None else earlier > VIOLATOR
-    violated = np.where(by_band[0] >= 1, 2, stays).astype(np.float32)
-    return by_band.max(axis=0) + np.float32(VIOLATOR) * violated
+
+def _others(problem: Problem, needed: np.ndarray) -> np.ndarray:
+    """The mask of the groups that may join the needed ones."""
+    is_other = np.isfinite(problem.penalties)
+    is_other[needed] = False
+    return is_other
 
 
-class Outlook(NamedTuple):
+class LookaheadSet(NamedTuple):
     """A working set that should serve up to some λ."""
 
     groups: np.ndarray
     end: int  # the position of the first λ that it was not chosen for
-    margins: (
-        np.ndarray
-    )  # per position: most of the gap that the groups outside should leave below 1
+    # Per position: most of the gap that the groups outside should leave below 1.
+    margins: np.ndarray
 
 
 def look_ahead(
     problem: Problem, state: PathState, needed: np.ndarray, end: int, is_forecast: bool
-) -> Outlook:
+) -> LookaheadSet:
     """The needed groups, and those near their bound, for a solver to which a spare one is cheap.
 
     The priorities are the highest scores of all fits: forecast for the end, or else at the last λ.
@@ -54,50 +60,65 @@ def look_ahead(
     last = state.solutions[0][state.frontier - 1].lam
     reach = np.minimum(state.lambdas[:end] / last, 1)
     drift = _DRIFT * (1 - reach)
-    usable = np.isfinite(problem.penalties)
-    priority = np.where(usable, state.priority / (1 if is_forecast else reach[-1]), -np.inf)
-    priority[needed] = np.inf
-    near = int(np.count_nonzero(priority > 1 - _LEAST_DRIFT - drift[-1]))
-    count = min(near, (1 + _GROWTH) * len(needed) + _MOST_SPARE)
-    count = max(count, len(needed) + _LEAST_SPARE)
-    if count >= np.count_nonzero(usable):
-        return Outlook(np.flatnonzero(usable), end, np.zeros(end))
-    ranked = np.argpartition(-priority, count)
-    margins = _GAP_SHARE * (1 - priority[ranked[count]] - drift)
+    is_other = _others(problem, needed)
+    forecast = state.priority / (1 if is_forecast else reach[-1])
+    is_near = state.has_violated | (forecast > 1 - _LEAST_DRIFT - drift[-1])
+    count = min(int(np.count_nonzero(is_other & is_near)), _GROWTH * len(needed) + _MOST_SPARE)
+    spare = best_groups(state, is_other, max(count, _LEAST_SPARE))
+    groups = np.sort(np.append(needed, spare))
+    is_other[spare] = False
+    if not is_other.any():
+        return LookaheadSet(groups, end, np.zeros(end))
+    margins = _GAP_SHARE * (1 - forecast[is_other].max() - drift)
     margins[: state.frontier] = 0  # a repair must not fail by a margin again
-    return Outlook(np.sort(ranked[:count]), end, margins)
+    return LookaheadSet(groups, end, margins)
 
 
 def choose_working_set(
     problem: Problem,
+    state: PathState,
     needed: np.ndarray,
-    priority: np.ndarray,
     memory: float | None,
 ) -> np.ndarray | None:
-    """The needed groups, and as many of the highest `priority` as is worthwhile and fits.
+    """The needed groups, and as many of the best others as is worthwhile and fits.
 
-    None if `memory` has no room for the needed groups and a fair part of the violators. Without
+    None if `memory` cannot hold the needed groups and a fair part of the violators. Without
     `memory` the set is for the streaming solver, which reads all of it in every iteration.
     """
-    groups, entries = problem.groups, problem.scaling.moments.entries
-    priority = np.where(np.isfinite(problem.penalties), priority, -np.inf)
-    priority[needed] = np.inf
+    entries, is_other = problem.scaling.moments.entries, _others(problem, needed)
     n, per_column = problem.matrix.shape[0] * problem.n_responses, max(float(entries.mean()), 1.0)
-    limit = max(_GROWTH * len(needed), int(4 * _CHEAP_CELLS / per_column), 256) + len(needed)
-    ranked = (
-        np.argpartition(-priority, limit)[:limit] if limit < len(groups) else np.arange(len(groups))
-    )
-    ranked = ranked[np.argsort(-priority[ranked], kind="stable")]
-    ranked = ranked[priority[ranked] > -np.inf]
+    limit = max(_GROWTH * len(needed), int(4 * _CHEAP_CELLS / per_column), 256)
+    others = best_groups(state, is_other, limit)
+    ranked = np.append(needed, others)
     if not len(ranked):
         return ranked
 
     # Few more groups are ever nonzero at once than η has entries.
-    likely = max(min(int(np.sum(priority[ranked] > 1)), len(needed) + n), len(needed) + 1)
+    entering = np.count_nonzero(state.has_violated[others] | (state.priority[others] > 1))
+    likely = len(needed) + max(min(int(entering), n), 1)
     if memory is None:
         return np.sort(ranked[: max(likely, 2 * len(needed)) + 50])
 
-    # What each group adds: the columns that no earlier group has, and its own coefficients.
+    cells, held = running_costs(problem, ranked)
+    base = cells[len(needed) - 1] if len(needed) else 0
+    worthwhile = np.searchsorted(cells, max(_CHEAP_CELLS, (1 + _GROWTH) * base), side="right")
+    count = min(max(int(worthwhile), likely), len(ranked))
+    is_everything = len(others) == np.count_nonzero(is_other)
+    if is_everything and cells[-1] <= max(2 * cells[count - 1], 4 * _CHEAP_CELLS):
+        count = len(ranked)  # with every group in the working set, no λ can fail
+    fitting = int(np.searchsorted(held, memory, side="right"))
+    violators = int(np.count_nonzero(state.violates[others]))
+    if fitting < min(count, len(needed) + 1 + min(violators, len(needed) // 4)):
+        return None
+    return np.sort(ranked[: min(count, fitting)])
+
+
+def running_costs(problem: Problem, ranked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and the bytes that descent has with the first group, the first two, and so on.
+
+    Each group adds the columns that no earlier one has, and its own coefficients.
+    """
+    groups, entries = problem.groups, problem.scaling.moments.entries
     sizes, members = groups.sizes_of(ranked), groups.members_of(ranked)
     first = np.full(groups.n_features, len(ranked), np.int32)
     np.minimum.at(first, members, np.repeat(np.arange(len(ranked), dtype=np.int32), sizes))
@@ -109,15 +130,4 @@ def choose_working_set(
     held = np.cumsum(
         np.bincount(owner, column_bytes, len(ranked)) + per_slot * problem.n_responses * sizes
     )
-
-    base = cells[len(needed) - 1] if len(needed) else 0
-    worthwhile = np.searchsorted(cells, max(_CHEAP_CELLS, (1 + _GROWTH) * base), side="right")
-    count = min(max(int(worthwhile), likely), len(ranked))
-    is_everything = len(ranked) == np.count_nonzero(priority > -np.inf)
-    if is_everything and cells[-1] <= max(2 * cells[count - 1], 4 * _CHEAP_CELLS):
-        count = len(ranked)  # with every group in the working set, no λ can fail
-    fitting = int(np.searchsorted(held, memory, side="right"))
-    violators = int(np.sum(priority[ranked] > 2 * VIOLATOR)) - len(needed)
-    if fitting < min(count, len(needed) + 1 + min(violators, len(needed) // 4)):
-        return None
-    return np.sort(ranked[: min(count, fitting)])
+    return cells, held

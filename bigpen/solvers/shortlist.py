@@ -68,7 +68,7 @@ def _length(nonzero: np.ndarray) -> int:
 def _most_served(driver: Driver) -> int:
     """Each solution has a product for every column, and a score for every group."""
     each = 8 * (len(driver.design.factors) + len(driver.groups))
-    return min(_SERVED, driver.room // each)
+    return min(_SERVED, driver.spare_bytes // each)
 
 
 def _heading(earlier: _Checked, last: _Checked, lam: float) -> np.ndarray:
@@ -112,7 +112,7 @@ def _completed(driver: Driver, path: list[Solved], tol: float) -> list[_Checked]
 
 def _checked(driver: Driver, path: list[Solved]) -> list[_Checked]:
     design, length = driver.design, len(path[0].eta)
-    starts, penalties, concavity = design.starts, design.penalties, design.concavity
+    starts, penalties, penalty = design.starts, design.penalties, design.penalty
     products = column_products(design, np.array([solved.residual[:length] for solved in path]))
     results = []
     for solved, by_column in zip(path, products, strict=True):
@@ -121,9 +121,7 @@ def _checked(driver: Driver, path: list[Solved]) -> list[_Checked]:
         if design.n_pools:
             penalized, multipliers = np.s_[starts[0] :], solved.residual[length:]
             of_pools = coef[penalized], neg_gradient[penalized], penalties, design.pools
-            take_multipliers(*of_pools, lam, concavity, multipliers)
-        kkt = worst_violation(
-            coef, neg_gradient, starts, penalties, lam, design.mix, concavity, scores
-        )
+            take_multipliers(*of_pools, lam, penalty, multipliers)
+        kkt = worst_violation(coef, neg_gradient, starts, penalties, lam, penalty, scores)
         results.append(_Checked(solved._replace(solution=solution._replace(kkt=kkt)), scores))
     return results

@@ -1,10 +1,19 @@
 """How far a path has come. This is all that a checkpoint has to hold."""
 
 from dataclasses import dataclass, field
+from typing import TypedDict
 
 import numpy as np
 
 from bigpen.solvers.problem import Solution
+
+
+class SolverUse(TypedDict):
+    """Results and checkpoints hold these as JSON."""
+
+    solver: str
+    reason: str
+    fits: list[int]  # those that it solved at any λ
 
 
 @dataclass
@@ -22,10 +31,15 @@ class PathState:
     # each one out.
     held_out: np.ndarray
     link: np.ndarray  # (λ, samples): the centred η of fit 0; empty if there is an intercept
-    priority: np.ndarray  # per group: how much it belongs in the next working set
+    priority: np.ndarray  # per group: its highest score in the last sweep, forecasts included
+    # Per group: whether it violated its condition in the last sweep, and whether it did in any
+    # since the repairs began. Such groups come first in the next working set.
+    violates: np.ndarray
+    has_violated: np.ndarray
     end: int  # the path stops before this λ
     frontier: int = 0  # every fit has some solution at each λ before this one
     refits: dict[int, Solution] = field(default_factory=dict)  # of fit 0, if it is relaxed
+    solvers: list[SolverUse] = field(default_factory=list)  # in the order of their first use
 
     @classmethod
     def begin(
@@ -48,6 +62,8 @@ class PathState:
             held_out=np.zeros((len(lambdas) if held_out[1] else 0, *held_out[1:])),
             link=np.zeros((len(lambdas) if keeps_link else 0, n)),
             priority=priority,
+            violates=np.zeros(len(priority), bool),
+            has_violated=np.zeros(len(priority), bool),
             end=len(lambdas),
         )
 
@@ -63,6 +79,21 @@ class PathState:
             self.scores = np.pad(self.scores, by_fit, constant_values=np.nan)
             self.held_out = np.pad(self.held_out, [(0, more)] + [(0, 0)] * (self.held_out.ndim - 1))
             self.link = np.pad(self.link, by_lambda) if len(self.link) else self.link
+
+    def note_solver(self, solver: str, reason: str, fits: list[int]) -> None:
+        for use in self.solvers:
+            if (use["solver"], use["reason"]) == (solver, reason):
+                use["fits"] = sorted({*use["fits"], *fits})
+                return
+        self.solvers.append(SolverUse(solver=solver, reason=reason, fits=sorted(fits)))
+
+    def note_scores(self, by_band: np.ndarray, is_repair: bool) -> None:
+        """Take in a sweep's scores, whose first band is that of the verified residuals.
+
+        While a repair keeps failing, earlier violators stay, or two sets could take turns.
+        """
+        self.priority, self.violates = by_band.max(axis=0), by_band[0] >= 1
+        self.has_violated = self.violates | (self.has_violated & is_repair)
 
     def unverified(self) -> list[np.ndarray]:
         """Per fit, the λ values that were solved but failed their verification."""

@@ -25,7 +25,8 @@ from bigpen.solvers.kernels.columns import (
     Design,
     describe,
 )
-from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
+from bigpen.solvers.kernels.penalty import LASSO
+from bigpen.solvers.problem import Problem, Run, Slots, SlotWeighting, Solution, Solved
 from bigpen.solvers.review import Candidate, Review
 
 # A working set with more cells than this is worth two threads on one run.
@@ -44,7 +45,6 @@ COPY_SHARE = 0.15
 
 
 class WorkingSetSolver:
-    name = "working set"
     slots: Slots
 
     def __init__(self, problem: Problem) -> None:
@@ -68,6 +68,7 @@ class WorkingSetSolver:
             return
         self._groups = groups
         self.slots = slots = Slots(problem, groups)
+        self._weightings = slots.weightings(problem)
         self._drop_all_but(slots.features)
         held = [features for features, _ in self._pieces]
         wanted = np.setdiff1d(slots.features, np.concatenate(held)) if held else slots.features
@@ -84,7 +85,7 @@ class WorkingSetSolver:
         means = slots.for_each_response(np.zeros(len(free)), moments.mean[slots.features])
         factors = problem.scaling.factor[slots.features]
         is_sparse = table[:, KIND] >= SPARSE32
-        self.design = Design(
+        self.design = Design(  # `_driver` puts in each fit's own weighting
             table=table,
             shifts=np.where(is_sparse, 0.0, means),
             column_means=np.where(is_sparse, means, 0.0),
@@ -94,8 +95,7 @@ class WorkingSetSolver:
             penalties=problem.penalties[groups],
             pools=slots.pools,
             n_pools=problem.n_pools,
-            mix=problem.mix,
-            concavity=problem.concavity,
+            penalty=LASSO,
             n_responses=problem.n_responses,
         )
         self._cells = 1 + int(table[:, LENGTH].sum())
@@ -108,7 +108,7 @@ class WorkingSetSolver:
         # The last runs, which would leave threads idle, are shared among them. Not under a
         # concave penalty, where each solution depends on the one before it.
         work = self._cells + _COLUMN_CELLS * self.slots.width
-        is_shared = work > _SPLIT_CELLS and not self.problem.concavity.bend
+        is_shared = work > _SPLIT_CELLS and (self.problem.is_convex or runs[0].is_refit)
         spare = len(runs) % threads if is_shared else 0
         cuts = [1] * (len(runs) - spare) + [min(threads // max(spare, 1), _MOST_PARTS)] * spare
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k])]
@@ -120,52 +120,50 @@ class WorkingSetSolver:
                 results[k] += solved
         return [sorted(run, key=lambda solved: -solved.solution.lam) for run in results]
 
-    def refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
-        """Solve again on each solution's nonzero features, at a share of its λ."""
-
-        def one(solution: Solution) -> Solved:
-            driver = self._driver(fit)
-            driver.start_at(solution)
-            penalties, moves = self.slots.support_of(driver.warm.coef, driver.design.penalties)
-            is_used = np.bincount(self.design.columns, moves) > 0
-            factors = np.where(is_used, self.design.factors, 0.0)
-            driver.design = driver.design._replace(penalties=penalties, factors=factors)
-            return driver.solve(np.array([share * solution.lam]), tol)[0]
-
-        return list(in_threads(one, solutions, self.problem.matrix.budget.threads))
-
-    def _driver(self, fit: int) -> Driver:
-        problem = self.problem
-        groups = self.slots.groups
-        room = int(COPY_SHARE * problem.matrix.working_room() / problem.matrix.budget.threads)
-        design = self.design._replace(penalties=problem.penalties_of(fit, groups))
-        return Driver(problem.losses[fit], design, groups, room)
+    def _driver(self, fit: int, weighting: SlotWeighting) -> Driver:
+        matrix = self.problem.matrix
+        spare_bytes = int(COPY_SHARE * matrix.working_room() / matrix.budget.threads)
+        design = self.design._replace(
+            factors=self.design.factors * weighting.scales,
+            penalties=weighting.penalties,
+            penalty=weighting.penalty.data,
+        )
+        return Driver(self.problem.losses[fit], design, self.slots.groups, spare_bytes)
 
     def _solve(self, run: Run, review: Review, tick: Callable[[int], None]) -> list[Candidate]:
-        driver = self._driver(run.fit)
         starts = [start for start in run.starts if start]
-        results = [review(run.fit, solved) for solved in self._repairs(driver, starts)]
+        results = [review(run.fit, solved) for solved in self._repairs(run, starts)]
         # Solutions that this run has just repaired are better than those it was given.
         repaired = {candidate.solution.lam: candidate.solution for candidate in results}
         behind = [repaired.get(solution.lam, solution) for solution in run.behind]
         if len(run.lambdas) > len(starts):
-            for solved in self._new_solutions(driver, behind, run.lambdas[len(starts) :]):
+            for solved in self._new_solutions(run, behind, run.lambdas[len(starts) :]):
                 results.append(review(run.fit, solved))
                 tick(1)
         return results
 
-    def _repairs(self, driver: Driver, starts: list[Solution]) -> Iterator[Solved]:
-        if len(starts) > 1 and self._suits_shortlists(driver, starts[-1]):
-            return shortlist.repair(driver, starts, self.problem.tol)
-        return driver.repair(starts, self.problem.tol)
+    def _repairs(self, run: Run, starts: list[Solution]) -> Iterator[Solved]:
+        weighting = self._weightings[run.fit]
+        if run.is_refit:  # each start has a weighting of its own, and nothing can enter
+            for start in starts:
+                driver = self._driver(run.fit, self.slots.weighting_from(start, run, weighting))
+                driver.start_at(start)
+                yield from driver.solve(np.array([start.lam]), run.tol)
+        elif starts:
+            driver = self._driver(run.fit, weighting)
+            if len(starts) > 1 and self._suits_shortlists(driver, starts[-1]):
+                yield from shortlist.repair(driver, starts, run.tol)
+            else:
+                yield from driver.repair(starts, run.tol)
 
     def _new_solutions(
-        self, driver: Driver, behind: list[Solution], lambdas: np.ndarray
+        self, run: Run, behind: list[Solution], lambdas: np.ndarray
     ) -> Iterator[Solved]:
-        tol = self.problem.tol
+        weighting, tol = self._weightings[run.fit], run.tol
+        driver = self._driver(run.fit, weighting)
         driver.start_at(*behind)
-        if self.problem.concavity.bend and driver.loss.is_quadratic:
-            yield from solve_with_detours(driver, lambdas, tol)
+        if not weighting.penalty.is_convex and driver.loss.is_quadratic:
+            yield from solve_with_detours(driver, weighting.penalty, lambdas, tol)
         elif len(lambdas) > 1 and self._suits_shortlists(driver, behind[-1]):
             yield from shortlist.follow(driver, behind, lambdas, tol)
         else:

@@ -8,6 +8,7 @@ import click
 
 from bigpen.cli.common import Command, MatrixInput, column_of, meeting, with_options
 from bigpen.cli.options.gene_sets import read_group_option
+from bigpen.solvers.penalties.table import PENALTIES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -92,7 +93,7 @@ def selection_options(command: Command) -> Command:
         fold_options(command),
         click.option(
             "--penalty",
-            type=click.Choice(["lasso", "mcp", "scad"]),
+            type=click.Choice(list(PENALTIES)),
             default="lasso",
             show_default=True,
             help="mcp and scad shrink large coefficients less.",

@@ -3,6 +3,9 @@
 The score of group g for residual r is ``‖Z_gᵀ r‖ / w_g``. Callers divide r by its λ, so that
 a score above 1 is a violated optimality condition. With several responses, r has a column for each,
 and the norm is Frobenius's.
+
+A residual's fit may have its own scales for the columns, and its own weights for the groups. They
+are applied to the finished products, so all fits share those.
 """
 
 from dataclasses import dataclass
@@ -22,6 +25,27 @@ from bigpen.engine.passes.products import ResidualProducts, Scaling, take_out_su
 from bigpen.engine.reduction import Features
 
 
+class ByResidual(NamedTuple):
+    """An array of factors for each residual. Many residuals share each array."""
+
+    distinct: list[np.ndarray | None]  # None stands for ones
+    choices: np.ndarray  # per residual: its place in `distinct`
+
+    @classmethod
+    def of(cls, arrays: list[np.ndarray | None]) -> "ByResidual | None":
+        """None if all factors are 1."""
+        if all(array is None for array in arrays):
+            return None
+        distinct = {id(array): array for array in arrays}
+        places = {key: place for place, key in enumerate(distinct)}
+        return cls([*distinct.values()], np.array([places[id(array)] for array in arrays]))
+
+    def at(self, rows: Features, power: float = 1.0, kind: type = np.float64) -> np.ndarray:
+        """(rows, residuals): a power of the factors of some features or groups."""
+        columns = (1.0 if own is None else own[rows] ** power for own in self.distinct)
+        return np.column_stack(np.broadcast_arrays(*columns)).astype(kind)[:, self.choices]
+
+
 @dataclass(frozen=True)
 class Membership:
     """The groups of each feature. `by_feature` is None for the lasso."""
@@ -29,6 +53,8 @@ class Membership:
     by_feature: tuple[np.ndarray, np.ndarray] | None
     sizes: np.ndarray | None
     weights: np.ndarray
+    own_weights: ByResidual | None = None  # per group: further factors on `weights`
+    own_scales: ByResidual | None = None  # per feature, and for each response's residual
 
     @classmethod
     def of(cls, groups: GroupIndex, weights: np.ndarray) -> "Membership":
@@ -125,6 +151,8 @@ class Sweep(ResidualProducts[_Partial, Scores]):
         assert isinstance(features, slice)
         device, membership = self.device, self.membership
         kind = np.float32 if partial.dtype == device.xp.float32 else np.float64
+        if membership.own_scales is not None:
+            partial *= device.put(membership.own_scales.at(features, kind=kind))
         if membership.by_feature is None or membership.sizes is None:
             partial = self._squared(partial)
             partial *= device.put((membership.weights[features, None] ** -2.0).astype(kind))
@@ -186,6 +214,9 @@ class Sweep(ResidualProducts[_Partial, Scores]):
         xp = device.xp
         if squares.shape[0] == 0:
             return [], np.zeros(squares.shape[1])
+        if (own_weights := self.membership.own_weights) is not None:
+            kind = np.float32 if squares.dtype == xp.float32 else np.float64
+            squares *= device.put(own_weights.at(groups, -2.0, kind))
         by_group = xp.stack([xp.max(squares[:, band], axis=1) for band in self.bands])
         squares *= xp.astype(device.put(self.is_outside[groups, None]), squares.dtype)
         return [(groups, device.get(by_group))], device.get(xp.max(squares, axis=0))

@@ -24,6 +24,9 @@ logger = logging.getLogger("bigpen")
 
 FORMAT_VERSION = 1
 _ARRAYS = "lambdas", "verified", "kkt", "scores", "held_out", "link", "priority"
+_FLAGS = "violates", "has_violated"
+# A checkpoint without those has this added to a priority once for each flag that is set.
+_EARLIER_FLAG = 1000
 _VECTORS = "free", "groups", "gamma"
 _BUCKETS = 256
 # What a checkpoint stands for if it was written before there was such a keyword.
@@ -94,8 +97,8 @@ class Checkpoint:
         by_fit = [*state.solutions, state.refits]
         keys = [(fit, k) for fit, solutions in enumerate(by_fit) for k in solutions]
         solutions = [by_fit[fit][k] for fit, k in keys]
-        header = {"version": FORMAT_VERSION, "identity": self._identity}
-        arrays: dict[str, Any] = {name: getattr(state, name) for name in _ARRAYS}
+        header = {"version": FORMAT_VERSION, "identity": self._identity, "solvers": state.solvers}
+        arrays: dict[str, Any] = {name: getattr(state, name) for name in _ARRAYS + _FLAGS}
         arrays["header"] = json.dumps(header | {"frontier": state.frontier, "end": state.end})
         arrays["keys"] = keys
         arrays["numbers"] = [(s.lam, s.loss, s.kkt) for s in solutions]
@@ -125,6 +128,10 @@ class Checkpoint:
             )
         vectors = [np.split(saved[name], saved[f"{name}_sizes"].cumsum()[:-1]) for name in _VECTORS]
         arrays = {name: saved[name] for name in _ARRAYS}
+        if "violates" in saved:
+            arrays |= {name: saved[name] for name in _FLAGS}
+        else:
+            arrays |= _flags_from(arrays["priority"])
         solutions: list[dict[int, Solution]] = [{} for _ in range(len(arrays["verified"]) + 1)]
         rows = zip(saved["keys"].tolist(), saved["numbers"].tolist(), *vectors, strict=True)
         for (fit, k), (lam, loss, kkt), free, groups, gamma in rows:
@@ -134,8 +141,16 @@ class Checkpoint:
             refits=solutions[-1],
             frontier=header["frontier"],
             end=header["end"],
+            solvers=header.get("solvers", []),
             **arrays,
         )
+
+
+def _flags_from(priority: np.ndarray) -> dict[str, np.ndarray]:
+    """Take apart the priorities of a checkpoint that has the flags in them."""
+    violates, has_violated = priority > 2 * _EARLIER_FLAG, priority > _EARLIER_FLAG
+    added = _EARLIER_FLAG * (violates.astype(np.float32) + has_violated)
+    return {"priority": priority - added, "violates": violates, "has_violated": has_violated}
 
 
 def _digest(*parts: object) -> str:

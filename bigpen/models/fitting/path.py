@@ -109,9 +109,7 @@ def fit_path(
     null = solver.null_models()
     free.check(cohort, null.whole)
     if not null.lambda_max > 0:
-        hint = (
-            "" if problem.allowed is None else " Too few genes passed the screen: raise screen_fdr."
-        )
+        hint = solver.advice_if_none_enters
         raise InputError(f"λ_max is 0: no penalized feature can improve on the null model.{hint}")
     state = checkpoint and checkpoint.resume(
         problem, null, settings, folds.metric if folds else None
@@ -132,7 +130,7 @@ def fit_path(
         save=checkpoint.save if checkpoint else None,
         describe=partial(_progress_line, problem, state, folds),
     )
-    del state.solutions[1:]  # room for the result, which has none of the folds' coefficients
+    del state.solutions[1:]  # the result needs the memory, and has no coefficients of the folds
     solver.release()
 
     end, reason = ending.of(problem, state)
@@ -148,7 +146,8 @@ def fit_path(
     attrs = {
         "lambda_max": null.lambda_max,
         "sweeps": solver.sweeps,
-        "solver": solver.name,
+        "solver": solver.plan.name,
+        "solvers": state.solvers,
         "stop_reason": reason,
     }
     trace = Trace(solutions, null.solutions[0].loss, *arrays)
@@ -184,7 +183,7 @@ def coefficients(problem: Problem, solutions: list[Solution]) -> tuple[sp.csr_ar
     rows = np.repeat(steps, [len(solution.gamma) for solution in solutions])
     slots = index.slots_of(groups)
     features = index.members[slots]
-    beta = gamma * problem.scaling.factor[features]
+    beta = gamma * problem.factors_of(0, features)
     return (
         sp.csr_array((beta, (rows, features)), shape=(len(steps), index.n_features)),
         sp.csr_array((gamma, (rows, slots)), shape=(len(steps), len(index.members))),

@@ -36,7 +36,6 @@ from bigpen.families.outcome import Outcome
 from bigpen.models.fitting.build_result import Unpenalized, by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
 from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset, path_needs
-from bigpen.models.fitting.penalties import checked_concavity, solver_concavity
 from bigpen.models.fitting.separation import warn_of_separated_choice
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import hold_out
@@ -50,7 +49,8 @@ from bigpen.models.pairs.unpenalized_genes import FreeRatios
 from bigpen.models.results.base import provenance
 from bigpen.solvers.pairs.admm import AdmmPath
 from bigpen.solvers.pairs.path import ZeroSumPath
-from bigpen.solvers.problem import Problem
+from bigpen.solvers.penalties.table import penalty_named
+from bigpen.solvers.problem import Problem, Weighting
 
 # The training log-ratios of at most this many cells are kept for plots.
 _PLOTTED_CELLS = 2_000_000
@@ -131,10 +131,10 @@ def gene_pairs(
     """
     check_choice("missing", missing, ("mean", "error"))
     check_choice("solver", solver, ("auto", "admm"))
-    concavity = checked_concavity(penalty, concavity)
-    if solver == "admm" and concavity:
+    chosen = penalty_named(penalty, concavity)
+    if solver == "admm" and not chosen.is_convex:
         raise InputError(f'solver="admm" is for the lasso, not for penalty={penalty!r}.')
-    shape: dict[str, object] = {"penalty": penalty, "concavity": concavity}
+    shape: dict[str, object] = {"penalty": penalty, "concavity": chosen.concavity}
     options = shape | {
         "log": bool(log),
         "pseudocount": check_number("pseudocount", pseudocount, 0, closed=True),
@@ -151,7 +151,7 @@ def gene_pairs(
     with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
         labelled = matrix_to_fit(X, outcome, covariates, cv, cv_groups, validation)
         cohort = assemble(labelled, outcome, covariates)
-        if solver == "admm" and cohort.loss.name != "linear":
+        if solver == "admm" and not cohort.loss.is_quadratic:
             raise InputError(f'solver="admm" is for linear outcomes, not {cohort.loss.name} ones.')
         cohort, folds = hold_out(cohort, cv, validation, metric, seed, nested, cv_groups)
         stops_early = settings.stops_early(early_stop, len(cohort.used), folds is not None)
@@ -189,11 +189,17 @@ def gene_pairs(
 
         losses = [cohort.loss, *(folds.losses if folds else ())]
         free = Unpenalized.of(cohort, losses[1:], ratios.columns)
-        scaling = Scaling(weights, moments, 1.0 * usable)
         problem = Problem(
-            matrix, scaling, free.columns, index, penalties, losses, settings.tol, pools
+            matrix=matrix,
+            scaling=Scaling(weights, moments, 1.0 * usable),
+            free=free.columns,
+            groups=index,
+            penalties=penalties,
+            losses=losses,
+            tol=settings.tol,
+            pools=pools,
+            weightings=[Weighting(chosen)] * fits,
         )
-        problem.concavity = solver_concavity(penalty, concavity)
         path_solver = (AdmmPath if solver == "admm" else ZeroSumPath)(problem, screen_fdr)
         ending = Ending(settings, folds, stops_early)
         solutions, path = fit_path(path_solver, cohort, free, ending, progress)
@@ -201,7 +207,7 @@ def gene_pairs(
         dataset = linear_dataset(path, cohort, moments, free, solutions, coef, ratios.genes)
         dataset["is_candidate"] = "feature", usable
         warn_of_leaks(cohort, matrix, moments, by_effect(dataset))
-        if concavity:
+        if not chosen.is_convex:
             adjusted = free.columns[: cohort.covariates.shape[1]]
             warn_of_separated_choice(dataset, cohort.loss, matrix, moments, adjusted, pools)
         active = dataset.active_position.values

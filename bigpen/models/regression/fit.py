@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import TypedDict, Unpack, overload
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,6 +29,8 @@ from bigpen.data.inputs.input_types import (
 )
 from bigpen.engine.block_matrix import MatrixOpener
 from bigpen.engine.threads import serial_blas
+from bigpen.families.multilinear import MultiLinear
+from bigpen.families.multinomial import Multinomial
 from bigpen.families.outcome import Outcome
 from bigpen.models.fitting.build_result import along_path, by_effect
 from bigpen.models.fitting.checkpoint import Checkpoint
@@ -44,8 +46,57 @@ from bigpen.models.regression.group_problem import GroupOptions, group_problem
 from bigpen.models.regression.many_traits import check_traits, fit_traits
 from bigpen.models.regression.responses_result import MultiRegression
 from bigpen.models.regression.result import Regression
-from bigpen.models.regression.traits_result import folder_name
+from bigpen.models.regression.traits_result import Traits, folder_name
 from bigpen.models.results.base import provenance
+
+
+class _Keywords(TypedDict, total=False):
+    """Those of `regress`, for its overloads."""
+
+    groups: GroupsLike | None
+    ungrouped: str
+    covariates: CovariatesLike | None
+    penalty_weights: PenaltyWeightsLike | None
+    penalty: str
+    concavity: float | None
+    l1_ratio: float
+    sparsity: float
+    relax: float
+    max_features: int | None
+    min_maf: float | None
+    max_missing: float | None
+    min_carriers: int | None
+    standardize: bool
+    missing: str
+    solver: str
+    checkpoint: str | os.PathLike[str] | None
+    n_lambdas: int | None
+    lambda_ratio: float | None
+    lambdas: NumbersLike | None
+    cv: FoldsLike | None
+    cv_groups: ColumnLike | None
+    nested: bool
+    validation: ColumnLike | None
+    early_stop: bool | str
+    metric: str
+    tol: float
+    seed: int
+
+
+@overload
+def regress(
+    X: MatrixLike, outcome: Multinomial | MultiLinear, **keywords: Unpack[_Keywords]
+) -> MultiRegression: ...
+
+
+@overload
+def regress(X: MatrixLike, outcome: Outcome, **keywords: Unpack[_Keywords]) -> Regression: ...
+
+
+@overload
+def regress(
+    X: MatrixLike, outcome: Mapping[str, Outcome], **keywords: Unpack[_Keywords]
+) -> Traits: ...
 
 
 def regress(
@@ -80,7 +131,7 @@ def regress(
     metric: str = "deviance",
     tol: float = 1e-3,
     seed: int = 0,
-) -> Any:
+) -> Regression | Traits:
     """Minimize ``loss(b + Cθ + Xβ + offset) + λ Σ_g √|g| ‖γ_g‖₂`` along a path of λ values.
 
     β is the sum of the groups' own coefficients γ_g, so groups may overlap. The loss is the mean

@@ -17,15 +17,14 @@ from bigpen.engine.passes.products import Scaling
 from bigpen.families.base import Loss
 from bigpen.models.fitting.build_result import Unpenalized
 from bigpen.models.fitting.path import path_needs
-from bigpen.models.fitting.penalties import checked_concavity, solver_concavity
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.matrix_checks import checked_moments, report_missing
 from bigpen.models.regression.filters import Filters
 from bigpen.solvers.gram.solver import is_many
-from bigpen.solvers.kernels.penalty import Mix
 from bigpen.solvers.path import PathSolver
-from bigpen.solvers.problem import Problem
+from bigpen.solvers.penalties.table import penalty_named
+from bigpen.solvers.problem import Problem, Weighting
 from bigpen.solvers.regression.sparse_group_path import SparseGroupPath
 
 # Hard calls are held at two bits if they are of many samples, or at least this many cells. Others
@@ -54,7 +53,7 @@ class GroupOptions:
             raise InputError(
                 "l1_ratio=0 is ridge regression, which selects nothing. Use 0.01, say."
             )
-        self.concavity = checked_concavity(self.penalty, self.concavity)
+        self.concavity = penalty_named(self.penalty, self.concavity).concavity
         if self.concavity and self.sparsity:
             raise InputError(
                 f"sparsity does not go with penalty={self.penalty!r}, which acts on a group's norm "
@@ -131,7 +130,9 @@ def group_problem(
     usable &= ~is_free
     if not usable[index.members].any() or np.isinf(group_weights).all():
         raise InputError("No feature is left to select: all are constant, unpenalized or excluded.")
-    if options.concavity:
+    penalty = penalty_named(options.penalty, options.concavity)
+    penalty = replace(penalty, sparsity=sparsity, ridge=1 / options.l1_ratio - 1)
+    if not penalty.is_convex:
         group_weights, feature_weights = _on_own_groups(group_weights, feature_weights, index)
     factor = np.zeros(len(usable))
     np.divide(1, feature_weights * (moments.sd if options.standardize else 1), factor, where=usable)
@@ -143,13 +144,18 @@ def group_problem(
     itself = np.arange(len(index))
     twins = index.twins(penalties) if options.l1_ratio == 1 else itself
     penalties[(twins != itself) | (penalties == 0)] = np.inf
-    twins = itself if options.concavity else twins
-    mix, scaling = Mix(sparsity, 1 / options.l1_ratio - 1), Scaling(weights, moments, factor)
+    twins = twins if penalty.is_convex else itself
     problem = Problem(
-        matrix, scaling, free.columns, index, penalties, losses, settings.tol, mix=mix
+        matrix=matrix,
+        scaling=Scaling(weights, moments, factor),
+        free=free.columns,
+        groups=index,
+        penalties=penalties,
+        losses=losses,
+        tol=settings.tol,
+        weightings=[Weighting(penalty)] * len(losses),
     )
-    problem.concavity = solver_concavity(options.penalty, options.concavity)
-    solver = (SparseGroupPath if sparsity else PathSolver)(problem, options.solver == "proximal")
+    solver = (SparseGroupPath if sparsity else PathSolver)(problem, options.solver)
     n_kept = int(is_kept.sum())
     return GroupProblem(solver, resolved, free, free_features, group_weights == 0, twins, n_kept)
 

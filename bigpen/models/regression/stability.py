@@ -50,6 +50,8 @@ def stability_selection(
     ungrouped: str = "single",
     covariates: CovariatesLike | None = (),
     penalty_weights: PenaltyWeightsLike | None = None,
+    penalty: str = "lasso",
+    concavity: float | None = None,
     l1_ratio: float = 1,
     sparsity: float = 0,
     min_maf: float | None = None,
@@ -77,7 +79,9 @@ def stability_selection(
         q. By default the most at which the bound is 1, and no more than a quarter of the samples.
     threshold : float
         The frequency from which a selection counts as stable. Above 0.5.
-    X, outcome, groups, ungrouped, covariates, penalty_weights, l1_ratio, sparsity
+    X, outcome, groups, ungrouped, covariates, penalty_weights, penalty, concavity
+        As for `regress`.
+    l1_ratio, sparsity
         As for `regress`.
     min_maf, max_missing, min_carriers, standardize, missing, n_lambdas, lambda_ratio, tol, seed
         As for `regress`.
@@ -96,7 +100,9 @@ def stability_selection(
     7
     """
     filters = Filters(min_maf, max_missing, min_carriers)
-    options = GroupOptions(ungrouped, standardize, missing, l1_ratio, sparsity, "auto")
+    options = GroupOptions(
+        ungrouped, standardize, missing, l1_ratio, sparsity, "auto", penalty, concavity
+    )
     settings = PathSettings(n_lambdas, lambda_ratio, None, tol, seed)
     runs = check_integer("runs", runs, 2)
     threshold = check_number("threshold", threshold, 0.5, 1, closed=True)
@@ -161,6 +167,7 @@ def stability_selection(
         for unit in sizes
     }
     attrs |= {"sweeps": solver.sweeps, "has_groups": groups is not None, "doubts": doubts}
+    attrs |= {"solver": solver.plan.name, "solvers": state.solvers}
     recorded = (
         asdict(settings)
         | asdict(options)

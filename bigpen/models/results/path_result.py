@@ -1,12 +1,12 @@
 """A result along a path of λ values, which cross-validation may have chosen from."""
 
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from bigpen.data.errors import InputError
+from bigpen.data.errors import InputError, counted
 from bigpen.models.results.base import Result
 from bigpen.report import path_plots
 from bigpen.report.page import Plot, Table
@@ -109,6 +109,10 @@ class PathResult(Result):
                     f"; {source} {path_plots.METRICS[attrs['metric']]} "
                     f"{data.cv_mean.values[k]:.4g} ± {data.cv_se.values[k]:.2g}"
                 )
+        if solvers := attrs.get("solvers"):
+            summary["Solver"] = _solvers_in_words(solvers)
+        if storage := attrs.get("storage"):
+            summary["Storage"] = storage
         return summary
 
     def _concave_penalty(self) -> str | None:
@@ -149,3 +153,15 @@ class PathResult(Result):
 
     def _plots(self) -> dict[str, Plot]:
         return {"cv": path_plots.CROSS_VALIDATION} if self._is_validated else {}
+
+
+def _solvers_in_words(uses: list[dict[str, Any]]) -> str:
+    """Each solver with its reason and, unless it had them all, its fits. Fit 0 has all samples."""
+    count, clauses = len({fit for use in uses for fit in use["fits"]}), []
+    for use in uses:
+        whose = ["the fit on all samples"] if 0 in use["fits"] else []
+        if folds := len(use["fits"]) - len(whose):
+            whose.append(counted(folds, "fold"))
+        share = f" for {' and '.join(whose)}" if len(use["fits"]) < count else ""
+        clauses.append(f"{use['solver']}{share}, because {use['reason']}")
+    return "; then ".join(clauses)

@@ -13,8 +13,9 @@ descent between such steps bring in new coefficients, and say when the model is 
 import numpy as np
 
 from bigpen.data.jit import compiled
-from bigpen.solvers.gram.quadratic import MEMORY, Model, Penalty, descend
+from bigpen.solvers.gram.quadratic import MEMORY, Model, PenaltyTerm, descend
 from bigpen.solvers.kernels.cholesky import substitute
+from bigpen.solvers.kernels.penalty import CONVEX
 
 # Epochs of descent before each factorization: a few, and one more for each so many groups.
 _EPOCHS, _GROUPS_PER_EPOCH = 4, 128
@@ -23,25 +24,25 @@ _MOST_FACTORIZATIONS = 20
 _DAMPING = 1e-6
 
 
-def is_lasso(penalty: Penalty) -> bool:
+def is_lasso(term: PenaltyTerm) -> bool:
     """Whether every group has one slot, under a convex penalty."""
-    slots = penalty.starts[-1] - penalty.starts[0]
-    return slots == len(penalty.thresholds) and not penalty.concavity.bend
+    slots = term.starts[-1] - term.starts[0]
+    return slots == len(term.thresholds) and term.penalty.kernel == CONVEX
 
 
 def minimize_lasso(
-    model: Model, penalty: Penalty, coef: np.ndarray, guess: np.ndarray, tol: float
+    model: Model, term: PenaltyTerm, coef: np.ndarray, guess: np.ndarray, tol: float
 ) -> np.ndarray:
     """`quadratic.minimize`, for a dense Gram matrix and a penalty that `is_lasso`."""
-    count = int(np.isfinite(penalty.thresholds).sum())
+    count = int(np.isfinite(term.thresholds).sum())
     most_updates = (_EPOCHS + count // _GROUPS_PER_EPOCH) * (count + 1)
     for _ in range(_MOST_FACTORIZATIONS):
-        new, updates = descend(model, penalty, coef, guess, tol, most_updates)
+        new, updates = descend(model, term, coef, guess, tol, most_updates)
         if updates < most_updates:
             return new
         try:
             with np.errstate(all="ignore"):  # a wild step may overflow, and is then rejected
-                guess = _on_support(model, penalty, coef, new)
+                guess = _on_support(model, term, coef, new)
         except np.linalg.LinAlgError:
             if not model.secants.any():
                 return new
@@ -50,29 +51,33 @@ def minimize_lasso(
     return guess
 
 
-def _on_support(model: Model, penalty: Penalty, coef: np.ndarray, new: np.ndarray) -> np.ndarray:
+def _on_support(model: Model, term: PenaltyTerm, coef: np.ndarray, new: np.ndarray) -> np.ndarray:
     """The coefficients after the step s from `new`, where d is ``new − coef``."""
-    free, width = penalty.starts[0], len(model.moves)
+    free, width = term.starts[0], len(model.scales)
     slots = np.append(np.arange(free), free + np.flatnonzero(new[free:]))
-    columns, beta = penalty.columns[slots], new[slots]
-    thresholds = np.append(np.zeros(free), penalty.thresholds)[slots]
+    columns = term.columns[slots]
+    # The step is taken on the model's columns, so the fit's own scales move into the penalty.
+    scales = model.scales[columns]
+    beta = new[slots] * scales
+    thresholds = np.append(np.zeros(free), term.thresholds)[slots] / scales
+    ridge = term.penalty.ridge / scales
     gram = model.gram.values[free:].reshape(width - free, -1)
     rows = gram[columns[free:] - free]
     signed = model.secants[columns] * np.repeat([-model.scale, 1.0], MEMORY)
 
-    step = np.bincount(penalty.columns, new - coef, width).astype(np.float32)
+    step = (model.scales * np.bincount(term.columns, new - coef, width)).astype(np.float32)
     product = model.scale * np.append(step[:free], rows @ step[free:]).astype(float)
     neg_gradient = model.neg_gradient[columns] - product - signed @ (step @ model.secants)
-    neg_gradient -= thresholds * (np.sign(beta) + penalty.mix.ridge * beta)
+    neg_gradient -= thresholds * (np.sign(beta) + ridge * beta)
 
     hessian = signed @ model.secants[columns].T
     hessian[free:, free:] += model.scale * rows.take(columns[free:] - free, axis=1)
     diagonal = _DAMPING * model.scale * model.gram.diagonal[columns]
-    diagonal += penalty.mix.ridge * thresholds
+    diagonal += ridge * thresholds
     diagonal[:free] += model.scale  # there G is the identity
     hessian[np.diag_indices(len(slots))] += diagonal
     result = new.copy()
-    result[slots] = keep_signs(np.linalg.cholesky(hessian), neg_gradient, beta, free)
+    result[slots] = keep_signs(np.linalg.cholesky(hessian), neg_gradient, beta, free) / scales
     return result
 
 

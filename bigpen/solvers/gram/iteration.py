@@ -13,7 +13,7 @@ from bigpen.families.base import INTERCEPT_SHARE, Loss
 from bigpen.solvers.gram.curvature import Curvature, sample_curvature
 from bigpen.solvers.gram.hessian import measure_hessian
 from bigpen.solvers.gram.job import Job, Point, Setting
-from bigpen.solvers.problem import Run, Solution, Solved, batches
+from bigpen.solvers.problem import Run, SlotWeighting, Solution, Solved, batches
 from bigpen.solvers.unpenalized import free_link, free_products
 
 T = TypeVar("T")
@@ -28,8 +28,8 @@ class Work(Generic[T]):
 
     setting: Setting
     losses: list[Loss]
-    penalties: np.ndarray  # per group of the working set
-    # By fit: solutions whose gradients are known from the last round. None if there is no room to
+    weightings: list[SlotWeighting]  # per fit
+    # By fit: solutions whose gradients are known from the last round. None if there is no memory to
     # keep any.
     ends: dict[int, list[Point]] | None
     review: Callable[[int, Solved], T]  # gets each solution with its fit, and gives what is kept
@@ -43,7 +43,7 @@ class Work(Generic[T]):
 class Report(NamedTuple, Generic[T]):
     results: list[list[T]]  # per run and λ
     ends: list[tuple[int, Point]]  # the last new solutions of each run, with its fit
-    steps: int
+    steps: Counter[int]  # by fit
     curvature: np.ndarray | None  # of the samples in fit 0, at the last λ that the task solved
     measured: set[int]  # the fits that have measured their own Hessian
 
@@ -60,22 +60,6 @@ def solve_runs(columns: HeldColumns, work: Work[T], runs: list[Run]) -> Report[T
     return task.report([results for group in groups for results in task.follow(group)])
 
 
-def refit(columns: HeldColumns, work: Work[T], run: Run) -> Report[T]:
-    """Solve at the run's λ values, each on just the nonzero features of its start."""
-    task, slots, results = _Task(columns, work), work.setting.slots, []
-    for batch in batches(list(zip(run.lambdas.tolist(), run.starts, strict=True)), work.width):
-        jobs = []
-        for lam, start in batch:
-            assert start is not None
-            coef = slots.expand(start)
-            penalties, moves = slots.support_of(coef, work.penalties)
-            moves = slots.by_column(moves.astype(float)) > 0
-            job = Job(work.setting, work.losses[run.fit], lam, penalties, coef, moves)
-            jobs.append(task.steered(job, run.fit))
-        results += task.finish(jobs, [run.fit] * len(jobs))
-    return task.report([results])
-
-
 def _take_first_steps(jobs: list[Job], behind: list[Point]) -> None:
     for k, job in enumerate(jobs):
         job.follow(behind[0], behind[-1], jobs[:k])
@@ -83,7 +67,7 @@ def _take_first_steps(jobs: list[Job], behind: list[Point]) -> None:
 
 class _Task(Generic[T]):
     def __init__(self, columns: HeldColumns, work: Work[T]) -> None:
-        self.columns, self.work, self.steps = columns, work, 0
+        self.columns, self.work, self.steps = columns, work, Counter[int]()
         self._ends: list[tuple[int, Point]] = []
         self._lowest: tuple[float, np.ndarray] | None = None  # λ and η of fit 0
         self._hessians: dict[int, Curvature] = {}  # by fit
@@ -100,7 +84,7 @@ class _Task(Generic[T]):
         repaired: list[dict[float, Point]] = [{} for _ in runs]
         repairs = [(k, start) for k, run in enumerate(runs) for start in run.starts if start]
         for batch in batches(repairs, self.work.width):
-            jobs = [self._job(runs[k].fit, start.lam, start) for k, start in batch]
+            jobs = [self._job(runs[k], start.lam, start) for k, start in batch]
             done = self.finish(jobs, [runs[k].fit for k, _ in batch])
             for (k, start), job, result in zip(batch, jobs, done, strict=True):
                 results[k].append(result)
@@ -115,7 +99,7 @@ class _Task(Generic[T]):
         depth = 1 if self.work.needs_hessians else max(1, self.work.width // len(runs))
         for first in range(0, max(map(len, new)), depth):
             order = [(k, lam) for k in behind for lam in new[k][first : first + depth]]
-            jobs = [self._job(runs[k].fit, lam, runs[k].behind[-1]) for k, lam in order]
+            jobs = [self._job(runs[k], lam, runs[k].behind[-1]) for k, lam in order]
             by_run: dict[int, list[Job]] = {}
             for job, (k, _) in zip(jobs, order, strict=True):
                 by_run.setdefault(k, []).append(job)
@@ -145,25 +129,25 @@ class _Task(Generic[T]):
             results.update(
                 zip(done, self._each(lambda own: self._review(*own), solved), strict=True)
             )
+            self._keep_lowest(solved)
             running = {k: job for k, job in running.items() if k not in results}
             self._measure_hessians([(fits[k], jobs[k], evaluated[k]) for k in running])
             del evaluated, solved
             self._each(Job.propose, [*running.values()])
-        self.steps += sum(job.steps for job in jobs)
-        for job in jobs:  # views would keep the arrays of their whole batch
+        for fit, job in zip(fits, jobs, strict=True):
+            self.steps[fit] += job.steps
+            # A view would keep the array of the whole batch.
             job.point.neg_gradient = job.point.neg_gradient.copy()
         return [results[k] for k in range(len(jobs))]
 
-    def steered(self, job: Job, fit: int) -> Job:
-        """The job, with its fit's own Hessian if there is one."""
-        if fit in self._hessians:
-            job.steer_by(self._hessians[fit])
+    def _job(self, run: Run, lam: float, start: Solution) -> Job:
+        """It steers by its fit's own Hessian if there is one."""
+        work, slots = self.work, self.work.setting.slots
+        weighting = slots.weighting_from(start, run, work.weightings[run.fit])
+        job = Job(work.setting, work.losses[run.fit], lam, weighting, slots.expand(start))
+        if run.fit in self._hessians:
+            job.steer_by(self._hessians[run.fit])
         return job
-
-    def _job(self, fit: int, lam: float, start: Solution) -> Job:
-        work = self.work
-        coef = work.setting.slots.expand(start)
-        return self.steered(Job(work.setting, work.losses[fit], lam, work.penalties, coef), fit)
 
     def _measure_hessians(self, running: list[tuple[int, Job, _Evaluated]]) -> None:
         """For each fit that has lost as much time to slow steps as its Hessian takes."""
@@ -201,7 +185,7 @@ class _Task(Generic[T]):
             (k, old) for k, run in enumerate(runs) for old in run.behind if old.lam not in known[k]
         ]
         for batch in batches(unknown, self.work.width):
-            jobs = [self._job(runs[k].fit, old.lam, old) for k, old in batch]
+            jobs = [self._job(runs[k], old.lam, old) for k, old in batch]
             for (k, _), job, evaluated in zip(batch, jobs, self._evaluate(jobs), strict=True):
                 job.judge(evaluated.point)
                 known[k][job.lam] = evaluated.point
@@ -211,7 +195,7 @@ class _Task(Generic[T]):
         """The loss at each trial, and the part of its gradient that the job wants."""
         setting, columns = self.work.setting, self.columns
         slots, free = setting.slots, setting.slots.n_free
-        betas = np.array([slots.by_column(job.trial) for job in jobs])
+        betas = np.array([job.beta_of(job.trial) for job in jobs])
         count = slots.n_responses
         etas = columns.predict(betas[:, free:].reshape(count * len(jobs), -1), self.work.threads)
         etas = etas.reshape(len(jobs), -1)
@@ -270,10 +254,14 @@ class _Task(Generic[T]):
             point.neg_gradient[free:], point.is_known[:] = row, True
             job.certify(point)
 
+    def _keep_lowest(self, solved: list[tuple[int, Job, _Evaluated]]) -> None:
+        """It compares and then sets, so only the task's own thread may call it."""
+        for fit, job, evaluated in solved:
+            if fit == 0 and (self._lowest is None or job.lam < self._lowest[0]):
+                self._lowest = job.lam, evaluated.eta.copy()
+
     def _review(self, fit: int, job: Job, evaluated: _Evaluated) -> T:
         point, eta, residual = evaluated
-        if fit == 0 and (self._lowest is None or job.lam < self._lowest[0]):
-            self._lowest = job.lam, eta.copy()
         solution = self.work.setting.slots.solution(point.coef, job.lam, point.value, point.kkt)
         return self.work.review(fit, Solved(solution, eta, residual))
 

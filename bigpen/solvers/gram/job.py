@@ -8,10 +8,9 @@ import numpy as np
 from bigpen.families.base import Loss
 from bigpen.solvers.gram.active_set import is_lasso, minimize_lasso
 from bigpen.solvers.gram.curvature import Curvature
-from bigpen.solvers.gram.quadratic import MEMORY, Model, Penalty, minimize, remember
-from bigpen.solvers.kernels.concave import Concavity
-from bigpen.solvers.kernels.penalty import Mix, nonzero_groups, penalty, worst_violation
-from bigpen.solvers.problem import Slots
+from bigpen.solvers.gram.quadratic import MEMORY, Model, PenaltyTerm, minimize, remember
+from bigpen.solvers.kernels.penalty import nonzero_groups, total_penalty, worst_violation
+from bigpen.solvers.problem import Slots, SlotWeighting
 
 # Of the tolerance, this share is left for the rounding of float32 products.
 ROUNDING_SHARE = 0.1
@@ -33,8 +32,6 @@ class Setting:
     slots: Slots
     free: np.ndarray  # the unpenalized columns, without the intercept
     curvature: Curvature  # until a fit has its own
-    mix: Mix
-    concavity: Concavity
     tol: float
     most_steps: int
     rounding: float  # relative error of the objective
@@ -46,10 +43,10 @@ class Point:
 
     lam: float
     coef: np.ndarray  # per slot
-    beta: np.ndarray  # per column
+    beta: np.ndarray  # per column of Z, so with the fit's own scales in it
     value: float  # of the loss
     total_curvature: float
-    neg_gradient: np.ndarray  # per column; of an earlier point where it is not `is_known`
+    neg_gradient: np.ndarray  # in `beta`; of an earlier point where it is not `is_known`
     is_known: np.ndarray
     levels: np.ndarray  # per group: the λ below which it would enter
     kkt: float = np.inf
@@ -65,17 +62,16 @@ class Job:
         setting: Setting,
         loss: Loss,
         lam: float,
-        penalties: np.ndarray,
+        weighting: SlotWeighting,
         trial: np.ndarray,
-        moves: np.ndarray | None = None,
     ) -> None:
-        """`moves` says by column which coefficients may be nonzero."""
-        self.setting, self.loss, self.lam, self.penalties = setting, loss, lam, penalties
+        self.setting, self.loss, self.lam = setting, loss, lam
+        self.penalties, self.scales = weighting.penalties, weighting.scales
+        self._penalty, self._is_convex = weighting.penalty.data, weighting.penalty.is_convex
         self.trial, width = trial, setting.slots.width
-        self.moves = np.ones(width, bool) if moves is None else moves
         self.is_wanted = np.ones(width, bool)  # the columns whose gradient the trial needs
         self.steps, self.curvature = 0, setting.curvature
-        self._is_candidate = np.zeros(len(penalties), bool)
+        self._is_candidate = np.zeros(len(self.penalties), bool)
         self._secants = np.zeros((width, 2 * MEMORY), np.float32)
         self._remembered = 0
         self._damping, self._rejections = 1.0, 0
@@ -95,6 +91,9 @@ class Job:
     @property
     def _has_exact_model(self) -> bool:
         return self.curvature.gram.is_dense and self.loss.is_quadratic
+
+    def beta_of(self, coef: np.ndarray) -> np.ndarray:
+        return self.scales * self.setting.slots.by_column(coef)
 
     def follow(self, earlier: Point, last: Point, nearer: Sequence["Job"] = ()) -> None:
         """Take the first step from the solutions at the last two λ values, which may be the same.
@@ -119,7 +118,7 @@ class Job:
         known += [(job.lam, job.trial) for job in nearer if self._has_exact_model]
         (first_lambda, first), (second_lambda, second) = known[-2:]
         guess = second + _stride(first_lambda, second_lambda, self.lam) * (second - first)
-        guess = second if self.setting.concavity.bend else guess * (guess * second > 0)
+        guess = guess * (guess * second > 0) if self._is_convex else second
         self._step(guess, kkt=abs(1 - self.lam / last.lam) / (1 + (span > 0)))
 
     def steer_by(self, hessian: Curvature) -> None:
@@ -160,15 +159,14 @@ class Job:
         """Set the point's violation: of all groups if its whole gradient is known."""
         slots, is_whole = self.setting.slots, point.is_known.all()
         penalties = self.penalties if is_whole else self._candidate_penalties()
-        neg_gradient = slots.by_slot(point.neg_gradient * self.moves)
+        neg_gradient = slots.by_slot(point.neg_gradient * self.scales)
         point.kkt = worst_violation(
             point.coef,
             neg_gradient,
             slots.starts,
             penalties,
             self.lam,
-            self.setting.mix,
-            self.setting.concavity,
+            self._penalty,
             point.levels,
         )
         if is_whole:
@@ -190,11 +188,9 @@ class Job:
         setting, point = self.setting, self.point
         slots, curvature, free = setting.slots, self.curvature, setting.slots.n_free
         neg_gradient = curvature.model_gradient(point.neg_gradient)
-        model = Model(curvature.gram, self._scale(), self._secants, neg_gradient, self.moves)
+        model = Model(curvature.gram, self._scale(), self._secants, neg_gradient, self.scales)
         thresholds = self.lam * self._candidate_penalties()
-        goal = Penalty(
-            slots.starts, slots.rows, thresholds, self.lam, setting.mix, setting.concavity
-        )
+        goal = PenaltyTerm(slots.starts, slots.rows, thresholds, self.lam, self._penalty)
         start, guess = point.coef.copy(), guess.copy()
         start[:free] = guess[:free] = 0  # there the model has coordinates of its own
         share = _EXACT_SHARE if self._has_exact_model else _MODEL_SHARE
@@ -203,7 +199,7 @@ class Job:
             trial = minimize_lasso(model, goal, start, guess, tol)
         else:
             trial = minimize(model, goal, start, guess, tol)[0]
-        beta = (slots.by_column(trial) - point.beta)[free:]
+        beta = (self.beta_of(trial) - point.beta)[free:]
         trial[:free] = point.coef[:free] + curvature.free_step(trial[:free], beta)
         self.trial, self.is_wanted = trial, slots.columns_of(self._is_candidate)
         self.steps += 1
@@ -212,15 +208,16 @@ class Job:
         curvature = self.curvature
         step = curvature.model_step(new.beta - old.beta)
         change = curvature.model_gradient(old.neg_gradient - new.neg_gradient)
-        change *= old.is_known & new.is_known & self.moves
+        change *= old.is_known & new.is_known & (self.scales > 0)
         place = self._remembered % MEMORY
         remember(curvature.gram, self._secants, place, self._scale(), step, change)
         self._remembered += 1
 
     def _objective(self, point: Point) -> float:
-        setting = self.setting
-        starts, shape = setting.slots.starts, (setting.mix, setting.concavity)
-        return point.value + penalty(point.coef, starts, self.penalties, self.lam, *shape)
+        starts = self.setting.slots.starts
+        return point.value + total_penalty(
+            point.coef, starts, self.penalties, self.lam, self._penalty
+        )
 
 
 def _stride(earlier: float, last: float, lam: float) -> float:

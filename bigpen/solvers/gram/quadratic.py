@@ -11,7 +11,8 @@ keeps B positive semidefinite, and ``BS = Y``, so that on a fixed support the st
 conjugate gradients do. Each new step adds a column to U and to V, by Gram–Schmidt.
 
 Vectors have an entry for each column, and coefficients one for each slot. Overlapping groups have
-several slots on one column.
+several slots on one column. The model is the same for all fits, and each fit's own scales are
+applied on the way from slots to columns and back.
 """
 
 from typing import NamedTuple
@@ -19,8 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bigpen.data.jit import borrowing, compiled, inlined, internal
-from bigpen.solvers.kernels.concave import Concavity, slope_share
-from bigpen.solvers.kernels.penalty import Mix, norm, prox, soft
+from bigpen.solvers.kernels.block_descent import SCRATCH_ROWS, block_step_for
+from bigpen.solvers.kernels.penalty import PenaltyData
 
 # The steps that the model remembers. U and V lie side by side, as one vector of 16 float32.
 MEMORY = 8
@@ -30,8 +31,6 @@ _LEAST_NOVELTY = 1e-4
 _LEAST_CURVATURE = 1e-3
 # The model is left unsolved after this many updates per group. The next step goes on from there.
 _MOST_UPDATES = 300
-# A group's step is taken again if it meets this many times the curvature that it assumed.
-_OVERSHOOT = 1.5
 
 
 class Gram(NamedTuple):
@@ -54,18 +53,17 @@ class Model(NamedTuple):
     scale: float
     secants: np.ndarray  # (columns, 2 MEMORY) of float32: U, then V
     neg_gradient: np.ndarray  # per column
-    moves: np.ndarray  # per column: False holds its coefficients at zero
+    scales: np.ndarray  # per column: the fit's own factor on it; 0 holds its coefficients at zero
 
 
-class Penalty(NamedTuple):
+class PenaltyTerm(NamedTuple):
     """The slots before ``starts[0]`` are unpenalized, and group g begins at ``starts[g]``."""
 
     starts: np.ndarray
     columns: np.ndarray  # per slot
     thresholds: np.ndarray  # per group: λ times its weight, or infinity to keep it out
     lam: float
-    mix: Mix
-    concavity: Concavity
+    penalty: PenaltyData
 
 
 class _Step(NamedTuple):
@@ -76,18 +74,21 @@ class _Step(NamedTuple):
     signs: np.ndarray  # −scale for U, and 1 for V
 
 
+_State = tuple[Model, _Step, np.ndarray]  # with each slot's column
+
+
 def minimize(
-    model: Model, penalty: Penalty, coef: np.ndarray, guess: np.ndarray, tol: float
+    model: Model, term: PenaltyTerm, coef: np.ndarray, guess: np.ndarray, tol: float
 ) -> tuple[np.ndarray, int]:
     """``coef + d``, found from `guess`, and the number of updates that it took."""
-    count = int(np.isfinite(penalty.thresholds).sum())
-    return descend(model, penalty, coef, guess, tol, _MOST_UPDATES * (count + 100))
+    count = int(np.isfinite(term.thresholds).sum())
+    return descend(model, term, coef, guess, tol, _MOST_UPDATES * (count + 100))
 
 
 @compiled
 def descend(
     model: Model,
-    penalty: Penalty,
+    term: PenaltyTerm,
     coef: np.ndarray,
     guess: np.ndarray,
     tol: float,
@@ -98,22 +99,23 @@ def descend(
     After each epoch over all groups, only those that have not settled are visited, until they have.
     Nearly identical features need hundreds of updates, and all others need two or three.
     """
-    starts, columns, thresholds = penalty.starts, penalty.columns, penalty.thresholds
-    step = _new_step(model)
+    starts, penalty, thresholds = term.starts, term.penalty, term.thresholds
+    state = model, _new_step(model), term.columns
     new = np.empty(len(coef))
     for slot in range(len(coef)):
         new[slot] = guess[slot]
-        _move(model, step, columns[slot], guess[slot] - coef[slot])
-    diagonal, scratch = np.empty(len(coef)), np.empty((3, len(coef)))
+        if guess[slot] != coef[slot]:
+            _move(state, slot, guess[slot] - coef[slot])
+    diagonal, scratch = np.empty(len(coef)), np.empty((SCRATCH_ROWS, len(coef)))
     for slot in range(starts[0]):
-        diagonal[slot] = _diagonal(model, step, slot)
+        diagonal[slot] = _diagonal(state, slot)
     groups, count = np.empty(len(thresholds), np.int64), 0
     for g in range(len(thresholds)):
         if thresholds[g] < np.inf:
             groups[count] = g
             count += 1
             for slot in range(starts[g], starts[g + 1]):
-                diagonal[slot] = _diagonal(model, step, columns[slot])
+                diagonal[slot] = _diagonal(state, slot)
 
     # Per group: the multiple of the diagonal that stands for its block of B.
     lipschitz, waiting = np.ones(len(thresholds)), np.empty(count, np.int64)
@@ -122,10 +124,10 @@ def descend(
     while not is_settled and updates < most_updates:
         is_settled = True
         for slot in range(starts[0]):
-            neg_gradient = _neg_gradient(model, step, slot)
-            is_settled &= abs(neg_gradient) <= tol * penalty.lam
+            neg_gradient = _neg_gradient(state, slot)
+            is_settled &= abs(neg_gradient) <= tol * term.lam
             new[slot] += neg_gradient / diagonal[slot]
-            _move(model, step, slot, neg_gradient / diagonal[slot])
+            _move(state, slot, neg_gradient / diagonal[slot])
         updates += 1
         if model.gram.is_dense:  # under common factors, a fixed order is many times slower
             random = _shuffle(groups[:count], random)
@@ -137,12 +139,9 @@ def descend(
             unsettled = 0
             for k in range(size):
                 g = waiting[k]
-                if starts[g + 1] == starts[g] + 1:
-                    moved = _update_feature(model, penalty, step, g, diagonal, new)
-                else:
-                    moved = _update_group(
-                        model, penalty, step, g, diagonal, lipschitz, scratch, new
-                    )
+                moved = _block_step(
+                    state, penalty, thresholds[g], starts, g, diagonal, lipschitz, scratch, new
+                )
                 if moved > tol * thresholds[g]:
                     waiting[unsettled] = g
                     unsettled += 1
@@ -193,7 +192,7 @@ def _new_step(model: Model) -> _Step:
     signs = np.empty(2 * MEMORY, np.float32)
     for k in range(MEMORY):
         signs[k], signs[MEMORY + k] = -model.scale, 1.0
-    return _Step(np.zeros(len(model.moves), np.float32), np.zeros(2 * MEMORY, np.float32), signs)
+    return _Step(np.zeros(len(model.scales), np.float32), np.zeros(2 * MEMORY, np.float32), signs)
 
 
 @inlined
@@ -205,97 +204,41 @@ def _add_row(gram: Gram, j: int, factor: float, product: np.ndarray) -> None:
 
 
 @inlined
-def _move(model: Model, step: _Step, j: int, change: float) -> None:
-    """Add to d in column j."""
-    if change != 0:
-        _add_row(model.gram, j, change, step.gram_product)
-        single = np.float32(change)
-        for k in range(2 * MEMORY):
-            step.projections[k] += single * step.signs[k] * model.secants[j, k]
-
-
-@inlined
-def _neg_gradient(model: Model, step: _Step, j: int) -> float:
-    """``−(g + B d)`` in column j."""
-    low_rank = np.float32(0.0)
+def _neg_gradient(state: _State, slot: int) -> float:
+    """``−(g + B d)``."""
+    model, step, columns = state
+    j, low_rank = columns[slot], np.float32(0.0)
     for k in range(2 * MEMORY):
         low_rank += model.secants[j, k] * step.projections[k]
-    return model.neg_gradient[j] - model.scale * step.gram_product[j] - low_rank
+    return model.scales[j] * (model.neg_gradient[j] - model.scale * step.gram_product[j] - low_rank)
 
 
 @inlined
-def _diagonal(model: Model, step: _Step, j: int) -> float:
-    low_rank = np.float32(0.0)
+def _move(state: _State, slot: int, change: float) -> float:
+    """Add to d."""
+    model, step, columns = state
+    j, before = columns[slot], _neg_gradient(state, slot)
+    change *= model.scales[j]
+    _add_row(model.gram, j, change, step.gram_product)
+    single = np.float32(change)
+    for k in range(2 * MEMORY):
+        step.projections[k] += single * step.signs[k] * model.secants[j, k]
+    return before
+
+
+@inlined
+def _diagonal(state: _State, slot: int) -> float:
+    model, step, columns = state
+    j, low_rank = columns[slot], np.float32(0.0)
     for k in range(2 * MEMORY):
         low_rank += step.signs[k] * model.secants[j, k] * model.secants[j, k]
     plain = model.scale * model.gram.diagonal[j]
-    return max(plain + low_rank, _LEAST_CURVATURE * plain)
+    # A column of the scale 0 has no gradient, so any curvature will do.
+    square = model.scales[j] ** 2 if model.scales[j] else 1.0
+    return square * max(plain + low_rank, _LEAST_CURVATURE * plain)
 
 
-@inlined
-def _update_feature(
-    model: Model, penalty: Penalty, step: _Step, g: int, diagonal: np.ndarray, new: np.ndarray
-) -> float:
-    """Soft thresholding, for a group of one. Returns how far the gradient has moved."""
-    slot, threshold = penalty.starts[g], penalty.thresholds[g]
-    j, curvature = penalty.columns[slot], diagonal[slot] + threshold * penalty.mix.ridge
-    if penalty.concavity.bend:
-        threshold *= slope_share(penalty.concavity, abs(new[slot]), threshold)
-    value = soft(diagonal[slot] * new[slot] + _neg_gradient(model, step, j), threshold) / curvature
-    change = value - new[slot]
-    new[slot] = value
-    _move(model, step, j, change)
-    return abs(change) * curvature
-
-
-@borrowing
-def _update_group(
-    model: Model,
-    penalty: Penalty,
-    step: _Step,
-    g: int,
-    diagonal: np.ndarray,
-    lipschitz: np.ndarray,
-    scratch: np.ndarray,
-    new: np.ndarray,
-) -> float:
-    """A proximal step under a multiple of the diagonal. Returns how far the gradient has moved."""
-    start, stop, columns = penalty.starts[g], penalty.starts[g + 1], penalty.columns
-    before, neg_gradient, target = scratch[0], scratch[1], scratch[2]
-    for slot in range(start, stop):
-        before[slot] = new[slot]
-        neg_gradient[slot] = _neg_gradient(model, step, columns[slot]) * model.moves[columns[slot]]
-    threshold = penalty.thresholds[g]
-    share = 1.0
-    if penalty.concavity.bend:
-        share = slope_share(penalty.concavity, norm(before, start, stop), threshold)
-    while True:
-        prox(
-            before,
-            neg_gradient,
-            diagonal,
-            lipschitz[g],
-            start,
-            stop,
-            threshold,
-            penalty.mix,
-            share,
-            target,
-        )
-        for slot in range(start, stop):
-            _move(model, step, columns[slot], target[slot] - new[slot])
-            new[slot] = target[slot]
-        assumed = met = squares = 0.0  # the step's curvature under the diagonal, and under B
-        for slot in range(start, stop):
-            change = new[slot] - before[slot]
-            if change != 0:
-                assumed += change * change * diagonal[slot]
-                met += change * (neg_gradient[slot] - _neg_gradient(model, step, columns[slot]))
-                squares += (change * diagonal[slot]) ** 2
-        # No correlation matrix has an eigenvalue above its size.
-        if met <= _OVERSHOOT * lipschitz[g] * assumed or not lipschitz[g] < stop - start:
-            return lipschitz[g] * np.sqrt(squares)
-        lipschitz[g] = min(met / assumed, stop - start)
+_block_step = block_step_for(_neg_gradient, _move)
 
 
 @borrowing

@@ -1,5 +1,6 @@
 """Measuring a working set's Gram matrix, and dealing its runs to threads or workers."""
 
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
@@ -9,10 +10,10 @@ import numpy as np
 from bigpen.engine.packed.byte_gram import is_worthwhile
 from bigpen.solvers.gram.curvature import Curvature, measure_curvature, sample_curvature
 from bigpen.solvers.gram.hessian import hessian_bytes, steps_to_measure
-from bigpen.solvers.gram.iteration import USUAL_STEPS, Work, refit, solve_runs
+from bigpen.solvers.gram.iteration import USUAL_STEPS, Report, Work, solve_runs
 from bigpen.solvers.gram.job import ROUNDING_SHARE, Point, Setting
 from bigpen.solvers.gram.working_columns import COLUMN_SHARE, WorkingColumns
-from bigpen.solvers.problem import Problem, Run, Slots, Solution, Solved
+from bigpen.solvers.problem import Problem, Run, Slots, Solved
 from bigpen.solvers.state import PathState
 
 T = TypeVar("T")
@@ -36,24 +37,16 @@ _SINGLE_ERROR = 2 * float(np.finfo(np.float32).eps)
 # Steps for each λ: above the first on average, or the second for any, descent on the columns is
 # quicker. On hard calls it has to unpack them, and takes many times as long.
 _SLOW_STEPS, _MOST_STEPS, _PACKED_ADVANTAGE = 40, 200, 10
-
-
-def is_dense(problem: Problem) -> bool:
-    """Whether the solver can take the problem at all: no zero sums, and few zeros to skip."""
-    n, p = problem.matrix.shape
-    return not problem.n_pools and problem.scaling.moments.entries.sum() > n * p / 2
+# One hard λ does not make a fit slow, so the average is taken over at least so many.
+_LEAST_JUDGED = 4
 
 
 def is_many(n: int, p: int) -> bool:
+    """Whether a dense matrix is large enough for this solver to pay."""
     return n >= _LEAST_SAMPLES and n * p >= _LEAST_CELLS
 
 
-def suits_gram(problem: Problem) -> bool:
-    return is_dense(problem) and is_many(*problem.matrix.shape)
-
-
 class GramSolver:
-    name = "gram"
     slots: Slots
     _curvature: Curvature
 
@@ -61,7 +54,7 @@ class GramSolver:
         """`may_give_up` says that another solver can take over from a slow one."""
         self.problem, self.may_give_up = problem, may_give_up
         self.columns = WorkingColumns(problem)
-        self.is_slow = False
+        self.slow_fits: set[int] = set()  # in the last call of `solve`
         self.steps = 0
         self._residual_size = problem.losses[0].residual_size(null.residual)
         self._sample_curvature = sample_curvature(problem.losses[0], null.eta)
@@ -112,6 +105,7 @@ class GramSolver:
         is_same = self._loaded is not None and np.array_equal(groups, self._loaded[0])
         if not is_same:
             self.slots, self._is_stale, self._ends = Slots(problem, groups), True, {}
+            self._weightings = self.slots.weightings(problem)
         if not is_same or (self._loaded is not None and dtype != self._loaded[1]):
             columns.hold(self.slots.features, dtype, may_borrow=self.takes_everything)
         self._loaded = groups, dtype
@@ -142,12 +136,12 @@ class GramSolver:
         columns.trim()
         # The last runs, which would leave tasks idle, are shared among them.
         tasks = 1 if columns.shares_products else columns.tasks
-        spare = 0 if self.problem.concavity.bend else len(runs) % tasks
+        spare = len(runs) % tasks if self.problem.is_convex or runs[0].is_refit else 0
         cuts = [1] * (len(runs) - spare) + [tasks // max(spare, 1)] * spare
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k], least=2)]
         count = len(parts) if columns.is_selective and tasks > 1 else min(tasks, len(parts))
         shares = [parts[first::count] for first in range(count)]
-        work = self._work(review, self.problem.tol)
+        work = self._work(review, min(run.tol for run in runs))
         reports = columns.placement.spread(
             solve_runs, work, [[part for _, part in share] for share in shares]
         )
@@ -161,9 +155,18 @@ class GramSolver:
         for share, report in zip(shares, reports, strict=True):
             for (k, part), results in zip(share, report.results, strict=True):
                 by_lambda[k].update(zip(part.lambdas.tolist(), results, strict=True))
+        if not any(run.is_refit for run in runs):  # those tell nothing about the path ahead
+            self._learn(runs, reports, work)
+        tick(sum(start is None for run in runs for start in run.starts))
+        return [[by_lambda[k][lam] for lam in run.lambdas.tolist()] for k, run in enumerate(runs)]
+
+    def _learn(self, runs: list[Run], reports: list[Report[T]], work: Work[T]) -> None:
+        """Judge the Gram matrix, and each fit, by the steps that they took."""
+        for report in reports:
             if report.curvature is not None:
                 self._sample_curvature = report.curvature
-        steps, jobs = sum(report.steps for report in reports), sum(map(len, by_lambda))
+        by_fit = sum((report.steps for report in reports), Counter[int]())
+        steps, jobs = by_fit.total(), sum(len(run.lambdas) for run in runs)
         self.steps += steps
         # A step is two products for a job, and a Gram matrix is half a product for each feature.
         gram_steps = len(self.slots.features) // 4 if self._curvature.gram.is_dense else 0
@@ -173,20 +176,12 @@ class GramSolver:
         if 2 * len(measured) > len(runs) and not work.needs_hessians:
             # They had lost that many steps before the round was over, and it only gets worse.
             self._hessian_worth = 2 * work.hessian_steps
-        self.is_slow = steps > _SLOW_STEPS * self._advantage * jobs
-        tick(sum(start is None for run in runs for start in run.starts))
-        return [[by_lambda[k][lam] for lam in run.lambdas.tolist()] for k, run in enumerate(runs)]
-
-    def refit(self, fit: int, solutions: list[Solution], share: float, tol: float) -> list[Solved]:
-        """Solve again on each solution's nonzero features, at a share of its λ."""
-        lambdas = share * np.array([solution.lam for solution in solutions])
-        count = 1 if self.columns.shares_products else self.columns.tasks
-        runs = [
-            Run(fit, lambdas[own], [solutions[k] for k in own], [])
-            for own in np.array_split(np.arange(len(solutions)), count)
-        ]
-        reports = self.columns.placement.spread(refit, self._work(_as_it_is, tol), runs)
-        return [solved for report in reports for solved in report.results[0]]
+        limit = _SLOW_STEPS * self._advantage
+        self.slow_fits = {
+            run.fit
+            for run in runs
+            if by_fit[run.fit] > limit * max(len(run.lambdas), _LEAST_JUDGED)
+        }
 
     @property
     def _advantage(self) -> int:
@@ -208,19 +203,17 @@ class GramSolver:
         assert self._loaded is not None
         n, count = problem.matrix.shape[0], len(slots.features)
         each = _JOB_SAMPLE_BYTES * n * problem.n_responses + _JOB_SLOT_BYTES * int(slots.starts[-1])
-        room = columns.room - self._curvature.gram.values.nbytes
+        spare_bytes = columns.room - self._curvature.gram.values.nbytes
         if columns.spills and not columns.shares_products:
-            room //= columns.tasks
-        width = 1 if columns.is_selective else max(1, min(_BATCH, room // each))
+            spare_bytes //= columns.tasks
+        width = 1 if columns.is_selective else max(1, min(_BATCH, spare_bytes // each))
         fits = columns.tasks if columns.is_selective else len(problem.losses)
-        has_room = hessian_bytes(n, count, fits, columns.tasks) + width * each <= room
-        may_measure = has_room and count <= _TALL_FEATURES and not columns.spills
+        hessians_fit = hessian_bytes(n, count, fits, columns.tasks) + width * each <= spare_bytes
+        may_measure = hessians_fit and count <= _TALL_FEATURES and not columns.spills
         setting = Setting(
             slots=slots,
             free=problem.free,
             curvature=self._curvature,
-            mix=problem.mix,
-            concavity=problem.concavity,
             tol=tol,
             most_steps=_MOST_STEPS * self._advantage if self.may_give_up else 100_000,
             rounding=float(np.finfo(self._loaded[1]).eps) + 2e-16 * n,
@@ -228,7 +221,7 @@ class GramSolver:
         return Work(
             setting=setting,
             losses=problem.losses,
-            penalties=problem.penalties[slots.groups],
+            weightings=self._weightings,
             ends=None if columns.spills else self._ends,
             review=review,
             width=width,
@@ -236,7 +229,3 @@ class GramSolver:
             hessian_steps=self._hessian_steps if may_measure else np.inf,
             needs_hessians=may_measure and self._needs_hessians,
         )
-
-
-def _as_it_is(fit: int, solved: Solved) -> Solved:
-    return solved

@@ -68,14 +68,14 @@ class NullModel:
         product = self._hessian_times(a)
         if not a @ product > _ROUNDING * self.curvature.sum() * self.loss.data.weights.min():
             return 1.0
-        if self.loss.is_coupled or self.loss.name == "logistic":
+        if self.loss.is_coupled or self.loss.is_binary:
             return self._fitted_null_p(a, product)
         start = self.loss.evaluate(self.loss.initial_intercept() + self.loss.data.offset)[1]
         if not abs(self.residual).max() > _ROUNDING * abs(start).max():  # the null fits exactly
             return 1.0
         model = self._variance_model(a)
         p = max(self._permutation_p(a, model.variance, rng), self._student_p(a, model))
-        return max(p, self._fitted_null_p(a, product)) if self.loss.name == "poisson" else p
+        return max(p, self._fitted_null_p(a, product)) if self.loss.is_count else p
 
     def _hessian_times(self, vector: np.ndarray) -> np.ndarray:
         if not self.loss.is_coupled:
@@ -113,7 +113,7 @@ class NullModel:
                 without_events = np.maximum(-b, 0) @ (curvature / weights) - step / 2
                 q = max(q, min(q - ended * skew, without_events))
         counts: BernoulliCounts | PoissonCounts = PoissonCounts(curvature / weights)
-        if self.loss.name == "logistic":
+        if self.loss.is_binary:
             counts = BernoulliCounts(self.eta[used])
         return min(2 * upper_tail(counts, b, q, step), 1.0)
 

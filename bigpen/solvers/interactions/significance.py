@@ -20,9 +20,7 @@ def likelihood_ratio_p(loss: Loss, base: np.ndarray, column: np.ndarray) -> floa
         fit_unpenalized(loss, rows).solution.loss for rows in (base, np.vstack([base, column]))
     )
     # A linear loss has no variance in it, which the likelihood has to estimate.
-    gain = (
-        np.log(smaller / max(larger, 1e-300)) if loss.name == "linear" else 2 * (smaller - larger)
-    )
+    gain = np.log(smaller / max(larger, 1e-300)) if loss.is_quadratic else 2 * (smaller - larger)
     # Kish's effective number of samples, which does not depend on the scale of the weights.
     samples = 1 / np.sum(loss.data.weights**2)
     return float(stats.chi2.sf(max(gain, 0) * samples, 1))

@@ -96,7 +96,7 @@ def keep_orthant(design: Design, latest: np.ndarray, coef: np.ndarray, eta: np.n
         agreement = 0.0
         for slot in range(design.starts[g], design.starts[g + 1]):
             agreement += latest[slot] * coef[slot]
-        if agreement <= 0 or design.mix.sparsity:
+        if agreement <= 0 or design.penalty.sparsity:
             for slot in range(design.starts[g], design.starts[g + 1]):
                 if coef[slot] != 0 and (agreement <= 0 or latest[slot] * coef[slot] <= 0):
                     j = design.columns[slot]

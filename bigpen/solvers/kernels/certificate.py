@@ -50,12 +50,10 @@ def certify(
         by_column[j] = design.factors[j] * (product - design.column_means[j] * residual_sum)
     for slot in range(len(coef)):
         neg_gradient[slot] = by_column[design.columns[slot]]
-    penalties, concavity = design.penalties, design.concavity
+    penalties, penalty = design.penalties, design.penalty
     if design.n_pools:
         first = design.starts[0]
         inner_take_multipliers(
-            coef[first:], neg_gradient[first:], penalties, design.pools, lam, concavity, multipliers
+            coef[first:], neg_gradient[first:], penalties, design.pools, lam, penalty, multipliers
         )
-    return inner_worst_violation(
-        coef, neg_gradient, design.starts, penalties, lam, design.mix, concavity, scores
-    )
+    return inner_worst_violation(coef, neg_gradient, design.starts, penalties, lam, penalty, scores)

@@ -28,8 +28,7 @@ from bigpen.data.jit import borrowing, in_order, internal
 from bigpen.data.lazy import MISSING_INT8
 from bigpen.engine.intrinsics import Pointer, pointer_at
 from bigpen.families.base import part_sum, shift_part
-from bigpen.solvers.kernels.concave import Concavity
-from bigpen.solvers.kernels.penalty import Mix
+from bigpen.solvers.kernels.penalty import LASSO, PenaltyData
 
 FLOAT64, FLOAT32, INT8, SPARSE32, SPARSE64 = range(5)
 # A column's RESPONSE is also the slot of its intercept, and START is where its part of η begins.
@@ -68,8 +67,7 @@ class Design(NamedTuple):
     penalties: np.ndarray  # per group
     pools: np.ndarray  # per group, the zero-sum constraint that it is in; empty without any
     n_pools: int
-    mix: Mix
-    concavity: Concavity
+    penalty: PenaltyData
     n_responses: int
 
 
@@ -90,8 +88,7 @@ def plain_design(
         penalties=np.ones(len(means)),
         pools=np.empty(0, np.int64),
         n_pools=0,
-        mix=Mix(),
-        concavity=Concavity(),
+        penalty=LASSO,
         n_responses=1,
     )
 
@@ -327,8 +324,8 @@ def entry(table: np.ndarray, j: int, k: int) -> tuple[np.uint32, np.floating]:
 
 
 @internal
-def pack(table: np.ndarray, count: int, room: int) -> np.ndarray:
-    """Copy sparse columns side by side, within `room` bytes, and point the table at the copies.
+def pack(table: np.ndarray, count: int, spare_bytes: int) -> np.ndarray:
+    """Copy sparse columns side by side, within `spare_bytes`, and point the table at the copies.
 
     Short columns that lie far apart miss the cache, and take five times as long. Zeros fill each
     up to a multiple of four entries. The returned array must outlive the table.
@@ -336,7 +333,7 @@ def pack(table: np.ndarray, count: int, room: int) -> np.ndarray:
     size = 0
     for j in range(count):
         size += (table[j, LENGTH] + 3) * _WORDS[table[j, KIND]]
-    words = np.zeros(min(size, room // 4), np.uint32)
+    words = np.zeros(min(size, spare_bytes // 4), np.uint32)
     used = 0
     for j in range(count):
         length = table[j, LENGTH]

@@ -21,7 +21,7 @@ from bigpen.solvers.kernels.certificate import certify, evaluate_afresh
 from bigpen.solvers.kernels.columns import copy
 from bigpen.solvers.kernels.epoch import epoch, is_outdated, new_model, refresh
 from bigpen.solvers.kernels.newton_cg import first_zero, newton_step
-from bigpen.solvers.kernels.penalty import penalty
+from bigpen.solvers.kernels.penalty import total_penalty
 from bigpen.solvers.kernels.point import Point, Subproblem
 from bigpen.solvers.kernels.zero_sum import pivots_hold, rebalance
 
@@ -142,9 +142,7 @@ def descend(
 @borrowing
 def _penalty(problem: Subproblem, point: Point) -> float:
     design = problem.design
-    return penalty(
-        point.coef, design.starts, design.penalties, problem.lam, design.mix, design.concavity
-    )
+    return total_penalty(point.coef, design.starts, design.penalties, problem.lam, design.penalty)
 
 
 @borrowing

@@ -6,8 +6,7 @@ profiled out, which centres every column under h without touching the column. Wi
 residual ``r = residual − h e``, the blocks take these steps d in turn:
 
 - The unpenalized columns C take the exact one, ``d = (Cᵀ diag(h) C)⁻¹ Cᵀr``.
-- Group g takes a proximal step. It minimizes ``½ L_g dᵀDd − (Z_gᵀr)ᵀd + λ w_g P(γ_g + d)``, where D
-  is the `diagonal` of ``Z_gᵀ diag(h) Z_g``, and L_g is ``lipschitz[g]``, found by backtracking.
+- A group takes the step of `block_descent`, whose Hessian is here ``Zᵀ diag(h) Z``.
 - Under a zero-sum constraint, a coefficient and its pivot take the exact step (d, −d).
 """
 
@@ -15,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.jit import borrowing, internal
+from bigpen.data.jit import borrowing, inlined, internal
 from bigpen.families.base import ZERO, part_sum
+from bigpen.solvers.kernels.block_descent import NEG_GRADIENT, SCRATCH_ROWS, TARGET, block_step_for
 from bigpen.solvers.kernels.cholesky import factorize, substitute
 from bigpen.solvers.kernels.columns import (
     RESPONSE,
@@ -28,8 +28,7 @@ from bigpen.solvers.kernels.columns import (
     totals,
     update_residual,
 )
-from bigpen.solvers.kernels.concave import slope_share
-from bigpen.solvers.kernels.penalty import norm, prox, violation
+from bigpen.solvers.kernels.penalty import norm, slope_share, violation
 from bigpen.solvers.kernels.point import Point, Subproblem
 from bigpen.solvers.kernels.zero_sum import choose_pivots, pair_step, pivots_hold
 
@@ -43,11 +42,8 @@ _LEAST_H, _LEAST_UNWEIGHTED_H = 1e-3, 1e-20
 _LEAST_VARIANCE = 1e-12
 # A covariate may be constant within a fold, so their Hessian gets this share of Σh as a ridge.
 _FREE_RIDGE = 1e-10
-# A step still descends if it meets under twice the curvature that it assumed. This leaves a margin.
-_MOST_EXCESS_CURVATURE = 1.5
 # These only keep divisors above zero.
 _TINY_CURVATURE, _TINY_DIAGONAL = 1e-100, 1e-200
-_UNPENALIZED = -1  # the number of the block before the groups
 
 
 class Model(NamedTuple):
@@ -61,7 +57,7 @@ class Model(NamedTuple):
     # that meet more curvature raise it, so no block is ever formed.
     lipschitz: np.ndarray
     pivots: np.ndarray  # per zero-sum pool: a slot, or 0
-    scratch: np.ndarray  # (2, coefficients)
+    scratch: np.ndarray  # for `block_descent`
 
 
 @internal
@@ -77,7 +73,7 @@ def new_model(design: Design, n: int, lipschitz: np.ndarray) -> Model:
         free_factor=np.empty((free, free)),
         lipschitz=lipschitz,
         pivots=np.zeros(design.n_pools, np.int64),
-        scratch=np.empty((2, size)),
+        scratch=np.empty((SCRATCH_ROWS, size)),
     )
 
 
@@ -138,6 +134,34 @@ def refresh(model: Model, problem: Subproblem, point: Point) -> None:
     factorize(model.free_factor, free, _FREE_RIDGE * size)
 
 
+# What an epoch has changed so far is in the last two: the model's residual, and the coefficients.
+_State = tuple[Design, Model, np.ndarray, np.ndarray]
+
+
+@inlined
+def _neg_gradient(state: _State, slot: int) -> float:
+    design, model, model_residual, _ = state
+    j = design.columns[slot]
+    product = dot(design.table, j, design.shifts[j], model_residual)
+    product -= model.centres[j] * model.residual_sums[design.table[j, RESPONSE]]
+    return design.factors[j] * product
+
+
+@inlined
+def _move(state: _State, slot: int, change: float) -> float:
+    design, model, model_residual, coef = state
+    j = design.columns[slot]
+    response, step = design.table[j, RESPONSE], change * design.factors[j]
+    product = update_residual(design.table, j, design.shifts[j], step, model.h, model_residual)
+    product -= model.centres[j] * model.residual_sums[response]
+    model.residual_sums[response] -= step * model.centres[j] * model.sizes[response]
+    coef[response] += step * design.column_means[j]
+    return design.factors[j] * product
+
+
+_block_step = block_step_for(_neg_gradient, _move)
+
+
 @borrowing
 def epoch(model: Model, problem: Subproblem, point: Point, new: Point) -> tuple[float, float]:
     """Update every block once. Returns the worst violation seen, and a measure of the decrease."""
@@ -145,80 +169,34 @@ def epoch(model: Model, problem: Subproblem, point: Point, new: Point) -> tuple[
     lam = problem.lam
     coef, eta, residual, _ = point
     new_coef, new_eta, _, _ = new
-    table, shifts, factors, columns = design.table, design.shifts, design.factors, design.columns
+    table, shifts, columns, starts = design.table, design.shifts, design.columns, design.starts
     h, centres, diagonal = model.h, model.centres, model.diagonal
     model_residual = new_eta  # borrowed until the end
     copy(residual, model_residual)
     copy(coef, new_coef)
-    neg_gradient = model.scratch[0]
-    target = model.scratch[1]
+    neg_gradient, free_step = model.scratch[NEG_GRADIENT], model.scratch[TARGET]
     sizes, residual_sums = model.sizes, model.residual_sums
     totals(model_residual, design.n_responses, residual_sums)
     worst = norm(residual_sums, ZERO, design.n_responses) / lam
     decrease = 0.0
 
-    for g in range(_UNPENALIZED, 0 if design.n_pools else len(design.penalties)):
-        start = design.starts[g] if g >= 0 else design.n_responses
-        stop = design.starts[g + 1]
-        for slot in range(start, stop):
-            j = columns[slot]
-            product = dot(table, j, shifts[j], model_residual)
-            product -= centres[j] * residual_sums[table[j, RESPONSE]]
-            neg_gradient[slot] = factors[j] * product
-        threshold = 0.0
-        share = 1.0
-        if g >= 0:
-            threshold = lam * design.penalties[g]
-            if design.concavity.bend:
-                share = slope_share(design.concavity, norm(coef, start, stop), threshold)
-            gap = violation(coef, neg_gradient, start, stop, threshold, design.mix, share)
-            worst = max(worst, gap)
-        else:
-            for slot in range(start, stop):
-                worst = max(worst, abs(neg_gradient[slot]) / lam)
-                target[slot] = neg_gradient[slot]
-            substitute(model.free_factor, stop - start, target[start:])
-            for slot in range(start, stop):
-                target[slot] += coef[slot]
+    state = design, model, model_residual, new_coef
+    first_free = design.n_responses
+    for slot in range(first_free, starts[0]):
+        free_step[slot] = _neg_gradient(state, slot)
+        worst = max(worst, abs(free_step[slot]) / lam)
+    substitute(model.free_factor, starts[0] - first_free, free_step[first_free:])
+    for slot in range(first_free, starts[0]):
+        _move(state, slot, free_step[slot])
+        new_coef[slot] += free_step[slot]
+        decrease += free_step[slot] ** 2 * diagonal[slot]
 
-        for attempt in range(2):
-            if g >= 0:
-                prox(
-                    coef,
-                    neg_gradient,
-                    diagonal,
-                    model.lipschitz[g],
-                    start,
-                    stop,
-                    threshold,
-                    design.mix,
-                    share,
-                    target,
-                )
-            assumed = met = 0.0  # the step's curvature under the diagonal, and under the model
-            for slot in range(start, stop):
-                change = target[slot] - new_coef[slot]
-                if change != 0:
-                    j = columns[slot]
-                    step = change * factors[j]
-                    product = update_residual(table, j, shifts[j], step, h, model_residual)
-                    response = table[j, RESPONSE]
-                    now = product - centres[j] * residual_sums[response]
-                    residual_sums[response] -= step * centres[j] * sizes[response]
-                    new_coef[response] += step * design.column_means[j]
-                    new_coef[slot] = target[slot]
-                    assumed += change * change * diagonal[slot]
-                    met += change * (
-                        2 * (neg_gradient[slot] - factors[j] * now) + change * diagonal[slot]
-                    )
-            if (
-                attempt == 1
-                or g < 0
-                or met <= _MOST_EXCESS_CURVATURE * model.lipschitz[g] * assumed
-            ):
-                break
-            # Too long a step: take it again. No correlation matrix has more than its size.
-            model.lipschitz[g] = min(met / assumed, stop - start)
+    penalty, lipschitz, scratch = design.penalty, model.lipschitz, model.scratch
+    for g in range(0 if design.n_pools else len(design.penalties)):
+        start, stop = starts[g], starts[g + 1]
+        threshold = lam * design.penalties[g]
+        _block_step(state, penalty, threshold, starts, g, diagonal, lipschitz, scratch, new_coef)
+        worst = max(worst, violation(coef, neg_gradient, start, stop, threshold, penalty))
         for slot in range(start, stop):
             decrease += (new_coef[slot] - coef[slot]) ** 2 * diagonal[slot]
 
@@ -238,9 +216,8 @@ def epoch(model: Model, problem: Subproblem, point: Point, new: Point) -> tuple[
                 new_coef[pivot],
                 neg_slope,
                 diagonal[slot],
-                threshold * slope_share(design.concavity, abs(new_coef[slot]), threshold),
-                pivot_threshold
-                * slope_share(design.concavity, abs(new_coef[pivot]), pivot_threshold),
+                threshold * slope_share(penalty, abs(new_coef[slot]), threshold),
+                pivot_threshold * slope_share(penalty, abs(new_coef[pivot]), pivot_threshold),
             )
             if step != 0:
                 update_residual(table, j, shifts[j], step, h, model_residual)

@@ -74,11 +74,11 @@ def heavy_samples(design: Design, model: Model, support: Support) -> Heavy:
     """Entries beyond twice the expected number are left out, which only costs iterations."""
     table, starts = design.table, design.starts
     numbers, size = _heaviest(design, model)
-    room = 2 * _ENTRIES_PER_SLOT * starts[-1] if size else 0
+    capacity = 2 * _ENTRIES_PER_SLOT * starts[-1] if size else 0
     used = 0
-    slots = np.empty(room, np.uint32)
-    rows = np.empty(room, np.uint32)
-    values = np.empty(room)
+    slots = np.empty(capacity, np.uint32)
+    rows = np.empty(capacity, np.uint32)
+    values = np.empty(capacity)
     # U v for one group: by row, and then as a list of the rows in which it is not zero.
     sums = np.zeros(size)
     along_rows = np.empty(size + 1, np.uint32)
@@ -91,7 +91,7 @@ def heavy_samples(design: Design, model: Model, support: Support) -> Heavy:
             j = design.columns[slot]
             first = used
             for k in range(
-                min(sparse_length(table, j), room - used) if support.weight[slot] else 0
+                min(sparse_length(table, j), capacity - used) if support.weight[slot] else 0
             ):
                 rows[used], values[used] = entry(table, j, k)
                 used += numbers[rows[used]] > 0  # a branch would be mispredicted

@@ -124,7 +124,7 @@ def newton_step(
             for slot in range(starts[g], starts[g + 1]):
                 product[slot] += (_DAMPING * model.diagonal[slot] + support.ridge[g]) * search[slot]
                 product[slot] += tangential[g] * (search[slot] - along * unit[slot])
-                product[slot] -= support.bend[g] * along * unit[slot]
+                product[slot] += support.second_derivative[g] * along * unit[slot]
         for k in range(n_responses):
             product[k] += _DAMPING * model.sizes[k] * search[k]
         drop_pivots(design, model.pivots, coef, product)
@@ -168,7 +168,7 @@ def first_zero(design: Design, coef: np.ndarray, target: np.ndarray) -> float:
         for slot in range(design.starts[g], design.starts[g + 1]):
             squares += coef[slot] * coef[slot]
             along += coef[slot] * (target[slot] - coef[slot])
-            if design.mix.sparsity and coef[slot] * target[slot] < 0:
+            if design.penalty.sparsity and coef[slot] * target[slot] < 0:
                 share = min(share, coef[slot] / (coef[slot] - target[slot]) * _OVERSHOOT)
         if along < 0:
             share = min(share, -squares / along * _OVERSHOOT)

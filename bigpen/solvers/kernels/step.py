@@ -9,8 +9,8 @@ The nonzero groups, and those whose predicted score is near λ, are solved for. 
 score then exceeds λ joins them, and the descent is repeated. This is the scheme of the strong rules
 (Tibshirani et al. 2012), with a prediction in place of their bound.
 
-A path under MCP or SCAD jumps, and the start decides which stationary point is found. So there the
-coefficients start from the last solution itself.
+A path under a concave penalty jumps, and the start decides which stationary point is found. So
+there the coefficients start from the last solution itself.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from bigpen.families.base import KernelAddress
 from bigpen.solvers.kernels.certificate import certify, evaluate_afresh
 from bigpen.solvers.kernels.columns import FIELDS, Design, copy, pack
 from bigpen.solvers.kernels.descent import descend
-from bigpen.solvers.kernels.penalty import nonzero_groups
+from bigpen.solvers.kernels.penalty import is_convex, nonzero_groups
 from bigpen.solvers.kernels.point import Point, Subproblem
 
 # A group whose predicted score is this close to λ takes part in the descent from the start.
@@ -56,13 +56,13 @@ def advance(
     warm: WarmStart,
     lambdas: np.ndarray,
     rescore: bool,
-    room: int,
+    spare_bytes: int,
     etas: np.ndarray,
     residuals: np.ndarray,
 ) -> list[tuple[float, float, float, np.ndarray, np.ndarray]]:
     """Move the warm start through λ values, and fill in a row of η and of residuals for each.
 
-    `room` is the bytes that copies of columns may take. For each λ it gives that λ, the loss, the
+    Copies of columns may take `spare_bytes`. For each λ it gives that λ, the loss, the
     largest violation, the nonzero groups, and the unpenalized coefficients followed by theirs.
     """
     data, design, _, tol = problem
@@ -84,7 +84,7 @@ def advance(
             for g in range(0 if is_null else len(design.pools)):
                 chosen[g] |= design.penalties[g] == 0
             part, slots, groups = _inner_restrict(design, chosen)
-            packed = pack(part.table, len(part.factors), room)
+            packed = pack(part.table, len(part.factors), spare_bytes)
             point = Point(
                 coef=_take(coef, slots), eta=etas[step], residual=residual, curvature=curvature
             )
@@ -113,7 +113,7 @@ def _predict(design: Design, warm: WarmStart, lam: float) -> np.ndarray:
     warm.lambdas[0], warm.lambdas[1] = now, lam
     chosen = nonzero_groups(warm.coef, starts)
     priority = np.empty(len(warm.scores))
-    coef_stride = 0.0 if design.concavity.bend else stride
+    coef_stride = stride if is_convex(design.penalty) else 0.0
     for slot in range(len(warm.coef)):
         value = warm.coef[slot]
         predicted = value + coef_stride * (value - warm.previous[slot])
@@ -156,11 +156,11 @@ def _stop_at_zero(warm: WarmStart, start: int, stop: int) -> None:
 @borrowing
 def _admit(chosen: np.ndarray, priority: np.ndarray, level: float) -> bool:
     """Choose the groups above a level, raising it if they would more than double the number."""
-    room = _LEAST_ADMITTED
+    most = _LEAST_ADMITTED
     top = level
     for g in range(len(chosen)):
         if chosen[g]:
-            room += 1
+            most += 1
         else:
             top = max(top, priority[g])
     if not top > level:
@@ -169,7 +169,7 @@ def _admit(chosen: np.ndarray, priority: np.ndarray, level: float) -> bool:
         above = 0
         for g in range(len(chosen)):
             above += not chosen[g] and priority[g] > level
-        if above <= room:
+        if above <= most:
             break
         level += _LEVEL_RISE * (top - level)
     for g in range(len(chosen)):
@@ -243,8 +243,7 @@ def _restrict(design: Design, chosen: np.ndarray) -> tuple[Design, np.ndarray, n
         penalties=_take(design.penalties, groups),
         pools=pools,
         n_pools=design.n_pools,
-        mix=design.mix,
-        concavity=design.concavity,
+        penalty=design.penalty,
         n_responses=design.n_responses,
     )
     return part, slots, groups

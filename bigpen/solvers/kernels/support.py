@@ -1,7 +1,7 @@
 """The nonzero coefficients, around which the penalty is smooth, and its derivatives there.
 
 Take a nonzero group γ of k members, with the threshold t = λw and ``unit = γ / ‖γ‖``. Let
-``tangential = t (1 − sparsity) / ‖γ‖`` and ``ridge = t × mix.ridge``. Then its penalty has
+``tangential = t (1 − sparsity) / ‖γ‖`` and ``ridge = t × penalty.ridge``. Then its penalty has
 
     gradient = (tangential + ridge) γ + t × sparsity × sign(γ) / √k ,
     Hessian  = tangential (I − unit unitᵀ) + ridge I .
@@ -9,8 +9,8 @@ Take a nonzero group γ of k members, with the threshold t = λw and ``unit = γ
 With the loss's diagonal added, the Hessian's inverse is ``diag(inverse) + radial v vᵀ``, where v is
 inverse × unit (the Sherman–Morrison formula).
 
-Under MCP or SCAD, `tangential` has only the slope's share of t. Where the slope falls, the Hessian
-has the further term ``−bend unit unitᵀ``, which that inverse leaves out.
+Under a concave penalty, `tangential` has only the slope's share of t. The Hessian then has the
+further term ``second_derivative unit unitᵀ``, which that inverse leaves out.
 """
 
 from typing import NamedTuple
@@ -19,8 +19,7 @@ import numpy as np
 
 from bigpen.data.jit import borrowing, internal
 from bigpen.solvers.kernels.columns import Design
-from bigpen.solvers.kernels.concave import slope_share
-from bigpen.solvers.kernels.penalty import member_share, norm
+from bigpen.solvers.kernels.penalty import at_norm, member_share, norm
 
 
 class Support(NamedTuple):
@@ -32,13 +31,13 @@ class Support(NamedTuple):
     tangential: np.ndarray  # per group
     ridge: np.ndarray
     radial: np.ndarray
-    bend: np.ndarray
+    second_derivative: np.ndarray
 
 
 @internal
 def support_at(design: Design, lam: float, coef: np.ndarray, diagonal: np.ndarray) -> Support:
     starts = design.starts
-    mix = design.mix
+    penalty = design.penalty
     size = len(coef)
     weight = np.zeros(size)
     gradient = np.zeros(size)
@@ -48,7 +47,7 @@ def support_at(design: Design, lam: float, coef: np.ndarray, diagonal: np.ndarra
     tangential = np.zeros(count)
     ridge = np.zeros(count)
     radial = np.zeros(count)
-    bend = np.zeros(count)
+    second_derivative = np.zeros(count)
     is_used = np.zeros(len(design.factors), np.bool_)
     for slot in range(starts[0]):
         weight[slot] = 1.0
@@ -57,11 +56,11 @@ def support_at(design: Design, lam: float, coef: np.ndarray, diagonal: np.ndarra
         length = norm(coef, starts[g], starts[g + 1])
         threshold = lam * design.penalties[g]
         if length > 0:
-            share = slope_share(design.concavity, length, threshold)
-            tangential[g] = threshold * share * (1 - mix.sparsity) / length
-            bend[g] = design.concavity.bend if 0 < share < 1 else 0.0
-            ridge[g] = threshold * mix.ridge
-            member_threshold = threshold * member_share(mix, starts[g], starts[g + 1])
+            _, share, second = at_norm(penalty, length, threshold)
+            tangential[g] = threshold * share * (1 - penalty.sparsity) / length
+            second_derivative[g] = second
+            ridge[g] = threshold * penalty.ridge
+            member_threshold = threshold * member_share(penalty, starts[g], starts[g + 1])
             rest = 0.0  # 1 − tangential unitᵀv, as a sum that does not cancel
             for slot in range(starts[g], starts[g + 1]):
                 if coef[slot] != 0 or member_threshold == 0:
@@ -85,7 +84,7 @@ def support_at(design: Design, lam: float, coef: np.ndarray, diagonal: np.ndarra
         tangential=tangential,
         ridge=ridge,
         radial=radial,
-        bend=bend,
+        second_derivative=second_derivative,
     )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from bigpen.data.jit import borrowing, compiled, internal
 from bigpen.families.base import ZERO, part_sum
 from bigpen.solvers.kernels.columns import Design, add, dot, update_residual
-from bigpen.solvers.kernels.concave import Concavity, slope_share
+from bigpen.solvers.kernels.penalty import PenaltyData, slope_share
 from bigpen.solvers.kernels.point import Point
 
 # Dinkelbach's iteration ends after finitely many steps, and usually after two or three.
@@ -33,7 +33,7 @@ def _take_multipliers(
     weights: np.ndarray,
     pools: np.ndarray,
     lam: float,
-    concavity: Concavity,
+    penalty: PenaltyData,
     multipliers: np.ndarray,
 ) -> None:
     """Find for each pool the ν with the least violation, and subtract it from `neg_gradient`.
@@ -50,7 +50,7 @@ def _take_multipliers(
             pool = pools[g]
             threshold = lam * weights[g]
             if np.isfinite(threshold):
-                slope = threshold * slope_share(concavity, abs(coef[g]), threshold)
+                slope = threshold * slope_share(penalty, abs(coef[g]), threshold)
                 unit = threshold if threshold else lam
                 least = neg_gradient[g] - (-slope if coef[g] < 0 else slope) - unit * level[pool]
                 most = neg_gradient[g] + (-slope if coef[g] > 0 else slope) + unit * level[pool]
@@ -213,14 +213,14 @@ def prox_zero_sum(
     weights: np.ndarray,
     pools: np.ndarray,
     lam: float,
-    concavity: Concavity,
+    penalty: PenaltyData,
     count: int,
 ) -> np.ndarray:
     """A proximal gradient step on the penalized slots. Bisection finds each pool's multiplier."""
     low, high = np.full(count, np.inf), np.full(count, -np.inf)
     result, slopes = np.zeros(len(coef)), np.zeros(len(coef))
     for g in range(len(pools)):
-        slopes[g] = lam * weights[g] * slope_share(concavity, abs(coef[g]), lam * weights[g])
+        slopes[g] = lam * weights[g] * slope_share(penalty, abs(coef[g]), lam * weights[g])
         target = diagonal[g] * coef[g] + neg_gradient[g]
         low[pools[g]] = min(low[pools[g]], target)
         high[pools[g]] = max(high[pools[g]], target)

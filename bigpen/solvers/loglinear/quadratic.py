@@ -19,7 +19,7 @@ import numpy as np
 from bigpen.data.jit import compiled
 from bigpen.engine.loglinear import transform
 from bigpen.solvers.kernels.columns import inner
-from bigpen.solvers.kernels.penalty import Mix, norm, violation
+from bigpen.solvers.kernels.penalty import LASSO, norm, violation
 
 _MAX_PRODUCTS = 20_000
 # Proximal steps find the support, and conjugate gradients then work on it for at most this long.
@@ -216,7 +216,7 @@ def _worst(penalty: Penalty, coef: np.ndarray, neg_gradient: np.ndarray) -> floa
         if penalty.lam > 0:
             worst = max(
                 worst,
-                violation(coef, neg_gradient, starts[a], starts[a + 1], penalty.lam, Mix(0.0, 0.0)),
+                violation(coef, neg_gradient, starts[a], starts[a + 1], penalty.lam, LASSO),
             )
         else:
             worst = max(worst, norm(neg_gradient, starts[a], starts[a + 1]) / penalty.ridge)

@@ -24,9 +24,9 @@ from bigpen.data.group_index import union
 from bigpen.engine.passes.gather import gather_dense
 from bigpen.engine.passes.products import Gradient, Predictor
 from bigpen.engine.passes.second_moments import SampleGram
+from bigpen.solvers.choose import ADMM
 from bigpen.solvers.pairs.path import ZeroSumPath
 from bigpen.solvers.problem import Problem
-from bigpen.solvers.screening import VIOLATOR
 from bigpen.solvers.state import PathState
 
 _MAX_ITERATIONS = 20_000
@@ -203,9 +203,8 @@ class AdmmPath(ZeroSumPath):
     _admm: Admm | None = None
     _accuracy: np.ndarray  # (fits, λ values)
 
-    @property
-    def name(self) -> str:
-        return "admm"
+    def __init__(self, problem: Problem, screen_fdr: float | None) -> None:
+        super().__init__(problem, screen_fdr, requested=ADMM)
 
     def _screen(
         self, state: PathState, needed: np.ndarray, positions: list[np.ndarray]
@@ -230,7 +229,7 @@ class AdmmPath(ZeroSumPath):
                 fits[part], state.lambdas[ks[part]], self._accuracy[fits[part], ks[part]]
             )
             needed = union(needed, admm.features[z.any(axis=1)])
-        violators = np.flatnonzero(state.priority > VIOLATOR)
+        violators = np.flatnonzero(state.has_violated)
         return union(needed, violators, self._leaders(state))
 
 

@@ -20,9 +20,11 @@ from bigpen.engine.passes.products import Gradient
 from bigpen.engine.passes.second_moments import Sums
 from bigpen.engine.passes.sweep import Scores, Sweep
 from bigpen.engine.reduction import Features
+from bigpen.solvers.kernels.penalty import LASSO
 from bigpen.solvers.kernels.zero_sum import take_multipliers
 from bigpen.solvers.path import PathSolver, SweepInput
 from bigpen.solvers.problem import Problem
+from bigpen.solvers.screening import best_groups
 from bigpen.solvers.state import PathState
 
 _NULL_ERROR = 1e-12  # λ_max is reported, so its products are taken in float64
@@ -30,35 +32,36 @@ _LEAST_VARIANCE = 1e-12  # below this share of a sum of squares, a variance is r
 
 
 class _ZeroSumSweep(Sweep):
-    """Scores each gradient less its pool's multiplier, for the features that its fit may use."""
+    """Scores each gradient less its pool's multiplier."""
 
     pools: np.ndarray
     multipliers: np.ndarray  # (pools, residuals)
-    allowed: np.ndarray | None  # (features, fits)
-    fits: np.ndarray  # per residual
 
     def finish(self, partial: Array, features: Features) -> Any:
         xp, put = self.device.xp, self.device.put
         rows = self.pools[features] if len(self.multipliers) > 1 else slice(None)
         partial -= xp.astype(put(self.multipliers[rows]), partial.dtype)
-        if self.allowed is not None:
-            partial *= xp.astype(put(self.allowed[features][:, self.fits]), partial.dtype)
         return super().finish(partial, features)
 
 
 class ZeroSumPath(PathSolver):
     """Each residual is followed by its multipliers, one for each pool."""
 
-    def __init__(self, problem: Problem, screen_fdr: float | None) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, screen_fdr: float | None, requested: str = "auto") -> None:
+        super().__init__(problem, requested)
         self._screen_fdr = screen_fdr
         self._anchors = np.flatnonzero(problem.penalties == 0)
 
     def _null_scores(self, residuals: np.ndarray) -> tuple[float, np.ndarray]:
         problem = self.problem
         if self._screen_fdr is not None:
-            problem.allowed = self._correlated(residuals, self._screen_fdr)
-            problem.allowed[self._anchors] = True
+            allowed = self._correlated(residuals, self._screen_fdr)
+            allowed[self._anchors] = True
+            problem.weightings = [
+                replace(own, weights=np.where(passes, np.float32(1), np.float32(np.inf)))
+                for own, passes in zip(problem.weightings, allowed.T, strict=True)
+            ]
+            self.advice_if_none_enters = " Too few genes passed the screen: raise screen_fdr."
         self.sweeps += 1
         gradient = Gradient(problem.scaling, residuals, _NULL_ERROR, problem.matrix.device)
         scores = np.ascontiguousarray(problem.matrix.reduce(gradient).T, np.float64)
@@ -66,9 +69,7 @@ class ZeroSumPath(PathSolver):
         pools, multipliers = problem.pools, np.empty(problem.n_pools)
         for fit, neg_gradient in enumerate(scores):
             penalties = problem.penalties_of(fit, slice(None))
-            take_multipliers(
-                zeros, neg_gradient, penalties, pools, 1.0, problem.concavity, multipliers
-            )
+            take_multipliers(zeros, neg_gradient, penalties, pools, 1.0, LASSO, multipliers)
             rest = np.zeros(problem.n_pools)
             rest[pools[self._anchors]] = neg_gradient[self._anchors]
             neg_gradient[:] = abs(neg_gradient - rest[pools]) / np.where(penalties, penalties, 1)
@@ -82,10 +83,11 @@ class ZeroSumPath(PathSolver):
     def _leaders(self, state: PathState) -> np.ndarray:
         """Each pool's anchor and its two best, since its multiplier comes from the working set."""
         pools = self.problem.pools
-        usable = np.flatnonzero(np.isfinite(self.problem.penalties))
+        is_usable = np.isfinite(self.problem.penalties)
         if self.problem.n_pools == 1:
-            return union(self._anchors, usable[np.argpartition(-state.priority[usable], 1)[:2]])
-        ranked = usable[np.lexsort((-state.priority[usable], pools[usable]))]
+            return union(self._anchors, best_groups(state, is_usable, 2))
+        ranked = best_groups(state, is_usable, len(pools))
+        ranked = ranked[np.argsort(pools[ranked], kind="stable")]
         is_leader = np.append([True, True], pools[ranked[2:]] != pools[ranked[:-2]])
         return union(self._anchors, ranked[is_leader])
 
@@ -95,8 +97,6 @@ class ZeroSumPath(PathSolver):
         sweep = self._prepared(_ZeroSumSweep, replace(given, residuals=given.residuals[:n]))
         sweep.pools = problem.pools
         sweep.multipliers = given.residuals[n:].copy()
-        sweep.allowed = problem.allowed
-        sweep.fits = given.fits
         return problem.matrix.reduce(sweep)
 
     def _correlated(self, residuals: np.ndarray, fdr: float) -> np.ndarray:

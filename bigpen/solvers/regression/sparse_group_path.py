@@ -1,6 +1,6 @@
 """The path loop for the sparse group lasso, whose groups are scored after soft thresholding.
 
-`kernels.penalty` states the penalty. With the sparsity s, a group of k members and weight w stays
+`penalties.base` states the penalty. With the sparsity s, a group of k members and weight w stays
 at zero as long as (Simon, Friedman, Hastie and Tibshirani 2013)
 
     ‖soft(Z_gᵀr / λ, s w / √k)‖₂ / w + s ≤ 1 ,
@@ -31,13 +31,19 @@ class _SoftSweep(Sweep):
         xp, put = self.device.xp, self.device.put
         if not len(rows):
             return products, rows
-        # A feature needs a row for each different threshold among its groups.
-        pairs, rows = np.unique(
-            np.column_stack([rows, self.thresholds[groups]]), axis=0, return_inverse=True
+        # A feature needs a row for each different threshold among its groups. With weights that
+        # differ between fits, any two groups may have different ones.
+        own_weights = self.membership.own_weights
+        keys = self.thresholds[groups] if own_weights is None else groups
+        _, first, places = np.unique(
+            np.column_stack([rows, keys]), axis=0, return_index=True, return_inverse=True
         )
-        left = xp.abs(xp.take(products, put(pairs[:, 0].astype(np.int64)), axis=0))
-        left = xp.clip(left - xp.astype(put(pairs[:, 1:]), left.dtype), 0.0, None)
-        return left * left, rows.ravel()
+        thresholds = self.thresholds[groups[first], None]
+        if own_weights is not None:
+            thresholds = np.minimum(thresholds * own_weights.at(groups[first]), _HUGE)
+        left = xp.abs(xp.take(products, put(rows[first].astype(np.int64)), axis=0))
+        left = xp.clip(left - xp.astype(put(thresholds), left.dtype), 0.0, None)
+        return left * left, places.ravel()
 
 
 class SparseGroupPath(PathSolver):
@@ -49,19 +55,16 @@ class SparseGroupPath(PathSolver):
         )
         levels = np.empty((residuals.shape[1], len(groups)))
         starts = groups.starts.astype(np.int64)
-        for neg_gradient, row in zip(products.T, levels, strict=True):
-            entry_levels(
-                neg_gradient[groups.members].astype(float),
-                starts,
-                problem.penalties,
-                problem.mix,
-                row,
-            )
+        for fit, own in enumerate(problem.weightings):
+            neg_gradient = products[:, fit] * (1.0 if own.scales is None else own.scales)
+            by_slot = neg_gradient[groups.members].astype(float)
+            penalties = problem.penalties_of(fit, slice(None))
+            entry_levels(by_slot, starts, penalties, own.penalty.data, levels[fit])
         return float(levels[0].max()), levels.max(axis=0).astype(np.float32)
 
     def _sweep(self, given: SweepInput) -> Scores:
         problem = self.problem
-        sparsity = problem.mix.sparsity
+        sparsity = problem.weightings[0].penalty.sparsity
         given.residuals[:, given.bands[0].stop :] *= _FORECAST_REACH
         sweep = self._prepared(_SoftSweep, given)
         sweep.thresholds = np.minimum(

@@ -83,3 +83,21 @@ def test_features_that_cannot_be_selected_do_not_lower_the_bound():
     assert result.error_bound == pytest.approx(2**2 / (0.5 * 20))
     result = bp.stability_selection(padded[:, :50], case.outcome, **options)
     assert result.error_bound == pytest.approx(2**2 / (0.5 * 20))
+
+
+@pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
+def test_a_concave_penalty_passes_over_a_stand_in_that_the_lasso_selects():
+    # Feature 1 is a noisy copy of feature 0 plus feature 2. The lasso shrinks the large effect of
+    # feature 0, and what it leaves lets the copy in before feature 2.
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((600, 20))
+    X[:, 1] = X[:, 0] + 0.4 * X[:, 2] + 0.25 * X[:, 1]
+    y = 3 * X[:, 0] + 0.4 * X[:, 2] + 0.1 * rng.standard_normal(600)
+    options = {"runs": 6, "n_selected": 2, "n_lambdas": 20}
+    lasso = bp.stability_selection(X, bp.Linear(y), **options)
+    mcp = bp.stability_selection(X, bp.Linear(y), penalty="mcp", concavity=1.5, **options)
+    assert lasso.dataset.frequency.values[:3].tolist() == [1, 1, 0]
+    assert mcp.dataset.frequency.values[:3].tolist() == [1, 0, 1]
+    assert mcp.dataset.attrs["settings"]["concavity"] == 1.5
+    with pytest.raises(bp.InputError, match="concavity has no use"):
+        bp.stability_selection(X, bp.Linear(y), concavity=3)

@@ -11,8 +11,7 @@ from bigpen.families.cox import CoxLoss
 from bigpen.solvers.gram import curvature, iteration, quadratic, solver
 from bigpen.solvers.gram.active_set import minimize_lasso
 from bigpen.solvers.gram.hessian import measure_hessian
-from bigpen.solvers.kernels.concave import Concavity
-from bigpen.solvers.kernels.penalty import Mix
+from bigpen.solvers.penalties.base import Penalty
 from tests.oracles import FAMILIES, assert_agree, assert_optimal, penalties, polygenic, write_bed
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
@@ -75,10 +74,10 @@ def test_a_model_of_nearly_equal_features_is_solved(seed, ridge):
     neg_gradient = B @ rng.standard_normal(count + 1)
     coef = np.append(0, rng.standard_normal(count) * (rng.random(count) < 0.5))
 
-    model = quadratic.Model(gram, scale, secants, neg_gradient, np.ones(count + 1, bool))
+    model = quadratic.Model(gram, scale, secants, neg_gradient, np.ones(count + 1))
     starts, thresholds = np.arange(1, count + 2), np.full(count, lam)
-    goal = quadratic.Penalty(
-        starts, np.arange(count + 1), thresholds, lam, Mix(0.0, float(ridge)), Concavity()
+    goal = quadratic.PenaltyTerm(
+        starts, np.arange(count + 1), thresholds, lam, Penalty(ridge=ridge).data
     )
     beta = cp.Variable(count + 1)
     objective = cp.quad_form(beta - coef, cp.psd_wrap(B)) / 2 - neg_gradient @ (beta - coef)

@@ -7,7 +7,10 @@ import pytest
 import xarray as xr
 
 import bigpen as bp
+from bigpen.solvers.gram.job import Job
 from bigpen.solvers.gram.solver import GramSolver
+from bigpen.solvers.gram.working_columns import WorkingColumns
+from bigpen.solvers.working_set import WorkingSetSolver
 from tests.oracles import (
     FAMILIES,
     Case,
@@ -144,6 +147,10 @@ def test_variants_with_a_few_carriers_cost_few_steps(as_if_large, solvers):
     assert solvers[0].steps <= 350  # over 500 if the model takes the curvature as it is
 
 
+def record(fit):
+    return [(use["solver"], use["fits"]) for use in fit.dataset.attrs["solvers"]]
+
+
 def test_descent_takes_over_where_the_steps_are_slow(as_if_large, monkeypatch):
     case = simulate("logistic", n=100, p=60, rho=0.9)
     expected = case.fit(cv=2)
@@ -151,7 +158,49 @@ def test_descent_takes_over_where_the_steps_are_slow(as_if_large, monkeypatch):
     with as_if_large():
         fit = case.fit(cv=2)
     assert fit.dataset.attrs["solver"] == "working set"
+    assert record(fit) == [("gram", [0, 1, 2]), ("working set", [0, 1, 2])]
     assert_agree(fit, expected, case.X)
+
+
+@pytest.mark.parametrize("relax", [1, 0.5])
+@pytest.mark.parametrize("memory", ["side by side", "in turns", "none for descent"])
+def test_a_fall_costs_only_the_fold_that_needs_it(
+    memory, relax, as_if_large, monkeypatch, solvers, caplog
+):
+    case, _ = polygenic("linear", 300, 200)
+    options = {"cv": 3, "n_lambdas": 16, "lambda_ratio": 0.5, "relax": relax}
+    with as_if_large():
+        expected = case.fit(**options)
+    gives_up, solve, descended = Job._gives_up.fget, WorkingSetSolver.solve, []
+
+    def fold_2_gives_up(job):
+        is_hard = job.loss is solvers[1].problem.losses[2] and solvers[1].may_give_up
+        return gives_up(job) or (is_hard and job.steps >= 1)
+
+    def counted(self, runs, *arguments):
+        descended.extend(run.fit for run in runs)
+        return solve(self, runs, *arguments)
+
+    monkeypatch.setattr(Job, "_gives_up", property(fold_2_gives_up))
+    monkeypatch.setattr(WorkingSetSolver, "solve", counted)
+    if memory == "in turns":
+        monkeypatch.setattr(WorkingColumns, "spare_bytes", 0)
+    elif memory == "none for descent":
+        monkeypatch.setattr("bigpen.solvers.plans.COPY_SHARE", 1)
+    with as_if_large(), caplog.at_level(logging.INFO, "bigpen"):
+        fit = case.fit(**options)
+    assert_agree(fit, expected, case.X)
+    assert fit.path.cv_kkt.max() <= 1e-8
+    assert fit.dataset.attrs["solver"] == "gram"
+    assert fit.sweeps == expected.sweeps
+    assert caplog.text.count("1 of 4 fits move to the working set solver, because") == 1
+    if memory == "none for descent":
+        assert not descended
+        assert "do not fit the memory budget" in repr(fit)
+    else:
+        assert set(descended) == {2}
+        assert record(fit) == [("gram", [0, 1, 2, 3]), ("working set", [2])]
+        assert "then working set for 1 fold, because the Gram solver took too many" in repr(fit)
 
 
 @pytest.mark.parametrize("holder", ["bed", "floats"])

@@ -1,0 +1,1 @@
+"""One penalty per file, as a function of a group's norm."""

@@ -1,0 +1,161 @@
+"""Fits with their own penalty weights and scales, solved together and apart."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bigpen as bp
+from bigpen.models.regression import fit as regression
+from bigpen.solvers.gram import solver as gram
+from bigpen.solvers.penalties.base import Penalty
+from bigpen.solvers.penalties.mcp import Mcp
+from bigpen.solvers.problem import Slots, Weighting
+from bigpen.solvers.state import PathState
+from tests.oracles import penalties, polygenic, write_bed
+
+pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
+
+P = 300
+
+
+class Posed(Exception):
+    pass
+
+
+def posed(monkeypatch, fit):
+    """The path solver that a call of `regress` makes, before it has solved anything."""
+
+    def stop(solver, *_):
+        raise Posed(solver)
+
+    with monkeypatch.context() as patch, pytest.raises(Posed) as caught:
+        patch.setattr(regression, "fit_path", stop)
+        fit()
+    return caught.value.args[0]
+
+
+class Links:
+    """Takes the place of the folds, and keeps every fit's η."""
+
+    def __init__(self):
+        self.eta = {}
+
+    def score(self, fit, solved):
+        return solved.eta.copy()
+
+    def record(self, state, fit, position, candidate):
+        self.eta[fit, position] = candidate.scored
+
+
+def solved(like, lambdas, **changes):
+    """η by fit and λ, and the number of sweeps."""
+    solver, links = type(like)(replace(like.problem, **changes), like._facts.requested), Links()
+    null = solver.null_models()
+    state = PathState.begin(lambdas, null.solutions, solver.problem.matrix.shape[0], null.priority)
+    solver.follow(state, links, lambda _: len(lambdas))
+    assert state.kkt.max() <= solver.problem.tol
+    eta = [[links.eta[fit, k] for k in range(len(lambdas))] for fit in range(len(state.kkt))]
+    return np.array(eta), solver.sweeps, [use["solver"] for use in state.solvers]
+
+
+def weightings(problem):
+    rng, shape = np.random.default_rng(0), problem.weightings[0].penalty
+    weights, scales = rng.uniform(0.6, 1.6, len(problem.groups)), rng.uniform(0.5, 1.5, P)
+    weights[0], scales[25] = np.inf, 0  # both have features that predict the outcome
+    return [
+        Weighting(shape, weights, scales),
+        Weighting(replace(shape, ridge=0.5), None, scales[::-1]),
+        Weighting(shape, weights[::-1], None),
+        Weighting(shape),
+    ]
+
+
+def assert_together_as_apart(like, name, own=None):
+    problem = like.problem
+    own = own or weightings(problem)
+    lambdas = like.null_models().lambda_max * np.geomspace(1, 0.45, 12)
+    together, sweeps, solvers = solved(like, lambdas, weightings=own)
+    assert solvers == [name]
+    apart = []
+    for fit, weighting in enumerate(own):
+        # Apart, the weights and scales go where those of `penalty_weights` do.
+        factor = problem.scaling.factor * (1 if weighting.scales is None else weighting.scales)
+        eta, count, _ = solved(
+            like,
+            lambdas,
+            losses=[problem.losses[fit]],
+            scaling=replace(problem.scaling, factor=factor),
+            penalties=problem.penalties * (1 if weighting.weights is None else weighting.weights),
+            weightings=[Weighting(weighting.penalty)],
+        )
+        np.testing.assert_allclose(together[fit], eta[0], atol=1e-5)
+        apart.append(count)
+    assert abs(together[0] - solved(like, lambdas)[0][0]).max() > 0.01  # they do matter
+    assert 1 < sweeps <= max(apart) + 1 < sum(apart)
+
+
+@pytest.mark.parametrize(
+    ("options", "relax"),
+    [
+        ({}, 1),
+        ({}, 0.5),
+        ({"groups": penalties(P)["overlap"]}, 1),
+        ({"groups": penalties(P)["overlap"], "sparsity": 0.5}, 0.5),
+    ],
+    ids=["lasso", "refit", "overlap", "sparse-refit"],
+)
+@pytest.mark.parametrize("name", ["working set", "gram", "proximal"])
+def test_together_as_apart(
+    name, options, relax, monkeypatch, as_if_large, small_working_sets, tmp_path
+):
+    monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 70)  # some groups span blocks
+    case, calls = polygenic("logistic", 400, P, extras=True)
+    X = write_bed(tmp_path / "x.bed", calls).data if name == "gram" else case.X
+    options = options | {"cv": 3, "solver": "proximal" if name == "proximal" else "auto"}
+    with as_if_large() if name == "gram" else nullcontext():
+        like = posed(monkeypatch, lambda: case.fit(X, relax=relax, **options))
+        assert_together_as_apart(like, name)
+
+
+def test_with_each_fits_own_hessian(monkeypatch, as_if_large):
+    monkeypatch.setattr(gram, "steps_to_measure", lambda n, count: 0.5)
+    case, _ = polygenic("logistic", 400, P)
+    with as_if_large():
+        assert_together_as_apart(posed(monkeypatch, lambda: case.fit(cv=3)), "gram")
+
+
+def test_with_several_responses_and_a_penalty_for_each_fit(monkeypatch, small_working_sets):
+    case, _ = polygenic("linear", 400, P)
+    outcome = bp.MultiLinear(np.column_stack([case.y, case.y + case.X[:, 7]]))
+    like = posed(monkeypatch, lambda: bp.regress(case.X, outcome, cv=3, tol=1e-8))
+    own = weightings(like.problem)
+    own[2] = replace(own[2], penalty=Mcp(concavity=20.0))
+    assert_together_as_apart(like, "working set", own)
+
+
+def test_on_the_device(gpu, monkeypatch, small_working_sets):
+    case, _ = polygenic("linear", 400, P)
+    options = {"cv": 3, "groups": penalties(P)["overlap"], "sparsity": 0.5}
+    with gpu():
+        assert_together_as_apart(posed(monkeypatch, lambda: case.fit(**options)), "working set")
+
+
+def test_fits_that_share_a_weighting_share_its_arrays(monkeypatch):
+    case, _ = polygenic("linear", 100, P)
+    problem = posed(monkeypatch, lambda: case.fit(cv=3)).problem
+    assert len(set(problem.weightings)) == 1
+    problem = replace(problem, weightings=weightings(problem)[:2] * 2)
+    first, second, third, fourth = Slots(problem, np.arange(10)).weightings(problem)
+    assert first is third
+    assert second is fourth is not first
+
+
+def test_what_a_sweep_cannot_score_is_refused(monkeypatch):
+    case, _ = polygenic("linear", 100, P)
+    problem = posed(monkeypatch, lambda: case.fit(cv=3)).problem
+    with pytest.raises(ValueError, match="same sparsity"):
+        replace(problem, weightings=[Weighting(), Weighting(Penalty(sparsity=0.5))] * 2)
+    with pytest.raises(ValueError, match="zero sums"):
+        replace(problem, weightings=weightings(problem), pools=np.zeros(P, int))
