@@ -30,6 +30,7 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python tests/lint_blocks.py
 
 # The variable turns off the theme's notice about its own future, which says nothing of this site.
 docs: $(VENV)/.docs

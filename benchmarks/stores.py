@@ -9,7 +9,8 @@ import xarray as xr
 
 import bigpen as bp
 from benchmarks.workloads import Simulator
-from bigpen.data.lazy import MISSING_INT8, lazy_array
+from bigpen.data.arrays import MISSING_INT8
+from bigpen.data.lazy import lazy_array
 
 
 @dataclass(frozen=True)

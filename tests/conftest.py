@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 import bigpen as bp
-from bigpen.engine.device import missing_gpu
-from tests.devices import SimulatedDevice
+from bigpen.engine.blocks.device_choice import missing_gpu
+from tests.devices import SimulatedDevice, simulate_gpu
 
 REAL_DATA = Path(__file__).parents[2] / "shared" / "data"
 # `make test` leaves these out. Each takes ten seconds or more, and has a quicker relative.
@@ -70,9 +70,7 @@ def gpu(request, monkeypatch):
         if reason := missing_gpu():
             pytest.skip(reason)
     else:
-        monkeypatch.setattr("bigpen.engine.device.missing_gpu", lambda: None)
-        monkeypatch.setattr("bigpen.engine.device.CudaDevice", SimulatedDevice)
-        SimulatedDevice.moved.clear()
+        simulate_gpu(monkeypatch.setattr)
     with bp.set_options(device="cpu"):
         yield lambda: bp.set_options(device="gpu")
     assert request.param == "cuda" or SimulatedDevice.moved["to"], "the device was not used"

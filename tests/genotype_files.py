@@ -48,10 +48,10 @@ class Cohort:
         table.to_csv(path.with_suffix(".pvar"), sep="\t", index=False, header=header)
         return file
 
-    def vcz(self, path):
+    def vcz(self, path, width=4):
         group, variants = zarr.open_group(path.with_suffix(".vcz"), mode="w"), self.variants
         pairs = np.int8([[0, 0], [0, 1], [1, 1], [-1, -1]])[self.calls.fillna(3).T.astype(int)]
-        group.create_array("call_genotype", data=pairs, chunks=(4, len(self.calls), 2))
+        group.create_array("call_genotype", data=pairs, chunks=(width, len(self.calls), 2))
         codes, contigs = pd.factorize(variants.chromosome)
         group["variant_contig"], group["variant_position"] = codes, variants.position.to_numpy()
         texts = {"sample_id": self.calls.index, "variant_id": variants.index, "contig_id": contigs}

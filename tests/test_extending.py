@@ -6,6 +6,7 @@ import re
 import runpy
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import cvxpy as cp
@@ -19,6 +20,7 @@ import bigpen as bp
 from bigpen.cli import main
 from bigpen.data import kernel_cache
 from bigpen.data.lazy import selection_of
+from bigpen.engine.blocks import choosing
 from bigpen.families.registry import FAMILIES, Entry
 from bigpen.io.readers import registry
 
@@ -197,3 +199,19 @@ def test_no_family_is_compared_by_name_outside_its_folder():
         if file.parent != PACKAGE / "families" and compares_a_family(file.read_text())
     }
     assert found <= NOT_YET
+
+
+def test_a_new_storage_is_chosen_and_gives_the_same_fit(gpu, as_if_large, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = np.where(rng.random((N, P)) < 0.02, np.nan, rng.poisson(30, (N, P)))
+    outcome = bp.Linear(np.nan_to_num(X[:, 3], nan=30) + rng.standard_normal(N))
+    line = add_file("A storage", tmp_path, monkeypatch)
+    with pytest.warns(bp.DataWarning, match="missing cells"):
+        expected = bp.regress(X, outcome, cv=2, tol=1e-8, lambdas=[1, 0.1])
+    monkeypatch.setattr(choosing, "STORAGES", [*choosing.STORAGES, *ast.literal_eval(line)])
+    for device in gpu, nullcontext:
+        with device(), as_if_large(), pytest.warns(bp.DataWarning, match="missing cells"):
+            fit = bp.regress(X, outcome, cv=2, tol=1e-8, lambdas=[1, 0.1])
+        assert fit.dataset.attrs["storage"].startswith("counts at one byte")
+        np.testing.assert_allclose(fit.path.objective, expected.path.objective, rtol=1e-10)
+        np.testing.assert_allclose(fit.path.cv_mean, expected.path.cv_mean, rtol=1e-6)

@@ -6,7 +6,6 @@ from pathlib import Path
 import networkx as nx
 
 ROOT = Path(__file__).parents[1]
-NOT_YET = [{"bigpen.data.hard_calls", "bigpen.data.lazy"}]
 
 
 def imported_modules(source, modules):
@@ -33,4 +32,4 @@ def test_imports_form_no_circle():
     )
     assert graph.has_edge("bigpen.models.results.base", "bigpen.report.html")  # a lazy one
     circles = [own for own in nx.strongly_connected_components(graph) if len(own) > 1]
-    assert [own for own in circles if own not in NOT_YET] == []
+    assert circles == []

@@ -11,3 +11,6 @@ import scipy.sparse as sp
 
 Array: TypeAlias = np.ndarray
 SparseArray: TypeAlias = sp.csr_array
+
+# What stands for a missing value in int8, which has no NaN.
+MISSING_INT8 = -128

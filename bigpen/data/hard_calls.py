@@ -4,13 +4,10 @@ Each feature is a row of bytes. Sample i is in byte ``i // 4``, from bit ``2 (i 
 fill each row up to whole 64-bit words.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from bigpen.data.arrays import Array
+from bigpen.data.arrays import MISSING_INT8
 from bigpen.data.jit import compiled
-from bigpen.data.lazy import MISSING_INT8
 
 MISSING_CODE = 3
 _SHIFTS = np.arange(0, 8, 2)
@@ -18,29 +15,15 @@ _CODES = np.arange(256)[:, None] >> _SHIFTS & 3  # the four codes of each byte
 _AS_INT8 = np.where(_CODES == MISSING_CODE, MISSING_INT8, _CODES).astype(np.int8).view(np.uint32)
 
 
-@dataclass(frozen=True)
-class HardCalls:
-    codes: Array  # (features, bytes) of uint8
-    n: int
-
-    dtype = np.dtype(np.int8)  # once unpacked
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.codes.shape[0], self.n
-
-
 def row_bytes(n: int) -> int:
     return 8 * -(-n // 32)
 
 
-def pack(values: np.ndarray, masked: bool) -> HardCalls | None:
-    """(features, samples), or None if a value is no hard call. NaN is a missing one."""
-    if values.dtype not in (np.int8, np.float32, np.float64):  # each type has to be compiled for
-        values = values.astype(np.float64)
+def pack(values: np.ndarray, masked: bool) -> np.ndarray:
+    """(features, samples) of 0, 1, 2 and missing: NaN, or `MISSING_INT8` if `masked`."""
     codes = np.zeros((len(values), row_bytes(values.shape[1])), np.uint8)
-    is_packed = _pack(np.ascontiguousarray(values), masked, codes)
-    return HardCalls(codes, values.shape[1]) if is_packed else None
+    _pack(np.ascontiguousarray(values), masked, codes)
+    return codes
 
 
 def unpack(codes: np.ndarray, n: int) -> np.ndarray:
@@ -48,14 +31,12 @@ def unpack(codes: np.ndarray, n: int) -> np.ndarray:
     return _AS_INT8.ravel().take(codes).view(np.int8)[:, :n]
 
 
-def recode(rows: np.ndarray, meaning: list[int], n: int, samples: np.ndarray | None) -> HardCalls:
+def recode(rows: np.ndarray, meaning: list[int], n: int, samples: np.ndarray | None) -> np.ndarray:
     """Some of the n samples of rows in another code of two bits, where c stands for meaning[c]."""
     codes = np.array(meaning)[_CODES]
     if samples is not None and np.any(np.diff(samples) <= 0):
-        values = unpack(recode(rows, meaning, n, None).codes, n).take(samples, axis=1)
-        calls = pack(values, masked=True)
-        assert calls is not None
-        return calls
+        values = unpack(recode(rows, meaning, n, None), n).take(samples, axis=1)
+        return pack(values, masked=True)
     is_kept = np.zeros(4 * rows.shape[1], bool)
     is_kept[slice(n) if samples is None else samples] = True
     patterns = np.packbits(is_kept.reshape(-1, 4), axis=1, bitorder="little")[:, 0]
@@ -67,27 +48,22 @@ def recode(rows: np.ndarray, meaning: list[int], n: int, samples: np.ndarray | N
     words = np.zeros((len(rows), row_bytes(count) // 4), np.uint32)
     widths = (2 * keeps.sum(axis=1)).astype(np.uint8)[patterns]
     _compress(rows, patterns, widths, table, words)
-    return HardCalls(words.view(np.uint8), count)
+    return words.view(np.uint8)
 
 
 @compiled
-def _pack(values: np.ndarray, masked: bool, codes: np.ndarray) -> bool:
+def _pack(values: np.ndarray, masked: bool, codes: np.ndarray) -> None:
     n = values.shape[1]
     own = np.zeros(4 * codes.shape[1], np.uint8)
     quads = own.view(np.uint32)
     for j in range(len(values)):
         row, target = values[j], codes[j]
-        others = 0
         for i in range(n):
             is_one, is_two = row[i] == 1, row[i] == 2
             is_missing = (row[i] != row[i]) | (masked & (row[i] == MISSING_INT8))
-            others += not (is_one | is_two | is_missing | (row[i] == 0))
             own[i] = is_one + 2 * is_two + MISSING_CODE * is_missing
-        if others:
-            return False
         for k in range(len(quads)):
             target[k] = quads[k] | quads[k] >> 6 | quads[k] >> 12 | quads[k] >> 18
-    return True
 
 
 @compiled

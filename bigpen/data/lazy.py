@@ -7,7 +7,7 @@ file (which it reads itself, raw and only where needed) from anything computed f
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol, TypeVar, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import dask.array as da
 import numpy as np
@@ -15,10 +15,8 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task
 from dask.tokenize import tokenize
 
-if TYPE_CHECKING:
-    from bigpen.data.hard_calls import HardCalls
+from bigpen.data.arrays import MISSING_INT8
 
-MISSING_INT8 = -128
 _BLOCK_BYTES = 32_000_000
 
 Part = TypeVar("Part")
@@ -58,8 +56,8 @@ class ColumnSource(Protocol):
 class PackedSource(Protocol):
     """A `ColumnSource` whose file holds hard calls at two bits."""
 
-    def read_packed(self, features: np.ndarray, samples: np.ndarray | None) -> "HardCalls":
-        """Some features (increasing, distinct) of some samples, without unpacking them."""
+    def read_packed(self, features: np.ndarray, samples: np.ndarray | None) -> np.ndarray:
+        """Some features (increasing, distinct) of some samples, as `hard_calls` packs them."""
 
 
 @dataclass(frozen=True)
@@ -105,13 +103,13 @@ class Selection:
             values = self.source.read(distinct).T[order].T
         return values if self.samples is None else values.T.take(self.samples, axis=1).T
 
-    def packed(self) -> "HardCalls":
+    def packed(self) -> np.ndarray:
         """What `raw` gives, from a `PackedSource`."""
         assert isinstance(self.source, PackedSource)
         distinct, order = np.unique(self.positions(), return_inverse=True)
-        calls = self.source.read_packed(distinct, self.samples)
+        codes = self.source.read_packed(distinct, self.samples)
         is_in_order = np.array_equal(order, np.arange(len(distinct)))
-        return calls if is_in_order else replace(calls, codes=calls.codes[order])
+        return codes if is_in_order else codes[order]
 
     def decoded(self) -> np.ndarray:
         values = self.raw()

@@ -12,14 +12,16 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from bigpen.data.arrays import Array, SparseArray
-from bigpen.data.hard_calls import row_bytes
 from bigpen.data.options import memory_budget
-from bigpen.engine.blocks import Block, Source, load_block
+from bigpen.engine.blocks.base import Block
+from bigpen.engine.blocks.choosing import Effort, Source, load_block
+from bigpen.engine.blocks.device_choice import choose_device
+from bigpen.engine.blocks.storage import Storage
 from bigpen.engine.budget import Needs, plan_budget
 from bigpen.engine.chunking import layout_of
-from bigpen.engine.device import Device, choose_device
-from bigpen.engine.passes.moments import Moments, MomentsPass
-from bigpen.engine.reduction import Both, Features, Part, Reduction, Tile
+from bigpen.engine.device import Device
+from bigpen.engine.passes.moments import FirstPass, Moments, StoragePass
+from bigpen.engine.reduction import Features, Part, Reduction, Several, Tile
 from bigpen.engine.runners import Graph, Key, runner_for
 from bigpen.engine.tasks import run_tasks
 from bigpen.engine.threads import in_threads, serial_blas
@@ -51,12 +53,12 @@ _TileArguments = tuple[Source, np.ndarray | None, np.ndarray | None, "_Loader", 
 class _Loader:
     device: Device
     transform: Log | None
-    packs: bool
+    effort: Effort
 
     def __call__(
         self, source: Source, features: np.ndarray | None, samples: np.ndarray | None
     ) -> Block:
-        block = load_block(source, features, samples, self.device, self.packs)
+        block = load_block(source, features, samples, self.device, self.effort)
         is_done = self.transform is None or isinstance(source, Block)
         return block if is_done else self.transform(block)  # type: ignore[misc]
 
@@ -65,9 +67,11 @@ class Matrix:
     """A (sample, feature) array of any kind, cut into blocks within the memory budget.
 
     `samples` and `features` are the increasing positions to use, or None for all. `keep=False`
-    is for a single pass, which gains nothing from holding blocks. `packs` keeps hard calls at two
-    bits, for a method whose passes gain from that.
+    is for a single pass, which gains nothing from holding blocks. With `compacts`, each feature
+    is held in its smallest storage, which takes kernels that a small matrix is not worth compiling.
     """
+
+    storage: Storage  # known after the first pass
 
     def __init__(
         self,
@@ -77,9 +81,11 @@ class Matrix:
         features: np.ndarray | None = None,
         transform: Log | None = None,
         keep: bool = True,
-        packs: bool = False,
+        compacts: bool = False,
     ) -> None:
-        self.layout = layout = layout_of(array, samples, features)
+        self.compacts = compacts
+        effort = Effort.ALL if compacts else Effort.ZEROS
+        self.layout = layout = layout_of(array, samples, features, effort)
         self.shape, self.passes = layout.shape, 0.0
         runner = runner_for(layout.in_memory)
         if not runner.is_local and layout.local_bytes() > _LARGE_GRAPH:
@@ -91,8 +97,7 @@ class Matrix:
         self.device = choose_device(runner.on_workers)
         self.transform, self._may_keep = transform, keep
         self.dtype = layout.dtype if transform is None else np.dtype(np.float64)  # of the blocks
-        self.packs = packs and layout.try_packing()
-        self._load = _Loader(self.device, transform, self.packs)
+        self._load = _Loader(self.device, transform, effort)
         growth = 1 if transform is None else 2 * 8 // layout.dtype.itemsize
         self.budget = plan_budget(
             needs,
@@ -105,8 +110,7 @@ class Matrix:
             is_local=runner.is_local,
         )
         runner.threads = self.budget.threads
-        if self.device.name == "cpu":
-            self.device.slab_bytes = self.budget.block * 3 // 4
+        self.device.limit_slabs(self.budget.block * 3 // 4)
         layout.cut(self.budget.block // growth, self.budget.threads)
         if self.on_cluster:
             layout.place_samples(self._sent_once)
@@ -116,20 +120,21 @@ class Matrix:
 
     def moments(self, weights: np.ndarray, extra: Reduction | None = None) -> Moments:
         """Make the first pass, and keep the blocks that fit for later ones."""
-        n, bounds = self.shape[0], self.layout.feature_bounds
-        widths = np.diff(bounds)
-        packed = widths * row_bytes(n)
-        dense = packed if self.layout.reads_packed else widths * n * self.dtype.itemsize
-        stays = self.layout.in_memory and (self.device.name == "cpu" or self.layout.on_gpu)
-        stays &= self.transform is None
+        layout = self.layout
+        widths = np.diff(layout.feature_bounds)
+        stays = layout.is_read_in_place(self.device) and self.transform is None
         if not stays:
-            self._keep(dense, np.ones(len(widths), bool))
-        moments = self._first_pass(weights, extra)
-        # Blocks that turned out to be sparse or packed leave room for more.
-        entries = np.add.reduceat(moments.entries, bounds[:-1], dtype=np.int64)
-        is_sparse, is_packed = entries < widths * n, moments.is_packed[bounds[:-1]]
-        sizes = np.select([is_sparse, is_packed], [12 * entries, packed], dense)
-        self._keep(sizes, is_sparse | is_packed | (not stays))
+            each = layout.feature_bytes() if self.transform is None else 8 * self.shape[0]
+            self._keep(widths * each, np.ones(len(widths), bool))
+        moments, storages = self.reduce(
+            Several(FirstPass(weights, extra), StoragePass(self._load.effort))
+        )
+        self.storage = sum(storages, Storage())
+        if self.storage.is_as_read and self.transform is None:
+            self._load = replace(self._load, effort=Effort.NONE)
+        # Blocks that turned out to be smaller leave room for more.
+        sizes = np.array([storage.nbytes for storage in storages])
+        self._keep(sizes, np.array([not (stays and own.is_as_read) for own in storages]))
         return moments
 
     def reduce(self, reduction: Reduction[Tile, Part, R], features: np.ndarray | None = None) -> R:
@@ -170,15 +175,18 @@ class Matrix:
         return self._runner.count_workers() * self.budget.threads
 
     @property
+    def task_threads(self) -> int:
+        """The threads that one task on a worker may use."""
+        return self.device.task_threads(self._runner.cores_per_thread)
+
+    @property
     def is_resident(self) -> bool:
         """Whether passes find every block in memory."""
         return self.layout.in_memory or len(self._kept) == len(self.layout.feature_bounds) - 1
 
     def room_on_workers(self) -> int:
         """Bytes that each worker, or the device, has left beside its kept blocks."""
-        on_device = np.inf
-        if self.device.name != "cpu":
-            on_device = min(self._runner.on_workers(self.device.free_bytes)) / 2
+        on_device = min(self.device.free_bytes(self._runner.on_workers)) / 2
         if not self.on_cluster:
             return int(self.working_room() if on_device == np.inf else on_device)
         return int(min(on_device, (self.budget.kept - self._kept_bytes) / self._runner.workers))
@@ -195,12 +203,6 @@ class Matrix:
     def release(self) -> None:
         """Let go of the kept blocks."""
         self._kept, self._kept_bytes = {}, 0
-
-    def _first_pass(self, weights: np.ndarray, extra: Reduction | None) -> Moments:
-        if extra is None:
-            return self.reduce(MomentsPass(weights))
-        moments, result = self.reduce(Both(MomentsPass(weights), extra))
-        return replace(moments, extra=result)
 
     def _sent_once(self, samples: np.ndarray) -> np.ndarray:
         """As a task's result and not scattered data, so that it survives the loss of workers."""
@@ -232,7 +234,7 @@ class Matrix:
         return self.layout.source(row, column)
 
     def _keep(self, sizes: np.ndarray, wanted: np.ndarray) -> None:
-        room = min(self.budget.kept, sum(self._runner.on_workers(self.device.free_bytes)) / 2)
+        room = min(self.budget.kept, sum(self.device.free_bytes(self._runner.on_workers)) / 2)
         self._kept_bytes = int(sizes[list(self._kept)].sum())
         room -= self._kept_bytes
         others = np.setdiff1d(np.flatnonzero(wanted), list(self._kept)).astype(int)
@@ -298,7 +300,7 @@ class Matrix:
 class MatrixOpener(Protocol):
     """`Matrix` for an array that is already chosen."""
 
-    def __call__(self, samples: np.ndarray | None, needs: Needs, *, packs: bool) -> Matrix: ...
+    def __call__(self, samples: np.ndarray | None, needs: Needs, *, compacts: bool) -> Matrix: ...
 
 
 def _tile(

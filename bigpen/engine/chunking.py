@@ -13,25 +13,21 @@ from dask.task_spec import DataNode, TaskRef
 
 from bigpen.data.arrays import Array, SparseArray
 from bigpen.data.group_index import offsets
-from bigpen.data.lazy import PackedSource, Selection, selection_of
-from bigpen.engine.blocks import Source, from_pydata, load_block
-from bigpen.engine.device import Device, is_cuda
+from bigpen.data.lazy import Selection, selection_of
+from bigpen.engine.blocks.choosing import Effort, Reading, Source, from_pydata, is_read_in_place
+from bigpen.engine.device import Device
 from bigpen.engine.runners import Graph
 from bigpen.io.genotype_sets.source import Joined
 from bigpen.io.store.completeness import check_complete
 
 # A wider block's product with all residuals would fall out of the cache.
 MAX_WIDTH = 4096
-# The features that show whether a matrix holds hard calls.
-_PROBED = 64
 
 
 class Layout:
     """A grid of blocks over the samples that a fit uses, and all features."""
 
     in_memory = False
-    on_gpu = False
-    reads_packed = False  # whether hard calls come from the file at two bits
     dtype: np.dtype  # at rest
     shape: tuple[int, int]
     sample_bounds: np.ndarray
@@ -41,8 +37,12 @@ class Layout:
         """The size of the smallest blocks that can be read."""
         return self.shape[0] * self.dtype.itemsize
 
-    def try_packing(self) -> bool:
-        """Whether blocks should be packed, since the matrix seems to hold dense hard calls."""
+    def feature_bytes(self) -> int:
+        """The most that a feature takes in a block, as far as is known before it is read."""
+        return self.shape[0] * self.dtype.itemsize
+
+    def is_read_in_place(self, device: Device) -> bool:
+        """Whether blocks are views of the input, so that keeping them gains nothing."""
         return False
 
     def cut(self, block_bytes: int, threads: int) -> None:
@@ -75,9 +75,6 @@ class Layout:
     def samples(self, row: int) -> slice:
         return slice(int(self.sample_bounds[row]), int(self.sample_bounds[row + 1]))
 
-    def _probed(self) -> slice:
-        return slice(self.shape[1] // 2, self.shape[1] // 2 + _PROBED)
-
     def _cut(self, width: int) -> None:
         n, p = self.shape
         self.sample_bounds = np.array([0, n])
@@ -91,13 +88,11 @@ class MemoryLayout(Layout):
 
     def __init__(self, array: Array | SparseArray, samples: np.ndarray | None) -> None:
         self._array: SparseArray = array  # or dense
-        self._samples, self.dtype, self.on_gpu = samples, array.dtype, is_cuda(array)
+        self._samples, self.dtype = samples, array.dtype
         self.shape = (array.shape[0] if samples is None else len(samples), array.shape[1])
 
-    def try_packing(self) -> bool:
-        if type(self._array) is not np.ndarray:
-            return False
-        return _are_hard_calls(self._array[:, :: max(1, self.shape[1] // _PROBED)])
+    def is_read_in_place(self, device: Device) -> bool:
+        return is_read_in_place(self._array, device)
 
     def cut(self, block_bytes: int, threads: int) -> None:
         super().cut(block_bytes, threads)
@@ -125,21 +120,17 @@ class MemoryLayout(Layout):
 class FileLayout(Layout):
     """A plain selection of a file, which tasks read themselves, raw and only where needed."""
 
-    def __init__(self, selection: Selection, samples: np.ndarray | None) -> None:
+    def __init__(self, selection: Selection, samples: np.ndarray | None, effort: Effort) -> None:
         self._selection = selection if samples is None else selection.take(0, samples)
         self.dtype, self.shape = selection.source.dtype, self._selection.shape
         self._samples = self._selection.samples
+        self._reading = Reading.of(selection.source, self.shape[0], effort)
 
     def least_block_bytes(self) -> int:
-        source = self._selection.source
-        cells = source.shape[0] * source.chunk_width
-        if self.reads_packed:
-            return cells // 2 + 16  # the file's bytes, and those of the selected samples
-        return cells * self.dtype.itemsize
+        return self._reading.in_flight * self._selection.source.chunk_width
 
-    def try_packing(self) -> bool:
-        self.reads_packed = isinstance(self._selection.source, PackedSource)
-        return self.reads_packed or _are_hard_calls(self._selection.take(1, self._probed()))
+    def feature_bytes(self) -> int:
+        return self._reading.at_rest
 
     def cut(self, block_bytes: int, threads: int) -> None:
         source = self._selection.source
@@ -157,10 +148,10 @@ class FileLayout(Layout):
         self._total = sum(self._chunks)
 
     def source(self, row: int, column: int) -> tuple[Selection, np.ndarray | None]:
-        block = replace(self._selection.take(1, self.features(column)), samples=None)
-        if isinstance(block.source, Joined):
-            block = replace(block, source=block.source.narrowed(block.positions()))
-        return block, self._samples
+        part = replace(self._selection.take(1, self.features(column)), samples=None)
+        if isinstance(part.source, Joined):
+            part = replace(part, source=part.source.narrowed(part.positions()))
+        return part, self._samples
 
     def place_samples(self, place: Callable[[np.ndarray], np.ndarray]) -> None:
         self._samples = None if self._samples is None else place(self._samples)
@@ -192,7 +183,7 @@ class GraphLayout(Layout):
             if hasattr(data, "nnz") or isinstance(data, np.ndarray)
         )
         (self._array,) = dask.optimize(array)
-        self.dtype, self.on_gpu = array.dtype, is_cuda(array._meta)
+        self.dtype = array.dtype
         starts = offsets(np.array(array.chunks[0]))
         used = np.arange(array.shape[0]) if samples is None else samples
         bounds = np.searchsorted(used, starts)
@@ -211,11 +202,6 @@ class GraphLayout(Layout):
         if hasattr(self._array._meta, "nnz"):  # its density is not known before it is read
             return cells * self.dtype.itemsize // 20 + 1
         return cells * self.dtype.itemsize
-
-    def try_packing(self) -> bool:
-        if len(self._array.chunks[0]) > 1 or type(self._array._meta) is not np.ndarray:
-            return False
-        return _are_hard_calls(self._array[:, self._probed()].compute())
 
     def cut(self, block_bytes: int, threads: int) -> None:
         pass
@@ -237,21 +223,17 @@ class GraphLayout(Layout):
         return super().cost(column, None)
 
 
-def _are_hard_calls(source: np.ndarray | Selection) -> bool:
-    """Calls that are nearly all 0, such as mutations, are smaller and quicker as a sparse block."""
-    block = load_block(source, None, None, Device())
-    if block.is_sparse:
-        return False
-    cells = block.values
-    return bool(np.all((cells == 0) | (cells == 1) | (cells == 2) | block.missing(cells)))
-
-
 def layout_of(
-    array: Array | SparseArray | da.Array, samples: np.ndarray | None, features: np.ndarray | None
+    array: Array | SparseArray | da.Array,
+    samples: np.ndarray | None,
+    features: np.ndarray | None,
+    effort: Effort,
 ) -> Layout:
     """`samples` and `features` are the increasing positions of those to use. None is all."""
     if (selection := selection_of(array)) is not None:
-        return FileLayout(selection if features is None else selection.take(1, features), samples)
+        return FileLayout(
+            selection if features is None else selection.take(1, features), samples, effort
+        )
     if isinstance(array, da.Array):
         return GraphLayout(array if features is None else array[:, features], samples)
     array = from_pydata(array)

@@ -4,7 +4,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from bigpen.engine.blocks import Block
+from bigpen.engine.blocks.base import Block
 
 Features = slice | np.ndarray
 
@@ -45,11 +45,11 @@ class Reduction(Generic[Tile, Part, Result]):
         return result  # type: ignore[return-value]
 
 
-class Both(Reduction[list[object], list[object], list]):
-    """Two reductions in one pass. Gives the pair of their results."""
+class SideBySide(Reduction[list[object], list[object], Result]):
+    """Some reductions in one pass."""
 
-    def __init__(self, first: Reduction, second: Reduction) -> None:
-        self.parts = first, second
+    def __init__(self, *parts: Reduction) -> None:
+        self.parts = parts
 
     def tile(self, block: Block, samples: slice, features: Features) -> list[object]:
         return [part.tile(block, samples, features) for part in self.parts]
@@ -68,8 +68,15 @@ class Both(Reduction[list[object], list[object], list]):
     def combine(self, left: list[object], right: list[object]) -> list[object]:
         return [part.combine(left[i], right[i]) for i, part in enumerate(self.parts)]
 
-    def close(self, result: list[object]) -> list:
+    def results(self, result: list[object]) -> list:
         return [part.close(result[i]) for i, part in enumerate(self.parts)]
+
+
+class Several(SideBySide[list]):
+    """Gives the list of their results."""
+
+    def close(self, result: list[object]) -> list:
+        return self.results(result)
 
 
 def positions_of(features: Features) -> np.ndarray:

@@ -2,14 +2,17 @@
 
 import logging
 import uuid
+from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, TypeVar
+from urllib.parse import urlsplit
 
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
 from dask.optimization import cull
+from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, TaskRef
 
 from bigpen.data.options import OPTIONS, memory_budget
@@ -34,6 +37,7 @@ _SMALL_BYTES = 1_000_000
 class LocalRunner:
     is_local = True
     workers = 1
+    cores_per_thread = 1
 
     def __init__(self, get: Callable[..., Sequence[object]] = dask.threaded.get) -> None:
         self._get = get
@@ -67,10 +71,16 @@ class ClusterRunner:
     def __init__(self, client: "Client") -> None:
         self._client = client
         self._wait_for_a_worker()
-        limits = client.run(_worker_limits).values()
+        by_address = client.run(_worker_limits)
+        limits = by_address.values()
         self.workers = len(limits)
-        self.threads = max(threads for threads, _ in limits)
-        limit = min(memory for _, memory in limits)
+        self.threads = max(threads for threads, _, _ in limits)
+        limit = min(memory for _, memory, _ in limits)
+        hosts = Counter(urlsplit(address).hostname for address in by_address)
+        self.cores_per_thread = min(
+            max(1, cores // (threads * hosts[urlsplit(address).hostname]))
+            for address, (threads, _, cores) in by_address.items()
+        )
         # Above 60% of its limit a worker spills to disk, which is no faster than the store.
         self.memory = min(OPTIONS.memory or limit // 2, int(0.6 * limit))
 
@@ -136,7 +146,9 @@ def runner_for(in_memory: bool) -> LocalRunner | ClusterRunner:
     return LocalRunner(get)
 
 
-def _worker_limits(dask_worker: "Worker") -> tuple[int, int]:
+def _worker_limits(dask_worker: "Worker") -> tuple[int, int, int]:
+    """Its threads, its memory, and the cores that it may use."""
     from distributed.system import memory_limit
 
-    return dask_worker.state.nthreads, dask_worker.memory_manager.memory_limit or memory_limit()
+    memory = dask_worker.memory_manager.memory_limit or memory_limit()
+    return dask_worker.state.nthreads, memory, CPU_COUNT

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigpen.engine.blocks import Block
+from bigpen.data.arrays import Array
+from bigpen.engine.blocks.base import Block
+from bigpen.engine.blocks.choosing import mapped
 
 
 @dataclass(frozen=True)
@@ -22,13 +24,11 @@ class Log:
 
     def __call__(self, block: Block) -> Block:
         xp = block.device.xp
-        keeps_zeros = block.is_sparse and self.pseudocount > 0
-        cells = block.sparse.data if keeps_zeros else block.dense()
-        x = xp.astype(cells, xp.float64, copy=True)
-        negative = x < 0
-        with np.errstate(all="ignore"):
-            x = xp.log1p(x / self.pseudocount) if self.pseudocount else xp.log(x)
-        x[negative] = -np.inf
-        if block.masked:
-            x[block.missing(cells)] = np.nan
-        return Block(block.with_entries(x) if keeps_zeros else x, False, block.device)
+
+        def log(x: Array) -> Array:
+            with np.errstate(all="ignore"):
+                logs = xp.log1p(x / self.pseudocount) if self.pseudocount else xp.log(x)
+            logs[x < 0] = -np.inf
+            return logs
+
+        return mapped(block, log, keeps_zeros=self.pseudocount > 0)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bigpen.data.arrays import MISSING_INT8
 from bigpen.data.errors import InputError
-from bigpen.data.lazy import MISSING_INT8
 
 
 @dataclass

@@ -9,8 +9,8 @@ from typing import IO
 
 import numpy as np
 
+from bigpen.data.arrays import MISSING_INT8
 from bigpen.data.errors import InputError
-from bigpen.data.lazy import MISSING_INT8
 from bigpen.data.options import format_bytes, memory_budget
 from bigpen.io.dtypes import ValueRange
 

@@ -10,6 +10,8 @@ import scipy.sparse as sp
 
 from bigpen.data.errors import DataWarning
 from bigpen.data.options import set_options
+from bigpen.engine.blocks.device_choice import choose_device
+from bigpen.engine.blocks.kernel_check import KernelComparison, compare_kernels
 from bigpen.families.cox import Cox
 from bigpen.families.linear import Linear
 from bigpen.families.logistic import Logistic
@@ -33,10 +35,15 @@ class Comparison(NamedTuple):
         return self.difference <= AGREEMENT and self.kkt <= 1e-3
 
 
+def compare_gpu_kernels(n: int, p: int) -> Iterator[KernelComparison]:
+    with set_options(device="gpu"):
+        return compare_kernels(n, p, choose_device(lambda function: [function()]))
+
+
 def compare_devices(n: int, p: int) -> Iterator[Comparison]:
     """Each fit is timed the second time that it runs, once its kernels are compiled."""
     for name, fit in _fits(n, p).items():
-        gpu, gpu_seconds = _timed(fit, "gpu")  # first, so that a missing GPU is found at once
+        gpu, gpu_seconds = _timed(fit, "gpu")
         cpu, cpu_seconds = _timed(fit, "cpu")
         ours, theirs = cpu.path.objective.values, gpu.path.objective.values
         difference = abs(theirs / ours - 1).max() if len(ours) == len(theirs) else np.inf

@@ -311,7 +311,7 @@ class PathSolver:
             n_responses=problem.n_responses,
         )
         given.residuals = np.empty(0)
-        if problem.scaling.moments.is_packed.any():
+        if problem.matrix.storage.multiplies_bytes:
             unit = problem.scaling.largest_sd / problem.least_penalty
             sweep.use_digits(given.fits, given.margins, unit, problem.matrix.budget.threads)
         return sweep

@@ -8,9 +8,10 @@ groups outside.
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
-from bigpen.engine.passes.gather import Gather, Piece
+from bigpen.engine.blocks.base import Block
+from bigpen.engine.blocks.choosing import host_values
+from bigpen.engine.passes.gather import gather_on_host
 from bigpen.engine.threads import in_threads, serial_blas
 from bigpen.solvers import shortlist
 from bigpen.solvers.detours import solve_with_detours
@@ -49,7 +50,7 @@ class WorkingSetSolver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._pieces: list[Piece] = []
+        self._pieces: list[tuple[np.ndarray, Block]] = []
         self._groups: np.ndarray | None = None
 
     def holds(self, groups: np.ndarray) -> bool:
@@ -72,13 +73,12 @@ class WorkingSetSolver:
         self._drop_all_but(slots.features)
         held = [features for features, _ in self._pieces]
         wanted = np.setdiff1d(slots.features, np.concatenate(held)) if held else slots.features
-        if len(wanted):
-            self._pieces += problem.matrix.reduce(Gather(moments, wanted), wanted)
+        self._pieces += gather_on_host(problem.matrix, moments, wanted)
 
         free = np.vstack([np.zeros((1, FIELDS), np.int64), describe(problem.free)])
         table = np.empty((len(slots.features), FIELDS), np.int64)
-        for features, values in self._pieces:
-            table[np.searchsorted(slots.features, features)] = describe(values)
+        for features, block in self._pieces:
+            table[np.searchsorted(slots.features, features)] = describe(host_values(block))
         table = slots.for_each_response(free, table)
         table[:, RESPONSE] = slots.responses()
         table[:, START] = problem.matrix.shape[0] * table[:, RESPONSE]
@@ -181,12 +181,9 @@ class WorkingSetSolver:
         wanted[features] = True
         pieces, self._pieces = self._pieces, []
         while pieces:  # one at a time, so that only one piece is ever held twice
-            held, values = pieces.pop()
+            held, block = pieces.pop()
             keep = np.flatnonzero(wanted[held])
             if len(keep) == len(held):
-                self._pieces.append((held, values))
+                self._pieces.append((held, block))
             elif len(keep):
-                values = values[keep]
-                if sp.issparse(values):
-                    values.indices = values.indices.astype(np.int32, copy=False)
-                self._pieces.append((held[keep], values))
+                self._pieces.append((held[keep], block.take(keep)))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 import bigpen as bp
-from bigpen.engine.device import missing_gpu
+from bigpen.engine.blocks.device_choice import missing_gpu
 from tests.devices import SimulatedDevice
 from tests.oracles import assert_agree, assert_optimal, penalties, simulate
 

@@ -78,7 +78,7 @@ def _connect(scheduler: str) -> Any:
 def _cuda_client() -> Iterator[Any]:
     from distributed import Client
 
-    from bigpen.engine.device import missing_gpu
+    from bigpen.engine.blocks.device_choice import missing_gpu
 
     if reason := missing_gpu():
         raise InputError(f"--local-cuda-cluster cannot start: {reason}.")

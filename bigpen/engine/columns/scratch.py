@@ -4,12 +4,14 @@ import os
 import tempfile
 import threading
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dask
 import numpy as np
 
 from bigpen.data.errors import InputError
+from bigpen.engine.blocks.standardized import Standardized
+from bigpen.engine.device import Device
 
 
 class ScratchFile:
@@ -24,14 +26,16 @@ class ScratchFile:
         self._lock = threading.Lock()
         weakref.finalize(self, self.file.raw.close)  # type: ignore[attr-defined]
 
-    def write(self, array: np.ndarray) -> "Spilled":
+    def write(self, slab: Standardized) -> "Spilled":
+        array = slab.rows.device.get(slab.rows.values)
         try:
             start = self.file.seek(0, os.SEEK_END)
             self.file.write(np.ascontiguousarray(array).data)
             self.file.flush()
         except OSError as error:
             raise self._refusal(error) from error
-        return Spilled(self, start, array.shape, array.dtype)
+        hollow = replace(slab, block=slab.rows.with_rows(np.empty((0, 0))))
+        return Spilled(self, start, array.shape, array.dtype, hollow)
 
     def read_into(self, target: np.ndarray, start: int) -> None:
         """Copying is quicker than mapping the file, which makes the threads wait for each other."""
@@ -61,8 +65,9 @@ class Spilled:
     start: int
     shape: tuple[int, ...]
     dtype: np.dtype
+    hollow: Standardized  # the slab without its rows
 
-    def read(self) -> np.ndarray:
+    def read(self, device: Device) -> Standardized:
         array = np.empty(self.shape, self.dtype)
         self.scratch.read_into(array, self.start)
-        return array
+        return replace(self.hollow, block=self.hollow.rows.with_rows(device.put(array)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigpen.data.arrays import Array
-from bigpen.engine.blocks import Block
+from bigpen.engine.blocks.base import Block
 from bigpen.engine.reduction import Features, Reduction, positions_of
 from bigpen.engine.transforms import Log
 
@@ -54,7 +54,7 @@ class Census(_ByGeneAndSample):
         xp, put = block.device.xp, block.device.put
         columns, parts = put(self.columns[samples]), []
         sums = put(np.zeros((2, samples.stop - samples.start)))
-        for _, x in block.dense_slabs():
+        for _, x in block.slabs():
             counts = _counts(x, self.log, block) if self.log else x
             tallies = xp.stack(
                 [
@@ -195,7 +195,7 @@ def _slabs_of(genes: np.ndarray, block: Block, features: Features) -> Iterator[t
         return
     if stop - start < len(features):
         block = block.take(np.searchsorted(features, genes[start:stop]))
-    for part, x in block.dense_slabs():
+    for part, x in block.slabs():
         yield slice(start + part.start, start + part.stop), x
 
 

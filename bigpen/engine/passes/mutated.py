@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from bigpen.data.jit import compiled
-from bigpen.engine.bits import pack_bits
-from bigpen.engine.blocks import Block
+from bigpen.engine.blocks.base import Block
+from bigpen.engine.blocks.bits import placed_bits
 from bigpen.engine.intrinsics import ones_in
 from bigpen.engine.reduction import Features, Reduction, positions_of
 
@@ -25,19 +25,9 @@ class MutatedGenes(Reduction[_Tile, _Parts, tuple[np.ndarray, np.ndarray]]):
     genes: sp.csr_array  # (features, genes)
 
     def tile(self, block: Block, samples: slice, features: Features) -> _Tile:
-        get, count = block.device.get, block.values.shape[0]
-        bits, is_negative = np.zeros((count, -(-self.n // 64)), "<u8"), np.zeros(count, bool)
-        if block.is_sparse:
-            values, rows = get(block.sparse.data), get(block.entry_features())
-            carriers = get(block.sparse.indices)[values > 0].astype(np.int64) + samples.start
-            masks = (1 << carriers % 8).astype(np.uint8)
-            np.bitwise_or.at(bits.view(np.uint8), (rows[values > 0], carriers // 8), masks)
-            is_negative[rows[values < 0]] = True
-            return bits, is_negative
-        for part, x in block.dense_slabs():
-            bits[part] = pack_bits(get(x > 0), samples.start, self.n)
-            is_negative[part] = get(block.device.xp.any(x < 0, axis=1))
-        return bits, is_negative
+        zeros = np.zeros(block.shape[0])
+        above, below = (block.beyond(zeros, np.full(len(zeros), side)) for side in (False, True))
+        return placed_bits(above, samples, self.n), below.max(axis=1) > 0
 
     def merge(self, upper: _Tile, lower: _Tile) -> _Tile:
         return upper[0] | lower[0], upper[1] | lower[1]

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from bigpen.data.arrays import SparseArray
-from bigpen.engine.blocks import Block
+from bigpen.data.arrays import Array
+from bigpen.engine.blocks.base import FLOAT64, Block
+from bigpen.engine.blocks.operands import Vectors
+from bigpen.engine.device import Device
 from bigpen.engine.passes.moments import Moments
-from bigpen.engine.passes.products import filled
 from bigpen.engine.reduction import Features, Reduction
 
 
@@ -13,38 +14,29 @@ class Sums(Reduction[np.ndarray, list[np.ndarray], np.ndarray]):
     """``[XᵀA, (X∘X)ᵀB]`` side by side, with a row for each feature. X is centred and imputed."""
 
     def __init__(self, moments: Moments, linear: np.ndarray, quadratic: np.ndarray) -> None:
-        self.moments, self.linear, self.quadratic = moments, linear, quadratic
+        self.moments = moments
+        self.linear, self.quadratic = Vectors(linear.T), Vectors(quadratic.T)
 
     def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
-        device, xp = block.device, block.device.xp
-        linear, quadratic = device.put(self.linear[samples]), device.put(self.quadratic[samples])
-        slabs = filled(block, self.moments, features, np.float64, centre=True)
-        if not block.is_sparse:
-            parts = [xp.concat([x @ linear, (x * x) @ quadratic], axis=1) for _, x in slabs]
-            return device.get(xp.concat(parts, axis=0))
-        x: SparseArray = next(slabs)[1]
-        mean = device.put(self.moments.mean[features, None])
-        first = x @ linear - mean * xp.sum(linear, axis=0)
-        second = block.with_entries(x.data * x.data) @ quadratic
-        second += mean * (mean * xp.sum(quadratic, axis=0) - 2 * (x @ quadratic))
-        return device.get(xp.concat([first, second], axis=1))
+        centres = self.moments.centres(features, subtract_first=True)
+        first = block.rmatmat(self.linear.of_samples(samples), centres, FLOAT64)
+        second = block.square_products(self.quadratic.of_samples(samples), centres)
+        return block.device.get(block.device.xp.concat([first, second], axis=0)).T
 
     def close(self, result: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(result)
 
 
-class SampleGram(Reduction[list[Block], np.ndarray, np.ndarray]):
+class SampleGram(Reduction[list[Array], np.ndarray, np.ndarray]):
     """``X Xᵀ`` of the centred and imputed matrix."""
 
-    def __init__(self, moments: Moments) -> None:
-        self.moments = moments
+    def __init__(self, moments: Moments, device: Device) -> None:
+        self.moments, self.device = moments, device
 
-    def tile(self, block: Block, samples: slice, features: Features) -> list[Block]:
-        dense = Block(block.dense(), block.masked, block.device)
-        slabs = [x for _, x in filled(dense, self.moments, features, np.float64, centre=True)]
-        return [Block(block.device.xp.concat(slabs, axis=0), False, block.device)]
+    def tile(self, block: Block, samples: slice, features: Features) -> list[Array]:
+        whole = slice(0, block.shape[0])
+        return [block.deviations(whole, self.moments.centres(features), FLOAT64)]
 
-    def finish(self, partial: list[Block], features: Features) -> np.ndarray:
-        device = partial[0].device
-        x = device.xp.concat([block.values for block in partial], axis=1)
-        return device.get(x.T @ x)
+    def finish(self, partial: list[Array], features: Features) -> np.ndarray:
+        x = partial[0] if len(partial) == 1 else self.device.xp.concat(partial, axis=1)
+        return self.device.get(x.T @ x)

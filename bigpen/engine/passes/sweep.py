@@ -17,11 +17,11 @@ import scipy.sparse as sp
 from bigpen.data.arrays import Array
 from bigpen.data.group_index import GroupIndex, union
 from bigpen.data.jit import compiled
-from bigpen.engine.blocks import Block, PackedBlock
+from bigpen.engine.blocks.base import Block
+from bigpen.engine.blocks.digits import encode
+from bigpen.engine.blocks.operands import Vectors
 from bigpen.engine.device import Device
-from bigpen.engine.packed import byte_products
-from bigpen.engine.packed.digits import Digits, encode
-from bigpen.engine.passes.products import ResidualProducts, Scaling, take_out_sums
+from bigpen.engine.passes.products import ResidualProducts, Scaling
 from bigpen.engine.reduction import Features
 
 
@@ -97,8 +97,7 @@ class Sweep(ResidualProducts[_Partial, Scores]):
         self.is_outside[working_set] = False
         self.margins = np.zeros(residuals.shape[1] // n_responses)
         self._least_margin = 0.0  # groups this close to their bound count as violators
-        self.digits: Digits | None = None
-        self._operand: byte_products.Operand | None = None
+        self.mixing: np.ndarray | None = None  # once the vectors are bytes: the residuals from them
 
     def use_digits(self, fits: np.ndarray, margins: np.ndarray, unit: float, threads: int) -> None:
         """Replace the residuals by bytes, so that each one's scores are off by at most its margin.
@@ -109,42 +108,23 @@ class Sweep(ResidualProducts[_Partial, Scores]):
         count, weights = self.n_responses, self.scaling.weights
         owners = (count * fits + np.arange(count)[:, None]).ravel()
         allowed = np.tile(margins / unit, count)
-        self.digits = encode(self.residuals.T, owners, weights, allowed, threads)
-        self._sums = self.digits.mixing @ self.digits.digits.sum(axis=1, dtype=np.int64)
-        self.margins = np.sqrt(np.mean(self.digits.errors.reshape(count, -1) ** 2, axis=0)) * unit
+        encoded = encode(self.vectors.values, owners, weights, allowed, threads)
+        self.vectors, self.mixing = Vectors(encoded.digits), encoded.mixing
+        self.margins = np.sqrt(np.mean(encoded.errors.reshape(count, -1) ** 2, axis=0)) * unit
         self._least_margin = float(margins.min())
-        del self.residuals
-
-    def host_residuals(self) -> np.ndarray:
-        if self.digits is None:
-            return self.residuals
-        weights = self.scaling.weights
-        decoded = (self.digits.mixing @ self.digits.digits[:, : len(weights)]).T
-        take_out_sums(decoded, weights)
-        return decoded
-
-    def _multiplies_bytes(self, block: Block) -> bool:
-        if self.digits is None or not isinstance(block, PackedBlock):
-            return False
-        is_on_host = isinstance(block.values.codes, np.ndarray)
-        return is_on_host and byte_products.is_available(block.values.n)
 
     def tile(self, block: Block, samples: slice, features: Features) -> Array:
-        if self.digits is None or not self._multiplies_bytes(block):
+        if self.mixing is None:
             return super().tile(block, samples, features)
-        assert isinstance(block, PackedBlock)
-        if self._operand is None:
-            self._operand = byte_products.Operand.of(self.digits.digits)
         means = self.scaling.moments.mean[features, None]
-        products = byte_products.imputed_products(block.values.codes, means, self._operand)
+        products = block.digit_products(self.vectors.of_samples(samples), means)
         return self.from_digit_products(products, features)
 
-    def from_digit_products(self, products: np.ndarray, features: Features) -> np.ndarray:
-        """The tile, from the products of the imputed calls with the digits."""
-        assert self.digits is not None
-        products = products @ self.digits.mixing.T
-        products -= np.outer(self.scaling.moments.mean[features], self._sums)
-        products *= self.scaling.factor[features, None]
+    def from_digit_products(self, products: Array, features: Features) -> Array:
+        """The tile, from what `Block.digit_products` gives."""
+        assert self.mixing is not None
+        products = products @ self.device.put(self.mixing.T)
+        products *= self.device.put(self.scaling.factor[features, None])
         return products
 
     def finish(self, partial: Array, features: Features) -> _Partial:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigpen.engine.blocks import Block
+from bigpen.engine.blocks.base import Block
 from bigpen.engine.reduction import Features, Reduction
 
 
@@ -15,7 +15,7 @@ class Levels(Reduction):
     most: int
 
     def tile(self, block: Block, samples: slice, features: Features) -> list[np.ndarray]:
-        rows = (row for _, x in block.dense_slabs(np.nan) for row in block.device.get(x))
+        rows = (row for _, x in block.slabs(np.nan) for row in block.device.get(x))
         return [np.unique(row[~np.isnan(row)])[: self.most + 1] for row in rows]
 
     def merge(self, upper: list[np.ndarray], lower: list[np.ndarray]) -> list[np.ndarray]:
@@ -36,7 +36,7 @@ class Cells(Reduction):
             np.zeros(samples.stop - samples.start),
             np.arange(len(self.levels))[features],
         )
-        rows = (row for _, x in block.dense_slabs(np.nan) for row in block.device.get(x))
+        rows = (row for _, x in block.slabs(np.nan) for row in block.device.get(x))
         for factor, row in zip(factors, rows, strict=True):
             stride = np.prod(list(map(len, self.levels[factor + 1 :])))
             cells += np.where(

@@ -39,7 +39,7 @@ class _Opening:
 
     samples: np.ndarray | None
     needs: Needs
-    packs: bool
+    compacts: bool
 
 
 class _Fit(Generic[T]):
@@ -82,8 +82,8 @@ class _Fit(Generic[T]):
         finally:
             self.turns.acquire()
 
-    def _open(self, samples: np.ndarray | None, needs: Needs, *, packs: bool) -> Matrix:
-        return self.wait_for(_Opening(samples, needs, packs))
+    def _open(self, samples: np.ndarray | None, needs: Needs, *, compacts: bool) -> Matrix:
+        return self.wait_for(_Opening(samples, needs, compacts))
 
     def _run(self, call: Callable[[MatrixOpener], T]) -> None:
         self.turns.acquire()
@@ -132,7 +132,7 @@ class SharedReads:
                 self._array,
                 None if len(samples) == n else samples,
                 _total_needs(openings),
-                packs=any(opening.packs for opening in openings),
+                compacts=any(opening.compacts for opening in openings),
             )
         except InputError as error:  # the blocks of the input leave less room than expected
             if len(fits) == 1:
@@ -183,7 +183,7 @@ def _one_pass(
     whole: Matrix, requests: dict[_Fit[T], Request], features: np.ndarray | None
 ) -> dict[_Fit[T], object]:
     n = whole.shape[0]
-    joined = [fit for fit, request in requests.items() if can_join(request, n)]
+    joined = [fit for fit, request in requests.items() if can_join(request)]
     others = [fit for fit in requests if fit not in joined]
     parts = [requests[fit] for fit in others]
     if joined:

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bigpen.data.arrays import Array
 from bigpen.data.group_index import offsets
-from bigpen.data.hard_calls import row_bytes
-from bigpen.engine.blocks import Block, PackedBlock
-from bigpen.engine.packed import byte_products
+from bigpen.engine.blocks.base import Block
+from bigpen.engine.blocks.operands import Vectors
 from bigpen.engine.passes.sweep import Scores, Sweep
 from bigpen.engine.reduction import Features, Reduction
 from bigpen.engine.sharing.together import Request
@@ -23,31 +24,26 @@ class _Partial(NamedTuple):
     scored: list[list[Any]]  # at most one list, with each sweep's own partial result
 
 
-def can_join(request: Request, n: int) -> bool:
-    sweep = request.reduction
-    if not isinstance(sweep, Sweep) or sweep.digits is None or sweep.device.name != "cpu":
-        return False
-    return bool(sweep.scaling.moments.is_packed.all()) and byte_products.is_available(n)
+def can_join(request: Request) -> bool:
+    return isinstance(request.reduction, Sweep) and request.reduction.mixing is not None
 
 
-class JointSweep(Reduction[np.ndarray, _Partial, list[Scores]]):
+class JointSweep(Reduction[Array, _Partial, list[Scores]]):
     """For requests that `can_join`. A sample that a fit does not use has the digit 0."""
 
     def __init__(self, requests: Sequence[Request], n: int) -> None:
         self.sweeps = [own.reduction for own in requests if isinstance(own.reduction, Sweep)]
-        digits = [sweep.digits.digits for sweep in self.sweeps if sweep.digits]
-        sizes = np.array([len(own) for own in digits])
-        self.bounds = offsets(sizes)
-        stacked = np.zeros((self.bounds[-1], 4 * row_bytes(n)), np.int8)
-        for request, own, first in zip(requests, digits, self.bounds, strict=False):
-            rows = np.arange(n) if request.rows is None else request.rows
-            stacked[first : first + len(own), rows] = own[:, : len(rows)]
-        self.operand = byte_products.Operand.of(stacked, np.repeat(np.arange(len(sizes)), sizes))
+        sizes = np.array([len(sweep.vectors) for sweep in self.sweeps])
+        self.bounds = offsets(sizes).tolist()
+        stacked = np.zeros((self.bounds[-1], n), np.int8)
+        for request, sweep, first in zip(requests, self.sweeps, self.bounds, strict=False):
+            rows = slice(None) if request.rows is None else request.rows
+            stacked[first : first + len(sweep.vectors), rows] = sweep.vectors.values
+        self.digits = Vectors(stacked, np.repeat(np.arange(len(sizes)), sizes))
 
-    def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
-        assert isinstance(block, PackedBlock)
+    def tile(self, block: Block, samples: slice, features: Features) -> Array:
         means = np.column_stack([sweep.scaling.moments.mean[features] for sweep in self.sweeps])
-        return byte_products.imputed_products(block.values.codes, means, self.operand)
+        return block.digit_products(self.digits.of_samples(samples), means)
 
     def finish(self, partial: np.ndarray, features: Features) -> _Partial:
         assert isinstance(features, slice)
@@ -60,7 +56,7 @@ class JointSweep(Reduction[np.ndarray, _Partial, list[Scores]]):
                 before, earlier = runs.pop()
                 features, products = (
                     slice(before.start, features.stop),
-                    np.vstack([earlier, products]),
+                    self.sweeps[0].device.xp.concat([earlier, products], axis=0),
                 )
             runs.append((features, products))
         return self._score(_Partial(runs, left.scored + right.scored), _SCORED_WIDTH)
@@ -72,10 +68,11 @@ class JointSweep(Reduction[np.ndarray, _Partial, list[Scores]]):
     def _score(self, partial: _Partial, least_width: int) -> _Partial:
         waiting, scored = [], list(partial.scored)
         for features, products in partial.waiting:
-            if len(products) < least_width:
+            if products.shape[0] < least_width:
                 waiting.append((features, products))
                 continue
-            pairs = zip(self.sweeps, np.split(products, self.bounds[1:-1], axis=1), strict=True)
+            by_sweep = (products[:, first:end] for first, end in pairwise(self.bounds))
+            pairs = zip(self.sweeps, by_sweep, strict=True)
             scored.append(
                 [
                     sweep.finish(sweep.from_digit_products(own, features), features)
@@ -83,6 +80,6 @@ class JointSweep(Reduction[np.ndarray, _Partial, list[Scores]]):
                 ]
             )
         if len(scored) > 1:
-            by_sweep = zip(self.sweeps, zip(*scored, strict=True), strict=True)
-            scored = [[reduce(sweep.combine, parts) for sweep, parts in by_sweep]]
+            runs = zip(self.sweeps, zip(*scored, strict=True), strict=True)
+            scored = [[reduce(sweep.combine, parts) for sweep, parts in runs]]
         return _Partial(waiting, scored)

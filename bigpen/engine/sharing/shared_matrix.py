@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.blocks.storage import Storage
 from bigpen.engine.chunking import Layout
-from bigpen.engine.passes.moments import Moments
+from bigpen.engine.passes.moments import FirstPass, Moments
 from bigpen.engine.reduction import Part, Reduction, Result, Tile
 from bigpen.engine.sharing.together import Alone, Request
 
@@ -35,7 +36,7 @@ class SharedMatrix(Matrix):
         budget = whole.budget
         # A sweep over hard calls waits as a few bytes for each sample, so only the fits that are
         # computing hold residuals.
-        holders = min(fits, whole.tasks_at_once) if whole.packs else fits
+        holders = min(fits, whole.tasks_at_once) if whole.compacts else fits
         self.budget = replace(
             budget,
             threads=budget.threads if whole.on_cluster else max(1, budget.threads // fits),
@@ -46,9 +47,13 @@ class SharedMatrix(Matrix):
     def passes(self) -> float:  # type: ignore[override]
         return self._whole.passes
 
+    @property
+    def storage(self) -> Storage:  # type: ignore[override]
+        return self._whole.storage
+
     def moments(self, weights: np.ndarray, extra: Reduction | None = None) -> Moments:
         """Only the whole keeps blocks."""
-        return self._first_pass(weights, extra)
+        return self.reduce(FirstPass(weights, extra))
 
     def reduce(
         self, reduction: Reduction[Tile, Part, Result], features: np.ndarray | None = None

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bigpen.engine.blocks import Block
+from bigpen.engine.blocks.base import Block
 from bigpen.engine.reduction import Features, Reduction, positions_of
 
 T = TypeVar("T")

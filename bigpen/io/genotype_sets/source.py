@@ -3,14 +3,11 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigpen.data.lazy import MISSING_INT8, ColumnSource, PackedSource
-
-if TYPE_CHECKING:
-    from bigpen.data.hard_calls import HardCalls
+from bigpen.data.arrays import MISSING_INT8
+from bigpen.data.lazy import ColumnSource, PackedSource
 
 
 @dataclass(frozen=True)
@@ -66,8 +63,8 @@ class Joined:
 class _JoinedPacked(Joined):
     """A `PackedSource`, since every part is one."""
 
-    def read_packed(self, features: np.ndarray, samples: np.ndarray | None) -> "HardCalls":
-        from bigpen.data.hard_calls import HardCalls, row_bytes  # imports numba
+    def read_packed(self, features: np.ndarray, samples: np.ndarray | None) -> np.ndarray:
+        from bigpen.data.hard_calls import row_bytes  # imports numba
 
         n = self.shape[0] if samples is None else len(samples)
         codes = np.empty((len(features), row_bytes(n)), np.uint8)
@@ -79,8 +76,8 @@ class _JoinedPacked(Joined):
             calls = part.source.read_packed(own, rows)
             if len(own) == len(features):
                 return calls
-            codes[span] = calls.codes
-        return HardCalls(codes, n)
+            codes[span] = calls
+        return codes
 
 
 def join_sources(parts: Sequence[Part]) -> Joined:

@@ -5,12 +5,12 @@ import tempfile
 from dataclasses import dataclass
 from itertools import pairwise, repeat
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bigpen.data.arrays import MISSING_INT8
 from bigpen.data.errors import InputError, counted
-from bigpen.data.lazy import MISSING_INT8, Selection, lazy_array
+from bigpen.data.lazy import Selection, lazy_array
 from bigpen.data.options import memory_budget
 from bigpen.io.contents import GENOTYPES, Contents, Format, Request
 from bigpen.io.folders import Location
@@ -18,9 +18,6 @@ from bigpen.io.libraries import check_local, file_token, library, library_errors
 from bigpen.io.readers.plink_labels import read_people, read_variants
 from bigpen.io.text.lines import TextFile
 from bigpen.io.tiles import Tiles
-
-if TYPE_CHECKING:
-    from bigpen.data.hard_calls import HardCalls
 
 _HEADER_BYTES = 3
 # What the two bits of a .bed file stand for: copies of A1, and 3 for a missing call.
@@ -95,7 +92,7 @@ class _Genotypes:
 class _VariantMajorBed(_Genotypes):
     """A `PackedSource`: each variant is a row of bytes with four people in each."""
 
-    def read_packed(self, features: np.ndarray, samples: np.ndarray | None) -> "HardCalls":
+    def read_packed(self, features: np.ndarray, samples: np.ndarray | None) -> np.ndarray:
         from bigpen.data.hard_calls import recode  # imports numba
 
         self._check_unchanged()

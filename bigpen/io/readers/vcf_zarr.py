@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bigpen.data.arrays import MISSING_INT8
 from bigpen.data.errors import InputError
 from bigpen.data.labels import Axis
-from bigpen.data.lazy import MISSING_INT8, lazy_array
+from bigpen.data.lazy import lazy_array
 from bigpen.io.contents import GENOTYPES, Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.libraries import library_errors

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bigpen.data.lazy import MISSING_INT8
+from bigpen.data.arrays import MISSING_INT8
 from bigpen.io.folders import Location
 from bigpen.io.store import chunks
 from bigpen.io.store.completeness import COMPLETE

@@ -18,8 +18,8 @@ from bigpen.data.errors import (
 from bigpen.data.inputs.decisions import decide, recorded_decisions
 from bigpen.data.inputs.input_types import MatrixLike
 from bigpen.data.labelled import Labelled
-from bigpen.engine.bits import pack_bits, task_blocks, unpack_bits
 from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.blocks.bits import pack_bits, task_blocks, unpack_bits
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.mutated import MutatedGenes, shared_bits
 from bigpen.models.co_mutation.genes import PairsLike, genes_in, locate_pairs, named_pairs

@@ -148,6 +148,7 @@ def fit_path(
         "sweeps": solver.sweeps,
         "solver": solver.plan.name,
         "solvers": state.solvers,
+        "storage": problem.matrix.storage.describe(problem.matrix.device),
         "stop_reason": reason,
     }
     trace = Trace(solutions, null.solutions[0].loss, *arrays)

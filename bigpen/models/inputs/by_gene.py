@@ -14,8 +14,7 @@ from bigpen.data.labelled import as_labelled
 from bigpen.data.labels import Axis, coordinates, labelled_array
 from bigpen.data.options import memory_budget
 from bigpen.data.sample_table import as_text
-from bigpen.engine.blocks import from_pydata, load_block
-from bigpen.engine.device import Device
+from bigpen.engine.blocks.choosing import from_pydata, load_block
 
 GENES = "genes"  # the `bigpen_kind` of the result
 _BLOCK_BYTES = 32_000_000
@@ -113,7 +112,7 @@ def _lazy_means(values: SparseArray, probes: np.ndarray, sizes: np.ndarray) -> d
 def _means(
     block: Array | SparseArray, columns: np.ndarray, starts: np.ndarray, result_type: np.dtype
 ) -> np.ndarray:
-    cells = np.array(load_block(block, columns, None, Device()).dense(), np.float64)
+    cells = np.array(load_block(block, columns).on_host())
     is_known = ~np.isnan(cells)
     cells[~is_known] = 0
     counts = np.add.reduceat(is_known, starts, dtype=np.int32)

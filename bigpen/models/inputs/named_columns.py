@@ -13,8 +13,7 @@ from bigpen.data.inputs.input_types import MatrixLike
 from bigpen.data.inputs.sample_columns import as_numbers
 from bigpen.data.labelled import Labelled, as_labelled
 from bigpen.data.labels import Axis
-from bigpen.engine.blocks import from_pydata, load_block
-from bigpen.engine.device import Device
+from bigpen.engine.blocks.choosing import from_pydata, load_block
 from bigpen.families.outcome import Outcome
 
 # A matrix may hold in float32 what a table of samples holds in float64.
@@ -74,8 +73,8 @@ def _feature_columns(matrix: Labelled, names: list[str]) -> dict[str, np.ndarray
     if not found:
         return {}
     part = _take(matrix, matrix.feature_ids.get_indexer(found))
-    block = load_block(part.compute() if isinstance(part, da.Array) else part, None, None, Device())
-    return dict(zip(found, np.array(block.dense(), float), strict=True))
+    block = load_block(part.compute() if isinstance(part, da.Array) else part)
+    return dict(zip(found, np.array(block.on_host()), strict=True))
 
 
 def _is_same(coordinate: np.ndarray, feature: np.ndarray) -> bool:

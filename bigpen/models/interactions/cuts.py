@@ -10,9 +10,9 @@ from bigpen.data.errors import InputError, check_number, examples, warn
 from bigpen.data.inputs.decisions import decide
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
-from bigpen.engine.bits import Exceedances
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.blocks import Block
+from bigpen.engine.blocks.base import Block
+from bigpen.engine.blocks.bits import Exceedances
 from bigpen.engine.passes.moments import Moments
 from bigpen.engine.reduction import Features, Reduction
 
@@ -56,7 +56,7 @@ class _LargestCount(Reduction):
 
     def tile(self, block: Block, samples: slice, features: Features) -> float:
         xp, largest = block.device.xp, 0.0
-        for _, x in block.dense_slabs():
+        for _, x in block.slabs():
             if bool(xp.any(x != xp.abs(xp.round(x)))):
                 return np.inf
             largest = max(largest, float(xp.max(x)))
@@ -74,7 +74,7 @@ class _BeyondCopies(Reduction):
 
     def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
         xp, get = block.device.xp, block.device.get
-        slabs = block.dense_slabs()
+        slabs = block.slabs()
         return np.concatenate(
             [get(xp.any(xp.abs(x - 1) > 1 + _ROUNDING, axis=1)) for _, x in slabs]
         )

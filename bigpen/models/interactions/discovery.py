@@ -17,7 +17,7 @@ from bigpen.data.errors import (
 from bigpen.data.inputs.decisions import recorded_decisions
 from bigpen.data.inputs.input_types import CovariatesLike, MatrixLike
 from bigpen.data.progress import progress_bar
-from bigpen.engine.bits import pack_bits, unpack_bits
+from bigpen.engine.blocks.bits import pack_bits, unpack_bits
 from bigpen.engine.runners import runner_for
 from bigpen.engine.tasks import as_graph, inline
 from bigpen.engine.threads import serial_blas

@@ -15,7 +15,7 @@ from bigpen.data.inputs.input_types import (
     NumbersLike,
 )
 from bigpen.data.progress import progress_bar
-from bigpen.engine.bits import unpack_bits
+from bigpen.engine.blocks.bits import unpack_bits
 from bigpen.engine.tasks import as_graph
 from bigpen.engine.threads import serial_blas
 from bigpen.families.outcome import Outcome

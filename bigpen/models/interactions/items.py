@@ -10,8 +10,8 @@ from bigpen.data.errors import InputError, counted, warn
 from bigpen.data.inputs.input_types import CovariatesLike
 from bigpen.data.inputs.sample_columns import covariate_columns, labels, levels_of
 from bigpen.data.labelled import Labelled
-from bigpen.engine.bits import Exceedances, pack_bits, unpack_bits
 from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.blocks.bits import Exceedances, pack_bits, unpack_bits
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.moments import Moments
 from bigpen.models.inputs.cohort import Cohort

@@ -5,7 +5,7 @@ import xarray as xr
 
 from bigpen.data.errors import counted, examples, warn
 from bigpen.data.sample_table import as_text
-from bigpen.engine.loglinear import Contrasts, contrasts
+from bigpen.engine.blocks.contrasts import Contrasts, contrasts
 from bigpen.report.loglinear import edge_weights
 from bigpen.solvers.loglinear.newton import TableSolver, Terms
 from bigpen.solvers.loglinear.path import moments_of, null_models

@@ -16,8 +16,9 @@ from bigpen.data.inputs.input_types import (
 from bigpen.data.options import memory_budget
 from bigpen.data.progress import progress_bar
 from bigpen.data.sample_table import as_text
-from bigpen.engine.device import Device, choose_device
-from bigpen.engine.loglinear import Contrasts
+from bigpen.engine.blocks.contrasts import Contrasts
+from bigpen.engine.blocks.device_choice import choose_device
+from bigpen.engine.device import Device
 from bigpen.engine.threads import local_threads, serial_blas
 from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.models.fitting.cross_validation import summarize, warn_if_best_is_last

@@ -6,8 +6,8 @@ import xarray as xr
 from bigpen.data.errors import ConvergenceWarning, InputError, warn
 from bigpen.data.options import memory_budget
 from bigpen.data.sample_table import as_text
+from bigpen.engine.blocks.contrasts import Contrasts
 from bigpen.engine.device import Device
-from bigpen.engine.loglinear import Contrasts
 from bigpen.engine.threads import local_threads
 from bigpen.solvers.loglinear.newton import TableSolver, Terms
 from bigpen.solvers.loglinear.path import draw_folds, moments_of

@@ -108,7 +108,7 @@ def group_problem(
         is_many(len(weights), index.n_features) or len(weights) * index.n_features >= _PACKED_CELLS
     )
     open_matrix = open_matrix or partial(Matrix, labelled.values)
-    matrix, ids = open_matrix(cohort.rows, needs, packs=is_large), labelled.feature_ids
+    matrix, ids = open_matrix(cohort.rows, needs, compacts=is_large), labelled.feature_ids
     counts = AlleleCounts(weights > 0) if filters else None
     moments = checked_moments(matrix, weights, cohort.ids, ids, None, counts)
     is_kept, sizes = np.ones(len(ids), bool), index.sizes

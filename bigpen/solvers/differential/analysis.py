@@ -18,7 +18,7 @@ from bigpen.data.errors import InputError
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.passes.differential import Cells, CountSums, PearsonSums, WeightedSums
 from bigpen.engine.passes.products import Predictor, Scaling
-from bigpen.engine.reduction import Both, Reduction
+from bigpen.engine.reduction import Reduction, Several
 from bigpen.engine.transforms import Log
 from bigpen.solvers.differential import offsets
 from bigpen.solvers.differential.centre import Slopes
@@ -193,7 +193,7 @@ def _summarize(problem: Problem) -> _Summary:
         weights = np.column_stack([weights, difference])
         predictor = Predictor(scaling, genes, weights)
         if counts:
-            profiles, sums = matrix.reduce(Both(predictor, counts), genes)
+            profiles, sums = matrix.reduce(Several(predictor, counts), genes)
         else:
             profiles = matrix.reduce(predictor, genes)
         controls_profile = profiles[:, 2] if controls.any() and others.any() else None
@@ -261,7 +261,7 @@ def _last_pass(
                 coef=fitted,
             )
         )
-    cells, *results = _together(problem.matrix, reductions, genes)
+    cells, *results = problem.matrix.reduce(Several(*reductions), genes)
     parts = []
     if len(logged):
         parts.append((logged, from_logs(results[0], design)))
@@ -289,14 +289,6 @@ def _weighted_sums(
         table=table,
         bounds=bounds,
     )
-
-
-def _together(matrix: Matrix, reductions: list[Reduction], genes: np.ndarray) -> list[np.ndarray]:
-    """The results of two or three reductions, from one pass."""
-    if len(reductions) == 2:
-        return matrix.reduce(Both(*reductions), genes)
-    first, others = matrix.reduce(Both(reductions[0], Both(*reductions[1:])), genes)
-    return [first, *others]
 
 
 def _final_centre(problem: Problem, estimates: Estimates, paper: np.ndarray) -> offsets.Centre:

@@ -145,12 +145,12 @@ def measure_curvature(
     parts = tasks * math.ceil(count * n / task_cells / tasks)
     if is_dense:
         (cross,) = placement.spread(_products, vectors, [None])
-        matrix = np.zeros((count, count), np.float32)
-        samples = _slices(n, tasks if is_rounded else parts)
+        runs = _slices(n, parts)
+        shares = [runs[own] for own in _slices(len(runs), tasks)]
         measure = HeldColumns.rounded_gram if is_rounded else HeldColumns.gram
-        for first in range(0, len(samples), tasks):  # few at a time, since each is as large as G
-            for part in placement.spread(measure, h, samples[first : first + tasks]):
-                matrix += part
+        matrix, *others = placement.spread(measure, h, shares)
+        for other in others:
+            matrix += other
         diagonal = matrix.diagonal().astype(float)
         matrix -= cross.T.astype(np.float32) @ cross.astype(np.float32)
         rows = Rows.dense(matrix)

@@ -50,15 +50,17 @@ def hessian_bytes(n: int, count: int, fits: int, threads: int) -> int:
 def measure_hessian(
     columns: HeldColumns, free: np.ndarray, loss: Loss, eta: np.ndarray
 ) -> Curvature:
-    if columns.tables is not None:  # hard calls multiply in any precision
+    if columns.kind.multiplies_bytes:  # hard calls multiply in any precision
         columns = replace(columns, dtype=np.dtype(np.float32))
     n, count = columns.n, len(columns.features)
     curvature = sample_curvature(loss, eta)
     h, response_shares = sample_shares(curvature, n)
     _, residual, diagonal = loss.evaluate(eta)
 
+    is_diagonal = not loss.is_coupled or loss.n_responses > 1
+
     def times_hessian(z: np.ndarray) -> np.ndarray:
-        if not loss.is_coupled or loss.n_responses > 1:
+        if is_diagonal:
             return h * z
         change = (residual - loss.evaluate(eta + _EPSILON * z)[1]) / _EPSILON
         return h * z + (change - diagonal * z) / max(curvature.sum(), 1e-300) + h * (h @ z)
@@ -74,6 +76,13 @@ def measure_hessian(
     weighted = np.array([times_hessian(column) for column in unpenalized])
     roots = free_roots(weighted @ unpenalized.T)
     cross = products(list(roots[1] @ weighted), 0)
+
+    if is_diagonal and not columns.is_selective:  # one product, which a GPU takes whole
+        step = max(count, _BATCH_CELLS // count)
+        matrix = columns.gram(h, [slice(i, min(i + step, n)) for i in range(0, n, step)])
+        raw_diagonal = matrix.diagonal().astype(float)
+        matrix -= cross.T @ cross
+        return assemble(Rows.dense(matrix), raw_diagonal, roots, cross, response_shares)
 
     matrix, raw_diagonal = np.empty((count, count), np.float32), np.empty(count)
     for batch in batches(range(count), min(_BATCH, max(1, _BATCH_CELLS // n))):

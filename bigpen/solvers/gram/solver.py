@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bigpen.engine.packed.byte_gram import is_worthwhile
+from bigpen.engine.blocks.cpu.byte_gram import is_worthwhile
 from bigpen.solvers.gram.curvature import Curvature, measure_curvature, sample_curvature
 from bigpen.solvers.gram.hessian import hessian_bytes, steps_to_measure
 from bigpen.solvers.gram.iteration import USUAL_STEPS, Report, Work, solve_runs
@@ -30,7 +30,6 @@ _STRETCH, _LONG_STRETCH, _LONE_STRETCH, _FEW_GROUPS = 8, 14, 50, 8
 _BATCH = 128
 # What a job holds, with the two points that it starts from: per sample, and per slot.
 _JOB_SAMPLE_BYTES, _JOB_SLOT_BYTES = 32, 270
-_TASK_CELLS = 16_000_000
 # The rounding of float32 products, relative to the norm of the null model's residual: half an ulp
 # each for the column and the residual, and as much again for η.
 _SINGLE_ERROR = 2 * float(np.finfo(np.float32).eps)
@@ -68,7 +67,7 @@ class GramSolver:
         """Whether the matrix is tall, and fits in memory beside its Gram matrix."""
         (n, p), matrix = self.problem.matrix.shape, self.problem.matrix
         return (
-            not self.columns.is_packed
+            not matrix.storage.are_calls
             and p <= min(_TALL_FEATURES, n / _TALL_RATIO)
             and len(self.problem.groups.members) <= 10 * p
             and 8 * n * p + self._gram_bytes(p) < COLUMN_SHARE * matrix.room_on_workers()
@@ -118,11 +117,11 @@ class GramSolver:
                 count,
                 problem.free,
                 self._sample_curvature,
-                is_dense=not (columns.is_packed or columns.spills)
+                is_dense=not (matrix.storage.are_calls or columns.spills)
                 and (is_few or self.takes_everything),
-                is_rounded=matrix.device.name == "cpu" and is_worthwhile(count, matrix.shape[0]),
-                task_cells=min(_TASK_CELLS, columns.room // (16 * matrix.budget.threads)),
-                tasks=columns.tasks,
+                is_rounded=is_worthwhile(count, matrix.shape[0], matrix.device),
+                task_cells=columns.task_cells,
+                tasks=columns.product_tasks,
             )
 
     def solve(
@@ -185,7 +184,7 @@ class GramSolver:
 
     @property
     def _advantage(self) -> int:
-        return _PACKED_ADVANTAGE if self.columns.is_packed else 1
+        return _PACKED_ADVANTAGE if self.problem.matrix.storage.are_calls else 1
 
     @property
     def _hessian_steps(self) -> float:
@@ -225,7 +224,7 @@ class GramSolver:
             ends=None if columns.spills else self._ends,
             review=review,
             width=width,
-            threads=columns.tasks if columns.shares_products else 1,
+            threads=columns.task_threads,
             hessian_steps=self._hessian_steps if may_measure else np.inf,
             needs_hessians=may_measure and self._needs_hessians,
         )

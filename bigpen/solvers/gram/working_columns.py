@@ -5,18 +5,17 @@ from typing import cast
 
 import numpy as np
 
-from bigpen.engine.columns.held import HeldColumns, column_bytes
+from bigpen.engine.columns.held import HeldColumns
 from bigpen.engine.columns.loading import (
     InProcess,
     Loader,
     OnWorkers,
-    Piece,
     Placement,
     WorkerLoader,
     borrow,
     hold_here,
 )
-from bigpen.engine.device import Device
+from bigpen.engine.device import HOST
 from bigpen.engine.threads import return_freed_memory
 from bigpen.solvers.problem import Problem
 
@@ -29,7 +28,7 @@ _TRIMMED_CELLS = 1_000_000
 # Hard calls in a smaller scratch file stay in the page cache, and a product with them is too short
 # to share. So each thread reads the file for fits of its own.
 _SHARED_SCRATCH_BYTES = 1_000_000_000
-_SLAB_BYTES = 64_000_000
+_SLAB_BYTES = _TASK_BYTES = 64_000_000
 
 
 class WorkingColumns:
@@ -41,7 +40,7 @@ class WorkingColumns:
 
     def __init__(self, problem: Problem) -> None:
         self._matrix, self._scaling = problem.matrix, problem.scaling
-        self.is_packed = bool(problem.scaling.moments.is_packed.all())
+        self._kind = problem.matrix.storage.working_class(problem.matrix.device)
         self.spills = False
         self._count = self._bytes = 0
         self._bytes_here = 0  # those in this process's memory
@@ -55,22 +54,43 @@ class WorkingColumns:
     @property
     def is_selective(self) -> bool:
         """Whether each fit multiplies only the columns that it uses."""
-        return self.is_packed and self._matrix.device.name == "cpu" and not self.spills
+        return self._kind.is_selective and not self.spills
 
     @property
     def shares_products(self) -> bool:
         """Whether there is one task, whose threads share each product."""
         if not isinstance(self.placement, InProcess):
             return False
-        if self.is_packed and self.spills and self._matrix.device.name == "cpu":
+        if self._kind.is_selective and self.spills:
             return self._bytes > _SHARED_SCRATCH_BYTES
         return not self.is_selective
+
+    @property
+    def task_threads(self) -> int:
+        """The threads within one task."""
+        if isinstance(self.placement, OnWorkers):
+            return self._matrix.task_threads
+        return self.tasks if self.shares_products else 1
+
+    @property
+    def product_tasks(self) -> int:
+        """How many tasks gain from taking a part of one product each."""
+        if isinstance(self.placement, OnWorkers):
+            return self.tasks
+        return self._matrix.device.product_threads(self.tasks)
+
+    @property
+    def task_cells(self) -> int:
+        """The cells that one task takes for the Gram matrix. It may copy them a few times."""
+        n, threads = self._matrix.shape[0], self._matrix.budget.threads
+        size = min(_TASK_BYTES, self.room // (4 * threads))
+        return size * n // self._kind.row_bytes(n, np.dtype(np.float32))
 
     def hold(self, features: np.ndarray, dtype: np.dtype, may_borrow: bool) -> None:
         """With `may_borrow`, the matrix's own blocks serve if they can, and nothing is copied."""
         matrix = self._matrix
         self._count = len(features)
-        self._bytes = self._count * column_bytes(matrix.shape[0], dtype, self.is_packed)
+        self._bytes = self._count * self._kind.row_bytes(matrix.shape[0], dtype)
         self.trim()
         if may_borrow and (views := borrow(matrix, self._scaling, features)):
             self.room, self.tasks = matrix.working_room(), matrix.budget.threads
@@ -120,18 +140,17 @@ class WorkingColumns:
             )
         self.spills = spills
 
-        device = Device() if matrix.on_cluster else matrix.device
+        device = HOST if matrix.on_cluster else matrix.device
         memory = matrix.working_room() + matrix.passing_room()
         # Threads share a product slab by slab, and a spilled slab is in memory while it is used.
         slab_bytes = min(_SLAB_BYTES, memory // (8 * threads))
-        if not self.is_selective and device.name == "cpu":
+        if not self.is_selective and device.product_threads(threads) == threads:
             slab_bytes = min(slab_bytes, size // (4 * threads))
-        loader: Loader[list[Piece]]
         loader = Loader(matrix, self._scaling, features, dtype, device, slab_bytes)
         self._held = hold_here(matrix, loader, self._held, spills)
-        self.tasks = threads if device.name == "cpu" else 1
+        self.tasks = threads
         self.placement = InProcess(self._held, self.tasks)
-        self._bytes_here = size if device.name == "cpu" and not spills else 0
+        self._bytes_here = 0 if spills else device.host_bytes(size)
         # While the fits are solved, each residual is held only once.
         self.room = memory - self._bytes_here - self.spare_bytes // 2
         if spills:

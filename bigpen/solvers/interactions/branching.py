@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigpen.data.jit import borrowing, compiled
-from bigpen.engine.bits import add_rows
+from bigpen.engine.blocks.bits import add_rows
 from bigpen.engine.intrinsics import ones_in
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # irregular bits, for hashing

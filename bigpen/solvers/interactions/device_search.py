@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigpen.data.arrays import Array
-from bigpen.engine.bits import DeviceBits
+from bigpen.engine.blocks.bits import DeviceBits
 from bigpen.solvers.interactions.branching import Hits, Query, first_of_each, without_padding
 
 # A product also counts the pairs in a block that are no siblings, so blocks are kept short.

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from bigpen.data.jit import compiled
-from bigpen.engine.bits import unpack_bits
+from bigpen.engine.blocks.bits import unpack_bits
 from bigpen.families.base import KernelAddress, Loss, LossData, call_kernel
 from bigpen.solvers.driver import Driver
 from bigpen.solvers.kernels.columns import plain_design

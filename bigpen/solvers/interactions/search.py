@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.engine.bits import DeviceBits, support_counts
+from bigpen.engine.blocks.bits import bits_on, support_counts
 from bigpen.engine.device import Device
 from bigpen.engine.tasks import Spread, inline
 from bigpen.solvers.interactions.branching import (
@@ -58,7 +58,7 @@ class Searcher:
         distinct = first_of_each(self.bits)
         self._items = distinct[self.supports[distinct] >= self.min_support]
         self._bits = self.bits[self._items]
-        self._on_device = None if self.device.name == "cpu" else DeviceBits(self._bits, self.device)
+        self._on_device = bits_on(self.device, self._bits)
 
     def best_item(self, residual: np.ndarray) -> float:
         """The largest ``|xᵀr|`` of a single item."""

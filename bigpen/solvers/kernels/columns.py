@@ -24,8 +24,8 @@ import scipy.sparse as sp
 from numba import types
 from numba.extending import overload
 
+from bigpen.data.arrays import MISSING_INT8
 from bigpen.data.jit import borrowing, in_order, internal
-from bigpen.data.lazy import MISSING_INT8
 from bigpen.engine.intrinsics import Pointer, pointer_at
 from bigpen.families.base import part_sum, shift_part
 from bigpen.solvers.kernels.penalty import LASSO, PenaltyData

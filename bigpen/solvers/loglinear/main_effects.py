@@ -12,7 +12,7 @@ which leaves the interactions a subproblem with the Hessian ``H_II − WᵀW`` a
 import numpy as np
 
 from bigpen.data.jit import compiled
-from bigpen.engine.loglinear import Contrasts, contrasts
+from bigpen.engine.blocks.contrasts import Contrasts, contrasts
 
 # Added to the diagonal of H_FF, which is singular if a level is empty. It is above rounding, and
 # below the curvature of any level that has observations.

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigpen.data.group_index import offsets
-from bigpen.engine.loglinear import Contrasts
+from bigpen.engine.blocks.contrasts import Contrasts
 from bigpen.engine.threads import in_threads
 from bigpen.solvers.loglinear.main_effects import back_substitute, eliminate
 from bigpen.solvers.loglinear.quadratic import Hessian, Penalty, binary_hessian, minimize

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse as sp
 
-from bigpen.engine.loglinear import Contrasts
+from bigpen.engine.blocks.contrasts import Contrasts
 from bigpen.solvers.loglinear.main_effects import independence
 from bigpen.solvers.loglinear.newton import Fits, TableSolver, Terms
 

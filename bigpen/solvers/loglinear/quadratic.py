@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigpen.data.jit import compiled
-from bigpen.engine.loglinear import transform
+from bigpen.engine.blocks.contrasts import transform
 from bigpen.solvers.kernels.columns import inner
 from bigpen.solvers.kernels.penalty import LASSO, norm, violation
 

@@ -150,7 +150,9 @@ class Admm:
     def _sample_factors(self) -> list[tuple[np.ndarray, np.ndarray]]:
         problem = self.problem
         factors = []
-        gram = problem.matrix.reduce(SampleGram(problem.scaling.moments), self.features)
+        gram = problem.matrix.reduce(
+            SampleGram(problem.scaling.moments, problem.matrix.device), self.features
+        )
         pool_sums = self._forward(self._pools.T.toarray())
         gram -= pool_sums @ (pool_sums.T / self._sizes)
         for fit in range(len(problem.losses)):

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import bigpen as bp
 from bigpen.cli import main
+from bigpen.engine.blocks.contrasts import Contrasts
 from bigpen.engine.device import Device
-from bigpen.engine.loglinear import Contrasts
 from bigpen.models.loglinear.resampling import observed_cells
 
 EXACT = {"method": "l1", "cv": None, "tol": 1e-9}

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import bigpen as bp
+from bigpen.engine.blocks.dense import DenseBlock
+from bigpen.engine.blocks.standardized import Standardized
 from bigpen.engine.columns.held import HeldColumns
-from bigpen.engine.device import Device
+from bigpen.engine.device import HOST
 from bigpen.families.cox import CoxLoss
 from bigpen.solvers.gram import curvature, iteration, quadratic, solver
 from bigpen.solvers.gram.active_set import minimize_lasso
@@ -44,7 +46,15 @@ def test_the_cox_hessian_is_that_of_the_risk_sets(monkeypatch):
     n, count = 40, 10
     Z, age, time = rng.standard_normal((count, n)), rng.standard_normal((1, n)), rng.random(n)
     eta, loss = -12 * time + rng.standard_normal(n), CoxLoss(time, np.ones(n))
-    columns = HeldColumns(np.arange(count), [Z], np.array([0, count]), None, n, Z.dtype, Device())
+    columns = HeldColumns(
+        np.arange(count),
+        [Standardized.as_it_is(Z, HOST)],
+        np.array([0, count]),
+        DenseBlock,
+        n,
+        Z.dtype,
+        HOST,
+    )
     gram = measure_hessian(columns, age, loss, eta).gram
 
     shares = np.exp(eta) * (time >= time[:, None])

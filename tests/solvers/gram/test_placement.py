@@ -3,18 +3,23 @@
 import os
 import pickle
 import signal
+import threading
 from collections import Counter
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
 
+import bigpen as bp
 from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.blocks.cpu import byte_products, lookups
+from bigpen.engine.blocks.packed_cuda import DIGIT_BATCH, WARP
 from bigpen.engine.budget import Needs
-from bigpen.engine.columns import held, loading
+from bigpen.engine.columns import loading
 from bigpen.engine.passes.moments import MomentsPass
-from bigpen.solvers.gram import curvature, iteration, job, quadratic, solver, working_columns
-from tests.devices import SimulatedDevice, strict
+from bigpen.solvers.gram import curvature, iteration, job, solver, working_columns
+from tests.devices import SimulatedDevice, simulate_gpu
 from tests.oracles import assert_agree, assert_optimal, penalties, polygenic, write_bed
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
@@ -38,45 +43,82 @@ def test_the_device_gives_the_host_s_fit(gpu, study, holder, penalty, as_if_larg
     assert_agree(fit, case.fit(**options), case.X)
 
 
+@pytest.mark.parametrize("family", ["linear", "logistic", "cox"])
+def test_a_cross_validated_genotype_fit_runs_on_the_cuda_kernels(
+    family, gpu, tmp_path, as_if_large, monkeypatch
+):
+    case, calls = polygenic(family, 400, 300, extras=True)
+    X = write_bed(tmp_path / "x.bed", calls)
+    with as_if_large():
+        expected = case.fit(X, **OPTIONS | {"cv": 5})
+        for name in "add_products", "dot_products", "band_products":
+            monkeypatch.delattr(lookups, name)
+        monkeypatch.delattr(byte_products, "centred_products")
+        with gpu():
+            fit = case.fit(X, **OPTIONS | {"cv": 5})
+    assert fit.dataset.attrs["storage"] == "hard calls at two bits, on a GPU"
+    assert max(fit.path.kkt.max(), fit.path.cv_kkt.max()) <= 1e-8
+    np.testing.assert_allclose(fit.path.cv_mean, expected.path.cv_mean, rtol=0, atol=1e-6)
+    for lam in fit.path.lambda_.values:
+        np.testing.assert_allclose(case.link(fit, lam), case.link(expected, lam), rtol=0, atol=1e-6)
+
+
 @pytest.mark.parametrize("gpu", ["simulated"], indirect=True)
-def test_the_device_does_the_work_and_keeps_the_blocks(gpu, tmp_path, monkeypatch):
-    n, p = 2500, 1200
+def test_the_device_is_asked_for_few_and_large_things(gpu, tmp_path, monkeypatch):
+    n, p, fits, lambdas = 2048, 1200, 11, 24
     case, calls = polygenic("linear", n, p)
-    X, done, crossings = write_bed(tmp_path / "x.bed", calls), Counter(), []
-    array = type(strict.asarray(0))
-    matmul, put, get = array.__matmul__, SimulatedDevice.put, SimulatedDevice.get
-
-    def multiply(a, b):
-        done["device"] += a.size * (b.shape[1] if b.ndim == 2 else 1)
-        return matmul(a, b)
-
-    def minimize(model, *arguments):
-        # An update takes a row of the Gram matrix, and each secant twice. Then the step is
-        # remembered, and the loss is evaluated: 100 for each sample and column is generous.
-        coef, updates = quadratic.minimize(model, *arguments)
-        done["host"] += updates * (curvature.BAND + 4 * quadratic.MEMORY) + 100 * (n + len(coef))
-        return coef, updates
-
-    def moved(move):
-        def counted(self, values):
-            result = move(self, values)
-            crossings.append(values if move is put else result)
-            return result
-
-        return counted
-
-    monkeypatch.setattr(array, "__matmul__", multiply)
-    monkeypatch.setattr(job, "minimize", minimize)
-    monkeypatch.setattr(SimulatedDevice, "put", moved(put))
-    monkeypatch.setattr(SimulatedDevice, "get", moved(get))
-    for name in "add_products", "dot_products", "band_products":
-        monkeypatch.delattr(held.lookups, name)
+    X, sent, working_sets = write_bed(tmp_path / "x.bed", calls), [], []
+    put, measure = SimulatedDevice.put, solver.measure_curvature
+    monkeypatch.setattr(SimulatedDevice, "put", lambda self, x: sent.append(x) or put(self, x))
+    monkeypatch.setattr(
+        solver, "measure_curvature", lambda *a, **k: working_sets.append(a) or measure(*a, **k)
+    )
+    trials, judge = [], job.Job.judge
+    monkeypatch.setattr(job.Job, "judge", lambda *a: trials.append(None) or judge(*a))
     with gpu():
-        fit = case.fit(X, tol=1e-3, cv=10, n_lambdas=24, lambda_ratio=0.08)
+        fit = case.fit(X, tol=1e-3, cv=10, n_lambdas=lambdas, lambda_ratio=0.08)
     assert_optimal(case, fit, None, 1e-3)
-    assert done["device"] >= 0.85 * done.total()
-    blocks = [x for x in crossings if x.ndim == 2 and x.dtype.kind in "iu" and x.shape[1] > n / 5]
-    assert sum(x.nbytes for x in blocks) == p * 8 * -(-n // 32)  # once, and packed
+    assert sum(x.nbytes for x in sent if x.dtype == np.uint8) == p * n // 4  # once, and packed
+
+    kernels = Counter(name.removesuffix("_float32") for name, _ in SimulatedDevice.kernels)
+    assert not any(name.startswith("decode") for name in kernels)
+    assert kernels["gram_band"] == len(working_sets)
+    # A warp reads one variant once, for one batch of the rows of bytes.
+    warps = sum(threads for name, threads in SimulatedDevice.kernels if name == "multiply_digits")
+    batches = sum(len(x) for x in sent if x.dtype == np.int8) // DIGIT_BATCH
+    assert kernels["multiply_digits"] == fit.sweeps
+    assert warps // WARP == p * batches
+    # All folds and the λ values of a stretch share each product.
+    assert kernels["multiply_coefficients"] < fits * lambdas / 5
+    assert SimulatedDevice.counts["waits"] < fits * lambdas / 2
+    assert SimulatedDevice.counts["launches"] < 2 * fits * lambdas
+    # A job fetches its η and its gradient for each trial, and sends its residual and coefficients.
+    assert len(trials) < 5 * fits * lambdas
+    assert SimulatedDevice.moved["from"] < len(trials) * 8 * (n + p)
+    assert SimulatedDevice.moved["to"] < len(trials) * 4 * (n + p) + p * n // 4
+
+
+@pytest.mark.parametrize("gpu", ["simulated"], indirect=True)
+def test_the_host_s_share_uses_all_threads(gpu, study, as_if_large, monkeypatch):
+    (case, X), threads, propose = study, set(), job.Job.propose
+    monkeypatch.setattr(
+        job.Job, "propose", lambda self: threads.add(threading.get_ident()) or propose(self)
+    )
+    with gpu(), as_if_large(), dask.config.set(num_workers=2):
+        case.fit(X, **OPTIONS)
+    assert len(threads) > 1
+
+
+def test_a_worker_with_a_gpu_and_one_thread_uses_its_machine_s_cores(study, monkeypatch):
+    simulate_gpu(monkeypatch.setattr)
+    monkeypatch.setattr("bigpen.engine.runners.CPU_COUNT", 8)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    options |= {"protocol": "tcp", "processes": False}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
+        with bp.set_options(device="gpu"):
+            assert Matrix(study[1], None, Needs()).task_threads == 4
+        with bp.set_options(device="cpu"):
+            assert Matrix(study[1], None, Needs()).task_threads == 1
 
 
 @pytest.mark.parametrize("holder", ["bed", "floats"])

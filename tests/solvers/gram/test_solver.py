@@ -59,7 +59,7 @@ def test_hard_calls_give_the_fit_of_their_values(family, extras, as_if_large, tm
     with as_if_large():
         fit = case.fit(write_bed(tmp_path / "x.bed", calls), **options)
         rough = case.fit(bp.read(tmp_path / "x.bed"), **options | {"tol": 1e-3})
-    assert [solver.columns.is_packed for solver in solvers] == [True, True]
+    assert [solver.columns.is_selective for solver in solvers] == [True, True]
     assert fit.dataset.attrs["solver"] == "gram"
     assert fit.sweeps > 3
     assert_agree(fit, case.fit(**options), case.X)
@@ -237,7 +237,7 @@ def test_real_genotypes_give_the_fit_of_their_values(name, real_data, as_if_larg
     options = {"cv": 3, "n_lambdas": 12, "lambda_ratio": 0.2, "tol": 1e-8}
     with as_if_large():
         fit = bp.regress(X, bp.Linear(y), **options)
-    assert solvers[0].columns.is_packed
+    assert solvers[0].columns.is_selective
     assert np.isnan(values).any()
     assert_agree(fit, bp.regress(values, bp.Linear(y), **options), filled)
 

@@ -10,7 +10,7 @@ import pytest
 
 import bigpen as bp
 from bigpen.engine import bits
-from bigpen.engine.bits import DeviceBits, pack_bits, unpack_bits
+from bigpen.engine.blocks.bits import DeviceBits, pack_bits, unpack_bits
 from bigpen.engine.device import Device
 from bigpen.engine.tasks import inline
 from bigpen.solvers.interactions import search

@@ -11,7 +11,7 @@ from lifelines.statistics import logrank_test
 from scipy import stats
 from statsmodels.duration.survfunc import survdiff
 
-from bigpen.engine.bits import pack_bits, unpack_bits
+from bigpen.engine.blocks.bits import pack_bits, unpack_bits
 from bigpen.engine.device import Device
 from bigpen.engine.tasks import inline
 from bigpen.families.cox import CoxLoss

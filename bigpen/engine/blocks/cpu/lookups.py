@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from bigpen.data.jit import borrowing, compiled, keep_alive
-from bigpen.engine.packed.vectors import (
+from bigpen.engine.blocks.cpu.vectors import (
     F32,
     F64,
     HAS_AVX2,

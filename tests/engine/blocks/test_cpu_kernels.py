@@ -8,13 +8,18 @@ import numpy as np
 import pytest
 from bed_reader import open_bed
 
+from bigpen.data.arrays import MISSING_INT8
 from bigpen.data.hard_calls import pack, unpack
-from bigpen.data.lazy import MISSING_INT8, selection_of
-from bigpen.engine.columns.held import HeldColumns
-from bigpen.engine.device import Device
-from bigpen.engine.packed import byte_products, lookups, vectors
-from bigpen.engine.packed.digits import encode
-from bigpen.engine.packed.vectors import HAS_VNNI
+from bigpen.data.lazy import selection_of
+from bigpen.engine.blocks.cpu import lookups, vectors
+from bigpen.engine.blocks.cpu.byte_gram import rounded_gram
+from bigpen.engine.blocks.cpu.vectors import HAS_VNNI
+from bigpen.engine.blocks.dense import DenseBlock
+from bigpen.engine.blocks.digits import encode
+from bigpen.engine.blocks.operands import Centres, Vectors
+from bigpen.engine.blocks.packed_cpu import CpuPackedBlock
+from bigpen.engine.blocks.standardized import Standardized
+from bigpen.engine.device import HOST
 from tests.oracles import genotypes, write_bed
 
 SHAPES = [(1, 1), (31, 3), (32, 70), (1100, 131)]
@@ -29,7 +34,7 @@ def made(n, p):
     rng, calls = np.random.default_rng(n), genotypes(n, p, missing=0.1)
     tables = rng.standard_normal((p, 4))
     Z = np.take_along_axis(tables, np.nan_to_num(calls.T, nan=3).astype(int), axis=1)
-    return pack(as_int8(calls), masked=True).codes, tables, Z, rng
+    return pack(as_int8(calls), masked=True), tables, Z, rng
 
 
 def padded(values, codes):
@@ -39,23 +44,23 @@ def padded(values, codes):
 @pytest.mark.parametrize(("n", "p"), SHAPES)
 def test_packing_loses_nothing(n, p):
     values = as_int8(genotypes(n, p, missing=0.1))
-    np.testing.assert_array_equal(unpack(pack(values, masked=True).codes, n), values)
+    np.testing.assert_array_equal(unpack(pack(values, masked=True), n), values)
 
 
 @pytest.mark.parametrize(("value", "masked"), [(3, True), (-1, True), (MISSING_INT8, False)])
 def test_other_values_are_not_packed(value, masked):
     values = np.ones((3, 50), np.int8)
     values[2, 49] = value
-    assert pack(values, masked) is None
+    assert DenseBlock(values, HOST, masked).are_calls().tolist() == [True, True, False]
 
 
 def test_floats_are_packed_only_if_they_are_hard_calls():
     calls = genotypes(50, 9, missing=0.1)
-    expected = pack(as_int8(calls), masked=True).codes
-    np.testing.assert_array_equal(pack(calls.T.astype(np.float32), masked=False).codes, expected)
+    expected = pack(as_int8(calls), masked=True)
+    np.testing.assert_array_equal(pack(calls.T.astype(np.float32), masked=False), expected)
     for value in 1 + 1e-12, np.inf, MISSING_INT8:
         calls[7, 3] = value
-        assert pack(calls.T, masked=False) is None
+        assert np.flatnonzero(~DenseBlock(calls.T, HOST).are_calls()).tolist() == [3]
 
 
 @pytest.mark.parametrize("n", [5, 64, 203])
@@ -72,7 +77,7 @@ def test_a_bed_file_is_read_as_bed_reader_does(n, choice, tmp_path):
     data = X.data if choice == "all" else X.data[samples]
     calls = selection_of(data[:, features]).packed()
     expected = open_bed(tmp_path / "x.bed").read()[samples][:, features]
-    np.testing.assert_array_equal(calls.codes, pack(as_int8(expected), masked=True).codes)
+    np.testing.assert_array_equal(calls, pack(as_int8(expected), masked=True))
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float32, 1e-5), (np.float64, 1e-13)])
@@ -103,13 +108,10 @@ def test_band(n, p):
 @pytest.mark.parametrize(("n", "p"), SHAPES)
 def test_byte_products_are_exact(n, p, rows):
     rng, calls = np.random.default_rng(0), genotypes(n, p, missing=0.1)
-    codes, means = pack(as_int8(calls), masked=True).codes, rng.integers(9, size=p) / 4
+    codes, means = pack(as_int8(calls), masked=True), rng.integers(9, size=p) / 4
     digits = rng.integers(-127, 128, (rows, n), np.int8)
-    operand = byte_products.Operand.of(padded(digits, codes))
-    expected = np.where(np.isnan(calls), means, calls).T @ digits.T
-    np.testing.assert_array_equal(
-        byte_products.imputed_products(codes, means[:, None], operand), expected
-    )
+    products = CpuPackedBlock(codes, n, HOST).digit_products(Vectors(digits), means[:, None])
+    np.testing.assert_array_equal(products, np.nan_to_num(calls - means).T @ digits.T)
 
 
 @pytest.mark.parametrize("allowed", [1e-2, 1e-6, 1e-13])
@@ -149,17 +151,11 @@ def test_a_gram_matrix_of_bytes_is_close_to_the_exact_one(count, n, order):
     rows *= 10.0 ** rng.integers(-6, 6, (count, 1))
     weights = rng.random(n) * (rng.random(n) < 0.9) / n
     means, factors = rows.mean(axis=1), 1 / rows.std(axis=1)
-    columns = HeldColumns(
-        features=np.arange(count),
-        slabs=[rows[: count // 2], rows[count // 2 :]],
-        bounds=np.array([0, count // 2, count]),
-        tables=None,
-        n=n,
-        dtype=rows.dtype,
-        device=Device(),
-        scaling=(means, factors),
-    )
+    parts = [
+        Standardized(DenseBlock(rows[own], HOST), Centres(means[own], False), factors[own])
+        for own in (slice(count // 2), slice(count // 2, None))
+    ]
     z = ((rows - means[:, None]) * factors[:, None])[:, 1:]
-    gram = columns.rounded_gram(weights, slice(1, n))
+    gram = rounded_gram(parts, weights, slice(1, n))
     np.testing.assert_allclose(gram, (z * weights[1:]) @ z.T, atol=0.05 / np.sqrt(n))
     np.testing.assert_array_equal(gram, gram.T)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigpen.data.arrays import Array
 from bigpen.data.jit import compiled
-from bigpen.engine.blocks import Block
+from bigpen.engine.blocks.base import Block
 from bigpen.engine.device import Device
 from bigpen.engine.intrinsics import ones_in
 from bigpen.engine.reduction import Features, Reduction
@@ -27,6 +27,15 @@ def pack_bits(present: np.ndarray, first: int = 0, n: int | None = None) -> np.n
     return words
 
 
+def placed_bits(packed: np.ndarray, samples: slice, n: int) -> np.ndarray:
+    """What `Block.beyond` gives for some of n samples, as rows of words."""
+    if samples.start % 8:
+        return pack_bits(unpack_bits(packed, samples.stop - samples.start), samples.start, n)
+    words = np.zeros((len(packed), -(-n // 64)), "<u8")
+    words.view(np.uint8)[:, samples.start // 8 :][:, : packed.shape[1]] = packed
+    return words
+
+
 def unpack_bits(words: np.ndarray, n: int) -> np.ndarray:
     as_bytes = np.ascontiguousarray(words).view(np.uint8)
     return np.unpackbits(as_bytes, axis=-1, count=n, bitorder="little").view(bool)
@@ -41,16 +50,9 @@ class Exceedances(Reduction[np.ndarray, list[np.ndarray], np.ndarray]):
     is_below: np.ndarray  # whether beyond means below the cut, and not above
 
     def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
-        device, parts = block.device, []
-        cuts, is_below = device.put(self.cuts[features]), device.put(self.is_below[features])
-        for part, x in block.dense_slabs(fill=np.nan):
-            rows = []
-            for k in range(self.cuts.shape[1]):
-                cut, below = cuts[part, k : k + 1], is_below[part, k : k + 1]
-                is_beyond = (below & (x < cut)) | (~below & (x > cut))
-                rows.append(pack_bits(device.get(is_beyond), samples.start, self.n))
-            parts.append(np.stack(rows, axis=1))
-        return np.concatenate(parts)
+        cuts = zip(self.cuts[features].T, self.is_below[features].T, strict=True)
+        rows = [placed_bits(block.beyond(*cut), samples, self.n) for cut in cuts]
+        return np.stack(rows, axis=1)
 
     def merge(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
         return upper | lower
@@ -117,6 +119,11 @@ class DeviceBits:
         """Each term's sums of the columns of `weights` over its samples."""
         blocks = [terms[block] for block in task_blocks(len(terms), len(weights))]
         return np.concatenate(spread(_count_on_device, (self, weights), blocks))
+
+
+def bits_on(device: Device, bits: np.ndarray) -> DeviceBits | None:
+    """None on the host, whose compiled search reads the words as they are."""
+    return None if device.name == "cpu" else DeviceBits(bits, device)
 
 
 def _receive(bits: np.ndarray, device: Device, name: str) -> DeviceBits:

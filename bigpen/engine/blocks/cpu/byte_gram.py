@@ -5,11 +5,15 @@ The rounding errors are independent, so a correlation is off by about 0.01 / √
 matrix that only steers a solver, and the result is positive semidefinite whatever the errors are.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bigpen.data.jit import borrowing, compiled
-from bigpen.engine.packed.byte_tiles import FEATURES, ROWS, fill_panel, tile_of_digits
-from bigpen.engine.packed.vectors import HAS_VNNI, address_of
+from bigpen.engine.blocks.cpu.byte_tiles import FEATURES, ROWS, fill_panel, tile_of_digits
+from bigpen.engine.blocks.cpu.vectors import HAS_VNNI, address_of
+from bigpen.engine.blocks.standardized import Standardized
+from bigpen.engine.device import Device
 
 # Samples that share a scale. Even a lone outlier then leaves the others an error of only 1%.
 RUN = 2048
@@ -19,8 +23,27 @@ _STRIP = 32
 _LEAST_WORK = 2e10
 
 
-def is_worthwhile(count: int, n: int) -> bool:
-    return HAS_VNNI and count * count * n >= _LEAST_WORK
+def is_worthwhile(count: int, n: int, device: Device) -> bool:
+    return device.name == "cpu" and HAS_VNNI and count * count * n >= _LEAST_WORK
+
+
+def rounded_gram(parts: Sequence[Standardized], weights: np.ndarray, samples: slice) -> np.ndarray:
+    """`standardized.gram`, for floats on the host, without missing cells."""
+    factors = np.concatenate([part.factor for part in parts])
+    count = len(factors)
+    digits, scales = np.empty((count, RUN), np.int8), np.empty(count, np.float32)
+    gram = np.zeros((count, count), np.float32)
+    for first in range(samples.start, samples.stop, RUN):
+        run = slice(first, min(first + RUN, samples.stop))
+        roots, span = np.sqrt(weights[run]), slice(0, 0)
+        for part in parts:
+            span = slice(span.stop, span.stop + len(part.factor))
+            rows = part.rows.values
+            rows, start = (rows, first) if rows.flags.c_contiguous else (rows[:, run].copy(), 0)
+            round_rows(rows, start, part.centres.means, roots, digits[span], scales[span])
+        add_gram(digits, (scales * factors).astype(np.float32), gram)
+    mirror(gram)
+    return gram
 
 
 @compiled

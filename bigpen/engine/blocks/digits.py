@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigpen.data.hard_calls import row_bytes
 from bigpen.data.jit import compiled
 from bigpen.engine.threads import in_threads
 
@@ -25,7 +24,7 @@ _MOST_DIGITS = 8
 
 
 class Digits(NamedTuple):
-    digits: np.ndarray  # (rows, padded samples) of int8
+    digits: np.ndarray  # (rows, samples) of int8
     mixing: np.ndarray  # (residuals, rows)
     errors: np.ndarray  # per residual: ‖r − r̂‖
 
@@ -57,7 +56,7 @@ def encode(
 
 def _encode_fit(rest: np.ndarray, inverse: np.ndarray, allowed: np.ndarray) -> Digits:
     (count, n), most = rest.shape, _MOST_DIGITS * len(rest)
-    digits = np.zeros((most, 4 * row_bytes(n)), np.int8)
+    digits = np.zeros((most, n), np.int8)
     shares, errors = np.empty((most, count)), np.empty(count)
     rows = _pursue(np.ascontiguousarray(rest), inverse, allowed, digits, shares, errors)
     return Digits(digits[:rows].copy(), shares[:rows].T, errors)

@@ -11,9 +11,8 @@ from numba.core import cgutils
 
 from bigpen.data.hard_calls import MISSING_CODE
 from bigpen.data.jit import borrowing, compiled
-from bigpen.engine.intrinsics import ones_in
-from bigpen.engine.packed.byte_tiles import FEATURES, ROWS, fill_panel, tile_of_calls
-from bigpen.engine.packed.vectors import (
+from bigpen.engine.blocks.cpu.byte_tiles import FEATURES, ROWS, fill_panel, tile_of_calls
+from bigpen.engine.blocks.cpu.vectors import (
     HAS_AVX2,
     I8,
     I32,
@@ -22,6 +21,7 @@ from bigpen.engine.packed.vectors import (
     address_of,
     written_in_llvm,
 )
+from bigpen.engine.intrinsics import ones_in
 
 # With more samples, a sum of codes times digits could overflow 32 bits.
 _MOST_SAMPLES = 2**31 // (MISSING_CODE * 127)
@@ -37,18 +37,19 @@ def is_available(n: int) -> bool:
 class Operand(NamedTuple):
     """The digits, in the two orders that the kernel reads them in."""
 
-    by_shift: np.ndarray  # (rows, samples), with each 16 samples in the order of the shifts
+    by_shift: np.ndarray  # (rows, padded samples), with each 16 samples in the order of the shifts
     by_sample: np.ndarray  # (samples, rows)
     owners: np.ndarray  # per row: which of several fits it belongs to
+    sums: np.ndarray  # per row
 
     @classmethod
-    def of(cls, digits: np.ndarray, owners: np.ndarray | None = None) -> Self:
+    def of(
+        cls, digits: np.ndarray, by_shift: np.ndarray, owners: np.ndarray, sums: np.ndarray
+    ) -> Self:
         count, n = digits.shape
-        by_shift = digits.reshape(count, n // 16, 4, 4).transpose(0, 1, 3, 2).reshape(count, n)
         by_sample = np.zeros((n, count + -count % _RUN), np.int8)  # whole vectors
         by_sample[:, :count] = digits.T
-        owners = np.zeros(count, np.int64) if owners is None else owners
-        return cls(np.ascontiguousarray(by_shift), by_sample, owners)
+        return cls(np.ascontiguousarray(by_shift), by_sample, owners, sums)
 
 
 @written_in_llvm
@@ -70,8 +71,8 @@ def _sum_run(
 
 
 @compiled
-def imputed_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> np.ndarray:
-    """``X @ digitsᵀ``, where X has the (feature, owner) means for its missing calls."""
+def centred_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> np.ndarray:
+    """``(X − means) @ digitsᵀ`` over the known calls. The means are (features, owners)."""
     words, long_words = codes.view(np.uint32), codes.view(np.uint64)
     count, length, n_rows = len(words), words.shape[1], len(operand.by_shift)
     products = np.empty((count, n_rows))
@@ -93,7 +94,8 @@ def imputed_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> 
             missing = _list_missing(long_words[j], masks, samples)
             _sum_rows(operand.by_sample, samples[:missing], sums)
             for k in range(n_rows):
-                products[j, k] += (means[j, operand.owners[k]] - MISSING_CODE) * sums[k]
+                mean = means[j, operand.owners[k]]
+                products[j, k] -= MISSING_CODE * sums[k] + mean * (operand.sums[k] - sums[k])
     return products
 
 

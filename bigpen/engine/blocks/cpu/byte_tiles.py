@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from bigpen.data.jit import borrowing
-from bigpen.engine.packed.vectors import (
+from bigpen.engine.blocks.cpu.vectors import (
     HAS_VNNI,
     I8,
     I16,

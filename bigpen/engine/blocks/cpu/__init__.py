@@ -1,0 +1,1 @@
+"""Products with hard calls and with bytes, by the vector instructions of the processor."""

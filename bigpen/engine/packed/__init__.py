@@ -1,1 +1,0 @@
-"""Products with hard calls at two bits, by the vector instructions of the processor."""
