@@ -42,6 +42,8 @@ _FAN_IN = 4
 _CLUSTER_FAN_IN = 16
 # Products with a narrower block of a tall matrix spend their time on the other factor.
 _EFFICIENT_WIDTH = 256
+# A pass over fewer cells takes less time than starting its threads.
+_THREADED_CELLS = 50_000
 # A column of blocks, the features wanted from it (None is all), and their positions in the matrix.
 _Job = tuple[int, np.ndarray | None, Features]
 
@@ -142,10 +144,10 @@ class Matrix:
         jobs = self._jobs(features)
         unread = self._count(jobs)
         if self._runner.is_local and (self.layout.in_memory or not unread):
+            cells = self.shape[0] * (self.shape[1] if features is None else len(features))
+            threads = self.budget.threads if cells >= _THREADED_CELLS else 1
             with serial_blas():
-                results = in_threads(
-                    lambda job: self._here(reduction, job), jobs, self.budget.threads
-                )
+                results = in_threads(lambda job: self._here(reduction, job), jobs, threads)
                 return reduction.close(reduce(reduction.combine, results))
         return self._runner.run(lambda shared: self._build(shared, jobs), reduction)[0]
 
