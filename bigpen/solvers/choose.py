@@ -10,15 +10,13 @@ from bigpen.solvers.gram.solver import is_many
 
 # Results hold these names.
 GRAM, WORKING_SET, PROXIMAL, ADMM = "gram", "working set", "proximal", "admm"
-# Up to this share of cells that are held, skipping the others gains more than a Gram matrix does.
-_SPARSE_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class Facts:
     n_samples: int
     n_features: int
-    held_share: float = 1.0  # of the cells; sparse storage does not hold zeros
+    is_sparse: bool = False  # whether skipping the zeros gains more than a Gram matrix does
     has_zero_sums: bool = False
     requested: str = "auto"  # the keyword `solver`
     # What shows only during the fit:
@@ -35,13 +33,12 @@ class Choice(NamedTuple):
 def choose_solver(facts: Facts) -> Choice:
     if facts.requested != "auto":
         return Choice(facts.requested, "it was asked for")
-    is_sparse = facts.held_share <= _SPARSE_SHARE
     if not facts.columns_fit:
-        solver = PROXIMAL if is_sparse or facts.has_zero_sums else GRAM
+        solver = PROXIMAL if facts.is_sparse or facts.has_zero_sums else GRAM
         return Choice(solver, "the active columns do not fit the memory budget")
     if facts.has_zero_sums:
         return Choice(WORKING_SET, "the coefficients must sum to zero")
-    if is_sparse:
+    if facts.is_sparse:
         return Choice(WORKING_SET, "the matrix is sparse")
     if facts.gram_is_slow:
         return Choice(WORKING_SET, "the Gram solver took too many steps")

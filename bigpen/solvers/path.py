@@ -73,7 +73,7 @@ class PathSolver:
         self._facts = Facts(
             n_samples=n,
             n_features=p,
-            held_share=float(problem.scaling.moments.entries.sum() / (n * p)),
+            is_sparse=not problem.matrix.storage.has_few_zeros,
             has_zero_sums=problem.n_pools > 0,
             requested=requested,
         )
