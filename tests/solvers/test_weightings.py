@@ -13,11 +13,12 @@ from bigpen.solvers.penalties.base import Penalty
 from bigpen.solvers.penalties.mcp import Mcp
 from bigpen.solvers.problem import Slots, Weighting
 from bigpen.solvers.state import PathState
-from tests.oracles import penalties, polygenic, write_bed
+from tests.oracles import polygenic, write_bed
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
 
 P = 300
+WINDOWS = {k: range(k, k + 3) for k in range(0, P - 2, 2)}  # they overlap
 
 
 class Posed(Exception):
@@ -93,7 +94,7 @@ def assert_together_as_apart(like, name, own=None):
         np.testing.assert_allclose(together[fit], eta[0], atol=1e-5)
         apart.append(count)
     assert abs(together[0] - solved(like, lambdas)[0][0]).max() > 0.01  # they do matter
-    assert 1 < sweeps <= max(apart) + 1 < sum(apart)
+    assert 1 < sweeps <= max(apart), (sweeps, apart)
 
 
 @pytest.mark.parametrize(
@@ -101,8 +102,8 @@ def assert_together_as_apart(like, name, own=None):
     [
         ({}, 1),
         ({}, 0.5),
-        ({"groups": penalties(P)["overlap"]}, 1),
-        ({"groups": penalties(P)["overlap"], "sparsity": 0.5}, 0.5),
+        ({"groups": WINDOWS}, 1),
+        ({"groups": WINDOWS, "sparsity": 0.5}, 0.5),
     ],
     ids=["lasso", "refit", "overlap", "sparse-refit"],
 )
@@ -137,7 +138,7 @@ def test_with_several_responses_and_a_penalty_for_each_fit(monkeypatch, small_wo
 
 def test_on_the_device(gpu, monkeypatch, small_working_sets):
     case, _ = polygenic("linear", 400, P)
-    options = {"cv": 3, "groups": penalties(P)["overlap"], "sparsity": 0.5}
+    options = {"cv": 3, "groups": WINDOWS, "sparsity": 0.5}
     with gpu():
         assert_together_as_apart(posed(monkeypatch, lambda: case.fit(**options)), "working set")
 
