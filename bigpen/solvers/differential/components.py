@@ -18,9 +18,9 @@ class Components:
     shares: np.ndarray  # of the variance of the genes that were used
 
 
-def component_genes(n: int, room: int) -> int:
+def component_genes(n: int, spare_bytes: int) -> int:
     """The most genes to use, given the bytes that are free."""
-    cells = min(_MOST_CELLS, room // _CELL_BYTES)
+    cells = min(_MOST_CELLS, spare_bytes // _CELL_BYTES)
     return min(_MOST_GENES, max(cells // n, _FEWEST_GENES))
 
 
