@@ -15,8 +15,8 @@ import xarray as xr
 
 import bigpen as bp
 from benchmarks.measuring import header, measured, row
-from bigpen.engine.device import Device
 from bigpen.engine.blocks.contrasts import Contrasts
+from bigpen.engine.device import Device
 
 AS_IN_THE_PAPER = {"main_effects": "penalized", "resamples": 0}
 GENERATORS = (2, 3, 4), (1, 2, 4), (1, 2, 3), (0, 2, 4), (0, 1, 2), (0, 3)
