@@ -142,7 +142,7 @@ def _compiled_for_the_host(source):
     if not library.exists():
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             built = Path(scratch) / library.name
-            options = "-std=c++17 -O2 -ftree-vectorize -fno-strict-aliasing -shared -fPIC -x c++ -"
+            options = "-std=c++17 -O3 -fno-strict-aliasing -shared -fPIC -x c++ -"
             subprocess.run(
                 [compiler, *options.split(), "-o", built], input=text.encode(), check=True
             )

@@ -1,13 +1,10 @@
 """The recipes of docs/extending.md, followed to the letter, and the rules that keep them short."""
 
 import ast
-import importlib
-import re
 import runpy
 import subprocess
 import sys
 from contextlib import nullcontext
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -23,21 +20,10 @@ from bigpen.data.lazy import selection_of
 from bigpen.engine.blocks import choosing
 from bigpen.families.registry import FAMILIES, Entry
 from bigpen.io.readers import registry
+from tests.recipes import ROOT, add_file
 
-ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "bigpen"
 N, P = 120, 12
-
-
-def add_file(section, folder, patch):
-    """Put the section's file in its package, and return the line that it gives for the table."""
-    text = (ROOT / "docs/extending.md").read_text().split(f"\n## {section}\n")[1].split("\n## ")[0]
-    path, code = re.search(r"`(bigpen/\S+)\.py`[^`]*```python\n(.*?)```", text, re.DOTALL).groups()
-    package, _, name = path.replace("/", ".").rpartition(".")
-    (folder / f"{name}.py").write_text(code)
-    home = importlib.import_module(package)
-    patch.setattr(home, "__path__", [*home.__path__, str(folder)])
-    return re.search(r"Its line in `\w+`, in `\S+`, is\s`(.*?)`", text)[1]
 
 
 @pytest.fixture(scope="module")
@@ -172,14 +158,6 @@ def test_the_help_needs_no_family():
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT)
 
 
-# Comparisons that are still to become `is_binary`, `is_count` and `is_quadratic`.
-NOT_YET = {
-    "solvers/interactions/score_test.py",
-    "solvers/interactions/significance.py",
-    "models/pairs/fit.py",
-}
-
-
 def compares_a_family(source):
     """A table that is keyed by names compares them too."""
     parts = []
@@ -198,7 +176,7 @@ def test_no_family_is_compared_by_name_outside_its_folder():
         for file in PACKAGE.rglob("*.py")
         if file.parent != PACKAGE / "families" and compares_a_family(file.read_text())
     }
-    assert found <= NOT_YET
+    assert not found
 
 
 def test_a_new_storage_is_chosen_and_gives_the_same_fit(gpu, as_if_large, tmp_path, monkeypatch):

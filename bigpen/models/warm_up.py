@@ -22,6 +22,7 @@ from bigpen.models.loglinear.fit import loglinear
 from bigpen.models.pairs.fit import gene_pairs
 from bigpen.models.regression.fit import regress
 from bigpen.solvers.gram.active_set import keep_signs
+from bigpen.solvers.penalties.table import PENALTIES
 
 _SAMPLES, _FEATURES = 80, 12
 # Enough for hard calls to be packed, and for the Gram solver.
@@ -56,6 +57,8 @@ def warm_up() -> None:
         for tol in 1e-3, 1e-8:
             regress(calls, Linear(trait), cv=2, n_lambdas=3, lambda_ratio=0.5, tol=tol)
         recode(calls[:1].view(np.uint8), [0, 1, 2, 3], _MANY_FEATURES, None)
+        for name in PENALTIES:
+            regress(matrix, Linear(y), penalty=name, cv=None, n_lambdas=3)
         keep_signs(np.eye(1), np.ones(1), np.ones(1), 0)
         gene_pairs(counts, Linear(y), cv=2, n_lambdas=3)
         interactions(frame > 20, Linear(y), max_terms=3)

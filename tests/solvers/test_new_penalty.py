@@ -1,43 +1,25 @@
 """The recipe of docs/extending.md: a penalty is one file and one line of a table."""
 
+import ast
 import sys
 
 import numpy as np
 import pytest
 
 import bigpen as bp
-from bigpen.solvers import penalties
 from bigpen.solvers.penalties.table import PENALTIES, penalty_named
 from tests.oracles import simulate
+from tests.recipes import add_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
-
-NEW_FILE = '''
-"""The log penalty: p(u) = a log(1 + u / a)."""
-
-import math
-
-from bigpen.solvers.penalties.base import Penalty
-
-
-class Log(Penalty):
-    default_concavity = 3.0
-    least_concavity = 1.0
-
-    @staticmethod
-    def kernel(u: float, concavity: float) -> tuple[float, float, float]:
-        slope = concavity / (concavity + u)
-        return concavity * math.log1p(u / concavity), slope, -slope * slope / concavity
-'''
 
 
 @pytest.fixture(scope="module", autouse=True)
 def log_penalty(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("penalties")
-    (folder / "log.py").write_text(NEW_FILE)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(penalties, "__path__", [*penalties.__path__, str(folder)])
-        patch.setitem(PENALTIES, "log", "log.Log")
+        line = add_file("A penalty", tmp_path_factory.mktemp("penalties"), patch)
+        [(name, place)] = ast.literal_eval(f"{{{line}}}").items()
+        patch.setitem(PENALTIES, name, place)
         yield
     sys.modules.pop("bigpen.solvers.penalties.log", None)
 

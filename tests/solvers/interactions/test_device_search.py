@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bigpen as bp
-from bigpen.engine import bits
+from bigpen.engine.blocks import bits
 from bigpen.engine.blocks.bits import DeviceBits, pack_bits, unpack_bits
 from bigpen.engine.device import Device
 from bigpen.engine.tasks import inline
