@@ -14,6 +14,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import bigpen as bp
@@ -176,15 +177,56 @@ def speed(template: Template, folder: Path) -> None:
     )
 
 
+def _pairs(donors: int, genes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Negative binomial counts of each donor before and after, of which a tenth change."""
+    rng = np.random.default_rng(0)
+    donor, x = np.divmod(np.arange(2 * donors), 2)
+    logs = rng.normal(4, 2, genes) + rng.normal(0, 0.3, (donors, genes))[donor]
+    logs += rng.normal(0, 0.3, (len(x), 1))
+    logs += np.outer(x, rng.normal(0, 0.3, genes) * (np.arange(genes) < genes / 10))
+    return rng.poisson(rng.gamma(10, np.exp(logs) / 10)).astype(np.int32), x, donor
+
+
+def _paired_fit(counts: np.ndarray, x: np.ndarray, donor: np.ndarray) -> np.ndarray:
+    adjust = pd.DataFrame({"donor": pd.Categorical(donor)})
+    with bp.set_options(memory="500MB"):
+        result = bp.differential(counts, x, adjust=adjust, min_count=0)
+    return result.dataset.log2_fold_change.values
+
+
+def paired(donors: int, genes: int) -> None:
+    """Both fit every gene. R's time is that of TMM, voom, lmFit and eBayes, without reading."""
+    header(f"{donors} pairs × {genes:,} genes", "seconds", "peak MB", "median difference in log₂")
+    counts, x, donor = _pairs(donors, genes)
+    ours, seconds, peak = measured(
+        partial(_paired_fit, counts, x, donor), partial(_paired_fit, *_pairs(12, 200))
+    )
+    row('bigpen, `memory="500MB"`', f"{seconds:.1f}", f"{peak:.0f}", "")
+    results, seconds = run_peers(("paired_voom",), [(counts, x)])
+    row("limma-voom", f"{seconds:.1f}", "", f"{np.nanmedian(abs(results[0, 0, 1] - ours)):.4f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "counts", help="a table of real counts, such as that of Pickrell et al. (2010)"
+        "counts", nargs="?", help="a table of real counts, such as that of Pickrell et al. (2010)"
     )
     parser.add_argument("parts", nargs="*", help="by default all of: accuracy, calibration, speed")
+    parser.add_argument(
+        "--paired",
+        nargs=2,
+        type=int,
+        metavar=("PAIRS", "GENES"),
+        help="only a paired design of this size, which needs no table",
+    )
     parser.add_argument("--folder", type=Path, default=Path("build/stores"))
     options = parser.parse_args()
     warnings.simplefilter("ignore", bp.DataWarning)
+    if options.paired:
+        paired(*options.paired)
+        return
+    if options.counts is None:
+        parser.error("give a table of counts, or --paired")
     parts = {
         "accuracy": accuracy,
         "calibration": calibration,

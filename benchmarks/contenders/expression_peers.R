@@ -8,6 +8,13 @@ peers <- list(
     fit <- eBayes(lmFit(voom(calcNormFactors(DGEList(counts)), design), design))
     cbind(fit$p.value[, 2], fit$coefficients[, 2])
   },
+  # Neighbouring samples are one donor's.
+  paired_voom = function(counts, x) {
+    donor <- factor((seq_along(x) - 1) %/% 2)
+    design <- model.matrix(~ x + donor)
+    fit <- eBayes(lmFit(voom(calcNormFactors(DGEList(counts)), design), design))
+    cbind(fit$p.value[, 2], fit$coefficients[, 2])
+  },
   edgeR = function(counts, x) {
     design <- model.matrix(~x)
     table <- glmLRT(glmFit(estimateDisp(calcNormFactors(DGEList(counts)), design), design))$table

@@ -4,15 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from bigpen.data.arrays import Array
 from bigpen.engine.blocks.base import Block
+from bigpen.engine.device import Device
 from bigpen.engine.reduction import Features, Reduction, positions_of
 from bigpen.engine.transforms import Log
 
 # Sums by gene, or a list of them for runs of genes; and sums by sample.
 _Tile = tuple[np.ndarray, np.ndarray]
 _Part = tuple[list[np.ndarray], np.ndarray]
+# Up to this many levels, sums by level are quicker as a dense product than as a sparse one.
+_FEW_LEVELS = 8
 
 
 class _ByGeneAndSample(Reduction[_Tile, _Part, _Tile]):
@@ -125,38 +129,65 @@ class PearsonSums(_ByGene):
 
 
 @dataclass
-class WeightedSums(_ByGene):
-    """Per gene, the sums that regress ``y − mean − offset`` on an orthonormal design.
+class WeightedFits(_ByGene):
+    """Per gene, the weighted regression of ``y − mean − offset`` on an orthonormal design.
 
     A cell's weight is looked up by its fitted value, ``mean + offset + design @ coef``, in a table
-    that spans `bounds`. Rows of the result hold the upper triangle of QᵀWQ, QᵀWy and yᵀWy.
-    With `added`, each sample's pseudocount grows by that multiple of itself.
+    that spans `bounds`. With `added`, each sample's pseudocount grows by that multiple of itself.
+
+    The design has a column for each `level` of a blocking factor, and then the columns Z. The
+    factor is absorbed: with ``V = [Z, y]``, and ``s_l = Σ w`` and ``c_l = Σ w v`` over the samples
+    of level l, the weighted products of V within the levels are
+
+        M = VᵀWV − Σ_l c_l c_lᵀ / s_l .
+
+    A row of the result has the last `terms` coefficients, their block of the inverse of M's part
+    for Z, the residual sum of squares, and yᵀWy. The sums are solved a few genes at a time. Only
+    where a gene's samples are in several blocks (`is_split`) do they wait for the other blocks.
     """
 
     genes: np.ndarray
     design: np.ndarray
+    level: np.ndarray
+    terms: int
     offset: np.ndarray
     added: np.ndarray | None
     mean: np.ndarray
     coef: np.ndarray
     table: np.ndarray
     bounds: tuple[float, float]
+    is_split: bool
+
+    @staticmethod
+    def sums_per_gene(levels: int, columns: int) -> int:
+        """For so many columns of Z: those of s and c, and a triangle of VᵀWV."""
+        return levels * (columns + 2) + (columns + 1) * (columns + 2) // 2
+
+    def __post_init__(self) -> None:
+        """These are as large as the design, so all threads share them."""
+        low, high = self.bounds
+        self._levels = int(self.level.max()) + 1
+        # One product with this gives each cell's position in the table.
+        self._by_sample = np.vstack([self.design.T, np.ones(len(self.design)), self.offset])
+        self._by_sample *= (len(self.table) - 1) / max(high - low, 1e-300)
+        self._by_sample[-1] += 0.5
+        z = self.design[:, self._levels :]
+        first, second = np.triu_indices(z.shape[1])
+        self._pairs = z[:, first] * z[:, second]
 
     def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
-        xp, put = block.device.xp, block.device.put
-        first, second = np.triu_indices(self.design.shape[1])
-        design, (low, high) = self.design[samples], self.bounds
-        scale = (len(self.table) - 1) / max(high - low, 1e-300)
-        # One product gives each cell's position in the table.
-        by_sample = put(
-            np.vstack(
-                [scale * design.T, np.full(len(design), scale), scale * self.offset[samples] + 0.5]
-            )
-        )
-        pairs, table = put(design[:, first] * design[:, second]), put(self.table)
-        offset, placed, parts = put(self.offset[samples]), put(design), []
+        device, parts = block.device, []
+        xp, put = device.xp, device.put
+        z, low = self.design[samples, self._levels :], self.bounds[0]
+        by_sample, pairs = put(self._by_sample[:, samples]), put(self._pairs[samples])
+        placed = put(np.ascontiguousarray(z))
+        ones = np.ones((len(z), 1))
+        of_weights = self._by_level(np.hstack([ones, z]), samples, device)
+        of_values = self._by_level(ones, samples, device)
+        offset, table = put(self.offset[samples]), put(self.table)
         added = None if self.added is None else put(self.added[samples])
-        for rows, x in _slabs_of(self.genes, block, features):
+        width = self.sums_per_gene(self._levels, z.shape[1])
+        for rows, x in _narrowed(_slabs_of(self.genes, block, features), width):
             mean = self.mean[rows, None]
             by_gene = put(np.hstack([self.coef[rows], mean - low, np.ones_like(mean)]))
             position = xp.astype(xp.clip(by_gene @ by_sample, 0.0, len(self.table) - 1.0), xp.int64)
@@ -165,8 +196,41 @@ class WeightedSums(_ByGene):
             y -= offset
             weighted = weights * y
             squares = xp.sum(weighted * y, axis=1, keepdims=True)
-            parts.append(xp.concat([weights @ pairs, weighted @ placed, squares], axis=1))
-        return _on_host(parts, block)
+            by_level = [(of_weights @ weights.T).T, (of_values @ weighted.T).T]
+            overall = [weights @ pairs, weighted @ placed, squares]
+            sums = device.get(xp.concat(by_level + overall, axis=1))
+            parts.append(sums if self.is_split else self._solved(sums))
+        return np.concatenate(parts) if parts else np.empty(0)
+
+    def finish(self, partial: np.ndarray, features: Features) -> list[np.ndarray]:
+        return [self._solved(partial) if self.is_split and len(partial) else partial]
+
+    def _by_level(self, columns: np.ndarray, samples: slice, device: Device) -> Array:
+        """The matrix that sums cells times each column, for each level: a row for each pair."""
+        n, count = columns.shape
+        rows = np.arange(count) * self._levels + self.level[samples, None]
+        entries = columns.ravel(), (rows.ravel(), np.repeat(np.arange(n), count))
+        matrix = sp.csr_array(entries, shape=(count * self._levels, n))
+        if self._levels <= _FEW_LEVELS:
+            return device.put(matrix.toarray())
+        return device.put_sparse(matrix)
+
+    def _solved(self, sums: np.ndarray) -> np.ndarray:
+        count, levels, tested = len(sums), self._levels, slice(-self.terms, None)
+        r = self.design.shape[1] - levels
+        by_level, overall = np.hsplit(sums, [levels * (r + 2)])
+        by_level = by_level.reshape(count, r + 2, levels)
+        s, c = by_level[:, :1], by_level[:, 1:]
+        within = np.empty((count, r + 1, r + 1))
+        first, second = np.triu_indices(r)
+        within[:, first, second] = within[:, second, first] = overall[:, : len(first)]
+        within[:, r, :] = within[:, :, r] = overall[:, len(first) :]
+        within -= (c / s) @ c.mT
+        inverse, products = np.linalg.inv(within[:, :r, :r]), within[:, r, :r]
+        coef = np.einsum("gab,gb->ga", inverse, products)
+        residual = within[:, r, r] - np.vecdot(coef, products)
+        unscaled = inverse[:, tested, tested].reshape(count, -1)
+        return np.column_stack([coef[:, tested], unscaled, residual, overall[:, -1]])
 
 
 @dataclass
@@ -197,6 +261,16 @@ def _slabs_of(genes: np.ndarray, block: Block, features: Features) -> Iterator[t
         block = block.take(np.searchsorted(features, genes[start:stop]))
     for part, x in block.slabs():
         yield slice(start + part.start, start + part.stop), x
+
+
+def _narrowed(slabs: Iterator[tuple[slice, Array]], width: int) -> Iterator[tuple[slice, Array]]:
+    """Parts of slabs, whose `width` sums for each gene are no more than the slab's cells."""
+    for rows, x in slabs:
+        genes, n = x.shape
+        step = max(1, genes * n // width)
+        for start in range(0, genes, step):
+            stop = min(start + step, genes)
+            yield slice(rows.start + start, rows.start + stop), x[start:stop, :]
 
 
 def _on_host(parts: list[Array], block: Block) -> np.ndarray:

@@ -17,7 +17,6 @@ from bigpen.data.errors import (
 from bigpen.data.inputs.decisions import recorded_decisions
 from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, MatrixLike
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.budget import Needs
 from bigpen.engine.passes.products import Scaling
 from bigpen.engine.threads import serial_blas
 from bigpen.engine.transforms import Log
@@ -29,6 +28,7 @@ from bigpen.models.differential.anchors import (
 )
 from bigpen.models.differential.census import FirstPass, first_pass
 from bigpen.models.differential.design import Design, Reference, build_design
+from bigpen.models.differential.memory import memory_needs
 from bigpen.models.differential.result import Differential
 from bigpen.models.results.base import feature_coordinates, provenance
 from bigpen.solvers.differential.analysis import Analysis, Problem, analyse
@@ -150,12 +150,11 @@ def differential(
         if size_factors is not None:
             offset = given_offsets(size_factors, labelled, used) / np.log(2) / unit
         basis = Basis.of(design.confounders.to_numpy(float), design.tested.to_numpy())
-        (n, k), p = basis.basis.shape, labelled.features.size
-        needs = Needs((200 + 64 * k + 40 * k**2) * p + (200 + 24 * k**2) * n)
+        n, p = len(used), labelled.features.size
         matrix = Matrix(
             labelled.values,
             None if n == labelled.samples.size else used,
-            needs,
+            memory_needs(labelled.values, basis),
             transform=Log(pseudocount) if log else None,
         )
         first = first_pass(matrix, design, min_count, basis.smallest_group)

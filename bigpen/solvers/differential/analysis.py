@@ -16,7 +16,7 @@ import numpy as np
 
 from bigpen.data.errors import InputError
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.passes.differential import Cells, CountSums, PearsonSums, WeightedSums
+from bigpen.engine.passes.differential import Cells, CountSums, PearsonSums, WeightedFits
 from bigpen.engine.passes.products import Predictor, Scaling
 from bigpen.engine.reduction import Reduction, Several
 from bigpen.engine.transforms import Log
@@ -221,7 +221,7 @@ def _rough_changes(
     variance = pooled(summary.variance, n, problem.equal_variances) * n / design.freedom
     profile, change = summary.profile, summary.products[:, design.tested].copy()
     if counts and problem.offset is None and (sparse := tally.is_sparse).any():
-        model = CountModel(design, counts.depth, np.log(counts.depth))
+        model = _count_model(problem, counts.depth, np.log(counts.depth))
         coef = model.fit(tally.mean[sparse], summary.count_sums[sparse[tally.is_doubtful]])
         change[sparse] = coef[:, design.tested] + model.offset @ tested
         variance[sparse] += 1 / (tally.mean[sparse] + 1 / n)
@@ -237,16 +237,17 @@ def _last_pass(
     """Every gene's estimates, and the cells of the genes that vary most."""
     design, genes, tally, counts = problem.design, problem.genes, problem.tally, summary.counts
     n, logged, counted = len(offset), np.flatnonzero(~is_counted), np.flatnonzero(is_counted)
-    coef = summary.products - offset @ design.basis
+    products, of_offset = summary.products, offset @ design.basis
+    explained = np.vecdot(products, products) - 2 * products @ of_offset + of_offset @ of_offset
     # Zeros do not follow depth, which is no variation between the samples.
-    spread = (1 - tally.zeros) * (n * summary.variance + (coef**2).sum(axis=1))
+    spread = (1 - tally.zeros) * (n * summary.variance + explained)
     most = component_genes(n, problem.matrix.budget.working_set)
     varied = np.sort(np.argsort(-spread, kind="stable")[:most])
     reductions: list[Reduction] = [Cells(genes[varied])]
     if len(logged):
-        reductions.append(_weighted_sums(problem, logged, coef, summary.variance, offset))
+        reductions.append(_weighted_fits(problem, summary, logged, offset))
     if counts and len(counted):
-        model = CountModel(design, counts.depth, offset)
+        model = _count_model(problem, counts.depth, offset)
         mean, sums = tally.mean[counted], summary.count_sums[is_counted[tally.is_doubtful]]
         fitted = model.fit(mean, sums)
         reductions.append(
@@ -270,24 +271,34 @@ def _last_pass(
     return Estimates.joined(parts), cells
 
 
-def _weighted_sums(
-    problem: Problem, logged: np.ndarray, coef: np.ndarray, variance: np.ndarray, offset: np.ndarray
-) -> WeightedSums:
+def _count_model(problem: Problem, depth: np.ndarray, offset: np.ndarray) -> CountModel:
+    return CountModel(problem.design, depth, offset, problem.matrix.budget.residuals)
+
+
+def _weighted_fits(
+    problem: Problem, summary: _Summary, logged: np.ndarray, offset: np.ndarray
+) -> WeightedFits:
+    design, variance = problem.design, summary.variance
     mean, log = problem.scaling.moments.mean[problem.genes], problem.count_log
     table, bounds = precision_table(mean, variance) if problem.trend else (np.ones(1), (0, 1))
+    coef = summary.products[logged]
+    coef -= offset @ design.basis
     added = None
     if log and log.pseudocount > _HALF_COUNT:
         # Beyond half a count, the pseudocount is added after the depth is taken out.
         added = (1 - _HALF_COUNT / log.pseudocount) * np.expm1(offset)
-    return WeightedSums(
+    return WeightedFits(
         genes=problem.genes[logged],
-        design=problem.design.basis,
+        design=design.basis,
+        level=design.level,
+        terms=len(design.triangle),
         offset=offset,
         added=added,
         mean=mean[logged],
-        coef=coef[logged],
+        coef=coef,
         table=table,
         bounds=bounds,
+        is_split=len(problem.matrix.layout.sample_bounds) > 2,
     )
 
 

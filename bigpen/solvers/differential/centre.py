@@ -178,7 +178,10 @@ def _mode_on_line(x: np.ndarray, weights: np.ndarray, limit: float) -> np.ndarra
     reach = np.sqrt(limit / weights)
     ends = np.concatenate([x - reach, x + reach])
     order = np.argsort(ends)
-    terms = np.array([weights, weights * x, weights * x**2 - limit])
-    a, b, c = np.hstack([terms, -terms])[:, order].cumsum(axis=1)[:, :-1]
-    vertex = np.clip(b / np.maximum(a, _TINY), ends[order[:-1]], ends[order[1:]])
+    ends = ends[order]
+    a, b, c = (
+        np.concatenate([term, -term])[order].cumsum()[:-1]
+        for term in (weights, weights * x, weights * x**2 - limit)
+    )
+    vertex = np.clip(b / np.maximum(a, _TINY), ends[:-1], ends[1:])
     return middle + vertex[[np.argmin(a * vertex**2 - 2 * b * vertex + c)]]

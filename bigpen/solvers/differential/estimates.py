@@ -35,22 +35,15 @@ class Estimates:
         return np.einsum("gaa->g", self.null_covariance) / self.change.shape[1]
 
 
-def from_logs(sums: np.ndarray, design: Basis) -> Estimates:
-    """From the rows of `WeightedSums`."""
-    count, k = len(sums), design.basis.shape[1]
-    information = np.empty((count, k, k))
-    rows, columns = np.triu_indices(k)
-    information[:, rows, columns] = information[:, columns, rows] = sums[:, : len(rows)]
-    inverse = np.linalg.inv(information)
-    products = sums[:, len(rows) : -1]
-    coef = np.einsum("gab,gb->ga", inverse, products)
-    residual = np.maximum(
-        sums[:, -1] - (coef * products).sum(axis=1), ROUNDING * sums[:, -1] + TINY
-    )
+def from_logs(fits: np.ndarray, design: Basis) -> Estimates:
+    """From the rows of `WeightedFits`."""
+    count, terms = len(fits), len(design.triangle)
+    change, unscaled = fits[:, :terms], fits[:, terms:-2].reshape(count, terms, terms)
+    residual = np.maximum(fits[:, -2], ROUNDING * fits[:, -1] + TINY)
     freedom = np.full(count, float(design.freedom))
     variance, prior = moderated(residual / freedom, freedom)
-    covariance = inverse[:, design.tested, design.tested] * variance[:, None, None]
-    return Estimates(coef[:, design.tested], covariance, covariance, freedom + prior)
+    covariance = unscaled * variance[:, None, None]
+    return Estimates(change, covariance, covariance, freedom + prior)
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,12 @@ taken a third of the way from the fit to the null, it agrees with the likelihood
 order, and so that is the covariance of the test.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from bigpen.solvers.differential.absorption import Information, Rows
 from bigpen.solvers.differential.estimates import Estimates
 from bigpen.solvers.differential.moderation import moderated
 from bigpen.solvers.differential.normalization import Basis
@@ -32,8 +34,9 @@ _PRIOR_COUNT = 0.5
 _DEPTH_STEP = 0.1
 # The most that a Newton step changes a fitted log count, and the change that ends the iteration.
 _LONGEST_STEP, _LAST_STEP, _NEWTON_ITERATIONS = 2.0, 1e-4, 100
-_RIDGE = 1e-12  # of the trace, against fitted counts that underflow
-_SLAB_CELLS = 1 << 17
+# Genes are fitted in slabs of this many bytes at most, which stay in the cache. A gene takes so
+# many bytes for each row of the design and each column that is not absorbed.
+_SLAB_BYTES, _ENTRY_BYTES = 8_000_000, 64
 # Dispersions are moderated in at most this many bins of the mean, of at least this many genes.
 _BINS, _BIN_GENES = 5, 150
 # Counts can fit exactly, as 1, 1, 1 do. A Pearson sum is at least this share of the expected one.
@@ -49,53 +52,62 @@ def rounded_depth(offset: np.ndarray) -> np.ndarray:
 
 
 class CountModel:
-    """The model above for given offsets. Its methods take a row for each gene."""
+    """The model above for given offsets. Its methods take a row for each gene.
 
-    def __init__(self, design: Basis, depth: np.ndarray, offset: np.ndarray) -> None:
+    They work on as many genes at a time as `spare_bytes` allows, and `tick` after each slab.
+    """
+
+    def __init__(
+        self,
+        design: Basis,
+        depth: np.ndarray,
+        offset: np.ndarray,
+        spare_bytes: int = _SLAB_BYTES,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
         self.design, self.offset = design, offset
+        self._slab_bytes, self._tick = min(spare_bytes, _SLAB_BYTES), tick
         size = np.exp(offset)
         self._prior = _PRIOR_COUNT * (1 + len(design.triangle)) / size.sum()
         self.prior = self._prior * size
-        keys = np.column_stack([design.basis.round(11), depth, np.round(offset / _DEPTH_STEP)])
+        z = design.unabsorbed
+        keys = np.column_stack([design.level, z.round(11), depth, np.round(offset / _DEPTH_STEP)])
         _, first, self._pattern, self._repeats = np.unique(
             keys + 0.0, axis=0, return_index=True, return_inverse=True, return_counts=True
         )
-        self._rows, self._depth = design.basis[first], depth[first]
+        self._rows = Rows(design.level[first], np.bincount(design.level) ** -0.5, z[first])
+        self._depth = depth[first]
         self._size = np.bincount(self._pattern, size) / self._repeats
 
-    def fit(
-        self, mean: np.ndarray, sums: np.ndarray, start: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The coefficients of as many first columns of the basis as `sums` has."""
-        rows, coef = self._rows[:, : sums.shape[1]], np.zeros(sums.shape)
+    def fit(self, mean: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """The coefficients in the basis."""
+        coef = np.empty(sums.shape)
         for part in self._slabs(len(mean)):
-            exposure = self._weights(mean[part]) * self._repeats * self._size
-            target = sums[part] + self._prior * exposure @ rows
-            if start is None:
-                rate = target[:, 0] / rows[0, 0] / exposure.sum(axis=1)
-                coef[part, 0] = np.log(rate) / rows[0, 0]
-            else:
-                coef[part] = start[part]
-            _newton(coef[part], rows, exposure, target)
+            coef[part] = self._solved(mean[part], sums[part], None)
         return coef
 
     def totals(self, share: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """Per sample, ``Σ_i share_i μ_ij`` without the prior counts."""
-        rates = np.zeros(len(self._rows))
+        rates = np.zeros(len(self._depth))
         for part in self._slabs(len(share)):
-            rates += share[part] @ np.maximum(np.exp(coef[part] @ self._rows.T) - self._prior, 0)
+            rates += share[part] @ np.maximum(self._rates(coef[part]) - self._prior, 0)
         return rates[self._pattern] * np.exp(self.offset)
 
     def estimates(
         self, mean: np.ndarray, sums: np.ndarray, coef: np.ndarray, pearson: np.ndarray
     ) -> Estimates:
-        design, towards_null = self.design, 2 / 3 * coef
-        untested = design.untested
-        towards_null[:, untested] += self.fit(mean, sums[:, untested], coef[:, untested]) / 3
-        at_fit, expected = self._sandwich(mean, coef)
-        at_third, _ = self._sandwich(mean, towards_null)
+        design, count = self.design, len(mean)
+        untested, terms = design.untested, len(design.triangle)
+        at_fit, at_third = np.empty((2, 2, count, terms, terms))
+        expected, informative = np.empty((2, count)), np.empty(count)
+        for part in self._slabs(count):
+            null = self._solved(mean[part], sums[part, untested], coef[part, untested])
+            towards_null = 2 / 3 * coef[part]
+            towards_null[:, untested] += null / 3
+            at_fit[:, part], expected[:, part] = self._sandwich(mean[part], coef[part])
+            at_third[:, part] = self._sandwich(mean[part], towards_null)[0]
+            informative[part] = self._informative(mean[part], coef[part])
 
-        informative = self._informative(mean, coef)
         poisson, slope = informative * expected[0], expected[1]
         dispersion, freedom = _dispersions(
             pearson, poisson, slope, informative * design.freedom, mean
@@ -117,59 +129,63 @@ class CountModel:
             freedom=1 / (estimated**2 / np.maximum(freedom, 1) + np.minimum(skew / 3, 1) + 1e-9),
         )
 
+    def _solved(self, mean: np.ndarray, sums: np.ndarray, start: np.ndarray | None) -> np.ndarray:
+        """The coefficients of as many first columns of the basis as `sums` has."""
+        levels, scale = self.design.levels, self._rows.scale
+        rows = replace(self._rows, z=self._rows.z[:, : sums.shape[1] - levels])
+        exposure = self._weights(mean) * self._repeats * self._size
+        target = sums + self._prior * rows.sums(exposure)
+        if start is None:  # one rate for all samples
+            rate = (target[:, :levels] / scale).sum(axis=1) / exposure.sum(axis=1)
+            start = np.zeros(sums.shape)
+            start[:, :levels] = np.log(rate)[:, None] / scale
+        return _newton(start.copy(), rows, exposure, target)
+
     def _sandwich(self, mean: np.ndarray, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The tested blocks of A⁻¹B₀A⁻¹ and A⁻¹B₁A⁻¹, and e₀ and e₁."""
-        rows, terms = self._rows, len(self.design.triangle)
-        blocks, expected = np.empty((2, len(mean), terms, terms)), np.empty((2, len(mean)))
-        for part in self._slabs(len(mean)):
-            weights = self._weights(mean[part])
-            fitted = np.exp(coef[part] @ rows.T) * self._size
-            influence = np.linalg.inv(_information(rows, weights * fitted * self._repeats)) @ rows.T
-            leverage = weights * fitted * np.einsum("gaj,ja->gj", influence, rows)
-            tested = influence[:, self.design.tested]
-            for power in 0, 1:
-                cells = weights * fitted**power * self._repeats
-                expected[power, part] = (cells * (1 - leverage)).sum(axis=1)
-                blocks[power, part] = (tested * (cells * weights * fitted)[:, None]) @ tested.mT
-        return blocks, expected
+        weights, fitted = self._weights(mean), self._rates(coef) * self._size
+        working = weights * fitted
+        influence, spread = Information(self._rows, working * self._repeats).influence()
+        unexplained, tested = 1 - working * spread, influence[:, self.design.tested]
+        blocks, expected = [], []
+        for cells in weights * self._repeats, working * self._repeats:
+            expected.append(np.vecdot(cells, unexplained))
+            blocks.append((tested * (cells * working)[:, None]) @ tested.mT)
+        return np.array(blocks), np.array(expected)
 
     def _informative(self, mean: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """The share of the samples that tell of the dispersion. A group of zeros does not."""
         n, k = self.design.basis.shape
-        group_size, share = np.exp(self.offset).mean() * n / k, np.empty(len(mean))
-        for part in self._slabs(len(mean)):
-            weights = self._weights(mean[part]) * self._repeats
-            in_group = (np.exp(coef[part] @ self._rows.T) - self._prior) * group_size
-            share[part] = np.average(np.clip(in_group, 0, 1), axis=1, weights=weights)
-        return share
+        in_group = (self._rates(coef) - self._prior) * (np.exp(self.offset).mean() * n / k)
+        weights = self._weights(mean) * self._repeats
+        return np.average(np.clip(in_group, 0, 1), axis=1, weights=weights)
+
+    def _rates(self, coef: np.ndarray) -> np.ndarray:
+        return np.exp(self._rows.times(coef))
 
     def _weights(self, mean: np.ndarray) -> np.ndarray:
         return 1 / (1 + np.outer(mean, self._depth))
 
     def _slabs(self, count: int) -> Iterator[slice]:
-        step = max(1, _SLAB_CELLS // self._rows.size)
-        return (slice(start, start + step) for start in range(0, count, step))
+        rows, columns = self._rows.z.shape
+        step = max(1, self._slab_bytes // (_ENTRY_BYTES * rows * (1 + columns)))
+        for start in range(0, count, step):
+            yield slice(start, start + step)
+            self._tick()
 
 
-def _information(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """``Σ_j weights_j rows_j rows_jᵀ`` for each gene."""
-    information = (rows.T * weights[:, None]) @ rows
-    ridge = _RIDGE * np.einsum("gaa->g", information)
-    return information + ridge[:, None, None] * np.eye(rows.shape[1])
-
-
-def _newton(coef: np.ndarray, rows: np.ndarray, exposure: np.ndarray, target: np.ndarray) -> None:
+def _newton(coef: np.ndarray, rows: Rows, exposure: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Solve ``(exposure exp(rows coef)) rows = target`` for each gene, in place."""
     active = np.arange(len(coef))
     for _ in range(_NEWTON_ITERATIONS):
-        fitted = exposure[active] * np.exp(coef[active] @ rows.T)
-        score = target[active] - fitted @ rows
-        step = np.linalg.solve(_information(rows, fitted), score[:, :, None])[:, :, 0]
-        length = abs(step @ rows.T).max(axis=1)
+        fitted = exposure[active] * np.exp(rows.times(coef[active]))
+        step = Information(rows, fitted).solve(target[active] - rows.sums(fitted))
+        length = abs(rows.times(step)).max(axis=1)
         coef[active] += step / np.maximum(length / _LONGEST_STEP, 1)[:, None]
         active = active[length > _LAST_STEP]
         if not len(active):
             break
+    return coef
 
 
 def _dispersions(

@@ -23,9 +23,15 @@ ROUNDING, TINY = 1e-14, 1e-100
 
 @dataclass(frozen=True)
 class Basis:
-    """An orthonormal design: the intercept, the confounders, then the rest of the tested terms."""
+    """An orthonormal design: a blocking factor, the other confounders, then the tested terms.
+
+    The blocking factor is the confounder with the most levels, such as the donor. It has a column
+    for each level, which is zero in all other samples. So under any weights its part of the
+    information is diagonal, and can be absorbed. Without such a factor, one level is the intercept.
+    """
 
     basis: np.ndarray  # (samples, columns)
+    level: np.ndarray  # each sample's, of the blocking factor
     triangle: np.ndarray  # the tested terms, less the others' part, in the last columns of `basis`
     norms: np.ndarray  # of the centred tested terms
     smallest_group: float  # one over the tested terms' largest leverage, so it serves for numbers
@@ -34,12 +40,30 @@ class Basis:
     def of(cls, confounders: np.ndarray, tested: np.ndarray) -> "Basis":
         n, terms = tested.shape
         tested = tested - tested.mean(axis=0)
-        basis, triangle = np.linalg.qr(
-            np.column_stack([np.ones(n), confounders - confounders.mean(axis=0), tested])
-        )
+        blocking = _longest_factor(confounders)
+        indicators = confounders[:, blocking]
+        level = (indicators @ np.arange(1, indicators.shape[1] + 1)).astype(int)
+        sizes = np.bincount(level)
+        others = np.column_stack([np.delete(confounders, blocking, axis=1), tested])
+        for column in others.T:
+            for _ in range(2):  # once leaves the rounding of a large mean
+                column -= (np.bincount(level, column) / sizes)[level]
+        rest, triangle = np.linalg.qr(others)
+        basis = np.zeros((n, len(sizes) + rest.shape[1]))
+        basis[np.arange(n), level] = sizes[level] ** -0.5
+        basis[:, len(sizes) :] = rest
         leverage = 1 / n + (np.linalg.qr(tested)[0] ** 2).sum(axis=1)
         norms = np.linalg.norm(tested, axis=0)
-        return cls(basis, triangle[-terms:, -terms:], norms, 1 / leverage.max())
+        return cls(basis, level, triangle[-terms:, -terms:], norms, 1 / leverage.max())
+
+    @property
+    def levels(self) -> int:
+        return int(self.level.max()) + 1
+
+    @property
+    def unabsorbed(self) -> np.ndarray:
+        """The columns after those of the blocking factor."""
+        return self.basis[:, self.levels :]
 
     @property
     def freedom(self) -> int:
@@ -63,6 +87,22 @@ class Basis:
         return values - self.basis @ (self.basis.T @ values)
 
 
+def _longest_factor(confounders: np.ndarray) -> slice:
+    """The longest run of columns of 0 and 1 in which no sample has two ones."""
+    longest, start = slice(0, 0), 0
+    last_one = np.full(len(confounders), -1)  # each sample's latest column with a 1
+    for j, column in enumerate(confounders.T):
+        is_one = column == 1
+        if not np.all(is_one | (column == 0)):
+            start = j + 1
+            continue
+        start = max(start, int(last_one[is_one].max(initial=-1)) + 1)
+        last_one[is_one] = j
+        if j + 1 - start > longest.stop - longest.start:
+            longest = slice(start, j + 1)
+    return longest
+
+
 def fit_genes(
     matrix: Matrix, scaling: Scaling, genes: np.ndarray, design: Basis, profiles: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +112,7 @@ def fit_genes(
     rest = design.residual(profiles)
     columns = np.hstack([design.basis, rest])
     products = matrix.reduce(Gradient(scaling, columns, 0, matrix.device), genes)
-    explained = (products[:, :k] ** 2).sum(axis=1, keepdims=True)
+    explained = np.vecdot(products[:, :k], products[:, :k])[:, None]
     residual = squares - explained - 2 * products[:, k:] + (rest**2).sum(axis=0)
     return products[:, :k], np.maximum(residual, ROUNDING * squares.mean() + TINY) / n
 
