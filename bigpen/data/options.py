@@ -1,9 +1,11 @@
 """Settings that hold for every call: the memory budget, the device and progress bars."""
 
 import math
+import sys
 from dataclasses import dataclass
 from functools import cache
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 from bigpen.data.errors import InputError, alternatives, check_choice
@@ -27,7 +29,7 @@ class set_options:
     memory : str, int or None
         The most that a call may hold beyond its input, such as ``"4GB"`` or a number of bytes.
         On a cluster it holds for each worker and for the client. ``None`` takes half of the
-        limit of the machine, its cgroup or the worker.
+        limit of the machine, its cgroup or the worker, or of what ``ulimit -v`` leaves.
     device : {"auto", "cpu", "gpu"}
         Where blocks of the matrix are multiplied. ``"auto"`` takes a GPU if every worker has one.
     progress : bool
@@ -54,12 +56,28 @@ class set_options:
 
 def memory_budget() -> int:
     """Bytes that a call may hold in this process."""
-    return _machine_limit() // 2 if OPTIONS.memory is None else OPTIONS.memory
+    if OPTIONS.memory is not None:
+        return OPTIONS.memory
+    return int(min(_machine_limit(), spare_address_space())) // 2
+
+
+def spare_address_space() -> float:
+    """The bytes that ``ulimit -v`` and ``ulimit -d`` leave. Libraries and stacks count too."""
+    if sys.platform != "linux":  # no other system enforces them
+        return math.inf
+    import resource
+
+    spare = math.inf
+    for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pages = int(Path("/proc/self/statm").read_text().split()[field])
+            spare = min(spare, limit - pages * resource.getpagesize())
+    return max(spare, 0)
 
 
 @cache
 def _machine_limit() -> int:
-    from distributed.system import memory_limit  # knows cgroups v1 and v2, and ulimit
+    from distributed.system import memory_limit  # knows cgroups v1 and v2, and ulimit -m
 
     return memory_limit()
 
