@@ -15,6 +15,7 @@ import threading
 import time
 import weakref
 from collections import Counter
+from contextlib import contextmanager
 from functools import cache, wraps
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
@@ -256,6 +257,35 @@ def simulate_gpu(patch=setattr, capacity=np.inf):
     SimulatedDevice.peak = SimulatedDevice.used
     for record in SimulatedDevice.moved, SimulatedDevice.counts, SimulatedDevice.kernels:
         record.clear()
+
+
+@contextmanager
+def gpus_on_workers(client, capacity):
+    """Each worker has a device of that size, and this process has none to speak of.
+
+    Gives a function that returns the most bytes that each device has held.
+    """
+    client.run(_plug_in, capacity)
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            simulate_gpu(patch.setattr, capacity=0)
+            yield lambda: list(client.run(_peak).values())
+    finally:
+        client.run(_unplug)
+
+
+def _plug_in(capacity, dask_worker):
+    dask_worker.gpu_patch = pytest.MonkeyPatch()
+    simulate_gpu(dask_worker.gpu_patch.setattr, capacity)
+    dask_worker.gpu_used = SimulatedDevice.used
+
+
+def _peak(dask_worker):
+    return SimulatedDevice.peak - dask_worker.gpu_used
+
+
+def _unplug(dask_worker):
+    dask_worker.gpu_patch.undo()
 
 
 _count_array_methods()

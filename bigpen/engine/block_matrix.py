@@ -4,7 +4,7 @@ import logging
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Protocol, TypeVar, cast
 
 import dask.array as da
@@ -17,9 +17,11 @@ from bigpen.engine.blocks.base import Block
 from bigpen.engine.blocks.choosing import Effort, Source, load_block
 from bigpen.engine.blocks.device_choice import choose_device
 from bigpen.engine.blocks.storage import Storage
-from bigpen.engine.budget import Needs, plan_budget
+from bigpen.engine.budget import Needs, plan_budget, within_devices
 from bigpen.engine.chunking import layout_of
 from bigpen.engine.device import Device
+from bigpen.engine.heap import limit_freed_memory
+from bigpen.engine.interrupts import stop_if_abandoned
 from bigpen.engine.passes.moments import FirstPass, Moments, StoragePass
 from bigpen.engine.reduction import Features, Part, Reduction, Several, Tile
 from bigpen.engine.runners import Graph, Key, runner_for
@@ -56,10 +58,13 @@ class _Loader:
     device: Device
     transform: Log | None
     effort: Effort
+    slack: int  # freed bytes that the process may hold on to
 
     def __call__(
         self, source: Source, features: np.ndarray | None, samples: np.ndarray | None
     ) -> Block:
+        if not isinstance(source, Block):
+            limit_freed_memory(self.slack)
         block = load_block(source, features, samples, self.device, self.effort)
         is_done = self.transform is None or isinstance(source, Block)
         return block if is_done else self.transform(block)  # type: ignore[misc]
@@ -99,11 +104,11 @@ class Matrix:
         self.device = choose_device(runner.on_workers)
         self.transform, self._may_keep = transform, keep
         self.dtype = layout.dtype if transform is None else np.dtype(np.float64)  # of the blocks
-        self._load = _Loader(self.device, transform, effort)
         growth = 1 if transform is None else 2 * 8 // layout.dtype.itemsize
+        least_block = layout.least_block_bytes() * growth
         self.budget = plan_budget(
             needs,
-            layout.least_block_bytes() * growth,
+            least_block,
             layout.least_block_bytes() * _EFFICIENT_WIDTH * layout.in_memory,
             client=memory_budget(),
             worker=runner.memory,
@@ -111,8 +116,14 @@ class Matrix:
             threads=runner.threads,
             is_local=runner.is_local,
         )
+        self._load = _Loader(self.device, transform, effort, slack=self.budget.in_flight)
+        free = self.device.free_bytes(runner.on_workers)
+        if min(free) < np.inf:
+            self.budget = within_devices(
+                self.budget, needs, least_block, free, is_local=runner.is_local
+            )
+        self.device.limit_slabs(self.budget.block * 3 // 4, self.budget.device_slab)
         runner.threads = self.budget.threads
-        self.device.limit_slabs(self.budget.block * 3 // 4)
         layout.cut(self.budget.block // growth, self.budget.threads)
         if self.on_cluster:
             layout.place_samples(self._sent_once)
@@ -145,9 +156,13 @@ class Matrix:
         unread = self._count(jobs)
         if self._runner.is_local and (self.layout.in_memory or not unread):
             cells = self.shape[0] * (self.shape[1] if features is None else len(features))
-            threads = self.budget.threads if cells >= _THREADED_CELLS else 1
+            # A block takes a moment, so one thread need not hand it to another for Ctrl-C's sake.
+            is_threaded = cells >= _THREADED_CELLS and min(self.budget.threads, len(jobs)) > 1
+            here = partial(self._here, reduction)
             with serial_blas():
-                results = in_threads(lambda job: self._here(reduction, job), jobs, threads)
+                results = (
+                    in_threads(here, jobs, self.budget.threads) if is_threaded else map(here, jobs)
+                )
                 return reduction.close(reduce(reduction.combine, results))
         return self._runner.run(lambda shared: self._build(shared, jobs), reduction)[0]
 
@@ -188,10 +203,15 @@ class Matrix:
 
     def room_on_workers(self) -> int:
         """Bytes that each worker, or the device, has left beside its kept blocks."""
-        on_device = min(self.device.free_bytes(self._runner.on_workers)) / 2
+        on_device = self.device_room()
         if not self.on_cluster:
             return int(self.working_room() if on_device == np.inf else on_device)
         return int(min(on_device, (self.budget.kept - self._kept_bytes) / self._runner.workers))
+
+    def device_room(self) -> float:
+        """Bytes that may stay on each device during a pass, beside what is there. Or infinity."""
+        free = min(self.device.free_bytes(self._runner.on_workers))
+        return max(0.0, min(free / 2, free - self.budget.device_reserve))
 
     def working_room(self) -> int:
         """Bytes for a solver in this process, which include those that no kept block has taken."""
@@ -236,9 +256,8 @@ class Matrix:
         return self.layout.source(row, column)
 
     def _keep(self, sizes: np.ndarray, wanted: np.ndarray) -> None:
-        room = min(self.budget.kept, sum(self.device.free_bytes(self._runner.on_workers)) / 2)
         self._kept_bytes = int(sizes[list(self._kept)].sum())
-        room -= self._kept_bytes
+        room = self.budget.kept - self._kept_bytes
         others = np.setdiff1d(np.flatnonzero(wanted), list(self._kept)).astype(int)
         others = others[
             np.argsort(sizes[others] / np.diff(self.layout.feature_bounds)[others], kind="stable")
@@ -314,6 +333,7 @@ def _tile(
     samples: slice,
     features: Features,
 ) -> Tile:
+    stop_if_abandoned()
     with serial_blas():
         return reduction.tile(load(source, wanted, rows), samples, features)
 

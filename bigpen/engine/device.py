@@ -88,13 +88,17 @@ class Device:
         """Run a kernel of a CUDA source on at least so many threads. Arrays must be in C order."""
         raise NotImplementedError("only a GPU runs CUDA kernels")
 
-    def limit_slabs(self, size: int) -> None:
-        """Keep slabs within what the budget gives a block in flight, if that covers them."""
-        self.slab_bytes = size
+    def limit_slabs(self, on_host: int, on_device: int) -> None:
+        """Keep slabs within so many bytes, of the memory that they are in."""
+        self.slab_bytes = on_host
 
     def free_bytes(self, on_workers: OnWorkers) -> list[float]:
         """Each worker's room for blocks, where that is not the memory that the budget covers."""
         return [np.inf]
+
+    def most_vectors(self, n: int) -> int:
+        """How many vectors over n samples one product may take, where no budget has said so."""
+        return 1 << 40
 
     def host_bytes(self, size: int) -> int:
         """What arrays of this device take of the host's memory."""
@@ -158,8 +162,8 @@ class CudaDevice(Device):
             values = tuple(np.int64(x) if isinstance(x, int) else x for x in arguments)
             function((-(-threads // CUDA_BLOCK),), (CUDA_BLOCK,), values)
 
-    def limit_slabs(self, size: int) -> None:
-        """They are not in the host's memory."""
+    def limit_slabs(self, on_host: int, on_device: int) -> None:
+        self.slab_bytes = on_device
 
     def free_bytes(self, on_workers: OnWorkers) -> list[float]:
         return on_workers(self.free_here)
@@ -168,6 +172,10 @@ class CudaDevice(Device):
         import cupy
 
         return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+
+    def most_vectors(self, n: int) -> int:
+        """They may take the room of a few slabs."""
+        return max(1, 4 * self.slab_bytes // (8 * n))
 
     def host_bytes(self, size: int) -> int:
         return 0

@@ -1,10 +1,13 @@
 """What executes a graph: Dask's local scheduler, or the active distributed client."""
 
+import asyncio
 import logging
+import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
+from contextvars import Context
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -15,7 +18,9 @@ from dask.optimization import cull
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, TaskRef
 
-from bigpen.data.options import OPTIONS, memory_budget
+from bigpen.data.errors import warn
+from bigpen.data.options import OPTIONS, memory_budget, spare_address_space
+from bigpen.engine.interrupts import Pool, result_of, stop_if_abandoned
 from bigpen.engine.threads import local_threads
 
 if TYPE_CHECKING:
@@ -32,6 +37,8 @@ Builder = Callable[[object], tuple[Graph, list[Key]]]
 _ATTEMPTS = 4
 # An array of this size reaches the workers sooner as a part of the graph than by itself.
 _SMALL_BYTES = 1_000_000
+# A wait asks this often whether the cluster has workers, and warns after so long without one.
+_ASKING_SECONDS, _PATIENT_SECONDS = 1.0, 10.0
 
 
 class LocalRunner:
@@ -55,7 +62,7 @@ class LocalRunner:
             return list(self._get(graph, keys, num_workers=self.threads))
         # glibc keeps freed memory for each thread that is alive. The threads of Dask's own pool
         # never end, so the solver's could not use what the pass has freed, nor they the solver's.
-        with ThreadPoolExecutor(self.threads, thread_name_prefix="bigpen") as pool:
+        with Pool(self.threads) as pool:
             return list(self._get(graph, keys, pool=pool))
 
     def on_workers(self, function: Callable[[], T]) -> list[T]:
@@ -70,8 +77,9 @@ class ClusterRunner:
 
     def __init__(self, client: "Client") -> None:
         self._client = client
+        self._watch = _WorkerWatch(client)
         self._wait_for_a_worker()
-        by_address = client.run(_worker_limits)
+        by_address = self._by_worker(_worker_limits)
         limits = by_address.values()
         self.workers = len(limits)
         self.threads = max(threads for threads, _, _ in limits)
@@ -88,7 +96,7 @@ class ClusterRunner:
         if isinstance(shared, np.ndarray) and shared.nbytes <= _SMALL_BYTES:
             name = f"bigpen-array-{uuid.uuid4().hex}"
             graph, keys = build(TaskRef(name))
-            return self._client.gather(self.keep(graph | {name: DataNode(name, shared)}, keys))
+            return self._gather(graph | {name: DataNode(name, shared)}, keys)
         # The scheduler recomputes whatever a dead worker held, except data that was sent to it.
         attempts = _ATTEMPTS
         while True:
@@ -97,9 +105,8 @@ class ClusterRunner:
             try:
                 # To one worker, from which the others fetch it. A broadcast never returns if a
                 # worker dies during it.
-                (sent,) = self._client.scatter([shared], hash=False)
-                graph, keys = build(sent)
-                return list(self._client.get(cull(graph, keys)[0], keys))
+                (sent,) = self._watch.call(self._client.scatter, [shared], hash=False)
+                return self._gather(*build(sent))
             except (CancelledError, OSError, KeyError) as error:
                 lost = sent is None or isinstance(error, CancelledError)
                 if not lost or not attempts:
@@ -112,27 +119,84 @@ class ClusterRunner:
 
     def on_workers(self, function: Callable[[], T]) -> list[T]:
         """The answers of those that are alive."""
-        for _ in range(_ATTEMPTS):
-            answers = self._client.run(function, on_error="return").values()
-            errors = [answer for answer in answers if isinstance(answer, BaseException)]
-            for error in errors:
-                if not isinstance(error, OSError):  # that is a lost connection
-                    raise error
-            if len(errors) < len(answers):
-                return [answer for answer in answers if not isinstance(answer, BaseException)]
-            self._wait_for_a_worker()
-        raise ConnectionError("No worker of the cluster answers.")
+        return list(self._by_worker(function).values())
 
     def count_workers(self) -> int:
         """Those that there are now. More may have joined since the fit began."""
         return max(len(self._client.nthreads()), 1)
+
+    def _by_worker(self, function: Callable[..., T]) -> dict[str, T]:
+        for _ in range(_ATTEMPTS):
+            answers = self._client.run(function, on_error="return")
+            for address, answer in list(answers.items()):
+                if isinstance(answer, OSError):  # that is a lost connection
+                    del answers[address]
+                elif isinstance(answer, BaseException):
+                    raise answer
+            if answers:
+                return answers
+            self._wait_for_a_worker()
+        raise ConnectionError("No worker of the cluster answers.")
+
+    def _gather(self, graph: Graph, keys: list[Key]) -> list[Any]:
+        futures = self.keep(graph, keys)
+        try:
+            return list(self._watch.call(self._client.gather, futures))
+        finally:  # a traceback would hold them, and their tasks would go on
+            for future in futures:
+                future.release()
 
     def _wait_for_a_worker(self) -> None:
         """An adaptive cluster grows only for a task, and keeps a worker that holds a result."""
         if not self._client.nthreads():
             logger.info("Waiting for the cluster's first worker.")
         self._anchor = self._client.submit(bytes, 1, key=f"bigpen-anchor-{uuid.uuid4().hex}")
-        self._anchor.result()
+        self._watch.call(self._client.gather, self._anchor)
+
+
+class _WorkerWatch:
+    """Waits for a client, and warns once each time that its cluster is left without workers."""
+
+    def __init__(self, client: "Client") -> None:
+        self._client = client
+        self._asked_at = self._seen_at = time.monotonic()
+        self._has_warned = False
+
+    def call(self, method: Callable[..., Any], *arguments: object, **keywords: object) -> Any:
+        """A method of the client that returns only once a worker has done something."""
+
+        async def on_its_loop() -> object:
+            return await method(*arguments, asynchronous=True, **keywords)
+
+        if not self._has_warned:
+            self._asked_at = self._seen_at = time.monotonic()
+        loop = self._client.loop.asyncio_loop  # type: ignore[union-attr]
+        future = asyncio.run_coroutine_threadsafe(on_its_loop(), loop)
+        try:
+            result = result_of(future, self._look)
+        finally:
+            future.cancel()
+        self._has_warned = False
+        return result
+
+    def _look(self) -> None:
+        stop_if_abandoned()
+        now = time.monotonic()
+        if now - self._asked_at < _ASKING_SECONDS:
+            return
+        self._asked_at = now
+        if self._client.nthreads():
+            self._seen_at, self._has_warned = now, False
+        elif now - self._seen_at >= _PATIENT_SECONDS and not self._has_warned:
+            self._has_warned = True
+            since = time.strftime("%H:%M:%S", time.localtime(time.time() - (now - self._seen_at)))
+            message = (
+                f"The Dask cluster has had no worker since {since}, and the fit is waiting for "
+                "one. If they are not just queued, start some, as with cluster.scale(2). Or "
+                "interrupt the fit and call client.close(), so that it runs in this process."
+            )
+            # In a context of its own, the warning is neither held back nor kept in the result.
+            Context().run(warn, message, UserWarning)
 
 
 def runner_for(in_memory: bool) -> LocalRunner | ClusterRunner:
@@ -151,4 +215,4 @@ def _worker_limits(dask_worker: "Worker") -> tuple[int, int, int]:
     from distributed.system import memory_limit
 
     memory = dask_worker.memory_manager.memory_limit or memory_limit()
-    return dask_worker.state.nthreads, memory, CPU_COUNT
+    return dask_worker.state.nthreads, int(min(memory, spare_address_space())), CPU_COUNT

@@ -1,11 +1,10 @@
 """Threads of this process: tasks run side by side, and BLAS stays serial inside them."""
 
-import ctypes
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import TypeVar
@@ -13,6 +12,8 @@ from typing import TypeVar
 import dask
 from dask.system import CPU_COUNT
 from threadpoolctl import OpenBLASController, ThreadpoolController
+
+from bigpen.engine.interrupts import Pool, plain_interrupts, result_of, stop_if_abandoned
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -44,7 +45,10 @@ def _from_any_thread() -> Iterator[None]:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """The limit holds for the whole process, so the last thread to leave lifts it."""
+    """The limit holds for the whole process, so the last thread to leave lifts it.
+
+    Every fit and every pass runs inside this, so it also sees to `plain_interrupts`.
+    """
     global _users
     with _lock:
         if _users == 0:
@@ -53,7 +57,8 @@ def serial_blas() -> Iterator[None]:
             _limits.callback(limiter.restore_original_limits)
         _users += 1
     try:
-        yield
+        with plain_interrupts():
+            yield
     finally:
         with _lock:
             _users -= 1
@@ -63,25 +68,24 @@ def serial_blas() -> Iterator[None]:
 
 
 def in_threads(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
-    """Like ``map``, in order, with only a few results waiting at any time."""
+    """Like ``map``, in order, with only a few results waiting at any time.
+
+    The main thread only waits, even for a single call, so that Ctrl-C reaches it at once.
+    """
     items = list(items)
-    if threads == 1 or len(items) <= 1:
-        yield from map(function, items)
-        return
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="bigpen")
-    waiting: deque[Future[U]] = deque()
-    try:
+    is_serial = threads == 1 or len(items) <= 1
+    if is_serial and threading.current_thread() is not threading.main_thread():
         for item in items:
+            stop_if_abandoned()
+            yield function(item)
+        return
+    most_waiting = 0 if is_serial else 2 * threads
+    waiting: deque[Future[U]] = deque()
+    with Pool(1 if is_serial else threads) as pool:
+        for item in items:
+            stop_if_abandoned()
             waiting.append(pool.submit(function, item))
-            if len(waiting) > 2 * threads:
-                yield waiting.popleft().result()
+            if len(waiting) > most_waiting:
+                yield result_of(waiting.popleft())
         while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def return_freed_memory() -> None:
-    """glibc keeps what a thread has freed for that thread, so each of many would keep its peak."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+            yield result_of(waiting.popleft())

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bigpen.engine.interrupts import stop_if_abandoned
 from bigpen.families.base import Loss
 from bigpen.solvers.kernels.columns import Design
 from bigpen.solvers.kernels.point import Subproblem
@@ -62,6 +63,7 @@ class Driver:
 
     def solve(self, lambdas: np.ndarray, tol: float, rescore: bool = False) -> list[Solved]:
         """`rescore` first looks at all groups, which pays after `start_at` on many of them."""
+        stop_if_abandoned()
         loss = self.loss
         free = int(self.design.starts[0])
         constant = loss.constant()

@@ -1,13 +1,19 @@
 import logging
+import os
 import re
+import subprocess
+import sys
 import tracemalloc
 
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import xarray as xr
 
 import bigpen as bp
+from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.budget import Needs
 from tests.oracles import assert_agree, assert_optimal, penalties, simulate
 
 
@@ -109,3 +115,37 @@ def test_a_missing_shard_is_noticed_behind_xarray_too(tmp_path):
     (tmp_path / "x.zarr/X/c/0/0").unlink()
     with pytest.raises(bp.InputError, match="X/c/0/0 is missing"):
         case.fit(xr.open_zarr(tmp_path / "x.zarr").X * 2)
+
+
+@pytest.mark.parametrize(
+    ("needs", "words"),
+    [
+        (Needs(9_000_000, purpose="the bits", remedy="use fewer"), "9MB, for the bits.*use fewer"),
+        (Needs(9_000_000), "9MB, for .* each feature.*fewer features"),
+        (Needs(10, residuals=9_000_000), "residuals of every fold.*fewer folds"),
+        (Needs(10), "reading its chunks.*smaller chunks"),
+    ],
+)
+def test_a_refusal_names_the_largest_need_and_what_would_need_less(needs, words):
+    X = da.ones((100, 1000), chunks=(100, 500))
+    with bp.set_options(memory="1MB"), pytest.raises(bp.InputError, match=words):
+        Matrix(X, None, needs)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+@pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_the_default_budget_is_half_of_what_ulimit_leaves(kind):
+    code = f"""
+import mmap, resource
+from bigpen.data.options import memory_budget
+memory_budget()
+resource.setrlimit(resource.{kind}, (10**9, resource.getrlimit(resource.{kind})[1]))
+before = memory_budget()
+taken = mmap.mmap(-1, 10**8, mmap.MAP_PRIVATE)
+print(before, memory_budget())
+"""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment)
+    before, after = map(int, printed.split())
+    assert before < 10**9 / 2
+    assert before - after == pytest.approx(10**8 / 2, rel=0.05)

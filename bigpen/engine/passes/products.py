@@ -59,6 +59,9 @@ class ResidualProducts(Reduction[Array, Part, Result]):
         self.vectors = Vectors(residuals.T, sum_to_zero=True)
 
     def tile(self, block: Block, samples: slice, features: Features) -> Array:
+        return self._products(block, self.vectors.of_samples(samples), features)
+
+    def _products(self, block: Block, vectors: Vectors, features: Features) -> Array:
         moments, factor = self.scaling.moments, self.scaling.factor[features]
         magnitude = np.hypot(moments.mean[features], moments.sd[features])
         largest = (magnitude * factor).max()
@@ -66,14 +69,21 @@ class ResidualProducts(Reduction[Array, Part, Result]):
         is_single = in_range and largest * np.finfo(np.float32).eps <= self._allowed
         subtract_first = not is_single and largest * np.finfo(np.float64).eps > self._allowed
         z = self.scaling.of(block, features, subtract_first)
-        return z.rmatmat(self.vectors.of_samples(samples), FLOAT32 if is_single else FLOAT64).T
+        return z.rmatmat(vectors, FLOAT32 if is_single else FLOAT64).T
 
 
 class Gradient(ResidualProducts[list[np.ndarray], np.ndarray]):
     """Brings those products to the client."""
 
-    def finish(self, partial: Array, features: Features) -> list[np.ndarray]:
-        return [self.device.get(partial)]
+    def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
+        vectors, step = self.vectors.of_samples(samples), self.device.most_vectors(block.shape[1])
+        if len(vectors) <= step:
+            return self.device.get(self._products(block, vectors, features))
+        batches = (
+            Vectors(vectors.values[first : first + step], sum_to_zero=vectors.sum_to_zero)
+            for first in range(0, len(vectors), step)
+        )
+        return np.hstack([self.device.get(self._products(block, own, features)) for own in batches])
 
     def close(self, result: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(result)
@@ -97,11 +107,13 @@ class Predictor(Reduction[np.ndarray, np.ndarray, np.ndarray]):
         first = features.start if isinstance(features, slice) else features[0]
         start, (count, n) = np.searchsorted(self.features, first), block.shape
         coef = self.coef[start : start + count].T
-        eta = new_link(len(coef), n, block.device)
         z = self.scaling.of(block, features, self.scaling.moments.is_swamped(features))
-        z.add_matmat(coef, FLOAT64, eta)
         result = np.zeros((len(self.scaling.weights), len(coef)))
-        result[samples] = block.device.get(eta)[:, :n].T
+        step = block.device.most_vectors(n)
+        for batch in (slice(first, first + step) for first in range(0, len(coef), step)):
+            eta = new_link(len(coef[batch]), n, block.device)
+            z.add_matmat(coef[batch], FLOAT64, eta)
+            result[samples, batch] = block.device.get(eta)[:, :n].T
         return result
 
     def finish(self, partial: np.ndarray, features: Features) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future
-from dataclasses import dataclass
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
@@ -16,11 +16,12 @@ from bigpen.data.group_index import union
 from bigpen.data.options import memory_budget
 from bigpen.engine.block_matrix import Matrix, MatrixOpener
 from bigpen.engine.budget import Needs
+from bigpen.engine.heap import return_freed_memory
+from bigpen.engine.interrupts import abandon_on, stop_if_abandoned
 from bigpen.engine.reduction import Reduction
 from bigpen.engine.sharing.joint_sweep import JointSweep, can_join
 from bigpen.engine.sharing.shared_matrix import SharedMatrix
 from bigpen.engine.sharing.together import Request, Together
-from bigpen.engine.threads import return_freed_memory
 
 T = TypeVar("T")
 
@@ -50,7 +51,7 @@ class _Fit(Generic[T]):
         self.turns = threading.Semaphore()  # of computing; a batch shares one
         self._asked: SimpleQueue[_Opening | Request | None] = SimpleQueue()
         self._answer: Future[Any] = Future()
-        self._is_cancelled = False
+        self._is_cancelled = threading.Event()
         self._thread = threading.Thread(target=self._run, args=(call,), name="bigpen", daemon=True)
         self._thread.start()
 
@@ -66,14 +67,13 @@ class _Fit(Generic[T]):
         self._thread.join()
 
     def cancel(self) -> None:
-        """It ends when it next needs something."""
-        self._is_cancelled = True
+        """It ends at its next step."""
+        self._is_cancelled.set()
         self._answer.cancel()
 
     def wait_for(self, need: _Opening | Request) -> Any:
         answer = self._answer = Future()
-        if self._is_cancelled:
-            raise CancelledError
+        stop_if_abandoned()
         return_freed_memory()
         self.turns.release()
         self._asked.put(need)
@@ -86,6 +86,7 @@ class _Fit(Generic[T]):
         return self.wait_for(_Opening(samples, needs, compacts))
 
     def _run(self, call: Callable[[MatrixOpener], T]) -> None:
+        abandon_on(self._is_cancelled)
         self.turns.acquire()
         try:
             self.outcome.set_result(call(self._open))
@@ -196,7 +197,8 @@ def _one_pass(
 
 def _total_needs(openings: list[_Opening]) -> Needs:
     fixed = sum(opening.needs.fixed for opening in openings)
-    return Needs(fixed, sum(opening.needs.residuals for opening in openings))
+    residuals = sum(opening.needs.residuals for opening in openings)
+    return replace(openings[0].needs, fixed=fixed, residuals=residuals)
 
 
 def _is_room_for(openings: list[_Opening]) -> bool:

@@ -71,6 +71,9 @@ class SharedMatrix(Matrix):
     def room_on_workers(self) -> int:
         return self._whole.room_on_workers() // self._fits
 
+    def device_room(self) -> float:
+        return self._whole.device_room() / self._fits
+
     def working_room(self) -> int:
         return self._whole.working_room() // self._fits
 

@@ -16,7 +16,7 @@ from bigpen.engine.columns.loading import (
     hold_here,
 )
 from bigpen.engine.device import HOST
-from bigpen.engine.threads import return_freed_memory
+from bigpen.engine.heap import return_freed_memory
 from bigpen.solvers.problem import Problem
 
 logger = logging.getLogger("bigpen")
@@ -44,12 +44,14 @@ class WorkingColumns:
         self.spills = False
         self._count = self._bytes = 0
         self._bytes_here = 0  # those in this process's memory
+        self._device_spare = np.inf  # what the columns leave of a device's room
         self._held: HeldColumns | None = None
 
     @property
     def spare_bytes(self) -> int:
-        """Room that a sweep's residuals may take: half of what the columns leave here."""
-        return max(self._matrix.working_room() - self._bytes_here, 0) // 2
+        """Room that a sweep's residuals may take: half of what the columns leave."""
+        left = min(self._matrix.working_room() - self._bytes_here, self._device_spare)
+        return int(max(left, 0)) // 2
 
     @property
     def is_selective(self) -> bool:
@@ -84,7 +86,7 @@ class WorkingColumns:
         """The cells that one task takes for the Gram matrix. It may copy them a few times."""
         n, threads = self._matrix.shape[0], self._matrix.budget.threads
         size = min(_TASK_BYTES, self.room // (4 * threads))
-        return size * n // self._kind.row_bytes(n, np.dtype(np.float32))
+        return max(n, size * n // self._kind.row_bytes(n, np.dtype(np.float32)))
 
     def hold(self, features: np.ndarray, dtype: np.dtype, may_borrow: bool) -> None:
         """With `may_borrow`, the matrix's own blocks serve if they can, and nothing is copied."""
@@ -117,6 +119,7 @@ class WorkingColumns:
 
     def _hold_on_workers(self, features: np.ndarray, dtype: np.dtype, room: int) -> None:
         matrix = self._matrix
+        self._device_spare = matrix.device_room() - self._bytes
         loader = WorkerLoader(matrix, self._scaling, features, dtype, matrix.device, self._bytes)
         future = matrix.reduce_on_workers(loader, features)
         self.placement = OnWorkers(matrix, cast(HeldColumns, future))
@@ -129,7 +132,7 @@ class WorkingColumns:
         matrix, size, threads = self._matrix, self._bytes, self._matrix.budget.threads
         if matrix.on_cluster:
             room = matrix.working_room()
-        elif size > COLUMN_SHARE * room and not matrix.is_resident:
+        elif size > COLUMN_SHARE * room and (not matrix.is_resident or matrix.device != HOST):
             matrix.release()  # the blocks that are kept save less than these columns would
             self.trim()
             room = matrix.room_on_workers()
@@ -143,7 +146,8 @@ class WorkingColumns:
         device = HOST if matrix.on_cluster else matrix.device
         memory = matrix.working_room() + matrix.passing_room()
         # Threads share a product slab by slab, and a spilled slab is in memory while it is used.
-        slab_bytes = min(_SLAB_BYTES, memory // (8 * threads))
+        on_device = np.inf if device == HOST else matrix.device_room()
+        slab_bytes = int(min(_SLAB_BYTES, min(memory, on_device) / (8 * threads)))
         if not self.is_selective and device.product_threads(threads) == threads:
             slab_bytes = min(slab_bytes, size // (4 * threads))
         loader = Loader(matrix, self._scaling, features, dtype, device, slab_bytes)
@@ -151,7 +155,10 @@ class WorkingColumns:
         self.tasks = threads
         self.placement = InProcess(self._held, self.tasks)
         self._bytes_here = 0 if spills else device.host_bytes(size)
+        self._device_spare = matrix.device_room()
         # While the fits are solved, each residual is held only once.
         self.room = memory - self._bytes_here - self.spare_bytes // 2
+        if device != HOST:
+            self.room = int(min(self.room, self._device_spare))
         if spills:
             self.room -= threads * slab_bytes
