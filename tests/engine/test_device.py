@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from dataclasses import replace
 
 import dask.array as da
@@ -8,8 +9,8 @@ import xarray as xr
 
 import bigpen as bp
 from bigpen.engine.blocks.device_choice import missing_gpu
-from tests.devices import SimulatedDevice
-from tests.oracles import assert_agree, assert_optimal, penalties, simulate
+from tests.devices import SimulatedDevice, simulate_gpu
+from tests.oracles import assert_agree, assert_optimal, penalties, polygenic, simulate, write_bed
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
 GROUPS = penalties(30)["overlap"]
@@ -104,3 +105,34 @@ def test_a_dask_cuda_cluster_gives_the_host_s_fit(tmp_path):
         fit = case.fit(X, groups=GROUPS, cv=3)
     with bp.set_options(device="cpu"):
         assert_agree(fit, case.fit(X, groups=GROUPS, cv=3), X.values)
+
+
+@pytest.mark.parametrize("holder", ["floats", "bed", "sparse"])
+@pytest.mark.parametrize("solver", ["working set", "gram", "proximal"])
+def test_a_device_with_a_quarter_of_the_matrix_s_size(
+    holder, solver, tmp_path, as_if_large, monkeypatch
+):
+    """The budget is ample, so only the device's own memory limits blocks, residuals and columns."""
+    case, calls = polygenic("linear", 400, 800)
+    if holder == "sparse":
+        case.X = (1 + case.X) * (np.random.default_rng(0).random(case.X.shape) < 0.2)
+    holders = {"floats": np.asarray, "sparse": sp.csc_array}
+    X = write_bed(tmp_path / "x.bed", calls) if holder == "bed" else holders[holder](case.X)
+    options = {"cv": 3, "n_lambdas": 4, "lambda_ratio": 0.3, "tol": 1e-3}
+    if solver == "proximal":
+        options |= {"solver": solver, "lambda_ratio": 0.8, "tol": 1e-2}
+    with bp.set_options(device="cpu"):
+        expected = case.fit(X, **options)
+    simulate_gpu(monkeypatch.setattr, capacity=case.X.nbytes // 4)
+    with bp.set_options(device="gpu"), as_if_large() if solver == "gram" else nullcontext():
+        fit = case.fit(X, **options)
+    assert SimulatedDevice.moved["to"]
+    assert_optimal(case, fit, None, options["tol"])
+    np.testing.assert_allclose(fit.path.cv_mean, expected.path.cv_mean, rtol=options["tol"])
+
+
+def test_a_device_that_cannot_hold_a_block_is_refused(monkeypatch):
+    case = simulate("linear", n=200, p=500)
+    simulate_gpu(monkeypatch.setattr, capacity=100_000)
+    with pytest.raises(bp.InputError, match=r'100kB free.*chunks.*device="cpu"'):
+        case.fit(da.from_array(case.X, chunks=(200, 250)))
