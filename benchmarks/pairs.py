@@ -14,13 +14,7 @@ import bigpen as bp
 from benchmarks.environments import python_for
 from benchmarks.measuring import header, row
 from benchmarks.workloads import Simulator
-from bigpen.data.group_index import GroupIndex
-from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.budget import Needs
-from bigpen.engine.passes.products import Scaling
-from bigpen.families.linear import LinearLoss
-from bigpen.solvers.pairs.admm import Admm
-from bigpen.solvers.problem import Problem
+from bigpen.solvers.pairs.admm import Admm, Genes
 
 # The first four coefficients, then (p, n, σ): the paper's MSE, R², RE and FR with standard errors.
 TABLE_2 = {
@@ -53,11 +47,16 @@ def objective(A: np.ndarray, y: np.ndarray, beta: np.ndarray, lam: float) -> flo
 
 def bare_admm(A: np.ndarray, y: np.ndarray, lam: float) -> tuple[np.ndarray, int]:
     """z and the iterations, without the final solve on the support."""
-    (n, p), matrix = A.shape, Matrix(A, None, Needs())
-    scaling = Scaling(np.full(n, 1 / n), matrix.moments(np.ones(n)), np.ones(p))
-    parts = np.empty((0, n)), GroupIndex.singletons(p), np.ones(p), [LinearLoss(y)]
-    admm = Admm(Problem(matrix, scaling, *parts, 1e-10, np.zeros(p, int)))
-    return admm.solve(np.zeros(1, int), np.array([lam]), np.array([1e-11]))[:, 0], admm.iterations
+    n, p = A.shape
+    centred = A - A.mean(axis=0)
+    admm = Admm(centred.T @ centred / n, centred.T @ y / n, Genes(np.ones(p), np.zeros(p, int), 1))
+    z, dual = np.zeros(p), np.zeros(p)
+    while admm.iterations < 20_000:
+        before = np.append(z, dual)
+        admm.iterate(lam, z, dual, range(admm.iterations, admm.iterations + 10))
+        if np.linalg.norm(np.append(z, dual) - before) <= 1e-11 * np.linalg.norm(before):
+            break
+    return z, admm.iterations
 
 
 def table_1() -> None:

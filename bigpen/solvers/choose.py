@@ -31,13 +31,14 @@ class Choice(NamedTuple):
 
 
 def choose_solver(facts: Facts) -> Choice:
+    if facts.requested == ADMM and not facts.columns_fit:
+        solver = PROXIMAL if facts.is_sparse else GRAM
+        return Choice(solver, "ADMM's factorization does not fit the memory budget")
     if facts.requested != "auto":
         return Choice(facts.requested, "it was asked for")
     if not facts.columns_fit:
-        solver = PROXIMAL if facts.is_sparse or facts.has_zero_sums else GRAM
+        solver = PROXIMAL if facts.is_sparse else GRAM
         return Choice(solver, "the active columns do not fit the memory budget")
-    if facts.has_zero_sums:
-        return Choice(WORKING_SET, "the coefficients must sum to zero")
     if facts.is_sparse:
         return Choice(WORKING_SET, "the matrix is sparse")
     if facts.gram_is_slow:

@@ -10,12 +10,21 @@ import numpy as np
 
 from bigpen.data.group_index import union
 from bigpen.engine.passes.sweep import residual_bytes
-from bigpen.solvers.choose import GRAM, PROXIMAL, Choice, Facts, choose_solver
+from bigpen.solvers.choose import ADMM, GRAM, PROXIMAL, Choice, Facts, choose_solver
 from bigpen.solvers.gram.solver import GramSolver
+from bigpen.solvers.gram.working_columns import COLUMN_SHARE
+from bigpen.solvers.pairs.held_admm import GRAM_CELL_BYTES, HeldAdmm, shortlist_size
+from bigpen.solvers.pairs.streamed_admm import StreamedAdmm, factor_bytes
 from bigpen.solvers.problem import Problem, Run, Solved
 from bigpen.solvers.proximal import ProximalSolver
 from bigpen.solvers.review import Candidate, Review
-from bigpen.solvers.screening import LookaheadSet, choose_working_set, look_ahead, running_costs
+from bigpen.solvers.screening import (
+    LookaheadSet,
+    best_groups,
+    choose_working_set,
+    look_ahead,
+    running_costs,
+)
 from bigpen.solvers.state import PathState
 from bigpen.solvers.working_set import COPY_SHARE, WorkingSetSolver
 
@@ -25,12 +34,14 @@ logger = logging.getLogger("bigpen")
 _STRETCHES, _SHORTEST_STRETCH = 5, 10
 # What each thread of the working-set solver holds per sample: mostly the η of its last epochs.
 _THREAD_SAMPLE_BYTES = 192
+# What each zero sum adds to a residual, with the copies that a sweep makes.
+MULTIPLIER_BYTES = 32
 
 Tick = Callable[[int], None]  # gets the number of new λ values as they are done
 
 
 class Plan(ABC):
-    solver: WorkingSetSolver | GramSolver | ProximalSolver
+    solver: WorkingSetSolver | GramSolver | ProximalSolver | HeldAdmm | StreamedAdmm
     # Whether a sweep gets the residuals in float32, where that is precise enough.
     rounds_residuals = False
 
@@ -42,6 +53,7 @@ class Plan(ABC):
         self._residual_bytes = problem.n_responses * residual_bytes(
             matrix.shape[0], problem.groups, matrix.layout.feature_bounds, matrix.budget.threads
         )
+        self._residual_bytes += MULTIPLIER_BYTES * problem.n_pools
 
     @property
     def is_slow(self) -> bool:
@@ -263,9 +275,61 @@ class GramPlan(Plan):
         return super()._sweep_bytes() + self.solver.columns.spare_bytes
 
 
+class AdmmPlan(Plan):
+    """The working set is held in one place if it can be cut down to that.
+
+    Otherwise the x-update is a graph over its blocks, which needs a matrix of samples × samples for
+    each fit. Where those are the larger burden, the columns go to a scratch file.
+    """
+
+    def __init__(self, problem: Problem, facts: Facts) -> None:
+        super().__init__(problem, facts)
+        self._held, self._streamed = HeldAdmm(problem), StreamedAdmm(problem)
+        self.solver = self._held
+
+    def working_set(self, state: PathState, needed: np.ndarray) -> np.ndarray | None:
+        matrix = self.problem.matrix
+        selected = max(len(known[state.frontier - 1].groups) for known in state.solutions)
+        size = min(shortlist_size(selected), len(self.usable))
+        tasks = min(matrix.budget.threads, len(self.problem.losses))
+        if GRAM_CELL_BYTES * size**2 * tasks > matrix.working_room():
+            logger.warning(
+                "ADMM's factorization of %d genes does not fit the memory budget, so another "
+                "solver finishes the path. Raise memory= to keep ADMM.",
+                size,
+            )
+            self.release()
+            return None
+        end = min(state.end, state.frontier + self.stretch(state, 0))
+        groups = look_ahead(self.problem, state, needed, end, is_forecast=state.frontier > 0).groups
+        if len(groups) <= self._most_held():
+            return groups
+        is_other = np.zeros(len(state.priority), bool)
+        is_other[np.setdiff1d(groups, needed)] = True
+        count = max(self._most_held() - len(needed), size)
+        return union(needed, best_groups(state, is_other, count))
+
+    def load(self, groups: np.ndarray, least_lambda: float) -> None:
+        problem, matrix = self.problem, self.problem.matrix
+        is_large = len(groups) > max(self._most_held(), matrix.shape[0])
+        streams = is_large and factor_bytes(problem, groups) <= matrix.working_room() / 3
+        solver = self._streamed if streams else self._held
+        if solver is not self.solver:
+            self.release()
+            self.solver = solver
+        super().load(groups, least_lambda)
+
+    def _most_held(self) -> int:
+        """The columns that one place has room for. A worker may have each twice."""
+        matrix = self.problem.matrix
+        share = 0.5 if matrix.on_cluster else COLUMN_SHARE
+        return int(share * matrix.room_on_workers()) // (8 * matrix.shape[0])
+
+
 def plan_for(problem: Problem, facts: Facts, null: Solved) -> Plan:
-    """ADMM only chooses the working set, and descent then solves on it."""
     solver = choose_solver(facts).solver
+    if solver == ADMM:
+        return AdmmPlan(problem, facts)
     if solver == GRAM:
         return GramPlan(problem, facts, null)
     return (StreamingPlan if solver == PROXIMAL else DescentPlan)(problem, facts)

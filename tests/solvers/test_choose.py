@@ -25,15 +25,16 @@ LARGE = Facts(n_samples=5000, n_features=4000)
         ({"n_samples": 1999}, "working set", "too few"),
         ({"n_features": 10}, "working set", "too few"),
         ({"is_sparse": True}, "working set", "sparse"),
-        ({"has_zero_sums": True}, "working set", "sum to zero"),
+        ({"has_zero_sums": True}, "gram", "dense"),
         ({"gram_is_slow": True}, "working set", "too many steps"),
         ({"gram_missed_refit": True}, "working set", "refit"),
         ({"n_samples": 100, "columns_fit": False}, "gram", "memory"),
         ({"gram_is_slow": True, "columns_fit": False}, "gram", "memory"),
         ({"is_sparse": True, "columns_fit": False}, "proximal", "memory"),
-        ({"has_zero_sums": True, "columns_fit": False}, "proximal", "memory"),
+        ({"has_zero_sums": True, "columns_fit": False}, "gram", "memory"),
         ({"requested": "proximal"}, "proximal", "asked for"),
         ({"requested": "admm", "has_zero_sums": True}, "admm", "asked for"),
+        ({"requested": "admm", "columns_fit": False}, "gram", "factorization"),
     ],
 )
 def test_the_facts_decide(changes, solver, reason):
@@ -46,7 +47,6 @@ def test_no_solver_gets_a_problem_that_it_cannot_take():
     for n, share, *flags in product([50, 5000], [0.01, 1], *[[False, True]] * 4):
         facts = Facts(n, 4000, share, flags[0], "auto", *flags[1:])
         solver = choose_solver(facts).solver
-        assert not (solver == "gram" and facts.has_zero_sums)
         assert solver != "working set" or facts.columns_fit
 
 

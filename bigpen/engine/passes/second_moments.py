@@ -1,4 +1,4 @@
-"""Passes that need squares of the matrix: sums of squares by fold, and the samples' Gram matrix."""
+"""Passes for second moments: sums of squares by fold, and the samples' Gram matrix by pools."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from bigpen.engine.blocks.base import FLOAT64, Block
 from bigpen.engine.blocks.operands import Vectors
 from bigpen.engine.device import Device
 from bigpen.engine.passes.moments import Moments
-from bigpen.engine.reduction import Features, Reduction
+from bigpen.engine.reduction import Features, Reduction, positions_of
 
 
 class Sums(Reduction[np.ndarray, list[np.ndarray], np.ndarray]):
@@ -40,3 +40,25 @@ class SampleGram(Reduction[list[Array], np.ndarray, np.ndarray]):
     def finish(self, partial: list[Array], features: Features) -> np.ndarray:
         x = partial[0] if len(partial) == 1 else self.device.xp.concat(partial, axis=1)
         return self.device.get(x.T @ x)
+
+
+class PoolSums(Reduction[np.ndarray, np.ndarray, np.ndarray]):
+    """The sum of the centred and imputed columns of each pool, with a row for each pool.
+
+    `pools` numbers those of the increasing `features` from 0.
+    """
+
+    def __init__(self, moments: Moments, features: np.ndarray, pools: np.ndarray, n: int) -> None:
+        self.moments, self.features, self.pools = moments, features, pools
+        self.shape = int(pools.max()) + 1, n
+
+    def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
+        pools = self.pools[np.searchsorted(self.features, positions_of(features))]
+        sums, centres = np.zeros(self.shape), self.moments.centres(features)
+        for part in block.runs():
+            rows = block.device.get(block.deviations(part, centres, FLOAT64))
+            np.add.at(sums[:, samples], pools[part], rows)
+        return sums
+
+    def finish(self, partial: np.ndarray, features: Features) -> np.ndarray:
+        return partial

@@ -1,7 +1,7 @@
 """`gene_pairs`: the zero-sum lasso on log expression."""
 
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict
 
 import numpy as np
 
@@ -47,13 +47,15 @@ from bigpen.models.inputs.scales import warn_if_unlogged
 from bigpen.models.pairs.result import GenePairs
 from bigpen.models.pairs.unpenalized_genes import FreeRatios
 from bigpen.models.results.base import provenance
-from bigpen.solvers.pairs.admm import AdmmPath
 from bigpen.solvers.pairs.path import ZeroSumPath
 from bigpen.solvers.penalties.table import penalty_named
+from bigpen.solvers.plans import MULTIPLIER_BYTES
 from bigpen.solvers.problem import Problem, Weighting
 
 # The training log-ratios of at most this many cells are kept for plots.
 _PLOTTED_CELLS = 2_000_000
+# For each gene and fit: what the products that find λ_max take, and what a screen takes.
+_NULL_BYTES, _SCREEN_BYTES = 24, 48
 
 
 def gene_pairs(
@@ -110,8 +112,7 @@ def gene_pairs(
         Keep only the genes whose correlation with the outcome passes at this false discovery
         rate. The screen is redone in each fold. It does depend on the normalization.
     solver : {"auto", "admm"}
-        ``"admm"`` is the paper's algorithm, for the lasso on a linear outcome. It reads a wide
-        matrix twice in each iteration.
+        ``"admm"`` is the paper's algorithm, for the lasso on a linear outcome.
     covariates, missing, checkpoint, n_lambdas, lambda_ratio, lambdas
         As for `regress`.
     cv, cv_groups, nested, validation, early_stop, metric, tol, seed
@@ -162,8 +163,10 @@ def gene_pairs(
         index, weights = GroupIndex.singletons(p), cohort.loss.data.weights
         fits = 1 + len(folds.losses if folds else ())
         needs = path_needs(cohort, index, fits, settings)
-        extra = 48 * p * fits + (solver == "admm") * 8 * (fits + 8) * min(n, p) ** 2
-        needs = replace(needs, fixed=needs.fixed + extra)
+        needs = Needs(
+            fixed=needs.fixed + (_SCREEN_BYTES if screen_fdr else _NULL_BYTES) * p * fits,
+            residuals=needs.residuals + 2 * fits * MULTIPLIER_BYTES * (int(pools.max()) + 1),
+        )
         passes = warn_if_logged(labelled, cohort.rows) if log else 0.0
         if min_mean is not None:
             raw = Matrix(labelled.values, cohort.rows, Needs(needs.fixed), keep=False)
@@ -200,7 +203,7 @@ def gene_pairs(
             pools=pools,
             weightings=[Weighting(chosen)] * fits,
         )
-        path_solver = (AdmmPath if solver == "admm" else ZeroSumPath)(problem, screen_fdr)
+        path_solver = ZeroSumPath(problem, screen_fdr, requested=solver)
         ending = Ending(settings, folds, stops_early)
         solutions, path = fit_path(path_solver, cohort, free, ending, progress)
         coef = ratios.with_anchors(coefficients(problem, solutions)[0], solutions, free)

@@ -8,6 +8,9 @@ of the features, such as ancestry, costs the solver nothing.
 G is dense for few features. For many, it keeps only blocks of linked neighbours. The rest of it is
 mostly noise of size 1/√n, which slows the steps little while the selected are far fewer than n.
 
+Under zero sums, subtracting each sample's mean from all its features changes no step. The blocks of
+neighbours are taken after that, or a sample's depth would count as the variance of every feature.
+
 Several responses each get a copy of G as a block of their own, times their share of the curvature.
 """
 
@@ -131,6 +134,7 @@ def measure_curvature(
     is_rounded: bool,
     task_cells: int,
     tasks: int,
+    has_zero_sums: bool = False,
 ) -> Curvature:
     """For `count` features. A task takes about `task_cells` of them, and `tasks` run at once.
 
@@ -163,6 +167,13 @@ def measure_curvature(
         diagonal = band[:, 0].copy()
         for d in range(min(BAND, count)):
             band[: count - d, d] -= np.einsum("kj,kj->j", cross[:, : count - d], cross[:, d:])
+        if has_zero_sums:
+            ((shared, own),) = placement.spread(_with_sample_means, h, [None])
+            mean_cross = cross.mean(axis=1)
+            shift = shared - mean_cross @ cross - (own - mean_cross @ mean_cross) / 2
+            for d in range(min(BAND, count)):
+                band[: count - d, d] -= shift[: count - d] + shift[d:]
+            diagonal = np.maximum(diagonal, own)
         rows = _linked_blocks(band)
     return assemble(rows, diagonal, roots, cross, response_shares)
 
@@ -176,6 +187,13 @@ def _products(columns: HeldColumns, vectors: np.ndarray, _: None) -> np.ndarray:
     products = np.empty((len(vectors), len(columns.features)))
     columns.fill_products(list(vectors), np.ones(products.shape, bool), products, threads=1)
     return products
+
+
+def _with_sample_means(columns: HeldColumns, h: np.ndarray, _: None) -> tuple[np.ndarray, float]:
+    """``Zᵀ diag(h) u`` and ``uᵀ diag(h) u``, where u has each sample's mean over the features."""
+    count = len(columns.features)
+    (means,) = columns.predict(np.full((1, count), 1 / count), threads=1)
+    return _products(columns, (h * means)[None], None)[0], float(h @ means**2)
 
 
 def _cross_or_band(columns: HeldColumns, rows: np.ndarray, features: slice | None) -> np.ndarray:

@@ -263,6 +263,8 @@ class _Task(Generic[T]):
     def _review(self, fit: int, job: Job, evaluated: _Evaluated) -> T:
         point, eta, residual = evaluated
         solution = self.work.setting.slots.solution(point.coef, job.lam, point.value, point.kkt)
+        if len(point.multipliers):
+            residual = np.append(residual, point.multipliers)
         return self.work.review(fit, Solved(solution, eta, residual))
 
     def _each(self, function: Callable[..., object], items: Sequence[object]) -> list:

@@ -1,7 +1,7 @@
 """One fit at one λ: its steps, and what it learns from them. It never touches the columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from bigpen.families.base import Loss
 from bigpen.solvers.gram.active_set import is_lasso, minimize_lasso
 from bigpen.solvers.gram.curvature import Curvature
 from bigpen.solvers.gram.quadratic import MEMORY, Model, PenaltyTerm, minimize, remember
+from bigpen.solvers.gram.zero_sum import minimize_zero_sum
 from bigpen.solvers.kernels.penalty import nonzero_groups, total_penalty, worst_violation
+from bigpen.solvers.kernels.zero_sum import take_multipliers
 from bigpen.solvers.problem import Slots, SlotWeighting
 
 # Of the tolerance, this share is left for the rounding of float32 products.
@@ -35,6 +37,7 @@ class Setting:
     tol: float
     most_steps: int
     rounding: float  # relative error of the objective
+    n_pools: int = 0  # in which the coefficients sum to zero
 
 
 @dataclass
@@ -50,6 +53,7 @@ class Point:
     is_known: np.ndarray
     levels: np.ndarray  # per group: the λ below which it would enter
     kkt: float = np.inf
+    multipliers: np.ndarray = field(default_factory=lambda: np.empty(0))  # of the zero sums
 
 
 class Job:
@@ -160,6 +164,10 @@ class Job:
         slots, is_whole = self.setting.slots, point.is_known.all()
         penalties = self.penalties if is_whole else self._candidate_penalties()
         neg_gradient = slots.by_slot(point.neg_gradient * self.scales)
+        if self.setting.n_pools:
+            point.multipliers, own = np.empty(self.setting.n_pools), slice(slots.n_free, None)
+            parts = point.coef[own], neg_gradient[own], penalties, slots.pools
+            take_multipliers(*parts, self.lam, self._penalty, point.multipliers)
         point.kkt = worst_violation(
             point.coef,
             neg_gradient,
@@ -177,6 +185,8 @@ class Job:
 
     def _admit(self, levels: np.ndarray) -> None:
         self._is_candidate |= levels > _NEAR * self.lam
+        if self.setting.n_pools:
+            self._is_candidate |= self.penalties == 0
 
     def _candidate_penalties(self) -> np.ndarray:
         return np.where(self._is_candidate, self.penalties, np.inf)
@@ -195,7 +205,9 @@ class Job:
         start[:free] = guess[:free] = 0  # there the model has coordinates of its own
         share = _EXACT_SHARE if self._has_exact_model else _MODEL_SHARE
         tol = max(_MODEL_FLOOR * setting.tol, share * kkt)
-        if curvature is not setting.curvature and is_lasso(goal):
+        if setting.n_pools:
+            trial = minimize_zero_sum(model, goal, slots.pools, start, guess, tol)
+        elif curvature is not setting.curvature and is_lasso(goal):
             trial = minimize_lasso(model, goal, start, guess, tol)
         else:
             trial = minimize(model, goal, start, guess, tol)[0]

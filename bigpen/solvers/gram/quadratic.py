@@ -28,9 +28,9 @@ MEMORY = 8
 # A step teaches nothing new if less than this share of it, squared, is outside the earlier ones.
 _LEAST_NOVELTY = 1e-4
 # A step along which the loss has less than this share of G's curvature is taken for noise.
-_LEAST_CURVATURE = 1e-3
+LEAST_CURVATURE = 1e-3
 # The model is left unsolved after this many updates per group. The next step goes on from there.
-_MOST_UPDATES = 300
+MOST_UPDATES = 300
 
 
 class Gram(NamedTuple):
@@ -74,7 +74,7 @@ class _Step(NamedTuple):
     signs: np.ndarray  # −scale for U, and 1 for V
 
 
-_State = tuple[Model, _Step, np.ndarray]  # with each slot's column
+State = tuple[Model, _Step, np.ndarray]  # with each slot's column
 
 
 def minimize(
@@ -82,7 +82,7 @@ def minimize(
 ) -> tuple[np.ndarray, int]:
     """``coef + d``, found from `guess`, and the number of updates that it took."""
     count = int(np.isfinite(term.thresholds).sum())
-    return descend(model, term, coef, guess, tol, _MOST_UPDATES * (count + 100))
+    return descend(model, term, coef, guess, tol, MOST_UPDATES * (count + 100))
 
 
 @compiled
@@ -100,12 +100,12 @@ def descend(
     Nearly identical features need hundreds of updates, and all others need two or three.
     """
     starts, penalty, thresholds = term.starts, term.penalty, term.thresholds
-    state = model, _new_step(model), term.columns
+    state = model, new_step(model), term.columns
     new = np.empty(len(coef))
     for slot in range(len(coef)):
         new[slot] = guess[slot]
         if guess[slot] != coef[slot]:
-            _move(state, slot, guess[slot] - coef[slot])
+            move(state, slot, guess[slot] - coef[slot])
     diagonal, scratch = np.empty(len(coef)), np.empty((SCRATCH_ROWS, len(coef)))
     for slot in range(starts[0]):
         diagonal[slot] = _diagonal(state, slot)
@@ -124,13 +124,13 @@ def descend(
     while not is_settled and updates < most_updates:
         is_settled = True
         for slot in range(starts[0]):
-            neg_gradient = _neg_gradient(state, slot)
+            neg_gradient = neg_gradient_at(state, slot)
             is_settled &= abs(neg_gradient) <= tol * term.lam
             new[slot] += neg_gradient / diagonal[slot]
-            _move(state, slot, neg_gradient / diagonal[slot])
+            move(state, slot, neg_gradient / diagonal[slot])
         updates += 1
         if model.gram.is_dense:  # under common factors, a fixed order is many times slower
-            random = _shuffle(groups[:count], random)
+            random = shuffle(groups[:count], random)
         size = count
         for k in range(size):
             waiting[k] = groups[k]
@@ -168,13 +168,13 @@ def remember(
     for j in range(len(s)):
         sgs += s[j] * gs[j]
         sy += s[j] * y[j]
-    if not sy > _LEAST_CURVATURE * scale * sgs > 0:
+    if not sy > LEAST_CURVATURE * scale * sgs > 0:
         return
     new_sgs, new_sy = sgs, sy
     for k in range(MEMORY):
         new_sgs -= projections[k] * projections[k]
         new_sy -= projections[MEMORY + k] * projections[MEMORY + k]
-    keeps = new_sgs > _LEAST_NOVELTY * sgs and new_sy > _LEAST_CURVATURE * scale * new_sgs
+    keeps = new_sgs > _LEAST_NOVELTY * sgs and new_sy > LEAST_CURVATURE * scale * new_sgs
     if not keeps:  # the step repeats or contradicts the earlier ones, so they go
         new_sgs, new_sy = sgs, sy
         secants.fill(0.0)
@@ -188,7 +188,7 @@ def remember(
 
 
 @internal
-def _new_step(model: Model) -> _Step:
+def new_step(model: Model) -> _Step:
     signs = np.empty(2 * MEMORY, np.float32)
     for k in range(MEMORY):
         signs[k], signs[MEMORY + k] = -model.scale, 1.0
@@ -204,7 +204,7 @@ def _add_row(gram: Gram, j: int, factor: float, product: np.ndarray) -> None:
 
 
 @inlined
-def _neg_gradient(state: _State, slot: int) -> float:
+def neg_gradient_at(state: State, slot: int) -> float:
     """``−(g + B d)``."""
     model, step, columns = state
     j, low_rank = columns[slot], np.float32(0.0)
@@ -214,10 +214,10 @@ def _neg_gradient(state: _State, slot: int) -> float:
 
 
 @inlined
-def _move(state: _State, slot: int, change: float) -> float:
+def move(state: State, slot: int, change: float) -> float:
     """Add to d."""
     model, step, columns = state
-    j, before = columns[slot], _neg_gradient(state, slot)
+    j, before = columns[slot], neg_gradient_at(state, slot)
     change *= model.scales[j]
     _add_row(model.gram, j, change, step.gram_product)
     single = np.float32(change)
@@ -227,7 +227,7 @@ def _move(state: _State, slot: int, change: float) -> float:
 
 
 @inlined
-def _diagonal(state: _State, slot: int) -> float:
+def _diagonal(state: State, slot: int) -> float:
     model, step, columns = state
     j, low_rank = columns[slot], np.float32(0.0)
     for k in range(2 * MEMORY):
@@ -235,14 +235,14 @@ def _diagonal(state: _State, slot: int) -> float:
     plain = model.scale * model.gram.diagonal[j]
     # A column of the scale 0 has no gradient, so any curvature will do.
     square = model.scales[j] ** 2 if model.scales[j] else 1.0
-    return square * max(plain + low_rank, _LEAST_CURVATURE * plain)
+    return square * max(plain + low_rank, LEAST_CURVATURE * plain)
 
 
-_block_step = block_step_for(_neg_gradient, _move)
+_block_step = block_step_for(neg_gradient_at, move)
 
 
 @borrowing
-def _shuffle(values: np.ndarray, random: np.uint64) -> np.uint64:
+def shuffle(values: np.ndarray, random: np.uint64) -> np.uint64:
     """Fisher and Yates, on Knuth's linear congruential generator, so that every run is the same."""
     for k in range(1, len(values)):
         random = random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)

@@ -122,6 +122,7 @@ class GramSolver:
                 is_rounded=is_worthwhile(count, matrix.shape[0], matrix.device),
                 task_cells=columns.task_cells,
                 tasks=columns.product_tasks,
+                has_zero_sums=problem.n_pools > 0,
             )
 
     def solve(
@@ -216,6 +217,7 @@ class GramSolver:
             tol=tol,
             most_steps=_MOST_STEPS * self._advantage if self.may_give_up else 100_000,
             rounding=float(np.finfo(self._loaded[1]).eps) + 2e-16 * n,
+            n_pools=problem.n_pools,
         )
         return Work(
             setting=setting,

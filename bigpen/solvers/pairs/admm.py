@@ -1,239 +1,208 @@
-"""ADMM for the zero-sum lasso with a linear outcome (Shen, Luo and Jiang 2017).
+"""ADMM for the zero-sum lasso with a linear outcome (Shen, Luo and Jiang 2017), on a few genes.
 
 It minimizes ``½‖b − Aβ‖² + λ Σ w_j |z_j|`` subject to ``β = z`` and a zero sum of β in each pool.
-A is the weighted matrix less its projection on the unpenalized columns, and less each sample's mean
-within each pool. That last step changes no feasible fit. It makes the constraint rows orthogonal to
-A, so one eigendecomposition of the smaller Gram matrix serves every ρ, and each λ can have its own.
+A is the weighted matrix, less its projection on the unpenalized columns. Q subtracts each pool's
+mean, so that the x-update meets the zero sums exactly, and they need no dual. With the scaled dual
+u and the relaxation a (Boyd et al. 2011, section 3.4), an iteration is
 
-Let P sum over each pool. With the relaxation a (Boyd et al. 2011, section 3.4), an iteration is
+    β = (QAᵀAQ + ρI)⁻¹ Q (Aᵀb + ρ (z − u))
+    s = aβ + (1 − a) z + u
+    z = soft(s, λw / ρ)
+    u = s − z .
 
-    β = (AᵀA + ρI + ρPᵀP)⁻¹ (Aᵀb + ρz − dual − Pᵀ pool_dual)
-    relaxed = aβ + (1 − a) z
-    z = soft(relaxed + dual / ρ, λw / ρ)
-    dual += ρ (relaxed − z)
-    pool_dual += ρ a Pβ
+One eigendecomposition ``QAᵀAQ = V diag(σ) Vᵀ`` serves every ρ and every λ. z has exact zeros but no
+zero sum, so the iterations are followed by an exact solve on its support, until that is optimal.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
+from scipy.linalg.lapack import dposv
 
-from bigpen.data.group_index import union
-from bigpen.engine.passes.gather import gather_dense
-from bigpen.engine.passes.products import Gradient, Predictor
-from bigpen.engine.passes.second_moments import SampleGram
-from bigpen.solvers.choose import ADMM
-from bigpen.solvers.pairs.path import ZeroSumPath
-from bigpen.solvers.problem import Problem
-from bigpen.solvers.state import PathState
+from bigpen.data.jit import compiled
+from bigpen.solvers.kernels.penalty import LASSO, worst_violation
+from bigpen.solvers.kernels.zero_sum import take_multipliers
 
-_MAX_ITERATIONS = 20_000
-_RELAXATION = 1.6  # from 1.5 to 1.8 is the usual advice
+RELAXATION = 1.6  # from 1.5 to 1.8 is the usual advice
+_MOST_ITERATIONS = 50_000
+# Iterations before the first solve on the support, and the factor by which they grow after each.
+_FIRST_ITERATIONS, _MORE_ITERATIONS = 30, 1.5
+# A call of the kernel cannot be interrupted, so it multiplies at most about this many cells.
+_CALL_CELLS = 300_000_000
 # ρ is rebalanced this often, and not after so many iterations, which keeps convergence proven.
 _ADAPT_EVERY, _ADAPT_UNTIL = 10, 1000
 # ρ changes by the root of the ratio of the two residuals: only if that is beyond the first factor,
 # and by at most the second.
-_LEAST_ADAPTATION, _MOST_ADAPTATION = 2, 5
-# Near λ_max the solution is all but zero, so its size counts as at least this share of the largest
-# coefficient that one column alone would have.
-_LEAST_SIZE = 0.01
-# ADMM only has to find the support. Each time a λ comes back, it gets so many times more accurate.
-_START_ACCURACY, _TIGHTENING, _BEST_ACCURACY = 1e-2, 30, 1e-7
-# What all temporary arrays take: per cell of gathered columns, and per entry of an iterate.
-_CELL_BYTES, _ITERATE_BYTES = 64, 160
-_TINY = 1e-300  # keeps divisors above zero
+_LEAST_ADAPTATION, _MOST_ADAPTATION = 2.0, 5.0
+# A solve on the support gives up once so many coefficients have reached zero on the way.
+_MOST_DROPS = 8
+# Shares of the largest eigenvalue: below the first, one is rounding error. The second keeps the
+# solve on the support definite where genes repeat each other.
+_ROUNDING, _RIDGE = 1e-14, 1e-13
 
 
-@dataclass
-class Iterates:
-    """A column for each problem. The duals are not scaled by ρ."""
+class Certificate(NamedTuple):
+    kkt: float
+    levels: np.ndarray  # per gene: the λ below which it would enter
+    multipliers: np.ndarray  # per pool
 
-    z: np.ndarray
-    dual: np.ndarray
-    pool_dual: np.ndarray
-    rho: np.ndarray
 
-    def take(self, columns: np.ndarray) -> "Iterates":
-        return Iterates(*(part[..., columns] for part in vars(self).values()))
+@dataclass(frozen=True)
+class Genes:
+    """How some genes are penalized and constrained in one fit."""
 
-    def put(self, columns: np.ndarray, other: "Iterates") -> None:
-        for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
-            ours[..., columns] = theirs
+    weights: np.ndarray
+    pools: np.ndarray
+    n_pools: int
+
+    def take(self, places: np.ndarray) -> "Genes":
+        """Some of them, with their pools numbered anew."""
+        names, pools = np.unique(self.pools[places], return_inverse=True)
+        return Genes(self.weights[places], pools, len(names))
+
+    def certify(self, beta: np.ndarray, neg_gradient: np.ndarray, lam: float) -> Certificate:
+        """The multipliers are subtracted from `neg_gradient`, in place."""
+        levels, multipliers = np.empty(len(beta)), np.empty(self.n_pools)
+        take_multipliers(beta, neg_gradient, self.weights, self.pools, lam, LASSO, multipliers)
+        starts = np.arange(len(beta) + 1)
+        kkt = worst_violation(beta, neg_gradient, starts, self.weights, lam, LASSO, levels)
+        return Certificate(kkt, levels, multipliers)
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """Q times values that have a row for each gene. Every pool must have a gene."""
+        order, sizes = np.argsort(self.pools, kind="stable"), np.bincount(self.pools)
+        sums = np.add.reduceat(values[order], np.cumsum(sizes) - sizes)
+        return values - (sums.T / sizes).T[self.pools]
+
+
+class _Factors(NamedTuple):
+    vectors: np.ndarray  # Vᵀ, without the rows whose σ is zero
+    values: np.ndarray  # σ
+    target: np.ndarray  # Vᵀ Aᵀb
 
 
 class Admm:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.iterations = 0
-        self.features = np.flatnonzero(np.isfinite(problem.penalties))
-        n, p = problem.matrix.shape[0], len(self.features)
-        pools = problem.pools[self.features]
-        self._pools = sp.csr_array((np.ones(p), (pools, np.arange(p))), (problem.n_pools, p))
-        self._sizes = np.maximum(self._pools.sum(axis=1), 1)[:, None]
-        self._roots = [np.sqrt(loss.data.weights)[:, None] for loss in problem.losses]
-        unpenalized = np.vstack([np.ones(n), problem.free]).T
-        self._bases = [scipy.linalg.orth(root * unpenalized) for root in self._roots]
-        outcomes = [(loss.y - loss.data.offset)[:, None] for loss in problem.losses]
-        targets = [self._weigh(fit, self._project(fit, y)) for fit, y in enumerate(outcomes)]
-        self._targets = self._centre(self._transposed(np.hstack(targets)))  # Aᵀb
-        self.is_wide = p > n
-        self._factors = self._sample_factors() if self.is_wide else self._feature_factors()
-        # The mean variance of a column, per fit.
-        self._scale = np.array([values.sum() / p for values, _ in self._factors])
-        self._warm = Iterates(
-            z=np.zeros_like(self._targets),
-            dual=self._targets.copy(),
-            pool_dual=np.zeros((problem.n_pools, len(problem.losses))),
-            rho=self._scale.copy(),
-        )
+    """`gram` is AᵀA, and `target` is Aᵀb. All weights are finite."""
 
-    def solve(self, fits: np.ndarray, lambdas: np.ndarray, accuracy: np.ndarray) -> np.ndarray:
-        """z for each (fit, λ), with relative residuals below `accuracy`. They iterate together."""
-        penalties = np.column_stack([self.problem.penalties_of(f, self.features) for f in fits])
-        thresholds = penalties * lambdas
-        result = self._warm.take(fits)
-        running = np.arange(len(fits))
-        now = result.take(running)
-        for iteration in range(1, _MAX_ITERATIONS + 1):
-            primal, dual = self._iterate(now, fits[running], thresholds[:, running])
-            done = (np.maximum(primal, dual) <= accuracy[running]) | (iteration == _MAX_ITERATIONS)
-            if iteration % _ADAPT_EVERY == 0 and iteration <= _ADAPT_UNTIL:
-                imbalance = np.sqrt((primal + _TINY) / (dual + _TINY))
-                is_off = (imbalance > _LEAST_ADAPTATION) | (imbalance < 1 / _LEAST_ADAPTATION)
-                now.rho[is_off] *= imbalance[is_off].clip(1 / _MOST_ADAPTATION, _MOST_ADAPTATION)
-            if done.any():
-                result.put(running[done], now.take(np.flatnonzero(done)))
-                now = now.take(np.flatnonzero(~done))
-                running = running[~done]
-            if not len(running):
+    def __init__(self, gram: np.ndarray, target: np.ndarray, genes: Genes) -> None:
+        self.genes, self.iterations = genes, 0
+        self._gram = genes.centred(genes.centred(gram).T)
+        self._target = genes.centred(target)
+        values, vectors = scipy.linalg.eigh(self._gram, driver="evd", check_finite=False)
+        is_kept = values > _ROUNDING * max(values[-1], gram.diagonal().max())
+        vectors = np.ascontiguousarray(vectors.T[is_kept])
+        self._factors = _Factors(vectors, values[is_kept], vectors @ self._target)
+        self._ridge = _RIDGE * values[-1]
+        self._rho = float(values[is_kept].sum() / len(values)) or 1.0  # a column's mean variance
+
+    def solve(self, lam: float, start: np.ndarray, tol: float) -> np.ndarray:
+        """β within the tolerance, or else the best that was seen. `start` has zero sums."""
+        best, neg_gradient = start, self._target - self._gram @ start
+        least = self.genes.certify(start, neg_gradient, lam).kkt
+        thresholds = lam * self.genes.weights
+        z, dual = start.copy(), neg_gradient.clip(-thresholds, thresholds)
+        done, count = 0, _FIRST_ITERATIONS
+        while least > tol and done < _MOST_ITERATIONS:
+            self.iterate(lam, z, dual, range(done, done + count))
+            done += count
+            count = int(_MORE_ITERATIONS * count)
+            beta = self._on_support(z, thresholds)
+            kkt = self.genes.certify(beta, self._target - self._gram @ beta, lam).kkt
+            if kkt < least:
+                best, least = beta, kkt
+        return best
+
+    def iterate(self, lam: float, z: np.ndarray, dual: np.ndarray, numbers: range) -> None:
+        """Take the iterations of these numbers, on z and on the dual ρu, in place."""
+        thresholds, pools = lam * self.genes.weights, self.genes.pools
+        step = max(1, _CALL_CELLS // (self._factors.vectors.size + 1))
+        for first in numbers[::step]:
+            last = min(first + step, numbers.stop)
+            self._rho = _iterate(self._factors, pools, thresholds, z, dual, self._rho, first, last)
+        self.iterations += len(numbers)
+
+    def _on_support(self, z: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+        """The minimum under the signs of z. A coefficient that reaches zero on the way stays there.
+
+        Each pool's largest coefficient is its pivot, and takes the opposite of the others' steps.
+        """
+        beta, pools = z.copy(), self.genes.pools
+        for drops in range(_MOST_DROPS + 1):
+            support = np.flatnonzero(beta)
+            support = support[np.argsort(abs(beta[support]))]
+            pivot_of = np.zeros(self.genes.n_pools, int)
+            pivot_of[pools[support]] = support
+            own = support[pivot_of[pools[support]] != support]
+            pivots = pivot_of[pools[own]]
+            values = beta[own]
+            beta = -np.bincount(pivots, values, len(beta)).astype(float)
+            beta[own] = values
+            if not len(own) or drops == _MOST_DROPS:
                 break
-        self.iterations += iteration
-        last = len(fits) - 1 - np.unique(fits[::-1], return_index=True)[1]
-        self._warm.put(fits[last], result.take(last))
-        return result.z
-
-    def _iterate(
-        self, now: Iterates, fits: np.ndarray, thresholds: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One iteration. Returns the relative primal and dual residuals."""
-        rho = now.rho
-        targets = self._targets[:, fits]
-        beta = self._x_update(
-            targets + rho * now.z - now.dual - self._pools.T @ now.pool_dual, fits, rho
-        )
-        sums = self._pools @ beta
-        relaxed = _RELAXATION * beta + (1 - _RELAXATION) * now.z
-        point = relaxed + now.dual / rho
-        before = now.z
-        now.z = np.sign(point) * np.maximum(abs(point) - thresholds / rho, 0)
-        now.dual += rho * (relaxed - now.z)
-        now.pool_dual += rho * _RELAXATION * sums
-        size = np.maximum(_norms(now.z), _LEAST_SIZE * abs(targets).max(axis=0) / self._scale[fits])
-        primal = np.hypot(_norms(beta - now.z), _norms(sums)) / size
-        return primal, rho * _norms(now.z - before) / np.maximum(_norms(now.dual), _TINY)
-
-    def _x_update(self, rhs: np.ndarray, fits: np.ndarray, rho: np.ndarray) -> np.ndarray:
-        """Solve with ``AᵀA + ρI + ρ11ᵀ``: by Woodbury's identity and two graphs, if A is wide."""
-        along_pools = self._pools.T @ (self._pools @ rhs / self._sizes / (1 + self._sizes)) / rho
-        centred = self._centre(rhs)
-        vectors = self._forward(centred) if self.is_wide else centred.copy()
-        for fit in np.unique(fits):
-            values, basis = self._factors[fit]
-            own = fits == fit
-            vectors[:, own] = basis @ (basis.T @ vectors[:, own] / (values[:, None] + rho[own]))
-        if self.is_wide:
-            vectors = (centred - self._centre(self._transposed(vectors))) / rho
-        return vectors + along_pools
-
-    def _sample_factors(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        problem = self.problem
-        factors = []
-        gram = problem.matrix.reduce(
-            SampleGram(problem.scaling.moments, problem.matrix.device), self.features
-        )
-        pool_sums = self._forward(self._pools.T.toarray())
-        gram -= pool_sums @ (pool_sums.T / self._sizes)
-        for fit in range(len(problem.losses)):
-            values, basis = np.linalg.eigh(self._project(fit, self._project(fit, gram).T))
-            factors.append((values.clip(0), self._weigh(fit, basis)))
-        return factors
-
-    def _feature_factors(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        problem = self.problem
-        p = len(self.features)
-        factors = []
-        width = max(1, problem.matrix.working_room() // (_CELL_BYTES * problem.matrix.shape[0]))
-        for fit in range(len(problem.losses)):
-            gram = np.empty((p, p))
-            for part in (slice(start, start + width) for start in range(0, p, width)):
-                columns = gather_dense(problem.matrix, problem.scaling.moments, self.features[part])
-                gram[:, part] = self._transposed(self._weigh(fit, self._project(fit, columns.T)))
-            values, basis = np.linalg.eigh(self._centre(self._centre(gram).T))
-            factors.append((values.clip(0), basis))
-        return factors
-
-    def _project(self, fit: int, vectors: np.ndarray) -> np.ndarray:
-        """Weigh vectors of samples, and take out the unpenalized columns."""
-        vectors = self._roots[fit] * vectors
-        basis = self._bases[fit]
-        return vectors - basis @ (basis.T @ vectors)
-
-    def _weigh(self, fit: int, vectors: np.ndarray) -> np.ndarray:
-        """The transpose of `_project`."""
-        basis = self._bases[fit]
-        return self._roots[fit] * (vectors - basis @ (basis.T @ vectors))
-
-    def _centre(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors - self._pools.T @ (self._pools @ vectors / self._sizes)
-
-    def _forward(self, coef: np.ndarray) -> np.ndarray:
-        product = Predictor(self.problem.scaling, self.features, coef)
-        return self.problem.matrix.reduce(product, self.features)
-
-    def _transposed(self, vectors: np.ndarray) -> np.ndarray:
-        matrix = self.problem.matrix
-        return matrix.reduce(
-            Gradient(self.problem.scaling, vectors, 0, matrix.device), self.features
-        )
+            neg_gradient = self._target - self._gram @ beta - thresholds * np.sign(beta)
+            rows = self._gram[own] - self._gram[pivots]
+            hessian = rows[:, own] - rows[:, pivots]
+            hessian.flat[:: len(own) + 1] += self._ridge
+            _, solved, failed = dposv(hessian, neg_gradient[own] - neg_gradient[pivots])
+            if failed:
+                break
+            step = -np.bincount(pivots, solved, len(beta))
+            step[own] = solved
+            crossing = np.flatnonzero((beta * (beta + step) < 0) & (thresholds > 0))
+            if not len(crossing):
+                return beta + step
+            shares = -beta[crossing] / step[crossing]
+            beta += shares.min() * step
+            beta[crossing[shares.argmin()]] = 0
+        return beta
 
 
-class AdmmPath(ZeroSumPath):
-    """ADMM finds the support. z has exact zeros but no zero sum, so a solve on it follows."""
-
-    _admm: Admm | None = None
-    _accuracy: np.ndarray  # (fits, λ values)
-
-    def __init__(self, problem: Problem, screen_fdr: float | None) -> None:
-        super().__init__(problem, screen_fdr, requested=ADMM)
-
-    def _screen(
-        self, state: PathState, needed: np.ndarray, positions: list[np.ndarray]
-    ) -> np.ndarray:
-        if self._admm is None:
-            self._admm = Admm(self.problem)
-            self._accuracy = np.full(state.verified.shape, _START_ACCURACY)
-        admm = self._admm
-        more = len(state.lambdas) - self._accuracy.shape[1]  # the grid may have grown
-        self._accuracy = np.pad(
-            self._accuracy, ((0, 0), (0, more)), constant_values=_START_ACCURACY
-        )
-        fits = np.repeat(np.arange(len(positions)), list(map(len, positions)))
-        ks = np.concatenate(positions)
-        self._accuracy[fits, ks] = np.maximum(
-            self._accuracy[fits, ks] / _TIGHTENING, _BEST_ACCURACY
-        )
-        matrix = self.problem.matrix
-        width = max(1, matrix.working_room() // (_ITERATE_BYTES * max(matrix.shape)))
-        for part in (slice(start, start + width) for start in range(0, len(fits), width)):
-            z = admm.solve(
-                fits[part], state.lambdas[ks[part]], self._accuracy[fits[part], ks[part]]
-            )
-            needed = union(needed, admm.features[z.any(axis=1)])
-        violators = np.flatnonzero(state.has_violated)
-        return union(needed, violators, self._leaders(state))
-
-
-def _norms(columns: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->j", columns, columns))
+@compiled
+def _iterate(
+    factors: _Factors,
+    pools: np.ndarray,
+    thresholds: np.ndarray,
+    z: np.ndarray,
+    dual: np.ndarray,
+    rho: float,
+    first: int,
+    last: int,
+) -> float:
+    """Returns ρ. With ``v = z − u``, the x-update is ``Qv + V (VᵀAᵀb − σ Vᵀv) / (σ + ρ)``."""
+    count = len(z)
+    sizes, sums = np.zeros(count), np.empty(count)
+    for j in range(count):
+        sizes[pools[j]] += 1
+    v, beta = np.empty(count), np.empty(count)
+    for iteration in range(first, last):
+        sums.fill(0.0)
+        for j in range(count):
+            v[j] = z[j] - dual[j] / rho
+            sums[pools[j]] += v[j]
+        for j in range(count):
+            beta[j] = v[j] - sums[pools[j]] / sizes[pools[j]]
+        for k in range(len(factors.values)):
+            vector, value, product = factors.vectors[k], factors.values[k], 0.0
+            for j in range(count):
+                product += vector[j] * v[j]
+            share = (factors.target[k] - value * product) / (value + rho)
+            for j in range(count):
+                beta[j] += share * vector[j]
+        gap = change = size = dual_size = 0.0  # sums of squares
+        for j in range(count):
+            s = RELAXATION * beta[j] + (1 - RELAXATION) * z[j] + dual[j] / rho
+            dual[j] = min(max(rho * s, -thresholds[j]), thresholds[j])
+            new = s - dual[j] / rho if abs(rho * s) > thresholds[j] else 0.0
+            gap += (beta[j] - new) ** 2
+            change += (rho * (new - z[j])) ** 2
+            size += new**2
+            dual_size += dual[j] ** 2
+            z[j] = new
+        adapts = iteration % _ADAPT_EVERY == _ADAPT_EVERY - 1 and iteration < _ADAPT_UNTIL
+        if adapts and gap * dual_size > 0 and change * size > 0:
+            imbalance = np.sqrt(np.sqrt(gap / size * dual_size / change))
+            if not 1 / _LEAST_ADAPTATION <= imbalance <= _LEAST_ADAPTATION:
+                rho *= min(max(imbalance, 1 / _MOST_ADAPTATION), _MOST_ADAPTATION)
+    return rho

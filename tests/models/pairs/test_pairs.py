@@ -1,4 +1,3 @@
-from contextlib import nullcontext
 from dataclasses import replace
 
 import cvxpy as cp
@@ -15,7 +14,7 @@ from scipy import stats
 
 import bigpen as bp
 from bigpen.cli import main
-from bigpen.solvers.pairs.admm import Admm, AdmmPath
+from bigpen.engine.blocks.storage import Storage
 from tests.oracles import FAMILIES, assert_same_link, convex_solve, loss_and_residual, simulate
 from tests.savings import one_thread
 
@@ -86,18 +85,6 @@ def test_optimal_and_unchanged_by_rescaling(family, seed, p, rho):
         assert abs(coef.sum()) < 1e-10
 
 
-@pytest.mark.parametrize("p", [20, 150])
-@one_thread()
-def test_admm_alone_reaches_the_optimum(p, monkeypatch):
-    case, solvers, begin = simulate("linear", p=p, extras=True), [], AdmmPath.null_models
-    monkeypatch.setattr(AdmmPath, "null_models", lambda self: solvers.append(self) or begin(self))
-    fit = pairs(case, solver="admm", groups=np.arange(p) % 2, n_lambdas=3)
-    z = Admm(solvers[0].problem).solve(
-        np.zeros(2, int), fit.path.lambda_.values[1:], np.full(2, 1e-10)
-    )
-    np.testing.assert_allclose(z[:, 1], fit.coef(), atol=1e-6)
-
-
 @pytest.mark.parametrize("solver", ["auto", "admm"])
 @one_thread()
 def test_cross_validation_redoes_the_screen_in_each_fold(solver, monkeypatch):
@@ -134,7 +121,7 @@ def counts():
 def test_on_the_device(gpu, counts, holder, solver):
     options = {"n_lambdas": 3, "lambda_ratio": 0.5, "screen_fdr": 0.999}
     expected = pairs(counts, np.log(counts.X + 0.5), log=False, **options)
-    with gpu(), one_thread() if solver == "admm" else nullcontext():
+    with gpu():
         fit = pairs(counts, holder(counts.X), pseudocount=0.5, solver=solver, **options)
         np.testing.assert_allclose(
             fit.predict(holder(counts.X)), expected.predict(np.log(counts.X + 0.5)), atol=1e-6
@@ -152,13 +139,15 @@ def test_on_a_cluster(cluster, counts, solver, tmp_path, monkeypatch):
     assert_same_coef(fit, pairs(counts, counts.X, **options))
 
 
+@pytest.mark.parametrize("solver", ["gram", "proximal"])
 @one_thread()
-def test_active_columns_that_do_not_fit_are_streamed(monkeypatch):
+def test_active_columns_that_do_not_fit_go_to_another_solver(solver, monkeypatch):
     case = simulate("logistic", p=30)
     expected = pairs(case, groups=np.arange(30) % 3, cv=3)
     monkeypatch.setattr("bigpen.solvers.plans.COPY_SHARE", 1)
+    monkeypatch.setattr(Storage, "has_few_zeros", solver == "gram")
     fit = pairs(case, groups=np.arange(30) % 3, cv=3)
-    assert fit.dataset.attrs["solver"] == "proximal"
+    assert fit.dataset.attrs["solver"] == solver
     assert_same_coef(fit, expected)
     assert abs(fit.coef().sum()) < 1e-10
 
