@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import get_task_stream
 
 import bigpen as bp
 from bigpen.engine.block_matrix import Matrix
@@ -175,7 +175,7 @@ def test_few_tasks_on_a_cluster(cluster, tmp_path):
 
 
 @pytest.mark.parametrize("streams", [False, True], ids=["held", "graph"])
-def test_a_lost_worker_changes_nothing(streams, tmp_path, monkeypatch, request):
+def test_a_lost_worker_changes_nothing(streams, cluster, tmp_path, monkeypatch, request):
     case, options = simulate("linear", n=30, p=120), OPTIONS | {"n_lambdas": 4}
     X, expected = stored(case.X, tmp_path), case.fit(**options)
     if streams:
@@ -191,8 +191,7 @@ def test_a_lost_worker_changes_nothing(streams, tmp_path, monkeypatch, request):
         return call(self, first, *arguments)
 
     monkeypatch.setattr(Matrix, name, after_a_loss)
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as two, Client(two) as client:
+    with cluster() as client:
         fit = case.fit(X, solver="admm", **options)
     assert killed
     assert_same(fit, expected)
