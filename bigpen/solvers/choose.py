@@ -10,6 +10,7 @@ from bigpen.solvers.gram.solver import is_many
 
 # Results hold these names.
 GRAM, WORKING_SET, PROXIMAL, ADMM = "gram", "working set", "proximal", "admm"
+ACTIVE_SET = "active set"
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Facts:
     n_features: int
     is_sparse: bool = False  # whether skipping the zeros gains more than a Gram matrix does
     has_zero_sums: bool = False
+    are_calls: bool = False  # whether the matrix is known to hold only hard calls
+    is_lasso: bool = False  # or the elastic net, of single features and one response
     requested: str = "auto"  # the keyword `solver`
     # What shows only during the fit:
     columns_fit: bool = True  # whether the budget has space for the working set as plain columns
@@ -47,6 +50,8 @@ def choose_solver(facts: Facts) -> Choice:
         # Without a penalty the classes may be separated, which takes real Newton steps.
         return Choice(WORKING_SET, "the Gram solver missed the tolerance in a refit")
     size = f"{facts.n_samples:,} samples × {facts.n_features:,} features"
+    if facts.are_calls and facts.is_lasso:
+        return Choice(ACTIVE_SET, "the matrix holds hard calls, whose neighbours may be linked")
     if not is_many(facts.n_samples, facts.n_features):
         return Choice(WORKING_SET, f"{size} are too few for a Gram matrix to pay")
     return Choice(GRAM, f"the matrix is dense, with {size}")

@@ -75,6 +75,8 @@ class PathSolver:
             n_features=p,
             is_sparse=not problem.matrix.storage.has_few_zeros,
             has_zero_sums=problem.n_pools > 0,
+            are_calls=problem.matrix.storage.are_calls,
+            is_lasso=problem.groups.is_lasso and problem.is_convex and problem.n_responses == 1,
             requested=requested,
         )
         self.membership = Membership.of(problem.groups, problem.units)

@@ -10,7 +10,8 @@ import numpy as np
 
 from bigpen.data.group_index import union
 from bigpen.engine.passes.sweep import residual_bytes
-from bigpen.solvers.choose import ADMM, GRAM, PROXIMAL, Choice, Facts, choose_solver
+from bigpen.solvers.active_set.solver import ActiveSetSolver
+from bigpen.solvers.choose import ACTIVE_SET, ADMM, GRAM, PROXIMAL, Choice, Facts, choose_solver
 from bigpen.solvers.gram.solver import GramSolver
 from bigpen.solvers.gram.working_columns import COLUMN_SHARE
 from bigpen.solvers.pairs.held_admm import GRAM_CELL_BYTES, HeldAdmm, shortlist_size
@@ -41,7 +42,9 @@ Tick = Callable[[int], None]  # gets the number of new λ values as they are don
 
 
 class Plan(ABC):
-    solver: WorkingSetSolver | GramSolver | ProximalSolver | HeldAdmm | StreamedAdmm
+    solver: (
+        WorkingSetSolver | GramSolver | ActiveSetSolver | ProximalSolver | HeldAdmm | StreamedAdmm
+    )
     # Whether a sweep gets the residuals in float32, where that is precise enough.
     rounds_residuals = False
 
@@ -141,12 +144,13 @@ class GramPlan(Plan):
     harder as it goes on, so the fit does not come back.
     """
 
-    solver: GramSolver
+    solver: GramSolver | ActiveSetSolver
+    _kind: type[GramSolver | ActiveSetSolver] = GramSolver
     rounds_residuals = True
 
     def __init__(self, problem: Problem, facts: Facts, null: Solved) -> None:
         super().__init__(problem, facts)
-        self.solver = GramSolver(problem, null, may_give_up=facts.columns_fit)
+        self.solver = self._kind(problem, null, may_give_up=facts.columns_fit)
         self._descent = WorkingSetSolver(problem)
         self._fallen: set[int] = set()
         self._is_loaded = False
@@ -185,7 +189,7 @@ class GramPlan(Plan):
             results[run.fit] = list(by_lambda.values())
         return [results[run.fit] for run in runs]
 
-    def working_set(self, state: PathState, needed: np.ndarray) -> np.ndarray:
+    def working_set(self, state: PathState, needed: np.ndarray) -> np.ndarray | None:
         if self.solver.takes_everything:
             return self.usable
         if not self._lookahead_holds(state):
@@ -275,6 +279,18 @@ class GramPlan(Plan):
         return super()._sweep_bytes() + self.solver.columns.spare_bytes
 
 
+class ActiveSetPlan(GramPlan):
+    solver: ActiveSetSolver
+    _kind = ActiveSetSolver
+
+    def working_set(self, state: PathState, needed: np.ndarray) -> np.ndarray | None:
+        groups = super().working_set(state, needed)
+        if groups is None or not self.solver.has_room_for(len(groups)):
+            self.release()
+            return None
+        return self.solver.widened(groups, self.usable)
+
+
 class AdmmPlan(Plan):
     """The working set is held in one place if it can be cut down to that.
 
@@ -328,6 +344,8 @@ class AdmmPlan(Plan):
 
 def plan_for(problem: Problem, facts: Facts, null: Solved) -> Plan:
     solver = choose_solver(facts).solver
+    if solver == ACTIVE_SET:
+        return ActiveSetPlan(problem, facts, null)
     if solver == ADMM:
         return AdmmPlan(problem, facts)
     if solver == GRAM:

@@ -24,6 +24,8 @@ LARGE = Facts(n_samples=5000, n_features=4000)
         ({}, "gram", "dense, with 5,000 samples"),
         ({"n_samples": 1999}, "working set", "too few"),
         ({"n_features": 10}, "working set", "too few"),
+        ({"are_calls": True, "is_lasso": True}, "active set", "hard calls"),
+        ({"are_calls": True, "is_lasso": True, "columns_fit": False}, "gram", "memory"),
         ({"is_sparse": True}, "working set", "sparse"),
         ({"has_zero_sums": True}, "gram", "dense"),
         ({"gram_is_slow": True}, "working set", "too many steps"),

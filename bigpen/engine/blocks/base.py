@@ -192,6 +192,23 @@ class Block(ABC):
         slabs = (self.deviations(part, centres, FLOAT64) for part in self.runs(_PRODUCT_ROWS))
         return self.device.xp.concat([rows @ (x * x).T for x in slabs], axis=1)
 
+    def gram(self, weights: np.ndarray, centres: Centres, factor: np.ndarray) -> Array:
+        """``D diag(weights) Dᵀ`` in float32, times each feature's factor on both sides."""
+        (count, n), device = self.shape, self.device
+        step = max(count // 4, device.slab_cells // count, 1)  # so that the sums cost little
+        scales, total = device.put(factor[:, None].astype(FLOAT32)), None
+        for first in range(0, n, step):
+            samples = np.arange(first, min(first + step, n))
+            part = self if len(samples) == n else self.of_samples(samples)
+            rows = part.deviations(slice(0, count), centres, FLOAT32) * scales
+            rows *= device.put(np.sqrt(weights[samples], dtype=FLOAT32))
+            if total is None:
+                total = rows @ rows.T
+            else:
+                total += rows @ rows.T
+        assert total is not None
+        return total
+
     def band(self, weights: np.ndarray, centres: Centres, width: int) -> np.ndarray:
         """``Σ_i weights_i D_ji D_(j+d)i`` for each feature j and d below `width`, in float32."""
         assert width <= _BAND_ROWS

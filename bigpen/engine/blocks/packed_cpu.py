@@ -10,7 +10,8 @@ from bigpen.data.arrays import Array
 from bigpen.data.hard_calls import MISSING_CODE, pack, recode, unpack
 from bigpen.data.jit import compiled
 from bigpen.engine.blocks.base import FLOAT32, FLOAT64, Block
-from bigpen.engine.blocks.cpu import byte_products, lookups
+from bigpen.engine.blocks.cpu import byte_gram, byte_products, lookups
+from bigpen.engine.blocks.cpu.vectors import HAS_VNNI
 from bigpen.engine.blocks.dense import DenseBlock, as_kernel_input
 from bigpen.engine.blocks.operands import Centres, Vectors
 from bigpen.engine.blocks.packed import PackedBlock, by_shift, padded
@@ -89,6 +90,11 @@ class CpuPackedBlock(PackedBlock):
     def add_matmat(self, coef: np.ndarray, centres: Centres, dtype: np.dtype, eta: Array) -> None:
         coef = np.ascontiguousarray(coef)
         lookups.add_products(self.values, self.tables(centres), coef, dtype == FLOAT32, eta)
+
+    def gram(self, weights: np.ndarray, centres: Centres, factor: np.ndarray) -> Array:
+        if not HAS_VNNI:
+            return super().gram(weights, centres, factor)
+        return byte_gram.gram_of_calls(self.values, centres.means, factor, weights)
 
     def band(self, weights: np.ndarray, centres: Centres, width: int) -> np.ndarray:
         band, (weights,) = np.zeros((self.shape[0], width)), padded(weights[None], FLOAT32)

@@ -92,6 +92,10 @@ class Standardized:
         """``eta += B Z``."""
         self.block.add_matmat(coef * self.factor, self.centres, dtype, eta)
 
+    def gram(self, weights: np.ndarray) -> Array:
+        """``Z diag(weights) Zᵀ`` in float32, for hard calls."""
+        return self.block.gram(weights, self.centres, self.factor)
+
     def band(self, weights: np.ndarray, width: int) -> np.ndarray:
         """`Block.band`, of Z."""
         count = len(self.factor)

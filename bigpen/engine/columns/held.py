@@ -4,6 +4,7 @@ The columns are the rows of a few slabs, each in memory, on a GPU or in a scratc
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -88,7 +89,18 @@ class HeldColumns:
     def rounded_gram(self, weights: np.ndarray, runs: list[slice]) -> np.ndarray:
         """`gram` from floats that are rounded to bytes. The runs must be consecutive."""
         slabs = self._overlaps(slice(0, len(self.features)))
-        return rounded_gram(slabs, weights, slice(runs[0].start, runs[-1].stop))
+        means = np.concatenate([slab.centres.means for slab in slabs])
+        factors = np.concatenate([slab.factor for slab in slabs])
+        samples = slice(runs[0].start, runs[-1].stop)
+        return rounded_gram([slab.rows.values for slab in slabs], means, factors, weights, samples)
+
+    def diagonal_blocks(self, weights: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+        """The blocks of `gram` between these cuts, row after row, for `roundable` weights."""
+        xp, blocks = self.device.xp, []
+        for first, end in pairwise(cuts.tolist()):
+            block = Standardized.stacked(self._overlaps(slice(first, end))).gram(weights)
+            blocks.append(xp.reshape(block, (-1,)))
+        return self.device.get(blocks[0] if len(blocks) == 1 else xp.concat(blocks))
 
     def slab(self, k: int) -> Standardized:
         slab = self.slabs[k]

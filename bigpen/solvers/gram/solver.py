@@ -45,6 +45,14 @@ def is_many(n: int, p: int) -> bool:
     return n >= _LEAST_SAMPLES and n * p >= _LEAST_CELLS
 
 
+def product_type(problem: Problem, residual_size: float, least_lambda: float) -> np.dtype:
+    """The precision of products with the working set that will do down to a λ."""
+    allowed = ROUNDING_SHARE * problem.tol * least_lambda * problem.least_penalty
+    error = _SINGLE_ERROR * residual_size * problem.scaling.largest_sd
+    is_single = error <= allowed * (problem.relax or 1) and 1e-15 < error < 1e15
+    return np.dtype(np.float32 if is_single else np.float64)
+
+
 class GramSolver:
     slots: Slots
     _curvature: Curvature
@@ -97,10 +105,7 @@ class GramSolver:
     def load(self, groups: np.ndarray, least_lambda: float) -> None:
         """Make these groups the working set, in a precision that will do down to a λ."""
         problem, matrix, columns = self.problem, self.problem.matrix, self.columns
-        allowed = ROUNDING_SHARE * problem.tol * least_lambda * problem.least_penalty
-        error = _SINGLE_ERROR * self._residual_size * problem.scaling.largest_sd
-        is_single = error <= allowed * (problem.relax or 1) and 1e-15 < error < 1e15
-        dtype = np.dtype(np.float32 if is_single else np.float64)
+        dtype = product_type(problem, self._residual_size, least_lambda)
         is_same = self._loaded is not None and np.array_equal(groups, self._loaded[0])
         if not is_same:
             self.slots, self._is_stale, self._ends = Slots(problem, groups), True, {}

@@ -88,6 +88,10 @@ class WorkingColumns:
         size = min(_TASK_BYTES, self.room // (4 * threads))
         return max(n, size * n // self._kind.row_bytes(n, np.dtype(np.float32)))
 
+    def bytes_of(self, count: int) -> int:
+        """What so many columns take at most."""
+        return count * self._kind.row_bytes(self._matrix.shape[0], np.dtype(np.float64))
+
     def hold(self, features: np.ndarray, dtype: np.dtype, may_borrow: bool) -> None:
         """With `may_borrow`, the matrix's own blocks serve if they can, and nothing is copied."""
         matrix = self._matrix

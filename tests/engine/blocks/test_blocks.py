@@ -11,6 +11,7 @@ from dask.sizeof import sizeof
 from bigpen.engine.blocks import device_choice
 from bigpen.engine.blocks.base import FLOAT32, FLOAT64, new_link
 from bigpen.engine.blocks.choosing import host_columns, joined, storage_classes
+from bigpen.engine.blocks.cpu.byte_gram import roundable
 from bigpen.engine.blocks.dense import DenseBlock
 from bigpen.engine.blocks.mixed import MixedBlock
 from bigpen.engine.blocks.operands import Centres, Vectors
@@ -137,6 +138,20 @@ def test_second_moments(made):
     gram = np.pad(deviations * weights[0] @ deviations.T, [(0, 0), (0, 11)])
     expected = [row[j : j + 11] for j, row in enumerate(gram)]
     np.testing.assert_allclose(block.band(weights[0], centres, 11), expected, atol=1e-5)
+
+
+def test_gram(made):
+    block, x, centres, deviations, rng = made
+    weights, factor = roundable(rng.random(x.shape[1]) / x.shape[1]), 1 + rng.random(len(x))
+    z = deviations * factor[:, None]
+    # Only a missing call is rounded, by up to 1/126 of the largest weight's root.
+    error = 1e-5 + 8 * np.isnan(x).mean(axis=1).max() / 126
+    gram = block.device.get(block.gram(weights, centres, factor))
+    np.testing.assert_allclose(gram, z * weights @ z.T, rtol=0, atol=error)
+    whole = held_as("PackedBlock", np.nan_to_num(x), block.device)
+    z = (np.nan_to_num(x) - centres.means[:, None]) * factor[:, None]
+    gram = block.device.get(whole.gram(weights, centres, factor))
+    np.testing.assert_allclose(gram, z * weights @ z.T, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("share_below", [0, 0.5])

@@ -43,7 +43,7 @@ def test_the_same_calls_take_the_same_solver_and_few_bytes(rare, tmp_path, monke
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 64)
     fits = [bp.regress(X, outcome, **OPTIONS) for X in holders]
     assert {fit.dataset.attrs["solver"] for fit in fits} == {
-        "working set" if rare == "all" else "gram"
+        "working set" if rare == "all" else "active set"
     }
     for X, fit in zip(holders, fits, strict=True):
         matrix = Matrix(X, None, Needs(), compacts=True)

@@ -16,9 +16,8 @@ from bigpen.engine.blocks.cpu.byte_gram import rounded_gram
 from bigpen.engine.blocks.cpu.vectors import HAS_VNNI
 from bigpen.engine.blocks.dense import DenseBlock
 from bigpen.engine.blocks.digits import encode
-from bigpen.engine.blocks.operands import Centres, Vectors
+from bigpen.engine.blocks.operands import Vectors
 from bigpen.engine.blocks.packed_cpu import CpuPackedBlock
-from bigpen.engine.blocks.standardized import Standardized
 from bigpen.engine.device import HOST
 from tests.oracles import genotypes, write_bed
 
@@ -151,11 +150,8 @@ def test_a_gram_matrix_of_bytes_is_close_to_the_exact_one(count, n, order):
     rows *= 10.0 ** rng.integers(-6, 6, (count, 1))
     weights = rng.random(n) * (rng.random(n) < 0.9) / n
     means, factors = rows.mean(axis=1), 1 / rows.std(axis=1)
-    parts = [
-        Standardized(DenseBlock(rows[own], HOST), Centres(means[own], False), factors[own])
-        for own in (slice(count // 2), slice(count // 2, None))
-    ]
+    parts = rows[: count // 2], rows[count // 2 :]
     z = ((rows - means[:, None]) * factors[:, None])[:, 1:]
-    gram = rounded_gram(parts, weights, slice(1, n))
+    gram = rounded_gram(parts, means, factors, weights, slice(1, n))
     np.testing.assert_allclose(gram, (z * weights[1:]) @ z.T, atol=0.05 / np.sqrt(n))
     np.testing.assert_array_equal(gram, gram.T)

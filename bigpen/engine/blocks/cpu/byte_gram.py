@@ -9,16 +9,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bigpen.data.hard_calls import MISSING_CODE
 from bigpen.data.jit import borrowing, compiled
+from bigpen.engine.blocks.cpu import lookups
 from bigpen.engine.blocks.cpu.byte_tiles import FEATURES, ROWS, fill_panel, tile_of_digits
 from bigpen.engine.blocks.cpu.vectors import HAS_VNNI, address_of
-from bigpen.engine.blocks.standardized import Standardized
 from bigpen.engine.device import Device
 
 # Samples that share a scale. Even a lone outlier then leaves the others an error of only 1%.
 RUN = 2048
 _LARGEST_DIGIT, _UNSIGNED_SHIFT = 127, 128
 _STRIP = 32
+# Twice this is still a digit.
+_LARGEST_ROOT = 63
 # With fewer multiply-adds than this, float32 takes less time than compiling these kernels would.
 _LEAST_WORK = 2e10
 
@@ -27,23 +30,70 @@ def is_worthwhile(count: int, n: int, device: Device) -> bool:
     return device.name == "cpu" and HAS_VNNI and count * count * n >= _LEAST_WORK
 
 
-def rounded_gram(parts: Sequence[Standardized], weights: np.ndarray, samples: slice) -> np.ndarray:
-    """`standardized.gram`, for floats on the host, without missing cells."""
-    factors = np.concatenate([part.factor for part in parts])
+def rounded_gram(
+    parts: Sequence[np.ndarray],
+    means: np.ndarray,
+    factors: np.ndarray,
+    weights: np.ndarray,
+    samples: slice,
+) -> np.ndarray:
+    """``Z diag(weights) Zᵀ`` over some samples. The parts are rows without missing cells."""
     count = len(factors)
     digits, scales = np.empty((count, RUN), np.int8), np.empty(count, np.float32)
     gram = np.zeros((count, count), np.float32)
     for first in range(samples.start, samples.stop, RUN):
         run = slice(first, min(first + RUN, samples.stop))
         roots, span = np.sqrt(weights[run]), slice(0, 0)
-        for part in parts:
-            span = slice(span.stop, span.stop + len(part.factor))
-            rows = part.rows.values
+        for rows in parts:
+            span = slice(span.stop, span.stop + len(rows))
             rows, start = (rows, first) if rows.flags.c_contiguous else (rows[:, run].copy(), 0)
-            round_rows(rows, start, part.centres.means, roots, digits[span], scales[span])
+            round_rows(rows, start, means[span], roots, digits[span], scales[span])
         add_gram(digits, (scales * factors).astype(np.float32), gram)
     mirror(gram)
     return gram
+
+
+def roundable(weights: np.ndarray) -> np.ndarray:
+    """The nearest weights for which `gram_of_calls` is exact, but for the missing calls."""
+    unit = np.sqrt(weights.max()) / _LARGEST_ROOT
+    return (np.rint(np.sqrt(weights) / unit) * unit) ** 2
+
+
+def gram_of_calls(
+    codes: np.ndarray, means: np.ndarray, factors: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """``Z diag(weights) Zᵀ`` of packed calls.
+
+    The roots of the weights become whole numbers, and so do the calls less the whole number that is
+    nearest to their mean. What is left of the means, δ, is taken out afterwards: with F the digits
+    and u their weighted sums, the result is ``FFᵀ − δuᵀ − uδᵀ + δδᵀ Σ weights``.
+    """
+    count, unit = len(codes), np.sqrt(weights.max()) / _LARGEST_ROOT
+    roots = np.zeros(4 * codes.shape[1], np.float32)
+    roots[: len(weights)] = np.rint(np.sqrt(weights) / unit)
+    rests = means - np.rint(means)
+    tables = np.arange(4.0) - np.rint(means)[:, None]
+    tables[:, MISSING_CODE] = rests
+    gram, sums = np.zeros((count, count), np.float32), np.zeros(count)
+    scales = (unit * factors).astype(np.float32)
+    for first in range(0, len(roots), RUN):
+        run = roots[first : first + RUN]
+        digits = np.empty((count, len(run)), np.int8)
+        lookups.round_calls(codes, tables, first, run, digits, sums)
+        add_gram(digits, scales, gram)
+    sums = (sums - rests * float(np.sum(roots.astype(float) ** 2)) / 2) * unit**2
+    _take_out(gram, (rests * factors).astype(np.float32), (sums * factors).astype(np.float32))
+    mirror(gram)
+    return gram
+
+
+@compiled
+def _take_out(gram: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    """Subtract ``first secondᵀ`` and its transpose from the upper triangle."""
+    for j in range(len(gram)):
+        row, own_first, own_second = gram[j, j:], first[j:], second[j:]
+        for k in range(len(row)):
+            row[k] -= own_first[0] * own_second[k] + own_second[0] * own_first[k]
 
 
 @compiled

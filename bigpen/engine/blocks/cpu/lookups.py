@@ -285,3 +285,25 @@ def band_products(
             for k in range(min(_TOGETHER, end - first)):
                 band[j, first - j + k] = dots[k]
     keep_alive((own, weighted))
+
+
+@compiled
+def round_calls(
+    codes: np.ndarray,
+    tables: np.ndarray,
+    first: int,
+    scales: np.ndarray,
+    digits: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Round ``z × scales`` from sample `first` on, and add ``digits @ scales`` to `sums`."""
+    values = np.empty(len(scales), np.float32)
+    for j in range(len(codes)):
+        row, table = address_of(codes[j]) + first // 4, address_of(tables[j])
+        _decode((row, table, len(scales) // _WORD, address_of(scales), address_of(values)))
+        target, total = digits[j], np.float32(0)
+        for i in range(len(values)):
+            digit = np.rint(values[i])
+            target[i] = np.int32(digit)
+            total += digit * scales[i]
+        sums[j] += total

@@ -1,0 +1,224 @@
+"""Measuring a working set's Gram matrix, and dealing the fits to threads or workers."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from bigpen.engine.columns.held import HeldColumns
+from bigpen.engine.threads import in_threads
+from bigpen.solvers.active_set.fit import Fit, Link, Products, Setting
+from bigpen.solvers.active_set.gram_blocks import measure_steering
+from bigpen.solvers.active_set.steps import MEMORY, Steering
+from bigpen.solvers.gram.curvature import sample_curvature
+from bigpen.solvers.gram.solver import product_type
+from bigpen.solvers.gram.working_columns import COLUMN_SHARE, WorkingColumns
+from bigpen.solvers.problem import Problem, Run, Slots, Solved
+from bigpen.solvers.state import PathState
+
+T = TypeVar("T")
+
+# The most features in a block of the Gram matrix. It grows by a factor whenever the steps are many.
+_LEAST_BLOCK, _GROWTH, _LARGEST_BLOCK = 192, 4, 6000
+# λ values for each working set: as a rule, and while few are selected or the matrix has to be read.
+_STRETCH, _LONG_STRETCH, _FEW_SELECTED = 8, 14, 8
+# The steps at each λ under a good model, and the most before descent on the columns takes over.
+_USUAL_STEPS, _MOST_STEPS = 3, 1000
+# Entries of a Gram matrix take this share of the time of as many products with one vector.
+_GRAM_COST = 0.25
+# Besides its products, a step costs as much as those with this many cells.
+_STEP_CELLS = 8_000_000
+# What a fit holds for each sample and for each column, beside its factor.
+_SAMPLE_BYTES, _COLUMN_BYTES = 120, 8 * MEMORY + 200
+
+
+class Report(NamedTuple, Generic[T]):
+    results: list[list[T]]  # per run and λ
+    steps: int
+    selected: int  # the most features in a solution
+    curvature: np.ndarray | None  # of the samples in fit 0, at the last λ that the task solved
+
+
+class ActiveSetSolver:
+    slots: Slots
+    _steering: Steering
+
+    def __init__(self, problem: Problem, null: Solved, may_give_up: bool) -> None:
+        """`may_give_up` says that another solver can take over from one that misses."""
+        self.problem, self.may_give_up = problem, may_give_up
+        self.columns = WorkingColumns(problem)
+        self.slow_fits: set[int] = set()  # none is, short of missing the tolerance
+        self.takes_everything = False
+        self.steps = 0
+        self._residual_size = problem.losses[0].residual_size(null.residual)
+        self._sample_curvature = sample_curvature(problem.losses[0], null.eta)
+        self._loaded: tuple[np.ndarray, np.dtype] | None = None
+        self._is_stale = True
+        self._block = _LEAST_BLOCK
+
+    def stretch(self, state: PathState, most_swept: int) -> int:
+        """The λ values that one working set is chosen for."""
+        is_small = len(state.solutions[0][state.frontier - 1].groups) < _FEW_SELECTED
+        return _STRETCH if self.problem.matrix.is_resident and not is_small else _LONG_STRETCH
+
+    def has_room_for(self, count: int, block: int = _LEAST_BLOCK) -> bool:
+        """Whether so many columns fit the budget without a scratch file, beside their blocks."""
+        size = self.columns.bytes_of(count) + self._model_bytes(count, block)
+        return size < COLUMN_SHARE * self.problem.matrix.room_on_workers()
+
+    def widened(self, groups: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """All usable groups in place of most of them, so that one whole Gram matrix serves on."""
+        count = len(usable)
+        if count < min(2 * len(groups), 2 * self._block, _LARGEST_BLOCK):
+            self.takes_everything = self.has_room_for(count, count)
+        return usable if self.takes_everything else groups
+
+    def release(self) -> None:
+        self._loaded = None
+        vars(self).pop("_steering", None)
+        self.columns.release()
+
+    def load(self, groups: np.ndarray, least_lambda: float) -> None:
+        """Make these groups the working set, in a precision that will do down to a λ."""
+        problem, columns = self.problem, self.columns
+        dtype = product_type(problem, self._residual_size, least_lambda)
+        is_same = self._loaded is not None and np.array_equal(groups, self._loaded[0])
+        if not is_same:
+            self.slots, self._is_stale = Slots(problem, groups), True
+            self._weightings = self.slots.weightings(problem)
+        if not is_same or (self._loaded is not None and dtype != self._loaded[1]):
+            columns.hold(self.slots.features, dtype, may_borrow=False)
+        self._loaded = groups, dtype
+        if self._is_stale:
+            vars(self).pop("_steering", None)
+            count = len(groups)
+            self._steering = measure_steering(
+                columns.placement,
+                count,
+                problem.free,
+                self._sample_curvature,
+                self._affordable_block(count),
+                columns.product_tasks,
+            )
+            self._is_stale = False
+
+    def solve(
+        self, runs: list[Run], review: Callable[[int, Solved], T], tick: Callable[[int], None]
+    ) -> list[list[T]]:
+        """Solve the runs side by side. `tick` then gets the number of new λ values."""
+        problem, columns = self.problem, self.columns
+        assert self._loaded is not None
+        setting = Setting(
+            slots=self.slots,
+            free=problem.free,
+            steering=self._steering,
+            losses=problem.losses,
+            weightings=self._weightings,
+            review=review,
+            rounding=float(np.finfo(self._loaded[1]).eps) + 2e-16 * problem.matrix.shape[0],
+            most_steps=_MOST_STEPS if self.may_give_up else 100_000,
+        )
+        # Where products are shared, a task takes as many fits as it can.
+        tasks = 1 if columns.shares_products else columns.tasks
+        spare = len(runs) % tasks if len(runs) < tasks else 0
+        parts = [
+            (k, part)
+            for k, run in enumerate(runs)
+            for part in run.split(tasks // spare if spare else 1)
+        ]
+        count = len(parts) if columns.is_selective else min(tasks, len(parts))
+        shares = [parts[first::count] for first in range(count)]
+        reports = columns.placement.spread(
+            solve_runs,
+            (setting, columns.task_threads),
+            [[part for _, part in share] for share in shares],
+        )
+        by_lambda: list[dict[float, T]] = [{} for _ in runs]
+        for share, report in zip(shares, reports, strict=True):
+            for (k, part), results in zip(share, report.results, strict=True):
+                by_lambda[k].update(zip(part.lambdas.tolist(), results, strict=True))
+        if not runs[0].is_refit:  # those tell nothing about the path ahead
+            self._learn(runs, reports)
+        tick(sum(start is None for run in runs for start in run.starts))
+        return [[by_lambda[k][lam] for lam in run.lambdas.tolist()] for k, run in enumerate(runs)]
+
+    def _learn(self, runs: list[Run], reports: list[Report[T]]) -> None:
+        """Pay for a better Gram matrix once the steps beyond the usual have cost as much."""
+        for report in reports:
+            if report.curvature is not None:
+                self._sample_curvature = report.curvature
+        steps, jobs = sum(report.steps for report in reports), sum(len(run.lambdas) for run in runs)
+        self.steps += steps
+        count, selected = len(self.slots.features), max(report.selected for report in reports)
+        each = 2 * selected + _STEP_CELLS / self.problem.matrix.shape[0]
+        lost = (steps - _USUAL_STEPS * jobs) * each  # in products with one column
+        if self._block >= count or self.takes_everything:
+            is_quadratic = self.problem.losses[0].is_quadratic
+            self._is_stale = not is_quadratic and lost > _GRAM_COST * count * count / 2
+        elif lost > _GRAM_COST * count * min(_GROWTH * self._block, count) / 2:
+            self._block *= _GROWTH
+            self._is_stale = True
+
+    def _affordable_block(self, count: int) -> int:
+        """The most features in a block: as many as have been found worthwhile, if they fit."""
+        block = count if self.takes_everything else min(self._block, _LARGEST_BLOCK)
+        while block > _LEAST_BLOCK and not self.has_room_for(count, block):
+            block //= 2
+        return block
+
+    def _model_bytes(self, count: int, block: int) -> int:
+        """For the Gram matrix, and for the fits that run at once."""
+        matrix = self.problem.matrix
+        fits = matrix.budget.threads if self.columns.is_selective else len(self.problem.losses)
+        gram = 4 * count * min(block, count)
+        return gram + fits * (gram + _SAMPLE_BYTES * matrix.shape[0] + _COLUMN_BYTES * count)
+
+
+def solve_runs(columns: HeldColumns, shared: tuple[Setting[T], int], runs: list[Run]) -> Report[T]:
+    """The fits go on side by side, and one product serves all that ask for the same kind."""
+    setting, threads = shared
+    fits = [Fit(setting, run, columns.is_selective) for run in runs]
+    paths = [fit.follow() for fit in fits]
+    results: list[list[T]] = [[] for _ in fits]
+
+    def advance(given: tuple[int, np.ndarray | None]) -> Link | Products | None:
+        try:
+            return paths[given[0]].send(given[1])  # type: ignore[arg-type]
+        except StopIteration as end:
+            results[given[0]] = end.value
+            return None
+
+    answers: dict[int, np.ndarray | None] = dict.fromkeys(range(len(fits)))
+    with np.errstate(all="ignore"):  # a wild step may overflow, and is then rejected
+        while answers:
+            requests = list(
+                zip(answers, in_threads(advance, answers.items(), threads), strict=True)
+            )
+            answers = _links(columns, {k: own for k, own in requests if isinstance(own, Link)})
+            answers |= _products(
+                columns, {k: own for k, own in requests if isinstance(own, Products)}
+            )
+    whole = [fit for fit in fits if fit.run.fit == 0]
+    return Report(
+        results=results,
+        steps=sum(fit.steps for fit in fits),
+        selected=max(fit.selected for fit in fits),
+        curvature=sample_curvature(whole[0].loss, whole[0].last_link) if whole else None,
+    )
+
+
+def _links(columns: HeldColumns, requests: dict[int, Link]) -> dict[int, np.ndarray | None]:
+    if not requests:
+        return {}
+    etas = columns.predict(np.array([own.beta for own in requests.values()]), threads=1)
+    return dict(zip(requests, etas, strict=True))
+
+
+def _products(columns: HeldColumns, requests: dict[int, Products]) -> dict[int, None]:
+    if requests:
+        residuals, is_wanted, targets = zip(*requests.values(), strict=True)
+        products = np.array(targets)
+        columns.fill_products(list(residuals), np.array(is_wanted), products, threads=1)
+        for target, row in zip(targets, products, strict=True):
+            target[:] = row
+    return dict.fromkeys(requests)
