@@ -18,6 +18,8 @@ logger = logging.getLogger("bigpen")
 
 # Where there is no bar, as in the log of a batch job, a line is logged at most this often.
 _LINE_SECONDS = 5.0
+# A pass over the matrix gets a bar of its own once it has taken this long.
+_PASS_SECONDS = 2.0
 _IS_SHOWN = ContextVar("progress", default=True)
 
 
@@ -77,3 +79,28 @@ class Progress:
         elif time.monotonic() - self._logged_at >= _LINE_SECONDS:
             logger.info("%s: %s", self._description, line())
             self._logged_at = time.monotonic()
+
+
+class PassProgress:
+    """How far a pass over the matrix is. Most passes are short, and then it costs nothing."""
+
+    def __init__(self) -> None:
+        self._started_at = time.monotonic()
+        self._progress: Progress | None = None
+        self._done = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._progress is not None:
+            self._progress.__exit__()
+
+    def __call__(self, done: int, total: int) -> None:
+        if self._progress is None:
+            if time.monotonic() - self._started_at < _PASS_SECONDS:
+                return
+            self._progress = Progress("Reading the matrix", total, 0, " tasks")
+        self._progress.advance(done - self._done)
+        self._progress.show(total, lambda: f"{done / total:.0%} of this pass")
+        self._done = done

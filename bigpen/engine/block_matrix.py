@@ -2,7 +2,7 @@
 
 import logging
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Protocol, TypeVar, cast
@@ -13,6 +13,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from bigpen.data.arrays import Array, SparseArray
 from bigpen.data.options import memory_budget
+from bigpen.data.progress import PassProgress
 from bigpen.engine.blocks.base import Block
 from bigpen.engine.blocks.choosing import Effort, Source, load_block
 from bigpen.engine.blocks.device_choice import choose_device
@@ -24,7 +25,7 @@ from bigpen.engine.heap import limit_freed_memory
 from bigpen.engine.interrupts import stop_if_abandoned
 from bigpen.engine.passes.moments import FirstPass, Moments, StoragePass
 from bigpen.engine.reduction import Features, Part, Reduction, Several, Tile
-from bigpen.engine.runners import Graph, Key, runner_for
+from bigpen.engine.runners import Graph, Key, Report, runner_for
 from bigpen.engine.tasks import run_tasks
 from bigpen.engine.threads import in_threads, serial_blas
 from bigpen.engine.transforms import Log
@@ -154,17 +155,11 @@ class Matrix:
         """Run one pass, over all features or over increasing, distinct ones."""
         jobs = self._jobs(features)
         unread = self._count(jobs)
-        if self._runner.is_local and (self.layout.in_memory or not unread):
-            cells = self.shape[0] * (self.shape[1] if features is None else len(features))
-            # A block takes a moment, so one thread need not hand it to another for Ctrl-C's sake.
-            is_threaded = cells >= _THREADED_CELLS and min(self.budget.threads, len(jobs)) > 1
-            here = partial(self._here, reduction)
-            with serial_blas():
-                results = (
-                    in_threads(here, jobs, self.budget.threads) if is_threaded else map(here, jobs)
-                )
-                return reduction.close(reduce(reduction.combine, results))
-        return self._runner.run(lambda shared: self._build(shared, jobs), reduction)[0]
+        with PassProgress() as report:
+            if self._runner.is_local and (self.layout.in_memory or not unread):
+                width = self.shape[1] if features is None else len(features)
+                return self._reduce_here(reduction, jobs, self.shape[0] * width, report)
+            return self._runner.run(lambda shared: self._build(shared, jobs), reduction, report)[0]
 
     def reduce_on_workers(self, reduction: Reduction, features: np.ndarray) -> object:
         """`reduce`, but the result stays on the cluster, where `spread` can use it.
@@ -278,11 +273,28 @@ class Matrix:
                 (name, i): Task((name, i), self._load, source, None, samples)
                 for i, (source, samples) in enumerate(loads)
             }
-            blocks = self._runner.keep(self._graph | tasks, list(tasks))
+            with PassProgress() as report:
+                blocks = self._runner.keep(self._graph | tasks, list(tasks), report)
             self.passes += sum(self.layout.cost(column, None) for column in columns)
         self._kept_bytes += int(sizes[columns].sum())
         height = len(self._rows)
         self._kept |= {column: blocks[i * height :][:height] for i, column in enumerate(columns)}
+
+    def _reduce_here(
+        self, reduction: Reduction[Tile, Part, R], jobs: list[_Job], cells: int, report: Report
+    ) -> R:
+        # A block takes a moment, so one thread need not hand it to another for Ctrl-C's sake.
+        threads = min(self.budget.threads, len(jobs)) if cells >= _THREADED_CELLS else 1
+        here = partial(self._here, reduction)
+
+        def parts() -> Iterator[Part]:
+            results = in_threads(here, jobs, threads) if threads > 1 else map(here, jobs)
+            for done, part in enumerate(results, 1):
+                report(done, len(jobs))
+                yield part
+
+        with serial_blas():
+            return reduction.close(reduce(reduction.combine, parts()))
 
     def _here(self, reduction: Reduction[Tile, Part, R], job: _Job) -> Part:
         tiles = (_tile(reduction, *self._arguments(row, job)) for row in self._rows)

@@ -8,12 +8,14 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextvars import Context
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import urlsplit
 
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
+from dask.callbacks import Callback
 from dask.optimization import cull
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, TaskRef
@@ -24,7 +26,7 @@ from bigpen.engine.interrupts import Pool, result_of, stop_if_abandoned
 from bigpen.engine.threads import local_threads
 
 if TYPE_CHECKING:
-    from distributed import Client, Worker
+    from distributed import Client, Scheduler, Worker
 
 logger = logging.getLogger("bigpen")
 
@@ -34,6 +36,8 @@ Key = str | tuple[str | int, ...]
 Graph = dict[Key, object]
 # From a reference to what the tasks share: their graph, and the keys that are wanted.
 Builder = Callable[[object], tuple[Graph, list[Key]]]
+# Is told now and then how many tasks are done, and how many there are.
+Report = Callable[[int, int], None]
 _ATTEMPTS = 4
 # An array of this size reaches the workers sooner as a part of the graph than by itself.
 _SMALL_BYTES = 1_000_000
@@ -51,11 +55,11 @@ class LocalRunner:
         self.threads = local_threads()
         self.memory = memory_budget()
 
-    def run(self, build: Builder, shared: object) -> list[Any]:
+    def run(self, build: Builder, shared: object, report: Report | None = None) -> list[Any]:
         """Compute keys, and bring their results here."""
-        return self.keep(*build(DataNode(None, shared)))
+        return self.keep(*build(DataNode(None, shared)), report)
 
-    def keep(self, graph: Graph, keys: list[Key]) -> list[Any]:
+    def keep(self, graph: Graph, keys: list[Key], report: Report | None = None) -> list[Any]:
         """Compute keys and hold them where tasks run. The results can be arguments of tasks."""
         graph = cull(graph, keys)[0]
         if self._get is not dask.threaded.get or dask.config.get("pool", None):
@@ -63,7 +67,7 @@ class LocalRunner:
         # glibc keeps freed memory for each thread that is alive. The threads of Dask's own pool
         # never end, so the solver's could not use what the pass has freed, nor they the solver's.
         with Pool(self.threads) as pool:
-            return list(self._get(graph, keys, pool=pool))
+            return list(self._get(graph, keys, pool=pool, callbacks=_callbacks(report)))
 
     def on_workers(self, function: Callable[[], T]) -> list[T]:
         return [function()]
@@ -92,11 +96,11 @@ class ClusterRunner:
         # Above 60% of its limit a worker spills to disk, which is no faster than the store.
         self.memory = min(OPTIONS.memory or limit // 2, int(0.6 * limit))
 
-    def run(self, build: Builder, shared: object) -> list[Any]:
+    def run(self, build: Builder, shared: object, report: Report | None = None) -> list[Any]:
         if isinstance(shared, np.ndarray) and shared.nbytes <= _SMALL_BYTES:
             name = f"bigpen-array-{uuid.uuid4().hex}"
             graph, keys = build(TaskRef(name))
-            return self._gather(graph | {name: DataNode(name, shared)}, keys)
+            return self._gather(graph | {name: DataNode(name, shared)}, keys, report)
         # The scheduler recomputes whatever a dead worker held, except data that was sent to it.
         attempts = _ATTEMPTS
         while True:
@@ -105,8 +109,8 @@ class ClusterRunner:
             try:
                 # To one worker, from which the others fetch it. A broadcast never returns if a
                 # worker dies during it.
-                (sent,) = self._watch.call(self._client.scatter, [shared], hash=False)
-                return self._gather(*build(sent))
+                (sent,) = self._watch.call(partial(self._client.scatter, [shared], hash=False))
+                return self._gather(*build(sent), report)
             except (CancelledError, OSError, KeyError) as error:
                 lost = sent is None or isinstance(error, CancelledError)
                 if not lost or not attempts:
@@ -114,7 +118,8 @@ class ClusterRunner:
                 logger.info("A worker was lost; repeating the pass.")
                 self._wait_for_a_worker()
 
-    def keep(self, graph: Graph, keys: list[Key]) -> list[Any]:
+    def keep(self, graph: Graph, keys: list[Key], report: Report | None = None) -> list[Any]:
+        """This does not wait, so it has nothing to report."""
         return self._client.get(cull(graph, keys)[0], keys, sync=False)
 
     def on_workers(self, function: Callable[[], T]) -> list[T]:
@@ -138,10 +143,18 @@ class ClusterRunner:
             self._wait_for_a_worker()
         raise ConnectionError("No worker of the cluster answers.")
 
-    def _gather(self, graph: Graph, keys: list[Key]) -> list[Any]:
-        futures = self.keep(graph, keys)
+    def _gather(self, graph: Graph, keys: list[Key], report: Report | None) -> list[Any]:
+        graph = cull(graph, keys)[0]
+        futures = self._client.get(graph, keys, sync=False)
+
+        def look() -> None:
+            if report is not None:
+                groups = {key[0] for key in graph if isinstance(key, tuple)}
+                if left := self._client.run_on_scheduler(_tasks_left, groups):
+                    report(max(len(graph) - left, 0), len(graph))
+
         try:
-            return list(self._watch.call(self._client.gather, futures))
+            return list(self._watch.call(partial(self._client.gather, futures), look))
         finally:  # a traceback would hold them, and their tasks would go on
             for future in futures:
                 future.release()
@@ -151,7 +164,11 @@ class ClusterRunner:
         if not self._client.nthreads():
             logger.info("Waiting for the cluster's first worker.")
         self._anchor = self._client.submit(bytes, 1, key=f"bigpen-anchor-{uuid.uuid4().hex}")
-        self._watch.call(self._client.gather, self._anchor)
+        try:
+            self._watch.call(partial(self._client.gather, self._anchor))
+        except BaseException:
+            self._anchor.release()
+            raise
 
 
 class _WorkerWatch:
@@ -162,24 +179,21 @@ class _WorkerWatch:
         self._asked_at = self._seen_at = time.monotonic()
         self._has_warned = False
 
-    def call(self, method: Callable[..., Any], *arguments: object, **keywords: object) -> Any:
-        """A method of the client that returns only once a worker has done something."""
+    def call(self, method: Callable[..., Any], meanwhile: Callable[[], None] = lambda: None) -> Any:
+        """A method of the client that needs a worker. `meanwhile` is called each second."""
 
         async def on_its_loop() -> object:
-            return await method(*arguments, asynchronous=True, **keywords)
+            return await method(asynchronous=True)
 
         if not self._has_warned:
             self._asked_at = self._seen_at = time.monotonic()
         loop = self._client.loop.asyncio_loop  # type: ignore[union-attr]
         future = asyncio.run_coroutine_threadsafe(on_its_loop(), loop)
-        try:
-            result = result_of(future, self._look)
-        finally:
-            future.cancel()
+        result = result_of(future, partial(self._look, meanwhile))
         self._has_warned = False
         return result
 
-    def _look(self) -> None:
+    def _look(self, meanwhile: Callable[[], None]) -> None:
         stop_if_abandoned()
         now = time.monotonic()
         if now - self._asked_at < _ASKING_SECONDS:
@@ -187,6 +201,7 @@ class _WorkerWatch:
         self._asked_at = now
         if self._client.nthreads():
             self._seen_at, self._has_warned = now, False
+            meanwhile()
         elif now - self._seen_at >= _PATIENT_SECONDS and not self._has_warned:
             self._has_warned = True
             since = time.strftime("%H:%M:%S", time.localtime(time.time() - (now - self._seen_at)))
@@ -208,6 +223,24 @@ def runner_for(in_memory: bool) -> LocalRunner | ClusterRunner:
     if client is not None and hasattr(client, "scatter"):
         return ClusterRunner(client)
     return LocalRunner(get)
+
+
+def _callbacks(report: Report | None) -> list[tuple] | None:
+    """Those of the user, and one for the end of each task."""
+    if report is None:
+        return None
+
+    def after_task(key: Key, result: object, graph: Graph, state: dict, thread: int) -> None:
+        done = len(state["finished"])
+        report(done, done + sum(len(state[name]) for name in ("running", "ready", "waiting")))
+
+    return [*Callback.active, (None, None, None, after_task, None)]
+
+
+def _tasks_left(groups: set[str], dask_scheduler: "Scheduler") -> int:
+    known = (dask_scheduler.task_groups[name] for name in groups & set(dask_scheduler.task_groups))
+    states = "waiting", "queued", "no-worker", "processing"
+    return sum(group.states[state] for group in known for state in states)  # type: ignore[index]
 
 
 def _worker_limits(dask_worker: "Worker") -> tuple[int, int, int]:

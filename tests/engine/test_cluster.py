@@ -1,6 +1,10 @@
+import logging
 import os
+import re
 import signal
+import time
 import warnings
+from contextlib import nullcontext
 
 import dask.array as da
 import numpy as np
@@ -118,3 +122,23 @@ def test_the_command_line_uses_a_scheduler(store, two_workers, cluster, tmp_path
     np.testing.assert_allclose(
         bp.load(tmp_path / "out/fit.zarr").path.cv_mean, expected.path.cv_mean, rtol=1e-3
     )
+
+
+class Slow(Reduction):
+    def tile(self, block, samples, features):
+        time.sleep(0.1)
+        return 0
+
+
+@pytest.mark.parametrize("place", ["memory", "graph", "cluster"])
+def test_a_long_pass_says_how_far_it_is(place, request, caplog, monkeypatch):
+    for name in "data.progress._PASS", "data.progress._LINE", "engine.runners._ASKING":
+        monkeypatch.setattr(f"bigpen.{name}_SECONDS", 0)
+    monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 1)
+    X = np.ones((5, 24)) if place == "memory" else da.ones((5, 24), chunks=(5, 1))
+    caplog.set_level(logging.INFO, "bigpen")
+    with request.getfixturevalue("cluster")() if place == "cluster" else nullcontext():
+        Matrix(X, None, Needs()).reduce(Slow())
+    shares = [int(share) for share in re.findall(r"Reading the matrix: (\d+)%", caplog.text)]
+    assert any(0 < share < 100 for share in shares)
+    assert shares == sorted(shares)
