@@ -66,7 +66,7 @@ def run_peers(
     with tempfile.TemporaryDirectory() as folder:
         files = [f"{folder}/{k}" for k in range(len(problems))]
         for file, (counts, x) in zip(files, problems, strict=True):
-            np.concatenate([[len(x)], x, counts.T.ravel()]).tofile(file)
+            np.concatenate([[len(x)], x, counts.T.ravel()], dtype=float).tofile(file)
         printed = subprocess.check_output(["Rscript", SCRIPT, ",".join(peers), *files], text=True)
         results = [
             [np.fromfile(f"{file}.{peer}").reshape(2, -1) for peer in peers] for file in files

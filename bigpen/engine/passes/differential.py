@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from bigpen.data.arrays import Array
 from bigpen.engine.blocks.base import Block
 from bigpen.engine.device import Device
+from bigpen.engine.interrupts import stop_if_abandoned
 from bigpen.engine.reduction import Features, Reduction, positions_of
 from bigpen.engine.transforms import Log
 
@@ -269,6 +270,7 @@ def _narrowed(slabs: Iterator[tuple[slice, Array]], width: int) -> Iterator[tupl
         genes, n = x.shape
         step = max(1, genes * n // width)
         for start in range(0, genes, step):
+            stop_if_abandoned()
             stop = min(start + step, genes)
             yield slice(rows.start + start, rows.start + stop), x[start:stop, :]
 

@@ -16,6 +16,7 @@ from bigpen.data.errors import (
 )
 from bigpen.data.inputs.decisions import recorded_decisions
 from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, MatrixLike
+from bigpen.data.progress import Progress
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.passes.products import Scaling
 from bigpen.engine.threads import serial_blas
@@ -31,7 +32,7 @@ from bigpen.models.differential.design import Design, Reference, build_design
 from bigpen.models.differential.memory import memory_needs
 from bigpen.models.differential.result import Differential
 from bigpen.models.results.base import feature_coordinates, provenance
-from bigpen.solvers.differential.analysis import Analysis, Problem, analyse
+from bigpen.solvers.differential.analysis import PASSES, Analysis, Problem, analyse
 from bigpen.solvers.differential.centre import Slopes
 from bigpen.solvers.differential.estimates import tests_of
 from bigpen.solvers.differential.normalization import Basis
@@ -142,7 +143,12 @@ def differential(
         "trend": bool(trend),
     }
     unit = 1 / np.log(2) if log else 1.0  # from the matrix's log scale to log₂
-    with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
+    with (
+        recorded_warnings() as notes,
+        recorded_decisions() as decisions,
+        serial_blas(),
+        Progress("Fitting", PASSES, 0, "pass") as progress,
+    ):
         design = build_design(X, test, adjust, reference, size_factors)
         labelled, used = design.matrix, design.used
         is_control = None if controls is None else control_mask(controls, labelled)
@@ -174,6 +180,7 @@ def differential(
             alpha_ratio=alpha_ratio,
             equal_variances=bool(equal_variances),
             trend=bool(trend),
+            progress=progress,
         )
         analysis = analyse(problem)
         dataset = _dataset(design, first, problem, analysis, unit)

@@ -32,4 +32,15 @@ def memory_needs(values: Array | SparseArray | da.Array, design: Basis) -> Needs
     if isinstance(values, da.Array) and selection_of(values) is None and values.numblocks[0] > 1:
         sums = max(values.chunks[1]) * WeightedFits.sums_per_gene(design.levels, unabsorbed)
         waiting = 8 * _WAITING_SUMS * sums
-    return Needs(per_gene * genes + per_sample * n + waiting)
+    for_genes, for_samples = per_gene * genes, per_sample * n
+    fewer_columns = " or fewer columns in test and adjust" if k > 2 else ""
+    if waiting > max(for_genes, for_samples):
+        purpose = "the sums of genes whose samples are in several chunks"
+        remedy = "put all samples of a gene in one chunk (bigpen.convert does)"
+    elif for_samples > for_genes:
+        purpose = f"a design of {n:,} samples and {k:,} columns"
+        remedy = f"use fewer samples{fewer_columns}"
+    else:
+        purpose = f"the sums of {genes:,} genes, for each of the design's {k:,} columns"
+        remedy = f"use fewer genes{fewer_columns}"
+    return Needs(for_genes + for_samples + waiting, purpose=purpose, remedy=remedy)

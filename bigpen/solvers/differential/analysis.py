@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigpen.data.errors import InputError
+from bigpen.data.progress import Progress
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.passes.differential import Cells, CountSums, PearsonSums, WeightedFits
 from bigpen.engine.passes.products import Predictor, Scaling
@@ -36,6 +37,7 @@ from bigpen.solvers.differential.normalization import Basis, fit_genes, pooled, 
 # Half a count makes the mean log of Poisson counts follow depth, as long as zeros are rare.
 _HALF_COUNT = 0.5
 _LEAST_RESPONSE = 0.2  # the logs of the sparsest table follow at least this share of log depth
+PASSES = 6  # with the first one, and without given offsets
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,20 @@ class Problem:
     alpha_ratio: float
     equal_variances: bool
     trend: bool
+    progress: Progress
 
     @property
     def count_log(self) -> Log | None:
         """The matrix's transform, if low counts are allowed for."""
         log = self.matrix.transform
         return log if log and log.pseudocount and self.trend else None
+
+    def after_pass(self, found: str) -> None:
+        self.progress.advance(1)
+        self.show(f"found {found}")
+
+    def show(self, line: str) -> None:
+        self.progress.show(PASSES if self.offset is None else PASSES - 2, lambda: line)
 
 
 @dataclass(frozen=True)
@@ -90,6 +100,7 @@ class _Summary:
 
 
 def analyse(problem: Problem) -> Analysis:
+    problem.after_pass("the genes to test")
     design, summary = problem.design, _summarize(problem)
     tested, root = design.basis[:, design.tested], design.root
     slopes = summary.products[:, design.tested] - summary.paper_profile @ tested
@@ -162,6 +173,7 @@ def _summarize(problem: Problem) -> _Summary:
 
     def reweighted(profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         products, variances = fit_genes(matrix, scaling, genes, design, profiles)
+        problem.after_pass("the variances")
         pools = np.ones_like(variances)
         for k, members in enumerate(sets):
             pools[members, k] = pooled(variances[members, k], n, problem.equal_variances)
@@ -173,6 +185,7 @@ def _summarize(problem: Problem) -> _Summary:
     products, variances, pools, weights = reweighted(profiles)
     if problem.offset is None:
         profiles = matrix.reduce(Predictor(scaling, genes, weights), genes)
+        problem.after_pass("rough offsets")
         products, variances, pools, weights = reweighted(profiles)
         rough = profiles[:, 0] / max(1 - weights[:, 0] @ tally.zeros, _LEAST_RESPONSE)
 
@@ -199,6 +212,7 @@ def _summarize(problem: Problem) -> _Summary:
         controls_profile = profiles[:, 2] if controls.any() and others.any() else None
     elif counts:
         sums = matrix.reduce(counts, counts.genes)
+    problem.after_pass("the offsets")
     return _Summary(
         products=products,
         paper_variance=pools[:, 0],
@@ -263,6 +277,7 @@ def _last_pass(
             )
         )
     cells, *results = problem.matrix.reduce(Several(*reductions), genes)
+    problem.after_pass("the changes")
     parts = []
     if len(logged):
         parts.append((logged, from_logs(results[0], design)))
@@ -272,7 +287,10 @@ def _last_pass(
 
 
 def _count_model(problem: Problem, depth: np.ndarray, offset: np.ndarray) -> CountModel:
-    return CountModel(problem.design, depth, offset, problem.matrix.budget.residuals)
+    def tick(done: int, count: int) -> None:
+        problem.show(f"fitted {done:,} of {count:,} genes with low counts")
+
+    return CountModel(problem.design, depth, offset, problem.matrix.budget.residuals, tick)
 
 
 def _weighted_fits(

@@ -54,7 +54,7 @@ def rounded_depth(offset: np.ndarray) -> np.ndarray:
 class CountModel:
     """The model above for given offsets. Its methods take a row for each gene.
 
-    They work on as many genes at a time as `spare_bytes` allows, and `tick` after each slab.
+    They work on as many genes at a time as `spare_bytes` allows, and tell `tick` how many are done.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class CountModel:
         depth: np.ndarray,
         offset: np.ndarray,
         spare_bytes: int = _SLAB_BYTES,
-        tick: Callable[[], None] = lambda: None,
+        tick: Callable[[int, int], None] = lambda done, count: None,
     ) -> None:
         self.design, self.offset = design, offset
         self._slab_bytes, self._tick = min(spare_bytes, _SLAB_BYTES), tick
@@ -171,7 +171,7 @@ class CountModel:
         step = max(1, self._slab_bytes // (_ENTRY_BYTES * rows * (1 + columns)))
         for start in range(0, count, step):
             yield slice(start, start + step)
-            self._tick()
+            self._tick(min(start + step, count), count)
 
 
 def _newton(coef: np.ndarray, rows: Rows, exposure: np.ndarray, target: np.ndarray) -> np.ndarray:

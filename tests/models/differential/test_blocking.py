@@ -11,6 +11,7 @@ import statsmodels.api as sm
 import xarray as xr
 
 import bigpen as bp
+from bigpen.data import progress
 from bigpen.solvers.differential import normalization
 from bigpen.solvers.differential.absorption import Information, Rows
 from bigpen.solvers.differential.low_counts import CountModel
@@ -117,3 +118,28 @@ def test_many_donors_keep_to_a_budget_below_one_matrix_for_each_gene():
         assert tracemalloc.get_traced_memory()[1] < 15e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("holder", "need", "remedy"),
+    [
+        (np.asarray, "2,000 genes, for each of the design's 84 columns", "fewer genes"),
+        (lambda X: da.from_array(X, (2, -1)), "in several chunks", "bigpen.convert"),
+    ],
+)
+def test_a_refusal_names_the_need_and_its_budget_works(holder, need, remedy):
+    counts, stage, adjust = paired(0, 80, 2000)
+    with bp.set_options(memory="2MB"), pytest.raises(bp.InputError, match=need) as caught:
+        bp.differential(holder(counts), stage, adjust=adjust)
+    assert remedy in str(caught.value)
+    with bp.set_options(memory=str(caught.value).split('"')[1]):
+        assert bp.differential(counts, stage, adjust=adjust).dataset.p.count() > 500
+
+
+def test_progress_moves_between_passes_and_among_low_counts(monkeypatch, caplog):
+    monkeypatch.setattr(progress, "_LINE_SECONDS", 0)
+    counts, stage, adjust = paired(0, 14, 200)
+    with bp.set_options(progress=True), caplog.at_level("INFO", "bigpen"):
+        bp.differential(counts, stage, adjust=adjust, min_count=0)
+    assert caplog.text.count("Fitting: found") == 6
+    assert "genes with low counts" in caplog.text
