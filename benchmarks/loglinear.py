@@ -5,12 +5,14 @@ import subprocess
 import tempfile
 import timeit
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import bigpen as bp
@@ -136,6 +138,39 @@ def large() -> None:
         )
 
 
+def _seconds(call: Callable[[], object]) -> float:
+    return float(np.median(timeit.repeat(call, number=1, repeat=3)))
+
+
+def _linked(levels: int) -> pd.DataFrame:
+    """50,000 observations of two factors, which agree in 40% of them."""
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(levels, size=(2, 50_000))
+    return pd.DataFrame({"a": a, "b": np.where(rng.random(len(a)) < 0.4, a, b)})
+
+
+def scaling() -> None:
+    """Many levels, many factors, and the latter on two workers. A time is the median of three."""
+    from distributed import Client
+
+    bp.loglinear(_linked(15), n_lambdas=3, resamples=2)  # loads the kernels
+    header("200 × 200 levels, without folds", "penalized, s", "free, s", "ratio")
+    path = partial(bp.loglinear, _linked(200), method="l1", cv=None, resamples=0)
+    for name, grid in ("one step", {"n_lambdas": 2, "lambda_ratio": 0.9}), ("whole path", {}):
+        penalized, free = (
+            _seconds(partial(path, main_effects=way, **grid)) for way in ("penalized", "free")
+        )
+        row(name, f"{penalized:.2f}", f"{free:.2f}", f"{free / penalized:.1f}")
+    print()
+    header("12 binary factors, the default call", "seconds", "order")
+    default = partial(bp.loglinear, planted(12, 2000)[0])
+    order = default().dataset.attrs["order"]
+    row("threads", f"{_seconds(default):.1f}", order)
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+        order = default().dataset.attrs["order"]
+        row("two workers", f"{_seconds(default):.1f}", order)
+
+
 def transforms() -> None:
     header("factors", "ms per transform", "ns per m log₂ m")
     for factors in 12, 16, 20, 24:
@@ -145,7 +180,13 @@ def transforms() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"simulation": simulation, "speed": speed, "large": large, "transforms": transforms}
+    parts = {
+        "simulation": simulation,
+        "speed": speed,
+        "large": large,
+        "scaling": scaling,
+        "transforms": transforms,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(parts)}")
     warnings.simplefilter("ignore", bp.DataWarning)

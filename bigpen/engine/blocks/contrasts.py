@@ -12,6 +12,9 @@ from bigpen.data.arrays import Array
 from bigpen.data.jit import compiled
 from bigpen.engine.device import Device
 
+# From this many levels on, an axis is transformed in vector instructions.
+_MANY_LEVELS = 12
+
 
 @cache
 def contrasts(levels: int) -> np.ndarray:
@@ -38,11 +41,10 @@ class Contrasts:
         self.matrices = np.zeros((len(shape), max(shape), max(shape)))
         for axis, levels in enumerate(shape):
             self.matrices[axis, :levels, :levels] = contrasts(levels)
-        self._log_possible: Array | None = None
+        self._log_possible: np.ndarray | None = None  # on the host, so that tasks can take it along
         if structural is not None and len(structural):
-            log_possible = np.zeros(self.size)
-            log_possible[structural] = -np.inf
-            self._log_possible = device.put(log_possible)
+            self._log_possible = np.zeros(self.size)
+            self._log_possible[structural] = -np.inf
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
         """X, or its transpose, times each row of a device array, which may be overwritten."""
@@ -70,7 +72,7 @@ class Contrasts:
         xp = self.device.xp
         cells = self.linear_predictor(positions, coef)
         if self._log_possible is not None:
-            cells += self._log_possible
+            cells += self.device.put(self._log_possible)
         top = xp.max(cells, axis=1, keepdims=True)
         cells -= top  # so that exp cannot overflow
         cells = xp.exp(cells)
@@ -93,6 +95,10 @@ def transform(x: np.ndarray, levels: np.ndarray, matrices: np.ndarray, transpose
             axis -= 1
             after *= 4
             continue
+        if count >= _MANY_LEVELS:
+            _long_axis(x, after, count, matrices[axis], transpose)
+            after *= count
+            continue
         for block in range(0, len(x), count * after):
             for start in range(block, block + after):
                 for j in range(count):
@@ -105,6 +111,28 @@ def transform(x: np.ndarray, levels: np.ndarray, matrices: np.ndarray, transpose
                         )
                     x[start + i * after] = value
         after *= count
+
+
+@compiled
+def _long_axis(x: np.ndarray, after: int, count: int, matrix: np.ndarray, transpose: bool) -> None:
+    """Each line along the axis becomes a sum of columns, four of them at a time."""
+    columns = np.zeros((count + 3, count))
+    for j in range(count):
+        for i in range(count):
+            columns[j, i] = matrix[j, i] if transpose else matrix[i, j]
+    old, new = np.zeros(count + 3), np.empty(count)
+    for block in range(0, len(x), count * after):
+        for start in range(block, block + after):
+            for j in range(count):
+                old[j] = x[start + j * after]
+                new[j] = 0.0
+            for j in range(0, count, 4):
+                a, b, c, d = old[j], old[j + 1], old[j + 2], old[j + 3]
+                for i in range(count):
+                    first = a * columns[j, i] + b * columns[j + 1, i]
+                    new[i] += first + c * columns[j + 2, i] + d * columns[j + 3, i]
+            for i in range(count):
+                x[start + i * after] = new[i]
 
 
 @compiled

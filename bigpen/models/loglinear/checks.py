@@ -56,7 +56,7 @@ def check_against_independence(
     if not edge_weights(dataset, dataset.attrs["index_1se"]).any():
         return
     terms = Terms.of(tuple(design.levels), 1, has_free_main_effects=True)
-    solver = TableSolver(design, terms, False, _ROUNDING, threads=1, room=0)
+    solver = TableSolver(design, terms, False, _ROUNDING, spare_bytes=0)
     coef = null_models(solver, moments_of(design, terms, cells, fitted[1:]))[0]
     log_sums = [design.distribution(terms.positions, row[None])[0][0] for row in coef]
     scores = log_sums - np.sum(moments_of(design, terms, cells, tests) * coef, axis=1)

@@ -1,5 +1,6 @@
 """`loglinear`: which factors of a sparse contingency table depend on each other."""
 
+import math
 from collections.abc import Hashable, Iterable
 from dataclasses import asdict, dataclass
 
@@ -13,13 +14,11 @@ from bigpen.data.inputs.input_types import (
     NumbersLike,
     TableLike,
 )
-from bigpen.data.options import memory_budget
-from bigpen.data.progress import progress_bar
+from bigpen.data.progress import Progress
 from bigpen.data.sample_table import as_text
 from bigpen.engine.blocks.contrasts import Contrasts
-from bigpen.engine.blocks.device_choice import choose_device
-from bigpen.engine.device import Device
-from bigpen.engine.threads import local_threads, serial_blas
+from bigpen.engine.device import HOST
+from bigpen.engine.threads import serial_blas
 from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.models.fitting.cross_validation import summarize, warn_if_best_is_last
 from bigpen.models.fitting.settings import FURTHER, PathSettings
@@ -42,13 +41,17 @@ from bigpen.models.loglinear.shortcuts import doubtful_edges
 from bigpen.models.loglinear.table import as_table, check_size
 from bigpen.models.results.base import provenance
 from bigpen.solvers.loglinear.newton import TableSolver, Terms
-from bigpen.solvers.loglinear.path import TablePath, follow, moments_of, null_models
+from bigpen.solvers.loglinear.orders import Folds, Order, Orders
+from bigpen.solvers.loglinear.path import TablePath
+from bigpen.solvers.loglinear.workers import Workers
 
 _RELAXATIONS = 1.0, 0.5, 0.25, 0.1
 # A λ_max below this is rounding: the null model fits exactly, and the grid has no scale.
 _EXACT_FIT = 1e-10
 # Of scores that differ only by the solver's tolerance, the simplest model wins.
 _SAME_SCORE = 1e-7
+# A path is expected to select at most so many coefficients for each cell that is not empty.
+_TERMS_PER_CELL = 4
 
 
 @dataclass(frozen=True)
@@ -160,19 +163,16 @@ def loglinear(
         if empty := [name for name, part in zip(names, parts, strict=False) if not part.sum()]:
             raise InputError(f"{by} = {empty[0]} has no observations. Leave it out.")
         options = asdict(settings) | asdict(model)
-        device = choose_device(lambda function: [function()])
-        datasets = [_fit(part, model, folds, settings, device) for part in parts]
-        datasets = [_resample(data.assign_attrs(settings=options), device) for data in datasets]
+        datasets = [_fit(part, model, folds, settings) for part in parts]
+        datasets = [_resample(data.assign_attrs(settings=options)) for data in datasets]
         for dataset in datasets:
-            dataset.attrs["doubtful_edges"] = doubtful_edges(dataset, device)
+            dataset.attrs["doubtful_edges"] = doubtful_edges(dataset)
     attrs = provenance(passes, options, notes) | {"decisions": decisions}
     fits = [Loglinear(dataset.assign_attrs(attrs)) for dataset in datasets]
     return fits[0] if by is None else Libraries.of(by, dict(zip(names, fits, strict=True)))
 
 
-def _fit(
-    table: xr.DataArray, model: _Model, folds: int, settings: PathSettings, device: Device
-) -> xr.Dataset:
+def _fit(table: xr.DataArray, model: _Model, folds: int, settings: PathSettings) -> xr.Dataset:
     shape, method, is_free = table.shape, model.method, model.main_effects == "free"
     structural = np.flatnonzero(np.isnan(table.values))
     highest = min(model.max_order or table.ndim, table.ndim)
@@ -185,83 +185,135 @@ def _fit(
     fitted = np.vstack([whole, whole - tests])
     if is_free:
         tests = without_unseen_levels(tests, fitted[1:], cells, shape)
-    fixed = _fixed_bytes(Terms.of(shape, highest, is_free), method, len(cells), folds, settings)
-    check_size(list(shape), fixed, ", lower max_order")
+    terms = Terms.of(shape, highest, is_free)
+    held = _order_bytes(terms, method, len(cells), folds, settings)
+    fixed = held + _profile_bytes(terms, shape, len(cells))
+    check_size(list(shape), fixed)
     if is_free:
         warn_of_empty_levels(table)
     is_lopsided = not is_free and highest > 1 and warn_if_lopsided(table)
-    design, room = Contrasts(shape, device, structural), memory_budget() - fixed
 
-    tried: dict[str, float] = {}
-    best: tuple[TablePath, int] | None = None
-    weights = tests.sum(axis=1) / (tests.sum() or 1)
-    # With free main effects, the orders differ only in their interactions. Among independent
-    # factors, some high order then usually wins by chance, and one such term makes many edges.
-    needs_margin = method == "level" and is_free
-    orders = range(1, highest + 1) if method == "level" else [highest]
-    relaxations = _RELAXATIONS if method == "relaxed" else _RELAXATIONS[:1]
-    with progress_bar("Fitting", len(orders) * len(settings), "λ") as bar:
-        for order in orders:
-            terms = Terms.of(shape, order, is_free)
-            solver = TableSolver(
-                design, terms, method == "ridge", settings.tol, local_threads(), room
-            )
-            targets, held_out = (moments_of(design, terms, cells, c) for c in (fitted, tests))
-            nulls, top = null_models(solver, targets)
-            lambdas = settings.grid(top if top > _EXACT_FIT else 1.0, False)
-            if method == "ridge" and settings.lambdas is None:
-                lambdas = np.geomspace(1000 * lambdas[0], lambdas[-1], len(lambdas))
-            for path in follow(
-                solver, targets, nulls, held_out, lambdas, top, relaxations, bar.update
-            ):
-                settings.check_certificates(np.array(path.kkt).T, lambdas)
-                if best is None or _is_better(path, best[0], weights, needs_margin):
-                    best = path, order
-                name = f"φ = {path.relaxation:g}" if method == "relaxed" else f"order {order}"
-                tried[name] = float(weights @ _best_scores(path, weights))
-    assert best is not None
-    dataset = _dataset(table, best[0], cells, tests)
+    def grid(lambda_max: float) -> np.ndarray:
+        lambdas = settings.grid(lambda_max if lambda_max > _EXACT_FIT else 1.0, False)
+        if method == "ridge" and settings.lambdas is None:
+            return np.geomspace(1000 * lambdas[0], lambdas[-1], len(lambdas))
+        return lambdas
+
+    workers = Workers(math.prod(shape), fixed)
+    design = Contrasts(shape, workers.device, structural)
+    solver = TableSolver(design, terms, method == "ridge", settings.tol, workers.task_bytes)
+    orders = range(1, highest + 1) if method == "level" else range(highest, highest + 1)
+    total = len(orders) * len(settings)
+    with Progress("Fitting", total, 0, "λ") as progress:
+        runner = Orders(
+            folds=Folds(solver, cells, fitted, np.vstack([np.zeros(len(cells)), tests])),
+            workers=workers,
+            grid=grid,
+            relaxations=_RELAXATIONS if method == "relaxed" else _RELAXATIONS[:1],
+            progress=progress,
+            total=total,
+        )
+        if method == "level":
+            best, tried = _best_order(runner, orders, 1 + workers.spare_bytes // held, settings)
+            path = best.paths[0]
+        else:
+            (best,) = runner.begin(orders)
+            runner.finish(best)
+            path, tried = _best_relaxation(best.paths, runner.folds.weights, settings)
+    dataset = _dataset(table, path, cells, tests)
     if len(structural):
         dataset["structural_position"] = "structural", structural
         dataset["is_estimable"] = "structural", estimable_cells(table, structural, is_free)
     if folds and not is_free and not is_lopsided:
-        check_against_independence(dataset, design, cells, fitted, tests)
+        on_host = Contrasts(shape, HOST, structural)
+        check_against_independence(dataset, on_host, cells, fitted, tests)
     warn_if_best_is_last(dataset, FURTHER)
     return dataset.assign_attrs(
-        order=best[1], tried=list(map(list, tried.items())) * (len(tried) > 1)
+        order=best.order, tried=list(map(list, tried.items())) * (len(tried) > 1)
     )
 
 
-def _best_scores(path: TablePath, weights: np.ndarray) -> np.ndarray:
-    """Each fold's score at the path's best λ."""
-    scores = np.array(path.scores)
-    return scores[np.argmin(scores @ weights)]
+def _best_order(
+    runner: Orders, orders: range, at_once: int, settings: PathSettings
+) -> tuple[Order, dict[str, float]]:
+    """The order that cross-validates best, with its whole path; and each order's best score."""
+    weights, tried = runner.folds.weights, {}
+    # With free main effects, the orders differ only in their interactions. Among independent
+    # factors, some high order then usually wins by chance, and one such term makes many edges.
+    needs_margin = runner.folds.solver.terms.free > 0
+    best: tuple[Order, np.ndarray] | None = None
+    kkt = {}
+    for first in range(0, len(orders), at_once):
+        batch = runner.begin(orders[first : first + at_once])
+        runner.compare(batch)
+        while batch:
+            own = batch.pop(0)
+            path = own.paths[0]
+            scores = _best_scores(path.scores[: own.judged], weights)
+            tried[f"order {own.order}"] = float(weights @ scores)
+            kkt[own.order] = np.array(path.kkt[: own.judged]), path.lambdas[: own.judged]
+            if best is None or _is_better(scores, best[1], weights, needs_margin):
+                best = own, scores
+    assert best is not None
+    winner, path = best[0], best[0].paths[0]
+    runner.finish(winner)
+    tried[f"order {winner.order}"] = float(weights @ _best_scores(path.scores, weights))
+    kkt[winner.order] = np.array(path.kkt), path.lambdas
+    for violations, lambdas in kkt.values():
+        settings.check_certificates(violations.T, lambdas)
+    return winner, tried
 
 
-def _is_better(path: TablePath, other: TablePath, weights: np.ndarray, needs_margin: bool) -> bool:
-    """Whether `path` scores better; with `needs_margin`, by a standard error of the difference."""
-    gains = _best_scores(other, weights) - _best_scores(path, weights)
+def _best_relaxation(
+    paths: list[TablePath], weights: np.ndarray, settings: PathSettings
+) -> tuple[TablePath, dict[str, float]]:
+    """The path of the φ that cross-validates best, and each one's best score."""
+    best, tried = paths[0], {}
+    for path in paths:
+        settings.check_certificates(np.array(path.kkt).T, path.lambdas)
+        scores = _best_scores(path.scores, weights)
+        tried[f"φ = {path.relaxation:g}"] = float(weights @ scores)
+        if _is_better(scores, _best_scores(best.scores, weights), weights, needs_margin=False):
+            best = path
+    return best, tried
+
+
+def _best_scores(scores: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """Each fold's score at the best λ."""
+    return scores[np.argmin(np.array(scores) @ weights)]
+
+
+def _is_better(
+    scores: np.ndarray, others: np.ndarray, weights: np.ndarray, needs_margin: bool
+) -> bool:
+    """Whether `scores` are better; with `needs_margin`, by a standard error of the difference."""
+    gains = others - scores
     gain = weights @ gains
     margin = np.sqrt(weights @ (gains - gain) ** 2 / (len(gains) - 1)) if needs_margin else 0.0
     return bool(gain > max(margin, _SAME_SCORE))
 
 
-def _fixed_bytes(terms: Terms, method: str, filled: int, folds: int, settings: PathSettings) -> int:
-    """Each fit's vectors, the paths with a few terms per filled cell, and the profiled rows."""
+def _order_bytes(terms: Terms, method: str, filled: int, folds: int, settings: PathSettings) -> int:
+    """Each fit's vectors, and the paths with a few terms per filled cell."""
     size = len(terms.positions)
-    nonzero = size if method == "ridge" else min(size, 4 * filled)
+    nonzero = size if method == "ridge" else min(size, _TERMS_PER_CELL * filled)
     vectors = 8 * size * (VECTORS_PER_FIT * (1 + folds) + 6)
-    paths = 12 * nonzero * len(settings) * (6 if method == "relaxed" else 3)
-    return vectors + paths + 16 * terms.free_slots * nonzero
+    return vectors + 12 * nonzero * len(settings) * (6 if method == "relaxed" else 3)
 
 
-def _resample(dataset: xr.Dataset, device: Device) -> xr.Dataset:
+def _profile_bytes(terms: Terms, shape: tuple[int, ...], filled: int) -> int:
+    """U, and W with its copy, which is formed only while it is small (see `main_effects`)."""
+    free, nonzero = terms.free_slots, min(len(terms.positions), _TERMS_PER_CELL * filled)
+    return 8 * free**2 + 16 * min(free * max(nonzero - free, 0), len(shape) * math.prod(shape))
+
+
+def _resample(dataset: xr.Dataset) -> xr.Dataset:
     """Add the edges' frequencies at the chosen λ values, or at the last."""
     if not can_resample(dataset):
         return dataset
     last = dataset.sizes["lambda_"] - 1
     positions = sorted({dataset.attrs.get(f"index_{rule}", last) for rule in ("best", "1se")})
-    frequencies = [edge_frequency(dataset, position, device) for position in positions]
+    frequencies = [edge_frequency(dataset, position) for position in positions]
     return dataset.assign(
         resampled_position=("resampled", positions),
         edge_frequency=(("resampled", "factor", "other_factor"), np.array(frequencies)),

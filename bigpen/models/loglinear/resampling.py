@@ -1,16 +1,21 @@
 """Folds and bootstrap samples of a table's observations."""
 
+import math
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
 from bigpen.data.errors import ConvergenceWarning, InputError, warn
 from bigpen.data.options import memory_budget
+from bigpen.data.progress import Progress
 from bigpen.data.sample_table import as_text
 from bigpen.engine.blocks.contrasts import Contrasts
 from bigpen.engine.device import Device
-from bigpen.engine.threads import local_threads
 from bigpen.solvers.loglinear.newton import TableSolver, Terms
 from bigpen.solvers.loglinear.path import draw_folds, moments_of
+from bigpen.solvers.loglinear.workers import Workers
 
 # A table in progress holds about this many vectors with an entry for each coefficient.
 VECTORS_PER_FIT = 12
@@ -87,37 +92,68 @@ def can_resample(dataset: xr.Dataset) -> bool:
     return bool(settings.get("resamples")) and settings["method"] != "ridge" and is_whole
 
 
-def edge_frequency(dataset: xr.Dataset, position: int, device: Device) -> np.ndarray:
+@dataclass(frozen=True)
+class _Refit:
+    """A result's model at one λ, for other counts in the same cells."""
+
+    solver: TableSolver
+    cells: np.ndarray
+    start: np.ndarray
+    lam: float
+    relaxation: float
+
+    def edges(self, tables: np.ndarray) -> tuple[np.ndarray, int, int]:
+        """How many of the tables have each edge, how many missed the tolerance, and all of them."""
+        solver, terms, count = self.solver, self.solver.terms, len(tables)
+        targets = moments_of(solver.design, terms, self.cells, tables)
+        everything = np.ones((count, len(terms.masks)), bool)
+        fits = solver.solve(targets, self.lam, np.tile(self.start, (count, 1)), everything)
+        if self.relaxation < 1:
+            support = terms.support(fits.coef)
+            fits = solver.solve(targets, self.relaxation * self.lam, fits.coef, support)
+        factors = np.arange(len(solver.design.levels))
+        edges = np.zeros((len(factors), len(factors)))
+        for is_nonzero in terms.norms(fits.coef) > 0:
+            has_factor = terms.masks[is_nonzero, None] >> factors & 1
+            edges += has_factor.T @ has_factor > 0
+        return edges, int(np.sum(~(fits.kkt <= solver.tol))), count
+
+
+def edge_frequency(dataset: xr.Dataset, position: int) -> np.ndarray:
     """The (factor, factor) shares of bootstrap samples whose graph has the edge.
 
-    Each is fitted with the result's order and φ, at the λ of `position`.
+    Each is fitted with the result's order and φ, at the λ of `position`. They are drawn here, so
+    they do not depend on the workers.
     """
     attrs, settings = dataset.attrs, dataset.attrs["settings"]
-    design, factors = design_of(dataset, device), dataset.sizes["factor"]
-    frequency = np.zeros((factors, factors))
+    frequency = np.zeros((dataset.sizes["factor"],) * 2)
     if attrs["order"] == 1:
         return frequency
-    terms = terms_of(dataset)
-    # Half of the budget is for a batch's vectors, and half for its tables.
-    room = memory_budget() // 2
-    batch = max(1, room // (8 * (VECTORS_PER_FIT * len(terms.positions) + dataset.sizes["cell"])))
-    solver = TableSolver(design, terms, False, settings["tol"], local_threads(), room)
-    start = coefficients_at(dataset, position, terms)
+    terms, resamples = terms_of(dataset), settings["resamples"]
+    # At most half of the budget is for a batch's vectors, and the rest for its tables.
+    each = 8 * (VECTORS_PER_FIT * len(terms.positions) + dataset.sizes["cell"])
+    batch = min(resamples, max(1, memory_budget() // 2 // each))
+    workers = Workers(math.prod(shape_of(dataset)), batch * each)
+    design = design_of(dataset, workers.device)
     lam, counts = float(dataset.lambda_[position]), dataset.cell_count.values
-    has_factor = terms.masks[:, None] >> np.arange(factors) & 1
-    rng, resamples, missed = np.random.default_rng(settings["seed"]), settings["resamples"], 0
-    for done in range(0, resamples, batch):
-        size = min(batch, resamples - done)
-        tables = rng.multinomial(int(counts.sum()), counts / counts.sum(), size)
-        targets = moments_of(design, terms, dataset.cell_position.values, tables)
-        everything = np.ones((size, len(terms.masks)), bool)
-        fits = solver.solve(targets, lam, np.tile(start, (size, 1)), everything)
-        if attrs["relaxation"] < 1:
-            support = terms.support(fits.coef)
-            fits = solver.solve(targets, attrs["relaxation"] * lam, fits.coef, support)
-        missed += int(np.sum(~(fits.kkt <= settings["tol"])))
-        for is_nonzero in terms.norms(fits.coef) > 0:
-            frequency += has_factor[is_nonzero].T @ has_factor[is_nonzero] > 0
+    refit = _Refit(
+        solver=TableSolver(design, terms, False, settings["tol"], workers.task_bytes),
+        cells=dataset.cell_position.values,
+        start=coefficients_at(dataset, position, terms),
+        lam=lam,
+        relaxation=attrs["relaxation"],
+    )
+    rng, done, missed = np.random.default_rng(settings["seed"]), 0, 0
+    with Progress("Resampling", resamples, 0, "table") as progress:
+        while size := min(batch, resamples - done):
+            tables = rng.multinomial(int(counts.sum()), counts / counts.sum(), size)
+            parts = [tables[rows] for rows in workers.groups(size)]
+            for edges, own_missed, count in workers.map(_Refit.edges, refit, parts):
+                frequency += edges
+                missed += own_missed
+                done += count
+                progress.advance(count)
+                progress.show(resamples, partial("{} of {} resamples".format, done, resamples))
     if missed:
         warn(
             f"{missed} of {resamples} resamples missed tol={settings['tol']:g} at λ = {lam:.4g}, "

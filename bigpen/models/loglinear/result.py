@@ -186,7 +186,7 @@ class Loglinear(PathResult):
         frequency = loglinear_plots.stored_frequency(data, position)
         if frequency is None and can_resample(data):
             with serial_blas():
-                frequency = edge_frequency(data, position, Device())
+                frequency = edge_frequency(data, position)
         if frequency is not None:
             table["frequency"] = frequency[pairs]
         return table.sort_values("weight", ascending=False, kind="stable", ignore_index=True)

@@ -106,14 +106,19 @@ def _record_levels(table: xr.DataArray, by: str | None) -> None:
         decide("Levels", f"{', '.join(names)}: {levels}")
 
 
-def check_size(shape: list[int], more: int = 0, advice: str = "") -> None:
+def check_size(shape: list[int], for_paths: int = 0) -> None:
+    """Refuse a table that does not fit the budget, beside the bytes of its folds and paths."""
     cells = math.prod(shape)
-    if (needed := 3 * BYTES_PER_CELL * cells + more) > memory_budget():
+    if (needed := 3 * BYTES_PER_CELL * cells + for_paths) > memory_budget():
         size = f"{cells:,}" if cells < 10**18 else f"about 10^{math.log10(cells):.0f}"
         remedy = f', or set memory="{format_bytes(needed)}"' if needed < 10**13 else ""
+        need = advice = ""
+        if for_paths:
+            need = f"Its coefficients in all folds and at all λ need {format_bytes(for_paths)}. "
+            advice = ", lower max_order, cv or n_lambdas"
         raise InputError(
             f"The table has {size} cells, too many for a memory budget of "
-            f"{format_bytes(memory_budget())}. "
+            f"{format_bytes(memory_budget())}. {need}"
             f"Choose fewer factors with factors=, merge levels{advice}{remedy}."
         )
 
@@ -214,7 +219,12 @@ def _from_matrix(
     check_size([2] * len(names))
     columns = labelled.feature_ids.get_indexer(names)
     ordered = list(labelled.feature_ids[np.sort(columns)])
-    matrix = Matrix(labelled.values, None, Needs(64 * labelled.samples.size), np.sort(columns))
+    needs = Needs(
+        64 * labelled.samples.size,
+        purpose="each observation's cell",
+        remedy="give a table of the cells, with counts=",
+    )
+    matrix = Matrix(labelled.values, None, needs, np.sort(columns))
     levels = matrix.reduce(Levels(_MOST_LEVELS))
     for name, values in zip(ordered, levels, strict=True):
         _check_levels(name, len(values))

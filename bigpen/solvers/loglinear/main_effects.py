@@ -7,6 +7,9 @@ With ``H_FF = UᵀU``, ``W = U⁻ᵀ H_FI`` and ``z = U⁻ᵀ g_F``, the best st
     d_F = U⁻¹ (z − W d_I) ,
 
 which leaves the interactions a subproblem with the Hessian ``H_II − WᵀW`` and ``g_I − Wᵀz``.
+
+With many levels W is far larger than the table, and is never formed. ``WᵀW v`` is then taken out in
+the cells: ``Xv`` loses its weighted regression on the main effects, which needs only its margins.
 """
 
 import numpy as np
@@ -51,9 +54,9 @@ def eliminate(
         for column in range(i, width):
             rows[i, column] *= scale
         for below in range(i + 1, free):
-            multiple = rows[i, below]
-            for column in range(below, width):
-                rows[below, column] -= multiple * rows[i, column]
+            multiple, source, target = rows[i, below], rows[i, below:], rows[below, below:]
+            for column in range(len(target)):
+                target[column] -= multiple * source[column]
     return rows
 
 
@@ -65,6 +68,57 @@ def back_substitute(rows: np.ndarray, step: np.ndarray) -> None:
         for column in range(i + 1, len(step)):
             value -= rows[i, column] * step[column]
         step[i] = value / max(rows[i, i], np.sqrt(_DAMPING))
+
+
+@compiled
+def solve_free(upper: np.ndarray, values: np.ndarray) -> None:
+    """Multiply by the inverse of ``H_FF = UᵀU``, in place. `upper` starts with the columns of U."""
+    free = len(upper)
+    for i in range(free):
+        values[i] /= max(upper[i, i], np.sqrt(_DAMPING))
+        for column in range(i + 1, free):
+            values[column] -= values[i] * upper[i, column]
+    for i in range(free - 1, -1, -1):
+        value = values[i]
+        for column in range(i + 1, free):
+            value -= upper[i, column] * values[column]
+        values[i] = value / max(upper[i, i], np.sqrt(_DAMPING))
+
+
+@compiled
+def take_out_main_effects(
+    cells: np.ndarray, p: np.ndarray, levels: np.ndarray, matrices: np.ndarray, upper: np.ndarray
+) -> None:
+    """Subtract from the cells their regression on the main effects under p, up to a constant."""
+    mean = 0.0
+    for i in range(len(cells)):
+        mean += p[i] * cells[i]
+    coef = np.zeros(len(upper))
+    after, first = len(cells), 0
+    for axis, count in enumerate(levels):
+        after //= count
+        margin = np.zeros(count)
+        for block in range(0, len(cells), count * after):
+            for level in range(count):
+                for i in range(block + level * after, block + (level + 1) * after):
+                    margin[level] += p[i] * (cells[i] - mean)
+        for level in range(count):
+            for a in range(1, count):
+                coef[first + a - 1] += matrices[axis, level, a] * margin[level]
+        first += count - 1
+    solve_free(upper, coef)
+    after, first = len(cells), 0
+    for axis, count in enumerate(levels):
+        after //= count
+        effect = np.zeros(count)
+        for level in range(count):
+            for a in range(1, count):
+                effect[level] += matrices[axis, level, a] * coef[first + a - 1]
+        for block in range(0, len(cells), count * after):
+            for level in range(count):
+                for i in range(block + level * after, block + (level + 1) * after):
+                    cells[i] -= effect[level]
+        first += count - 1
 
 
 @compiled
@@ -80,7 +134,9 @@ def _main_effect_rows(
     for count in levels:
         free += count - 1
     rows = np.empty((free, len(positions) + 1))
+    along = np.empty(matrices.shape[1])
     by_level = np.empty(matrices.shape[1])
+    by_contrast = np.empty(matrices.shape[1])
     stride = len(moments)
     first = 0  # the row of the factor's first contrast
     for axis in range(len(levels)):
@@ -90,18 +146,19 @@ def _main_effect_rows(
             b = positions[slot]
             own = b // stride % count  # the contrast of this factor in b, or 0
             rest = b - own * stride
+            for k in range(count if own else 0):
+                along[k] = moments[rest + k * stride]
             for level in range(count if own else 0):
                 value = 0.0
                 for k in range(count):
-                    value += matrices[axis, level, k] * moments[rest + k * stride]
+                    value += matrices[axis, level, k] * along[k]
                 by_level[level] = value * matrices[axis, level, own] / count
+            by_contrast[:] = 0.0
+            for level in range(count if own else 0):
+                for a in range(count):
+                    by_contrast[a] += matrices[axis, level, a] * by_level[level]
             for a in range(1, count):
-                if own:
-                    value = 0.0
-                    for level in range(count):
-                        value += matrices[axis, level, a] * by_level[level]
-                else:
-                    value = moments[rest + a * stride]
+                value = by_contrast[a] if own else moments[rest + a * stride]
                 rows[first + a - 1, slot] = value - moments[a * stride] * moments[b]
         first += count - 1
     return rows

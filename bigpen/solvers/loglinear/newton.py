@@ -13,6 +13,7 @@ in `quadratic` over the nonzero terms and the worst violators, and is halved whi
 rises.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,18 +21,17 @@ import numpy as np
 
 from bigpen.data.group_index import offsets
 from bigpen.engine.blocks.contrasts import Contrasts
-from bigpen.engine.threads import in_threads
-from bigpen.solvers.loglinear.main_effects import back_substitute, eliminate
-from bigpen.solvers.loglinear.quadratic import Hessian, Penalty, binary_hessian, minimize
+from bigpen.solvers.loglinear.main_effects import back_substitute, eliminate, solve_free
+from bigpen.solvers.loglinear.quadratic import Hessian, Penalty, binary_hessian, minimize, times
 
 _MAX_EVALUATIONS = 300
-# Smaller tables are solved together in one thread, where Python's share is the least.
-_THREADED_CELLS = 2048
-BYTES_PER_CELL = 64  # of one table in progress
+BYTES_PER_CELL = 64  # of one table's evaluation
+TABLE_BYTES_PER_CELL = 2 * BYTES_PER_CELL  # of one table in progress, with its Newton step
 _ROUNDING = 1e-13  # of the objective, relative to its largest part
 # A step aims at this share of the violation, or of its square once that is less, which makes the
 # convergence quadratic. It never aims below the second share of the tolerance.
 _FORCING, _TOL_SHARE = 0.1, 0.5
+_NO_MATRIX = np.empty((0, 0))
 _LEAST_ADMITTED = 50  # so many violators may always join at once
 
 
@@ -58,6 +58,12 @@ class Terms:
         firsts = np.flatnonzero(np.diff(masks[order], prepend=0))
         free = len(shape) if has_free_main_effects else 0
         return cls(positions[order], np.append(firsts, len(order)), masks[order][firsts], free)
+
+    def up_to(self, order: int) -> "Terms":
+        """Those of at most so many factors, as views."""
+        count = bisect_right(self.masks, order, key=lambda mask: int(mask).bit_count())
+        starts = self.starts[: count + 1]
+        return Terms(self.positions[: starts[-1]], starts, self.masks[:count], self.free)
 
     @property
     def free_slots(self) -> int:
@@ -94,23 +100,15 @@ class TableSolver:
     terms: Terms
     is_ridge: bool
     tol: float
-    threads: int
-    room: int  # bytes
+    spare_bytes: int  # for the tables that are solved together
 
     def solve(
         self, targets: np.ndarray, lam: float, starts: np.ndarray, allowed: np.ndarray
     ) -> Fits:
         """`targets` are the tables' ``Xᵀf``, and `allowed` is by table and term."""
-        count, cells = len(targets), self.design.size
-        each = 2 * BYTES_PER_CELL * cells
-        threads = 1 if cells < _THREADED_CELLS else max(1, min(self.threads, self.room // each))
-        width = 1 if cells >= _THREADED_CELLS else max(1, self.room // each)
-        parts = [slice(first, first + width) for first in range(0, count, width)]
-        fits = in_threads(
-            lambda part: self._together(targets[part], lam, starts[part], allowed[part]),
-            parts,
-            threads,
-        )
+        width = max(1, self.spare_bytes // (TABLE_BYTES_PER_CELL * self.design.size))
+        parts = [slice(first, first + width) for first in range(0, len(targets), width)]
+        fits = [self._together(targets[part], lam, starts[part], allowed[part]) for part in parts]
         return Fits(*map(np.concatenate, zip(*fits, strict=True)))
 
     def _together(
@@ -174,9 +172,9 @@ class TableSolver:
 
     def _screen(self, active: np.ndarray, violations: np.ndarray) -> np.ndarray:
         """The nonzero terms, and at most about as many of the worst violators."""
-        room = len(active) if self.is_ridge else max(_LEAST_ADMITTED, int(active.sum()))
+        admitted = len(active) if self.is_ridge else max(_LEAST_ADMITTED, int(active.sum()))
         outside = np.where(active, 0, violations)
-        level = np.partition(outside, -room)[-room] if room < len(active) else 0
+        level = np.partition(outside, -admitted)[-admitted] if admitted < len(active) else 0
         return active | ((outside >= level) & (outside > 0))
 
     def _step(
@@ -193,36 +191,47 @@ class TableSolver:
         design, terms, free = self.design, self.terms, self.terms.free_slots
         slots = np.flatnonzero(terms.spread(chosen))
         positions, neg_gradient = terms.positions[slots], neg_gradient[slots]
-        profiled = np.empty((0, 0))
-        if free:
-            rows = eliminate(moments, design.levels, design.matrices, positions, neg_gradient)
-            profiled = rows[:, free:-1].copy()
-            positions = positions[free:]
-            neg_gradient = neg_gradient[free:] - rows[:, -1] @ profiled
-        entries = np.empty((0, 0))
-        # The matrix pays if it has fewer entries than two transforms have steps, and has room.
-        affordable = min(2 * design.size * len(design.levels), self.room // (16 * self.threads))
-        if design.levels.max() == 2 and len(positions) ** 2 <= affordable:
-            entries = binary_hessian(moments, positions)
-        scratch = np.empty(0 if len(entries) else design.size)
-        hessian = Hessian(
+        whole = Hessian(
             levels=design.levels,
             matrices=design.matrices,
             positions=positions,
             probabilities=probabilities,
-            entries=entries,
-            scratch=scratch,
-            profiled=profiled,
+            entries=_NO_MATRIX,
+            scratch=np.empty(design.size),
+            profiled=_NO_MATRIX,
+            upper=_NO_MATRIX,
         )
+        hessian, reduced = whole._replace(positions=positions[free:]), neg_gradient[free:]
+        # A matrix pays if it has fewer entries than the transforms that it saves have steps.
+        steps, size = design.size * len(design.levels), len(slots) - free
+        has_w = free * size <= steps
+        if free and has_w:
+            rows = eliminate(moments, design.levels, design.matrices, positions, neg_gradient)
+            hessian = hessian._replace(profiled=rows[:, free:-1].copy())
+            reduced = reduced - rows[:, -1] @ hessian.profiled
+        elif free:
+            rows = eliminate(
+                moments, design.levels, design.matrices, positions[:free], neg_gradient
+            )
+            hessian = hessian._replace(upper=rows)
+            alone = np.append(neg_gradient[:free], np.zeros(size))
+            solve_free(rows, alone)
+            reduced = reduced - times(whole, alone)[free:]
+        if design.levels.max() == 2 and size**2 <= min(2 * steps, self.spare_bytes // 16):
+            hessian = hessian._replace(entries=binary_hessian(moments, hessian.positions))
         starts = offsets(np.diff(terms.starts)[chosen][terms.free :])
         if self.is_ridge:
             penalty = Penalty(starts, lam=0.0, ridge=float(lam))
         else:
             penalty = Penalty(starts, lam=float(lam), ridge=0.0)
         part = coef[slots]
-        minimize(hessian, penalty, part[free:], neg_gradient, goal)
+        minimize(hessian, penalty, part[free:], reduced, goal)
         if free:
             step = part - coef[slots]
-            back_substitute(rows, step)
+            if has_w:
+                back_substitute(rows, step)
+            else:
+                step = neg_gradient - times(whole, step)
+                solve_free(rows, step)
             part[:free] += step[:free]
         coef[slots] = part

@@ -5,20 +5,46 @@ log λ. A relaxed fit (Meinshausen 2007) solves again at φλ, on the terms that
 fold's score is ``−Σ f log p`` over its held-out frequencies f, which is ``log_sum − (Xᵀf)ᵀβ``.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from bigpen.engine.blocks.contrasts import Contrasts
 from bigpen.solvers.loglinear.main_effects import independence
-from bigpen.solvers.loglinear.newton import Fits, TableSolver, Terms
+from bigpen.solvers.loglinear.newton import TableSolver, Terms
 
 # Extrapolating further than this many times the last step does more harm than good.
 _MAX_STRIDE = 1.5
 # The null model has no λ to judge by, so its gradient ends below this.
 _NULL_GRADIENT = 1e-12
+
+
+class Tables(NamedTuple):
+    """Some of the whole table and its folds, with a row for each."""
+
+    targets: np.ndarray  # Xᵀf
+    held_out: np.ndarray
+    has_whole: bool  # whether the first is the whole table
+
+
+class Point(NamedTuple):
+    """Where some tables have got to on a path."""
+
+    latest: list[np.ndarray]  # the coefficients for each φ
+    previous: np.ndarray  # those for φ = 1, one λ earlier
+
+
+class Step(NamedTuple):
+    """Some tables' solutions at one λ and φ."""
+
+    coef: sp.csr_array | None  # of the whole table, if it is one of them
+    log_sum: np.ndarray
+    objective: np.ndarray
+    kkt: np.ndarray
+    scores: np.ndarray
 
 
 @dataclass
@@ -35,12 +61,13 @@ class TablePath:
     kkt: list[np.ndarray] = field(default_factory=list)  # of the table, then of each fold
     scores: list[np.ndarray] = field(default_factory=list)  # per fold
 
-    def add(self, fits: Fits, held_out: np.ndarray) -> None:
-        self.coef.append(sp.csr_array(fits.coef[:1]))
-        self.log_sum.append(fits.log_sum[0])
-        self.objective.append(fits.objective[0])
-        self.kkt.append(fits.kkt)
-        self.scores.append(fits.log_sum[1:] - np.einsum("fk,fk->f", held_out, fits.coef[1:]))
+    def add(self, steps: Sequence[Step]) -> None:
+        """From all tables, of which the whole one is the first."""
+        self.coef.append(steps[0].coef)
+        self.log_sum.append(steps[0].log_sum[0])
+        self.objective.append(steps[0].objective[0])
+        self.kkt.append(np.concatenate([step.kkt for step in steps]))
+        self.scores.append(np.concatenate([step.scores for step in steps])[1:])
 
 
 def draw_folds(counts: np.ndarray, folds: int, seed: int) -> np.ndarray:
@@ -86,21 +113,22 @@ def null_models(solver: TableSolver, targets: np.ndarray) -> tuple[np.ndarray, f
 
 def follow(
     solver: TableSolver,
-    targets: np.ndarray,
-    nulls: np.ndarray,
-    held_out: np.ndarray,
+    tables: Tables,
+    point: Point,
     lambdas: np.ndarray,
-    lambda_max: float,
+    done: int,
     relaxations: Sequence[float],
-    tick: Callable[[], None],
-) -> list[TablePath]:
-    """A path for each φ, the first of which is 1. The others refit its support at φλ."""
-    terms = solver.terms
-    paths = [TablePath(terms, lambdas, lambda_max, phi) for phi in relaxations]
+) -> tuple[Point, list[list[Step]]]:
+    """Go on after the first `done` λ values. There is a step for each further λ and each φ.
+
+    The first φ is 1, and the others refit its support at φλ.
+    """
+    terms, targets = solver.terms, tables.targets
     everything = np.ones((len(targets), len(terms.masks)), bool)
-    latest = [nulls for _ in paths]
-    previous = latest[0]
-    for k, lam in enumerate(lambdas.tolist()):
+    latest, previous = list(point.latest), point.previous
+    steps: list[list[Step]] = []
+    for k in range(done, len(lambdas)):
+        lam = float(lambdas[k])
         stride = 0.0
         if k > 1:
             last_step = np.log(lambdas[k - 2] / lambdas[k - 1])
@@ -113,10 +141,12 @@ def follow(
             start = np.where(terms.spread(is_kept), start, 0.0)
         previous = latest[0]
         allowed = everything
-        for i, path in enumerate(paths):
-            fits = solver.solve(targets, path.relaxation * lam, latest[i] if i else start, allowed)
+        steps.append([])
+        for i, phi in enumerate(relaxations):
+            fits = solver.solve(targets, phi * lam, latest[i] if i else start, allowed)
             latest[i] = fits.coef
             allowed = terms.support(latest[0])
-            path.add(fits, held_out)
-        tick()
-    return paths
+            coef = sp.csr_array(fits.coef[:1]) if tables.has_whole else None
+            scores = fits.log_sum - np.einsum("fk,fk->f", tables.held_out, fits.coef)
+            steps[-1].append(Step(coef, fits.log_sum, fits.objective, fits.kkt, scores))
+    return Point(latest, previous), steps

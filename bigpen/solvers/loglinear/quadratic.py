@@ -18,10 +18,14 @@ import numpy as np
 
 from bigpen.data.jit import compiled
 from bigpen.engine.blocks.contrasts import transform
+from bigpen.engine.interrupts import stop_if_abandoned
 from bigpen.solvers.kernels.columns import inner
 from bigpen.solvers.kernels.penalty import LASSO, norm, violation
+from bigpen.solvers.loglinear.main_effects import take_out_main_effects
 
 _MAX_PRODUCTS = 20_000
+# The kernel returns to Python, where it can be interrupted, after products with so many cells.
+_CELLS_PER_CALL = 1 << 22
 # Proximal steps find the support, and conjugate gradients then work on it for at most this long.
 _PROXIMAL_STEPS, _CONJUGATE_STEPS = 6, 60
 # A proximal step descends if it meets under twice the curvature that it assumed.
@@ -42,7 +46,8 @@ class Hessian(NamedTuple):
     probabilities: np.ndarray
     entries: np.ndarray  # the matrix itself, or empty
     scratch: np.ndarray
-    profiled: np.ndarray  # W, with a row for each coefficient of a free main effect
+    profiled: np.ndarray  # W, with a row for each coefficient of a free main effect; or empty
+    upper: np.ndarray  # U, if the main effects are profiled out without W; or empty
 
 
 class Penalty(NamedTuple):
@@ -64,7 +69,6 @@ def binary_hessian(moments: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return entries
 
 
-@compiled
 def minimize(
     hessian: Hessian, penalty: Penalty, coef: np.ndarray, neg_gradient: np.ndarray, goal: float
 ) -> None:
@@ -72,15 +76,44 @@ def minimize(
 
     `neg_gradient` is minus the gradient of the smooth part, and moves along.
     """
+    per_call = max(1, _CELLS_PER_CALL // len(hessian.probabilities))
+    lipschitz, left = 1.0 + penalty.ridge, _MAX_PRODUCTS
+    while left > 0:
+        stop_if_abandoned()
+        most = min(per_call, left)
+        is_done, products, lipschitz = _descend(
+            hessian, penalty, coef, neg_gradient, goal, lipschitz, most
+        )
+        if is_done:
+            return
+        left -= products
+
+
+def times(hessian: Hessian, vector: np.ndarray) -> np.ndarray:
+    result = np.empty(len(vector))
+    _times(hessian, 0.0, vector, result)
+    return result
+
+
+@compiled
+def _descend(
+    hessian: Hessian,
+    penalty: Penalty,
+    coef: np.ndarray,
+    neg_gradient: np.ndarray,
+    goal: float,
+    lipschitz: float,
+    most_products: int,
+) -> tuple[bool, int, float]:
+    """Whether the goal is met, the products that were taken, and the last `lipschitz`."""
     starts = penalty.starts
     step = np.empty(len(coef))
     product = np.empty(len(coef))
-    lipschitz = 1.0 + penalty.ridge
     products = 0
-    while products < _MAX_PRODUCTS:
+    while products < most_products:
         for _ in range(_PROXIMAL_STEPS):
             if _worst(penalty, coef, neg_gradient) <= goal:
-                return
+                return True, products, lipschitz
             for a in range(len(starts) - 1):
                 for slot in range(starts[a], starts[a + 1]):
                     step[slot] = coef[slot] + neg_gradient[slot] / lipschitz
@@ -95,6 +128,7 @@ def minimize(
                 _move(coef, neg_gradient, 1.0, step, product)
             lipschitz = max(curvature, _LIPSCHITZ_DECAY * lipschitz, _LEAST_LIPSCHITZ)
         products += _conjugate_gradients(hessian, penalty, coef, neg_gradient, goal)
+    return False, products, lipschitz
 
 
 @compiled
@@ -191,6 +225,8 @@ def _times_by_transforms(
     for slot in range(len(vector)):
         cells[hessian.positions[slot]] = vector[slot]
     transform(cells, hessian.levels, hessian.matrices, False)
+    if len(hessian.upper):
+        take_out_main_effects(cells, p, hessian.levels, hessian.matrices, hessian.upper)
     mean = inner(p, cells)
     for i in range(len(cells)):
         cells[i] = p[i] * (cells[i] - mean)

@@ -10,7 +10,6 @@ from scipy.stats import chi2
 from statsmodels.api import families
 
 import bigpen as bp
-from bigpen.engine.device import Device
 from bigpen.models.loglinear.shortcuts import cycle_p_values
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not claim")
@@ -76,5 +75,5 @@ def test_the_p_value_is_that_of_two_poisson_regressions(levels):
         for formula in (chained, f"{chained} + C(a):C(c)")
     )
     expected = chi2.sf(without.deviance - with_edge.deviance, (levels - 1) ** 2)
-    found = cycle_p_values(fit.dataset, fit.dataset.attrs["index_1se"], Device())
+    found = cycle_p_values(fit.dataset, fit.dataset.attrs["index_1se"])
     assert found[0, 2] == pytest.approx(expected, rel=0.1)
