@@ -15,7 +15,7 @@ from bigpen.solvers.choose import ACTIVE_SET, ADMM, GRAM, PROXIMAL, Choice, Fact
 from bigpen.solvers.gram.solver import GramSolver
 from bigpen.solvers.gram.working_columns import COLUMN_SHARE
 from bigpen.solvers.pairs.held_admm import GRAM_CELL_BYTES, HeldAdmm, shortlist_size
-from bigpen.solvers.pairs.streamed_admm import StreamedAdmm, factor_bytes
+from bigpen.solvers.pairs.streamed_admm import StreamedAdmm, factors_fit
 from bigpen.solvers.problem import Problem, Run, Solved
 from bigpen.solvers.proximal import ProximalSolver
 from bigpen.solvers.review import Candidate, Review
@@ -35,8 +35,8 @@ logger = logging.getLogger("bigpen")
 _STRETCHES, _SHORTEST_STRETCH = 5, 10
 # What each thread of the working-set solver holds per sample: mostly the η of its last epochs.
 _THREAD_SAMPLE_BYTES = 192
-# What each zero sum adds to a residual, with the copies that a sweep makes.
-MULTIPLIER_BYTES = 32
+# What each zero sum adds to a residual, of which a sweep has two copies.
+MULTIPLIER_BYTES = 18
 
 Tick = Callable[[int], None]  # gets the number of new λ values as they are done
 
@@ -302,6 +302,7 @@ class AdmmPlan(Plan):
         super().__init__(problem, facts)
         self._held, self._streamed = HeldAdmm(problem), StreamedAdmm(problem)
         self.solver = self._held
+        self._end = 0  # the position of the first λ that the working set was not chosen for
 
     def working_set(self, state: PathState, needed: np.ndarray) -> np.ndarray | None:
         matrix = self.problem.matrix
@@ -316,8 +317,9 @@ class AdmmPlan(Plan):
             )
             self.release()
             return None
-        end = min(state.end, state.frontier + self.stretch(state, 0))
-        groups = look_ahead(self.problem, state, needed, end, is_forecast=state.frontier > 0).groups
+        self._end = min(state.end, state.frontier + self.stretch(state, 0))
+        has_forecast = state.frontier > 0
+        groups = look_ahead(self.problem, state, needed, self._end, has_forecast).groups
         if len(groups) <= self._most_held():
             return groups
         is_other = np.zeros(len(state.priority), bool)
@@ -328,12 +330,21 @@ class AdmmPlan(Plan):
     def load(self, groups: np.ndarray, least_lambda: float) -> None:
         problem, matrix = self.problem, self.problem.matrix
         is_large = len(groups) > max(self._most_held(), matrix.shape[0])
-        streams = is_large and factor_bytes(problem, groups) <= matrix.working_room() / 3
+        streams = is_large and factors_fit(problem, groups)
         solver = self._streamed if streams else self._held
         if solver is not self.solver:
             self.release()
             self.solver = solver
         super().load(groups, least_lambda)
+
+    def loaded_stretch(self, state: PathState, repairs: int) -> int:
+        return min(self.stretch(state, repairs), max(self._end - state.frontier, 0))
+
+    def _sweep_bytes(self) -> int:
+        if self.solver is self._streamed:
+            return super()._sweep_bytes()
+        # The tasks' factorizations need the other half.
+        return super()._sweep_bytes() + self._held.columns.spare_bytes // 2
 
     def _most_held(self) -> int:
         """The columns that one place has room for. A worker may have each twice."""

@@ -1,7 +1,7 @@
 """`gene_pairs`: the zero-sum lasso on log expression."""
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -163,7 +163,8 @@ def gene_pairs(
         index, weights = GroupIndex.singletons(p), cohort.loss.data.weights
         fits = 1 + len(folds.losses if folds else ())
         needs = path_needs(cohort, index, fits, settings)
-        needs = Needs(
+        needs = replace(
+            needs,
             fixed=needs.fixed + (_SCREEN_BYTES if screen_fdr else _NULL_BYTES) * p * fits,
             residuals=needs.residuals + 2 * fits * MULTIPLIER_BYTES * (int(pools.max()) + 1),
         )

@@ -22,6 +22,7 @@ import scipy.linalg
 from scipy.linalg.lapack import dposv
 
 from bigpen.data.jit import compiled
+from bigpen.engine.interrupts import stop_if_abandoned
 from bigpen.solvers.kernels.penalty import LASSO, worst_violation
 from bigpen.solvers.kernels.zero_sum import take_multipliers
 
@@ -119,6 +120,7 @@ class Admm:
         thresholds, pools = lam * self.genes.weights, self.genes.pools
         step = max(1, _CALL_CELLS // (self._factors.vectors.size + 1))
         for first in numbers[::step]:
+            stop_if_abandoned()
             last = min(first + step, numbers.stop)
             self._rho = _iterate(self._factors, pools, thresholds, z, dual, self._rho, first, last)
         self.iterations += len(numbers)

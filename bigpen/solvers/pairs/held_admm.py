@@ -6,7 +6,7 @@ with the whole working set then checks those solutions, and their violators join
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,12 +27,13 @@ _SHARED_LAMBDAS = 5
 _NEAR, _GROWTH, _LEAST_NEW = 0.85, 1.0, 30
 # The shortlist is solved to this share of the tolerance, since the check rounds differently.
 TOLERANCE_SHARE = 0.5
-# A task starts no further shortlist after this long, so that progress moves and Ctrl-C is heard.
+# A task starts no further shortlist after this long, so that progress moves and a worker is freed.
 _TASK_SECONDS = 0.7
 # For each cell of a shortlist's Gram matrix: itself, its copies, and the eigendecomposition.
 GRAM_CELL_BYTES = 56
-# The Gram matrix is summed over runs of samples, with at most so many cells, or as many as it has.
-_RUN_CELLS = 100_000
+# The Gram matrix is summed over runs of samples. Their cells, which are copied twice, get one
+# eighth of a task's room.
+_RUN_CELL_BYTES = 8 * 24
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class _Work:
     free: np.ndarray
     genes: list[Genes]  # per fit
     review: Review
+    run_cells: int
 
 
 class HeldAdmm:
@@ -65,7 +67,13 @@ class HeldAdmm:
     ) -> list[list[Candidate]]:
         assert self._groups is not None
         problem = self.problem
-        work = _Work(problem.losses, problem.free, genes_by_fit(problem, self._groups), review)
+        work = _Work(
+            losses=problem.losses,
+            free=problem.free,
+            genes=genes_by_fit(problem, self._groups),
+            review=review,
+            run_cells=self.columns.room // (_RUN_CELL_BYTES * problem.matrix.budget.threads),
+        )
         results: list[list[Candidate]] = [[] for _ in runs]
         left, tasks = dict(enumerate(runs)), self.columns.tasks
         while left:
@@ -117,7 +125,8 @@ def _solve_runs(columns: HeldColumns, work: _Work, runs: list[Run]) -> list[list
     """The first solutions of the first runs, as far as the task's time goes."""
     end, results = time.monotonic() + _TASK_SECONDS, []
     for run in runs:
-        fit = _Fit(columns, LeastSquares(work.losses[run.fit], work.free), work.genes[run.fit])
+        squares = LeastSquares(work.losses[run.fit], work.free)
+        fit = _Fit(columns, squares, work.genes[run.fit], work.run_cells)
         candidates: list[Candidate] = []
         results.append(candidates)
         left = run
@@ -135,6 +144,8 @@ class _Fit:
     columns: HeldColumns
     squares: LeastSquares
     genes: Genes
+    run_cells: int
+    levels: dict[float, np.ndarray] = field(default_factory=dict)  # of the last solution, by its λ
 
     def solve_next(self, run: Run) -> list[Solved]:
         """The run's first few λ values: either repairs or new ones."""
@@ -144,10 +155,13 @@ class _Fit:
         known = [start for start in starts if start] or run.behind[-1:]
         betas = np.array([coefficients_on(features, start) for start in known])
         shortlist = np.flatnonzero(self.genes.weights == 0)
-        _, certificates = self._check(betas, [start.lam for start in known])
-        for beta, own, lam in zip(betas, certificates, lambdas[-len(known) :], strict=True):
+        if not first and known[0].lam in self.levels:
+            levels = [self.levels[known[0].lam]]
+        else:
+            levels = [own.levels for own in self._check(betas, [own.lam for own in known])[1]]
+        for beta, own, lam in zip(betas, levels, lambdas[-len(known) :], strict=True):
             least = lam if first else _NEAR * lam
-            shortlist = union(shortlist, likely_genes(beta, own.levels, least))
+            shortlist = union(shortlist, likely_genes(beta, own, least))
         betas = np.resize(betas, (len(lambdas), len(features)))
 
         results: dict[int, Solved] = {}
@@ -162,12 +176,16 @@ class _Fit:
             checked = self._check(betas[waiting], [lambdas[k] for k in waiting])
             entering = []
             for k, link, certificate in zip(waiting, *checked, strict=True):
-                certificate.levels[shortlist] = 0
-                if certificate.kkt > run.tol and certificate.levels.max() > lambdas[k]:
+                outside = np.delete(certificate.levels, shortlist).max(initial=0)
+                if certificate.kkt > run.tol and outside > lambdas[k]:
+                    certificate.levels[shortlist] = 0
                     entering.append(likely_genes(betas[k], certificate.levels, lambdas[k]))
                 else:
                     solved = self.squares.solved(lambdas[k], features, betas[k], link, certificate)
                     results[k] = solved
+                    if k == len(lambdas) - 1:
+                        self.levels.clear()
+                        self.levels[lambdas[k]] = certificate.levels
             shortlist = union(shortlist, *entering)
             waiting, follows = [k for k in waiting if k not in results], False
         return [results[k] for k in range(len(lambdas))]
@@ -186,22 +204,29 @@ class _Fit:
         cuts = np.searchsorted(shortlist, columns.bounds).tolist()
 
         def rows_of(samples: slice) -> np.ndarray:
-            rows = device.empty((count, samples.stop - samples.start), FLOAT64)
+            rows = np.empty((count, samples.stop - samples.start))
             for k in np.flatnonzero(np.diff(cuts)).tolist():
                 own = slice(cuts[k], cuts[k + 1])
                 part = columns.slab(k).take(shortlist[own] - columns.bounds[k])
-                part.write(rows[own, :], FLOAT64, samples)
-            return device.get(rows)
+                on_device = device.empty(rows[own].shape, FLOAT64)
+                part.write(on_device, FLOAT64, samples)
+                rows[own] = device.get(on_device)
+            return rows
 
-        return admm_on(rows_of, self.squares, self.genes.take(shortlist))
+        return admm_on(rows_of, self.squares, self.genes.take(shortlist), self.run_cells)
 
 
-def admm_on(rows_of: Callable[[slice], np.ndarray], squares: LeastSquares, genes: Genes) -> Admm:
-    """`rows_of` gives some samples of the genes' columns of Z, as rows."""
+def admm_on(
+    rows_of: Callable[[slice], np.ndarray], squares: LeastSquares, genes: Genes, run_cells: int
+) -> Admm:
+    """`rows_of` gives some samples of the genes' columns of Z, as rows.
+
+    It is asked for about `run_cells` at a time, or for as many as the Gram matrix has.
+    """
     count, n = len(genes.weights), len(squares.weights)
     others = np.vstack([squares.unexplained(squares.outcome), squares.basis]) * squares.weights
     gram, products = np.zeros((count, count)), np.zeros((count, len(others)))
-    step = max(_RUN_CELLS // count, count)
+    step = max(run_cells // count, count)
     for samples in (slice(first, min(first + step, n)) for first in range(0, n, step)):
         rows = rows_of(samples)
         products += rows @ others[:, samples].T
