@@ -1,11 +1,13 @@
 """Interactions at the size of duVerle et al. (2013), and the protocol on shuffled outcomes."""
 
 import argparse
+import tempfile
 import time
 import warnings
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 import bigpen as bp
 from benchmarks.measuring import header, measured, row
@@ -80,8 +82,30 @@ def shuffles() -> None:
     )
 
 
+def mutation_path(store: str, outcome: bp.Cox, memory: str, features: int | None = None) -> int:
+    with bp.set_options(memory=memory):
+        return int(bp.interactions(bp.read(store)[:, :features], outcome).path.n_features[-1])
+
+
+def mutations() -> None:
+    """Counts in a store, with a few common features and many rare ones, within a small budget."""
+    rng, n = np.random.default_rng(0), 8572
+    header("mutations", "budget", "seconds", "peak MB", "terms")
+    for p, memory in (64_000, "150MB"), (243_287, "400MB"):
+        columns = np.repeat(np.arange(p), 1 + (3000 / np.arange(1, p + 1) ** 0.6).astype(int))
+        cells = np.ones(len(columns), np.int8), (rng.integers(n, size=len(columns)), columns)
+        X = sp.csc_array(cells, shape=(n, p))
+        risk = X[:, :20].sum(axis=1) / 2
+        outcome = bp.Cox(rng.exponential(np.exp(-risk)), rng.random(n) < 0.3)
+        with tempfile.TemporaryDirectory() as folder:
+            bp.convert(X, store := f"{folder}/x.zarr")
+            call = partial(mutation_path, store, outcome, memory)
+            terms, seconds, peak = measured(call, partial(call, 100))
+        row(f"{n:,} × {p:,}", memory, f"{seconds:.1f}", f"{peak:.0f}", terms)
+
+
 if __name__ == "__main__":
-    parts = {"speed": speed, "protocol": protocol, "shuffles": shuffles}
+    parts = {"speed": speed, "protocol": protocol, "shuffles": shuffles, "mutations": mutations}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(parts)}")
     warnings.simplefilter("ignore", bp.DataWarning)

@@ -1,5 +1,9 @@
 """`co_mutation`: the patients who have both genes of a pair mutated, against chance."""
 
+import uuid
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -18,10 +22,11 @@ from bigpen.data.errors import (
 from bigpen.data.inputs.decisions import decide, recorded_decisions
 from bigpen.data.inputs.input_types import MatrixLike
 from bigpen.data.labelled import Labelled
+from bigpen.data.progress import Progress
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.blocks.bits import pack_bits, task_blocks, unpack_bits
+from bigpen.engine.blocks.bits import pack_bits, unpack_bits, words_for
 from bigpen.engine.budget import Needs
-from bigpen.engine.passes.mutated import MutatedGenes, shared_bits
+from bigpen.engine.passes.mutated import GeneBits, GeneTile, MutatedGenes
 from bigpen.models.co_mutation.genes import PairsLike, genes_in, locate_pairs, named_pairs
 from bigpen.models.co_mutation.result import CoMutation
 from bigpen.models.inputs.matrix_checks import checked_moments
@@ -31,8 +36,11 @@ from bigpen.solvers.overlap_test import overlap_test, strata_of
 
 # If the pool has more pairs than this, so many are drawn. A p of 0.0001 is then within 9%.
 _RANDOM_PAIRS, _DRAWN_AT_ONCE = 5_000_000, 250_000
-# The genes' bits are held by block, joined, and beside the strata's.
-_COPIES_OF_BITS = 3
+# Otherwise all are counted, about this many at a time.
+_LISTED_AT_ONCE = 50_000
+_UNPACKED_CELLS = 1_000_000  # bits become bytes this many at a time
+# Each feature's moments, and each gene's counts.
+_FEATURE_BYTES = 100
 
 
 def co_mutation(
@@ -78,22 +86,29 @@ def co_mutation(
         measured, marks = genes_in(matrix, pd.Index(pd.unique(names.ravel())))
         ends, genes = locate_pairs(names, measured, matrix.kind)
         marks.resize((marks.shape[0], len(genes)))
-        bits, passes = _mutated_genes(matrix, marks)
+        tiles, blocks = _mutated_genes(matrix, marks)
 
-    n, both = matrix.samples.size, shared_bits(bits, ends)
-    burden = sum(unpack_bits(bits[block], n).sum(axis=0) for block in task_blocks(len(bits), n))
+    n = matrix.samples.size
+    bits_of = partial(GeneBits, tiles, n=n, most_bytes=blocks.budget.working_set)
+    paired, places = np.unique(ends, return_inverse=True)
+    both = bits_of(paired).shared(places.reshape(ends.shape))
+    everything = bits_of(np.arange(len(genes)))
+    burden = sum(unpack_bits(bits, n).sum(axis=0) for bits in _pieces(everything, n))
     strata = strata_of(np.asarray(burden))
     masks = pack_bits(strata == np.arange(strata.max() + 1)[:, None])
-    counts = np.column_stack(
-        [np.bitwise_count(bits & mask).sum(axis=1, dtype=int) for mask in masks]
+    counts = np.concatenate(
+        [
+            np.bitwise_count(bits[:, None] & masks).sum(axis=2, dtype=int)
+            for bits in _pieces(everything, n)
+        ]
     )
     expected, p = overlap_test(np.bincount(strata), counts, ends, both)
     # A pair with a gene that is never mutated is no test, and would only dilute the others.
     mutated, fdr = counts.sum(axis=1), np.ones(len(p))
     if (is_tested := mutated[ends].all(axis=1)).any():
         fdr[is_tested] = false_discovery_control(p[is_tested])
-    members = np.unique(ends) if pool == "pairs" else np.arange(len(genes))
-    random_pairs = _random_pairs(bits, members, n, seed)
+    members = paired if pool == "pairs" else np.arange(len(genes))
+    random_pairs = _random_pairs(bits_of(members), len(members), n, seed)
     higher = random_pairs.sum() - random_pairs.cumsum()
     variables = {
         "gene": ("gene_position", genes.to_numpy()),
@@ -107,20 +122,19 @@ def co_mutation(
         "burden": ("sample", burden),
         "random_pairs": ("count", random_pairs),
     }
-    attrs = provenance(passes, {"pool": pool, "seed": seed}, notes)
+    attrs = provenance(blocks.passes, {"pool": pool, "seed": seed}, notes)
     attrs |= {"decisions": decisions, "pool_size": len(members)}
     return CoMutation(xr.Dataset(variables, {"sample": ("sample", matrix.sample_ids)}, attrs))
 
 
-def _mutated_genes(matrix: Labelled, marks: sp.csr_array) -> tuple[np.ndarray, float]:
-    """Each gene's patients as bits, and the passes that this took."""
+def _mutated_genes(matrix: Labelled, marks: sp.csr_array) -> tuple[list[GeneTile], Matrix]:
+    """Each gene's patients, and the blocks that they were read from."""
     n, ids = matrix.samples.size, matrix.feature_ids
-    needs = Needs(_COPIES_OF_BITS * marks.shape[1] * n // 8)
-    blocks = Matrix(matrix.values, None, needs, keep=False)
-    moments = checked_moments(
-        blocks, np.ones(n), matrix.sample_ids, ids, None, MutatedGenes(n, marks)
-    )
-    bits, negative = moments.extra
+    blocks = Matrix(matrix.values, None, Needs(_FEATURE_BYTES * len(ids)), keep=False)
+    may_outgrow = marks.nnz * 8 * words_for(n) > blocks.budget.working_set
+    genes = MutatedGenes(n, marks, uuid.uuid4().hex if may_outgrow else None)
+    moments = checked_moments(blocks, np.ones(n), matrix.sample_ids, ids, None, genes)
+    tiles, negative = moments.extra
     if len(negative):
         raise InputError(
             f"X must count mutations, but {examples(ids[negative], 3)} have negative values. For "
@@ -132,22 +146,36 @@ def _mutated_genes(matrix: Labelled, marks: sp.csr_array) -> tuple[np.ndarray, f
         warn(
             f"X has {cells} ({examples(ids[moments.missing > 0], 3)}). Each counts as no mutation."
         )
-    return bits, blocks.passes
+    return tiles, blocks
 
 
-def _random_pairs(bits: np.ndarray, pool: np.ndarray, n: int, seed: int) -> np.ndarray:
+def _pieces(genes: GeneBits, n: int) -> Iterator[np.ndarray]:
+    step = max(1, _UNPACKED_CELLS // n)
+    for slab in genes.slabs():
+        yield from (slab[start : start + step] for start in range(0, len(slab), step))
+
+
+def _random_pairs(pool: GeneBits, size: int, n: int, seed: int) -> np.ndarray:
     """How many pairs of different genes of the pool share 0, 1, ... n patients."""
-    size, tally = len(pool), np.zeros(n + 1, int)
-    if size * (size - 1) // 2 <= _RANDOM_PAIRS:
-        batches = (
-            np.column_stack([np.full(first, first), np.arange(first)]) for first in range(1, size)
-        )
+    total, tally = size * (size - 1) // 2, np.zeros(n + 1, int)
+    if total <= _RANDOM_PAIRS:
+        step = max(1, _LISTED_AT_ONCE // size)
+        batches = (_pairs_from(first, min(first + step, size)) for first in range(1, size, step))
     else:
-        rng = np.random.default_rng(seed)
+        total, rng = _RANDOM_PAIRS, np.random.default_rng(seed)
         batches = (_draw(rng, size) for _ in range(_RANDOM_PAIRS // _DRAWN_AT_ONCE))
-    for batch in batches:
-        tally += np.bincount(shared_bits(bits, pool[batch]), minlength=n + 1)
+    with Progress("Counting", total, 0, " pairs") as progress:
+        for batch in batches:
+            tally[:] += np.bincount(pool.shared(batch), minlength=n + 1)
+            progress.advance(len(batch))
+            progress.show(total, lambda: f"{tally.sum():,} of {total:,} random pairs")
     return tally
+
+
+def _pairs_from(start: int, stop: int) -> np.ndarray:
+    """Each of these genes with every earlier one."""
+    first, second = np.nonzero(np.arange(stop) < np.arange(start, stop)[:, None])
+    return np.column_stack([first + start, second])
 
 
 def _draw(rng: np.random.Generator, size: int) -> np.ndarray:

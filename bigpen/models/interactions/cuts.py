@@ -12,9 +12,8 @@ from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.blocks.base import Block
-from bigpen.engine.blocks.bits import Exceedances
 from bigpen.engine.passes.moments import Moments
-from bigpen.engine.reduction import Features, Reduction
+from bigpen.engine.reduction import Features, Reduction, Several
 
 logger = logging.getLogger("bigpen")
 Threshold = float | Literal["auto", "genotypes"] | None
@@ -36,6 +35,11 @@ class Cuts:
     values: np.ndarray
     is_below: np.ndarray  # whether the item is a cell below the value, and not above
     labelled: Labelled
+
+    def most_carriers(self, moments: Moments, n: int) -> np.ndarray:
+        """For each item. Only cells that a block holds are beyond a cut, unless 0 is."""
+        has_zeros = np.where(self.is_below, self.values > 0, self.values < 0)
+        return np.where(has_zeros, n, moments.entries[:, None])
 
     def name(self, feature: int, side: int) -> str:
         (name,) = as_text(self.labelled.feature_ids[[feature]])
@@ -69,8 +73,24 @@ class _LargestCount(Reduction):
         return max(result)
 
 
-class _BeyondCopies(Reduction):
-    """Whether each feature has a cell below 0 or above 2."""
+class _AnyCell(Reduction):
+    """Whether each feature has a cell of some kind."""
+
+    def merge(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
+        return upper | lower
+
+    def close(self, result: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(result)
+
+
+class _Negative(_AnyCell):
+    def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
+        count = block.shape[0]
+        return block.beyond(np.zeros(count), np.ones(count, bool)).max(axis=1) > 0
+
+
+class _BeyondCopies(_AnyCell):
+    """Below 0 or above 2."""
 
     def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
         xp, get = block.device.xp, block.device.get
@@ -78,12 +98,6 @@ class _BeyondCopies(Reduction):
         return np.concatenate(
             [get(xp.any(xp.abs(x - 1) > 1 + _ROUNDING, axis=1)) for _, x in slabs]
         )
-
-    def merge(self, upper: np.ndarray, lower: np.ndarray) -> np.ndarray:
-        return upper | lower
-
-    def close(self, result: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate(result)
 
 
 def check_threshold(threshold: Threshold) -> Threshold:
@@ -98,31 +112,27 @@ def check_threshold(threshold: Threshold) -> Threshold:
 
 def cell_check(threshold: Threshold) -> Reduction:
     """What `cut_features` needs as the `extra` of the moments."""
-    return _BeyondCopies() if threshold == "genotypes" else _LargestCount()
+    return _BeyondCopies() if threshold == "genotypes" else Several(_LargestCount(), _Negative())
 
 
 def cut_features(
     matrix: Matrix, labelled: Labelled, moments: Moments, threshold: Threshold
-) -> tuple[Cuts, np.ndarray]:
-    """The rules of the features' items, and a row of bits for each item."""
-    n, p = matrix.shape
-    up_and_down = np.tile([False, True], (p, 1))
+) -> Cuts:
+    """The rules of the features' items."""
+    p = matrix.shape[1]
     if threshold == "genotypes":
-        cuts = _minor_allele_cuts(labelled, moments)
-    elif (deviations := _choose_threshold(threshold, labelled.kind, moments)) is not None:
+        return _minor_allele_cuts(labelled, moments)
+    if (deviations := _choose_threshold(threshold, labelled.kind, moments)) is not None:
         reach = np.where(moments.sd > 0, deviations * moments.sd, np.inf)
         values = np.column_stack([moments.mean + reach, moments.mean - reach])
-        cuts = Cuts(deviations, values, up_and_down, labelled)
-    else:
-        bits = matrix.reduce(Exceedances(n, np.zeros((p, 2)), up_and_down))
-        if len(negative := np.flatnonzero(bits[:, 1].any(axis=1))):
-            raise InputError(
-                "threshold=None takes X as presence or counts, but "
-                f"{examples(labelled.feature_ids[negative], 3)} "
-                "have negative values. Give a threshold."
-            )
-        return Cuts(None, np.zeros((p, 1)), up_and_down[:, :1], labelled), bits[:, 0]
-    return cuts, matrix.reduce(Exceedances(n, cuts.values, cuts.is_below)).reshape(2 * p, -1)
+        return Cuts(deviations, values, np.tile([False, True], (p, 1)), labelled)
+    if (is_negative := moments.extra[1]).any():
+        raise InputError(
+            "threshold=None takes X as presence or counts, but "
+            f"{examples(labelled.feature_ids[is_negative], 3)} "
+            "have negative values. Give a threshold."
+        )
+    return Cuts(None, np.zeros((p, 1)), np.zeros((p, 1), bool), labelled)
 
 
 def _minor_allele_cuts(labelled: Labelled, moments: Moments) -> Cuts:
@@ -144,18 +154,19 @@ def _minor_allele_cuts(labelled: Labelled, moments: Moments) -> Cuts:
 def _choose_threshold(
     threshold: float | Literal["auto"] | None, kind: str | None, moments: Moments
 ) -> float | None:
-    """None if features are items by presence. `moments.extra` is the largest count."""
+    """None if features are items by presence."""
+    largest, _ = moments.extra
     if threshold is None:
         return None
-    if moments.extra <= 1:
+    if largest <= 1:
         reason = "holds only 0 and 1"
     elif kind in ("mutations", "genotypes"):
         reason = f"holds {kind}"
-    elif moments.extra < np.inf and moments.mean.max() <= _MOST_COPIES:
+    elif largest < np.inf and moments.mean.max() <= _MOST_COPIES:
         reason = "holds small counts, as of mutations or alleles"
     else:
         return _DEFAULT_THRESHOLD if threshold == "auto" else threshold
-    if threshold != "auto" and moments.extra > 1:
+    if threshold != "auto" and largest > 1:
         warn(
             f"X {reason}, but is cut at threshold={threshold:g} standard deviations, so common "
             "variants lose carriers. Leave threshold out to make each an item where it is present."

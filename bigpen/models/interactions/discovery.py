@@ -1,6 +1,8 @@
 """`discover_interactions`: many paths on subsamples, and a test on samples that none has seen."""
 
+import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,10 +18,10 @@ from bigpen.data.errors import (
 )
 from bigpen.data.inputs.decisions import recorded_decisions
 from bigpen.data.inputs.input_types import CovariatesLike, MatrixLike
-from bigpen.data.progress import progress_bar
+from bigpen.data.progress import Progress
 from bigpen.engine.blocks.bits import pack_bits, unpack_bits
-from bigpen.engine.runners import runner_for
-from bigpen.engine.tasks import as_graph, inline
+from bigpen.engine.item_matrix import ItemMatrix, run_jobs
+from bigpen.engine.runners import ClusterRunner, LocalRunner
 from bigpen.engine.threads import serial_blas
 from bigpen.families.base import Loss
 from bigpen.families.cox import CoxLoss
@@ -30,15 +32,16 @@ from bigpen.models.fitting.separation import warn_of_separation
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.interactions.cuts import Threshold
-from bigpen.models.interactions.fit import search_options, term_dataset
+from bigpen.models.interactions.fit import search_options, searcher_of, term_dataset
 from bigpen.models.interactions.items import check_leaks, make_items
 from bigpen.models.interactions.result import Discovery
 from bigpen.models.results.base import provenance
 from bigpen.report.interactions import carriers, members
 from bigpen.solvers.interactions.path import TermPath
 from bigpen.solvers.interactions.score_test import NullModel
-from bigpen.solvers.interactions.search import Searcher, SearchLimit, Term
+from bigpen.solvers.interactions.search import Term
 from bigpen.solvers.interactions.significance import likelihood_ratio_p, log_rank_p
+from bigpen.solvers.interactions.tree import SearchLimit
 from bigpen.solvers.unpenalized import fit_unpenalized
 
 _SUBSAMPLE, _LEVEL, _LAMBDA_RATIO = 0.95, 0.05, 0.05
@@ -117,12 +120,11 @@ def discover_interactions(
                 "there are none" if not weights[part].any() else loss.restricted(part).degeneracy()
             ):
                 raise InputError(f"Among the {name} samples, {reason}. Change held_out.")
-        made = make_items(cohort, threshold, items, weights * ~test, 1)
+        made = make_items(cohort, threshold, items, weights * ~test, 1, solves_in_tasks=True)
         order = np.arange(n)
         if shuffle:
             for part in test, ~test:
                 order[part] = rng.permutation(order[part])
-        made = replace(made, bits=_columns(made.bits, n, order))
 
         # The searches see the training samples alone.
         training, unpenalized = cohort.subset(~test), Unpenalized.of(cohort)
@@ -131,40 +133,22 @@ def discover_interactions(
         warn_of_separation(
             parts, free, unpenalized.names, cohort.coding, fit_unpenalized(loss, free)
         )
-        searcher = Searcher(
-            _columns(made.bits, n, ~test),
-            max_order,
-            min_support,
-            max_nodes,
-            made.matrix.device,
-            inline,
-        )
-        runner = runner_for(in_memory=False)
+        tiles = made.tiles.of_samples(order[~test])
+        searcher = searcher_of(made, tiles, max_order, min_support, max_nodes)
         template = TermPath(
-            searcher,
-            [training],
-            free[:, ~test].copy(),
-            tol,
-            max_terms,
-            made.matrix.working_room() / runner.threads,
+            searcher, [training], free[:, ~test].copy(), tol, max_terms, made.pool_bytes
         )
-        seeds = rng.integers(2**62, size=runs).tolist()
-        results = []
-        spread = as_graph()
-        step = 4 * runner.threads * runner.workers
-        with progress_bar("Discovering", runs, " runs") as bar:
-            for first in range(0, runs, step):
-                results += spread(_run, template, seeds[first : first + step])
-                bar.update(len(results) - first)
+        results = _run_all(template, made.runner, rng.integers(2**62, size=runs).tolist())
         if limits := [limit for _, limit in results if limit]:
-            warn(f"{len(limits)} of {counted(runs, 'run')} ended early, because {limits[0]}.")
+            warn(f"{len(limits)} of {counted(runs, 'run')} ended early, because {limits[0]}")
         counts = Counter(term for terms, _ in results for term in terms)
         kept = sorted(term for term, count in counts.items() if count >= min_runs)
 
-        terms = term_dataset(made, searcher, kept, n)
+        terms = term_dataset(made, searcher, kept, order)
         check_leaks(cohort, made, terms)
         single = _path(replace(template, searcher=replace(searcher, max_order=1)))[0]
-        ranks = {searcher.bits[item].tobytes(): rank for rank, (item,) in enumerate(single, 1)}
+        entered = tiles.bits(np.array([item for (item,) in single], int))
+        ranks = {row.tobytes(): rank for rank, row in enumerate(entered, 1)}
         present, has = terms.item_present.values, carriers(terms)
         terms["item_rank"] = (
             "item",
@@ -192,7 +176,7 @@ def discover_interactions(
         )
     settings["threshold"] = made.threshold
     dataset.attrs |= provenance(made.matrix.passes, settings, notes)
-    dataset.attrs |= {"items": len(made.bits), "decisions": decisions}
+    dataset.attrs |= {"items": len(tiles), "decisions": decisions}
     return Discovery(dataset)
 
 
@@ -214,33 +198,60 @@ def _held_out_tests(
     }
 
 
-def _columns(bits: np.ndarray, n: int, samples: np.ndarray) -> np.ndarray:
-    parts = np.array_split(bits, 1 + len(bits) * n // 4_000_000)
-    return np.concatenate([pack_bits(unpack_bits(part, n)[:, samples]) for part in parts])
+def _run_all(
+    template: TermPath, runner: LocalRunner | ClusterRunner, seeds: list[int]
+) -> list[tuple[set[Term], str]]:
+    """Each run is a task, with its thread's share of the memory."""
+    tiles, start = template.searcher.items, time.monotonic()
+    searcher = replace(
+        template.searcher,
+        items=tiles.outline(),
+        most_bytes=template.searcher.most_bytes / runner.threads,
+        threads=1,
+    )
+    shared = replace(template, searcher=searcher, pool_bytes=template.pool_bytes / runner.threads)
+    with Progress("Discovering", len(seeds), 0, " runs") as progress:
+        shown = 0
+
+        def report(done: int) -> None:
+            nonlocal shown
+            progress.advance(done - shown)
+            shown = done
+            seconds = time.monotonic() - start
+            progress.show(len(seeds), lambda: f"{done} of {len(seeds)} runs in {seconds:.0f} s")
+
+        return run_jobs(tiles, runner, _run, shared, seeds, report)
 
 
 def _path(template: TermPath) -> tuple[list[Term], str]:
-    """The terms in order of entry, and the limit of the search that ended the path, if any."""
+    """The terms in order of entry, and any limit that ended the path, with its remedy."""
     path = replace(template, terms=[], points=[])
     try:
         if (top := path.begin()) > 0:
-            path.follow(top, np.array([_LAMBDA_RATIO * top]), True, lambda: None)
+            path.follow(top, np.array([_LAMBDA_RATIO * top]), True)
     except SearchLimit as limit:
-        return [], str(limit)
+        return [], f"{limit}. {limit.remedy}"
     ids = dict.fromkeys(k for (solved,) in path.points for k in solved.solution.groups.tolist())
-    return [path.terms[k] for k in ids], path.stop_reason if path.met_limit else ""
+    return [path.terms[k] for k in ids], path.remedy and f"{path.stop_reason}. {path.remedy}"
 
 
-def _run(template: TermPath, seed: int) -> tuple[set[Term], str]:
-    whole, searcher = template.losses[0], template.searcher
+def _run(
+    tiles: ItemMatrix, template: TermPath, seed: int, check: Callable[[], None]
+) -> tuple[set[Term], str]:
+    whole = template.losses[0]
+    searcher = replace(template.searcher, items=tiles, report=lambda line: check())
     n = len(whole.y)
     loss = whole.restricted(
         draw_share(np.random.default_rng(seed), whole, np.ones(n, bool), _SUBSAMPLE)
     )
-    entered, limit = ([], "") if loss.degeneracy() else _path(replace(template, losses=[loss]))
+    entered, limit = (
+        ([], "")
+        if loss.degeneracy()
+        else _path(replace(template, searcher=searcher, losses=[loss]))
+    )
     kept = set()
     for term in (searcher.names_of(term)[0] for term in entered if len(term) > 1):
-        present = unpack_bits(searcher.bits[list(term)], n)
+        present = unpack_bits(tiles.bits(np.array(term)), n)
         base = np.vstack([template.free, present])
         if likelihood_ratio_p(loss, base, np.logical_and.reduce(present)) < _LEVEL:
             kept.add(term)

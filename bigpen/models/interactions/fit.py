@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 import xarray as xr
 
-from bigpen.data.errors import InputError, check_integer, recorded_warnings, warn
+from bigpen.data.errors import InputError, check_integer, counted, recorded_warnings, warn
 from bigpen.data.inputs.decisions import recorded_decisions
 from bigpen.data.inputs.input_types import (
     ColumnLike,
@@ -14,9 +14,9 @@ from bigpen.data.inputs.input_types import (
     MatrixLike,
     NumbersLike,
 )
-from bigpen.data.progress import progress_bar
+from bigpen.data.progress import Progress
 from bigpen.engine.blocks.bits import unpack_bits
-from bigpen.engine.tasks import as_graph
+from bigpen.engine.item_matrix import ItemMatrix
 from bigpen.engine.threads import serial_blas
 from bigpen.families.outcome import Outcome
 from bigpen.models.fitting.build_result import (
@@ -35,8 +35,10 @@ from bigpen.models.interactions.items import Items, check_leaks, make_items
 from bigpen.models.interactions.result import Interactions
 from bigpen.models.results.base import provenance
 from bigpen.report.interactions import carriers
+from bigpen.solvers.interactions.counters import counter_on
 from bigpen.solvers.interactions.path import TermPath
-from bigpen.solvers.interactions.search import Searcher, SearchLimit, Term
+from bigpen.solvers.interactions.search import Searcher, Term, take_census
+from bigpen.solvers.interactions.tree import SearchLimit
 
 
 def interactions(
@@ -116,28 +118,30 @@ def interactions(
         losses = [cohort.loss, *(folds.losses if folds else ())]
         made = make_items(cohort, threshold, items, weights, len(losses))
         free = Unpenalized.of(cohort, losses[1:])
-        searcher = Searcher(
-            made.bits, max_order, min_support, max_nodes, made.matrix.device, as_graph()
-        )
-        path = TermPath(searcher, losses, free.columns, tol, max_terms, made.matrix.working_room())
-        advice = "Raise min_support, threshold or max_nodes, or lower max_order."
-        try:
-            lambda_max = path.begin()
-        except SearchLimit as limit:
-            raise InputError(f"Cannot find λ_max: {limit}. {advice}") from None
-        free.check(cohort, path.nulls[0])
-        if not lambda_max > 0:
-            raise InputError(
-                "No term can improve on the null model. Lower threshold or min_support."
-            )
         by_event = lambdas is None and folds is None
-        with progress_bar("Searching", None, " points") as bar:
-            path.follow(lambda_max, settings.grid(lambda_max, True), by_event, bar.update)
+        with Progress("Searching", 0, 0, " points") as progress:
+            searcher = searcher_of(made, made.tiles, max_order, min_support, max_nodes)
+            path = TermPath(searcher, losses, free.columns, tol, max_terms, made.pool_bytes)
+            searcher.report = lambda line: progress.show(
+                0, lambda: f"{counted(len(path.points), 'point')}; {line}"
+            )
+            try:
+                lambda_max = path.begin()
+            except SearchLimit as limit:
+                raise InputError(f"Cannot find λ_max: {limit}. {limit.remedy}") from None
+            free.check(cohort, path.nulls[0])
+            if not lambda_max > 0:
+                raise InputError(
+                    "No term can improve on the null model. Lower threshold or min_support."
+                )
+            path.follow(lambda_max, settings.grid(lambda_max, True), by_event)
         if not path.points:
-            raise InputError(f"Not even the first λ can be fitted: {path.stop_reason}.")
+            raise InputError(
+                f"Not even the first λ can be fitted: {path.stop_reason}. {path.remedy}".strip()
+            )
         reason = path.stop_reason and f"The path ends early, because {path.stop_reason}."
-        if path.met_limit or (reason and lambdas is not None):
-            warn(f"{reason} The λ values so far are certified.")
+        if path.remedy or (reason and lambdas is not None):
+            warn(f"{reason} The λ values so far are certified. {path.remedy}".strip())
 
         trace = Trace.of(path.points, path.nulls[0].solution, folds, cohort.loss)
         solutions, n = trace.solutions, len(weights)
@@ -146,7 +150,7 @@ def interactions(
         for row, solution in zip(coef, solutions, strict=True):
             row[np.searchsorted(ids, solution.groups)] = solution.gamma
         ids, coef = ids[np.argsort(first)], coef[:, np.argsort(first)]  # in the order of entry
-        terms = term_dataset(made, searcher, [path.terms[k] for k in ids], n)
+        terms = term_dataset(made, searcher, [path.terms[k] for k in ids], np.arange(n))
         check_leaks(cohort, made, terms)
         objective = [s.loss + s.lam * abs(s.gamma).sum() for s in solutions]
         attrs = {"lambda_max": lambda_max, "sweeps": searcher.searches, "stop_reason": reason}
@@ -155,7 +159,7 @@ def interactions(
         data = path_dataset(trace, objective, cohort.loss, folds, settings, attrs, further)
         add_covariates_alone(data, folds, [null.solution for null in path.nulls], free, cohort.loss)
         dataset = predictor_dataset(data, cohort, free, solutions, coef, carriers(terms) @ weights)
-        dataset = dataset.assign(terms.data_vars).assign_attrs(items=len(made.bits))
+        dataset = dataset.assign(terms.data_vars).assign_attrs(items=len(made.tiles))
     recorded = asdict(settings) | options | {"threshold": made.threshold}
     dataset.attrs |= provenance(made.matrix.passes, recorded, notes) | {"decisions": decisions}
     return Interactions(dataset)
@@ -173,8 +177,26 @@ def search_options(
     }
 
 
-def term_dataset(made: Items, searcher: Searcher, terms: list[Term], n: int) -> xr.Dataset:
-    """The names, aliases and items of some terms, and which samples have each item."""
+def searcher_of(
+    made: Items, tiles: ItemMatrix, max_order: int | None, min_support: int, max_nodes: int
+) -> Searcher:
+    counter = counter_on(made.runner)
+    return Searcher(
+        items=tiles,
+        census=take_census(tiles, counter, min_support),
+        counter=counter,
+        max_order=max_order,
+        min_support=min_support,
+        max_nodes=max_nodes,
+        most_bytes=made.search_bytes,
+        threads=made.runner.threads,
+    )
+
+
+def term_dataset(
+    made: Items, searcher: Searcher, terms: list[Term], samples: np.ndarray
+) -> xr.Dataset:
+    """The names, aliases and items of some terms, and which of the samples have each item."""
     names = [searcher.names_of(term) for term in terms]
     everything = np.unique(
         [item for spellings in names for name in spellings for item in name]
@@ -192,7 +214,10 @@ def term_dataset(made: Items, searcher: Searcher, terms: list[Term], n: int) -> 
         "active_aliases": ("active", np.array(["; ".join(words[1:]) for words in spelled], object)),
         "active_order": ("active", np.array([len(spellings[0]) for spellings in names], int)),
         "active_items": ("membership", members),
-        "item_present": (("item", "sample"), unpack_bits(made.bits[used], n)),
+        "item_present": (
+            ("item", "sample"),
+            unpack_bits(made.tiles.bits(used), made.tiles.n)[:, samples],
+        ),
     }
     rules = {
         f"item_{name}": ("item", column.to_numpy()) for name, column in made.describe(used).items()

@@ -12,8 +12,11 @@ from bigpen.data.inputs.sample_columns import covariate_columns, labels, levels_
 from bigpen.data.labelled import Labelled
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.blocks.bits import Exceedances, pack_bits, unpack_bits
+from bigpen.engine.blocks.item_tile import most_item_bytes
 from bigpen.engine.budget import Needs
+from bigpen.engine.item_matrix import GraphTasks, ItemMatrix, make_tiles
 from bigpen.engine.passes.moments import Moments
+from bigpen.engine.runners import ClusterRunner, LocalRunner, runner_for
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.factor_checks import warn_if_numbers
 from bigpen.models.inputs.leaks import warn_of_leaks
@@ -24,18 +27,25 @@ from bigpen.models.results.alleles import flipped_alleles
 from bigpen.models.results.feature_matching import UNMUTATED, locate_features
 
 _YES, _NO = {"1", "true", "yes"}, {"0", "false", "no"}
+# Shares of a process's spare memory: for its tiles, and for the items that a search gathers.
+_TILES, _SEARCH = 0.25, 0.25
+# A feature's moments, cuts and sums; and a sample's residuals in one fit, along a stretch.
+_FEATURE_BYTES, _SAMPLE_BYTES = 200, 4000
 
 
 @dataclass(frozen=True)
 class Items:
     """First those of the features, with one or two each. Then the clinical ones."""
 
-    bits: np.ndarray
+    tiles: ItemMatrix
     cuts: Cuts
     clinical: list[tuple[str, str]]  # column, and the level that is the item ("" for yes)
     matrix: Matrix
     moments: Moments
     weights: np.ndarray  # of the samples, in the moments
+    runner: LocalRunner | ClusterRunner  # of the searches
+    search_bytes: int  # for the bits that searches gather, in each process that runs tasks
+    pool_bytes: int  # for the terms that are solved on, in each process that solves
 
     @property
     def threshold(self) -> Threshold:
@@ -76,16 +86,40 @@ def make_items(
     clinical: CovariatesLike | None,
     weights: np.ndarray,
     fits: int,
+    solves_in_tasks: bool = False,
 ) -> Items:
-    """Thresholds come from the samples that have weight."""
+    """Thresholds come from the samples that have weight.
+
+    With `solves_in_tasks`, every worker gets all tiles, and a copy of them for some samples.
+    """
     labelled, n, p = cohort.matrix, len(cohort.used), cohort.matrix.features.size
-    # The bits, the search's copies of them, and each fit's residuals along a stretch.
-    needs = Needs(p * (200 + n) + n * fits * 4000)
+    needs = Needs(
+        p * _FEATURE_BYTES + n * fits * _SAMPLE_BYTES,
+        purpose="each feature's cuts, and each fold's residuals along the path",
+        remedy="use fewer folds, features or samples",
+    )
     matrix = Matrix(labelled.values, cohort.rows, needs)
     ids = labelled.feature_ids
     moments = checked_moments(matrix, weights, cohort.ids, ids, "absent", cell_check(threshold))
-    cuts, bits = cut_features(matrix, labelled, moments, threshold)
+    cuts = cut_features(matrix, labelled, moments, threshold)
+
+    runner = runner_for(in_memory=False)
+    worker_bytes = min(runner.memory, _spare_bytes(matrix))
+    tile_bytes = _TILES * worker_bytes * (1 / 2 if solves_in_tasks else runner.workers)
+    tiles = make_tiles(
+        matrix,
+        Exceedances(n, cuts.values, cuts.is_below),
+        most_item_bytes(cuts.most_carriers(moments, n), n).sum(axis=1),
+        GraphTasks(runner),
+        int(tile_bytes),
+    )
     matrix.release()
+    search_bytes = int(_SEARCH * worker_bytes)
+    pool_bytes = matrix.working_room()
+    if solves_in_tasks:
+        pool_bytes = worker_bytes - search_bytes - 2 * tiles.held_bytes
+    elif runner.is_local:
+        pool_bytes -= min(pool_bytes // 2, search_bytes + tiles.held_bytes)
 
     rules, present = [], np.empty((0, n), bool)
     for name, column in covariate_columns(clinical, labelled, "items").items():
@@ -100,8 +134,17 @@ def make_items(
         is_flag = {level.lower() for level in levels} <= _YES | _NO
         rules += [(name, level) for level in ([""] if is_flag else levels)]
         present = np.vstack([present, _has_levels(name, text, [""] if is_flag else levels)])
-    bits = np.vstack([bits, pack_bits(present)])
-    return Items(bits, cuts, rules, matrix, moments, weights)
+    if rules:
+        tiles = tiles.extended(pack_bits(present))
+    return Items(tiles, cuts, rules, matrix, moments, weights, runner, search_bytes, pool_bytes)
+
+
+def _spare_bytes(matrix: Matrix) -> int:
+    """What a process that runs tasks has, once the blocks are released."""
+    budget = matrix.budget
+    if matrix.on_cluster:
+        return budget.kept * budget.threads // matrix.tasks_at_once
+    return budget.kept + budget.working_set
 
 
 def check_leaks(cohort: Cohort, made: Items, terms: xr.Dataset) -> None:

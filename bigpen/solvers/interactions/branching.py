@@ -17,6 +17,8 @@ from bigpen.engine.intrinsics import ones_in
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # irregular bits, for hashing
 _HASHES_PER_TERM = 16  # so that few covers share a place in the table of hashes
 _BISECTIONS = 100  # enough to part any two scores
+# Adding a sample's weights takes about as long as this many words of AND and population count.
+_WORK_PER_SAMPLE = 4
 
 
 class Query(NamedTuple):
@@ -27,8 +29,18 @@ class Query(NamedTuple):
     bounds: np.ndarray
     least: int
     max_order: int
-    max_nodes: int
     keep: int
+    floor_violates: bool
+    floor: float
+    max_work: int
+
+
+class Branches(NamedTuple):
+    """The part of the tree that one task searches."""
+
+    roots: np.ndarray
+    spans: np.ndarray
+    resume: np.ndarray
 
 
 class Hits(NamedTuple):
@@ -37,31 +49,40 @@ class Hits(NamedTuple):
     terms: np.ndarray
     scores: np.ndarray
     violates: np.ndarray
-    nodes: int
+    nodes: np.ndarray
+    resume: np.ndarray
 
 
 @compiled
 def branch_and_bound(
     bits: np.ndarray,
     roots: np.ndarray,
+    spans: np.ndarray,
+    resume: np.ndarray,
     residuals: np.ndarray,
     verified: int,
     bounds: np.ndarray,
     least: int,
     max_order: int,
-    max_nodes: int,
     keep: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    floor_violates: bool,
+    floor: float,
+    max_work: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The terms that begin with a root and have ``|xᵀr| > 1`` for some column r of `residuals`.
 
+    A term's items increase, and its item d is from ``spans[d, 0]`` up to ``spans[d, 1]``.
     `bounds` has two columns, which no residual's positive or negative part exceeds: a term whose
     sums of both are at most 1 has no such superset. Nor has a term with under `least` samples.
 
     A term is a violator if one of the first `verified` columns exceeds 1. Its score is its largest
     ``|xᵀr|`` among those columns, and any other's is the largest of all. Violators rank first.
-    For the best `keep` or more terms with distinct covers, it returns the items (padded with -1),
-    the scores and which are violators. Last comes the number of nodes visited, which exceeds
-    `max_nodes` if the search gave up.
+    For the best `keep` or more terms with distinct covers that rank above the floor, it returns the
+    items (padded with -1), the scores and which are violators. ``nodes[d]`` is the number of terms
+    of d + 1 items that were counted, and its last entry is what one more order would add.
+
+    After about `max_work` operations on words it pauses, and also returns the next term. Given
+    that as `resume`, it goes on from there. An empty one is the start, and the end.
     """
     count, words = bits.shape
     covers = np.empty((max_order + 1, words), np.uint64)
@@ -79,8 +100,9 @@ def branch_and_bound(
     scores = np.empty(2 * keep)
     violates = np.empty(2 * keep, np.bool_)
     seen = np.zeros(_HASHES_PER_TERM * keep, np.uint64)  # a collision only forgets a cover
-    found = nodes = 0
-    floor_violates, floor = False, 1.0  # the rank that a newcomer has to beat
+    nodes = np.zeros(max_order + 1, np.int64)
+    found = work = 0
+    replay = len(resume)  # the lists on the way to that term have to be made again
     for item in range(count):
         lists[0, item] = item
         supports[0, item] = 0
@@ -94,11 +116,18 @@ def branch_and_bound(
         cursor[0] = root
         while depth > 0 or cursor[0] == root:
             at = cursor[depth]
-            if at == lengths[depth]:
+            if at == lengths[depth] or lists[depth, at] >= spans[depth, 1]:
                 depth -= 1
                 continue
             cursor[depth] += 1
             term[depth] = lists[depth, at]
+            if depth < replay and term[depth] < resume[depth]:
+                continue
+            is_new = depth + 1 >= replay
+            if is_new:
+                replay = 0
+                if work > max_work:
+                    return terms[:found], scores[:found], violates[:found], nodes, term[: depth + 1]
             sizes[depth + 1] = supports[depth, at]
             key = _ODD
             for w in range(words):
@@ -106,6 +135,7 @@ def branch_and_bound(
                 key = _stir(key ^ covers[depth + 1, w])
 
             add_rows(covers[depth + 1], residuals, sums)
+            work += is_new * (words + sizes[depth + 1] * (_WORK_PER_SAMPLE + len(sums)))
             score = 0.0
             for k in range(verified):
                 score = max(score, abs(sums[k]))
@@ -114,7 +144,7 @@ def branch_and_bound(
                 for k in range(verified, len(sums)):
                     score = max(score, abs(sums[k]))
             is_better = score > floor if is_violator == floor_violates else is_violator
-            if is_better and seen[key % np.uint64(len(seen))] != key:
+            if is_new and is_better and seen[key % np.uint64(len(seen))] != key:
                 seen[key % np.uint64(len(seen))] = key
                 for d in range(max_order):
                     terms[found, d] = term[d] if d <= depth else -1
@@ -127,10 +157,11 @@ def branch_and_bound(
             if depth + 1 < max_order:
                 length = 0
                 parent = covers[depth + 1]
-                nodes += lengths[depth] - at - 1
-                if nodes > max_nodes:
-                    return terms[:0], scores[:0], violates[:0], nodes
-                for other in range(at + 1, lengths[depth]):
+                first = at + 1
+                while first < lengths[depth] and lists[depth, first] < spans[depth + 1, 0]:
+                    first += 1
+                added = 0
+                for other in range(first, lengths[depth]):
                     item = lists[depth, other]
                     support = 0
                     for w in range(words):
@@ -140,14 +171,21 @@ def branch_and_bound(
                         for w in range(words):
                             cover[w] = parent[w] & bits[item, w]
                         add_rows(cover, bounds, limits)
+                        added += support
                         if max(limits[0], limits[1]) > 1:
                             lists[depth + 1, length] = item
                             supports[depth + 1, length] = support
                             length += 1
+                if is_new:
+                    candidates = lengths[depth] - first
+                    work += candidates * (words + _WORK_PER_SAMPLE) + added * _WORK_PER_SAMPLE
+                    nodes[depth + 1] += candidates
+                    if depth + 2 == max_order:
+                        nodes[max_order] += length * (length - 1) // 2
                 depth += 1
                 lengths[depth] = length
                 cursor[depth] = 0
-    return terms[:found], scores[:found], violates[:found], nodes
+    return terms[:found], scores[:found], violates[:found], nodes, term[:0]
 
 
 def first_of_each(covers: np.ndarray) -> np.ndarray:
@@ -156,9 +194,12 @@ def first_of_each(covers: np.ndarray) -> np.ndarray:
     return np.sort(np.unique(whole, return_index=True)[1])
 
 
-def without_padding(terms: np.ndarray) -> np.ndarray:
-    """The same terms, with the first item again in place of each -1."""
-    return np.where(terms < 0, terms[:, :1], terms)
+def covers_of(bits: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """For terms that are padded with -1."""
+    covers = bits[terms[:, 0]]
+    for column in terms.T[1:]:
+        covers[column >= 0] &= bits[column[column >= 0]]
+    return covers
 
 
 @compiled
@@ -177,17 +218,17 @@ def _drop_lowest(
     for row in range(len(scores)):
         if violates[row]:
             violators += 1
-    # The cut falls among the violators if they fill the room, and otherwise among the other terms.
+    # The cut falls among the violators if they are enough, and otherwise among the other terms.
     cut_violates = violators >= keep
-    room = keep if cut_violates else keep - violators
+    places = keep if cut_violates else keep - violators
     low, high = 0.0, scores.max()
-    for _ in range(_BISECTIONS):  # for the score of the last that has room
+    for _ in range(_BISECTIONS):  # for the score of the last that has a place
         middle = (low + high) / 2
-        if _count_above(scores, violates, cut_violates, middle) >= room:
+        if _count_above(scores, violates, cut_violates, middle) >= places:
             low = middle
         else:
             high = middle
-    ties = room - _count_above(scores, violates, cut_violates, high)
+    ties = places - _count_above(scores, violates, cut_violates, high)
     found = 0
     for row in range(len(scores)):
         if violates[row] != cut_violates:

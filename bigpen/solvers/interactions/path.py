@@ -7,16 +7,19 @@ The search also collects the pool for the next stretch, so that a path needs a f
 the paper's algorithm needs some for every event.
 """
 
-from collections.abc import Callable, Iterator
+import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from bigpen.data.group_index import union
+from bigpen.engine.blocks.bits import cover_sums
 from bigpen.families.base import Loss
 from bigpen.solvers.interactions.events import follow_events
 from bigpen.solvers.interactions.pool import Pool
-from bigpen.solvers.interactions.search import Found, Searcher, SearchLimit, Term
+from bigpen.solvers.interactions.search import Searcher, Term
+from bigpen.solvers.interactions.tree import Found, SearchLimit
 from bigpen.solvers.problem import Solved
 from bigpen.solvers.unpenalized import fit_unpenalized
 
@@ -45,28 +48,26 @@ class TermPath:
     free: np.ndarray
     tol: float
     max_terms: int
-    room: float  # bytes for the pool
+    pool_bytes: float
     terms: list[Term] = field(default_factory=list)  # by the number that solutions use
     points: list[list[Solved]] = field(default_factory=list)
     stop_reason: str = ""
-    met_limit: bool = False  # whether that reason is a limit of the search
+    remedy: str = ""  # if that reason is a limit of the search
 
     def begin(self) -> float:
         """Fit the null models, and return λ_max. It is 0 if no term can enter."""
         self._ids: dict[bytes, int] = {}
-        self._covers: list[np.ndarray] = []
+        self._covers: dict[int, np.ndarray] = {}  # of the last pool's terms
         self.nulls = [fit_unpenalized(loss, self.free) for loss in self.losses]
         residual = self.nulls[0].residual
         level = self.searcher.best_item(residual)
         if level <= _NO_SIGNAL * abs(residual).sum():  # as in an exclusive or
             level = _LOWEST_LEVEL * abs(residual).sum()
         self._found = self.searcher.search(residual[:, None] / (_STRETCH * level), 0)
-        products = self.searcher.products(self._found.terms, residual[:, None])
+        products = cover_sums(self._found.covers, residual[:, None].copy())
         return float(abs(products).max(initial=0))
 
-    def follow(
-        self, lambda_max: float, lambdas: np.ndarray, by_event: bool, tick: Callable[[], None]
-    ) -> None:
+    def follow(self, lambda_max: float, lambdas: np.ndarray, by_event: bool) -> None:
         """Solve at `lambdas`, or at every event down to the last of them."""
         now = [
             null._replace(solution=null.solution._replace(lam=lambda_max, kkt=0.0))
@@ -86,7 +87,7 @@ class TermPath:
                 )
             except SearchLimit as limit:
                 self.stop_reason = str(limit)
-                self.met_limit = True
+                self.remedy = limit.remedy
                 break
             for solved, is_point in steps[:good]:
                 now = solved
@@ -97,7 +98,6 @@ class TermPath:
                     not self.points or lam < self.points[-1][0].solution.lam
                 ):
                     self.points.append(solved)
-                    tick()
                 pending = [value for value in pending if value < lam]
             self.stop_reason = reason if good == len(steps) else ""
             kept = pool.ids if good == 0 else kept[:0]  # without progress, the pool only grows
@@ -128,6 +128,7 @@ class TermPath:
         for step in on_events() if by_event else on_grid():
             solution = step[0][0].solution
             steps.append(step)
+            self.searcher.report(f"solving at λ = {solution.lam:.3g}, {len(solution.groups)} terms")
             if len(solution.groups) > self.max_terms:
                 return steps, f"the model would have more than max_terms = {self.max_terms} terms"
             if solution.loss - floor <= (1 - loss.saturation) * (
@@ -147,10 +148,10 @@ class TermPath:
         if not found.is_complete:
             return 0
         inside = set(pool.ids.tolist())
-        outside = found.terms[
-            [self._ids.get(cover.tobytes()) not in inside for cover in found.covers]
+        outside = found.covers[
+            [self._ids.get(_digest(cover)) not in inside for cover in found.covers]
         ]
-        products = abs(self.searcher.products(outside, residuals[:, :count]))
+        products = abs(cover_sums(outside, np.ascontiguousarray(residuals[:, :count])))
         excess = products.max(axis=0, initial=0).reshape(-1, len(now)) - 1
         for k, (solved, _) in enumerate(steps):
             # A solution that missed the tolerance on the pool is held only to what it reached.
@@ -170,27 +171,33 @@ class TermPath:
         needed = union(kept, *(solved.solution.groups for solved in now))
         found = self._register(self._found)
         ids = np.concatenate([needed, found[~np.isin(found, needed)]])
-        covers = np.array([self._covers[k] for k in ids]).reshape(
-            len(ids), self.searcher.bits.shape[1]
-        )
+        covers = np.array([self._covers[k] for k in ids.tolist()], np.uint64)
+        covers = covers.reshape(len(ids), self._found.covers.shape[1])
+        self._covers = dict(zip(ids.tolist(), covers, strict=True))
         entries = np.bitwise_count(covers).sum(axis=1)
         held = np.cumsum(_ENTRY_BYTES * entries + _WORD_BYTES * covers.shape[1] + _TERM_BYTES)
-        fitting = int(np.searchsorted(held, self.room, side="right"))
+        fitting = int(np.searchsorted(held, self.pool_bytes, side="right"))
         if fitting < min(len(ids), len(needed) + 1):
-            raise SearchLimit("the terms that it needs would outgrow the memory budget")
+            raise SearchLimit(
+                "the terms that it needs would outgrow the memory budget",
+                "Raise the budget, or lower max_terms.",
+            )
         order = np.argsort(ids[:fitting])
-        return Pool(
-            ids[order], covers[order].astype(np.uint64), self.free, self.losses[0].data.weights
-        )
+        return Pool(ids[order], covers[order], self.free, self.losses[0].data.weights)
 
     def _register(self, found: Found) -> np.ndarray:
         ids = np.empty(len(found.covers), np.int64)
         for row, (cover, items) in enumerate(zip(found.covers, found.terms.tolist(), strict=True)):
-            ids[row] = self._ids.setdefault(cover.tobytes(), len(self.terms))
+            ids[row] = self._ids.setdefault(_digest(cover), len(self.terms))
             if ids[row] == len(self.terms):
                 self.terms.append(tuple(item for item in items if item >= 0))
-                self._covers.append(cover)
+            self._covers[int(ids[row])] = cover
         return ids
+
+
+def _digest(cover: np.ndarray) -> bytes:
+    """Stands for a cover, since those of all terms that were ever found would fill the memory."""
+    return hashlib.sha256(cover.data).digest()
 
 
 def _forecast(first: Solved, last: Solved) -> np.ndarray:

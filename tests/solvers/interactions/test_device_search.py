@@ -1,47 +1,63 @@
-"""The search with its support counts on a device, against brute force and against the host."""
+"""The search in short tasks and over tiles, on the CPU and on a device, against brute force."""
 
-import pickle
-from collections import Counter
+import logging
+from math import comb
 
-import array_api_strict as strict
 import numpy as np
 import pandas as pd
 import pytest
 
 import bigpen as bp
-from bigpen.engine.blocks import bits
-from bigpen.engine.blocks.bits import DeviceBits, pack_bits, unpack_bits
+from bigpen.engine.blocks.bits import pack_bits, unpack_bits
+from bigpen.engine.blocks.item_tile import ItemTile
 from bigpen.engine.device import Device
-from bigpen.engine.tasks import inline
-from bigpen.solvers.interactions import search
-from bigpen.solvers.interactions.search import Searcher, SearchLimit
+from bigpen.solvers.interactions import counters, search, tree
+from bigpen.solvers.interactions.counters import Counter, CudaCounter
+from bigpen.solvers.interactions.tree import SearchLimit
 from tests.devices import SimulatedDevice
-from tests.solvers.interactions.test_search import all_terms
+from tests.solvers.interactions.test_search import all_terms, searcher_for
+
+COUNTERS = {"cpu": Counter(Device(), 2.0**62), "gpu": CudaCounter(SimulatedDevice(), 6000)}
 
 
-def small_device(slab_cells):
-    device = SimulatedDevice()
-    device.slab_cells = slab_cells
-    return device
+@pytest.fixture(params=COUNTERS)
+def counter(request):
+    return COUNTERS[request.param]
+
+
+@pytest.mark.parametrize("n", [1, 64, 700])
+def test_items_are_summed_as_lists_and_as_bits(counter, n):
+    rng = np.random.default_rng(n)
+    items, weights = rng.random((60, n)) < np.geomspace(1e-4, 1, 60)[:, None], rng.random((n, 3))
+    tile = ItemTile.joined([ItemTile.of(pack_bits(own), n) for own in np.split(items, 2)], "file")
+    np.testing.assert_allclose(counter.item_sums(tile, weights), items @ weights)
+    np.testing.assert_array_equal(np.vstack(list(tile.slabs())), items)
+    for row in items:
+        expected = np.flatnonzero(items[:, row].all(axis=1))
+        np.testing.assert_array_equal(tile.holders(np.flatnonzero(row)), expected)
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, None])
-@pytest.mark.parametrize(("n", "slab_cells"), [(7, 30), (64, 300), (131, 1 << 18)])
-def test_the_search_equals_brute_force(monkeypatch, order, n, slab_cells):
-    monkeypatch.setattr(search, "_ROOTS_PER_TASK", 3)
+@pytest.mark.parametrize(("n", "work", "held"), [(7, 0, 99), (64, 900, 8), (131, 10**9, 8)])
+def test_the_search_equals_brute_force(monkeypatch, counter, order, n, work, held):
+    """A task pauses after so much work, and a process may hold so many items."""
+    monkeypatch.setattr(tree, "_ROOTS_PER_TASK", 3)
+    monkeypatch.setattr(type(counter), "task_work", work)
     rng = np.random.default_rng(n)
-    items = rng.random((9, n)) < 0.65
+    items = rng.random((10, n)) < 0.65
     items[7], items[8] = items[0], items[1] & items[2]
-    covers = np.array(list(all_terms(items, order or 9).values()))
+    covers = np.array(list(all_terms(items, order or 10).values()))
     residuals = rng.standard_normal((n, 3))
     residuals /= 0.41 * abs(covers @ residuals).max()
     wanted = (covers.sum(axis=1) >= 2) & (abs(covers @ residuals).max(axis=1) > 1)
 
-    searcher = Searcher(pack_bits(items), order, 2, 10**9, small_device(slab_cells), inline)
+    most_bytes = (held if order else 99) * pack_bits(items)[0].nbytes
+    searcher = searcher_for(items, order, 2, counter=counter, most_bytes=most_bytes)
     found = searcher.search(residuals, 2)
     columns = unpack_bits(found.covers, n)
     assert sorted(map(bytes, columns)) == sorted(set(map(bytes, covers[wanted])))
-    np.testing.assert_allclose(searcher.products(found.terms, residuals), columns @ residuals)
+    for term, column in zip(found.terms, columns, strict=True):
+        np.testing.assert_array_equal(items[term[term >= 0]].all(axis=0), column)
     assert len(searcher.search(residuals / 1e6, 2).terms) == 0
 
 
@@ -56,47 +72,59 @@ def test_a_crowded_search_puts_violators_first_on_host_and_device(monkeypatch, v
     sums = abs(covers @ residuals)
     checked = sums[:, :verified].max(axis=1, initial=0)
     best = np.lexsort((-np.where(checked > 1, checked, sums.max(axis=1)), checked <= 1))[:20]
-    for device in Device(), small_device(3000):
-        found = Searcher(pack_bits(items), 3, 1, 10**9, device, inline).search(residuals, verified)
+    for counter in COUNTERS.values():
+        found = searcher_for(items, 3, counter=counter).search(residuals, verified)
         np.testing.assert_array_equal(unpack_bits(found.covers, 100), covers[best])
         assert found.is_complete == (verified < 2)
 
 
-@pytest.fixture
-def counts(monkeypatch):
-    """Support counts by the host's kernels, and entries of the simulated device's products."""
-    counted = Counter()
-
-    def count(owner, name, key, amount):
-        function = getattr(owner, name)
-
-        def counting(*arguments):
-            result = function(*arguments)
-            counted[key] += amount(result)
-            return result
-
-        monkeypatch.setattr(owner, name, counting)
-
-    count(search, "branch_and_bound", "host", lambda hits: hits[-1])
-    count(bits, "_weighted_counts", "host", len)
-    count(type(strict.zeros(1)), "__matmul__", "device", lambda product: product.size)
-    return counted
-
-
-def test_the_device_meets_max_nodes_where_the_host_does(counts):
+def unprunable(count):
     rng = np.random.default_rng(1)
-    items, residual = pack_bits(rng.random((30, 90)) < 0.4), rng.standard_normal((90, 1)) / 6
-    Searcher(items, 4, 1, 10**9, Device(), inline).search(residual, 1)
-    nodes = counts["host"] - len(items)
-    assert len(Searcher(items, 4, 1, nodes, small_device(3000), inline).search(residual, 1).terms)
+    return rng.random((count, 640)) < 0.6, rng.standard_normal((640, 1))
+
+
+@pytest.mark.parametrize("work", [0, 30_000, 10**9])
+def test_each_node_counts_once_however_often_tasks_pause(monkeypatch, counter, work):
+    monkeypatch.setattr(type(counter), "task_work", work)
+    items, residual = unprunable(10)
+    nodes = comb(10, 2) + comb(10, 3) + comb(10, 4)
+    assert len(searcher_for(items, 4, 1, nodes, counter).search(residual, 1).terms)
     with pytest.raises(SearchLimit, match="max_nodes"):
-        Searcher(items, 4, 1, nodes - 1, small_device(3000), inline).search(residual, 1)
+        searcher_for(items, 4, 1, nodes - 1, counter).search(residual, 1)
+
+
+def test_a_search_that_cannot_finish_says_so_early(monkeypatch):
+    monkeypatch.setattr(Counter, "task_work", 10**7)
+    items, residual = unprunable(200)
+    nodes, lines = comb(200, 2) + comb(200, 3), []
+    with pytest.raises(SearchLimit, match="max_nodes") as limit:
+        searcher_for(items, 3, 1, nodes - 1, report=lines.append).search(residual, 1)
+    assert "max_order=2" in limit.value.remedy
+    assert len(lines) < 5
+    lines.clear()
+    searcher_for(items, 3, 1, nodes, report=lines.append).search(residual, 1)
+    assert len(lines) > 100
+    assert lines[-1] == f"{nodes:,} of {nodes:,} terms searched"
+
+
+def test_a_long_search_says_once_what_would_shorten_it(monkeypatch, caplog):
+    monkeypatch.setattr(Counter, "task_work", 10**4)
+    monkeypatch.setattr(tree, "_SETTLED_SECONDS", 0)
+    monkeypatch.setattr(tree, "_LONG_SECONDS", 0)
+    items, residual = unprunable(10)
+    with caplog.at_level(logging.WARNING, "bigpen"):
+        searcher_for(items, 3).search(residual, 1)
+    assert caplog.text.count("Lower max_order") == 1
+
+
+def test_terms_of_any_length_need_their_items_together():
+    items, residual = unprunable(10)
+    with pytest.raises(SearchLimit, match="memory budget"):
+        searcher_for(items, None, most_bytes=500).search(residual, 1)
 
 
 @pytest.mark.parametrize("family", ["linear", "logistic", "cox"])
-def test_an_order_three_path_counts_on_the_device_and_equals_the_host(
-    gpu, counts, monkeypatch, family
-):
+def test_an_order_three_path_counts_on_the_device_and_equals_the_host(gpu, monkeypatch, family):
     rng = np.random.default_rng(2)
     X = rng.standard_normal((200, 15))
     eta = 3.0 * (X[:, :3] > 0.2).all(axis=1)
@@ -107,31 +135,12 @@ def test_an_order_three_path_counts_on_the_device_and_equals_the_host(
     }[family]
     options = {"threshold": 0.2, "max_order": 3, "max_terms": 8}
     expected = bp.interactions(X, outcome, **options)
-    needed = counts.pop("host")
 
-    sent = []
-    put = SimulatedDevice.put
-    monkeypatch.setattr(SimulatedDevice, "put", lambda self, a: put(self, sent.append(a) or a))
+    monkeypatch.delattr(counters, "branch_and_bound")
+    monkeypatch.delattr(ItemTile, "sums")
     with gpu():
         fit = bp.interactions(X, outcome, **options)
     assert expected.dataset.active_order.max() == 3
     pd.testing.assert_series_equal(fit.coef(), expected.coef(), atol=1e-6)
     np.testing.assert_allclose(fit.path.lambda_, expected.path.lambda_, rtol=1e-6)
     np.testing.assert_allclose(fit.path.objective, expected.path.objective, rtol=1e-6)
-    assert counts["host"] <= 0.15 * needed
-    if sent:  # only the simulated device counts
-        assert counts["device"] >= needed
-        assert [a.shape for a in sent if a.dtype == np.uint8 and a.ndim == 2] == [(30, 32)]
-
-
-def test_a_worker_keeps_the_bits_on_its_device_between_searches():
-    items = np.random.default_rng(3).random((400, 640)) < 0.5
-    held = DeviceBits(pack_bits(items), SimulatedDevice())
-    term, weights = np.array([[0, 1]]), np.ones((640, 1))
-    moved = []
-    for other in held, held, DeviceBits(pack_bits(~items), SimulatedDevice()):
-        before = SimulatedDevice.moved["to"]
-        count = pickle.loads(pickle.dumps(other)).support_counts(term, weights, inline)
-        moved.append(SimulatedDevice.moved["to"] - before)
-        assert count == unpack_bits(other.bits[:2], 640).all(axis=0).sum()
-    assert moved[0] == moved[2] == moved[1] + held.bits.nbytes

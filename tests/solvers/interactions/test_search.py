@@ -13,12 +13,22 @@ from statsmodels.duration.survfunc import survdiff
 
 from bigpen.engine.blocks.bits import pack_bits, unpack_bits
 from bigpen.engine.device import Device
-from bigpen.engine.tasks import inline
+from bigpen.engine.item_matrix import ItemMatrix, Tasks
 from bigpen.families.cox import CoxLoss
 from bigpen.families.registry import outcome_class
-from bigpen.solvers.interactions.search import Searcher
+from bigpen.solvers.interactions.counters import Counter
+from bigpen.solvers.interactions.search import Searcher, take_census
 from bigpen.solvers.interactions.significance import likelihood_ratio_p, log_rank_p
 from tests.oracles import simulate
+
+
+def searcher_for(items, order, support=1, max_nodes=10**9, counter=None, **options):
+    """In two tiles."""
+    counter = counter or Counter(Device(), 2.0**62)
+    tiles = ItemMatrix.of_bits(pack_bits(items[:4]), items.shape[1], Tasks())
+    tiles = tiles.extended(pack_bits(items[4:]))
+    census = take_census(tiles, counter, support)
+    return Searcher(tiles, census, counter, order, support, max_nodes, **options)
 
 
 def all_terms(items, order):
@@ -30,7 +40,7 @@ def all_terms(items, order):
 @given(
     seed=st.integers(0, 10**6),
     n=st.integers(5, 150),
-    density=st.floats(0.1, 0.9),
+    density=st.floats(0.01, 0.9),
     order=st.sampled_from([1, 2, 3, 4, None]),
     support=st.integers(1, 6),
     level=st.floats(0.2, 1.1),
@@ -44,7 +54,7 @@ def test_the_search_equals_brute_force(seed, n, density, order, support, level):
     expected = {
         x.tobytes() for x in terms.values() if x.sum() >= support and abs(x @ residuals).max() > 1
     }
-    searcher = Searcher(pack_bits(items), order, support, 10**9, Device(), inline)
+    searcher = searcher_for(items, order, support)
     found = searcher.search(residuals, 2)
     assert sorted(x.tobytes() for x in unpack_bits(found.covers, n)) == sorted(expected)
     for row in found.terms[:3]:
@@ -56,10 +66,10 @@ def test_the_search_equals_brute_force(seed, n, density, order, support, level):
 
 def test_a_crowded_search_keeps_the_best(monkeypatch):
     monkeypatch.setattr("bigpen.solvers.interactions.search.KEEP", 20)
-    monkeypatch.setattr("bigpen.solvers.interactions.search._ROOTS_PER_TASK", 4)
+    monkeypatch.setattr("bigpen.solvers.interactions.tree._ROOTS_PER_TASK", 4)
     rng = np.random.default_rng(0)
     items, residual = rng.random((16, 100)) < 0.6, rng.standard_normal((100, 1))
-    found = Searcher(pack_bits(items), 3, 1, 10**9, Device(), inline).search(residual, 1)
+    found = searcher_for(items, 3).search(residual, 1)
     best = np.sort(abs(np.array(list(all_terms(items, 3).values())) @ residual[:, 0]))[::-1]
     np.testing.assert_allclose(abs(unpack_bits(found.covers, 100) @ residual[:, 0]), best[:20])
     assert not found.is_complete
