@@ -1,6 +1,6 @@
 """The exact minimum of the model under the lasso, by an active-set method.
 
-G is block diagonal, so each block is a problem of its own. On its nonzero coefficients A, with signs
+G is block diagonal, so each block is its own problem. On its nonzero coefficients A, with signs
 σ, the model is a quadratic. With ``RᵀR = G_AA``, the step p to its minimum solves
 
     R p = z ,    where    z = −R⁻ᵀ [(ḡ + tσ) / c + G (x − b)]_A .

@@ -99,7 +99,8 @@ class Fit(Generic[T]):
 
     def follow(self) -> Requests[list[T]]:
         """First the repairs, and then the new λ values."""
-        run, slots, results = self.run, self.setting.slots, []
+        run, slots = self.run, self.setting.slots
+        results: list[T] = []
         repaired: dict[float, Point] = {}
         for start in filter(None, run.starts):
             if run.is_refit:
@@ -250,6 +251,6 @@ class Fit(Generic[T]):
 
     def _remember_only(self, path: list[Point], lam: float) -> None:
         """Forget all steps but those between these solutions."""
-        self._secants.count[0] = self._remembered = 0
+        self._secants.used[0] = self._remembered = 0
         for later, earlier in pairwise(reversed(path)):
             self._remember(earlier, later, lam)

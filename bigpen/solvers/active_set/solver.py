@@ -18,12 +18,12 @@ from bigpen.solvers.state import PathState
 
 T = TypeVar("T")
 
-# The most features in a block of the Gram matrix. It grows by a factor whenever the steps are many.
-_LEAST_BLOCK, _GROWTH, _LARGEST_BLOCK = 192, 4, 6000
+# The most features in a block of the Gram matrix, which grows as the steps become many.
+_LEAST_BLOCK, _LARGEST_BLOCK, _FEW_BLOCKS = 192, 6000, 2.5
 # λ values for each working set: as a rule, and while few are selected or the matrix has to be read.
 _STRETCH, _LONG_STRETCH, _FEW_SELECTED = 8, 14, 8
 # The steps at each λ under a good model, and the most before descent on the columns takes over.
-_USUAL_STEPS, _MOST_STEPS = 3, 1000
+_USUAL_STEPS, _MOST_STEPS = 2.5, 1000
 # Entries of a Gram matrix take this share of the time of as many products with one vector.
 _GRAM_COST = 0.25
 # Besides its products, a step costs as much as those with this many cells.
@@ -54,7 +54,8 @@ class ActiveSetSolver:
         self._sample_curvature = sample_curvature(problem.losses[0], null.eta)
         self._loaded: tuple[np.ndarray, np.dtype] | None = None
         self._is_stale = True
-        self._block = _LEAST_BLOCK
+        self._extra_steps = 0.0  # for each λ: the most that blocks have taken beyond the usual
+        self._round_step = 0.0  # what one more step for each λ costs a round, in column products
 
     def stretch(self, state: PathState, most_swept: int) -> int:
         """The λ values that one working set is chosen for."""
@@ -69,7 +70,9 @@ class ActiveSetSolver:
     def widened(self, groups: np.ndarray, usable: np.ndarray) -> np.ndarray:
         """All usable groups in place of most of them, so that one whole Gram matrix serves on."""
         count = len(usable)
-        if count < min(2 * len(groups), 2 * self._block, _LARGEST_BLOCK):
+        if count < min(2 * len(groups), _LARGEST_BLOCK) and self._block_size(len(groups)) == len(
+            groups
+        ):
             self.takes_everything = self.has_room_for(count, count)
         return usable if self.takes_everything else groups
 
@@ -97,7 +100,7 @@ class ActiveSetSolver:
                 count,
                 problem.free,
                 self._sample_curvature,
-                self._affordable_block(count),
+                count if self.takes_everything else self._block_size(count),
                 columns.product_tasks,
             )
             self._is_stale = False
@@ -143,25 +146,26 @@ class ActiveSetSolver:
         return [[by_lambda[k][lam] for lam in run.lambdas.tolist()] for k, run in enumerate(runs)]
 
     def _learn(self, runs: list[Run], reports: list[Report[T]]) -> None:
-        """Pay for a better Gram matrix once the steps beyond the usual have cost as much."""
+        """Judge the Gram matrix by the steps that the fits took."""
         for report in reports:
             if report.curvature is not None:
                 self._sample_curvature = report.curvature
         steps, jobs = sum(report.steps for report in reports), sum(len(run.lambdas) for run in runs)
         self.steps += steps
-        count, selected = len(self.slots.features), max(report.selected for report in reports)
-        each = 2 * selected + _STEP_CELLS / self.problem.matrix.shape[0]
-        lost = (steps - _USUAL_STEPS * jobs) * each  # in products with one column
-        if self._block >= count or self.takes_everything:
-            is_quadratic = self.problem.losses[0].is_quadratic
-            self._is_stale = not is_quadratic and lost > _GRAM_COST * count * count / 2
-        elif lost > _GRAM_COST * count * min(_GROWTH * self._block, count) / 2:
-            self._block *= _GROWTH
-            self._is_stale = True
+        selected = max(report.selected for report in reports)
+        step = 2 * selected + _STEP_CELLS / self.problem.matrix.shape[0]
+        self._round_step = len(self.problem.losses) * _STRETCH * step
+        extra, count = steps / jobs - _USUAL_STEPS, len(self.slots.features)
+        if len(self._steering.gram.starts) > 1:
+            self._extra_steps = max(self._extra_steps, extra)
+        elif not self.problem.losses[0].is_quadratic:  # its curvature has moved on
+            self._is_stale = extra * self._round_step > _GRAM_COST * count * count / 2
 
-    def _affordable_block(self, count: int) -> int:
-        """The most features in a block: as many as have been found worthwhile, if they fit."""
-        block = count if self.takes_everything else min(self._block, _LARGEST_BLOCK)
+    def _block_size(self, count: int) -> int:
+        """The most features in a block: its Gram matrix may cost as much as the extra steps did."""
+        block = max(2 * self._extra_steps * self._round_step / (_GRAM_COST * count), _LEAST_BLOCK)
+        # A few blocks steer much worse than one, and cost little less.
+        block = int(min(count if count <= _FEW_BLOCKS * block else block, _LARGEST_BLOCK))
         while block > _LEAST_BLOCK and not self.has_room_for(count, block):
             block //= 2
         return block

@@ -32,6 +32,9 @@ from bigpen.solvers.active_set.factor import (
 MEMORY = 10
 # A step teaches nothing new if less than this share of its curvature is outside the earlier ones.
 _LEAST_NOVELTY = 1e-3
+# Under one Hessian, sᵀy′ = s′ᵀy. Two steps contradict each other if the square of the difference is
+# above this share of their curvatures.
+_MOST_ASYMMETRY = 0.05
 # The second solve is skipped if it would change the move by less than this share, squared.
 _LEAST_CORRECTION = 1e-3
 # Rounds of new variables in the first and the second solve of a step.
@@ -58,11 +61,11 @@ class Terms(NamedTuple):
 
 
 class Secants(NamedTuple):
-    """S and Y, in float32. A step that taught nothing is a row of zeros."""
+    """S and Y, in float32. A step that is forgotten is a row of zeros."""
 
     steps: np.ndarray
     changes: np.ndarray
-    count: np.ndarray  # one number: the rows in use
+    used: np.ndarray  # one number: the rows in use
 
 
 @compiled
@@ -97,23 +100,44 @@ def judge(
 def remember(
     secants: Secants, place: int, step: np.ndarray, change: np.ndarray, terms: Terms, lam: float
 ) -> None:
-    """Put a step in one of the places, with the change of minus the loss's gradient along it."""
+    """Put a step in one of the places, with the change of minus the loss's gradient along it.
+
+    Earlier steps go if it contradicts them, as it may unless the loss is quadratic.
+    """
     s, y = secants.steps[place], secants.changes[place]
     for j in range(len(s)):
         s[j] = step[j]
         y[j] = lam * terms.ridge[j] * step[j] - change[j] if terms.is_candidate[j] else 0.0
-    secants.count[0] = max(secants.count[0], place + 1)
-    whole = _dot(s, y)
-    for k in range(secants.count[0]):
+    secants.used[0] = max(secants.used[0], place + 1)
+    whole = new = _dot(s, y)
+    alongs = np.zeros(MEMORY)
+    for k in range(secants.used[0]):
         if k != place:
-            along = _dot(secants.changes[k], s)
-            _add(s, -along, secants.steps[k])
-            _add(y, -along, secants.changes[k])
+            alongs[k] = _dot(secants.changes[k], s)
+            if (alongs[k] - _dot(secants.steps[k], y)) ** 2 > _MOST_ASYMMETRY * whole:
+                alongs[k] = 0.0
+                _forget(secants, k)
+            new -= alongs[k] ** 2
+    is_new = new > _LEAST_NOVELTY * whole
+    for k in range(secants.used[0]):
+        if k != place and is_new:
+            _add(s, -alongs[k], secants.steps[k])
+            _add(y, -alongs[k], secants.changes[k])
+        elif k != place:  # the step repeats the earlier ones, and is the more recent
+            _forget(secants, k)
     new = _dot(s, y)
-    factor = 1 / np.sqrt(new) if new > _LEAST_NOVELTY * whole > 0 else 0.0
-    for j in range(len(s)):
-        s[j] = factor * s[j] if factor else 0.0
-        y[j] = factor * y[j] if factor else 0.0
+    if new > 0:
+        for j in range(len(s)):
+            s[j] /= np.sqrt(new)
+            y[j] /= np.sqrt(new)
+    else:
+        _forget(secants, place)
+
+
+@borrowing
+def _forget(secants: Secants, place: int) -> None:
+    secants.steps[place].fill(0.0)
+    secants.changes[place].fill(0.0)
 
 
 @compiled
@@ -141,7 +165,7 @@ def propose(
             subgradient[j] = gradient[j] + threshold * np.sign(beta[j])
         elif terms.is_candidate[j] and abs(gradient[j]) > threshold:
             subgradient[j] = gradient[j] - threshold * np.sign(gradient[j])
-    for k in range(secants.count[0]):
+    for k in range(secants.used[0]):
         along = _dot(secants.steps[k], subgradient)
         _add(base, -along, secants.steps[k])
         _add(gradient, -along, secants.changes[k])
@@ -170,7 +194,7 @@ def propose(
     for j in range(width):
         change[j] = curvature * (change[j] - before[j])
     correction = 0.0
-    for k in range(secants.count[0]):
+    for k in range(secants.used[0]):
         along = _dot(secants.changes[k], move) - _dot(secants.steps[k], change)
         _add(base, -along, secants.steps[k])
         correction += along * along

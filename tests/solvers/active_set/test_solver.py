@@ -95,7 +95,7 @@ def test_matches_cvxpy(family, as_if_large, tmp_path):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_blocks_of_neighbours_give_the_fit_of_descent(family, as_if_large, tmp_path, monkeypatch):
     monkeypatch.setattr(solver, "_LEAST_BLOCK", 16)
-    monkeypatch.setattr(solver, "_GROWTH", 1)
+    monkeypatch.setattr(solver, "_LARGEST_BLOCK", 16)
     case, calls = polygenic(family, 403, 300, extras=True)
     options = {"cv": 3, "n_lambdas": 30, "lambda_ratio": 0.15}
     with as_if_large():
