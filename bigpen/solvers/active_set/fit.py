@@ -32,6 +32,9 @@ _JOINING_SHARE = 0.3
 _LEAST_MARGIN = 0.02
 # A fit gives up at a λ after this many steps that have not cut the violation by a tenth.
 _PATIENCE = 60
+# After so many such steps it forgets them, and takes shorter ones. Trading one twin variant for the
+# other is a long step with no curvature, which can spoil the steps after it.
+_STALL = 4
 # The factor holds the ridge of one λ, and is made anew once λ is off by this ratio.
 _RIDGE_RATIO = 1.5
 # The gradients are extrapolated at most this many times the last step in λ.
@@ -144,7 +147,7 @@ class Fit(Generic[T]):
             if kkt <= goal and not is_whole:
                 kkt, is_whole = (yield from self._complete(best, lam)), True
                 if kkt > goal:  # the earlier steps know nothing of the columns that took no part
-                    least = kkt
+                    least, improved_at = kkt, step
                     self._remember_only(behind, lam)
             if kkt <= goal or step > improved_at + _PATIENCE:
                 break
@@ -164,9 +167,13 @@ class Fit(Generic[T]):
                     least, improved_at = kkt, step
             else:
                 rejections += 1
-                if rejections > 1:
-                    self._remember_only([], lam)
-                    damping *= 2
+            stalled = step - improved_at
+            if rejections > 1:
+                self._remember_only([], lam)
+                damping *= 2
+            elif stalled and stalled % _STALL == 0:
+                self._remember_only([], lam)
+                damping *= 2 ** (1 + stalled // _STALL)
         if not is_whole:
             kkt = yield from self._complete(best, lam)
         solution = setting.slots.solution(best.beta / self._scales, lam, best.loss, kkt)

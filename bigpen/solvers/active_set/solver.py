@@ -55,6 +55,7 @@ class ActiveSetSolver:
         self._loaded: tuple[np.ndarray, np.dtype] | None = None
         self._is_stale = True
         self._extra_steps = 0.0  # for each λ: the most that blocks have taken beyond the usual
+        self._selected = 1  # the most features in a solution so far
         self._round_step = 0.0  # what one more step for each λ costs a round, in column products
 
     def stretch(self, state: PathState, most_swept: int) -> int:
@@ -158,8 +159,12 @@ class ActiveSetSolver:
         extra, count = steps / jobs - _USUAL_STEPS, len(self.slots.features)
         if len(self._steering.gram.starts) > 1:
             self._extra_steps = max(self._extra_steps, extra)
-        elif not self.problem.losses[0].is_quadratic:  # its curvature has moved on
-            self._is_stale = extra * self._round_step > _GRAM_COST * count * count / 2
+        else:
+            # Blocks would by now take more, since what they miss grows with the square.
+            self._extra_steps *= max(1, selected / self._selected) ** 2
+            has_moved = extra * self._round_step > _GRAM_COST * count * count / 2
+            self._is_stale = has_moved and not self.problem.losses[0].is_quadratic
+        self._selected = max(self._selected, selected)
 
     def _block_size(self, count: int) -> int:
         """The most features in a block: its Gram matrix may cost as much as the extra steps did."""
