@@ -240,7 +240,7 @@ def _callbacks(report: Report | None) -> list[tuple] | None:
 def _tasks_left(groups: set[str], dask_scheduler: "Scheduler") -> int:
     known = (dask_scheduler.task_groups[name] for name in groups & set(dask_scheduler.task_groups))
     states = "waiting", "queued", "no-worker", "processing"
-    return sum(group.states[state] for group in known for state in states)  # type: ignore[index]
+    return sum(count for group in known for state, count in group.states.items() if state in states)
 
 
 def _worker_limits(dask_worker: "Worker") -> tuple[int, int, int]:
