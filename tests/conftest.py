@@ -14,9 +14,7 @@ SLOW = (
     "test_a_scratch_file_gives_the_same_fit[cox-bed]",
     "test_a_store_larger_than_the_budget",
     "test_a_worker_that_is_killed_in_a_sweep_changes_nothing",
-    "test_admm_alone_reaches_the_optimum[150]",
     "test_an_edit_to_a_kernel_reaches_its_caller_in_another_file",
-    "test_cross_validation_redoes_the_screen_in_each_fold[admm]",
     "test_no_large_graphs_and_no_oversubscription",
     "test_optimal_and_unchanged_by_rescaling",
     "test_planted_terms_are_confirmed_also_on_a_cluster",
@@ -29,8 +27,6 @@ SLOWEST = (
     "test_two_workers_fit_from_a_locked_installation_with_an_empty_cache",
     "test_the_workloads_take_few_sweeps[mutation]",
     "test_the_workloads_take_few_sweeps[methylation]",
-    "test_on_a_cluster[admm]",
-    "test_matches_cvxpy[linear-admm-90-plain]",
     "test_an_example_runs[cluster]",
 )
 

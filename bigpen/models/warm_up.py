@@ -3,12 +3,13 @@
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from bed_reader import to_bed
 
-from bigpen.data.hard_calls import recode
 from bigpen.families.cox import Cox
 from bigpen.families.linear import Linear
 from bigpen.families.logistic import Logistic
@@ -26,7 +27,7 @@ from bigpen.solvers.penalties.table import PENALTIES
 
 _SAMPLES, _FEATURES = 80, 12
 # Enough for hard calls to be packed, and for the Gram solver.
-_MANY_SAMPLES, _MANY_FEATURES = 2000, 1000
+_MANY_SAMPLES, _MANY_FEATURES = 2001, 400
 # Enough, at the few samples, for folds to be solved on shortlists.
 _WIDE_FEATURES = 20_000
 
@@ -52,14 +53,28 @@ def warm_up() -> None:
         regress(counts, Linear(y), groups=groups, sparsity=0.5, cv=None, n_lambdas=3)
         regress(counts, Linear(y), solver="proximal", cv=None, n_lambdas=2, lambda_ratio=0.5)
         regress(rng.random((_SAMPLES, _WIDE_FEATURES)), Linear(y), cv=2, n_lambdas=3)
-        calls = rng.integers(3, size=(_MANY_SAMPLES, _MANY_FEATURES), dtype=np.int8)
-        trait = calls[:, 0] + rng.standard_normal(_MANY_SAMPLES)
-        for tol in 1e-3, 1e-8:
-            regress(calls, Linear(trait), cv=2, n_lambdas=3, lambda_ratio=0.5, tol=tol)
-        recode(calls[:1].view(np.uint8), [0, 1, 2, 3], _MANY_FEATURES, None)
+        _fit_genotypes(rng, Path(folder))
         for name in PENALTIES:
             regress(matrix, Linear(y), penalty=name, cv=None, n_lambdas=3)
         keep_signs(np.eye(1), np.ones(1), np.ones(1), 0)
         gene_pairs(counts, Linear(y), cv=2, n_lambdas=3)
         interactions(frame > 20, Linear(y), max_terms=3)
         loglinear(frame.iloc[:, :3] > 20, cv=2)
+
+
+def _fit_genotypes(rng: np.random.Generator, folder: Path) -> None:
+    """Common variants alone and among many rare ones, in each type that a reader gives."""
+    shape = _MANY_SAMPLES, _MANY_FEATURES
+    common = rng.integers(3, size=shape, dtype=np.int8)
+    is_kept = (np.arange(_MANY_FEATURES) % 10 == 0) | (rng.random(shape) < 0.001)
+    trait = Linear(common[:, 0] + rng.standard_normal(_MANY_SAMPLES))
+    short: dict[str, Any] = {"cv": 2, "n_lambdas": 3, "lambda_ratio": 0.1, "min_carriers": 1}
+    for dtype in np.int8, np.float32, np.float64:
+        for calls in common, common * is_kept:
+            regress(calls.astype(dtype), trait, **short | {"lambda_ratio": 0.5})
+    for options in {}, {"groups": np.arange(_MANY_FEATURES) // 2}:
+        for tol in 1e-3, 1e-8:
+            regress(common, trait, tol=tol, **short | options)
+    bed = folder / "calls.bed"
+    to_bed(bed, np.where(rng.random(shape) < 0.001, np.nan, common * is_kept), num_threads=1)
+    regress(read(bed)[1:], Linear(common[1:, 0]), **short | {"lambda_ratio": 0.5})

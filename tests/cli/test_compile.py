@@ -4,17 +4,28 @@ import sys
 from click.testing import CliRunner
 
 from bigpen.cli import main
+from tests.genotype_files import cohort
 
 FIT = """
-import numpy as np, bigpen as bp
+import sys, numpy as np, bigpen as bp
 X = np.random.default_rng(0).random((40, 9))
 bp.regress(X, bp.Cox(X[:, 0], np.ones(40)), cv=3, metric="cindex")
+for file in sys.argv[1:]:
+    calls = bp.read(file)
+    y = np.nan_to_num(calls.values[:, ::50]).sum(axis=1) + np.random.default_rng(0).normal(size=2100)
+    for outcome in bp.Linear(y), bp.Logistic(y > np.median(y)):
+        fit = bp.regress(calls, outcome, covariates=np.arange(2100) % 2)
+        assert fit.dataset.attrs["solver"] == "active set"
 """
 
 
-def test_a_fit_after_the_command_compiles_nothing():
+def test_a_fit_after_the_command_compiles_nothing(tmp_path):
+    people = cohort(n=2100, each=60)
+    files = [people.bed(tmp_path / "x"), people.pgen(tmp_path / "y")]
     result = CliRunner().invoke(main, ["compile"])
     assert result.exit_code == 0, result.output
     assert "The kernels are compiled" in result.output
-    later = subprocess.run([sys.executable, "-c", FIT], capture_output=True, text=True, check=True)
+    later = subprocess.run(
+        [sys.executable, "-c", FIT, *files], capture_output=True, text=True, check=True
+    )
     assert "Compiling" not in later.stderr
