@@ -3,33 +3,14 @@
 import pickle
 import uuid
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 from dask.task_spec import Task
 
-from bigpen.engine.runners import ClusterRunner, Graph, Key, LocalRunner, runner_for
+from bigpen.engine.runners import ClusterRunner, Graph, Key, LocalRunner
 from bigpen.engine.threads import serial_blas
 
-S = TypeVar("S")
-P = TypeVar("P")
 R = TypeVar("R")
-
-
-class Spread(Protocol):
-    """Calls ``function(shared, part)`` for each part."""
-
-    def __call__(self, function: Callable[[S, P], R], shared: S, parts: Sequence[P]) -> list[R]: ...
-
-
-def as_graph() -> Spread:
-    """A function like `inline` that makes each call a Dask task."""
-    return partial(run_tasks, runner_for(in_memory=False))
-
-
-def inline(function: Callable[[S, P], R], shared: S, parts: Sequence[P]) -> list[R]:
-    """For work that is already inside a task."""
-    return [function(shared, part) for part in parts]
 
 
 def run_tasks(

@@ -68,13 +68,14 @@ def _fit_genotypes(rng: np.random.Generator, folder: Path) -> None:
     common = rng.integers(3, size=shape, dtype=np.int8)
     is_kept = (np.arange(_MANY_FEATURES) % 10 == 0) | (rng.random(shape) < 0.001)
     trait = Linear(common[:, 0] + rng.standard_normal(_MANY_SAMPLES))
-    short: dict[str, Any] = {"cv": 2, "n_lambdas": 3, "lambda_ratio": 0.1, "min_carriers": 1}
+    short: dict[str, Any] = {"cv": 2, "n_lambdas": 3, "lambda_ratio": 0.5, "min_carriers": 1}
     for dtype in np.int8, np.float32, np.float64:
         for calls in common, common * is_kept:
-            regress(calls.astype(dtype), trait, **short | {"lambda_ratio": 0.5})
-    for options in {}, {"groups": np.arange(_MANY_FEATURES) // 2}:
+            regress(calls.astype(dtype), trait, **short)
+    for groups in None, np.arange(_MANY_FEATURES) // 2:
         for tol in 1e-3, 1e-8:
-            regress(common, trait, tol=tol, **short | options)
+            regress(common, trait, groups=groups, tol=tol, **short)
+    regress(common, trait, cv=2, n_lambdas=3, lambda_ratio=0.02)  # with many selected
     bed = folder / "calls.bed"
     to_bed(bed, np.where(rng.random(shape) < 0.001, np.nan, common * is_kept), num_threads=1)
-    regress(read(bed)[1:], Linear(common[1:, 0]), **short | {"lambda_ratio": 0.5})
+    regress(read(bed)[1:], Linear(common[1:, 0]), **short)

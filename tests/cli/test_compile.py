@@ -12,7 +12,7 @@ X = np.random.default_rng(0).random((40, 9))
 bp.regress(X, bp.Cox(X[:, 0], np.ones(40)), cv=3, metric="cindex")
 for file in sys.argv[1:]:
     calls = bp.read(file)
-    y = np.nan_to_num(calls.values[:, ::50]).sum(axis=1) + np.random.default_rng(0).normal(size=2100)
+    y = np.nansum(calls.values[:, ::50], axis=1) + np.random.default_rng(0).normal(size=2100)
     for outcome in bp.Linear(y), bp.Logistic(y > np.median(y)):
         fit = bp.regress(calls, outcome, covariates=np.arange(2100) % 2)
         assert fit.dataset.attrs["solver"] == "active set"

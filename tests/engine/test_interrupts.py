@@ -12,7 +12,8 @@ from distributed import Client, LocalCluster
 
 import bigpen as bp
 from bigpen.engine.interrupts import stop_if_abandoned
-from bigpen.engine.tasks import as_graph
+from bigpen.engine.runners import runner_for
+from bigpen.engine.tasks import run_tasks
 from bigpen.engine.threads import in_threads, serial_blas
 from bigpen.solvers import driver
 from tests.oracles import assert_agree, simulate
@@ -63,7 +64,7 @@ def test_an_interrupt_does_not_wait_for_running_tasks(runner, threads, monkeypat
     monkeypatch.setattr(driver, "advance", task)
     calls = {
         "threads": lambda: list(in_threads(task, range(5), threads)),
-        "graph": lambda: as_graph()(lambda *_: task(), None, range(5)),
+        "graph": lambda: run_tasks(runner_for(in_memory=False), lambda *_: task(), None, range(5)),
         "fit": lambda: simulate("cox").fit(cv=3),
     }
     with dask.config.set(num_workers=threads), pytest.raises(KeyboardInterrupt):
