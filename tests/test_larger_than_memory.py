@@ -193,9 +193,6 @@ def on_devices(request, budget):
 @pytest.mark.parametrize("place", [on_threads, on_workers, on_devices])
 @pytest.mark.parametrize("name", CASES)
 def test_a_store_four_times_the_budget_gives_the_answer_in_memory(name, place, prepared, request):
-    if name == "regress-active-set" and place is not on_threads:
-        reason = "it looks for room only on the workers, which kept blocks fill, and yields to Gram"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     case, (store, budget, expected) = CASES[name], prepared(name)
     with bp.set_options(memory=budget), place(request, budget):
         fit = case.call(store)

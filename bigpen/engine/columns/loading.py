@@ -15,7 +15,7 @@ from bigpen.engine.blocks.choosing import float64_view
 from bigpen.engine.blocks.standardized import Standardized
 from bigpen.engine.columns.held import HeldColumns
 from bigpen.engine.columns.scratch import ScratchFile, Spilled
-from bigpen.engine.device import HOST, Device
+from bigpen.engine.device import Device
 from bigpen.engine.passes.gather import Gather, Piece
 from bigpen.engine.passes.products import Scaling
 from bigpen.engine.threads import in_threads, serial_blas
@@ -166,7 +166,7 @@ def hold_here(
     for k in range(count):
         if k == gathered_to:
             room = matrix.working_room() - _bytes_in_memory(earlier)
-            if spills and loader.device != HOST:
+            if spills and not matrix.on_cluster:
                 room = int(min(room, matrix.device_room()))
             most = room // (2 * loader.row_bytes) if spills else len(is_new)
             gathered_to = max(

@@ -12,7 +12,7 @@ from bigpen.solvers.active_set.gram_blocks import measure_steering
 from bigpen.solvers.active_set.steps import MEMORY, Steering
 from bigpen.solvers.gram.curvature import sample_curvature
 from bigpen.solvers.gram.solver import product_type
-from bigpen.solvers.gram.working_columns import COLUMN_SHARE, WorkingColumns
+from bigpen.solvers.gram.working_columns import WorkingColumns
 from bigpen.solvers.problem import Problem, Run, Slots, Solved
 from bigpen.solvers.state import PathState
 
@@ -65,8 +65,7 @@ class ActiveSetSolver:
 
     def has_room_for(self, count: int, block: int = _LEAST_BLOCK) -> bool:
         """Whether so many columns fit the budget without a scratch file, beside their blocks."""
-        size = self.columns.bytes_of(count) + self._model_bytes(count, block)
-        return size < COLUMN_SHARE * self.problem.matrix.room_on_workers()
+        return self.columns.has_room_for(count, self._model_bytes(count, block))
 
     def widened(self, groups: np.ndarray, usable: np.ndarray) -> np.ndarray:
         """All usable groups in place of most of them, so that one whole Gram matrix serves on."""

@@ -88,9 +88,15 @@ class WorkingColumns:
         size = min(_TASK_BYTES, self.room // (4 * threads))
         return max(n, size * n // self._kind.row_bytes(n, np.dtype(np.float32)))
 
-    def bytes_of(self, count: int) -> int:
-        """What so many columns take at most."""
-        return count * self._kind.row_bytes(self._matrix.shape[0], np.dtype(np.float64))
+    def has_room_for(self, count: int, beside: int) -> bool:
+        """Whether so many columns need no scratch file, with these bytes of the host's memory."""
+        matrix = self._matrix
+        size = count * self._kind.row_bytes(matrix.shape[0], np.dtype(np.float64))
+        there, here = matrix.room_on_workers(), matrix.working_room()
+        if matrix.on_cluster:
+            return 2 * size + beside <= there or size + beside <= COLUMN_SHARE * here
+        on_host = matrix.device.host_bytes(size) + beside
+        return size <= COLUMN_SHARE * there and on_host <= COLUMN_SHARE * here
 
     def hold(self, features: np.ndarray, dtype: np.dtype, may_borrow: bool) -> None:
         """With `may_borrow`, the matrix's own blocks serve if they can, and nothing is copied."""
@@ -136,7 +142,7 @@ class WorkingColumns:
         matrix, size, threads = self._matrix, self._bytes, self._matrix.budget.threads
         if matrix.on_cluster:
             room = matrix.working_room()
-        elif size > COLUMN_SHARE * room and (not matrix.is_resident or matrix.device != HOST):
+        elif size > COLUMN_SHARE * room and (not matrix.is_resident or matrix.device_room() < np.inf):
             matrix.release()  # the blocks that are kept save less than these columns would
             self.trim()
             room = matrix.room_on_workers()
@@ -150,7 +156,7 @@ class WorkingColumns:
         device = HOST if matrix.on_cluster else matrix.device
         memory = matrix.working_room() + matrix.passing_room()
         # Threads share a product slab by slab, and a spilled slab is in memory while it is used.
-        on_device = np.inf if device == HOST else matrix.device_room()
+        on_device = np.inf if matrix.on_cluster else matrix.device_room()
         slab_bytes = int(min(_SLAB_BYTES, min(memory, on_device) / (8 * threads)))
         if not self.is_selective and device.product_threads(threads) == threads:
             slab_bytes = min(slab_bytes, size // (4 * threads))
@@ -162,7 +168,7 @@ class WorkingColumns:
         self._device_spare = matrix.device_room()
         # While the fits are solved, each residual is held only once.
         self.room = memory - self._bytes_here - self.spare_bytes // 2
-        if device != HOST:
+        if not matrix.on_cluster:
             self.room = int(min(self.room, self._device_spare))
         if spills:
             self.room -= threads * slab_bytes

@@ -61,7 +61,7 @@ def minimize_zero_sum(
         for g in groups:
             pivot = pivots[pools[g]]
             if g != pivot:
-                moved = _step(state, term, g, pivot, new)
+                moved = _step(state, term, int(g), pivot, new)
                 is_settled &= moved <= tol * (thresholds[g] if thresholds[g] else term.lam)
         pivots = _balance(state, term, pools, groups, new)
         if is_settled:

@@ -49,7 +49,8 @@ class Counter:
         return tile.sums(weights)
 
     def search(self, bits: np.ndarray, branches: Branches, query: Query) -> Hits:
-        return Hits(*branch_and_bound(bits, *branches, *query))
+        roots, spans, resume = branches
+        return Hits(*branch_and_bound(bits, roots, spans, resume, *query))
 
 
 class CudaCounter(Counter):

@@ -140,7 +140,7 @@ class StreamedAdmm:
             running = [job for job in running if job not in results]
             if fresh := [job for job in running if not len(job.shortlist)]:
                 for job, z in zip(fresh, self._iterate(fresh), strict=True):
-                    largest = np.argsort(-abs(z))[: shortlist_size(np.count_nonzero(job.beta))]
+                    largest = np.argsort(-abs(z))[: shortlist_size(int(np.count_nonzero(job.beta)))]
                     anchors = np.flatnonzero(self._genes[job.fit].weights == 0)
                     job.shortlist = union(largest[z[largest] != 0], anchors)
             for job in running:

@@ -93,7 +93,8 @@ def test_the_device_is_asked_for_few_and_large_things(gpu, tmp_path, monkeypatch
     assert SimulatedDevice.counts["waits"] < fits * lambdas / 2
     assert SimulatedDevice.counts["launches"] < 2 * fits * lambdas
     # A job fetches its η and its gradient for each trial, and sends its residual and coefficients.
-    assert len(trials) < 5 * fits * lambdas
+    # Each round first evaluates the two solutions behind each fit, which are no steps.
+    assert len(trials) - 2 * fits * len(working_sets) < 5 * fits * lambdas
     assert SimulatedDevice.moved["from"] < len(trials) * 8 * (n + p)
     assert SimulatedDevice.moved["to"] < len(trials) * 4 * (n + p) + p * n // 4
 
