@@ -13,6 +13,9 @@ _COPIES = 4
 _IN_FLIGHT, _RESIDUALS, _WORKING_SET, _KEPT = 0.15, 0.15, 0.3, 0.3
 # In a tight budget, the least that a sweep can carry may take this share.
 _MOST_RESIDUALS = 0.35
+# Dask deals kept blocks unevenly, and a worker that takes over a task gets a copy of its block. So
+# several workers keep only this share of what they have room for.
+_EVEN_SHARE = 0.6
 
 # Shares of a device's free memory. The working set has what those leave.
 _DEVICE_IN_FLIGHT, _DEVICE_RESIDUALS, _DEVICE_KEPT = 0.2, 0.1, 0.5
@@ -100,7 +103,7 @@ def plan_budget(
         working_set, kept = int(share * left), int((1 - share) * left)
     else:
         working_set = int((_WORKING_SET + _KEPT / 2) * (client - needs.fixed))
-        kept = int(left * workers)
+        kept = int(left * workers * (_EVEN_SHARE if workers > 1 else 1))
     return Budget(threads, block, residuals, working_set, kept)
 
 

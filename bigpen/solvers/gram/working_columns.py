@@ -142,7 +142,9 @@ class WorkingColumns:
         matrix, size, threads = self._matrix, self._bytes, self._matrix.budget.threads
         if matrix.on_cluster:
             room = matrix.working_room()
-        elif size > COLUMN_SHARE * room and (not matrix.is_resident or matrix.device_room() < np.inf):
+        elif size > COLUMN_SHARE * room and (
+            not matrix.is_resident or matrix.device_room() < np.inf
+        ):
             matrix.release()  # the blocks that are kept save less than these columns would
             self.trim()
             room = matrix.room_on_workers()
