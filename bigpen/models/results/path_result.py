@@ -16,7 +16,10 @@ At = str | float | None
 
 
 class NestedScore(NamedTuple):
-    """The score of the outer folds in the fit's metric, with its standard error."""
+    """The score of the outer folds in the fit's metric, with its standard error.
+
+    ``mean ± 1.96 se`` is a 95% interval for the model's score in new samples.
+    """
 
     mean: float
     se: float
@@ -137,8 +140,13 @@ class PathResult(Result):
                 remedy = "The nested score is not, and is the one to quote."
             notes.append(
                 f"The {kind} score at the chosen λ is optimistic, because the same {chooser} "
-                f"chose that λ. {remedy}"
+                f"chose that λ, and its ± gives no confidence interval. {remedy}"
             )
+            if "nested_mean" in self.dataset and "nested_covariance" not in self.dataset:
+                notes.append(
+                    "An earlier version saved this fit. Its nested standard error takes the folds "
+                    "as independent, and may be half of what it should be."
+                )
             if self.dataset.n_features[self._position("best")] == 0:
                 notes.append("Nothing is selected: no model beat the null on held-out samples.")
             elif self._position("best") == self.dataset.sizes["lambda_"] - 1 > 0 and not any(

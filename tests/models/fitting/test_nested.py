@@ -46,18 +46,30 @@ def test_nested_folds_equal_a_double_loop(name):
     fit = method(X, outcome(slice(None)), cv=FOLDS, nested=True, tol=1e-8, **options)
     plain = method(X, outcome(slice(None)), cv=FOLDS, tol=1e-8, **options)
     np.testing.assert_allclose(fit.path.cv_mean, plain.path.cv_mean, rtol=1e-6)
-    scores = []
+    scores, changes = [], {}
     for fold in range(4):
         inside = fold != FOLDS
         inner = method(X[inside], outcome(inside), cv=FOLDS[inside], tol=1e-8, **options)
         position = inner.dataset.attrs["index_best"]
         assert fit.dataset.nested_position[fold] == position
         scores.append(plain.dataset.cv_score.values[fold, position])
+        for other in inner.dataset.fold.values:
+            at = {"fold": other, "lambda_": plain.path.lambda_[fit.dataset.nested_position[other]]}
+            both = (own.dataset.cv_score.sel(at).item() for own in (plain, inner))
+            changes[other, fold] = np.subtract(*both)
         gap = fit.dataset.nested_link.values[~inside] - inner.predict(X[~inside]).values
         assert np.ptp(gap) < 1e-5 and (name == "cox" or abs(gap).max() < 1e-5)
     assert fit.nested_score.mean == pytest.approx(np.mean(scores), rel=1e-6)
-    assert fit.nested_score.se == pytest.approx(np.std(scores, ddof=1) / 2, rel=1e-4)
+    covariance = sum(changes[i, j] * changes[j, i] for i, j in changes) / 4**2
+    assert fit.dataset.nested_covariance == pytest.approx(covariance, abs=1e-7)
     assert repr(fit).splitlines()[1].split()[:2] == ["Nested", "score"]
+
+
+def test_the_error_of_a_share_of_wrong_classes_is_not_hidden_by_even_folds():
+    X, y = np.random.default_rng(0).standard_normal((400, 3)), np.arange(400) < 80
+    fit = bp.regress(X, bp.Logistic(y), cv=4, nested=True, metric="error", lambdas=[1.0])
+    assert np.ptp(fit.dataset.nested_fold_score.values) < 1e-12
+    assert 1 < fit.nested_score.se / np.sqrt(0.2 * 0.8 / 400) < 2
 
 
 def test_a_nested_fit_shares_its_sweeps_resumes_and_saves(tmp_path, small_working_sets):
