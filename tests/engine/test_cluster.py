@@ -105,7 +105,10 @@ def test_no_large_graphs_and_no_oversubscription(store, cluster):
 def test_the_default_budget_comes_from_the_workers(store, cluster):
     with cluster():
         budget = Matrix(store.data, None, Needs()).budget
-        assert 1e9 < budget.kept < 2e9  # two workers with half of 2 GB each
+        with bp.set_options(memory="1GB"):  # half of each worker's 2 GB
+            assert budget.kept == Matrix(store.data, None, Needs()).budget.kept
+        # Blocks in flight, residuals and slack take 31%, and 60% of the rest may be kept.
+        assert budget.kept == pytest.approx(2 * 1e9 * 0.69 * 0.6, rel=0.01)
         with pytest.raises(bp.InputError, match="Give each worker"):
             Matrix(store.data, None, Needs(fixed=1_500_000_000))
 

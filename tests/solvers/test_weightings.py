@@ -2,12 +2,14 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 
 import bigpen as bp
 from bigpen.models.regression import fit as regression
+from bigpen.solvers.choose import Facts
 from bigpen.solvers.gram import solver as gram
 from bigpen.solvers.penalties.base import Penalty
 from bigpen.solvers.penalties.mcp import Mcp
@@ -73,10 +75,10 @@ def weightings(problem):
     ]
 
 
-def assert_together_as_apart(like, name, own=None):
+def assert_together_as_apart(like, name, own=None, last=0.45):
     problem = like.problem
     own = own or weightings(problem)
-    lambdas = like.null_models().lambda_max * np.geomspace(1, 0.45, 12)
+    lambdas = like.null_models().lambda_max * np.geomspace(1, last, 12)
     together, sweeps, solvers = solved(like, lambdas, weightings=own)
     assert solvers == [name]
     apart = []
@@ -97,27 +99,37 @@ def assert_together_as_apart(like, name, own=None):
     assert 1 < sweeps <= max(apart), (sweeps, apart)
 
 
+PENALTIES = {
+    "lasso": {},
+    "refit": {"relax": 0.5},
+    "overlap": {"groups": WINDOWS},
+    "sparse-refit": {"groups": WINDOWS, "sparsity": 0.5, "relax": 0.5},
+}
+
+
 @pytest.mark.parametrize(
-    ("options", "relax"),
+    ("name", "penalty"),
     [
-        ({}, 1),
-        ({}, 0.5),
-        ({"groups": WINDOWS}, 1),
-        ({"groups": WINDOWS, "sparsity": 0.5}, 0.5),
+        *product(["working set", "gram", "proximal"], PENALTIES),
+        *product(["active set"], ["lasso", "refit"]),
     ],
-    ids=["lasso", "refit", "overlap", "sparse-refit"],
 )
-@pytest.mark.parametrize("name", ["working set", "gram", "proximal"])
-def test_together_as_apart(
-    name, options, relax, monkeypatch, as_if_large, small_working_sets, tmp_path
-):
+def test_together_as_apart(name, penalty, monkeypatch, as_if_large, small_working_sets, tmp_path):
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 70)  # some groups span blocks
     case, calls = polygenic("logistic", 400, P, extras=True)
-    X = write_bed(tmp_path / "x.bed", calls).data if name == "gram" else case.X
-    options = options | {"cv": 3, "solver": "proximal" if name == "proximal" else "auto"}
-    with as_if_large() if name == "gram" else nullcontext():
-        like = posed(monkeypatch, lambda: case.fit(X, relax=relax, **options))
-        assert_together_as_apart(like, name)
+    is_packed = name in ("gram", "active set")
+    X = write_bed(tmp_path / "x.bed", calls).data if is_packed else case.X
+    options = PENALTIES[penalty] | {"cv": 3, "solver": "proximal" if name == "proximal" else "auto"}
+    if name == "gram":  # on hard calls it gets the lasso only in a tight budget
+        monkeypatch.setattr(
+            "bigpen.solvers.path.Facts", lambda **facts: replace(Facts(**facts), is_lasso=False)
+        )
+    # Or else all features would be in its working set, and no sweep would follow.
+    monkeypatch.setattr("bigpen.solvers.active_set.solver._LARGEST_BLOCK", P // 2)
+    with as_if_large() if is_packed else nullcontext():
+        like = posed(monkeypatch, lambda: case.fit(X, **options))
+        # Each step of the proximal solver is a pass, and the last λ values take the most steps.
+        assert_together_as_apart(like, name, last=0.75 if name == "proximal" else 0.45)
 
 
 def test_with_each_fits_own_hessian(monkeypatch, as_if_large):

@@ -196,6 +196,7 @@ class Block(ABC):
         """``D diag(weights) Dᵀ`` in float32, times each feature's factor on both sides."""
         (count, n), device = self.shape, self.device
         step = max(count // 4, device.slab_cells // count, 1)  # so that the sums cost little
+        step = max(1, min(step, device.slab_bytes // (4 * count)))
         scales, total = device.put(factor[:, None].astype(FLOAT32)), None
         for first in range(0, n, step):
             samples = np.arange(first, min(first + step, n))

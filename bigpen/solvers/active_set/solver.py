@@ -65,7 +65,10 @@ class ActiveSetSolver:
 
     def has_room_for(self, count: int, block: int = _LEAST_BLOCK) -> bool:
         """Whether so many columns fit the budget without a scratch file, beside their blocks."""
-        return self.columns.has_room_for(count, self._model_bytes(count, block))
+        block = min(block, count)
+        # On a device the blocks are joined before they are fetched, and each is a sum of terms.
+        on_device = 4 * block * (2 * count + block)
+        return self.columns.has_room_for(count, self._model_bytes(count, block), on_device)
 
     def widened(self, groups: np.ndarray, usable: np.ndarray) -> np.ndarray:
         """All usable groups in place of most of them, so that one whole Gram matrix serves on."""
@@ -178,7 +181,7 @@ class ActiveSetSolver:
         """For the Gram matrix, and for the fits that run at once."""
         matrix = self.problem.matrix
         fits = matrix.budget.threads if self.columns.is_selective else len(self.problem.losses)
-        gram = 4 * count * min(block, count)
+        gram = 4 * count * block
         return gram + fits * (gram + _SAMPLE_BYTES * matrix.shape[0] + _COLUMN_BYTES * count)
 
 

@@ -88,10 +88,12 @@ class WorkingColumns:
         size = min(_TASK_BYTES, self.room // (4 * threads))
         return max(n, size * n // self._kind.row_bytes(n, np.dtype(np.float32)))
 
-    def has_room_for(self, count: int, beside: int) -> bool:
-        """Whether so many columns need no scratch file, with these bytes of the host's memory."""
+    def has_room_for(self, count: int, beside: int, on_device: int) -> bool:
+        """Whether so many columns need no scratch file, beside bytes on the host and any device."""
         matrix = self._matrix
         size = count * self._kind.row_bytes(matrix.shape[0], np.dtype(np.float64))
+        if size + on_device > matrix.device_room():
+            return False
         there, here = matrix.room_on_workers(), matrix.working_room()
         if matrix.on_cluster:
             return 2 * size + beside <= there or size + beside <= COLUMN_SHARE * here

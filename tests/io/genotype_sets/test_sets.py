@@ -10,6 +10,7 @@ import pytest
 
 import bigpen as bp
 from bigpen.data.lazy import selection_of
+from bigpen.engine.blocks.choosing import Effort
 from bigpen.engine.chunking import layout_of
 from tests.genotype_files import cohort, trait
 from tests.io.matrices import assert_matrix
@@ -87,7 +88,7 @@ def test_the_fit_is_that_of_the_merge(tmp_path, as_if_large, request, monkeypatc
 
 def test_blocks_follow_the_chunks_and_carry_only_their_files(tmp_path):
     X = bp.read(write(tmp_path, ["vcz"] * 4))
-    layout = layout_of(X.data, None, None)
+    layout = layout_of(X.data, None, None, Effort.ZEROS)
     layout.cut(2 * layout.least_block_bytes(), 1)
     assert layout.feature_bounds.tolist() == [0, 8, 10, 18, 20, 28, 30, 38, 40]
     block = pickle.loads(pickle.dumps(layout.source(0, 2)[0]))
