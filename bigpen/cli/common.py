@@ -6,14 +6,14 @@ import logging
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from bigpen.cli.options.selecting import SELECTING_OPTIONS, Chosen
 from bigpen.cli.options.selecting import column_of as column_of
 from bigpen.cli.options.selecting import meeting as meeting
+from bigpen.cli.signals import cleanup_on_sigterm
 from bigpen.data.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,13 +21,10 @@ if TYPE_CHECKING:
 
     from bigpen.io.api import ReadOptions
     from bigpen.io.folders import Location, PathLike
-    from bigpen.models.regression.result import Regression
     from bigpen.models.results.base import Result
 
 Command = Callable[..., object]
 logger = logging.getLogger("bigpen")
-
-_FIT, _REPORT, _SCORE = "fit.zarr", "report.html", "score.txt"
 
 
 class BadInput(click.ClickException):
@@ -48,7 +45,7 @@ class PlainGroup(click.Group):
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
         try:
-            with warnings.catch_warnings():
+            with cleanup_on_sigterm(), warnings.catch_warnings():
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except BrokenPipeError:
@@ -235,57 +232,12 @@ def with_options(command: Command, *options: Callable[[Command], Command]) -> Co
     return command
 
 
-def check_output(folder: "PathLike | Location", overwrite: bool) -> None:
-    """Refuse a folder in which `write_result` would replace files unasked."""
-    from bigpen.io.folders import Location, check_target
-    from bigpen.models.results.base import KIND, TABLE_NAMES
-
-    out = Location.of(folder)
-    check_target(out / _FIT, KIND, overwrite)
-    for name in _REPORT, _SCORE, "traits.csv", *(f"{table}.csv" for table in TABLE_NAMES):
-        if not overwrite and (out / name).exists():
-            raise InputError(f"{out / name} exists already. Choose another --out, or --overwrite.")
-
-
-def make_output(folder: "PathLike | Location", overwrite: bool) -> None:
-    """`check_output`, and make the folder, which shows whether it can be written."""
-    from bigpen.io.folders import Location
-
-    check_output(out := Location.of(folder), overwrite)
-    if out.is_local:
-        Path(out.path).mkdir(parents=True, exist_ok=True)
-
-
 def write_result(result: "Result", folder: "PathLike | Location", overwrite: bool = False) -> None:
     """Write the fit, its tables, its score file if it has one, and its report."""
+    from bigpen.cli.results_folder import ResultsFolder
     from bigpen.io.folders import Location
-    from bigpen.io.text.csv_output import write_csv
-    from bigpen.models.results.base import load
 
-    out = Location.of(folder)
-    make_output(out, overwrite)
-    try:
-        stale = _files_of(load(out / _FIT)) if (out / _FIT).exists() else []
-    except InputError:  # a damaged result may be replaced too
-        stale = []
-    result.save(out / _FIT, overwrite=overwrite)
-    written = _files_of(result)
-    for name, table in result._tables().items():
-        write_csv(table.frame, out / f"{name}.csv")
-    if _SCORE in written:
-        cast("Regression", result).write_score(out / _SCORE)
-    for name in set(stale) - set(written):
-        (out / name).remove()
-    result.report(out / _REPORT)
-    click.echo(f"Wrote {', '.join([_FIT, *written])} and {_REPORT} to {out}")
-
-
-def _files_of(result: "Result") -> list[str]:
-    """The files that depend on the kind of result."""
-    from bigpen.models.results.score_file import has_score
-
-    tables = [f"{name}.csv" for name in result._tables()]
-    return [*tables, _SCORE] if has_score(result.dataset) else tables
+    ResultsFolder(Location.of(folder), overwrite).write(result)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

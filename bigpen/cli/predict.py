@@ -1,6 +1,7 @@
 """``bigpen predict``, and what the other commands that take a saved fit share with it."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -94,12 +95,15 @@ def predict(
     overwrite: bool,
 ) -> None:
     """Predict the samples of MATRIX with FIT: a saved result, or the folder that holds it."""
+    from bigpen.io.atomic import check_can_write
     from bigpen.io.folders import Location
     from bigpen.io.text.csv_output import csv_text, write_csv
 
     file = None if out is None else Location.of(out)
     if file is not None and file.exists() and not overwrite:
         raise InputError(f"{file} exists already. Choose another --out, or --overwrite.")
+    if file is not None and file.is_local:
+        check_can_write(Path(file.path).parent, file)
     result, where = load_fit(fit, matrix), place_on_path(at)
     predicted = result.predict(
         matrix.read(), at=where, kind=kind, offset=offset, absent=absent, rescale=rescale

@@ -57,6 +57,8 @@ class Location:
         return self.name
 
     def __truediv__(self, key: str) -> "Location":
+        if not key:
+            return self
         return Location(self.fs, f"{self.path}/{key}", f"{self.name.rstrip('/')}/{key}")
 
     def beside(self, *names: str) -> "Location":
@@ -184,7 +186,7 @@ def _creating(target: Location, kind: str) -> Iterator[Location]:
         yield target
     except BaseException:
         with suppress(OSError):
-            _remove_all(target)
+            remove_store(target)
         raise
 
 
@@ -201,7 +203,7 @@ def _replacing(target: Location, kind: str) -> Iterator[Location]:
         yield draft
     except BaseException:
         with suppress(OSError):
-            _remove_all(draft)
+            remove_store(draft)
         raise
     keys = set(draft.files())
     _mark(target, {"bigpen_kind": kind, _DRAFT: name})
@@ -216,7 +218,15 @@ def _mark(target: Location, attributes: dict[str, str]) -> None:
     (target / _ROOT).write(json.dumps({"attributes": attributes}).encode())
 
 
-def _remove_all(folder: Location) -> None:
+def copy_store(source: Location, target: Location) -> None:
+    """Copy a store to a URL that has none."""
+    with _creating(target, root_metadata(source)["attributes"]["bigpen_kind"]):
+        for key in sorted(source.files(), key=lambda key: key == _ROOT):
+            (target / key).write((source / key).read())
+
+
+def remove_store(folder: Location) -> None:
+    """Its root goes last, so that what is left can still be told from a user's folder."""
     for key in sorted(folder.files(), key=lambda key: key == _ROOT):
         (folder / key).remove()
 

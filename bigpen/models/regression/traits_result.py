@@ -1,5 +1,7 @@
 """The result of `regress` for several traits."""
 
+import hashlib
+import re
 from collections.abc import Iterator, Mapping
 from urllib.parse import quote
 
@@ -14,6 +16,10 @@ from bigpen.models.regression.result import Regression
 from bigpen.models.results.accuracy import held_out_accuracy
 from bigpen.report.page import Page, Table
 from bigpen.report.regression import accuracy_plot, selected_plot
+
+_SAFE = " ()+,="
+_LONGEST_NAME = 255  # in bytes, on the usual file systems
+_SHORTENED_BYTES = 120
 
 
 class Traits(Mapping[str, Regression]):
@@ -61,7 +67,9 @@ class Traits(Mapping[str, Regression]):
         rows = {name: _row(fit) for name, fit in self._fits.items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("trait")
 
-    def report(self, path: PathLike, *, storage_options: StorageOptions | None = None) -> None:
+    def report(
+        self, path: PathLike | Location, *, storage_options: StorageOptions | None = None
+    ) -> None:
         """Write one HTML file that compares the traits.
 
         Parameters
@@ -111,7 +119,13 @@ class Traits(Mapping[str, Regression]):
 
 def folder_name(trait: str) -> str:
     """A name that any file system takes, and that no other trait and no file of ours gets."""
-    return quote(trait, safe=" ()+,=").replace(".", "%2E")
+    name = quote(trait, safe=_SAFE).replace(".", "%2E")
+    if len(name) <= _LONGEST_NAME:
+        return name
+    # No other name has an @ in it. Letters of any alphabet stay, so that a person can read it.
+    start = re.sub(rf"[^\w{_SAFE}-]", "_", trait).encode()[:_SHORTENED_BYTES]
+    digest = hashlib.sha256(trait.encode()).hexdigest()[:12]
+    return f"{start.decode(errors='ignore')}@{digest}"
 
 
 def _row(fit: Regression) -> dict[str, object]:
