@@ -1,5 +1,6 @@
 """Any matrix that a model is given, as values with labelled samples and features."""
 
+import hashlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeGuard
@@ -39,9 +40,16 @@ class Labelled:
 
     @property
     def source(self) -> str | None:
-        """Identifies the file that the values are read from, if there is one."""
+        """Identifies the file that the values are read from, if any, without showing its path."""
         selection = selection_of(self.values)
-        return None if selection is None else selection.source.token
+        if selection is None:
+            return None
+        return hashlib.sha256(selection.source.token.encode(errors="surrogateescape")).hexdigest()
+
+    def is_from(self, source: object) -> bool:
+        """Whether a result's `source` is this file. Earlier results hold the token itself."""
+        selection = selection_of(self.values)
+        return selection is not None and source in (self.source, selection.source.token)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -14,7 +14,7 @@ from bigpen.data.options import memory_budget
 from bigpen.data.sample_table import Table, as_text
 from bigpen.io.contents import Contents, Format, Request
 from bigpen.io.folders import Location
-from bigpen.io.libraries import file_token, library_errors, starts_with
+from bigpen.io.libraries import check_unchanged, content_stamp, library_errors, starts_with
 from bigpen.io.text.orientation import (
     ANNOTATION,
     by_features,
@@ -63,7 +63,7 @@ def read(location: Location, request: Request) -> Contents:
     dtype = np.dtype(np.float32 if single else np.float64)
     width = max(1, min(2**25, memory_budget() // 32) // (dtype.itemsize * count))
     runs = [kept[start : start + width] for start in range(0, len(kept), width)]
-    reader = partial(_block, location, dtype, file_token(location))
+    reader = partial(_block, location, dtype, content_stamp(location))
     chunks = (count,), tuple(map(len, runs))
     values = side_by_side(reader, runs, chunks, np.empty((0, 0), dtype))
     if in_rows:
@@ -100,11 +100,10 @@ def _orient(
     return False, first
 
 
-def _block(location: Location, dtype: np.dtype, token: str, names: list[str]) -> np.ndarray:
+def _block(location: Location, dtype: np.dtype, stamp: str, names: list[str]) -> np.ndarray:
     import pyarrow.parquet as pq
 
-    if file_token(location) != token:
-        raise InputError(f"{location} has changed since it was opened. Read it again.")
+    check_unchanged(location, stamp)
     with library_errors(location, "Parquet"), location.fs.open(location.path, "rb") as stream:
         table = pq.ParquetFile(stream).read(names, use_threads=False)
         kind = pa.from_numpy_dtype(dtype)

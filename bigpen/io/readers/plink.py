@@ -14,7 +14,15 @@ from bigpen.data.lazy import Selection, lazy_array
 from bigpen.data.options import memory_budget
 from bigpen.io.contents import GENOTYPES, Contents, Format, Request
 from bigpen.io.folders import Location
-from bigpen.io.libraries import check_local, file_token, library, library_errors, starts_with
+from bigpen.io.libraries import (
+    check_local,
+    check_unchanged,
+    content_stamp,
+    file_token,
+    library,
+    library_errors,
+    starts_with,
+)
 from bigpen.io.readers.plink_labels import read_people, read_variants
 from bigpen.io.text.lines import TextFile
 from bigpen.io.tiles import Tiles
@@ -38,6 +46,7 @@ class _Genotypes:
     location: Location
     shape: tuple[int, int]
     token: str
+    stamp: str
     is_pgen: bool
     # The variants with more than two alleles, and how many more.
     extra_alleles: tuple[np.ndarray, np.ndarray]
@@ -54,15 +63,11 @@ class _Genotypes:
         return not self.has_dosages
 
     def read(self, features: np.ndarray) -> np.ndarray:
-        self._check_unchanged()
+        check_unchanged(self.location, self.stamp)
         with library_errors(self.location, "PLINK genotypes"):
             values = self._pgen(features) if self.is_pgen else self._bed(features)
         values[values < 0] = np.nan if self.has_dosages else MISSING_INT8
         return values
-
-    def _check_unchanged(self) -> None:
-        if file_token(self.location) != self.token:
-            raise InputError(f"{self.location} has changed since it was opened. Read it again.")
 
     def _bed(self, features: np.ndarray) -> np.ndarray:
         from bed_reader import open_bed  # slow to import
@@ -95,7 +100,7 @@ class _VariantMajorBed(_Genotypes):
     def read_packed(self, features: np.ndarray, samples: np.ndarray | None) -> np.ndarray:
         from bigpen.data.hard_calls import recode  # imports numba
 
-        self._check_unchanged()
+        check_unchanged(self.location, self.stamp)
         n = self.shape[0]
         rows = np.empty((len(features), -(-n // 4)), np.uint8)
         runs = [*np.flatnonzero(np.diff(features, prepend=-2) != 1).tolist(), len(features)]
@@ -145,6 +150,7 @@ def read(location: Location, request: Request) -> Contents:
         plain,
         shape=(n, p),
         token=file_token(plain),
+        stamp=content_stamp(plain),
         is_pgen=is_pgen,
         extra_alleles=(several, extra[several]),
         has_dosages=is_pgen and _has_dosages(file, p),

@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from bigpen.data.errors import InputError
-from bigpen.io.atomic import atomic_file
+from bigpen.engine.passes.moments import Moments, MomentsPass
+from bigpen.io.atomic import atomic_file, check_can_write
 from bigpen.io.remote import without_credentials
 from bigpen.models.fitting.settings import PathSettings
+from bigpen.models.fitting.validation_set import HeldOutSamples, ValidationSet
 from bigpen.solvers.path import NullModels
 from bigpen.solvers.problem import Problem, Solution
 from bigpen.solvers.state import PathState
@@ -23,12 +25,15 @@ from bigpen.solvers.state import PathState
 logger = logging.getLogger("bigpen")
 
 FORMAT_VERSION = 1
+_FILE = "checkpoint.npz"
 _ARRAYS = "lambdas", "verified", "kkt", "scores", "held_out", "link", "priority"
 _FLAGS = "violates", "has_violated"
 # A checkpoint without those has this added to a priority once for each flag that is set.
 _EARLIER_FLAG = 1000
 _VECTORS = "free", "groups", "gamma"
 _BUCKETS = 256
+_CELLS, _VALIDATION_WEIGHTS = "cells of X", "weights of the validation samples"
+_LATER_SKETCHES = _CELLS, _VALIDATION_WEIGHTS
 # What a checkpoint stands for if it was written before there was such a keyword.
 _EARLIER_CHOICES = {"penalty": "lasso"}
 
@@ -45,13 +50,20 @@ class Checkpoint:
         self.folder = Path(folder).expanduser()
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"checkpoint must be a folder, but {folder} is a file.")
-        self._file = self.folder / "checkpoint.npz"
+        self._file = self.folder / _FILE
+        if not has_progress(self.folder):  # a fit that is done needs to save nothing more
+            check_can_write(self.folder.absolute(), folder)
 
     def resume(
-        self, problem: Problem, null: NullModels, settings: PathSettings, metric: str | None
+        self,
+        problem: Problem,
+        null: NullModels,
+        settings: PathSettings,
+        held_out: HeldOutSamples | None,
     ) -> PathState | None:
         """The saved state, if there is one."""
         moments, losses = problem.scaling.moments, problem.losses
+        metric = held_out.metric if held_out else None
         self._identity = {
             name: _digest(value)
             for name, value in (asdict(settings) | self._choices | {"metric": metric}).items()
@@ -66,9 +78,8 @@ class Checkpoint:
         }
         # Sums differ in their last digits between machines and chunkings, so these are compared
         # within a tolerance. The gradient notices values that only changed places.
-        sd = np.where(moments.sd > 0, moments.sd, 1)
         self._sketches = {
-            "values of X": _sketch(np.arcsinh(moments.mean / sd) + np.log(sd) + moments.missing),
+            "values of X": _sketch_of_features(moments),
             "scaling": _sketch(
                 np.log(np.where(problem.scaling.factor > 0, problem.scaling.factor, 1))
             ),
@@ -76,6 +87,12 @@ class Checkpoint:
             "covariates": _sketch(problem.free.ravel()),
             "order of samples": _sketch(null.priority) / 1000,
         }
+        # Those sums are blind to samples without weight, such as the ones that validate, and to
+        # an exchange between samples with the same residual.
+        irregular = _irregular(problem.matrix.shape[0])
+        self._sketches[_CELLS] = _sketch_of_features(problem.matrix.reduce(MomentsPass(irregular)))
+        if isinstance(held_out, ValidationSet):
+            self._sketches[_VALIDATION_WEIGHTS] = _sketch(held_out.sample_weights)
         for leftover in self.folder.glob(".partial-*.npz"):  # from a save that was killed
             leftover.unlink()
         if not self._file.exists():
@@ -110,17 +127,20 @@ class Checkpoint:
             file.flush()
             os.fsync(file.fileno())
 
+    def _differing_sketches(self, saved: np.lib.npyio.NpzFile) -> list[str]:
+        """A checkpoint that was written without the later sketches resumes on the others."""
+        names = [name for name in self._sketches if name in saved or name not in _LATER_SKETCHES]
+        return [
+            name for name in names if not np.allclose(self._sketches[name], saved[name], 0, 1e-8)
+        ]
+
     def _read(self, saved: np.lib.npyio.NpzFile) -> PathState:
         header = json.loads(str(saved["header"]))
         if header["version"] > FORMAT_VERSION:
             raise InputError(f"{self._file} is from a newer bigpen. Upgrade to resume it.")
         identity = {k: _digest(value) for k, value in _EARLIER_CHOICES.items()} | header["identity"]
         changed = [k for k, value in identity.items() if self._identity.get(k) != value]
-        changed = changed or [
-            name
-            for name, sketch in self._sketches.items()
-            if not np.allclose(sketch, saved[name], 0, 1e-8)
-        ]
+        changed = changed or self._differing_sketches(saved)
         if changed:
             raise InputError(
                 f"The checkpoint {self.folder} belongs to another fit, which differs in: "
@@ -146,6 +166,12 @@ class Checkpoint:
         )
 
 
+def has_progress(folder: str | os.PathLike[str]) -> bool:
+    """Whether a fit, or one of several traits, has been saved in this folder."""
+    path = Path(folder).expanduser()
+    return (path / _FILE).is_file() or any(path.glob(f"*/{_FILE}"))
+
+
 def _flags_from(priority: np.ndarray) -> dict[str, np.ndarray]:
     """Take apart the priorities of a checkpoint that has the flags in them."""
     violates, has_violated = priority > 2 * _EARLIER_FLAG, priority > _EARLIER_FLAG
@@ -163,7 +189,16 @@ def _digest(*parts: object) -> str:
     return digest.hexdigest()
 
 
+def _sketch_of_features(moments: Moments) -> np.ndarray:
+    sd = np.where(moments.sd > 0, moments.sd, 1)
+    return _sketch(np.arcsinh(moments.mean / sd) + np.log(sd) + moments.missing)
+
+
 def _sketch(values: np.ndarray) -> np.ndarray:
     """A few sums with irregular weights, which change when any value does, or moves."""
-    positions = np.arange(len(values))
-    return np.bincount(positions % _BUCKETS, values * (1.5 + np.sin(positions)), _BUCKETS)
+    buckets = np.arange(len(values)) % _BUCKETS
+    return np.bincount(buckets, values * _irregular(len(values)), _BUCKETS)
+
+
+def _irregular(count: int) -> np.ndarray:
+    return 1.5 + np.sin(np.arange(count))

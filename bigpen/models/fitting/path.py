@@ -111,9 +111,7 @@ def fit_path(
     if not null.lambda_max > 0:
         hint = solver.advice_if_none_enters
         raise InputError(f"λ_max is 0: no penalized feature can improve on the null model.{hint}")
-    state = checkpoint and checkpoint.resume(
-        problem, null, settings, folds.metric if folds else None
-    )
+    state = checkpoint and checkpoint.resume(problem, null, settings, folds)
     is_wide = (n_features or p) > n - (folds.n_samples if isinstance(folds, ValidationSet) else 0)
     state = state or PathState.begin(
         settings.grid(null.lambda_max, is_wide),

@@ -37,6 +37,7 @@ class ValidationSet:
         self.names, self.weights = np.arange(_PARTS), np.ones(_PARTS)
         self.n_samples, self.n_scores = int(mask.sum()), _PARTS
         self._loss = cohort.loss
+        self.sample_weights = (cohort.loss.data.weights * cohort.loss.total_weight)[mask]
         count = int(np.count_nonzero(cohort.loss.data.weights[mask]))
         if count < _PARTS:
             raise InputError(

@@ -213,7 +213,7 @@ def _annotations(features: Axis, positions: list[int], names: list[str]) -> pd.D
 def _is_same_source(dataset: xr.Dataset, trained: Axis, matrix: Labelled) -> bool:
     """Whether X is a part of the matrix that the fit's samples came from, and so numbered alike."""
     if matrix.source is not None:
-        return matrix.source == dataset.attrs.get("source")
+        return matrix.is_from(dataset.attrs.get("source"))
     ours, theirs = written_column(trained), written_column(matrix.features)
     if ours is None or theirs is None or not matrix.feature_ids.equals(trained.ids):
         return False

@@ -1,4 +1,6 @@
 import errno
+import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -97,3 +99,50 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(case, tmp_path, monkeypatc
         case.fit(checkpoint=tmp_path, **OPTIONS)
     assert_agree(case.fit(checkpoint=tmp_path, **OPTIONS), case.fit(**OPTIONS), case.X)
     assert len(saves) == 2 + 3
+
+
+@pytest.mark.parametrize("method", [bp.regress, bp.gene_pairs])
+def test_samples_without_a_say_in_the_gradient_are_compared_too(method, tmp_path):
+    rng = np.random.default_rng(0)
+    X, y, held = rng.integers(1, 300, (80, 6)) * 1.0, np.arange(80) % 2, np.arange(80) >= 50
+
+    def fit(X=X, weights=None):
+        outcome = bp.Logistic(y, weights=np.ones(80) if weights is None else weights)
+        return method(X, outcome, validation=held, n_lambdas=3, checkpoint=tmp_path)
+
+    first = fit()
+    for rows in [60, 61], [0, 2]:  # two who validate, and two with the same outcome
+        exchanged = X.copy()
+        exchanged[rows, 3] = X[rows[::-1], 3]
+        with pytest.raises(bp.InputError, match="differs in: cells of X"):
+            fit(exchanged)
+    with pytest.raises(bp.InputError, match="differs in: weights of the validation samples"):
+        fit(weights=1.0 + (np.arange(80) == 70))
+    again = fit(da.from_array(X.astype(np.int16), chunks=(30, 4)))
+    np.testing.assert_allclose(again.path.cv_mean, first.path.cv_mean)
+
+
+@pytest.mark.parametrize("small_file_bytes", [0, 10**6])
+def test_only_a_file_s_content_counts(small_file_bytes, tmp_path, monkeypatch, caplog):
+    from bed_reader import to_bed
+
+    monkeypatch.setattr("bigpen.io.libraries._SMALL_FILE_BYTES", small_file_bytes)
+    monkeypatch.setattr("bigpen.io.libraries._PIECE_BYTES", 8)
+    calls = np.random.default_rng(0).binomial(2, 0.3, (40, 6)).astype(np.int8)
+    (here := tmp_path / "here").mkdir()
+    to_bed(bed := here / "c.bed", calls)
+    options = {"cv": None, "n_lambdas": 3, "checkpoint": tmp_path / "saved"}
+    X, outcome = bp.read(bed), bp.Linear(calls[:, 0] + np.sin(np.arange(40)))
+    bed.chmod(0o640)
+    (tmp_path / "link").hardlink_to(bed)
+    assert str(tmp_path) not in bp.regress(X, outcome, **options).dataset.attrs["source"]
+
+    with caplog.at_level("INFO", "bigpen"):
+        bp.regress(bp.read(shutil.copytree(here, tmp_path / "there")), outcome, **options)
+    assert "3 of 3 λ values are done" in caplog.text
+
+    status = bed.stat()
+    to_bed(bed, calls[::-1].copy())
+    os.utime(bed, ns=(status.st_atime_ns, status.st_mtime_ns))
+    with pytest.raises(bp.InputError, match="has changed since it was opened"):
+        X.compute()
