@@ -7,24 +7,32 @@ standard errors. Two mixtures of the true slopes are fitted by maximum likelihoo
 
 The broad components stand for changes of all sizes. There is a second mode if the second spike
 raises the likelihood clearly. This also finds two spikes that lie too close for a dip between them.
+
+A hidden factor of the samples, such as a batch, is never quite balanced. It moves each gene's slope
+by its loading, and adds to the gene's error too. The slopes then have one mode, which is wider than
+a spike but has lighter tails than t. Two close spikes would pass for that. So both mixtures also
+have normal components whose widths are multiples of each gene's own error.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
 from bigpen.solvers.differential.estimates import Estimates
 
 # The log likelihood that a second spike must gain, plus the log of its distance: the farther it
 # is, the more places there were for noise to make one.
 _EVIDENCE = 4.5
-# Within this distance, small changes that go one way also favour a spike, by up to this per gene.
-_CLOSE, _SKEW_GAIN = 3, 0.003
+# This near the centre, small changes that go one way also favour a spike, and so do the loadings
+# of a hidden factor in real counts, by up to this per gene.
+_CLOSE, _SKEW_GAIN = 2.5, 0.012
 # The following are in typical standard errors. Closer spikes are one mode.
 _LEAST_DISTANCE = 1.25
 # A component away from the centre has at least this standard deviation, and half its distance.
 _LEAST_BREADTH = 2
+# The widths of a hidden factor's components, in each gene's own errors.
+_INFLATIONS = np.array([1, 1.4, 2, 2.8])
 _NOISIEST = 5  # genes with larger errors say little about a spike
 _FAR, _FAR_GENES = 4, 5  # so many genes this many errors away are worth a search
 _CANDIDATES = 150
@@ -67,7 +75,7 @@ def _on_line(x: np.ndarray, errors: np.ndarray, freedom: np.ndarray) -> tuple[fl
         starts.append(np.array([0, mixture.most_needed(places, weights)]))
     for two, places, weights in sorted(map(mixture.fit, starts), key=lambda fit: -fit[0]):
         distance = np.ptp(places)
-        skew = _SKEW_GAIN * len(x) if distance < _CLOSE else 0
+        skew = _SKEW_GAIN * len(x) if abs(places).max() < _CLOSE else 0
         if distance > _LEAST_DISTANCE and two - one > max(_EVIDENCE + np.log(distance), skew):
             second = int(np.argmax(abs(places)))
             return float(unit * places[second]), float(weights[second] * kept.mean())
@@ -88,10 +96,12 @@ class _Mixture:
         octaves = np.log2(max(abs(x).max(), 2 * _LEAST_BREADTH))
         widths, distances = 2.0 ** np.arange(octaves + 1), 2.0 ** np.arange(1, octaves + 0.5, 0.5)
         breadths = np.maximum(distances / 2, _LEAST_BREADTH)
-        self.broad = self._density(
+        changes = self._density(
             np.concatenate([0 * widths, distances, -distances]),
             np.concatenate([widths, breadths, breadths]),
         )
+        factor = stats.norm.pdf(self.x, 0, _INFLATIONS * self.errors) / stats.t.pdf(0, self.freedom)
+        self.broad = np.hstack([changes, factor])
 
     def fit(self, places: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The log likelihood, the spikes' places, and the weights of the spikes and the others."""

@@ -112,6 +112,15 @@ def test_changes_of_all_sizes_are_no_second_mode(mean):
     assert not bp.differential(counts, x).dataset.attrs["warnings"]
 
 
+@pytest.mark.parametrize("imbalance", [0.5, 1.5])
+def test_a_hidden_factor_is_no_second_mode(imbalance):
+    rng, x = np.random.default_rng(0), np.repeat([0, 1], 5)
+    factor = np.tile(np.linspace(-1, 1, 5), 2) + imbalance * x
+    means = np.exp(rng.uniform(3.5, 7, 4000) + 0.2 * np.outer(factor, rng.standard_normal(4000)))
+    counts = rng.poisson(means * rng.gamma(40, 1 / 40, means.shape))
+    assert not bp.differential(counts, x).dataset.attrs["warnings"]
+
+
 def test_controls_settle_which_mode_is_unchanged():
     is_halved, rates = np.arange(1000) < 650, []
     for seed in range(10):
