@@ -1,9 +1,10 @@
 """The AUC and the Brier score at given times, with censoring and competing events.
 
 By the time t, a case has had the event. A control is still followed, or has had a competing event.
-A sample whose state at t is known has the weight 1 / G(min(T, t)), and one that was censored
-before has none. G is the Kaplan–Meier estimate of not being censored, from the new cohort, and is
-estimated again in each resample. Without competing events these are scikit-survival's measures.
+A sample whose event was seen by t, at T, has the weight 1 / G(T−), and one that is still followed
+has 1 / G(t). One that was censored by t has none. G is the Kaplan–Meier estimate of not being
+censored, from the new cohort, and is estimated again in each resample. These are the measures of
+R's riskRegression.
 """
 
 from dataclasses import dataclass
@@ -42,9 +43,12 @@ class _FollowUp:
         # At a tied time the events come first, and so are not at risk of being censored.
         later = np.zeros_like(leaving)
         later[:, :-1] = leaving[:, :0:-1].cumsum(axis=1)[:, ::-1]
-        uncensored = np.cumprod(np.where(censored > 0, later / (later + censored), 1), axis=1)
-        last = np.searchsorted(times, t, side="right") - 1
-        weights = weights / uncensored[:, np.minimum(index, last)]
+        uncensored = np.ones((len(weights), len(times) + 1))  # just before each time
+        uncensored[:, 1:] = np.cumprod(
+            np.where(censored > 0, later / (later + censored), 1), axis=1
+        )
+        passed = np.searchsorted(times, t, side="right")
+        weights = weights / uncensored[:, np.minimum(index, passed)]
         is_over = self.time <= t
         return weights * (is_over & self.is_event), weights * (~is_over | self.is_competing)
 

@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -6,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 from matplotlib.figure import Figure
 from sklearn import metrics
-from sksurv.metrics import brier_score, concordance_index_censored, cumulative_dynamic_auc
+from sksurv.metrics import brier_score, concordance_index_censored
 from sksurv.util import Surv
 
 import bigpen as bp
@@ -61,14 +62,11 @@ def test_measures_match_scikit_learn_and_statsmodels(family, extras):
 
 def test_cox_matches_scikit_survival():
     train, test, fit = halves("cox")
-    result, times = fit.validate(test.X, test.outcome, times=[2, 4.5, 9], **FEW), [2, 4.5, 9]
+    result = fit.validate(test.X, test.outcome, **FEW)
     table, link, y = result.table(), test.link(fit), Surv.from_arrays(test.event > 0, test.y)
     assert result.score.estimate == pytest.approx(
         concordance_index_censored(y["event"], test.y, link)[0]
     )
-    np.testing.assert_allclose(table.estimate["auc"], cumulative_dynamic_auc(y, y, link, times)[0])
-    survival = fit.predict_survival(test.X, times).values
-    np.testing.assert_allclose(table.estimate["brier"], brier_score(y, y, survival, times)[1])
     slope = sm.PHReg(test.y, link, test.event, ties="efron").fit().params[0]
     assert table.estimate["calibration_slope"] == pytest.approx(slope, abs=1e-6)
     cutoffs = np.quantile(train.link(fit), [1 / 3, 2 / 3])
@@ -76,6 +74,26 @@ def test_cox_matches_scikit_survival():
     assert result.predictions().risk_group.tolist() == groups.tolist()
     with pytest.raises(bp.InputError, match="first event"):
         fit.validate(test.X, test.outcome, times=[1e6])
+
+
+@pytest.mark.parametrize("competes", [False, True])
+def test_with_tied_times_the_measures_are_those_of_the_uncensored_people(competes):
+    """Each person is there once for each time of censoring, so the weights are exact."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 2))
+    end = np.ceil(rng.exponential(3 * np.exp(-X[:, 0])))
+    cause = rng.choice([1, 2], 60, p=[0.7, 0.3]) if competes else np.ones(60, int)
+    kind = partial(bp.FineGray, positive=1) if competes else bp.Cox
+    rows, lost = np.repeat(np.arange(60), 4), np.tile([1, 2, 3, 99], 60)
+    outcome = kind(np.minimum(end[rows], lost), cause[rows] * (end[rows] <= lost))
+    fit = bp.regress(X[rows], outcome, cv=None, lambdas=[0.01])
+    with pytest.warns(bp.DataWarning, match="that the fit has seen"):
+        table = fit.validate(X[rows], outcome, times=3, **FEW).table()
+    risk = (fit.predict_incidence(X, [3]) if competes else 1 - fit.predict_survival(X, [3]))[:, 0]
+    is_case = (end <= 3) & (cause == 1)
+    truth = [metrics.roc_auc_score(is_case, risk), np.mean((is_case - risk.values) ** 2)]
+    found = table.estimate[["auc", "brier", "brier_null"]]
+    assert found.tolist() == pytest.approx([*truth, is_case.var()])
 
 
 def test_strata_and_entry_times():
@@ -90,7 +108,8 @@ def test_strata_and_entry_times():
     survival = fit.predict_survival(
         test.X, [4], covariates=test.C, offset=test.offset, strata=test.strata
     )
-    y = Surv.from_arrays(test.event > 0, test.y)
+    # Of tied times, scikit-survival weights a case rightly only if it is a little earlier.
+    y = Surv.from_arrays(test.event > 0, test.y - 1e-6 * test.event)
     assert table.estimate["brier"] == pytest.approx(brier_score(y, y, survival.values, [4])[1][0])
     test.strata = test.strata + 5
     with pytest.warns(bp.DataWarning, match="no Brier score"):
