@@ -56,6 +56,14 @@ def enrichment(
 @click.option(
     "--pair-columns", nargs=2, metavar="A B", help="Its columns of genes, if not the first two."
 )
+@click.option("--strata", metavar="COLUMN", help="Compare tumours only within its levels.")
+@click.option(
+    "--alternative",
+    type=click.Choice(["greater", "less", "two-sided"]),
+    default="greater",
+    show_default=True,
+    help="More shared patients than by chance, fewer (mutual exclusivity), or either.",
+)
 @click.option(
     "--pool",
     type=click.Choice(["pairs", "matrix"]),
@@ -67,11 +75,19 @@ def enrichment(
 @running_options
 @result_output
 def co_mutation(
-    matrix: MatrixInput, pairs: str, pair_columns: tuple[str, str] | None, pool: str, seed: int
+    matrix: MatrixInput,
+    pairs: str,
+    pair_columns: tuple[str, str] | None,
+    strata: str | None,
+    alternative: str,
+    pool: str,
+    seed: int,
 ) -> "Result":
     """Count and test the patients of MATRIX who have both genes of a pair mutated."""
     from bigpen.io.gene_sets.reading import read_groups
     from bigpen.models.co_mutation.fit import co_mutation
 
     edges = read_groups(pairs, format="edges", columns=pair_columns) if pair_columns else pairs
-    return co_mutation(matrix.read(), edges, pool=pool, seed=seed)
+    return co_mutation(
+        matrix.read(), edges, strata=strata, alternative=alternative, pool=pool, seed=seed
+    )

@@ -17,7 +17,9 @@ _DIRECTIONS = {"positive": RED, "negative": BLUE, "selected": GREEN}
 
 
 def ranked_pairs(dataset: xr.Dataset) -> np.ndarray:
-    return np.lexsort((-dataset.both.values, dataset.p_adjusted.values))
+    is_less = dataset.attrs["settings"].get("alternative") == "less"
+    size = dataset.expected if is_less else dataset.both
+    return np.lexsort((-size.values, dataset.p_adjusted.values))
 
 
 def _draw_sets(dataset: xr.Dataset, ax: "Axes") -> None:
@@ -54,6 +56,9 @@ def _draw_pairs(dataset: xr.Dataset, ax: "Axes") -> None:
     ):
         if own.any():
             ax.barh(np.flatnonzero(own), both[own], color=colour, label=name)
+            # An exclusive pair may share nobody, and then has no bar to show its colour.
+            empty = np.flatnonzero(own & (both == 0))
+            ax.plot(0 * empty, empty, "|", color=colour, markeredgewidth=3, clip_on=False)
     ax.plot(
         shown.expected.values, range(len(both)), "D", color="black", markersize=3, label="expected"
     )

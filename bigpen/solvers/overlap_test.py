@@ -1,9 +1,11 @@
-"""An exact test of whether two sets share more members than chance would give them.
+"""An exact test of whether two sets share more members, or fewer, than chance would give them.
 
 The members are in strata, within which chance treats all alike. Given both sets' counts in each
 stratum, the overlap is a sum of independent hypergeometric variables, and its distribution is
 their convolution. With one stratum this is the hypergeometric test, or Fisher's one-sided one.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -20,18 +22,27 @@ def strata_of(counts: np.ndarray) -> np.ndarray:
     return np.unique(levels, return_inverse=True)[1]
 
 
+class Overlaps(NamedTuple):
+    expected: np.ndarray
+    p_greater: np.ndarray  # the probability of the observed overlap or more
+    p_less: np.ndarray  # or less
+
+
 def overlap_test(
     sizes: np.ndarray, counts: np.ndarray, pairs: np.ndarray, observed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The expected overlap of each pair of sets, and the probability of the observed or more.
+) -> Overlaps:
+    """`counts` is (sets, strata), and `pairs` is (tests, 2).
 
-    `sizes` has the members of each stratum, and `counts` is (sets, strata). `pairs` is (tests, 2).
+    `sizes` has the members of each stratum, in one row for all tests or in a row for each.
     """
     sizes, counts, pairs, observed = (
-        np.ascontiguousarray(own, np.int64) for own in (sizes, counts, pairs, observed)
+        np.ascontiguousarray(own, np.int64)
+        for own in (np.atleast_2d(sizes), counts, pairs, observed)
     )
-    expected, p = _tails(sizes, counts, pairs, observed, gammaln(np.arange(sizes.max() + 1) + 1.0))
-    return expected, np.minimum(p, 1)
+    log_factorial = gammaln(np.arange(sizes.max() + 1) + 1.0)
+    expected, above, at, below = _tails(sizes, counts, pairs, observed, log_factorial)
+    p_greater = np.where(observed > 0, np.minimum(above + at, 1), 1)
+    return Overlaps(expected, p_greater, np.minimum(below + at, 1))
 
 
 @compiled
@@ -41,19 +52,24 @@ def _tails(
     pairs: np.ndarray,
     observed: np.ndarray,
     log_factorial: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Only overlaps below the observed are tracked. What passes it is added to the tail."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, and the probabilities above, at and below the observed overlap.
+
+    Only overlaps up to the observed are tracked. What passes it is added to the tail.
+    """
     expected, tails = np.zeros(len(pairs)), np.zeros(len(pairs))
+    at, below = np.zeros(len(pairs)), np.zeros(len(pairs))
     for test in range(len(pairs)):
-        target = observed[test]
-        mass, following = np.zeros(target + 1), np.zeros(target + 1)
+        target = observed[test] + 1
+        own_sizes = sizes[test % len(sizes)]
+        mass, following = np.zeros(target), np.zeros(target)
         mass[0], reach = 1.0, 1  # the overlaps so far are below `reach`
-        for stratum in range(len(sizes)):
-            n = sizes[stratum]
+        for stratum in range(len(own_sizes)):
+            n = own_sizes[stratum]
             a, b = counts[pairs[test, 0], stratum], counts[pairs[test, 1], stratum]
-            expected[test] += a * b / n
-            if a == 0 or b == 0 or target == 0:
+            if a == 0 or b == 0:
                 continue
+            expected[test] += a * b / n
             least, most = max(0, a + b - n), min(a, b)
             scale = log_factorial[a] + log_factorial[n - a] - log_factorial[n]
             scale += log_factorial[b] + log_factorial[n - b]
@@ -71,6 +87,7 @@ def _tails(
             for i in range(reach):
                 mass[i] = following[i]
                 following[i] = 0.0
-        if target == 0:
-            tails[test] = 1.0
-    return expected, tails
+        at[test] = mass[target - 1]
+        for i in range(target - 1):
+            below[test] += mass[i]
+    return expected, tails, at, below

@@ -1,6 +1,6 @@
 """Who carries a mutation in each gene, as packed bits, and how many carry one in two genes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,8 @@ _Tile = tuple[np.ndarray, np.ndarray]
 GeneTile = tuple[np.ndarray, ItemTile]
 # For each block: that, and its features with a negative cell.
 _Parts = list[tuple[GeneTile, np.ndarray]]
+# It takes a left and a right slab of bits, and (pairs, 2) rows of those.
+PairFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass
@@ -65,15 +67,20 @@ class GeneBits:
 
     def shared(self, pairs: np.ndarray) -> np.ndarray:
         """For each pair of positions among the genes, the samples that have both."""
+        return self.of_pairs(_shared_bits, pairs)
+
+    def of_pairs(self, function: PairFunction, pairs: np.ndarray) -> np.ndarray:
+        """The function's row for each pair of positions among the genes."""
         if self._count == 1:
-            return _shared_bits(*self._two_slabs(0, 0), pairs)
-        counts = np.empty(len(pairs), np.int64)
+            return function(*self._two_slabs(0, 0), pairs)
         keys = pairs[:, 0] // self._width * self._count + pairs[:, 1] // self._width
-        for key in np.unique(keys).tolist():
-            own, slabs = keys == key, self._two_slabs(*divmod(key, self._count))
-            counts[own] = _shared_bits(*slabs, pairs[own] % self._width)
-            del slabs  # before the next are made
-        return counts
+        parts = [
+            function(*self._two_slabs(*divmod(key, self._count)), pairs[keys == key] % self._width)
+            for key in np.unique(keys).tolist()
+        ]
+        rows = np.empty((len(pairs), *parts[0].shape[1:]), parts[0].dtype)
+        rows[np.argsort(keys, kind="stable")] = np.concatenate(parts)
+        return rows
 
     def _two_slabs(self, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
         self._held = {k: slab for k, slab in self._held.items() if k in (first, second)}

@@ -20,19 +20,20 @@ from bigpen.data.errors import (
     warn,
 )
 from bigpen.data.inputs.decisions import decide, recorded_decisions
-from bigpen.data.inputs.input_types import MatrixLike
+from bigpen.data.inputs.input_types import ColumnLike, MatrixLike
+from bigpen.data.inputs.sample_columns import labels, refuse, warn_if_spelled_twice
 from bigpen.data.labelled import Labelled
 from bigpen.data.progress import Progress
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.blocks.bits import pack_bits, unpack_bits, words_for
+from bigpen.engine.blocks.bits import unpack_bits, words_for
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.mutated import GeneBits, GeneTile, MutatedGenes
+from bigpen.models.co_mutation.burdens import adjusted_test
 from bigpen.models.co_mutation.genes import PairsLike, genes_in, locate_pairs, named_pairs
 from bigpen.models.co_mutation.result import CoMutation
 from bigpen.models.inputs.matrix_checks import checked_moments
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.results.base import provenance
-from bigpen.solvers.overlap_test import overlap_test, strata_of
 
 # If the pool has more pairs than this, so many are drawn. A p of 0.0001 is then within 9%.
 _RANDOM_PAIRS, _DRAWN_AT_ONCE = 5_000_000, 250_000
@@ -44,7 +45,13 @@ _FEATURE_BYTES = 100
 
 
 def co_mutation(
-    X: MatrixLike, pairs: PairsLike, *, pool: str = "pairs", seed: int = 0
+    X: MatrixLike,
+    pairs: PairsLike,
+    *,
+    strata: ColumnLike | None = None,
+    alternative: str = "greater",
+    pool: str = "pairs",
+    seed: int = 0,
 ) -> CoMutation:
     """Count the patients who have a mutation in both genes of each pair, and test that count.
 
@@ -61,6 +68,12 @@ def co_mutation(
         It is read once.
     pairs : path, list of pairs, DataFrame or mapping
         A file of edges, pairs of names, a table of two columns, or the result of `read_groups`.
+    strata : str or array_like, optional
+        A sample coordinate, such as the type of cancer, or a label for each patient. Tumours are
+        then compared only within its levels. ``p_random_pairs`` takes no notice of it.
+    alternative : {"greater", "less", "two-sided"}
+        Whether ``p_adjusted`` tests for more shared patients than chance would give, for fewer,
+        which is mutual exclusivity, or for either.
     pool : {"pairs", "matrix"}
         Whether random pairs are of the genes in `pairs`, as in the paper, or of all genes of `X`.
     seed : int
@@ -78,10 +91,12 @@ def co_mutation(
     >>> table[["gene_a", "gene_b", "both"]].values.tolist()
     [['NPM1', 'FLT3', 2], ['NPM1', 'TP53', 0]]
     """
+    check_choice("alternative", alternative, ("greater", "less", "two-sided"))
     check_choice("pool", pool, ("pairs", "matrix"))
     seed = check_integer("seed", seed, 0)
     with recorded_warnings() as notes, recorded_decisions() as decisions:
-        matrix = matrix_to_fit(X)
+        matrix = matrix_to_fit(X, strata)
+        levels = _strata(matrix, strata)
         names = named_pairs(pairs)
         measured, marks = genes_in(matrix, pd.Index(pd.unique(names.ravel())))
         ends, genes = locate_pairs(names, measured, matrix.kind)
@@ -91,20 +106,15 @@ def co_mutation(
     n = matrix.samples.size
     bits_of = partial(GeneBits, tiles, n=n, most_bytes=blocks.budget.working_set)
     paired, places = np.unique(ends, return_inverse=True)
-    both = bits_of(paired).shared(places.reshape(ends.shape))
-    everything = bits_of(np.arange(len(genes)))
-    burden = sum(unpack_bits(bits, n).sum(axis=0) for bits in _pieces(everything, n))
-    strata = strata_of(np.asarray(burden))
-    masks = pack_bits(strata == np.arange(strata.max() + 1)[:, None])
-    counts = np.concatenate(
-        [
-            np.bitwise_count(bits[:, None] & masks).sum(axis=2, dtype=int)
-            for bits in _pieces(everything, n)
-        ]
-    )
-    expected, p = overlap_test(np.bincount(strata), counts, ends, both)
+    places = places.reshape(ends.shape)
+    both = bits_of(paired).shared(places)
+    burden, counts = np.zeros(n, int), []
+    for bits in _pieces(bits_of(np.arange(len(genes))), n):
+        burden += unpack_bits(bits, n).sum(axis=0)
+        counts.append(np.bitwise_count(bits).sum(axis=1, dtype=int))
+    expected, p = adjusted_test(bits_of(paired), places, burden, levels, alternative)
     # A pair with a gene that is never mutated is no test, and would only dilute the others.
-    mutated, fdr = counts.sum(axis=1), np.ones(len(p))
+    mutated, fdr = np.concatenate(counts), np.ones(len(p))
     if (is_tested := mutated[ends].all(axis=1)).any():
         fdr[is_tested] = false_discovery_control(p[is_tested])
     members = paired if pool == "pairs" else np.arange(len(genes))
@@ -122,9 +132,28 @@ def co_mutation(
         "burden": ("sample", burden),
         "random_pairs": ("count", random_pairs),
     }
-    attrs = provenance(blocks.passes, {"pool": pool, "seed": seed}, notes)
-    attrs |= {"decisions": decisions, "pool_size": len(members)}
+    settings = {"alternative": alternative, "pool": pool, "seed": seed}
+    attrs = provenance(blocks.passes, settings, notes)
+    attrs |= {"decisions": decisions, "pool_size": len(members), "strata": int(levels.max()) + 1}
     return CoMutation(xr.Dataset(variables, {"sample": ("sample", matrix.sample_ids)}, attrs))
+
+
+def _strata(matrix: Labelled, strata: ColumnLike | None) -> np.ndarray:
+    """A number from 0 for each patient."""
+    if strata is None:
+        return np.zeros(matrix.samples.size, int)
+    column = matrix.sample_values(strata, "strata")
+    text = labels(column)
+    advice = "Leave those patients out of X, or give them a level of their own."
+    refuse(text == "", column, matrix.sample_ids, "missing", advice)
+    warn_if_spelled_twice(column)
+    levels = pd.factorize(text)[0]
+    if 2 * (alone := int(np.sum(np.bincount(levels) == 1))) > len(levels):
+        raise InputError(
+            f"strata has a level of their own for {alone:,} of {counted(len(levels), 'patient')}, "
+            "who can be compared with nobody. Give categories, such as the type of cancer."
+        )
+    return levels
 
 
 def _mutated_genes(matrix: Labelled, marks: sp.csr_array) -> tuple[list[GeneTile], Matrix]:

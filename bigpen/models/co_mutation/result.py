@@ -14,6 +14,11 @@ _MOST_NAMED = 5
 _SMALL_POOL = 20
 # With fewer genes, a pair's own mutations are a noticeable part of the burden.
 _FEW_GENES = 100
+_FINDINGS = {
+    "greater": "Co-mutated",
+    "less": "Mutually exclusive",
+    "two-sided": "Co-mutated or exclusive",
+}
 
 
 class CoMutation(Result):
@@ -51,6 +56,8 @@ class CoMutation(Result):
         data, table = self.dataset, self.table()
         found = table[table.fdr <= FDR]
         line = f"{counted(len(found), 'pair')} at an FDR of {FDR:g}, given rates and burdens"
+        if (strata := data.attrs.get("strata", 1)) > 1:
+            line += f" within {strata:,} strata"
         if len(found):
             first = found.head(_MOST_NAMED)
             line += f": {', '.join(first.gene_a + '–' + first.gene_b)}"
@@ -59,7 +66,7 @@ class CoMutation(Result):
             "Data": f"{counted(data.sizes['sample'], 'patient')}, with a median of "
             f"{np.median(data.burden):g} mutated genes",
             "Pairs": f"{len(table):,}, of which {np.count_nonzero(table.both):,} share a patient",
-            "Co-mutated": line,
+            _FINDINGS[data.attrs["settings"].get("alternative", "greater")]: line,
             "Random pairs": f"{int(data.random_pairs.sum()):,}, from a pool of "
             f"{counted(data.attrs['pool_size'], 'gene')}",
         } | decision_summary(data)
@@ -69,8 +76,13 @@ class CoMutation(Result):
         notes = [
             "p_random_pairs is small for any two genes that are often mutated, and for any pair if "
             "few random pairs share a patient. It is no evidence "
-            "that they go together. p_adjusted is, but subtypes of the disease can also cause that."
+            "that they go together."
         ]
+        if data.attrs.get("strata", 1) == 1:
+            notes.append(
+                "Types of a disease have their own genes, which then look co-mutated or mutually "
+                "exclusive. If X holds several, name them with strata= (--strata)."
+            )
         if data.attrs["pool_size"] < _SMALL_POOL and data.attrs["settings"]["pool"] == "pairs":
             notes.append('The pool is too small for p_random_pairs. pool="matrix" takes all genes.')
         if np.count_nonzero(data.mutated) < _FEW_GENES:
@@ -80,7 +92,7 @@ class CoMutation(Result):
     def _tables(self) -> dict[str, Table]:
         note = (
             "both counts the patients with both genes mutated. expected, p_adjusted and fdr allow "
-            "for each gene's rate and each tumour's burden."
+            "for each gene's rate and each tumour's burden, within any strata."
         )
         return {"co_mutated_pairs": Table("Pairs", self.table(), note)}
 

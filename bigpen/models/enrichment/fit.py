@@ -65,7 +65,7 @@ def enrichment(
         members = np.split(genes[is_selected][hits.indices], hits.indptr[1:-1])
         listed = np.array([";".join(own) for own in members], object)
         tests.append(
-            (selected, *overlap_test(np.bincount(strata), counts, pairs, selected), listed)
+            (selected, *overlap_test(np.bincount(strata), counts, pairs, selected)[:2], listed)
         )
     selected, expected, p, listed = map(np.array, zip(*tests, strict=True))
     columns = {"selected": selected, "expected": expected, "p": p, "genes": listed}

@@ -72,9 +72,45 @@ def test_the_tail_is_that_of_the_convolution(seed):
     parts = [
         hypergeom.pmf(np.arange(n + 1), n, a, b) for n, a, b in zip(sizes, *counts, strict=True)
     ]
-    tail = reduce(np.convolve, parts)[::-1].cumsum()[::-1]
-    p = overlap_test(sizes, counts, np.tile([0, 1], (len(tail), 1)), np.arange(len(tail)))[1]
-    np.testing.assert_allclose(p, tail, rtol=1e-9)
+    mass = reduce(np.convolve, parts)
+    found = overlap_test(sizes, counts, np.tile([0, 1], (len(mass), 1)), np.arange(len(mass)))
+    np.testing.assert_allclose(found.p_greater, mass[::-1].cumsum()[::-1], rtol=1e-9)
+    np.testing.assert_allclose(found.p_less, mass.cumsum(), rtol=1e-9)
+
+
+def test_exclusivity_within_strata_is_that_of_a_table_for_each_other_burden():
+    has, kind = tumours(200, 8, rate=0.2) > 0, np.arange(200) % 3
+    X = pd.DataFrame(has, columns=[*"abcdefgh"]).assign(kind=kind)
+    p = {
+        side: bp.co_mutation(X, [("a", "b")], strata="kind", alternative=side).table().p_adjusted[0]
+        for side in ("greater", "less", "two-sided")
+    }
+    parts = [
+        hypergeom.pmf(np.arange(len(own) + 1), len(own), own.a.sum(), own.b.sum())
+        for _, own in X.groupby([kind, has[:, 2:].sum(axis=1)])
+    ]
+    assert p["less"] == pytest.approx(reduce(np.convolve, parts)[: np.sum(X.a & X.b) + 1].sum())
+    assert p["two-sided"] == pytest.approx(min(1, 2 * p["less"], 2 * p["greater"]))
+
+
+def test_strata_take_out_the_type_of_cancer():
+    rng, kind = np.random.default_rng(0), np.arange(2000) % 2
+    rates = np.full((2, 20), 0.2)
+    rates[0, :2] = rates[1, 2:4] = 0.7
+    has, pairs = rng.random((2000, 20)) < rates[kind], [(0, 1), (0, 2), (4, 5), (6, 7)]
+    has[:, 5] &= ~has[:, 4]
+    for strata, found in (None, [0, 1, 2]), (kind, [2]):
+        table = bp.co_mutation(has, pairs, strata=strata, alternative="two-sided").table()
+        assert sorted(table.index[table.fdr < 0.01]) == found
+    for strata, message in (np.where(kind, 1, np.nan), "missing"), (np.arange(2000), "nobody"):
+        with pytest.raises(bp.InputError, match=message):
+            bp.co_mutation(has, pairs, strata=strata)
+
+
+def test_a_small_panel_of_independent_genes_is_not_exclusive():
+    has = np.random.default_rng(0).random((3000, 16)) < 0.2
+    table = bp.co_mutation(has, list(combinations(range(16), 2)), alternative="less").table()
+    assert np.mean(table.p_adjusted <= 0.05) < 0.1
 
 
 def test_burden_alone_is_no_co_mutation():
