@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,7 @@ def warm_up() -> None:
 
 
 def _fit_genotypes(rng: np.random.Generator, folder: Path) -> None:
-    """Common variants alone and among many rare ones, in each type that a reader gives."""
+    """Common variants, many rare ones and dosages, in each type that a reader gives."""
     shape = _MANY_SAMPLES, _MANY_FEATURES
     common = rng.integers(3, size=shape, dtype=np.int8)
     is_kept = (np.arange(_MANY_FEATURES) % 10 == 0) | (rng.random(shape) < 0.001)
@@ -72,6 +73,9 @@ def _fit_genotypes(rng: np.random.Generator, folder: Path) -> None:
     for dtype in np.int8, np.float32, np.float64:
         for calls in common, common * is_kept:
             regress(calls.astype(dtype), trait, **short)
+    for dtype, divisor in product((np.float32, np.float64), (100, 255)):
+        dosages = np.rint(divisor * abs(common - 0.1)) / divisor
+        regress(dosages.astype(dtype), trait, **short)
     for groups in None, np.arange(_MANY_FEATURES) // 2:
         for tol in 1e-3, 1e-8:
             regress(common, trait, groups=groups, tol=tol, **short)

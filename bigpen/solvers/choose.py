@@ -19,7 +19,7 @@ class Facts:
     n_features: int
     is_sparse: bool = False  # whether skipping the zeros gains more than a Gram matrix does
     has_zero_sums: bool = False
-    are_calls: bool = False  # whether the matrix is known to hold only hard calls
+    are_genotypes: bool = False  # whether the matrix is known to hold only hard calls or dosages
     is_lasso: bool = False  # or the elastic net, of single features and one response
     requested: str = "auto"  # the keyword `solver`
     # What shows only during the fit:
@@ -50,8 +50,8 @@ def choose_solver(facts: Facts) -> Choice:
         # Without a penalty the classes may be separated, which takes real Newton steps.
         return Choice(WORKING_SET, "the Gram solver missed the tolerance in a refit")
     size = f"{facts.n_samples:,} samples × {facts.n_features:,} features"
-    if facts.are_calls and facts.is_lasso:
-        return Choice(ACTIVE_SET, "the matrix holds hard calls, whose neighbours may be linked")
+    if facts.are_genotypes and facts.is_lasso:
+        return Choice(ACTIVE_SET, "the matrix holds genotypes, whose neighbours may be linked")
     if not is_many(facts.n_samples, facts.n_features):
         return Choice(WORKING_SET, f"{size} are too few for a Gram matrix to pay")
     return Choice(GRAM, f"the matrix is dense, with {size}")

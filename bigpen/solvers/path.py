@@ -75,7 +75,7 @@ class PathSolver:
             n_features=p,
             is_sparse=not problem.matrix.storage.has_few_zeros,
             has_zero_sums=problem.n_pools > 0,
-            are_calls=problem.matrix.storage.are_calls,
+            are_genotypes=problem.matrix.storage.are_genotypes,
             is_lasso=problem.groups.is_lasso and problem.is_convex and problem.n_responses == 1,
             requested=requested,
         )

@@ -214,16 +214,19 @@ class Block(ABC):
         """``Σ_i weights_i D_ji D_(j+d)i`` for each feature j and d below `width`, in float32."""
         assert width <= _BAND_ROWS
         (count, n), device, xp = self.shape, self.device, self.device.xp
-        tiles = -(-count // _BAND_ROWS)
-        rows = device.zeros(((tiles + 1) * _BAND_ROWS, n), FLOAT32)
-        for part in self.runs():
-            rows[part, :] = self.deviations(part, centres, FLOAT32)
-        rows *= device.put(np.sqrt(weights, dtype=np.float32))
-        rows = xp.reshape(rows, (tiles + 1, _BAND_ROWS, n))
-        own, following = rows[:-1, ...], rows[1:, ...]
-        windows = device.get(xp.concat([own @ own.mT, own @ following.mT], axis=2))
+        roots, bands = device.put(np.sqrt(weights, dtype=np.float32)), []
         places = np.arange(_BAND_ROWS)[:, None]
-        return windows[:, places, places + np.arange(width)].reshape(-1, width)[:count]
+        for part in self.runs(8 * _BAND_ROWS):
+            size, end = part.stop - part.start, min(part.stop + width - 1, count)
+            tiles = -(-size // _BAND_ROWS)
+            rows = device.zeros(((tiles + 1) * _BAND_ROWS, n), FLOAT32)
+            rows[: end - part.start, :] = self.deviations(slice(part.start, end), centres, FLOAT32)
+            rows *= roots
+            rows = xp.reshape(rows, (tiles + 1, _BAND_ROWS, n))
+            own, following = rows[:-1, ...], rows[1:, ...]
+            windows = device.get(xp.concat([own @ own.mT, own @ following.mT], axis=2))
+            bands.append(windows[:, places, places + np.arange(width)].reshape(-1, width)[:size])
+        return np.concatenate(bands)
 
     def beyond(self, cuts: np.ndarray, is_below: np.ndarray) -> np.ndarray:
         """(features, samples) bits in bytes: whether a cell is beyond its feature's cut.

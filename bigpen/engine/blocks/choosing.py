@@ -26,6 +26,8 @@ STORAGES = [
     {"cpu": "dense.DenseBlock", "gpu": "dense.DenseBlock"},
     {"cpu": "packed_cpu.CpuPackedBlock", "gpu": "packed_cuda.CudaPackedBlock"},
     {"cpu": "sparse.SparseBlock", "gpu": "sparse.SparseBlock"},
+    {"cpu": "dosage_cpu.CpuDosageBlock", "gpu": "dosage.DosageBlock"},
+    {"cpu": "dosage_cpu.CpuWideDosageBlock", "gpu": "dosage.WideDosageBlock"},
 ]
 # Each part of a block costs its own calls, so one is split only if that leaves this share of it.
 _SPLIT_SHARE = 1 / 3
@@ -105,15 +107,16 @@ def joined(tiles: Sequence[Block]) -> Block:
     return DenseBlock.joined([DenseBlock.of(tile, first.device) for tile in tiles])
 
 
-def host_columns(block: Block, centres: Centres) -> Block:
+def host_columns(block: Block, centres: Centres, source: np.dtype = FLOAT64) -> Block:
     """The block as compiled descent reads it: CSR, or C-ordered int8, float32 or float64.
 
-    Missing floats are replaced by the feature's mean. In int8 they stay `MISSING_INT8`.
+    Missing floats are replaced by the feature's mean. In int8 they stay `MISSING_INT8`. Codes
+    become floats as precise as those of the `source`.
     """
     whole = slice(0, block.shape[0])
     if isinstance(block, MixedBlock):
         return MixedBlock(
-            [(rows, host_columns(part, centres.take(rows))) for rows, part in block.parts()]
+            [(rows, host_columns(part, centres.take(rows), source)) for rows, part in block.parts()]
         )
     if isinstance(block, SparseBlock):
         filled = SparseBlock.of(block, HOST).filled(FLOAT64, centres.fill(whole))
@@ -121,6 +124,9 @@ def host_columns(block: Block, centres: Centres) -> Block:
     if isinstance(block, PackedBlock):
         calls = unpack(block.device.get(block.values), block.n)
         return DenseBlock(np.ascontiguousarray(calls), HOST, masked=True)
+    if not isinstance(block, DenseBlock):
+        cells = block.floats(whole, FLOAT64 if centres.has_gaps else float_type(source), np.nan)
+        block = DenseBlock(cells, block.device)
     dense = DenseBlock.of(block, HOST)
     dtype = host_type(dense.values.dtype)
     if dtype == np.int8 and (dense.masked or dense.values.min() != MISSING_INT8):

@@ -8,11 +8,16 @@ import numpy as np
 from bigpen.data.arrays import MISSING_INT8, Array
 from bigpen.data.jit import compiled
 from bigpen.engine.blocks.base import FLOAT64, Block, Fill, RowBlock, is_call
+from bigpen.engine.blocks.grids import may_be_dosages
 from bigpen.engine.blocks.operands import Centres
-from bigpen.engine.device import Device
+from bigpen.engine.device import HOST, Device
 
-# The samples that are looked at first, which show most features to be no hard calls.
+# The samples that are looked at first, which show most features to be no genotypes.
 _PROBED = 8
+# A transposed array is copied in strips of so many samples, which stay in the cache.
+_STRIP = 256
+# NumPy counts within one row many times faster than along an axis, which pays from this length on.
+_LONG_ROW = 2000
 
 
 class DenseBlock(RowBlock):
@@ -69,16 +74,23 @@ class DenseBlock(RowBlock):
         return xp.where(is_missing, self.device.put(np.full(x.shape[0], fill, dtype))[:, None], x)
 
     def count_nonzero(self) -> np.ndarray:
-        return self.device.get(self.device.xp.count_nonzero(self.values != 0, axis=1))
+        is_nonzero = self.values != 0
+        if isinstance(is_nonzero, np.ndarray) and self.n >= _LONG_ROW:
+            return np.array([np.count_nonzero(row) for row in is_nonzero], np.int64)
+        return self.device.get(self.device.xp.count_nonzero(is_nonzero, axis=1))
+
+    def probed(self) -> np.ndarray:
+        """The cells of a few samples, as `on_host` gives them."""
+        return self.of_samples(slice(0, self.n, max(1, self.n // _PROBED))).on_host()
 
     def ready_for_kernels(self) -> "DenseBlock":
-        """Values that look like hard calls are copied once, and not by each kernel in turn."""
-        if isinstance(self.values, np.ndarray) and self._may_be_calls().all():
+        """Values that look like genotypes are copied once, and not by each kernel in turn."""
+        if isinstance(self.values, np.ndarray) and may_be_dosages(self.probed()).all():
             return DenseBlock(as_kernel_input(self.values), self.device, self.masked)
         return self
 
     def are_calls(self) -> np.ndarray:
-        passed = self._may_be_calls()
+        passed = is_call(self.probed(), HOST).all(axis=1)
         if not passed.any():
             return passed
         rest = self if passed.all() else self.take(np.flatnonzero(passed))
@@ -100,12 +112,6 @@ class DenseBlock(RowBlock):
         else:
             yield from super()._factors(centres, dtype)
 
-    def _may_be_calls(self) -> np.ndarray:
-        count, n = self.shape
-        probed = self.of_samples(slice(0, n, max(1, n // _PROBED)))
-        cells = probed.floats(slice(0, count), FLOAT64, np.nan)
-        return self.device.get(self.device.xp.all(is_call(cells, self.device), axis=1)).copy()
-
     def _needs_filling(self, fill: float | np.ndarray) -> bool:
         if self.masked:
             return True
@@ -122,7 +128,12 @@ def float_type(dtype: np.dtype) -> np.dtype:
 def as_kernel_input(values: np.ndarray) -> np.ndarray:
     """Contiguous, and of one of the three types that kernels are compiled for."""
     dtype = values.dtype if values.dtype == np.int8 else float_type(values.dtype)
-    return np.ascontiguousarray(values, dtype)
+    if values.strides[1] <= values.strides[0]:
+        return np.ascontiguousarray(values, dtype)
+    result = np.empty(values.shape, dtype)
+    for first in range(0, values.shape[1], _STRIP):
+        result[:, first : first + _STRIP] = values[:, first : first + _STRIP]
+    return result
 
 
 def _suits_kernels(values: object) -> bool:

@@ -11,6 +11,7 @@ from bigpen.data.hard_calls import MISSING_CODE, pack, recode, unpack
 from bigpen.data.jit import compiled
 from bigpen.engine.blocks.base import FLOAT32, FLOAT64, Block
 from bigpen.engine.blocks.cpu import byte_gram, byte_products, lookups
+from bigpen.engine.blocks.cpu.lookups import CALLS
 from bigpen.engine.blocks.cpu.vectors import HAS_VNNI
 from bigpen.engine.blocks.dense import DenseBlock, as_kernel_input
 from bigpen.engine.blocks.operands import Centres, Vectors
@@ -64,7 +65,8 @@ class CpuPackedBlock(PackedBlock):
         sums, row = np.empty((4, count)), padded(weights[None], FLOAT64)
         for own, indicator in zip(sums, np.eye(4), strict=True):
             tables = np.tile(indicator, (count, 1))
-            lookups.dot_products(self.values, tables, row, np.ones((1, count), bool), own[None])
+            is_wanted = np.ones((1, count), bool)
+            lookups.dot_products(self.values, CALLS, tables, row, is_wanted, own[None])
         return sums
 
     def rmatmat(
@@ -77,8 +79,8 @@ class CpuPackedBlock(PackedBlock):
         products = np.zeros((len(residuals), self.shape[0]))
         if is_wanted is None:
             is_wanted = np.ones(products.shape, bool)
-        rows, is_wanted = residuals.form(_padded_rows, dtype), np.ascontiguousarray(is_wanted)
-        lookups.dot_products(self.values, self.tables(centres), rows, is_wanted, products)
+        rows, is_wanted = residuals.form(padded_rows, dtype), np.ascontiguousarray(is_wanted)
+        lookups.dot_products(self.values, CALLS, self.tables(centres), rows, is_wanted, products)
         return products
 
     def digit_products(self, digits: Vectors, means: np.ndarray) -> Array:
@@ -89,20 +91,23 @@ class CpuPackedBlock(PackedBlock):
 
     def add_matmat(self, coef: np.ndarray, centres: Centres, dtype: np.dtype, eta: Array) -> None:
         coef = np.ascontiguousarray(coef)
-        lookups.add_products(self.values, self.tables(centres), coef, dtype == FLOAT32, eta)
+        lookups.add_products(self.values, CALLS, self.tables(centres), coef, dtype == FLOAT32, eta)
 
     def gram(self, weights: np.ndarray, centres: Centres, factor: np.ndarray) -> Array:
         if not HAS_VNNI:
             return super().gram(weights, centres, factor)
-        return byte_gram.gram_of_calls(self.values, centres.means, factor, weights)
+        nearest = np.rint(centres.means)
+        tables = np.arange(4.0) - nearest[:, None]
+        tables[:, MISSING_CODE] = rests = centres.means - nearest
+        return byte_gram.gram_of_codes(self.values, CALLS, tables, rests, factor, weights)
 
     def band(self, weights: np.ndarray, centres: Centres, width: int) -> np.ndarray:
         band, (weights,) = np.zeros((self.shape[0], width)), padded(weights[None], FLOAT32)
-        lookups.band_products(self.values, self.tables(centres), weights, band)
+        lookups.band_products(self.values, CALLS, self.tables(centres), weights, band)
         return band
 
 
-def _padded_rows(residuals: Vectors, dtype: np.dtype) -> np.ndarray:
+def padded_rows(residuals: Vectors, dtype: np.dtype) -> np.ndarray:
     return padded(residuals.values, dtype)
 
 

@@ -1,6 +1,7 @@
 """Gathering some features: each block's part of them, with all samples, in the form wanted."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -44,7 +45,8 @@ def gather_on_host(
     """Some features (increasing, distinct) as `host_columns` gives them, in pieces."""
     if not len(features):
         return []
-    pieces = matrix.reduce(Gather(moments, np.ones(len(features)), features, _on_host), features)
+    form = partial(_on_host, source=matrix.dtype)
+    pieces = matrix.reduce(Gather(moments, np.ones(len(features)), features, form), features)
     return [(own[rows], part) for own, z in pieces for rows, part in z.block.parts()]
 
 
@@ -66,5 +68,5 @@ def gathered_bytes(matrix: Matrix, moments: Moments, features: np.ndarray) -> np
     return entries * np.where(entries < matrix.shape[0], 12, dense)
 
 
-def _on_host(z: Standardized) -> Standardized:
-    return Standardized(host_columns(z.block, z.centres), z.centres, z.factor)
+def _on_host(z: Standardized, source: np.dtype) -> Standardized:
+    return Standardized(host_columns(z.block, z.centres, source), z.centres, z.factor)

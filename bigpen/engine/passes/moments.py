@@ -8,7 +8,7 @@ import numpy as np
 from bigpen.engine.blocks.base import Block
 from bigpen.engine.blocks.choosing import Effort
 from bigpen.engine.blocks.operands import Centres
-from bigpen.engine.blocks.storage import Storage
+from bigpen.engine.blocks.storage import Storage, TileStorage
 from bigpen.engine.reduction import Features, Reduction, SideBySide, positions_of, spread_over
 
 # A feature whose standard deviation is below this share of its mean holds only rounding noise.
@@ -94,13 +94,19 @@ class FirstPass(SideBySide[Moments]):
 
 
 @dataclass
-class StoragePass(Reduction[Storage, list[Storage], list[Storage]]):
+class StoragePass(Reduction[TileStorage, list[Storage], list[Storage]]):
     """How each column of blocks is held."""
 
     effort: Effort
 
-    def tile(self, block: Block, samples: slice, features: Features) -> Storage:
-        return Storage.of(block, self.effort)
+    def tile(self, block: Block, samples: slice, features: Features) -> TileStorage:
+        return TileStorage.of(block, self.effort)
+
+    def merge(self, upper: TileStorage, lower: TileStorage) -> TileStorage:
+        return upper.merged(lower)
+
+    def finish(self, partial: TileStorage, features: Features) -> list[Storage]:
+        return [partial.finished()]
 
 
 def _check_finite(rows: np.ndarray, block: Block, samples: slice, features: Features) -> None:

@@ -50,7 +50,7 @@ def hessian_bytes(n: int, count: int, fits: int, threads: int) -> int:
 def measure_hessian(
     columns: HeldColumns, free: np.ndarray, loss: Loss, eta: np.ndarray
 ) -> Curvature:
-    if columns.kind.multiplies_bytes:  # hard calls multiply in any precision
+    if columns.kind.multiplies_bytes:  # genotypes multiply in any precision
         columns = replace(columns, dtype=np.dtype(np.float32))
     n, count = columns.n, len(columns.features)
     curvature = sample_curvature(loss, eta)

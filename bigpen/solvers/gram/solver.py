@@ -75,7 +75,7 @@ class GramSolver:
         """Whether the matrix is tall, and fits in memory beside its Gram matrix."""
         (n, p), matrix = self.problem.matrix.shape, self.problem.matrix
         return (
-            not matrix.storage.are_calls
+            not matrix.storage.are_genotypes
             and p <= min(_TALL_FEATURES, n / _TALL_RATIO)
             and len(self.problem.groups.members) <= 10 * p
             and 8 * n * p + self._gram_bytes(p) < COLUMN_SHARE * matrix.room_on_workers()
@@ -122,7 +122,7 @@ class GramSolver:
                 count,
                 problem.free,
                 self._sample_curvature,
-                is_dense=not (matrix.storage.are_calls or columns.spills)
+                is_dense=not (matrix.storage.are_genotypes or columns.spills)
                 and (is_few or self.takes_everything),
                 is_rounded=is_worthwhile(count, matrix.shape[0], matrix.device),
                 task_cells=columns.task_cells,
@@ -190,7 +190,7 @@ class GramSolver:
 
     @property
     def _advantage(self) -> int:
-        return _PACKED_ADVANTAGE if self.problem.matrix.storage.are_calls else 1
+        return _PACKED_ADVANTAGE if self.problem.matrix.storage.are_genotypes else 1
 
     @property
     def _hessian_steps(self) -> float:

@@ -11,6 +11,7 @@ from bed_reader import open_bed
 from bigpen.data.arrays import MISSING_INT8
 from bigpen.data.hard_calls import pack, unpack
 from bigpen.data.lazy import selection_of
+from bigpen.engine.blocks.choosing import Effort, load_block
 from bigpen.engine.blocks.cpu import lookups, vectors
 from bigpen.engine.blocks.cpu.byte_gram import rounded_gram
 from bigpen.engine.blocks.cpu.vectors import HAS_VNNI
@@ -85,11 +86,13 @@ def test_lookups(n, p, dtype, error):
     codes, tables, Z, rng = made(n, p)
     is_used = rng.random((4, p)) < np.array([0, 0.1, 0.5, 1])[:, None]
     beta, eta = rng.standard_normal((4, p)) * is_used, padded(np.ones((4, n)), codes)
-    lookups.add_products(codes, tables, beta, dtype == np.float32, eta)
+    lookups.add_products(codes, lookups.CALLS, tables, beta, dtype == np.float32, eta)
     np.testing.assert_allclose(eta[:, :n], 1 + beta @ Z, 0, error)
 
     residuals, products = rng.standard_normal((4, n)) / n**0.5, np.full((4, p), 7.0)
-    lookups.dot_products(codes, tables, padded(residuals, codes).astype(dtype), is_used, products)
+    lookups.dot_products(
+        codes, lookups.CALLS, tables, padded(residuals, codes).astype(dtype), is_used, products
+    )
     np.testing.assert_allclose(products, np.where(is_used, residuals @ Z.T, 7), 0, error)
 
 
@@ -97,7 +100,9 @@ def test_lookups(n, p, dtype, error):
 def test_band(n, p):
     codes, tables, Z, rng = made(n, p)
     weights, band = rng.random((1, n)) / n, np.zeros((p, 11))
-    lookups.band_products(codes, tables, padded(weights, codes)[0].astype(np.float32), band)
+    lookups.band_products(
+        codes, lookups.CALLS, tables, padded(weights, codes)[0].astype(np.float32), band
+    )
     gram = np.pad(Z * weights @ Z.T, [(0, 0), (0, 11)])
     np.testing.assert_allclose(band, [row[j : j + 11] for j, row in enumerate(gram)], 0, 1e-5)
 
@@ -111,6 +116,19 @@ def test_byte_products_are_exact(n, p, rows):
     digits = rng.integers(-127, 128, (rows, n), np.int8)
     products = CpuPackedBlock(codes, n, HOST).digit_products(Vectors(digits), means[:, None])
     np.testing.assert_array_equal(products, np.nan_to_num(calls - means).T @ digits.T)
+
+
+@pytest.mark.skipif(not vectors.HAS_AVX2, reason="the sweep uses BLAS on this processor")
+@pytest.mark.parametrize("divisor", [127.5, 16384])
+def test_byte_products_of_dosages_do_not_overflow(divisor):
+    rng, n = np.random.default_rng(0), 4200
+    dosages = rng.integers(2 * divisor - 3, 2 * divisor + 1, (70, n)) / divisor
+    dosages[:35] = np.where(rng.random((35, n)) < 0.01, np.nan, 2 - dosages[:35])
+    digits = np.vstack([rng.integers(-127, 128, (5, n)), np.full((2, n), [[127], [-127]])])
+    block, means = load_block(dosages.T, effort=Effort.ALL), rng.random((70, 1))
+    assert block.description.startswith("dosages")
+    products = block.digit_products(Vectors(digits.astype(np.int8)), means)
+    np.testing.assert_allclose(products, np.nan_to_num(dosages - means) @ digits.T, atol=1e-7)
 
 
 @pytest.mark.parametrize("allowed", [1e-2, 1e-6, 1e-13])

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bigpen.data.hard_calls import MISSING_CODE
+from bigpen.data.hard_calls import row_bytes
 from bigpen.data.jit import borrowing, compiled
 from bigpen.engine.blocks.cpu import lookups
 from bigpen.engine.blocks.cpu.byte_tiles import FEATURES, ROWS, fill_panel, tile_of_digits
@@ -54,32 +54,35 @@ def rounded_gram(
 
 
 def roundable(weights: np.ndarray) -> np.ndarray:
-    """The nearest weights for which `gram_of_calls` is exact, but for the missing calls."""
+    """The nearest weights for which `gram_of_codes` is exact on known hard calls."""
     unit = np.sqrt(weights.max()) / _LARGEST_ROOT
     return (np.rint(np.sqrt(weights) / unit) * unit) ** 2
 
 
-def gram_of_calls(
-    codes: np.ndarray, means: np.ndarray, factors: np.ndarray, weights: np.ndarray
+def gram_of_codes(
+    codes: np.ndarray,
+    coding: int,
+    tables: np.ndarray,
+    rests: np.ndarray,
+    factors: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
-    """``Z diag(weights) Zᵀ`` of packed calls.
+    """``Z diag(weights) Zᵀ``, where Z is `factors` times the values of `lookups` less `rests`.
 
-    The roots of the weights become whole numbers, and so do the calls less the whole number that is
-    nearest to their mean. What is left of the means, δ, is taken out afterwards: with F the digits
-    and u their weighted sums, the result is ``FFᵀ − δuᵀ − uδᵀ + δδᵀ Σ weights``.
+    The values lie within ±2. They are whole numbers for hard calls, and the roots of the weights
+    become whole numbers too. The rests δ are taken out afterwards: with F the digits and u their
+    weighted sums, the result is ``FFᵀ − δuᵀ − uδᵀ + δδᵀ Σ weights``.
     """
     count, unit = len(codes), np.sqrt(weights.max()) / _LARGEST_ROOT
-    roots = np.zeros(4 * codes.shape[1], np.float32)
+    roots = np.zeros(4 * row_bytes(len(weights)), np.float32)
     roots[: len(weights)] = np.rint(np.sqrt(weights) / unit)
-    rests = means - np.rint(means)
-    tables = np.arange(4.0) - np.rint(means)[:, None]
-    tables[:, MISSING_CODE] = rests
     gram, sums = np.zeros((count, count), np.float32), np.zeros(count)
     scales = (unit * factors).astype(np.float32)
     for first in range(0, len(roots), RUN):
         run = roots[first : first + RUN]
         digits = np.empty((count, len(run)), np.int8)
-        lookups.round_calls(codes, tables, first, run, digits, sums)
+        skipped = first * lookups.CODINGS[coding].bits // 8
+        lookups.round_codes(codes, coding, tables, skipped, run, digits, sums)
         add_gram(digits, scales, gram)
     sums = (sums - rests * float(np.sum(roots.astype(float) ** 2)) / 2) * unit**2
     _take_out(gram, (rests * factors).astype(np.float32), (sums * factors).astype(np.float32))

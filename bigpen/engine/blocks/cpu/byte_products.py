@@ -37,19 +37,19 @@ def is_available(n: int) -> bool:
 class Operand(NamedTuple):
     """The digits, in the two orders that the kernel reads them in."""
 
-    by_shift: np.ndarray  # (rows, padded samples), with each 16 samples in the order of the shifts
+    in_order: np.ndarray  # (rows, padded samples), in the order in which the tiles meet the samples
     by_sample: np.ndarray  # (samples, rows)
     owners: np.ndarray  # per row: which of several fits it belongs to
     sums: np.ndarray  # per row
 
     @classmethod
     def of(
-        cls, digits: np.ndarray, by_shift: np.ndarray, owners: np.ndarray, sums: np.ndarray
+        cls, digits: np.ndarray, in_order: np.ndarray, owners: np.ndarray, sums: np.ndarray
     ) -> Self:
         count, n = digits.shape
         by_sample = np.zeros((n, count + -count % _RUN), np.int8)  # whole vectors
         by_sample[:, :count] = digits.T
-        return cls(np.ascontiguousarray(by_shift), by_sample, owners, sums)
+        return cls(np.ascontiguousarray(in_order), by_sample, owners, sums)
 
 
 @written_in_llvm
@@ -74,7 +74,7 @@ def _sum_run(
 def centred_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> np.ndarray:
     """``(X − means) @ digitsᵀ`` over the known calls. The means are (features, owners)."""
     words, long_words = codes.view(np.uint32), codes.view(np.uint64)
-    count, length, n_rows = len(words), words.shape[1], len(operand.by_shift)
+    count, length, n_rows = len(words), words.shape[1], len(operand.in_order)
     products = np.empty((count, n_rows))
     panel, tile = np.zeros((length, FEATURES), np.uint32), np.empty((ROWS, FEATURES), np.int32)
     rows, samples = np.empty(ROWS, np.int64), np.empty(16 * length, np.int64)
@@ -85,14 +85,14 @@ def centred_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> 
         fill_panel(words[first : first + size], panel)
         for row in range(0, n_rows, ROWS):
             for k in range(ROWS):  # the last tile repeats a row
-                rows[k] = address_of(operand.by_shift[min(row + k, n_rows - 1)])
+                rows[k] = address_of(operand.in_order[min(row + k, n_rows - 1)])
             tile_of_calls((address_of(panel), address_of(rows), length, address_of(tile)))
             for j in range(size):
                 for k in range(min(ROWS, n_rows - row)):
                     products[first + j, row + k] = tile[k, j]
         for j in range(first, first + size):
             missing = _list_missing(long_words[j], masks, samples)
-            _sum_rows(operand.by_sample, samples[:missing], sums)
+            sum_rows(operand.by_sample, samples[:missing], sums)
             for k in range(n_rows):
                 mean = means[j, operand.owners[k]]
                 products[j, k] -= MISSING_CODE * sums[k] + mean * (operand.sums[k] - sums[k])
@@ -128,7 +128,7 @@ def _list_missing(words: np.ndarray, masks: np.ndarray, samples: np.ndarray) -> 
 
 
 @borrowing
-def _sum_rows(by_sample: np.ndarray, samples: np.ndarray, sums: np.ndarray) -> None:
+def sum_rows(by_sample: np.ndarray, samples: np.ndarray, sums: np.ndarray) -> None:
     """The sums are taken `_RUN` at a time, which stay in registers."""
     for first in range(0, len(sums), _RUN):
         start, stride = address_of(by_sample) + first, by_sample.shape[1]

@@ -6,6 +6,7 @@ instruction multiplies four unsigned bytes by four digits, and adds them up.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from llvmlite import ir
@@ -27,6 +28,8 @@ from bigpen.engine.blocks.cpu.vectors import (
 _WIDTH, _VECTORS, ROWS = (16, 4, 6) if HAS_VNNI else (8, 2, 4)
 FEATURES = _WIDTH * _VECTORS
 _VECTOR = ir.VectorType(I32, _WIDTH)
+# What `tile_of_bytes` takes from each byte. Without VNNI, two products of 255 would overflow.
+BYTE_SHIFT = 0 if HAS_VNNI else 128
 
 
 @written_in_llvm
@@ -53,12 +56,16 @@ def tile_of_digits(
     build: Builder, panel: ir.Value, rows: ir.Value, words: ir.Value, result: ir.Value
 ) -> None:
     """For a panel of digits, each of which counts as 128 more. Without VNNI it would overflow."""
-    signs = constants(I32, [-0x7F7F7F80] * _WIDTH)  # the top bit of each byte
+    _write_tile(build, partial(_load_shifted, build, panel), rows, words, result)
 
-    def unsigned(step: ir.Value) -> list[ir.Value]:
-        return [build.code.xor(own, signs) for own in _load_word(build, panel, step)]
 
-    _write_tile(build, unsigned, rows, words, result)
+@written_in_llvm
+def tile_of_bytes(
+    build: Builder, panel: ir.Value, rows: ir.Value, words: ir.Value, result: ir.Value
+) -> None:
+    """For a panel of unsigned bytes, each of which counts as `BYTE_SHIFT` less."""
+    load = _load_shifted if BYTE_SHIFT else _load_word
+    _write_tile(build, partial(load, build, panel), rows, words, result, is_signed=BYTE_SHIFT > 0)
 
 
 @borrowing
@@ -74,21 +81,22 @@ def fill_panel(words: np.ndarray, panel: np.ndarray) -> None:
 
 def _write_tile(
     build: Builder,
-    unsigned: Callable[[ir.Value], list[ir.Value]],
+    of_panel: Callable[[ir.Value], list[ir.Value]],
     rows: ir.Value,
     steps: ir.Value,
     result: ir.Value,
+    is_signed: bool = False,
 ) -> None:
     """Fill in (`ROWS`, `FEATURES`) sums. `rows` holds the address of each row of digits."""
-    code = build.code
+    code, add_dots = build.code, _add_signed_dots if is_signed else _add_dots
     starts = [build.load(build.address(rows, row, 8), I64) for row in range(ROWS)]
     sums = [[build.variable(_VECTOR) for _ in range(_VECTORS)] for _ in range(ROWS)]
     with cgutils.for_range(code, steps) as loop:
-        vectors = unsigned(loop.index)
+        vectors = of_panel(loop.index)
         for start, row_sums in zip(starts, sums, strict=True):
             digits = build.broadcast(build.load(build.address(start, loop.index, 4), I32), _WIDTH)
             for own, total in zip(vectors, row_sums, strict=True):
-                code.store(_add_dots(build, code.load(total), own, digits), total)
+                code.store(add_dots(build, code.load(total), own, digits), total)
     for k, total in enumerate(total for row_sums in sums for total in row_sums):
         build.store(code.load(total), build.address(result, k, 4 * _WIDTH))
 
@@ -96,6 +104,22 @@ def _write_tile(
 def _load_word(build: Builder, panel: ir.Value, index: ir.Value) -> list[ir.Value]:
     word = build.address(panel, index, 4 * FEATURES)
     return [build.load(build.address(word, k, 4 * _WIDTH), _VECTOR) for k in range(_VECTORS)]
+
+
+def _load_shifted(build: Builder, panel: ir.Value, index: ir.Value) -> list[ir.Value]:
+    """Flipping the top bits makes signed bytes unsigned by adding 128, or the reverse."""
+    signs = constants(I32, [-0x7F7F7F80] * _WIDTH)
+    return [build.code.xor(own, signs) for own in _load_word(build, panel, index)]
+
+
+def _add_signed_dots(
+    build: Builder, sums: ir.Value, signed: ir.Value, digits: ir.Value
+) -> ir.Value:
+    """`_add_dots` for AVX2, after the signs have moved to the digits."""
+    kind = ir.VectorType(I8, 32)
+    signed, digits = build.code.bitcast(signed, kind), build.code.bitcast(digits, kind)
+    sizes, digits = (build.call("llvm.x86.avx2.psign.b", kind, x, signed) for x in (signed, digits))
+    return _add_dots(build, sums, sizes, digits)
 
 
 def _add_dots(build: Builder, sums: ir.Value, unsigned: ir.Value, digits: ir.Value) -> ir.Value:

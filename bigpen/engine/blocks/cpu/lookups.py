@@ -1,14 +1,18 @@
-"""Products of standardized hard calls with one vector at a time, for just the features it needs.
+"""Products of standardized genotypes with one vector at a time, for just the features it needs.
 
-A standardized feature takes four values, one for each code: ``z = table[code]``, with 0 for a
-missing call. One instruction looks up 16 samples. Each row of `beta` or `residuals` is a fit of
-its own, so a feature costs nothing in the fits that do not use it.
+A feature is a row of codes and a table of four numbers. Hard calls take four values, one for each
+code: ``z = table[code]``, with 0 for a missing call. One instruction looks up 16 samples. For
+dosages, ``z = table[OFFSET] + table[SLOPE] × code``, but ``table[FILL]`` where the code is
+``table[GAP]``. Each row of `beta` or `residuals` is a fit of its own, so a feature costs nothing in
+the fits that do not use it.
 
 Vectors of samples are padded with zeros to the length of a row of codes. Sums in float32 are short,
 and are added up in float64.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -34,6 +38,44 @@ _TOGETHER = 8 if HAS_AVX512 else 4
 _WIDTH, _WORD = 16 if HAS_AVX512 else 8, 16
 # Words whose products are summed in float32.
 _SHORT_SUM = 64
+OFFSET, SLOPE, GAP, FILL = range(4)
+
+
+class Coding(NamedTuple):
+    bits: int  # for each sample
+    has_gaps: bool  # whether dosages have to be compared with the code of a missing one
+
+
+# A kernel gets its coding as a position in this list.
+CODINGS = [Coding(2, False), Coding(8, False), Coding(8, True), Coding(16, False), Coding(16, True)]
+CALLS = 0
+
+
+def _values(
+    build: Builder, coding: Coding, row: ir.Value, table: ir.Value, word: ir.Value, first: int
+) -> ir.Value:
+    """z for the `_WIDTH` samples from `first` on, in the word with this number."""
+    code, start = build.code, build.address(row, word, _WORD * coding.bits // 8)
+    if coding.bits == 2:
+        return _look_up(build, table, build.load(start, I32), first)
+    place = build.address(start, first, coding.bits // 8)
+    codes = build.load(place, ir.VectorType(ir.IntType(coding.bits), _WIDTH))
+    codes = code.zext(codes, ir.VectorType(I32, _WIDTH))
+    codes = code.sitofp(codes, ir.VectorType(table.type.element, _WIDTH))
+    offset, slope, gap, fill = (build.shuffle(table, [k] * _WIDTH) for k in range(4))
+    z = code.fadd(code.fmul(codes, slope, flags=["contract"]), offset, flags=["contract"])
+    return code.select(code.fcmp_ordered("==", codes, gap), fill, z) if coding.has_gaps else z
+
+
+def _for_each_coding(write: Callable[..., None]) -> Callable[[tuple[int, ...]], None]:
+    """`written_in_llvm`, with a body for each coding. The first argument chooses among them."""
+
+    def write_all(build: Builder, chosen: ir.Value, *arguments: ir.Value) -> None:
+        for number, coding in enumerate(CODINGS):
+            with build.code.if_then(build.code.icmp_signed("==", chosen, I64(number))):
+                write(build, coding, *arguments)
+
+    return written_in_llvm(write_all)
 
 
 def _look_up(build: Builder, table: ir.Value, word: ir.Value, first: int) -> ir.Value:
@@ -107,17 +149,19 @@ def _widened(build: Builder, vector: ir.Value) -> ir.Value:
 
 
 def _write_sum(
-    kind: ir.Type, build: Builder, rows: ir.Value, tables: ir.Value, words: ir.Value, eta: ir.Value
+    kind: ir.Type,
+    build: Builder,
+    coding: Coding,
+    rows: ir.Value,
+    tables: ir.Value,
+    words: ir.Value,
+    eta: ir.Value,
 ) -> None:
     """``eta += Σ_k z_k``."""
     code, features = build.code, _features(build, kind, rows, tables)
     with cgutils.for_range(code, words) as loop:
-        own = [build.load(build.address(row, loop.index, 4), I32) for row, _ in features]
         for first in range(0, _WORD, _WIDTH):
-            terms = [
-                _look_up(build, table, word, first)
-                for (_, table), word in zip(features, own, strict=True)
-            ]
+            terms = [_values(build, coding, *own, loop.index, first) for own in features]
             while len(terms) > 1:
                 terms = list(map(code.fadd, terms[::2], terms[1::2]))
             place = build.address(build.address(eta, loop.index, 8 * _WORD), first, 8)
@@ -128,6 +172,7 @@ def _write_sum(
 def _write_dots(
     kind: ir.Type,
     build: Builder,
+    coding: Coding,
     rows: ir.Value,
     tables: ir.Value,
     words: ir.Value,
@@ -147,8 +192,7 @@ def _write_dots(
             for first in range(0, _WORD, _WIDTH):
                 values = build.load(build.address(place, first, size), vector)
                 for (row, table), own in zip(features, sums, strict=True):
-                    word = build.load(build.address(row, loop.index, 4), I32)
-                    z = _look_up(build, table, word, first)
+                    z = _values(build, coding, row, table, loop.index, first)
                     build.add_to(own, code.fmul(z, values, flags=["contract"]))
         for own, total in zip(sums, totals, strict=True):
             build.add_to(total, _widened(build, code.load(own)))
@@ -160,9 +204,9 @@ def _write_dots(
         build.store(lanes, build.address(dots, k, 8))
 
 
-@written_in_llvm
-def _decode(
+def _write_decoded(
     build: Builder,
+    coding: Coding,
     row: ir.Value,
     table: ir.Value,
     words: ir.Value,
@@ -172,16 +216,16 @@ def _decode(
     """``target = z × scales``."""
     code, table = build.code, _table(build, F32, table)
     with cgutils.for_range(code, words) as loop:
-        word = build.load(build.address(row, loop.index, 4), I32)
         for first in range(0, _WORD, _WIDTH):
             offset = build.address(I64(4 * first), loop.index, 4 * _WORD)
             own = build.load(code.add(scales, offset), ir.VectorType(F32, _WIDTH))
-            z = _look_up(build, table, word, first)
+            z = _values(build, coding, row, table, loop.index, first)
             build.store(code.fmul(z, own), code.add(target, offset))
 
 
-_sum32, _sum64 = (written_in_llvm(partial(_write_sum, kind)) for kind in (F32, F64))
-_dots32, _dots64 = (written_in_llvm(partial(_write_dots, kind)) for kind in (F32, F64))
+_decode = _for_each_coding(_write_decoded)
+_sum32, _sum64 = (_for_each_coding(partial(_write_sum, kind)) for kind in (F32, F64))
+_dots32, _dots64 = (_for_each_coding(partial(_write_dots, kind)) for kind in (F32, F64))
 
 
 @borrowing
@@ -207,11 +251,16 @@ def _next_features(
 
 @compiled
 def add_products(
-    codes: np.ndarray, tables: np.ndarray, beta: np.ndarray, is_single: bool, eta: np.ndarray
+    codes: np.ndarray,
+    coding: int,
+    tables: np.ndarray,
+    beta: np.ndarray,
+    is_single: bool,
+    eta: np.ndarray,
 ) -> None:
     """``eta += beta @ Z``."""
     chosen, rows = np.empty(_TOGETHER, np.int64), np.empty(_TOGETHER, np.int64)
-    scaled, words = np.empty((_TOGETHER, 4)), codes.shape[1] // 4
+    scaled, words = np.empty((_TOGETHER, 4)), eta.shape[1] // _WORD
     for fit in range(len(beta)):
         start = np.int64(0)
         while True:
@@ -222,7 +271,9 @@ def add_products(
                 factor = beta[fit, chosen[k]] if k < count else 0.0
                 for code in range(4):
                     scaled[k, code] = factor * tables[chosen[k], code]
-            arguments = address_of(rows), address_of(scaled), words, address_of(eta[fit])
+                if coding != CALLS:
+                    scaled[k, GAP] = tables[chosen[k], GAP]
+            arguments = coding, address_of(rows), address_of(scaled), words, address_of(eta[fit])
             if is_single:
                 _sum32(arguments)
             else:
@@ -234,6 +285,7 @@ def add_products(
 @compiled
 def dot_products(
     codes: np.ndarray,
+    coding: int,
     tables: np.ndarray,
     residuals: np.ndarray,
     is_wanted: np.ndarray,
@@ -241,7 +293,8 @@ def dot_products(
 ) -> None:
     """Fill in the wanted cells of ``residuals @ Zᵀ``, in the precision of the residuals."""
     chosen, rows = np.empty(_TOGETHER, np.int64), np.empty(_TOGETHER, np.int64)
-    own, dots, words = np.empty((_TOGETHER, 4)), np.empty(_TOGETHER), codes.shape[1] // 4
+    own, dots = np.empty((_TOGETHER, 4)), np.empty(_TOGETHER)
+    words = residuals.shape[1] // _WORD
     for fit in range(len(residuals)):
         start = np.int64(0)
         while True:
@@ -252,7 +305,7 @@ def dot_products(
                 for code in range(4):
                     own[k, code] = tables[chosen[k], code]
             residual = address_of(residuals[fit])
-            arguments = address_of(rows), address_of(own), words, residual, address_of(dots)
+            arguments = coding, address_of(rows), address_of(own), words, residual, address_of(dots)
             if residuals.itemsize == 4:
                 _dots32(arguments)
             else:
@@ -265,15 +318,15 @@ def dot_products(
 
 @compiled
 def band_products(
-    codes: np.ndarray, tables: np.ndarray, weights: np.ndarray, band: np.ndarray
+    codes: np.ndarray, coding: int, tables: np.ndarray, weights: np.ndarray, band: np.ndarray
 ) -> None:
     """Fill in ``band[j, d] = Σ_i weights_i z_ij z_i(j+d)``. The weights are float32."""
-    words, (count, width) = codes.shape[1] // 4, band.shape
+    words, (count, width) = len(weights) // _WORD, band.shape
     weighted = np.empty(len(weights), np.float32)
     rows, own, dots = np.empty(_TOGETHER, np.int64), np.empty((_TOGETHER, 4)), np.empty(_TOGETHER)
     for j in range(count):
         row, table, target = address_of(codes[j]), address_of(tables[j]), address_of(weighted)
-        _decode((row, table, words, address_of(weights), target))
+        _decode((coding, row, table, words, address_of(weights), target))
         end = min(j + width, len(codes))
         for first in range(j, end, _TOGETHER):
             for k in range(_TOGETHER):
@@ -281,26 +334,27 @@ def band_products(
                 rows[k] = address_of(codes[other])
                 for code in range(4):
                     own[k, code] = tables[other, code]
-            _dots32((address_of(rows), address_of(own), words, target, address_of(dots)))
+            _dots32((coding, address_of(rows), address_of(own), words, target, address_of(dots)))
             for k in range(min(_TOGETHER, end - first)):
                 band[j, first - j + k] = dots[k]
     keep_alive((own, weighted))
 
 
 @compiled
-def round_calls(
+def round_codes(
     codes: np.ndarray,
+    coding: int,
     tables: np.ndarray,
-    first: int,
+    skipped: int,
     scales: np.ndarray,
     digits: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Round ``z × scales`` from sample `first` on, and add ``digits @ scales`` to `sums`."""
+    """Round ``z × scales`` after so many bytes of a row, and add ``digits @ scales`` to `sums`."""
     values = np.empty(len(scales), np.float32)
     for j in range(len(codes)):
-        row, table = address_of(codes[j]) + first // 4, address_of(tables[j])
-        _decode((row, table, len(scales) // _WORD, address_of(scales), address_of(values)))
+        row, table = address_of(codes[j]) + skipped, address_of(tables[j])
+        _decode((coding, row, table, len(scales) // _WORD, address_of(scales), address_of(values)))
         target, total = digits[j], np.float32(0)
         for i in range(len(values)):
             digit = np.rint(values[i])
