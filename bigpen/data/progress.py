@@ -18,6 +18,8 @@ logger = logging.getLogger("bigpen")
 
 # Where there is no bar, as in the log of a batch job, a line is logged at most this often.
 _LINE_SECONDS = 5.0
+# A bar appears after this long.
+_DELAY_SECONDS = 1.0
 # A pass over the matrix gets a bar of its own once it has taken this long.
 _PASS_SECONDS = 2.0
 _IS_SHOWN = ContextVar("progress", default=True)
@@ -45,7 +47,7 @@ def progress_bar(description: str, total: int | None, unit: str) -> "Bar":
         total=total,
         unit=unit,
         unit_scale=unit == "B",
-        delay=1,
+        delay=_DELAY_SECONDS,
         leave=False,
         disable=not (OPTIONS.progress and _IS_SHOWN.get() and watched),
     )
@@ -57,7 +59,10 @@ class Progress:
     def __init__(self, description: str, total: int, done: int, unit: str) -> None:
         self._bar = progress_bar(description, total, unit)
         self._bar.update(done)
-        self._description, self._logged_at = description, time.monotonic()
+        self._description = description
+        self._logged_at = time.monotonic()
+        if unit == "B":  # a file that is read in a few seconds still says so
+            self._logged_at -= _LINE_SECONDS - _DELAY_SECONDS
 
     def __enter__(self) -> Self:
         return self

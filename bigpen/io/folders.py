@@ -16,6 +16,7 @@ from fsspec.implementations.local import LocalFileSystem
 from bigpen.data.errors import InputError
 from bigpen.io.atomic import atomic_file, atomic_folder, naming_errors
 from bigpen.io.remote import open_url, without_credentials
+from bigpen.io.remote_errors import StorageError
 
 PathLike = str | os.PathLike[str]
 _ROOT = "zarr.json"
@@ -97,7 +98,7 @@ class Location:
             self.fs.rm_file(self.path)
 
     def read(self, start: int | None = None, stop: int | None = None) -> bytes:
-        """Bytes of a file in a store, which has to be there."""
+        """Bytes of a file in a store, which has to be there. A negative start is from its end."""
         try:
             return self.fs.cat_file(self.path, start=start, end=stop)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -142,7 +143,7 @@ def check_target(folder: Location, kind: str, overwrite: bool) -> bool:
     """Refuse a target that must not be replaced. Returns whether a store is there."""
     fs = folder.fs
     fs.invalidate_cache()  # another process may have written it since
-    if not fs.exists(folder.path) or (fs.isdir(folder.path) and not fs.ls(folder.path)):
+    if not fs.exists(folder.path) or (fs.isdir(folder.path) and _is_empty(folder)):
         return False
     attributes = root_metadata(folder).get("attributes", {})
     if attributes.get(_UNFINISHED) == kind:
@@ -211,6 +212,12 @@ def _replacing(target: Location, kind: str) -> Iterator[Location]:
         target.fs.cp_file((draft / key).path, (target / key).path)
     for key in set(target.files()) - keys:
         (target / key).remove()
+    target.fs.remove_empty_folders(target.path)
+
+
+def _is_empty(folder: Location) -> bool:
+    """A write that failed behind a URL may have left folders without any file."""
+    return not (folder.fs.ls(folder.path) if folder.is_local else folder.files())
 
 
 def _mark(target: Location, attributes: dict[str, str]) -> None:
@@ -229,11 +236,14 @@ def remove_store(folder: Location) -> None:
     """Its root goes last, so that what is left can still be told from a user's folder."""
     for key in sorted(folder.files(), key=lambda key: key == _ROOT):
         (folder / key).remove()
+    folder.fs.remove_empty_folders(folder.path)
 
 
 def root_metadata(folder: Location) -> dict[str, Any]:
     try:
         root = json.loads((folder / _ROOT).read())
-    except ValueError:
+    except StorageError:
+        raise
+    except ValueError:  # it is missing, or no JSON
         return {}
     return root if isinstance(root, dict) and isinstance(root.get("attributes"), dict) else {}

@@ -2,18 +2,20 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 
 import fsspec
+from fsspec.implementations.local import LocalFileSystem
 
 from bigpen.data.errors import InputError
+from bigpen.io.remote_errors import described
+from bigpen.io.remote_errors import without_credentials as without_credentials
+from bigpen.io.retrying import Retrying
 
 StorageOptions = Mapping[str, object]
 
-_PASSWORD = re.compile(r"(?<=://)[^/\s]*:[^/\s]*@|(?<=http://)[^/\s]*@|(?<=https://)[^/\s]*@")
-_QUERY = re.compile(r"(://[^\s?]*)\?[^\s=]*=[^\s'\"]*")  # where a signed URL has its signature
 _SECRET_NAME = re.compile(r"key|secret|token|passw|credential|auth|connection", re.IGNORECASE)
 
 
@@ -38,28 +40,36 @@ def using_storage(options: StorageOptions | None) -> Iterator[None]:
         _GIVEN.reset(token)
 
 
-def without_credentials(text: str) -> str:
-    """A URL, or a message that quotes one, as it may be shown and saved."""
-    return _QUERY.sub(r"\1", _PASSWORD.sub("", text))
-
-
 def open_url(url: str) -> tuple[fsspec.AbstractFileSystem, str]:
     """The file system, once it has answered, and the path within it."""
     options = _options_for(url)
+    secrets = tuple(_secrets(options))
     try:
-        fs, path = fsspec.url_to_fs(url, **options)
+        if url.startswith(("http://", "https://")) and "::" not in url.rpartition("]")[2]:
+            inner, path = _web(options), url
+        else:
+            inner, path = fsspec.url_to_fs(url, **options)
+        if isinstance(inner, LocalFileSystem):
+            return inner, path
+        fs = Retrying(inner, secrets)
         # fsspec shares one file system between calls, with every folder that it ever listed.
         fs.invalidate_cache()
-        fs.exists(path)
+        with suppress(FileNotFoundError, NotADirectoryError):
+            fs.tried("open", path, lambda: inner.info(path.rstrip("/")), is_first=True)
+    except InputError:
+        raise
     except Exception as error:  # each service's library has errors of its own
-        cause = without_credentials(f"{type(error).__name__}: {error}")
-        for secret in _secrets(options):
-            cause = cause.replace(secret, "***")
-        raise InputError(
-            f"Cannot open {without_credentials(url)} ({cause}). Check the URL and "
-            "storage_options= (--storage-options)."
-        ) from None
+        advice = "Check the URL and storage_options= (--storage-options)."
+        raise InputError(described(f"Cannot open {url} ({{}}). {advice}", error, secrets)) from None
     return fs, path
+
+
+def _web(options: StorageOptions) -> fsspec.AbstractFileSystem:
+    try:
+        from bigpen.io.web import WebFileSystem
+    except ImportError:
+        raise InputError("Reading from a web server needs: pip install 'bigpen[http]'.") from None
+    return WebFileSystem(**options)
 
 
 def _options_for(url: str) -> StorageOptions:

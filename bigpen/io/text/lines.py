@@ -14,10 +14,10 @@ import pyarrow as pa
 
 from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.options import format_bytes, memory_budget
-from bigpen.data.progress import progress_bar
+from bigpen.data.progress import Progress
 from bigpen.data.text_values import ODD_SPACE
 from bigpen.io.folders import Location
-from bigpen.io.remote import without_credentials
+from bigpen.io.remote_errors import StorageError, without_credentials
 
 MAX_LINE_BYTES = 256_000_000
 MAX_ID_LENGTH = 1_000
@@ -137,15 +137,19 @@ class TextFile:
         fs, path = self.location.fs, self.location.path
         with ExitStack() as stack:
             raw = stack.enter_context(fs.open(path, "rb"))
-            bar = stack.enter_context(progress_bar("Reading", fs.size(path), "B"))
+            total = fs.size(path)
+            progress = stack.enter_context(Progress(f"Reading {self.name}", total, 0, "B"))
             done = lines = 0
             try:
                 stream = stack.enter_context(self._stream(raw))
                 for block in iter(partial(stream.read, size), b""):
                     yield block
-                    bar.update(raw.tell() - done)
+                    progress.advance(raw.tell() - done)
                     done = raw.tell()
+                    progress.show(total, partial("{:.0%}".format, done / max(1, total)))
                     lines += 0 if stream is raw else block.count(b"\n")
+            except StorageError:
+                raise
             except _UNPACKING_ERRORS as error:
                 raise InputError(
                     f"{self.name} is truncated or damaged at or after line {lines + 1:,} "

@@ -1,5 +1,6 @@
 """Stores, tables and reports on an S3 server of the test's own."""
 
+import errno
 import itertools
 import uuid
 
@@ -159,3 +160,24 @@ def test_refusals(bucket, options, tmp_path):
 @pytest.mark.parametrize("url", ["https://me:pw@h/x", "https://token@h/x", "https://h/x?sig=pw"])
 def test_credentials_in_a_url_are_not_shown(url):
     assert without_credentials(f"Cannot read {url} today") == "Cannot read https://h/x today"
+
+
+def test_a_busy_server_is_asked_again_and_a_refusal_is_named(bucket, options, monkeypatch):
+    """The faults are raised where s3fs has given up its own tries."""
+    calls, call = itertools.count(), s3fs.S3FileSystem._call_s3
+    denied = []
+
+    async def failing(self, method, *arguments, **keywords):
+        if method in denied:
+            raise PermissionError(f"Access Denied for {SECRET}")
+        if next(calls) % 5 == 0:
+            raise OSError(errno.EBUSY, "Please reduce your request rate.")
+        return await call(self, method, *arguments, **keywords)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "_call_s3", failing)
+    monkeypatch.setattr("bigpen.io.retrying.WAITS", [0] * 3)
+    X = bp.convert(matrix(3), f"{bucket}/m.zarr", storage_options=options)
+    assert (X.values == 3).all()
+    denied.append("get_object")
+    with pytest.raises(bp.InputError, match=r"X/c/0/0: access is denied \(.* for \*\*\*\)"):
+        X.compute()
