@@ -3,9 +3,10 @@
 import functools
 import json
 import logging
+import re
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -73,6 +74,13 @@ class MatrixInput:
     # The columns that options name. In a table of a whole study they stand among the features.
     sample_columns: list[str] = field(default_factory=list)
 
+    # Whether all columns of the sample tables are kept, and not only those that the command names.
+    keeps_all_columns: bool = False
+    # Columns that a saved fit names. They are read, but may also be features.
+    fitted_columns: list[str] = field(default_factory=list)
+    # Raises what the command would raise about the samples, given their labels alone.
+    check: Callable[["xr.DataArray"], object] | None = None
+
     def orient_by(self, features: Iterable[object]) -> None:
         """Let known feature IDs decide the orientation of text, where nothing else does."""
         from bigpen.data.sample_table import as_text
@@ -95,7 +103,17 @@ class MatrixInput:
 
         if self.sample_columns:
             self.orient_by(self.sample_columns)
-        return self.select(read_with(self.path, self.options))
+        options = replace(self.options, check=self.check and self._check_labels)
+        if not self.keeps_all_columns:
+            words = click.get_current_context().params.values()
+            options.named_columns = _names_among([*words, self.fitted_columns])
+        return self.select(read_with(self.path, options))
+
+    def _check_labels(self, labels: "xr.DataArray") -> None:
+        """A column that the tables lack may be in the matrix, so nothing can be said yet."""
+        assert self.check is not None
+        if {*self.sample_columns, *map(column_of, self.chosen.where)} <= set(labels.coords):
+            self.check(replace(self.chosen, extract=(), exclude=()).of(labels))
 
     def select(self, matrix: "xr.DataArray") -> "xr.DataArray":
         from bigpen.data.factors import with_sample_columns
@@ -107,6 +125,26 @@ class MatrixInput:
         from bigpen.models.inputs.by_gene import by_gene
 
         return by_gene(matrix)
+
+
+def _names_among(values: Iterable[object]) -> set[str]:
+    """All that may name a column in the options' values: alone, in a condition or in a formula."""
+    names: set[str] = set()
+    for value in values:
+        if isinstance(value, str):
+            for marks in "`", ",", "!?=", r"[~+*:()]", r"[^\w.]":
+                names.update(part.strip() for part in [value, *re.split(marks, value)])
+        elif isinstance(value, tuple | list | dict):
+            names |= _names_among(value)
+    return names
+
+
+def _na_values(words: tuple[str, ...]) -> dict[str, list[str]] | None:
+    values: dict[str, list[str]] = {}
+    for word in words:
+        name, equals, listed = word.rpartition("=")
+        values.setdefault(name if equals else "X", []).extend(listed.split(","))
+    return values or None
 
 
 def _factors(words: tuple[str, ...]) -> dict[str, list[str] | None] | None:
@@ -174,6 +212,14 @@ _READ_OPTIONS = {
         "--strand",
         type=click.Choice(["unstranded", "forward", "reverse"]),
         help="The column of STAR's counts to take.",
+    ),
+    "na_values": click.option(
+        "--na-values",
+        metavar="[COLUMN=]VALUE,VALUE...",
+        multiple=True,
+        callback=lambda _, __, words: _na_values(words),
+        help="Further values that mean missing, in the matrix or in a sample column. COLUMN= alone "
+        "takes that column as written.",
     ),
 }
 _BY_GENE = click.option("--by-gene", is_flag=True, help="Average the probes of each gene.")

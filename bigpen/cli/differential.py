@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
-from bigpen.cli.options.output import result_output
+from bigpen.cli.options.dry_run import fit_output
 from bigpen.cli.options.path import ListCommand
 from bigpen.cli.options.running import running_options
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from bigpen.models.results.base import Result
 
 
@@ -34,7 +36,8 @@ if TYPE_CHECKING:
     "--contrast",
     metavar="LEVEL...",
     multiple=True,
-    help="Report one comparison: LEVEL LEVEL, COLUMN LEVEL LEVEL, or a tested term.",
+    help="Report one comparison: LEVEL LEVEL, COLUMN LEVEL LEVEL, or a tested term. Write "
+    "the level -- as --contrast=--.",
 )
 @click.option(
     "--min-lfc",
@@ -68,7 +71,7 @@ if TYPE_CHECKING:
     "--trend/--no-trend", default=True, help="Allow for the variance and the bias of low counts."
 )
 @running_options
-@result_output
+@fit_output
 def differential(
     matrix: MatrixInput,
     test: tuple[str, ...],
@@ -80,6 +83,7 @@ def differential(
     **keywords: Any,
 ) -> "Result":
     """Normalize MATRIX and test each gene for differential expression."""
+    from bigpen.models.differential.design import build_design
     from bigpen.models.differential.fit import differential
 
     columns = {name for term in test + adjust for name in (term, *re.split(r"[:*+()`]", term))}
@@ -93,11 +97,18 @@ def differential(
         raise click.UsageError("With several factors, give each --reference as COLUMN=LEVEL.")
     if len(contrast) > 3:
         raise click.UsageError("Give one --contrast. contrasts.csv has every pair of levels.")
+    first = named or (reference[0] if reference else None)
+
+    def check(labels: "xr.DataArray") -> None:
+        if set(test + adjust) <= set(labels.coords):
+            build_design(labels, list(test), list(adjust), first, None)
+
+    matrix.check = check
     result = differential(
         matrix.read(),
         list(test),
         adjust=list(adjust),
-        reference=named or (reference[0] if reference else None),
+        reference=first,
         controls=_controls(controls),
         **keywords,
     )

@@ -22,6 +22,7 @@ def info(matrix: MatrixInput) -> None:
     """Show the shape, IDs and columns of MATRIX as bigpen reads it."""
     from bigpen.data.inputs.levels import coordinate_values
 
+    matrix.keeps_all_columns = True
     labelled = matrix.read()
     n, p = labelled.shape
     click.echo(

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
+from bigpen.cli.options.dry_run import fit_output
 from bigpen.cli.options.outcome import outcome_options
-from bigpen.cli.options.output import result_output
 from bigpen.cli.options.path import ListCommand, fold_columns, fold_options, path_options
 from bigpen.cli.options.running import running_options
 
@@ -53,7 +53,7 @@ def _threshold(text: str) -> float | str | None:
 @click.option("--held-out", type=float, help="Share of samples for the test.  [default: 0.25]")
 @click.option("--shuffle", is_flag=True, default=None, help="The protocol on a shuffled outcome.")
 @running_options
-@result_output
+@fit_output
 def interactions(
     matrix: MatrixInput,
     outcome: Callable[["xr.DataArray"], "Outcome"],

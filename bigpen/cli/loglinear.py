@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from bigpen.cli.options.output import result_output
+from bigpen.cli.options.dry_run import fit_output
 from bigpen.cli.options.path import ListCommand, path_options
 from bigpen.cli.options.running import running_options
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 @click.option("--resamples", type=int, default=100, help="Behind each edge's frequency.")
 @path_options
 @running_options
-@result_output
+@fit_output
 def loglinear(
     data: str, factors: tuple[str, ...], path: dict[str, Any], **keywords: Any
 ) -> "Result":

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import matrix_options
+from bigpen.cli.options.dry_run import fit_output
 from bigpen.cli.options.gene_sets import feature_options
 from bigpen.cli.options.outcome import outcome_options
-from bigpen.cli.options.output import result_output
 from bigpen.cli.options.path import ListCommand, fit_features, path_options, selection_options
 from bigpen.cli.options.running import running_options
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 @selection_options
 @click.option("--solver", type=click.Choice(["auto", "admm"]), default="auto", show_default=True)
 @running_options
-@result_output
+@fit_output
 def pairs(**options: Any) -> "Result":
     """Find log-ratios of genes that predict an outcome. Pairs stay within any --groups."""
     from bigpen.models.pairs.fit import gene_pairs

@@ -36,6 +36,10 @@ def transfer_options(absent: str) -> Callable[[Command], Command]:
     )
 
 
+# The results whose outcome and covariates are all the columns that they need.
+_NAME_ALL_COLUMNS = "regress", "regress_responses", "gene_pairs"
+
+
 def load_fit(fit: str, matrix: MatrixInput | None = None) -> "PredictorResult":
     """Open a saved result or its folder. Its features tell the orientation of the matrix."""
     from bigpen.io.folders import Location
@@ -51,6 +55,13 @@ def load_fit(fit: str, matrix: MatrixInput | None = None) -> "PredictorResult":
         raise InputError(
             f"{Location.of(fit)} is a result of {result.method}, which does not predict."
         )
+    if matrix is not None:
+        attrs = result.dataset.attrs
+        matrix.fitted_columns += [
+            *attrs.get("outcome", {}).values(),
+            *dict(attrs.get("coding", [])),
+        ]
+        matrix.keeps_all_columns = result.method not in _NAME_ALL_COLUMNS
     if matrix is not None and result.dataset.attrs.get("has_feature_ids"):
         matrix.orient_by(result.dataset.indexes["feature"])
     return result

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import matrix_options
+from bigpen.cli.options.dry_run import fit_output
 from bigpen.cli.options.gene_sets import feature_options
 from bigpen.cli.options.outcome import outcome_options
-from bigpen.cli.options.output import result_output
 from bigpen.cli.options.path import ListCommand, fit_features, path_options, selection_options
 from bigpen.cli.options.running import running_options
 
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     help="proximal is the paper's algorithm, which reads the matrix in every iteration.",
 )
 @running_options
-@result_output
+@fit_output
 def regress(**options: Any) -> "Result":
     """Fit a cross-validated lasso or (overlapping) group lasso to MATRIX.
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bigpen.cli.common import MatrixInput, matrix_options
+from bigpen.cli.options.dry_run import fit_output
 from bigpen.cli.options.gene_sets import penalty_options, read_group_option
 from bigpen.cli.options.outcome import outcome_options
-from bigpen.cli.options.output import result_output
 from bigpen.cli.options.path import ListCommand
 from bigpen.cli.options.running import running_options
 from bigpen.cli.regression import regress
@@ -37,7 +37,7 @@ _AS_FOR_REGRESS = (
 @click.option("--n-lambdas", type=int, help="Length of the path.  [default: 50]")
 @click.option("--lambda-ratio", type=float, help="The last λ over the first.  [default: 0.05]")
 @running_options
-@result_output
+@fit_output
 def stability(
     matrix: MatrixInput,
     outcome: Callable[["xr.DataArray"], "Outcome"],

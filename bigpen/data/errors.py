@@ -53,6 +53,15 @@ def recorded_warnings() -> Iterator[list[str]]:
         _RECORD.reset(token)
 
 
+@contextmanager
+def unrecorded_warnings() -> Iterator[None]:
+    token = _RECORD.set(None)
+    try:
+        yield
+    finally:
+        _RECORD.reset(token)
+
+
 def warnings_so_far() -> list[str]:
     return list(_RECORD.get() or [])
 

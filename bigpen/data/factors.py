@@ -49,11 +49,13 @@ def with_decision(matrix: xr.DataArray, sentence: str) -> xr.DataArray:
     return matrix.assign_attrs(bigpen_decisions=[*earlier, sentence])
 
 
+def levels_by_column(factors: FactorsLike) -> dict[str, Sequence[object] | None]:
+    factors = [factors] if isinstance(factors, str) else () if factors is None else factors
+    return dict(factors) if isinstance(factors, Mapping) else dict.fromkeys(factors)
+
+
 def with_factors(matrix: xr.DataArray, factors: FactorsLike) -> xr.DataArray:
-    if factors is None:
-        return matrix
-    factors = [factors] if isinstance(factors, str) else factors
-    levels_of = dict(factors) if isinstance(factors, Mapping) else dict.fromkeys(factors)
+    levels_of = levels_by_column(factors)
     matrix = with_sample_columns(matrix, levels_of)
     columns = [k for k, v in matrix.coords.items() if v.dims == ("sample",) and k != "sample"]
     for name, levels in levels_of.items():

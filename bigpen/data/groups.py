@@ -118,6 +118,7 @@ def resolve_weights(
         if values.shape != (len(groups.declared),):
             values = matrix.of_features(values)
         if values.shape == (len(groups.declared),):
+            _check_unambiguous(values, groups, p)
             by_group = values
         elif values.shape == (p,):
             by_feature = values
@@ -128,6 +129,22 @@ def resolve_weights(
             )
     alone = np.ones(len(groups.index) - named)
     return np.concatenate([by_group[groups.matched], alone]), by_feature
+
+
+def _check_unambiguous(values: np.ndarray, groups: Groups, p: int) -> None:
+    """An array is taken by group. With as many groups as features, it may be meant by feature."""
+    index = groups.index
+    is_each_alone = len(index) == p and np.array_equal(index.members, np.arange(p))
+    if len(values) != p or values.min() == values.max() or is_each_alone:
+        return
+    found = f"penalty_weights has {p:,} values, and there are as many groups as features."
+    advice = (
+        "Give a mapping from the names of the groups or of the features, such as "
+        "dict(zip(groups, weights)), or the name of a feature coordinate."
+    )
+    if values.min() == 0 or np.isinf(values.max()):
+        raise InputError(f"{found} So it is not clear what its 0 or infinity applies to. {advice}")
+    warn(f"{found} They are taken by group. {advice}")
 
 
 def _is_in_order(weights: pd.Series, groups: Groups) -> bool:

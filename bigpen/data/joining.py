@@ -112,7 +112,7 @@ def _join_by_position(axis: Axis, table: Table, dim: str) -> None:
 def _add_columns(axis: Axis, table: Table, rows: np.ndarray, key: str | None, dim: str) -> None:
     # Rows that are left out have no say in the type of a column.
     used, order = np.unique(rows[rows >= 0], return_inverse=True)
-    table = Table(table.name, {k: v[used] for k, v in table.columns.items()}, table.decimal)
+    table = table.take(used)
     positions = np.full(len(rows), -1)
     positions[rows >= 0] = order
     columns = {}

@@ -1,8 +1,9 @@
 """Any matrix that a model is given, as values with labelled samples and features."""
 
 import hashlib
+import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -17,12 +18,14 @@ from bigpen.data.inputs.data_frames import (
     holds_numbers,
     names_samples,
 )
+from bigpen.data.inputs.decisions import describe_column, is_recording
+from bigpen.data.inputs.history import ColumnOrigin, History
 from bigpen.data.inputs.input_types import AnnDataLike, ColumnLike, MatrixLike
 from bigpen.data.inputs.levels import coordinate_values
 from bigpen.data.labels import Axis, name_features
 from bigpen.data.lazy import selection_of
 from bigpen.data.sample_table import as_text
-from bigpen.data.text_values import is_missing, is_number
+from bigpen.data.text_values import MAY_BE_LEVELS, is_missing, is_number
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Labelled:
     case_control: tuple[str, ...] = ()  # sample coordinates in which PLINK codes a case as 2
     other_columns: tuple[str, ...] = ()  # of a data frame: those that became sample coordinates
     is_feature: np.ndarray | None = None  # which of the given columns are features, if not all
+    history: History = field(default_factory=History)
 
     @property
     def source(self) -> str | None:
@@ -91,17 +95,37 @@ class Labelled:
                 else "X has no features."
             )
 
-    def sample_values(self, given: ColumnLike, role: str) -> pd.Series:
-        """One value per sample, from a coordinate's name or from values.
+    def sample_values(self, given: ColumnLike, role: str, name: str | None = None) -> pd.Series:
+        """One value per sample, from a coordinate's name or from values, entered in the record.
 
         Labelled values are matched by ID, and are missing for the samples that they lack.
         """
+        column = self._sample_values(given, role)
+        column = column.rename(str(column.name) if name is None else name)
+        own = str(column.name)
+        origin = ColumnOrigin(
+            is_declared=own in self.history.declared,
+            is_case_control=own in self.case_control,
+            missing_words=tuple(self.history.missing_words.get(own, ())),
+        )
+        words = list(origin.missing_words)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            if not origin.is_declared:
+                column, removed = _without_missing_levels(column)
+                words += removed
+        elif column.dtype.kind == "O" and is_recording():
+            words += [cell for cell in as_text(column.unique()) if cell and is_missing(cell)]
+        describe_column(own, role=role, missing_words=list(dict.fromkeys(words)))
+        column.attrs = {"origin": origin}
+        return column
+
+    def _sample_values(self, given: ColumnLike, role: str) -> pd.Series:
         if isinstance(given, str):
             columns = self.samples.columns
             if given not in columns:
                 raise InputError(
                     f"{role} names {given!r}, which is not a sample coordinate. "
-                    f"{alternatives(given, columns)}"
+                    f"{_as_a_list(given, columns) or alternatives(given, columns)}"
                 )
             return pd.Series(columns[given], name=given)
         values: Any = given
@@ -114,7 +138,7 @@ class Labelled:
             if frame is not given and isinstance(frame.index, pd.RangeIndex):
                 values = getattr(values, "array", values)  # row numbers are no IDs
         elif (series := as_unlabelled_series(given)) is not None:
-            return self.sample_values(series.array, role).rename(series.name or role)
+            return self._sample_values(series.array, role).rename(series.name or role)
         elif isinstance(given, Mapping):
             values = pd.Series(dict(given))
         if isinstance(values, pd.Series):
@@ -154,6 +178,29 @@ class Labelled:
                 "it in order."
             )
         return given.set_axis(theirs).reindex(ours)
+
+
+def _without_missing_levels(column: pd.Series) -> tuple[pd.Series, list[str]]:
+    """A Categorical's levels are meant, except those like ``[Not Available]``."""
+    levels = column.cat.categories
+    text = as_text(levels)
+    is_void = [is_missing(level) and level.lower() not in MAY_BE_LEVELS for level in text]
+    if kept := [level for level in text if level in ("NA", "NULL")]:
+        warn(
+            f"{column.name!r} is a Categorical, so its {examples(kept)} is a level. If it means "
+            f"missing, pass na_values={{{column.name!r}: {kept}}} to bigpen.read. Listing the "
+            "levels in factors= says that it does not."
+        )
+    removed = [level for level, void in zip(text, is_void, strict=True) if void and level]
+    return column.cat.remove_categories(levels[is_void]), removed
+
+
+def _as_a_list(text: str, columns: Collection[str]) -> str:
+    """Advice for several names in one string, as in a formula of R."""
+    names = [name.strip() for name in re.split("[+,]", text.strip().removeprefix("~"))]
+    if not set(names) <= set(columns):
+        return ""
+    return f"Give the names alone: {names}, or on the command line with spaces between them."
 
 
 def as_labelled(matrix: MatrixLike, named: Collection[str] = ()) -> Labelled:
@@ -309,4 +356,5 @@ def _from_xarray(matrix: xr.DataArray) -> Labelled:
         kind=matrix.attrs.get("bigpen_kind"),
         case_control=tuple(matrix.attrs.get("bigpen_case_control", ())),
         decisions=(decisions,) if isinstance(decisions, str) else tuple(map(str, decisions)),
+        history=History.of(matrix.attrs),
     )

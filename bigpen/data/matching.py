@@ -14,7 +14,7 @@ from bigpen.data.errors import InputError, examples
 from bigpen.data.sample_table import Table
 
 ID_NAME = re.compile(
-    r"#?(|i?id|id.?ref|name|index|row.?names?|barcode|otu.?id|entrez.*|hugo.?symbol|symbol"
+    r"#?(|i?id|(f.|participant.)?eid|participant.?id|id.?ref|name|index|row.?names?|barcode|otu.?id|entrez.*|hugo.?symbol|symbol"
     r"|(sample|patient|subject|gene|feature|probe)s?.?(id|name|symbol)?)",
     re.IGNORECASE,
 )
@@ -42,6 +42,10 @@ class Match:
     count: int  # distinct IDs found
     repeated: list[str]  # cells of the column that fit one ID
     merged: list[str]  # different IDs that fit one row
+
+
+def is_id_name(name: str) -> bool:
+    return bool(ID_NAME.fullmatch(name) or re.search(r"(^f|[\W_])id$|barcode", name, re.I))
 
 
 def matches(ids: list[str], table: Table, respell: bool) -> list[Match]:

@@ -1,7 +1,7 @@
 """A table of samples or features, before it is known which column holds the IDs."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -22,6 +22,7 @@ class Table:
     columns: dict[str, Column]
     decimal: str | None = None  # the decimal mark of columns that are still text
     header: list[str] | None = None  # the line of a file that was taken for the names
+    levels: dict[str, list[str]] = field(default_factory=dict)  # that the user gave, by column
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, name: str) -> "Table":
@@ -50,7 +51,12 @@ class Table:
         cells = self.columns[column]
         if self.decimal is None:
             return cells
-        return typed(cells, self.decimal, f"The column {column!r} of {self.name}")
+        what = f"The column {column!r} of {self.name}"
+        return typed(cells, self.decimal, what, self.levels.get(column, ()))
+
+    def take(self, rows: np.ndarray) -> "Table":
+        columns = {name: cells[rows] for name, cells in self.columns.items()}
+        return Table(self.name, columns, self.decimal, levels=self.levels)
 
 
 def as_text(values: Iterable[object]) -> list[str]:

@@ -1,7 +1,9 @@
 """What the text of a cell means: a number, a missing value or a word."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import compress, filterfalse, repeat
 
 import numpy as np
@@ -15,6 +17,9 @@ MISSING = frozenset(
     + [f"[{why}]" for why in ("not available", "not applicable", "not evaluated", "unknown")]
     + ["[not reported]", "[discrepancy]", "[pending]"]
 )
+# Those that may also name something: a knockout, North America, a double negative.
+MAY_BE_LEVELS = frozenset(["null", "na", "--"])
+_MISSING_NOW: ContextVar[frozenset[str]] = ContextVar("missing words", default=MISSING)
 # No-break, thin and wide spaces, which look like any other.
 ODD_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 _NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf|infinity)", re.I | re.A)
@@ -24,7 +29,21 @@ _CODE = re.compile(r"0\d+|\d{16,}")
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return cell.lower() in _MISSING_NOW.get()
+
+
+def missing_words() -> frozenset[str]:
+    return _MISSING_NOW.get()
+
+
+@contextmanager
+def also_missing(words: Iterable[str]) -> Iterator[None]:
+    """Further words for a missing value, while a matrix is parsed."""
+    token = _MISSING_NOW.set(MISSING | {word.lower() for word in words if not is_number(word)})
+    try:
+        yield
+    finally:
+        _MISSING_NOW.reset(token)
 
 
 def is_number(cell: str) -> bool:
@@ -38,12 +57,18 @@ def may_be_thousands(cells: Iterable[str], mark: str) -> bool:
     return bool(marked) and all(map(_GROUPED.fullmatch, marked))
 
 
-def typed(cells: Sequence[str] | np.ndarray, decimal: str, what: str) -> np.ndarray:
-    """A column of text as integers, floats, booleans or else objects, with NaN for missing."""
+def typed(
+    cells: Sequence[str] | np.ndarray, decimal: str, what: str, levels: Collection[str] = ()
+) -> np.ndarray:
+    """A column of text as integers, floats, booleans or else objects, with NaN for missing.
+
+    The `levels` are values, even if they are words for a missing one.
+    """
     distinct = dict.fromkeys(cells)
     # A biobank's column has half a million distinct cells, so the loops are those of itertools.
     lowered = map(str.lower, distinct)
     present = list(compress(distinct, [cell not in MISSING for cell in lowered]))
+    present += [level for level in levels if level in distinct and level.lower() in MISSING]
     words = list(filterfalse(_NUMBER.fullmatch, present))
     meaning: dict[str, object]
     dtype: type = object
@@ -51,7 +76,7 @@ def typed(cells: Sequence[str] | np.ndarray, decimal: str, what: str) -> np.ndar
         meaning, dtype = {word: word.lower() == "true" for word in words}, bool
     elif words or any(map(_CODE.fullmatch, present)):
         meaning = {cell: cell for cell in present}
-        if words and len(words) <= len(present) // 4 and not what.lower().count("chr"):
+        if words and len(words) <= len(present) // 4 and not (levels or "chr" in what.lower()):
             warn(f"{what} is text, because it has {examples(words)} among its numbers.")
     elif unclear := _unclear(present, decimal):
         meaning = {cell: cell for cell in present}

@@ -28,16 +28,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import gammaln, xlogy
 
-from bigpen.data.errors import InputError, check_choice, counted
+from bigpen.data.errors import InputError, check_choice, counted, warn
 from bigpen.data.inputs.decisions import decide
 from bigpen.data.inputs.input_types import ColumnLike, Label
-from bigpen.data.inputs.sample_columns import (
-    days,
-    labels,
-    refuse,
-    status,
-    warn_if_spelled_twice,
-)
+from bigpen.data.inputs.roles import categories, check_not_negative, follow_up, status
+from bigpen.data.inputs.sample_columns import labels, refuse, warn_if_spelled_twice
 from bigpen.data.jit import inlined, internal
 from bigpen.data.labelled import Labelled
 from bigpen.data.text_values import is_number
@@ -49,11 +44,7 @@ from bigpen.families.calibration import (
 from bigpen.families.concordance import concordance
 from bigpen.families.elementary import exp, log
 from bigpen.families.measures import Measure
-from bigpen.families.outcome import (
-    Observed,
-    Outcome,
-    positive_value,
-)
+from bigpen.families.outcome import Observed, Outcome
 from bigpen.families.risk_tree import BAND, cumulative_hazard, hazard_tree, rescaling, risk_sums
 
 # Rows of the integers. A sample is at risk at the event times FIRST <= k < END.
@@ -396,8 +387,9 @@ class Cox(Outcome):
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, ids = Observed(CoxLoss, options={"ties": self.ties}), matrix.sample_ids
         status_column = matrix.sample_values(self.event, "event")
-        positive = positive_value(self.positive, self.event, matrix)
-        event, observed.classes = status(status_column, positive, "Cox(time, event")
+        event, observed.classes = status(
+            status_column, self.positive, "Cox(time, event", is_censoring=True
+        )
         column = self._time_column(matrix, event)
         time = follow_up_times(column, ids)
         _check_censored(time, event, str(column.name), matrix)
@@ -412,6 +404,7 @@ class Cox(Outcome):
             column = matrix.sample_values(self.strata, "strata")
             warn_if_spelled_twice(column)
             text = labels(column)
+            categories(column, sorted({*text} - {""}), "strata")
             observed.add("strata", column, np.where(text == "", np.nan, text))
         return observed
 
@@ -420,7 +413,9 @@ class Cox(Outcome):
         if not isinstance(name, str) or name in matrix.samples.columns or name.count(",") != 1:
             return matrix.sample_values(name, "time")
         first, second = name.split(",")
-        of_event, of_others = (days(matrix.sample_values(part, "time")) for part in (first, second))
+        of_event, of_others = (
+            follow_up(matrix.sample_values(part, "time")) for part in (first, second)
+        )
         if np.isnan(of_others[event == 0]).all() and not np.isnan(of_event[event == 0]).all():
             raise InputError(
                 f"No censored sample has {second!r}. Give the time of the event first, and then "
@@ -430,10 +425,21 @@ class Cox(Outcome):
         return pd.Series(np.where(event == 1, of_event, of_others), name=name)
 
 
+def warn_if_censored_lack_times(time: np.ndarray, is_censored: np.ndarray, name: str) -> None:
+    """A time to death does not apply to the living, though a few of them may have one."""
+    is_absent = np.isnan(time)
+    lost, censored = np.sum(is_absent & is_censored), np.sum(is_censored)
+    if 2 * lost > censored and 2 * np.sum(is_absent & ~is_censored) < np.sum(~is_censored):
+        warn(
+            f"{name!r} is missing for {lost:,} of the {censored:,} censored samples, so mostly "
+            "events are fitted, which biases the fit. Give those the time of their last follow-up."
+        )
+
+
 def follow_up_times(column: pd.Series, ids: pd.Index) -> np.ndarray:
-    values = days(column)
+    values = follow_up(column)
     values = np.where(np.isinf(values), np.nan, values)
-    refuse(values < 0, column, ids, "negative", "Correct or remove them.")
+    check_not_negative(column, values, ids)
     return values
 
 
@@ -450,3 +456,4 @@ def _check_censored(time: np.ndarray, event: np.ndarray, name: str, matrix: Labe
             "events would be fitted. Give the time of the last follow-up too, as in "
             f"Cox(({first!r}, {other!r}), event), or --cox {first},{other} EVENT."
         )
+    warn_if_censored_lack_times(time, censored, name)

@@ -13,7 +13,7 @@ hazard_i sums ``W_k / S_k`` times the sample's weight at t_k, and square_i sums 
 its square. Each sum has a part that runs forward in time and one that runs backward, in O(n).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -22,16 +22,19 @@ import xarray as xr
 
 from bigpen.data.errors import InputError
 from bigpen.data.inputs.input_types import ColumnLike, Label
-from bigpen.data.inputs.sample_columns import causes
+from bigpen.data.inputs.roles import causes
 from bigpen.data.labelled import Labelled
 from bigpen.engine.intrinsics import float_of
 from bigpen.families.base import LossData
-from bigpen.families.cox import END, CoxLoss, describe_events, follow_up_times
-from bigpen.families.elementary import exp, log
-from bigpen.families.outcome import (
-    Observed,
-    Outcome,
+from bigpen.families.cox import (
+    END,
+    CoxLoss,
+    describe_events,
+    follow_up_times,
+    warn_if_censored_lack_times,
 )
+from bigpen.families.elementary import exp, log
+from bigpen.families.outcome import Observed, Outcome
 
 # Two more rows of the integers hold the bits of floats. Per sample: 1 / G(T−) after a competing
 # event, and else 0. Per event time: G(t−).
@@ -189,7 +192,7 @@ class FineGray(Outcome):
     positive
         The cause of interest. Every other one competes with it.
     censored
-        The value of `cause` for a sample that had no event.
+        The value of `cause` for a sample that had no event, or a list of such values.
 
     Examples
     --------
@@ -208,7 +211,7 @@ class FineGray(Outcome):
     cause: ColumnLike
     _: KW_ONLY
     positive: Label
-    censored: Label = 0
+    censored: Label | Sequence[Label] = 0
 
     @property
     def event(self) -> ColumnLike:
@@ -228,6 +231,7 @@ class FineGray(Outcome):
                 f"{column.name!r} is missing for every censored sample. Give those the time of "
                 "their last follow-up."
             )
+        warn_if_censored_lack_times(observed.columns["time"], is_censored, str(column.name))
         observed.add("event", cause, event)
         observed.add("competing", cause, competing)
         return observed

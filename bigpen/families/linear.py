@@ -95,5 +95,5 @@ class Linear(Outcome):
 
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, column = Observed(LinearLoss), matrix.sample_values(self.y, "y")
-        observed.add("y", column, finite_numbers(column, matrix))
+        observed.add("y", column, finite_numbers(column, matrix, is_trait=True))
         return observed

@@ -14,9 +14,7 @@ from scipy.special import expit
 
 from bigpen.data.errors import counted
 from bigpen.data.inputs.input_types import ColumnLike, Label
-from bigpen.data.inputs.sample_columns import (
-    status,
-)
+from bigpen.data.inputs.roles import status
 from bigpen.data.labelled import Labelled
 from bigpen.families.base import Loss, LossData
 from bigpen.families.calibration import (
@@ -26,11 +24,7 @@ from bigpen.families.calibration import (
 )
 from bigpen.families.elementary import exp, log1p
 from bigpen.families.measures import Measure, area_under_curve, mean_measure
-from bigpen.families.outcome import (
-    Observed,
-    Outcome,
-    positive_value,
-)
+from bigpen.families.outcome import Observed, Outcome
 
 
 class LogisticLoss(Loss):
@@ -126,7 +120,6 @@ class Logistic(Outcome):
 
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, column = Observed(LogisticLoss), matrix.sample_values(self.y, "y")
-        positive = positive_value(self.positive, self.y, matrix)
-        values, observed.classes = status(column, positive, "Logistic(y")
+        values, observed.classes = status(column, self.positive, "Logistic(y")
         observed.add("y", column, values)
         return observed

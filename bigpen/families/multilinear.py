@@ -13,9 +13,9 @@ import xarray as xr
 
 from bigpen.data.errors import InputError
 from bigpen.data.inputs.input_types import CovariatesLike, Label
+from bigpen.data.inputs.roles import quantity
 from bigpen.data.inputs.sample_columns import (
     covariate_columns,
-    numbers,
     refuse,
 )
 from bigpen.data.labelled import Labelled
@@ -129,7 +129,7 @@ class MultiLinear(SeveralResponses):
             raise InputError(
                 f"MultiLinear needs at least 2 responses, not {len(columns)}. For one, use Linear."
             )
-        values = np.column_stack([numbers(column) for column in columns.values()])
+        values = np.column_stack([quantity(column, is_trait=True) for column in columns.values()])
         has_some = ~np.isnan(values).all(axis=1)
         advice = (
             "They have other responses, but MultiLinear needs all. Leave those samples out, or fit "

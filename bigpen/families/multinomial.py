@@ -18,6 +18,7 @@ from scipy.special import log_softmax, softmax
 
 from bigpen.data.errors import InputError, examples
 from bigpen.data.inputs.input_types import ColumnLike, Label
+from bigpen.data.inputs.roles import categories
 from bigpen.data.inputs.sample_columns import (
     labels,
     levels_of,
@@ -156,6 +157,7 @@ class Multinomial(SeveralResponses):
                 f"{examples(classes, 3)}, which are too many for classes. For a continuous "
                 "outcome, use Linear."
             )
+        categories(column, classes, "classes")
         observed = Observed(MultinomialLoss, options={"responses": classes})
         observed.add("y", column, np.where(codes >= 0, codes, np.nan))
         return observed

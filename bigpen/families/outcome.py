@@ -9,7 +9,8 @@ import pandas as pd
 
 from bigpen.data.errors import InputError
 from bigpen.data.inputs.input_types import ColumnLike, Label
-from bigpen.data.inputs.sample_columns import numbers, refuse
+from bigpen.data.inputs.roles import check_not_negative, quantity
+from bigpen.data.inputs.sample_columns import refuse
 from bigpen.data.labelled import Labelled
 from bigpen.families.base import Loss
 
@@ -51,7 +52,7 @@ class Outcome:
                 column = matrix.sample_values(getattr(self, role), role)
                 values = finite_numbers(column, matrix)
                 if role == "weights":
-                    refuse(values < 0, column, matrix.sample_ids, "negative")
+                    check_not_negative(column, values, matrix.sample_ids)
                 observed.add(role, column, values)
         return observed
 
@@ -89,14 +90,7 @@ class SeveralResponses(Outcome):
             )
 
 
-def positive_value(given: Label | None, column: ColumnLike, matrix: Labelled) -> Label | None:
-    """Only PLINK's own files say which of 1 and 2 is the case."""
-    if given is None and isinstance(column, str) and column in matrix.case_control:
-        return 2
-    return given
-
-
-def finite_numbers(column: pd.Series, matrix: Labelled) -> np.ndarray:
-    values = numbers(column)
+def finite_numbers(column: pd.Series, matrix: Labelled, *, is_trait: bool = False) -> np.ndarray:
+    values = quantity(column, is_trait=is_trait)
     refuse(np.isinf(values), column, matrix.sample_ids, "infinite", "Was it the log of 0?")
     return values

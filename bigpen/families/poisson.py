@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import logsumexp, xlogy
 
 from bigpen.data.inputs.input_types import ColumnLike
+from bigpen.data.inputs.roles import check_not_negative
 from bigpen.data.inputs.sample_columns import (
-    refuse,
+    numbers,
 )
 from bigpen.data.labelled import Labelled
 from bigpen.families.base import Loss, LossData
@@ -119,6 +120,6 @@ class Poisson(Outcome):
 
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, column = Observed(PoissonLoss), matrix.sample_values(self.y, "y")
+        check_not_negative(column, numbers(column), matrix.sample_ids)
         observed.add("y", column, finite_numbers(column, matrix))
-        refuse(observed.columns["y"] < 0, column, matrix.sample_ids, "negative")
         return observed

@@ -2,10 +2,9 @@
 
 import logging
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial, reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias, cast
 
@@ -15,17 +14,20 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, counted, recorded_warnings
-from bigpen.data.factors import FactorsLike, with_factors
+from bigpen.data.factors import FactorsLike
 from bigpen.data.inputs.data_frames import as_frame
+from bigpen.data.inputs.history import History
 from bigpen.data.inputs.input_types import FrameLike
 from bigpen.data.joining import join_features, join_samples
 from bigpen.data.labels import Axis, check_sample_ids, coordinates, labelled_array, name_features
 from bigpen.data.lazy import selection_of
-from bigpen.data.merging import merge_tables
+from bigpen.data.na_values import NaValues, NaValuesLike
 from bigpen.data.options import memory_budget
 from bigpen.data.sample_table import Table
+from bigpen.data.text_values import also_missing
 from bigpen.io.atomic import naming_errors
-from bigpen.io.contents import Request, contents_of, contents_of_frame
+from bigpen.io.contents import Contents, Request, contents_of, contents_of_frame
+from bigpen.io.early_samples import EarlySamples
 from bigpen.io.folders import Location, PathLike, check_target
 from bigpen.io.genotype_sets.finding import PathsLike, find_files
 from bigpen.io.genotype_sets.reading import read_sets
@@ -34,9 +36,9 @@ from bigpen.io.readers.anndata import contents_of_anndata
 from bigpen.io.readers.registry import read_contents
 from bigpen.io.readers.star import STRANDS
 from bigpen.io.remote import StorageOptions, using_storage
+from bigpen.io.sample_tables import SampleTables
 from bigpen.io.sparse_chunks import with_sparse_chunks
 from bigpen.io.store import matrix_store
-from bigpen.io.text.headers import is_plink_table
 from bigpen.io.text.tables import read_table
 from bigpen.io.tiles import Tiles
 
@@ -65,6 +67,11 @@ class ReadOptions:
     absent_samples: str
     factors: FactorsLike
     strand: str | None
+    na_values: NaValuesLike = None
+    # Not keywords: all that the caller will ask of the sample tables, and what to check of the
+    # samples before a slow format is read.
+    named_columns: Collection[str] | None = None
+    check: Callable[[xr.DataArray], None] | None = None
 
 
 def read(
@@ -82,6 +89,7 @@ def read(
     absent_samples: str = "drop",
     factors: FactorsLike = None,
     strand: str | None = None,
+    na_values: NaValuesLike = None,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
     r"""Open a matrix, with its tables of samples and features as coordinates.
@@ -98,7 +106,7 @@ def read(
         same people is one matrix, in the order of the chromosomes.
     samples : path or DataFrame, or a list of them, optional
         A row for each sample, with the IDs in any column. Samples that it lacks are left out.
-        Several tables are joined on the ID column that they share.
+        Several tables are joined on the IDs that they share.
     features : path or DataFrame, optional
         A row for each feature, with the IDs in any column. Features that it lacks are kept.
     gene : str, optional
@@ -124,6 +132,10 @@ def read(
         levels of each, with the reference first.
     strand : {"unstranded", "forward", "reverse"}, optional
         The column of STAR's counts to take.
+    na_values : number, str, list or dict, optional
+        Further values that mean missing in the matrix, such as 9 among genotypes. A dict gives
+        them by sample column, as in ``{"sleep": [-1, -3]}``, with ``"X"`` for the matrix. No
+        other code is guessed in such a column, so an empty list takes it as written.
     storage_options : dict, optional
         Credentials and settings for the URLs of this call, as in pandas. They are never saved.
 
@@ -162,6 +174,7 @@ def read(
         absent_samples=absent_samples,
         factors=factors,
         strand=strand,
+        na_values=na_values,
     )
     with using_storage(storage_options):
         return read_with(source, options)
@@ -183,6 +196,7 @@ def convert(
     absent_samples: str = "drop",
     factors: FactorsLike = None,
     strand: str | None = None,
+    na_values: NaValuesLike = None,
     overwrite: bool = False,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
@@ -197,7 +211,7 @@ def convert(
         NumPy, Dask or sparse.
     target : path or URL
         The store to write, such as ``"cohort.zarr"``.
-    samples, features, gene, orientation, join, header, layer, variant_classes, segments, absent_samples, factors, strand
+    samples, features, gene, orientation, join, header, layer, variant_classes, segments, absent_samples, factors, strand, na_values
         As for `read`.
     overwrite : bool
         Replace a matrix store at `target`. Nothing else is ever replaced.
@@ -232,6 +246,7 @@ def convert(
         absent_samples=absent_samples,
         factors=factors,
         strand=strand,
+        na_values=na_values,
     )
     with using_storage(storage_options):
         return convert_with(source, target, options, overwrite=overwrite)
@@ -261,20 +276,19 @@ def convert_with(
     return matrix_store.open_store(location)
 
 
-def _request(options: ReadOptions, scratch: Path | None, cleanup: ExitStack) -> Request:
-    """Check the keywords, and read the tables that they name."""
+def _request(
+    options: ReadOptions, samples: Table | None, scratch: Path | None, cleanup: ExitStack
+) -> Request:
+    """Check the keywords, and read the other tables that they name."""
     check_choice("absent_samples", options.absent_samples, ("drop", "zero"))
     orientations = "auto", "features-in-rows", "samples-in-rows"
     check_choice("orientation", options.orientation, orientations)
-    check_choice("join", options.join, ("id", "position"))
     if options.header is not None and not isinstance(options.header, bool):
         raise InputError(f"header must be True, False or None, not {options.header!r}.")
     if options.strand is not None:
         check_choice("strand", options.strand, STRANDS)
-    given = options.samples if isinstance(options.samples, list | tuple) else [options.samples]
-    tables = [read_table(one, "sample") for one in given if one is not None]
     return Request(
-        samples=reduce(partial(merge_tables, join=options.join), tables) if tables else None,
+        samples=samples,
         orientation=options.orientation,
         join=options.join,
         header=options.header,
@@ -292,16 +306,50 @@ def _request(options: ReadOptions, scratch: Path | None, cleanup: ExitStack) -> 
 def _labelled(
     source: SourceLike, options: ReadOptions, scratch: Path | None, cleanup: ExitStack
 ) -> xr.DataArray:
+    check_choice("join", options.join, ("id", "position"))
+    na_values = NaValues.of(options.na_values)
     with recorded_warnings() as warned:
         earlier = len(warned)
-        matrix = _joined(source, _request(options, scratch, cleanup), options.gene)
+        given = options.samples if isinstance(options.samples, list | tuple) else [options.samples]
+        tables = SampleTables.read(
+            given, options.join, na_values, options.factors, options.named_columns
+        )
+        request = _request(options, tables.table, scratch, cleanup)
+        if options.check is not None:
+            _check_early(source, request, tables, options.check)
+        with also_missing(na_values.matrix):
+            name, contents = _contents(source, request)
+        matrix = _joined(name, contents, request, tables, options.gene)
     # A warning's first sentence says what was done, and the others what to do about it.
     decided = [re.split(r"(?<=\.) (?=[A-Z]|\w+=)", text)[0] for text in warned[earlier:]]
     matrix.attrs["bigpen_decisions"] = [*dict.fromkeys(matrix.attrs["bigpen_decisions"] + decided)]
-    return with_factors(matrix, options.factors)
+    return tables.declare(matrix)
 
 
-def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataArray:
+def _check_early(
+    source: SourceLike,
+    request: Request,
+    tables: SampleTables,
+    check: Callable[[xr.DataArray], None],
+) -> None:
+    """Raise now what `check` would raise after a long text has been parsed."""
+    if request.samples is None or request.join != "id" or not isinstance(source, str):
+        return
+    if not {*tables.na_values.columns, *request.samples.levels} <= request.samples.columns.keys():
+        return  # they name columns of the matrix
+    files = find_files(source)
+    if len(files) > 1 or (early := EarlySamples.of(files[0], request)) is None:
+        return
+
+    def labels_of(ids: list[str]) -> xr.DataArray:
+        samples, features = Axis(len(ids), pd.Index(ids, dtype=object)), Axis(1)
+        contents = Contents(np.zeros((len(ids), 1)), samples, features, "its labels")
+        return _joined(files[0].name, contents, request, tables, None)
+
+    early.check(labels_of, lambda labels: check(tables.declare(labels)))
+
+
+def _contents(source: SourceLike, request: Request) -> tuple[str, Contents]:
     if isinstance(source, xr.DataArray):
         name, contents = "The array", contents_of(source)
         request.check_used("an array")
@@ -315,6 +363,12 @@ def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataAr
         name, contents = read_sets(files, request)
     else:
         name, contents = files[0].name, read_contents(files[0], request)
+    return name, contents
+
+
+def _joined(
+    name: str, contents: Contents, request: Request, tables: SampleTables, gene: str | None
+) -> xr.DataArray:
     values, samples = contents.values, contents.samples
     notes = [contents.format]
     earlier = contents.attrs.get("bigpen_decisions")
@@ -322,9 +376,11 @@ def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataAr
     if 0 in values.shape:
         raise InputError(f"{name} has no {'features' if values.shape[0] else 'samples'}.")
     check_sample_ids(samples, name)
+    history = History.of(contents.attrs).reaching(samples.size, name.replace("The ", "the ", 1))
     if request.samples is not None:
         kept, samples, how = join_samples(samples, request.samples, request.join)
         values = values if len(kept) == values.shape[0] else values[kept]
+        history = history.leaving(len(kept), f"not in {request.samples.name}")
         notes.append(how)
         decisions.append(f"Joined to {request.samples.name}: {how}.")
     if request.features is not None:
@@ -334,24 +390,11 @@ def _joined(source: SourceLike, request: Request, gene: str | None) -> xr.DataAr
     description = f"{name}: {shape} ({'; '.join(notes)})"
     logger.info("%s", description)
     attrs = {**contents.attrs, "description": description, "bigpen_decisions": decisions}
-    if coded := _case_control_columns(samples, request.samples):
+    attrs |= history.noting(tables.missing_words, tables.declared).attrs()
+    if coded := tables.case_control_columns(samples):
         attrs["bigpen_case_control"] = coded
     coords = coordinates(samples, contents.features)
     return labelled_array(with_sparse_chunks(values), coords, attrs)
-
-
-def _case_control_columns(samples: Axis, table: Table | None) -> list[str]:
-    """PLINK's phenotypes in which 1 is a control and 2 a case."""
-    names = list(table.columns) if table is not None and is_plink_table(table) else []
-    if "PAT" in samples.columns:
-        names += [name for name in samples.columns if name.startswith("PHENO")]
-    coded = []
-    for name in dict.fromkeys(names):
-        column = samples.columns.get(name, np.empty(0))
-        is_numeric = column.dtype.kind in "if" and name.upper() != "SEX"
-        if is_numeric and np.unique(column[~np.isnan(column)]).tolist() == [1, 2]:
-            coded.append(name)
-    return coded
 
 
 def _detached(values: da.Array) -> da.Array:

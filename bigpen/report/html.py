@@ -10,6 +10,7 @@ import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from bigpen.report.page import Page, Plot
+from bigpen.report.record import column_table, flow_rows
 
 _TEMPLATES = Environment(
     loader=PackageLoader("bigpen.report"),
@@ -26,11 +27,14 @@ _DOTS_PER_INCH = 160
 
 def render_report(page: Page, dataset: xr.Dataset) -> str:
     pictures = [(plot, _picture(plot, dataset)) for plot in page.plots.values()]
+    decisions = dataset.attrs.get("decisions", {})
     return _TEMPLATES.get_template("report.html").render(
         page=page,
         findings=[pair for pair in pictures if not pair[0].is_diagnostic],
         diagnostics=[pair for pair in pictures if pair[0].is_diagnostic],
         tables=[(table, _cells(table.frame, _REPORT_ROWS)) for table in page.tables.values()],
+        flow=flow_rows(decisions),
+        columns=_cells(column_table(decisions), _REPORT_ROWS),
         settings={k: _text(v) for k, v in dataset.attrs["settings"].items() if v is not None},
         versions=dataset.attrs["versions"],
     )

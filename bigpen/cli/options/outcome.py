@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 from bigpen.cli.common import Command, MatrixInput, with_options
-from bigpen.data.errors import warn
+from bigpen.data.errors import InputError, warn
 from bigpen.families.registry import FAMILIES, Entry
 
 if TYPE_CHECKING:
@@ -83,6 +83,8 @@ def outcome_options(command: Command) -> Command:
             made = {name: _outcome(own, keywords, log_outcome, X) for name, own in traits.items()}
             return made if len(made) > 1 else made.popitem()[1]
 
+        if click.get_current_context().command.name != "validate":  # which may lack a class
+            matrix.check = lambda X: _check_cohort(X, outcome(X), others.get("covariates", ()))
         return command(matrix=matrix, outcome=outcome, **others)
 
     return with_options(
@@ -99,7 +101,13 @@ def outcome_options(command: Command) -> Command:
         ),
         click.option("--log-outcome", is_flag=True, help="Take the natural log of --linear."),
         click.option("--positive", metavar="VALUE", help="The value that is the event or case."),
-        click.option("--censored", metavar="VALUE", help="The cause that is none.  [default: 0]"),
+        click.option(
+            "--censored",
+            metavar="VALUE",
+            multiple=True,
+            callback=lambda _, __, values: list(values) if values[1:] else next(iter(values), None),
+            help="The cause that is none. Repeat it for several.  [default: 0]",
+        ),
         click.option("--ties", type=click.Choice(["efron", "breslow"]), help="[default: efron]"),
         click.option("--strata", metavar="COLUMN", help="Groups with their own baseline hazard."),
         click.option("--start", metavar="COLUMN", help="Entry times, for --cox."),
@@ -109,6 +117,23 @@ def outcome_options(command: Command) -> Command:
             "--covariates", metavar="COLUMN...", multiple=True, help="Unpenalized columns."
         ),
     )
+
+
+def _check_cohort(
+    X: "xr.DataArray", outcome: "Outcome | dict[str, Outcome]", covariates: tuple[str, ...]
+) -> None:
+    """Of several traits, one that can be fitted is enough."""
+    from bigpen.data.labelled import as_labelled
+    from bigpen.models.inputs.cohort import assemble
+
+    errors = []
+    for own in outcome.values() if isinstance(outcome, dict) else [outcome]:
+        try:
+            assemble(as_labelled(X), own, covariates, takes_responses=True)
+            return
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _check_options(used: list[str], families: set[Entry]) -> None:
@@ -139,7 +164,9 @@ def _outcome(trait: Trait, keywords: dict[str, object], log: bool, X: "xr.DataAr
     import numpy as np
     import pandas as pd
 
-    from bigpen.data.inputs.sample_columns import numbers, refuse
+    from bigpen.data.inputs.codes import likely_codes
+    from bigpen.data.inputs.roles import quantity
+    from bigpen.data.inputs.sample_columns import how_to_declare, numbers, refuse
     from bigpen.data.labelled import as_labelled
 
     arguments: tuple[object, ...] = trait.columns
@@ -149,7 +176,10 @@ def _outcome(trait: Trait, keywords: dict[str, object], log: bool, X: "xr.DataAr
         labelled = as_labelled(X)
         column = labelled.sample_values(trait.columns[0], "--linear")
         values = numbers(column)
-        refuse(values <= 0, column, labelled.sample_ids, "not positive", "It has no log.")
+        codes = likely_codes(str(column.name), values)
+        advice = f"It has no log. {how_to_declare(column.name, codes) if codes else ''}"
+        refuse(values <= 0, column, labelled.sample_ids, "not positive", advice)
+        quantity(column)  # a code of 999 no longer shows in its log
         arguments = (pd.Series(np.log(values), labelled.sample_ids, name=f"log({column.name})"),)
     own = {name: value for name, value in keywords.items() if _applies(name, trait.family)}
     make: Callable[..., Outcome] = trait.family.outcome_class()

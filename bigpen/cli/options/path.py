@@ -1,13 +1,16 @@
 """What the fitting commands share: the options of the path and of its folds."""
 
 import functools
+import re
 from collections.abc import Callable
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import click
 
 from bigpen.cli.common import Command, MatrixInput, column_of, meeting, with_options
 from bigpen.cli.options.gene_sets import read_group_option
+from bigpen.data.errors import examples, warn
 from bigpen.solvers.penalties.table import PENALTIES
 
 if TYPE_CHECKING:
@@ -27,15 +30,31 @@ class ListCommand(click.Command):
             if (param.metavar or "").endswith("...")
             for name in param.opts
         }
+        flags = {name for own in self.get_params(ctx) for name in own.opts + own.secondary_opts}
         spread: list[str] = []
         option = None
         for word in args:
-            if word.startswith("-"):
+            # Levels such as -/- and codes such as -1 are values.
+            if word in flags or re.fullmatch(r"--([a-z].*)?", word, re.DOTALL):
                 option = word if word in lists else None
             elif option and spread[-1] != option:
                 spread.append(option)
             spread.append(word)
+        self._warn_of_repeats(spread)
         return super().parse_args(ctx, spread)
+
+    def _warn_of_repeats(self, words: list[str]) -> None:
+        """click takes the last of an option that names one column or level, and says nothing."""
+        given = [tuple(word.split("=", 1)) for word in words if word.startswith("--")]
+        given += pairwise(words)
+        for param in self.params:
+            if param.metavar in ("COLUMN", "VALUE", "COLUMN=VALUE") and not param.multiple:
+                values = {pair[1] for pair in given if len(pair) == 2 and pair[0] in param.opts}
+                if len(values) > 1:
+                    warn(
+                        f"{param.opts[0]} takes one value, but has {examples(sorted(values))}. "
+                        "Only the last one counts."
+                    )
 
 
 def path_options(command: Command) -> Command:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("bigpen")
 
 _LISTS = {
-    "keep": "Keep only the samples in this list, which has a line of IID or of FID IID for each.",
+    "keep": "Keep only the samples in this list: lines of IID or FID IID, or a table with IDs.",
     "remove": "Leave out the samples in this list.",
     "extract": "Keep only the features whose IDs are in this list.",
     "exclude": "Leave out the features in this list.",
@@ -50,7 +50,9 @@ class Chosen:
         import numpy as np
 
         from bigpen.data.factors import with_decision
+        from bigpen.data.inputs.history import History
 
+        history = History.of(matrix.attrs).reaching(matrix.sizes["sample"])
         for dim, masks in self._masks(matrix).items():
             passes = np.ones(matrix.sizes[dim], bool)
             for option, mask in masks.items():
@@ -61,6 +63,9 @@ class Chosen:
                 sentence = f"{option} keeps {passes.sum():,} of {left}"
                 logger.info("%s", sentence)
                 matrix = with_decision(matrix, f"{sentence}.")
+                if dim == "sample":
+                    history = history.leaving(int(passes.sum()), f"by {option}")
+                    matrix = matrix.assign_attrs(history.attrs())
             if not passes.all():
                 matrix = matrix.isel({dim: np.flatnonzero(passes)})
         return matrix

@@ -1,8 +1,9 @@
-"""Finding columns of per-sample values, and reading them as numbers, labels or a yes/no status."""
+"""Finding columns of per-sample values, and reading their cells as numbers or as labels."""
 
 import re
+import shlex
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,30 +13,32 @@ import xarray as xr
 from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.inputs.data_frames import as_frame, as_unlabelled_series
 from bigpen.data.inputs.decisions import decide
-from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, Label
+from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
-from bigpen.data.text_values import is_missing
+from bigpen.data.text_values import is_missing, is_number
 
-_STATUS = {
-    **dict.fromkeys(["1", "1.0", "true", "dead", "deceased"], 1.0),
-    **dict.fromkeys(["0", "0.0", "false", "alive", "living"], 0.0),
-}
-_CODED = re.compile(r"([01]):.*")  # cBioPortal's 1:DECEASED
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|\d{4}-\d\d"
+    r"|\d\d?[- ]?[a-z]{3,9}[- ]?(\d\d){1,2}|[a-z]{3,9} \d\d?,? \d{4})([ t]\d\d?:.*)?",
+    re.IGNORECASE,
+)
 _GENOTYPE = re.compile(r"(([a-z])[/|]?\2\W?)+")  # Aa or B/b, in lower case
 
 
-def labels(column: pd.Series) -> np.ndarray:
-    """Text, which is empty where the value is missing."""
+def labels(column: pd.Series, levels: Collection[str] = ()) -> np.ndarray:
+    """Text, which is empty where the value is missing. Known `levels` never are."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    text = ["" if is_missing(label) else label for label in as_text(distinct)]
+    text = as_text(distinct)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        text = ["" if is_missing(label) and label not in levels else label for label in text]
     return np.array(text, object)[codes]
 
 
 def levels_of(column: pd.Series) -> list[str]:
     """The labels that occur, in a Categorical's own order, or else sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        ordered = labels(pd.Series(column.cat.remove_unused_categories().cat.categories))
+        ordered = as_text(column.cat.remove_unused_categories().cat.categories)
         return [level for level in dict.fromkeys(ordered) if level]
     warn_if_spelled_twice(column)
     return sorted(set(labels(column)) - {""})
@@ -61,6 +64,11 @@ def warn_if_spelled_twice(column: pd.Series) -> None:
         )
 
 
+def are_dates(text: list[str] | np.ndarray) -> bool:
+    some = text[:100]
+    return 2 * sum(_DATE.fullmatch(cell) is not None for cell in some) > len(some)
+
+
 def days(column: pd.Series) -> np.ndarray:
     """Times as numbers. Durations are counted in days."""
     kind = pd.api.types.infer_dtype(column)
@@ -68,7 +76,7 @@ def days(column: pd.Series) -> np.ndarray:
         decide("Input", f"the duration {column.name!r} is counted in days")
         durations = pd.to_timedelta(column.astype(object))
         return (durations / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
-    if column.dtype.kind == "M" or kind.startswith("date"):
+    if column.dtype.kind == "M" or kind.startswith("date") or are_dates(as_numbers(column)[1]):
         raise InputError(
             f"{column.name!r} holds dates. Subtract the date on which follow-up began."
         )
@@ -79,7 +87,7 @@ def as_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Floats with NaN for missing values, and the cells that are neither."""
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan), np.empty(0, object)
-    text = labels(column)
+    text = labels(column.astype(object))  # among numbers, even a Categorical's NA is missing
     flags = pd.Series(text).replace({"True": "1", "False": "0"})
     values = pd.to_numeric(flags, errors="coerce").to_numpy(float)
     return values, text[np.isnan(values) & (text != "")]
@@ -89,9 +97,21 @@ def numbers(column: pd.Series) -> np.ndarray:
     values, words = as_numbers(column)
     if len(words):
         raise InputError(
-            f"{column.name!r} must hold numbers, but has {examples(pd.unique(words))}."
+            f"{column.name!r} must hold numbers, but has {examples(pd.unique(words))}. "
+            f"{how_to_declare(column.name, pd.unique(words)[:5].tolist())}"
         )
     return values
+
+
+def how_to_declare(name: object, codes: Collection[str | float]) -> str:
+    """The sentence that says how to make some values of a column missing."""
+    text = as_text(codes)
+    listed = ", ".join(word if is_number(word) else repr(word) for word in text)
+    flag = shlex.quote(f"{name}={','.join(text)}")
+    return (
+        f"If {'that means' if len(text) == 1 else 'those mean'} missing, pass "
+        f"na_values={{{name!r}: [{listed}]}} to bigpen.read (--na-values {flag})."
+    )
 
 
 def refuse(bad: np.ndarray, column: pd.Series, ids: pd.Index, what: str, advice: str = "") -> None:
@@ -101,85 +121,6 @@ def refuse(bad: np.ndarray, column: pd.Series, ids: pd.Index, what: str, advice:
             f"{column.name!r} is {what} for {np.count_nonzero(bad):,} of the samples: "
             f"{examples(ids[bad])}. {advice}".strip()
         )
-
-
-def status(column: pd.Series, positive: Label | None, call: str) -> tuple[np.ndarray, list[Label]]:
-    """1, 0 or NaN for each sample, and the labels of 0 and of 1."""
-    text = labels(column)
-    levels = sorted(set(text) - {""})
-    if positive is not None:
-        wanted = as_text([positive])[0].lower()
-        same = {wanted} | ({"1", "true"} if wanted in ("1", "true") else set())
-        same |= {"0", "false"} if wanted in ("0", "false") else set()
-        meaning = {level: float(level.lower() in same) for level in levels}
-        if not any(meaning.values()):
-            raise InputError(
-                f"positive={positive!r} is not a value of {column.name!r}, which has "
-                f"{examples(levels)}."
-            )
-        others = [level for level in levels if not meaning[level]]
-        if len({level.lower() for level in others}) > 1:
-            warn(f"In {column.name!r}, all of {examples(others)} count as not {positive!r}.")
-    else:
-        meaning = {level: _known(level.lower()) for level in levels}
-        if np.isnan(list(meaning.values())).any():
-            raise InputError(
-                f"{column.name!r} has the values {examples(levels)}, and it is not clear which is "
-                f"the event. Name it, as in {call}, positive={levels[-1]!r}), or with --positive."
-            )
-    values = pd.Series(text).map(meaning).to_numpy(float)
-    classes = []
-    for code in 0, 1:
-        members = column[values == code]
-        is_mixed = len({level.lower() for level in levels if meaning[level] == code}) > 1
-        label = code if members.empty else members.iloc[:1].tolist()[0]
-        classes.append("other" if is_mixed and code == 0 else _plain(label))
-    return values, classes
-
-
-def causes(
-    column: pd.Series, positive: Label, censored: Label
-) -> tuple[np.ndarray, np.ndarray, list[Label]]:
-    """1, 0 or NaN for the cause of interest and for the others, and the two labels given."""
-    text = np.array([label.lower() for label in labels(column)], object)
-    levels = sorted(set(labels(column)) - {""})
-    wanted, absent = (label.lower() for label in as_text([positive, censored]))
-    if wanted == absent:
-        raise InputError(f"positive and censored must differ, but both are {positive!r}.")
-    if wanted not in text:
-        raise InputError(
-            f"The cause positive={positive!r} never occurs in {column.name!r}, which has "
-            f"{examples(levels)}."
-        )
-    if absent not in text:
-        if absent != "0" or len(as_numbers(column)[1]):
-            raise InputError(
-                f"censored={censored!r} is not a value of {column.name!r}, which has "
-                f"{examples(levels)}. Name the value that means no event. If every sample had "
-                "one, number the causes from 1."
-            )
-        warn(
-            f"No sample has {column.name!r} = 0, so none counts as censored. "
-            "If some are, pass censored=."
-        )
-    if others := [level for level in levels if level.lower() not in (wanted, absent)]:
-        decide("Levels", f"in {column.name!r}, {examples(others)} compete with {positive!r}")
-    is_event, is_other = text == wanted, (text != wanted) & (text != absent)
-    event, competing = (np.where(text == "", np.nan, mask) for mask in (is_event, is_other))
-    return event, competing, [_plain(censored), _plain(positive)]
-
-
-def _known(label: str) -> float:
-    coded = _CODED.fullmatch(label)
-    return _STATUS.get(coded[1] if coded else label, np.nan)
-
-
-def _plain(label: object) -> Label:
-    """A label that JSON can hold."""
-    label = label.item() if isinstance(label, np.generic) else label
-    if isinstance(label, float) and label.is_integer():
-        return int(label)
-    return label if isinstance(label, str | int | float) else str(label)
 
 
 def covariate_columns(
@@ -192,7 +133,7 @@ def covariate_columns(
     names = pd.Index([name for name, _ in pairs])
     if not names.is_unique:
         raise InputError(f"{role} lists {examples(names[names.duplicated()])} more than once.")
-    return {name: matrix.sample_values(given, role).rename(name) for name, given in pairs}
+    return {name: matrix.sample_values(given, role, name) for name, given in pairs}
 
 
 def _named_values(covariates: Any, matrix: Labelled, role: str) -> list[tuple[str, ColumnLike]]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigpen.data.arrays import MISSING_INT8
 from bigpen.data.lazy import ColumnSource, PackedSource
+from bigpen.data.na_values import Blanked
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,8 @@ def join_sources(parts: Sequence[Part]) -> Joined:
 
 def sources_of(source: ColumnSource) -> list[ColumnSource]:
     """The files behind a source: its parts, or itself."""
+    if isinstance(source, Blanked):
+        return sources_of(source.selection.source)
     if isinstance(source, Joined):
         return [part.source for part in source.parts.values()]
     return [source]

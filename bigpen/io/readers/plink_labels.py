@@ -12,6 +12,7 @@ from bigpen.data.text_values import typed
 from bigpen.io.folders import Location
 from bigpen.io.readers.variants import variant_axis
 from bigpen.io.text.dialect import ragged, split
+from bigpen.io.text.headers import PLINK_CODED, PLINK_IDS
 from bigpen.io.text.lines import TextFile
 from bigpen.io.text.rows import Rows
 
@@ -39,10 +40,11 @@ def people_axis(cells: dict[str, np.ndarray], table: Table | None, location: Loc
         warn(f"{location} repeats IIDs, so the samples are named by {name}: {examples(ids, 2)}.")
     columns = {}
     for name, column in cells.items():
-        if name in ("FID", "IID", "SID", "PAT", "MAT"):
+        if name in PLINK_IDS:
             columns[name] = column
         else:
-            unknown = ("-9", "0") if name == "SEX" or {*column} <= {"-9", *"012"} else ("-9",)
+            is_coded = PLINK_CODED.fullmatch(name) and {*column} <= {"-9", *"012"}
+            unknown = ("-9", "0") if name == "SEX" or is_coded else ("-9",)
             known = np.where(pd.Index(column, dtype=object).isin(unknown), "", column)
             columns[name] = typed(known, ".", f"The column {name!r} of {location}")
             if name != "SEX" and "0" in unknown and "0" in column and any(known):

@@ -1,11 +1,14 @@
 """How a delimited file is written: its separator, its decimal mark and where its table starts."""
 
+import csv
 import re
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 
 from bigpen.data.errors import InputError, counted, examples, warn
+from bigpen.data.matching import ID_NAME
 from bigpen.data.text_values import is_number, may_be_thousands
 from bigpen.io.text.lines import TextFile
 
@@ -25,6 +28,7 @@ class Head:
     separator: str
     rows: list[list[str]]  # the first of them may be a header
     lines: list[int]  # their line numbers, from 1
+    has_spaced_header: bool = False  # though the rows have another separator
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -37,6 +41,27 @@ def split(line: str, separator: str) -> list[str]:
         mark = re.escape(separator)
         cells = re.findall(rf" *{_QUOTED} *{mark}|([^{mark}]*){mark}", line + separator)
     return [(quoted.replace('""', '"') or bare).strip() for quoted, bare in cells]
+
+
+def parsed_rows(
+    lines: Iterable[str], separator: str, start: int, source: str
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row with the number of its line, from `start`. A quoted cell may span lines."""
+    if separator == " ":
+        yield from enumerate((split(line, " ") for line in lines), start)
+        return
+    ended = (f"{line}\n" for line in lines)
+    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=True)
+    line = start
+    try:
+        for row in reader:
+            yield line, [cell.strip() for cell in row]
+            line = start + reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, line {line:,} has a stray quote or too long a cell ({error}). "
+            "A cell with a quote must be in quotes, with its own quotes doubled."
+        ) from None
 
 
 def trimmed(row: list[str]) -> list[str]:
@@ -64,12 +89,40 @@ def read_head(file: TextFile) -> Head:
         raise InputError(f"{file.name} has no table: it is empty, or holds only comments.")
     separator = find_separator([*lines.values()])
     rows = {number: split(line, separator) for number, line in lines.items()}
+    spaced = _spaced_header(lines, rows) if separator == "\t" else None
+    if spaced is not None:
+        rows[spaced] = split(lines[spaced], " ")
     head = skip_titles(Head(separator, [*rows.values()], [*rows]), file.name)
+    head.has_spaced_header = head.lines[0] == spaced
     for number, line in comments.items():
         names = split(line.replace("#", "", 1), separator)
+        is_spaced = separator == "\t" and len(names) < len(head.rows[0])
+        if is_spaced := is_spaced and _HASHED_HEADER.match(line) is not None:
+            names = split(line.replace("#", "", 1), " ")
         if head.lines[0] == min(rows) and _is_hashed_header(line, names, head.rows[0]):
-            head = Head(separator, [names, *head.rows], [number, *head.lines])
+            head = Head(separator, [names, *head.rows], [number, *head.lines], is_spaced)
     return head
+
+
+def _spaced_header(lines: dict[int, str], rows: dict[int, list[str]]) -> int | None:
+    """The line above rows with tabs, if spaces cut it into their names, as `echo` writes them."""
+    width = _usual([len(trimmed(row)) for row in rows.values()])
+    numbers = list(rows)
+    first = next((k for k, number in enumerate(numbers) if len(rows[number]) >= width), 0)
+    if not first:
+        return None
+    above, below = numbers[first - 1], rows[numbers[first]]
+    names = split(lines[above], " ")
+    if len(names) <= len(rows[above]) or len(names) not in (width, width - 1):
+        return None
+    # A title may have as many words by chance, but then the header follows.
+    later = [cell for number in numbers[first + 1 : first + 4] for cell in rows[number]]
+    is_body = any(map(is_number, below)) if any(map(is_number, later)) else len(names) == width
+    has_ids = any(map(ID_NAME.fullmatch, names))
+    is_header_below = any(map(ID_NAME.fullmatch, below))
+    if not is_body or is_header_below or not (has_ids or any(map(is_number, below))):
+        return None
+    return above
 
 
 def is_comment(line: str) -> bool:

@@ -1,6 +1,7 @@
 """Tables whose first line is not simply their header, and PLINK's conventions for tables."""
 
 import re
+from collections.abc import Mapping
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -8,11 +9,14 @@ import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.matching import ID_NAME
+from bigpen.data.na_values import is_among
 from bigpen.data.sample_table import Table
-from bigpen.data.text_values import is_missing, is_number
+from bigpen.data.text_values import MISSING, is_missing, is_number
 
 _PHENOTYPES = re.compile(r"\.(phe|phen|pheno|cov|covar|fam)(\.gz|\.txt)?$", re.IGNORECASE)
 _COVARIATES = re.compile(r"covar|\.cov\b", re.IGNORECASE)
+PLINK_IDS = "FID", "IID", "SID", "PAT", "MAT"
+PLINK_CODED = re.compile(r"SEX|PHENO(TYPE)?\d*", re.IGNORECASE)
 _MOST_CODES = 20  # more distinct cells than three codes and every spelling of a missing one
 
 
@@ -55,27 +59,51 @@ def check_one_header(header: list[str], body: list[list[str]], line: int, source
         )
 
 
-def blank_plink_missing(table: Table) -> None:
-    """In PLINK's tables -9 is a missing value. So is 0 among the 1 and 2 of a phenotype."""
-    if not is_plink_table(table):
-        return
-    count = 0
+def blank_missing(table: Table, na_values: Mapping[str, list[str]]) -> dict[str, list[str]]:
+    """Empty the cells that the user or PLINK calls missing. Gives each column's words for that.
+
+    In PLINK's tables -9 is missing. So is 0 among the 1 and 2 of a column that PLINK has named. In
+    other columns, the role in the call decides what a 0 is.
+    """
+    is_plink = table.decimal is not None and is_plink_table(table)
+    taken, nines = {}, 0
     for name, cells in table.columns.items():
-        if name in ("FID", "IID", "SID", "PAT", "MAT"):
+        if table.decimal is None or (is_plink and name in PLINK_IDS):
             continue
-        missing = (cells == "-9") | (cells == "-9.0")
-        cells[missing] = ""
-        count += int(missing.sum())
-        codes = {cell for cell in pd.unique(cells)[:_MOST_CODES] if not is_missing(cell)}
-        if codes == {"0", "1", "2"} and not _COVARIATES.search(PurePosixPath(table.name).name):
-            warn(
-                f"{table.name}: read {counted(int(np.sum(cells == '0')), 'cell')} of 0 in {name!r} "
-                "as missing, since PLINK codes controls as 1 and cases as 2. If 0 is a value, "
-                "write it as 0.0, or give the file a name that ends in .covar."
-            )
-            cells[cells == "0"] = ""
-    if count:
-        warn(f"{table.name}: read {counted(count, 'cell')} of -9 as missing, as PLINK does.")
+        distinct, levels = pd.unique(cells), table.levels.get(name, [])
+        words = [cell for cell in distinct if cell.lower() in MISSING]
+        codes: list[str] = []
+        if name in na_values:
+            codes = distinct[is_among(distinct, na_values[name])].tolist()
+        elif is_plink:
+            codes = [code for code in ("-9", "-9.0") if code in distinct and code not in levels]
+            nines += sum(int(np.sum(cells == code)) for code in codes)
+            is_coded = set(distinct[:_MOST_CODES]) - {*words, *codes} == {"0", "1", "2"}
+            if is_coded and name not in table.levels and _has_missing_zeros(name, table):
+                codes.append("0")
+                warn(
+                    f"{table.name}: read {counted(int(np.sum(cells == '0')), 'cell')} of 0 in "
+                    f"{name!r} as missing, since PLINK codes controls as 1 and cases as 2. If 0 is "
+                    f"a value, pass na_values={{{name!r}: [-9]}} (--na-values {name}=-9)."
+                )
+        for code in codes:
+            cells[cells == code] = ""
+        if words := [word for word in words + codes if word and word not in levels]:
+            taken[name] = words
+    if nines:
+        warn(
+            f"{table.name}: read {counted(nines, 'cell')} of -9 as missing, as PLINK does. Where "
+            "it is a value, pass na_values={'COLUMN': []} (--na-values COLUMN=)."
+        )
+    return taken
+
+
+def _has_missing_zeros(name: str, table: Table) -> bool:
+    return bool(PLINK_CODED.fullmatch(name)) and not holds_covariates(table)
+
+
+def holds_covariates(table: Table) -> bool:
+    return _COVARIATES.search(PurePosixPath(table.name).name) is not None
 
 
 def is_plink_table(table: Table) -> bool:

@@ -2,53 +2,183 @@
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 
 import numpy as np
 import xarray as xr
 
-from bigpen.data.errors import counted, examples, warn
+from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.labels import Axis, written_ids
-from bigpen.data.sample_table import as_text
+from bigpen.data.matching import ID_NAME, counts_rows, matches
+from bigpen.data.sample_table import Table, as_text
 from bigpen.io.folders import Location, PathLike
+from bigpen.io.text.dialect import find_separator, split
 from bigpen.io.text.lines import TextFile
 
 # A quoted cell, or a run without a separator.
 _CELL = re.compile(r'"([^"]*)"|([^\s,;"]+)')
 _NO_FAMILY = "", "0"
+_FLOAT = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+?\d\d?")
+_MOST_COLUMNS = 20
+
+_Entry = tuple[str, str]  # the FID, which may be empty, and the IID
+
+
+class _People:
+    """The samples of a matrix by each of their names."""
+
+    def __init__(self, matrix: xr.DataArray) -> None:
+        self.ids = ids = as_text(matrix.indexes["sample"])
+        self.people, self.families = (
+            as_text(matrix[name].values) if name in matrix["sample"].coords else default
+            for name, default in (("IID", ids), ("FID", [""] * len(ids)))
+        )
+        self.rows: dict[str, list[int]] = {}
+        for row, names in enumerate(zip(ids, self.people, strict=True)):
+            for name in set(names):
+                self.rows.setdefault(name, []).append(row)
+
+    def find(self, family: str, person: str) -> list[int]:
+        rows = self.rows.get(person) or self.rows.get(_as_whole(person), [])
+        if family in _NO_FAMILY:
+            return rows
+        return [
+            row for row in rows if self.families[row] in (family, _as_whole(family), *_NO_FAMILY)
+        ]
+
+    def count(self, entries: list[_Entry]) -> int:
+        return len({row for entry in entries for row in self.find(*entry)})
+
+    def respelled(self, cells: list[str]) -> tuple[list[_Entry], str]:
+        """The cells in the matrix's spelling, by the rules for a table of samples."""
+        table = Table("", {"": np.array(list(dict.fromkeys(cells)), object)})
+        for match in matches(self.ids, table, respell=True)[:1]:
+            found = np.flatnonzero(match.rows >= 0)
+            others = np.delete(table.columns[""], match.rows[found]).tolist()
+            return [("", name) for name in [self.ids[row] for row in found] + others], match.reading
+        return [], ""
+
+    def resemble(self, cells: list[str]) -> bool:
+        """Whether most cells have the form of some sample's ID, as those of other people would."""
+        forms = set(map(_form, self.people))
+        return 2 * sum(_form(cell) in forms for cell in cells) > len(cells)
 
 
 def listed_samples(matrix: xr.DataArray, files: Iterable[PathLike]) -> np.ndarray:
-    """The mask of the samples that any file lists, by IID or by FID and IID.
-
-    Further columns are passed over, so a .fam file is such a list.
-    """
-    ids = as_text(matrix.indexes["sample"])
-    people, families = (
-        as_text(matrix[name].values) if name in matrix["sample"].coords else default
-        for name, default in (("IID", ids), ("FID", [""] * len(ids)))
-    )
-    rows: dict[str, list[int]] = {}
-    for row, names in enumerate(zip(ids, people, strict=True)):
-        for name in set(names):
-            rows.setdefault(name, []).append(row)
-    mask = np.zeros(len(ids), bool)
+    """The mask of the samples that any file lists: by IID, by FID and IID, or in some column."""
+    people = _People(matrix)
+    mask = np.zeros(len(people.ids), bool)
     for file in files:
-        lines, unknown = _lines(file), []
-        header = [cell.upper() for cell in _cells(lines[0].removeprefix("#"))] if lines else []
-        if "IID" in header[:2]:
-            del lines[0]
-        for line in lines:
-            family, person = ("", line) if line in rows else _person(_cells(line), header)
-            found = [
-                row
-                for row in rows.get(person, ())
-                if family in _NO_FAMILY or families[row] in (family, *_NO_FAMILY)
-            ]
+        unknown = []
+        for family, person in _entries(_lines(file), people, Location.of(file).name):
+            found = people.find(family, person)
             mask[found] = True
-            if not found and not line.startswith("#"):
+            if not found:
                 unknown.append(f"{family} {person}".strip())
-        _warn_of_unknown(file, unknown, "sample", ids)
+        _warn_of_unknown(file, unknown, "sample", people.ids)
     return mask
+
+
+def _entries(lines: list[str], people: _People, source: str) -> list[_Entry]:
+    """PLINK's reading of a list, unless another one finds more of the samples."""
+    header = [cell.upper() for cell in _cells(lines[0].removeprefix("#"))] if lines else []
+    is_plink = "IID" in header[:2] and header[0] in ("FID", "IID")
+    lines = [line for line in lines[is_plink:] if line in people.rows or line[0] != "#"]
+    if not lines:
+        return []
+    plain = [("", line) if line in people.rows else _person(_cells(line), header) for line in lines]
+    best = plain if is_plink else _best_reading(lines, plain, people)
+    if not people.count(best):
+        best = _by_other_spelling(best, lines, people, source)
+    return best
+
+
+def _best_reading(lines: list[str], plain: list[_Entry], people: _People) -> list[_Entry]:
+    names, columns = _columns(lines, people)
+    for name, cells in zip(names, columns, strict=False):
+        entries = [("", cell) for cell in cells if cell]
+        if name and ID_NAME.fullmatch(name) and people.count(entries):
+            return entries
+    plain = plain[bool(names) :]
+    readings = [plain]
+    if is_fam := len(columns) == 6 and _is_fam_line([cells[0] for cells in columns]):
+        columns = columns[:2]  # the others name the parents, who are not listed
+    # In a sound list of other people, a family may be named as one of the samples is.
+    is_paired = people.resemble([person for _, person in plain]) and any(people.families)
+    for k, cells in enumerate(columns):
+        is_numbering = len(columns) > 1 and len(cells) > 1 and counts_rows("", cells)
+        has_families = is_paired and len(columns) > 1 and k < 2 and not _is_numbered(columns)
+        if not is_numbering and not has_families and people.resemble([*filter(None, cells)]):
+            readings.append([("", cell) for cell in cells if cell])
+    if len(lines) == 1 and len(_cells(lines[0])) > 2 and not is_fam:
+        readings.append([("", cell) for cell in _cells(lines[0])])
+    # A column such as that of the partners may name more of the samples than the list itself.
+    return (
+        readings[0] if people.count(plain) and len(lines) > 1 else max(readings, key=people.count)
+    )
+
+
+def _is_numbered(columns: list[list[str]]) -> bool:
+    """Whether the first column counts the rows, as R and pandas write it."""
+    return len(columns[0]) > 2 and counts_rows("", columns[0])
+
+
+def _is_fam_line(cells: list[str]) -> bool:
+    return len(cells) == 6 and cells[4] in ("0", "1", "2")
+
+
+def _columns(lines: list[str], people: _People) -> tuple[list[str], list[list[str]]]:
+    """The header, if there is one, and the columns."""
+    separator = find_separator(lines[:200])
+    is_spaced = not any(separator in line for line in lines) and lines[0] not in people.rows
+    rows = [split(line, " " if is_spaced else separator) for line in lines]
+    first, names = rows[0], []
+    is_named = any(ID_NAME.fullmatch(cell) or cell in ("x", "V1") for cell in first)
+    if len(rows) > 1 and is_named and not any(cell in people.rows for cell in first[:1]):
+        rows = rows[1:]
+        names = [""] * (len(rows[0]) - len(first)) + first  # R does not name its row names
+    width = min(max(map(len, rows)), _MOST_COLUMNS)
+    return names, [[row[k] if k < len(row) else "" for row in rows] for k in range(width)]
+
+
+def _by_other_spelling(
+    entries: list[_Entry], lines: list[str], people: _People, source: str
+) -> list[_Entry]:
+    """For a list that has found nobody. It stays as it is if there is no other way to read it."""
+    persons = [person for _, person in entries]
+    named = [(family, person) for family, person in entries if people.find("", person)]
+    if named and len(set(people.people)) == len(people.people):
+        family, person = named[0]
+        if all(family == person for family, person in named):
+            return [("", person) for person in persons]
+        theirs = people.families[people.find("", person)[0]]
+        raise InputError(
+            f"{source} matches nobody: it has {person!r} in the family {family!r}, and the matrix "
+            f"has {person!r} in {theirs!r}. If they are the same people, list their IIDs alone."
+        )
+    firsts = [_cells(line)[0] for line in lines]
+    for cells in [persons] if people.resemble(persons) else [persons, firsts]:
+        respelled, reading = people.respelled(cells)
+        if reading:
+            warn(f"Matched the samples of {source} {reading}.")
+            return respelled
+    return entries
+
+
+def _as_whole(cell: str) -> str:
+    """``1000011.0`` and R's ``1e+06`` are whole numbers."""
+    if (found := _FLOAT.fullmatch(cell)) is None:
+        return cell
+    number = Decimal(found[0])
+    return str(int(number)) if number == number.to_integral() else cell
+
+
+def _form(cell: str) -> str:
+    """``P0042`` and ``P7`` have one form. Plain numbers have theirs by their rough length."""
+    cell = _as_whole(cell)
+    if cell.isdecimal():
+        return "9" * min(len(cell) // 5 + 1, 2)
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "9", cell))
 
 
 def listed_features(matrix: xr.DataArray, files: Iterable[PathLike]) -> np.ndarray:
@@ -80,8 +210,7 @@ def _cells(line: str) -> list[str]:
     return [quoted.strip() or plain for quoted, plain in _CELL.findall(line)]
 
 
-def _person(cells: list[str], header: list[str]) -> tuple[str, str]:
-    """The FID, which may be empty, and the IID."""
+def _person(cells: list[str], header: list[str]) -> _Entry:
     if len(cells) == 1 or header[:1] == ["IID"]:
         return "", cells[0]
     return cells[0], cells[1]

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bigpen.data.errors import InputError, counted, warn
-from bigpen.data.text_values import MISSING
+from bigpen.data.text_values import missing_words
 from bigpen.io.text import scanner
 from bigpen.io.text.dialect import ragged
 from bigpen.io.text.layout import Layout
@@ -95,7 +95,7 @@ def _numbers(cells: pa.Array, decimal: str) -> np.ndarray:
         return text.cast(pa.float64()).to_numpy()
     except pa.ArrowInvalid:
         text = pc.replace_substring(pc.utf8_lower(pc.utf8_trim_whitespace(text)), "−", "-")
-    missing = pc.is_in(text, pa.array(sorted(MISSING)))
+    missing = pc.is_in(text, pa.array(sorted(missing_words())))
     return pc.if_else(missing, "nan", text).cast(pa.float64()).to_numpy()
 
 

@@ -2,9 +2,10 @@
 
 import csv
 import datetime
+import sys
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import islice
 
 import numpy as np
@@ -19,21 +20,30 @@ from bigpen.io.text.dialect import (
     Head,
     decimal_mark,
     is_comment,
+    parsed_rows,
     ragged,
     read_head,
     skip_titles,
-    split,
     warn_if_thousands,
 )
-from bigpen.io.text.headers import blank_plink_missing, check_one_header, missing_header
+from bigpen.io.text.headers import check_one_header, missing_header
 from bigpen.io.text.lines import TextFile
+from bigpen.io.text.long_tables import needed_columns, with_later_rows
 from bigpen.io.text.rows import Rows
 
 _HEAD_ROWS = 200  # enough to judge a header by
+_FEWEST_HEAD_ROWS, _HEAD_CELLS = 20, 200_000  # of a very wide table
+# From this many columns and bytes on, a table of samples is read in batches.
+_WIDE, _LARGE_BYTES = 16, 2**19
 
 
-def read_table(source: PathLike | pd.DataFrame | pd.Series, role: str) -> Table:
-    """Read a table with all its cells as text. `role` names a DataFrame in messages."""
+def read_table(
+    source: PathLike | pd.DataFrame | pd.Series, role: str, named: Collection[str] | None = None
+) -> Table:
+    """Read a table with its cells as text. `role` names a DataFrame in messages.
+
+    If columns are `named`, a large file gives only those and its IDs.
+    """
     if isinstance(source, pd.DataFrame | pd.Series):
         table = Table.from_frame(pd.DataFrame(source), f"the {role} table")
     else:
@@ -43,39 +53,40 @@ def read_table(source: PathLike | pd.DataFrame | pd.Series, role: str) -> Table:
             table = _table(head, Rows.of(zip(head.lines, head.rows, strict=True)), file.name, role)
         else:
             refuse_foreign(file.location)
-            head = read_head(file)
-            table = _table(head, _all_rows(file, head), file.name, role)
-        if role == "sample":
-            blank_plink_missing(table)
+            table = _text_table(file, role, named)
     if not len(table):
         raise InputError(f"There are no rows in {table.name}.")
     return table
 
 
+def _text_table(file: TextFile, role: str, named: Collection[str] | None) -> Table:
+    head, where = read_head(file), file.location
+    width = max(map(len, head.rows))
+    if role != "sample" or width < _WIDE or (where.fs.size(where.path) or 0) < _LARGE_BYTES:
+        return _table(head, _all_rows(file, head), file.name, role)
+    count = max(_FEWEST_HEAD_ROWS, min(_HEAD_ROWS, _HEAD_CELLS // width))
+    rows = list(islice(text_rows(file, head), count + 1))
+    top = _table(head, Rows.of(rows[:count]), file.name, role)
+    names = list(top.columns) if named is None else needed_columns(top, named)
+    rest = rows[count][0] if len(rows) > count else sys.maxsize
+    return with_later_rows(top, names, file, head.separator, rest)
+
+
 def text_rows(file: TextFile, head: Head) -> Iterator[tuple[int, list[str]]]:
     start = head.lines[0]
+    if head.has_spaced_header:
+        yield start, list(head.rows[0])
+        start += 1
     lines = islice(file.lines(), start - 1, None)
-    if head.separator == " ":
-        yield from enumerate((split(line, " ") for line in lines), start)
-        return
-    ended = (f"{line}\n" for line in lines)
-    reader = csv.reader(ended, delimiter=head.separator, skipinitialspace=True, strict=True)
-    line = start
-    try:
-        for row in reader:
-            yield line, [cell.strip() for cell in row]
-            line = start + reader.line_num
-    except csv.Error as error:
-        raise InputError(
-            f"{file.name}, line {line:,} has a stray quote or too long a cell ({error}). "
-            "A cell with a quote must be in quotes, with its own quotes doubled."
-        ) from None
+    yield from parsed_rows(lines, head.separator, start, file.name)
 
 
 def _all_rows(file: TextFile, head: Head) -> Rows:
     lines = file.all_lines()[head.lines[0] - 1 :]
+    if head.has_spaced_header:
+        lines[0] = head.separator.join(head.rows[0])
     if '"' in "".join(lines) or max(map(len, lines)) > csv.field_size_limit():
-        return Rows.of(text_rows(file, head))
+        return Rows.of(parsed_rows(lines, head.separator, head.lines[0], file.name))
     return Rows.split(lines, head.separator, head.lines[0])
 
 

@@ -12,6 +12,7 @@ from bigpen.engine.passes.differential import Census
 from bigpen.engine.passes.moments import Moments
 from bigpen.engine.transforms import Log
 from bigpen.models.differential.design import Design
+from bigpen.models.inputs.cell_checks import warn_of_empty_samples
 from bigpen.models.inputs.matrix_checks import checked_moments
 from bigpen.models.inputs.scales import check_log_scale
 from bigpen.solvers.differential.depths import Tally
@@ -40,6 +41,7 @@ def first_pass(matrix: Matrix, design: Design, min_count: float, smallest: float
     samples = design.matrix.sample_ids[design.used]
     census = Census(log, level, forms)
     moments = checked_moments(matrix, np.full(n, 1 / n), samples, ids, None, census)
+    warn_of_empty_samples(matrix, moments, samples)
     by_gene, by_sample = moments.extra
     reached, zeros, totals = by_gene[:, :3].T
     seen = totals[totals != 0]

@@ -1,5 +1,6 @@
 """From `test` and `adjust` to the columns of the design."""
 
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -61,6 +62,7 @@ def build_design(
     tested, others = _side(test, matrix, "test"), _side(adjust, matrix, "adjust")
     if not tested.terms:
         raise InputError("test is empty. Name the sample coordinate to test.")
+    _warn_of_whole_design(test, tested.terms)
     if both := [term for term in tested.terms if set(term) in map(set, others.terms)]:
         raise InputError(
             f"{examples(sorted(map(term_name, both)))} cannot be both tested and adjusted for."
@@ -105,6 +107,18 @@ def build_design(
     )
 
 
+def _warn_of_whole_design(test: CovariatesLike, terms: list[Term]) -> None:
+    """Of ``~ batch + condition``, DESeq2 tests the last term. Here, all are tested together."""
+    if len(terms) > 1 and any(text.lstrip().startswith("~") for text in _texts(test)):
+        *others, last = map(term_name, terms)
+        warn(
+            f"test is a whole design, so {examples(others)} is tested together with {last!r}, and "
+            f"not adjusted for. To test the last term, as DESeq2 does, pass test={last!r}, "
+            f"adjust={others} (--test {shlex.quote(last)} --adjust {shlex.join(others)}). To test "
+            "them together, leave out the ~."
+        )
+
+
 def _is_column(term: Term) -> bool:
     return len(term) == 1 and not term[0].is_expression
 
@@ -118,7 +132,8 @@ def _matrix(X: MatrixLike, test: object, adjust: object, size_factors: object) -
     """X without the features that the call names, also inside a formula."""
 
     def inside(texts: list[str]) -> list[str]:
-        terms = [term for text in texts if (parsed := parse(text)) for term in parsed[0]]
+        columns = [str(name) for name in [*_column_names(X), *getattr(X, "coords", ())]]
+        terms = [term for text in texts if (parsed := parse(text, columns)) for term in parsed[0]]
         return [name for term in terms for variable in term for name in variable.columns]
 
     named = names_in([test, adjust, size_factors])
@@ -143,7 +158,7 @@ def _side(given: CovariatesLike | None, matrix: Labelled, role: str) -> _Side:
         return _Side([(Variable(name),) for name in columns], columns)
     side = _Side()
     for text in texts:
-        parsed = None if text in known else parse(text)
+        parsed = None if text in known else parse(text, known)
         terms, factors = parsed or ([(Variable(text),)], [])
         side.factors += factors
         side.terms += [term for term in terms if set(term) not in map(set, side.terms)]

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, counted, examples
+from bigpen.data.inputs.decisions import lose_samples
 from bigpen.data.inputs.input_types import ColumnLike, FoldsLike
 from bigpen.data.inputs.sample_columns import as_numbers, labels, refuse
 from bigpen.families.base import Loss
@@ -14,7 +15,7 @@ from bigpen.models.fitting.cross_validation import Folds, deal, held_out_link, p
 from bigpen.models.fitting.fold_groups import check_together, group_labels
 from bigpen.models.fitting.nested import NestedFolds
 from bigpen.models.inputs.cohort import Cohort
-from bigpen.models.inputs.covariates import check_independent
+from bigpen.models.inputs.covariates import check_independent, check_levels
 from bigpen.models.results.metrics import metric_name, scorer
 from bigpen.solvers.problem import Solved
 from bigpen.solvers.review import Candidate, Scored
@@ -135,6 +136,9 @@ def hold_out(
     training = cohort.loss.restricted(~mask)
     if reason := training.degeneracy():
         raise InputError(f"Among the samples outside the validation set, {reason}.")
+    is_fitted = training.data.weights > 0
+    check_levels(cohort.covariates, cohort.coding, is_fitted, "the validation samples")
+    lose_samples(np.count_nonzero(cohort.loss.data.weights[mask]), "held out to choose λ")
     check_independent(cohort.covariates, training.data.weights, getattr(training, "strata", None))
     held_out = ValidationSet(cohort, mask, metric_name(metric, training), seed)
     return replace(cohort, loss=training), held_out

@@ -70,7 +70,7 @@ def by_gene(X: MatrixLike) -> xr.DataArray:
     sizes = np.array([len(own) for own in probes.values()])
     ids = pd.Index(list(probes), dtype=object)
     genes = Axis(len(ids), ids, {"gene": ids.to_numpy(), "n_probes": sizes})
-    attrs = {"bigpen_kind": GENES, "bigpen_decisions": decisions}
+    attrs = {"bigpen_kind": GENES, "bigpen_decisions": decisions, **matrix.history.attrs()}
     if matrix.case_control:
         attrs["bigpen_case_control"] = list(matrix.case_control)
     values = _lazy_means(matrix.values, np.concatenate(list(probes.values())), sizes)

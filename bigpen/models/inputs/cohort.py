@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples, warn
-from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.decisions import column_use, decide, describe_column, lose_samples
 from bigpen.data.inputs.input_types import CovariatesLike
 from bigpen.data.inputs.sample_columns import covariate_columns
 from bigpen.data.labelled import Labelled
+from bigpen.data.text_values import MAY_BE_LEVELS
 from bigpen.families.base import Loss
 from bigpen.families.outcome import Observed, Outcome
 from bigpen.models.inputs.covariates import (
     Coding,
     check_independent,
+    check_levels,
+    check_room,
     choose_coding,
     encode,
     is_absent,
@@ -89,7 +92,10 @@ def assemble(
     columns = {name: column.iloc[used] for name, column in columns.items()}
     coding = choose_coding(columns)
     record_coding(coding)
+    check_room(coding, len(used))
     design = encode(columns, coding, matrix.sample_ids[used])
+    check_levels(design, coding, loss.data.weights > 0, "the samples of weight 0")
+    lose_samples(np.count_nonzero(loss.data.weights == 0), "of weight 0")
     check_independent(design, loss.data.weights, getattr(loss, "strata", None))
     named = {role: name for role in observed.columns if (name := outcome._given_by_name(role))}
     return Cohort(matrix, used, observed, loss, coding, design, named)
@@ -119,7 +125,12 @@ def complete_loss(
 
 def complete_samples(matrix: Labelled, absent: list[tuple[str, np.ndarray]]) -> np.ndarray:
     """The positions of the samples that no named mask marks, with a warning about the others."""
-    dropped = np.any([mask for _, mask in absent], axis=0)
+    absent = list(dict(absent).items())  # one column may give two parts of an outcome
+    dropped = np.zeros(matrix.samples.size, bool)
+    for name, mask in absent:
+        describe_column(name, missing=int(mask.sum()))
+        lose_samples(np.count_nonzero(mask & ~dropped), f"without {name!r}")
+        dropped |= mask
     if dropped.any():
         causes = ", ".join(f"{name!r}: {mask.sum():,}" for name, mask in absent if mask.any())
         if dropped.all():
@@ -128,5 +139,20 @@ def complete_samples(matrix: Labelled, absent: list[tuple[str, np.ndarray]]) -> 
         warn(
             f"Left out {dropped.sum():,} of {counted(len(dropped), 'sample')} with a missing or "
             f"infinite value ({causes}): {examples(matrix.sample_ids[dropped], 3)}."
+            + "".join(_words_taken(name, matrix) for name, mask in absent if mask.any())
         )
     return np.flatnonzero(~dropped)
+
+
+def _words_taken(name: str, matrix: Labelled) -> str:
+    """Sentences on the words of a column that were taken as missing, but need not mean it."""
+    words = column_use(name).get("missing_words", [])
+    doubtful = [word for word in words if word.lower() in {*MAY_BE_LEVELS, "[not applicable]"}]
+    is_text = name not in matrix.samples.columns or matrix.samples.columns[name].dtype.kind == "O"
+    if not doubtful or (doubtful == ["NA"] and not is_text):
+        return ""
+    return (
+        f" In {name!r}, {examples(doubtful)} was taken as missing. If it is a category, list all "
+        f"levels in factors={{{name!r}: [...]}} of bigpen.read (--factors {name}=A,B). If it "
+        "stands for a number, write that."
+    )

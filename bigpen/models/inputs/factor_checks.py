@@ -3,8 +3,10 @@
 import re
 
 import numpy as np
+import pandas as pd
 
-from bigpen.data.errors import examples, warn
+from bigpen.data.errors import InputError, examples, warn
+from bigpen.data.inputs.sample_columns import are_dates
 
 # More whole numbers than this are a measurement, unless their name or their design says otherwise.
 _FEW = 12
@@ -86,7 +88,7 @@ def warn_if_labels(name: str, values: np.ndarray) -> None:
 
 def warn_if_numbers(name: str, text: np.ndarray, levels: list[str]) -> None:
     """`text` is a column that becomes a factor with these levels."""
-    if len(levels) < 3:  # a slope would fit the same
+    if len(levels) < 3 or are_dates(levels):  # with two, a slope would fit the same
         return
     if all(level.isdecimal() for level in levels):
         codes = np.array([float(cell) for cell in text if cell])
@@ -107,6 +109,25 @@ def warn_if_numbers(name: str, text: np.ndarray, levels: list[str]) -> None:
             f"numbers (it has {examples([*words, *odd] or numbers, 3)}). Write them as plain "
             "numbers, or make the column a pandas Categorical if they are labels."
         )
+
+
+def check_level_count(name: str, text: np.ndarray, levels: list[str], is_declared: bool) -> None:
+    """Refuse a factor that would fit every sample by itself, and warn of one that nearly does."""
+    n, count = len(text), len(levels)
+    is_dated = are_dates(levels)
+    advice = "If it is an ID, leave it out. To keep families in one fold, give it as cv_groups=."
+    if is_dated:
+        advice = (
+            "It holds dates: make it a number, such as the days since the first, or cut it into "
+            f"months or years. If each day is a batch, say so with factors=[{name!r}]."
+        )
+    found = f"{name!r} has {count:,} levels among {n:,} samples ({examples(levels, 3)})"
+    if count >= n > 2:
+        raise InputError(f"{found}, a level for each, which leaves nothing to fit. {advice}")
+    singles = np.count_nonzero(pd.Series(text).value_counts() == 1)
+    is_sparse = count > _FEW and 2 * singles > count
+    if not is_declared and (is_sparse or (is_dated and count > min(_FEW, max(2, n / 3)))):
+        warn(f"{found}, and each gets an unpenalized column. {advice}")
 
 
 def _are_labels(name: str, values: np.ndarray) -> bool:

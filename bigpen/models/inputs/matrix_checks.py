@@ -4,13 +4,16 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import InputError, counted, examples, warn
-from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.decisions import decide, end_dry_run
 from bigpen.data.labelled import Labelled
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.gather import gather_dense
 from bigpen.engine.passes.moments import InfiniteCell, Moments
 from bigpen.engine.reduction import Reduction
+from bigpen.models.inputs.cell_checks import warn_of_code_among_calls, warn_of_empty_samples
+from bigpen.models.inputs.cohort import Cohort
+from bigpen.models.inputs.scales import warn_if_swamped
 
 _REPLACEMENTS = {
     "mean": "its feature's mean",
@@ -28,6 +31,7 @@ def checked_moments(
     extra: Reduction | None = None,
 ) -> Moments:
     """The first pass. `missing` is ``"error"``, a key of the replacements, or None for silence."""
+    end_dry_run()
     try:
         moments = matrix.moments(weights, extra)
     except InfiniteCell as cell:
@@ -47,6 +51,15 @@ def checked_moments(
     return moments
 
 
+def warn_of_cells(matrix: Matrix, moments: Moments, weights: np.ndarray, cohort: Cohort) -> None:
+    """What a fit should look for in the matrix after its first pass."""
+    warn_of_empty_samples(matrix, moments, cohort.ids)
+    if matrix.transform is not None:
+        warn_if_swamped(matrix, moments)
+    elif cohort.matrix.kind is None:  # a format of genotypes or mutations has no other codes
+        warn_of_code_among_calls(matrix, moments, weights)
+
+
 def report_missing(counts: np.ndarray, features: pd.Index, missing: str) -> None:
     """Refuse each feature's missing cells, or say what becomes of them."""
     if len(incomplete := np.flatnonzero(counts)):
@@ -63,6 +76,7 @@ def report_missing(counts: np.ndarray, features: pd.Index, missing: str) -> None
 
 def warn_if_logged(labelled: Labelled, rows: np.ndarray | None) -> float:
     """Look at the first features for signs of a log scale. Returns the passes that this took."""
+    end_dry_run()
     n, p = labelled.values.shape
     features = np.arange(min(p, max(4, min(100, 100_000 // n))))
     matrix = Matrix(labelled.values, rows, Needs(), features=features)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bigpen.data.errors import counted, examples, warn
-from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.decisions import begin_flow, decide, is_dry_run
 from bigpen.data.inputs.input_types import MatrixLike
 from bigpen.data.inputs.sample_columns import as_numbers
 from bigpen.data.labelled import Labelled, as_labelled
@@ -26,6 +26,7 @@ def matrix_to_fit(X: MatrixLike, *arguments: object) -> Labelled:
     matrix = as_labelled(X, names)
     for sentence in matrix.decisions:
         decide("Input", sentence)
+    begin_flow(matrix.history.reaching(matrix.samples.size).flow)
     taken = [name for name in matrix.other_columns if name in names]
     if unused := [name for name in matrix.other_columns if name not in names]:
         found = f"{counted(len(unused), 'column')} of X with text, dates or IDs"
@@ -40,6 +41,8 @@ def matrix_to_fit(X: MatrixLike, *arguments: object) -> Labelled:
         matrix = _without_features(_with_coordinates(matrix, columns), list(columns))
     if taken := [*taken, *columns]:
         decide("Input", f"named in the call, and so no features: {examples(taken, 8)}")
+    if is_dry_run():  # a result says so by itself
+        decide("Input", f"X has {counted(matrix.features.size, 'feature')}.")
     return matrix
 
 

@@ -18,6 +18,12 @@ _SHIFT, _SHIFT_ERRORS = 2, 3
 # Or if their spread has changed by a factor. From this many samples on, this factor is no chance.
 _SPREAD_FACTORS = (10, 5), (3, 50)
 _MANY_SAMPLES = 10
+_MANY_FEATURES = 20
+# Even in TPM, far fewer than this share of the genes lie below a sound pseudocount. In a table of
+# proportions or of percentages, whose rows sum to this at most, half of them is too many.
+_MOST, _PERCENT = 0.95, 101
+# Counts of alleles vary at least this much, as a share of what their frequency implies.
+_LEAST_CALL_VARIANCE = 0.2
 
 
 def check_log_scale(matrix: Matrix, moments: Moments) -> None:
@@ -25,6 +31,7 @@ def check_log_scale(matrix: Matrix, moments: Moments) -> None:
     if matrix.transform is None:
         warn_if_unlogged(moments)
         return
+    warn_if_swamped(matrix, moments)
     log, top = matrix.transform, int(np.argmax(moments.mean))
     level = np.exp(moments.mean[top] + log.constant) - log.pseudocount
     if not _LOWEST_LOGGED_TOP < level < _HIGHEST_LOGGED_TOP:
@@ -39,7 +46,37 @@ def check_log_scale(matrix: Matrix, moments: Moments) -> None:
         )
 
 
+def warn_if_swamped(matrix: Matrix, moments: Moments) -> None:
+    """Warn if the pseudocount is meant for counts, and the values are proportions."""
+    log = matrix.transform
+    if log is None or not log.pseudocount:
+        return
+    levels = log.pseudocount * np.expm1(moments.mean[moments.sd > 0])  # geometric means, roughly
+    below = np.mean(levels < log.pseudocount) if len(levels) else 0.0
+    if below < (_MOST if levels.sum() > _PERCENT else 0.5):
+        return
+    top = np.array([np.argmax(moments.mean)])
+    values = log.pseudocount * np.expm1(gather_dense(matrix, moments, top))
+    if np.mean(abs(values - values.round())[values > 0] > 1e-6) > 0.5:  # sparse counts are whole
+        smaller = 10 ** np.floor(np.log10(np.median(levels) / 100))
+        warn(
+            f"pseudocount={log.pseudocount:g} is above the usual value of {below:.0%} of the "
+            "features, so it swamps them, and their logs show no ratios. X looks like "
+            f"proportions, not counts. Give the counts, or a pseudocount such as {smaller:g}. For "
+            "methylation, give M-values with log=False (--no-log)."
+        )
+
+
 def warn_if_unlogged(moments: Moments) -> None:
+    mean = moments.mean[moments.sd > 0]
+    # Values from 0 to 1 with the mean m have a variance of at most m (1 − m).
+    is_share = moments.sd[moments.sd > 0] ** 2 <= mean * (1 - mean)
+    if len(mean) >= _MANY_FEATURES and is_share.all():
+        warn(
+            "X seems to lie between 0 and 1, as proportions and methylation's beta values do. But "
+            "log=False (--no-log) takes it as logs, so a difference is reported as a log-ratio. "
+            "For ratios, give its logs, or M-values."
+        )
     if (reach := float((moments.mean + moments.sd).max())) > _BEYOND_ANY_LOG:
         warn(
             f"X does not look logged: its values reach {reach:,.0f} and more. But log=False "
@@ -62,6 +99,7 @@ def warn_of_other_scale(
         shift = shift - np.median(shift[is_known])
     # One carrier of a rare variant is far from the mean, and a few samples may have no carrier.
     may_be_calls = (np.minimum(mean, new.mean) >= 0) & (np.maximum(mean, new.mean) <= 2)
+    may_be_calls &= (sd**2 >= _LEAST_CALL_VARIANCE * mean * (1 - mean / 2)) & (not ratios)
     differs = abs(shift) > (_SHIFT + _SHIFT_ERRORS / np.sqrt(n)) * sd
     if n < _MANY_SAMPLES:
         differs &= ~may_be_calls

@@ -20,7 +20,7 @@ from bigpen.engine.runners import ClusterRunner, LocalRunner, runner_for
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.factor_checks import warn_if_numbers
 from bigpen.models.inputs.leaks import warn_of_leaks
-from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.models.inputs.matrix_checks import checked_moments, warn_of_cells
 from bigpen.models.inputs.scales import warn_of_other_scale
 from bigpen.models.interactions.cuts import Cuts, Threshold, cell_check, cut_features
 from bigpen.models.results.alleles import flipped_alleles
@@ -101,6 +101,7 @@ def make_items(
     matrix = Matrix(labelled.values, cohort.rows, needs)
     ids = labelled.feature_ids
     moments = checked_moments(matrix, weights, cohort.ids, ids, "absent", cell_check(threshold))
+    warn_of_cells(matrix, moments, weights, cohort)
     cuts = cut_features(matrix, labelled, moments, threshold)
 
     runner = runner_for(in_memory=False)

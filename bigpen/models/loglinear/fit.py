@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_choice, check_integer, recorded_warnings
-from bigpen.data.inputs.decisions import recorded_decisions
+from bigpen.data.inputs.decisions import end_dry_run, recorded_decisions
 from bigpen.data.inputs.input_types import (
     NumbersLike,
     TableLike,
@@ -162,6 +162,7 @@ def loglinear(
         names = [] if by is None else as_text(table[by].values)
         if empty := [name for name, part in zip(names, parts, strict=False) if not part.sum()]:
             raise InputError(f"{by} = {empty[0]} has no observations. Leave it out.")
+        end_dry_run()
         options = asdict(settings) | asdict(model)
         datasets = [_fit(part, model, folds, settings) for part in parts]
         datasets = [_resample(data.assign_attrs(settings=options)) for data in datasets]

@@ -41,7 +41,7 @@ from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import Cohort, assemble
 from bigpen.models.inputs.leaks import warn_of_leaks
-from bigpen.models.inputs.matrix_checks import checked_moments, warn_if_logged
+from bigpen.models.inputs.matrix_checks import checked_moments, warn_if_logged, warn_of_cells
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.inputs.scales import warn_if_unlogged
 from bigpen.models.pairs.result import GenePairs
@@ -180,6 +180,7 @@ def gene_pairs(
             labelled.values, cohort.rows, needs, transform=Log(pseudocount) if log else None
         )
         moments = checked_moments(matrix, weights, cohort.ids, labelled.feature_ids, missing)
+        warn_of_cells(matrix, moments, weights, cohort)
         if not log:
             warn_if_unlogged(moments)
         # A constant gene is as good a reference as any, unless it was never seen at all.

@@ -19,7 +19,7 @@ from bigpen.models.fitting.build_result import Unpenalized
 from bigpen.models.fitting.path import path_needs
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import Cohort
-from bigpen.models.inputs.matrix_checks import checked_moments, report_missing
+from bigpen.models.inputs.matrix_checks import checked_moments, report_missing, warn_of_cells
 from bigpen.models.regression.filters import Filters
 from bigpen.solvers.gram.solver import is_many
 from bigpen.solvers.path import PathSolver
@@ -111,6 +111,7 @@ def group_problem(
     matrix, ids = open_matrix(cohort.rows, needs, compacts=is_large), labelled.feature_ids
     counts = AlleleCounts(weights > 0) if filters else None
     moments = checked_moments(matrix, weights, cohort.ids, ids, None, counts)
+    warn_of_cells(matrix, moments, weights, cohort)
     is_kept, sizes = np.ones(len(ids), bool), index.sizes
     if filters:
         is_kept = filters.passed(moments.extra, int(np.sum(weights > 0)), ids)

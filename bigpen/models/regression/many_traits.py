@@ -14,7 +14,7 @@ from bigpen.data.errors import (
     warn,
     warnings_so_far,
 )
-from bigpen.data.inputs.decisions import decisions_so_far, recorded_decisions
+from bigpen.data.inputs.decisions import DryRunEnd, decisions_so_far, is_dry_run, recorded_decisions
 from bigpen.data.labelled import Labelled
 from bigpen.data.progress import Progress, without_progress
 from bigpen.engine.block_matrix import Matrix, MatrixOpener
@@ -28,7 +28,7 @@ from bigpen.models.regression.traits_result import Traits
 logger = logging.getLogger("bigpen")
 
 # Fits one trait, given its name, its outcome and what opens its matrix.
-FitOne = Callable[[str, Outcome, MatrixOpener], Regression]
+FitOne = Callable[[str, Outcome, MatrixOpener | None], Regression]
 
 
 def check_traits(outcomes: Mapping[str, Outcome]) -> None:
@@ -59,6 +59,9 @@ def fit_traits(matrix: Labelled, outcomes: Mapping[str, Outcome], fit_one: FitOn
         ):
             own_notes += shared_notes
             return fit_one(name, outcomes[name], open_matrix)
+
+    if is_dry_run():
+        _end_dry_run(outcomes, fit_one)
 
     def first_pass(whole: Matrix, samples: np.ndarray, of_traits: Reduction) -> list[object]:
         ids, weights = matrix.sample_ids[samples], np.ones(len(samples))
@@ -92,6 +95,21 @@ def fit_traits(matrix: Labelled, outcomes: Mapping[str, Outcome], fit_one: FitOn
     for name, reason in failed.items():
         warn(f"The trait {name!r} could not be fitted. {reason}")
     return Traits({name: fits[name] for name in names if name in fits}, failed, reads.passes)
+
+
+def _end_dry_run(outcomes: Mapping[str, Outcome], fit_one: FitOne) -> None:
+    records = {}
+    for name, outcome in outcomes.items():
+        try:
+            with recorded_decisions(decisions_so_far()):
+                fit_one(name, outcome, None)
+        except DryRunEnd as end:
+            records[name] = end.records[""]
+        except InputError as error:
+            warn(f"The trait {name!r} could not be fitted. {error}")
+    if not records:
+        raise InputError("No trait could be fitted.")
+    raise DryRunEnd(records)
 
 
 def _warn_once_of_each(warnings: dict[str, list[tuple[str, type[Warning]]]]) -> None:

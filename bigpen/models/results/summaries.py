@@ -1,18 +1,32 @@
 """The lines that summaries share: the cohort, and what was decided about the input."""
 
+from itertools import pairwise
 from typing import get_args
 
 import xarray as xr
 
-from bigpen.data.errors import counted
-from bigpen.data.inputs.decisions import Topic
+from bigpen.data.errors import counted, examples
+from bigpen.data.inputs.decisions import Decisions, Topic
 from bigpen.families.registry import family_of
 
 
 def decision_summary(dataset: xr.Dataset) -> dict[str, str]:
     """Results that were saved by the first release hold no decisions."""
-    decisions = dataset.attrs.get("decisions", {})
-    return {
+    return record_summary(dataset.attrs.get("decisions", {}))
+
+
+def record_summary(decisions: Decisions) -> dict[str, str]:
+    summary = {}
+    if len(flow := decisions.get("flow", [])) > 1:
+        lost = [f"{a['left'] - b['left']:,} {b['why']}" for a, b in pairwise(flow)]
+        parts = " − ".join([f"{flow[0]['left']:,} {flow[0]['why']}", *lost])
+        summary["Sample flow"] = f"{parts} = {flow[-1]['left']:,}"
+    columns = decisions.get("columns", [])
+    if coded := [use for use in columns if use.get("missing") and use.get("missing_words")]:
+        summary["Missing"] = "; ".join(
+            f"{examples(use['missing_words'])} in {use['name']}" for use in coded
+        )
+    return summary | {
         topic: "; ".join(sentence.removesuffix(".") for sentence in decisions[topic])
         for topic in get_args(Topic)
         if decisions.get(topic)
