@@ -1,10 +1,11 @@
 """``bigpen regress``."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from bigpen.cli.common import matrix_options
+from bigpen.cli.common import Command, matrix_options
 from bigpen.cli.options.dry_run import fit_output
 from bigpen.cli.options.gene_sets import feature_options
 from bigpen.cli.options.outcome import outcome_options
@@ -13,6 +14,13 @@ from bigpen.cli.options.running import running_options
 
 if TYPE_CHECKING:
     from bigpen.models.results.base import Result
+
+
+def _settings_option(flag: str, help: str) -> Callable[[Command], Command]:
+    """Each value is a word of its own after the flag, so that MATRIX may follow it."""
+    return click.option(
+        flag, type=float, multiple=True, help=help, callback=lambda _, __, values: values or None
+    )
 
 
 @click.command(cls=ListCommand)
@@ -28,11 +36,16 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--standardize/--no-standardize",
-    default=True,
-    show_default=True,
-    help="Penalize coefficients per standard deviation.",
+    default=None,
+    help="Penalize coefficients per standard deviation.  [default: standardize]",
 )
-@click.option("--l1-ratio", type=float, default=1.0, help="Below 1, the elastic net.")
+@_settings_option("--l1-ratio", "Below 1, the elastic net; 0 is ridge regression.  [default: 1]")
+@_settings_option("--scale-power", "Scale features by their s.d. to this power.  [default: 1]")
+@_settings_option("--adaptive", "Favour features by their marginal association to this power.")
+@click.option(
+    "--tune", is_flag=True, help="Choose the last three by held-out scores, as repeating one does."
+)
+@click.option("--refit", is_flag=True, help="With --validation: then fit those samples too.")
 @click.option("--sparsity", type=float, default=0.0, help="Above 0, the sparse group lasso.")
 @click.option(
     "--relax", type=float, default=1.0, help="Refit at this share of λ; 0 is unpenalized."

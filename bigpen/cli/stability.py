@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from bigpen.models.results.base import Result
 
 _AS_FOR_REGRESS = (
-    *("ungrouped", "standardize", "penalty", "concavity", "l1_ratio", "sparsity"),
+    *("ungrouped", "standardize", "penalty", "concavity", "sparsity"),
     *("min_maf", "max_missing", "min_carriers", "tol", "seed"),
 )
 
@@ -31,6 +31,7 @@ _AS_FOR_REGRESS = (
 @matrix_options
 @outcome_options
 @penalty_options
+@click.option("--l1-ratio", type=float, help="Below 1, the elastic net.  [default: 1]")
 @click.option("--runs", type=int, help="Halves of the samples.  [default: 100]")
 @click.option("--n-selected", type=int, help="In each run. By default the most for a bound of 1.")
 @click.option("--threshold", type=float, help="The least stable frequency.  [default: 0.75]")

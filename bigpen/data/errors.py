@@ -14,6 +14,7 @@ from pathlib import Path
 _PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 _RECORD: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 _HELD_BACK: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+_GIVEN: ContextVar[Collection[str]] = ContextVar("given", default=())
 
 
 class InputError(ValueError):
@@ -30,6 +31,8 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, and point at the user's own line however deep the call is."""
+    if message in _GIVEN.get():
+        return
     if (record := _RECORD.get()) is not None:
         record.append(message)
     if (held := _HELD_BACK.get()) is not None:
@@ -76,6 +79,16 @@ def held_back_warnings(held: list[tuple[str, type[Warning]]]) -> Iterator[None]:
         _HELD_BACK.reset(token)
 
 
+@contextmanager
+def without_warnings(given: Collection[str]) -> Iterator[None]:
+    """Keep `warn` from repeating these messages, while the same input is read again."""
+    token = _GIVEN.set(given)
+    try:
+        yield
+    finally:
+        _GIVEN.reset(token)
+
+
 def examples(values: Iterable[object], limit: int = 5) -> str:
     """Quote the first few values for a message: ``'a', 'b' and more``."""
     first = [repr(str(value)[:80]) for value in islice(values, limit + 1)]
@@ -114,6 +127,12 @@ def check_number(
         limits = f"of at least {low:g}" if closed else f"above {low:g}"
         limits = limits if low > -math.inf else "that is finite"
     raise InputError(f"{argument} must be a number {limits}, not {value!r}.")
+
+
+def check_flag(argument: str, value: object) -> bool:
+    if type(value).__name__ != "bool":  # NumPy's has that name too
+        raise InputError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def check_integer(argument: str, value: object, least: int) -> int:

@@ -18,6 +18,7 @@ from bigpen.report.style import (
     frame,
     label,
     name_rows,
+    scale_power_of,
 )
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ def _coefficients(dataset: xr.Dataset) -> tuple[list[str], np.ndarray, str]:
     if "active_name" in dataset:
         return list(dataset.active_name.values), dataset.coef.values, "Coefficient"
     names = feature_names(dataset, dataset.active_position.values)
-    if dataset.attrs["settings"].get("standardize"):
+    if scale_power_of(dataset):
         return names, dataset.coef.values * dataset.active_sd.values, "Coefficient per s.d."
     return names, dataset.coef.values, "Coefficient"
 

@@ -49,3 +49,9 @@ def frame(ax: "Axes", x: str, y: str) -> None:
 def default_position(dataset: xr.Dataset) -> int:
     """The best λ, or the last without cross-validation."""
     return int(dataset.attrs.get("index_best", dataset.sizes["lambda_"] - 1))
+
+
+def scale_power_of(dataset: xr.Dataset) -> float:
+    """A result may have been saved with only `standardize`, or be of a method without either."""
+    settings = dataset.attrs["settings"]
+    return float(settings.get("scale_power", settings.get("standardize", 0)))

@@ -50,6 +50,7 @@ class NullModels:
     whole: Solved  # that of all samples
     lambda_max: float
     priority: np.ndarray
+    ratio: float | None = None  # of the last λ to the first, if not that of the lasso
 
 
 @dataclass
@@ -80,6 +81,11 @@ class PathSolver:
             requested=requested,
         )
         self.membership = Membership.of(problem.groups, problem.units)
+
+    @property
+    def name(self) -> str:
+        """Of the solver that fit 0 had last."""
+        return self.plan.name
 
     def null_models(self) -> NullModels:
         """Fit the unpenalized columns, and find λ_max with the first sweep."""
@@ -187,7 +193,7 @@ class PathSolver:
                     allowed = solution.kkt
                 state.verified[run.fit, k] = excess <= allowed
             if review.is_final:
-                _record(state, run.fit, positions[run.fit], candidates, held_out)
+                record_candidates(state, run.fit, positions[run.fit], candidates, held_out)
         if not review.is_final:
             self._refit(state, positions, replace(review, residual_type=None, is_final=True))
         redo = sum(map(len, state.unverified()))
@@ -222,7 +228,7 @@ class PathSolver:
                 state.kkt[run.fit, k] = max(state.kkt[run.fit, k], unit * candidate.solution.kkt)
                 if run.fit == 0:
                     state.refits[k] = candidate.solution._replace(lam=state.lambdas[k])
-            _record(state, run.fit, positions[run.fit], candidates, review.held_out)
+            record_candidates(state, run.fit, positions[run.fit], candidates, review.held_out)
 
     def _screen(
         self, state: PathState, needed: np.ndarray, positions: list[np.ndarray]
@@ -319,7 +325,7 @@ class PathSolver:
         return sweep
 
 
-def _record(
+def record_candidates(
     state: PathState,
     fit: int,
     positions: np.ndarray,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bigpen as bp
-from bigpen.models.regression import fit as regression
+from bigpen.models.regression import one_trait as regression
 from bigpen.solvers.choose import Facts
 from bigpen.solvers.gram import solver as gram
 from bigpen.solvers.penalties.base import Penalty

@@ -1,4 +1,4 @@
-"""Unweighted counts of each feature among some samples, for filters on variants."""
+"""Unweighted counts of each feature among some samples, for filters and for carriers."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from bigpen.engine.blocks.base import Block
 from bigpen.engine.reduction import Features, Reduction, spread_over
+
+_FIRST_FEATURES, _FEW_ENTRIES = 8, 0.2
 
 
 class Counts(NamedTuple):
@@ -18,24 +20,47 @@ class Counts(NamedTuple):
     with_other: np.ndarray  # and of the other allele
     out_of_range: np.ndarray  # values that are no count of alleles: below 0, or above 2
 
+    @property
+    def are_alleles(self) -> bool:
+        return not np.any(self.out_of_range > 0)
+
+    def frequency(self, n: int) -> np.ndarray:
+        """Of the counted allele, among n samples."""
+        return self.total / np.maximum(2 * (n - self.missing), 1)
+
+    def carriers(self, n: int) -> np.ndarray:
+        """Samples with the minor allele or, in a matrix of other values, those that are not 0."""
+        if not self.are_alleles:
+            return self.nonzero
+        return np.where(self.frequency(n) <= 0.5, self.with_counted, self.with_other)
+
 
 class AlleleCounts(Reduction[np.ndarray, list[np.ndarray], Counts]):
-    def __init__(self, is_counted: np.ndarray) -> None:
-        self.is_counted = is_counted
+    """With `only_of_counts`, a block of measurements is skipped, and gets NaN."""
+
+    def __init__(self, is_counted: np.ndarray, only_of_counts: bool = False) -> None:
+        self.is_counted, self.only_of_counts = is_counted, only_of_counts
 
     def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
-        return _counts(block, self.is_counted[samples])
+        return self._counts(block, self.is_counted[samples])
 
     def tile_among(
         self, block: Block, rows: np.ndarray, samples: slice, features: Features
     ) -> np.ndarray:
-        return _counts(block, spread_over(self.is_counted[samples], rows, block.shape[1]))
+        return self._counts(block, spread_over(self.is_counted[samples], rows, block.shape[1]))
 
     def close(self, result: list[np.ndarray]) -> Counts:
         return Counts(*np.concatenate(result, axis=1))
 
+    def _counts(self, block: Block, is_counted: np.ndarray) -> np.ndarray:
+        if self.only_of_counts and not _holds_counts(block):
+            return np.full((len(Counts._fields), block.shape[0]), np.nan)
+        missing, total, nonzero, carriers, homozygous, outside = block.allele_counts(is_counted)
+        with_other = np.count_nonzero(is_counted) - missing - homozygous
+        return np.array([missing, total, nonzero, carriers, with_other, outside])
 
-def _counts(block: Block, is_counted: np.ndarray) -> np.ndarray:
-    missing, total, nonzero, carriers, homozygous, outside = block.allele_counts(is_counted)
-    with_other = np.count_nonzero(is_counted) - missing - homozygous
-    return np.array([missing, total, nonzero, carriers, with_other, outside])
+
+def _holds_counts(block: Block) -> bool:
+    """Whether its first features are hard calls, or nearly all zeros."""
+    first = block.take(np.arange(min(_FIRST_FEATURES, block.shape[0])))
+    return first.are_calls().all() or first.count_nonzero().mean() < _FEW_ENTRIES * block.shape[1]

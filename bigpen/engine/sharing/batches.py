@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
+from functools import partial
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
@@ -143,41 +144,68 @@ class SharedReads:
             for half in fits[: len(fits) // 2], fits[len(fits) // 2 :]:
                 yield from self._run_batch({fit: batch[fit] for fit in half})
             return
-        turns = threading.Semaphore(whole.tasks_at_once)
-        for fit, own in zip(fits, own_samples, strict=True):
-            fit.turns = turns
-            rows = None if len(own) == len(samples) else np.searchsorted(samples, own)
-            fit.answer(SharedMatrix(whole, rows, len(fits), fit.wait_for))
-        yield from self._serve(whole, samples, fits)
+        rows = [
+            None if len(own) == len(samples) else np.searchsorted(samples, own)
+            for own in own_samples
+        ]
+        yield from _serve(whole, fits, rows, partial(self._first_pass, whole, samples))
         whole.release()
         self.passes += whole.passes
 
-    def _serve(
-        self, whole: Matrix, samples: np.ndarray, running: list[_Fit[T]]
-    ) -> Iterator[tuple[int, Future[T]]]:
-        waiting: dict[_Fit[T], Request] = {}
-        is_first = True
-        while running or waiting:
-            for fit in running:
-                if (request := fit.next_need()) is None:
-                    yield fit.number, fit.outcome
-                else:
-                    waiting[fit] = request
-            if not waiting:
-                break
-            # Those that need only some features go first, and then join the others' next sweep.
-            wanted = {fit: own.features for fit, own in waiting.items() if own.features is not None}
-            running = list(wanted or waiting)
-            requests = {fit: waiting.pop(fit) for fit in running}
-            if is_first:
-                results = self._first_pass(whole, samples, Together([*requests.values()]))
-                answers = dict(zip(running, results, strict=True))
+
+def run_on_shares(
+    whole: Matrix, calls: Sequence[Callable[[Matrix], T]], at_once: int
+) -> Iterator[T]:
+    """The results of calls on a matrix that has had its first pass, in the order that they end."""
+
+    def on_share(call: Callable[[Matrix], T], open_matrix: MatrixOpener) -> T:
+        return call(open_matrix(None, Needs(), compacts=whole.compacts))
+
+    for batch in np.array_split(np.arange(len(calls)), -(-len(calls) // at_once)):
+        fits = [_Fit(number, partial(on_share, calls[number])) for number in batch.tolist()]
+        try:
+            for fit in fits:
+                fit.next_need()
+            for _, outcome in _serve(whole, fits, [None] * len(fits)):
+                yield outcome.result()
+        finally:
+            for fit in fits:
+                fit.cancel()
+
+
+def _serve(
+    whole: Matrix,
+    running: list[_Fit[T]],
+    rows: Sequence[np.ndarray | None],
+    first_pass: Callable[[Reduction], list[object]] | None = None,
+) -> Iterator[tuple[int, Future[T]]]:
+    """Give each fit its share of the matrix, with its own rows, and serve them until they end."""
+    turns = threading.Semaphore(whole.tasks_at_once)
+    for fit, own in zip(running, rows, strict=True):
+        fit.turns = turns
+        fit.answer(SharedMatrix(whole, own, len(running), fit.wait_for))
+    waiting: dict[_Fit[T], Request] = {}
+    while running or waiting:
+        for fit in running:
+            if (request := fit.next_need()) is None:
+                yield fit.number, fit.outcome
             else:
-                answers = _one_pass(whole, requests, union(*wanted.values()) if wanted else None)
-            is_first = False
-            del requests, request
-            for fit in running:
-                fit.answer(answers.pop(fit))
+                waiting[fit] = request
+        if not waiting:
+            break
+        # Those that need only some features go first, and then join the others' next sweep.
+        wanted = {fit: own.features for fit, own in waiting.items() if own.features is not None}
+        running = list(wanted or waiting)
+        requests = {fit: waiting.pop(fit) for fit in running}
+        if first_pass is not None:
+            results = first_pass(Together([*requests.values()]))
+            answers = dict(zip(running, results, strict=True))
+        else:
+            answers = _one_pass(whole, requests, union(*wanted.values()) if wanted else None)
+        first_pass = None
+        del requests, request
+        for fit in running:
+            fit.answer(answers.pop(fit))
 
 
 def _one_pass(

@@ -28,7 +28,7 @@ class SharedMatrix(Matrix):
         wait_for: Callable[[Request], Any],
     ) -> None:
         self._whole, self._own_rows, self._fits, self._wait_for = whole, rows, fits, wait_for
-        self._runner = whole._runner
+        self._runner, self.compacts = whole._runner, whole.compacts
         self.shape = whole.shape if rows is None else (len(rows), whole.shape[1])
         self.device, self.dtype, self.transform = whole.device, whole.dtype, whole.transform
         self.layout = Layout()  # without sources, since only the whole reads blocks

@@ -35,7 +35,7 @@ _BUCKETS = 256
 _CELLS, _VALIDATION_WEIGHTS = "cells of X", "weights of the validation samples"
 _LATER_SKETCHES = _CELLS, _VALIDATION_WEIGHTS
 # What a checkpoint stands for if it was written before there was such a keyword.
-_EARLIER_CHOICES = {"penalty": "lasso"}
+_EARLIER_CHOICES = {"penalty": "lasso", "adaptive": 0.0}
 
 
 class Checkpoint:

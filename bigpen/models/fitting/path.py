@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
 from bigpen.data.errors import InputError, counted
-from bigpen.data.group_index import GroupIndex, union
+from bigpen.data.group_index import GroupIndex, offsets, union
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.sweep import residual_bytes
@@ -88,7 +90,13 @@ class Ending:
     def _is_too_large(self, problem: Problem, solution: Solution) -> bool:
         if self.max_features is None or len(solution.gamma) <= self.max_features:
             return False
-        return len(_selected(problem, solution)) > self.max_features
+        return count_selected(problem, solution) > self.max_features
+
+
+class FittedPath(NamedTuple):
+    solutions: list[Solution]  # on all samples; at each λ there is one for each response
+    dataset: xr.Dataset  # their certificates and held-out scores
+    trace: Trace
 
 
 def fit_path(
@@ -98,12 +106,8 @@ def fit_path(
     ending: Ending,
     checkpoint: Checkpoint | None,
     n_features: int | None = None,
-) -> tuple[list[Solution], xr.Dataset]:
-    """The solutions on all samples, and a dataset of their certificates and held-out scores.
-
-    At each λ there is a solution for each response.
-    `n_features` is how many of the matrix's are left after any filters.
-    """
+) -> FittedPath:
+    """`n_features` is how many of the matrix's are left after any filters."""
     settings, folds = ending.settings, ending.held_out
     problem, (n, p), loss = solver.problem, solver.problem.matrix.shape, cohort.loss
     null = solver.null_models()
@@ -114,7 +118,7 @@ def fit_path(
     state = checkpoint and checkpoint.resume(problem, null, settings, folds)
     is_wide = (n_features or p) > n - (folds.n_samples if isinstance(folds, ValidationSet) else 0)
     state = state or PathState.begin(
-        settings.grid(null.lambda_max, is_wide),
+        settings.grid(null.lambda_max, is_wide, null.ratio),
         null.solutions,
         n,
         null.priority,
@@ -144,7 +148,7 @@ def fit_path(
     attrs = {
         "lambda_max": null.lambda_max,
         "sweeps": solver.sweeps,
-        "solver": solver.plan.name,
+        "solver": solver.name,
         "solvers": state.solvers,
         "storage": problem.matrix.storage.describe(problem.matrix.device),
         "stop_reason": reason,
@@ -153,18 +157,20 @@ def fit_path(
     objectives = problem.objectives(penalized)
     path = path_dataset(trace, objectives, loss, folds, settings, attrs, advice)
     add_covariates_alone(path, folds, null.solutions, free, loss)
-    return [own for solution in solutions for own in solution.by_response(loss)], path
+    by_response = [own for solution in solutions for own in solution.by_response(loss)]
+    return FittedPath(by_response, path, trace)
 
 
-def _selected(problem: Problem, solution: Solution) -> np.ndarray:
+def count_selected(problem: Problem, solution: Solution) -> int:
+    """The penalized features that are not zero."""
     is_nonzero = solution.gamma.reshape(-1, problem.n_responses).any(axis=1)
-    return union(problem.groups.members_of(solution.groups)[is_nonzero])
+    return len(union(problem.groups.members_of(solution.groups)[is_nonzero]))
 
 
 def _progress_line(problem: Problem, state: PathState, held_out: HeldOutSamples | None) -> str:
     k = min(state.frontier, state.end) - 1
     solution = state.solutions[0][k]
-    features = counted(len(_selected(problem, solution)), "feature")
+    features = counted(count_selected(problem, solution), "feature")
     line = f"λ = {solution.lam:.4g} (number {k + 1}), {features}"
     if held_out is None:
         return line
@@ -174,19 +180,18 @@ def _progress_line(problem: Problem, state: PathState, held_out: HeldOutSamples 
     return line
 
 
-def coefficients(problem: Problem, solutions: list[Solution]) -> tuple[sp.csr_array, sp.csr_array]:
-    """For each solution: β by feature in the units of X, and γ by slot as it is penalized."""
-    index, steps = problem.groups, np.arange(len(solutions))
-    groups = np.concatenate([solution.groups for solution in solutions])
-    gamma = np.concatenate([solution.gamma for solution in solutions])
-    rows = np.repeat(steps, [len(solution.gamma) for solution in solutions])
-    slots = index.slots_of(groups)
-    features = index.members[slots]
-    beta = gamma * problem.factors_of(0, features)
-    return (
-        sp.csr_array((beta, (rows, features)), shape=(len(steps), index.n_features)),
-        sp.csr_array((gamma, (rows, slots)), shape=(len(steps), len(index.members))),
-    )
+def coefficients(problem: Problem, solutions: list[Solution]) -> sp.csr_array:
+    """β of each solution, in the units of X. A ridge path is dense, so this makes no copy of it."""
+    starts = offsets(np.array([len(solution.gamma) for solution in solutions]))
+    kind = np.int32 if starts[-1] < 2**31 else np.int64
+    beta, features = np.empty(starts[-1]), np.empty(starts[-1], kind)
+    for solution, (start, end) in zip(solutions, pairwise(starts.tolist()), strict=True):
+        features[start:end] = problem.groups.members_of(solution.groups)
+        beta[start:end] = solution.gamma * problem.factors_of(0, features[start:end])
+    shape = len(solutions), problem.groups.n_features
+    result = sp.csr_array((beta, features, starts.astype(kind)), shape=shape)
+    result.sum_duplicates()  # of features that are in several groups
+    return result
 
 
 def linear_dataset(
@@ -200,8 +205,11 @@ def linear_dataset(
 ) -> xr.Dataset:
     """Add to `path` all that `LinearResult` needs. `coef` is the β of `coefficients`."""
     coef.eliminate_zeros()
-    active, q = union(coef.indices, free_features).astype(np.int64), cohort.covariates.shape[1]
-    values, theta = coef[:, active].toarray(), np.array([solution.free for solution in solutions])
+    is_active = np.zeros(coef.shape[1], bool)
+    is_active[coef.indices] = is_active[free_features] = True
+    active, q = np.flatnonzero(is_active), cohort.covariates.shape[1]
+    values = (coef if is_active.all() else coef[:, active]).toarray()
+    theta = np.array([solution.free for solution in solutions])
     values[:, np.searchsorted(active, free_features)] = theta[:, 1 + q :] / free.sd[q:]
     more = {"active_position": ("active", active), "active_sd": ("active", moments.sd[active])}
     return predictor_dataset(path, cohort, free, solutions, values, moments.mean[active], **more)

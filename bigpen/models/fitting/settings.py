@@ -1,5 +1,6 @@
 """The keywords that every path method shares."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,11 +54,21 @@ class PathSettings:
     def __len__(self) -> int:
         return self._length if self.lambdas is None else len(np.asarray(self.lambdas))
 
-    def grid(self, lambda_max: float, is_wide: bool) -> np.ndarray:
-        """Decreasing λ values. `is_wide` says that features outnumber samples."""
+    def at_most(self, length: int) -> "PathSettings":
+        """A copy with wider steps between its λ values, unless the user has set those."""
+        other = copy.copy(self)
+        if self.is_automatic:
+            other.n_lambdas = other._length = min(length, self._length)
+        return other
+
+    def grid(self, lambda_max: float, is_wide: bool, ratio: float | None = None) -> np.ndarray:
+        """Decreasing λ values. `is_wide` says that features outnumber samples.
+
+        `ratio` is a solver's own default for the last λ over the first.
+        """
         if self.lambdas is not None:
             return np.array(self.lambdas)
-        ratio = self.lambda_ratio or (0.05 if is_wide else 0.001)
+        ratio = self.lambda_ratio or ratio or (0.05 if is_wide else 0.001)
         return lambda_max * np.geomspace(1, ratio, self._length)
 
     def stops_early(self, early_stop: object, n: int, has_scores: bool) -> bool:

@@ -207,8 +207,8 @@ def gene_pairs(
         )
         path_solver = ZeroSumPath(problem, screen_fdr, requested=solver)
         ending = Ending(settings, folds, stops_early)
-        solutions, path = fit_path(path_solver, cohort, free, ending, progress)
-        coef = ratios.with_anchors(coefficients(problem, solutions)[0], solutions, free)
+        solutions, path, _ = fit_path(path_solver, cohort, free, ending, progress)
+        coef = ratios.with_anchors(coefficients(problem, solutions), solutions, free)
         dataset = linear_dataset(path, cohort, moments, free, solutions, coef, ratios.genes)
         dataset["is_candidate"] = "feature", usable
         warn_of_leaks(cohort, matrix, moments, by_effect(dataset))

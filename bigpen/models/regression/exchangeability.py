@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigpen.models.regression.group_problem import GroupOptions
+from bigpen.models.regression.setting import Setting
 from bigpen.solvers.problem import Problem
 
 # Features compete on unequal terms once the widest twentieth have this many times the median
@@ -19,14 +19,14 @@ def candidate_groups(problem: Problem) -> np.ndarray:
     return np.flatnonzero(np.isfinite(problem.penalties) & has_usable)
 
 
-def broken_assumptions(problem: Problem, options: GroupOptions, has_weights: bool) -> list[str]:
+def broken_assumptions(problem: Problem, setting: Setting, has_weights: bool) -> list[str]:
     """A clause for each setting that makes some false groups likelier than others."""
     groups, factor = candidate_groups(problem), problem.scaling.factor
     features = np.unique(problem.groups.members_of(groups))
     features = features[factor[features] > 0]
     sd, sizes = problem.scaling.moments.sd[features], problem.groups.sizes_of(groups)
     doubts = []
-    if not options.standardize and np.quantile(sd, _WIDE) > _UNEQUAL_SPREAD * np.median(sd):
+    if setting.scale_power == 0 and np.quantile(sd, _WIDE) > _UNEQUAL_SPREAD * np.median(sd):
         doubts.append(
             f"standardize=False favours the features of large spread (the s.d. runs from "
             f"{sd.min():.3g} to {sd.max():.3g})"
@@ -38,10 +38,10 @@ def broken_assumptions(problem: Problem, options: GroupOptions, has_weights: boo
         )
     if problem.groups.overlaps:
         doubts.append("the groups overlap, so a false one may share the features of a true one")
-    by_feature = factor[features] * (sd if options.standardize else 1)
+    by_feature = factor[features] * sd**setting.scale_power
     by_group = problem.penalties[groups] / np.sqrt(sizes)
     if has_weights and any(np.ptp(own) > _ROUNDING * own.max() for own in (by_feature, by_group)):
         doubts.append("penalty_weights favours some")
-    if options.l1_ratio < 1:
+    if setting.l1_ratio < 1:
         doubts.append("the elastic net selects correlated features together, false ones too")
     return doubts

@@ -32,14 +32,13 @@ class Filters:
 
     def passed(self, counts: Counts, n: int, features: pd.Index) -> np.ndarray:
         """The features that pass among n samples. Each other counts for the first that it fails."""
-        are_alleles = not counts.out_of_range.any()
-        frequency = counts.total / np.maximum(2 * (n - counts.missing), 1)
+        frequency = counts.frequency(n)
         failures = {}
         if self.max_missing is not None:
             reason = f"missing in over {100 * self.max_missing:g}% of the samples"
             failures[reason] = counts.missing / n > self.max_missing + _ROUNDING
         if self.min_maf is not None:
-            if not are_alleles:
+            if not counts.are_alleles:
                 raise InputError(
                     "min_maf is for counts of alleles, from 0 to 2, but X has other values in "
                     f"{examples(features[counts.out_of_range > 0], 3)}. Use min_carriers instead."
@@ -47,9 +46,8 @@ class Filters:
             reason = f"with a minor allele frequency below {self.min_maf:g}"
             failures[reason] = np.minimum(frequency, 1 - frequency) < self.min_maf - _ROUNDING
         if self.min_carriers is not None:
-            of_minor = np.where(frequency <= 0.5, counts.with_counted, counts.with_other)
             reason = f"with fewer than {counted(self.min_carriers, 'carrier')}"
-            failures[reason] = (of_minor if are_alleles else counts.nonzero) < self.min_carriers
+            failures[reason] = counts.carriers(n) < self.min_carriers
         is_kept, sentences = np.ones(len(features), bool), []
         for reason, fails in failures.items():
             sentences.append(f"{counted(int(np.sum(fails & is_kept)), 'feature')} {reason}")

@@ -1,22 +1,19 @@
-"""`regress`: the lasso, the group lasso and the latent overlapping group lasso."""
+"""`regress`: the lasso, ridge, the group lasso and the latent overlapping group lasso."""
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict
+from copy import deepcopy
 from typing import TypedDict, Unpack, overload
 
-import numpy as np
-import scipy.sparse as sp
-import xarray as xr
-
 from bigpen.data.errors import (
+    InputError,
+    check_flag,
     check_integer,
     check_number,
     recorded_warnings,
     warnings_so_far,
+    without_warnings,
 )
-from bigpen.data.group_index import offsets
-from bigpen.data.groups import Groups
 from bigpen.data.inputs.decisions import decisions_so_far, recorded_decisions
 from bigpen.data.inputs.input_types import (
     ColumnLike,
@@ -27,27 +24,23 @@ from bigpen.data.inputs.input_types import (
     NumbersLike,
     PenaltyWeightsLike,
 )
+from bigpen.data.labelled import Labelled
 from bigpen.engine.block_matrix import MatrixOpener
 from bigpen.engine.threads import serial_blas
 from bigpen.families.multilinear import MultiLinear
 from bigpen.families.multinomial import Multinomial
 from bigpen.families.outcome import Outcome
-from bigpen.models.fitting.build_result import along_path, by_effect
-from bigpen.models.fitting.checkpoint import Checkpoint
-from bigpen.models.fitting.path import Ending, coefficients, fit_path, linear_dataset
-from bigpen.models.fitting.separation import warn_of_separated_choice, warn_of_separated_refits
 from bigpen.models.fitting.settings import PathSettings
-from bigpen.models.fitting.validation_set import hold_out
-from bigpen.models.inputs.cohort import assemble
-from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.regression.filters import Filters
-from bigpen.models.regression.group_problem import GroupOptions, group_problem
+from bigpen.models.regression.group_problem import GroupOptions
 from bigpen.models.regression.many_traits import check_traits, fit_traits
+from bigpen.models.regression.one_trait import Call, fit_trait
+from bigpen.models.regression.refit import call_on_all, with_scores
 from bigpen.models.regression.responses_result import MultiRegression
 from bigpen.models.regression.result import Regression
+from bigpen.models.regression.setting import Given
 from bigpen.models.regression.traits_result import Traits, folder_name
-from bigpen.models.results.base import provenance
 
 
 class _Keywords(TypedDict, total=False):
@@ -59,14 +52,17 @@ class _Keywords(TypedDict, total=False):
     penalty_weights: PenaltyWeightsLike | None
     penalty: str
     concavity: float | None
-    l1_ratio: float
+    l1_ratio: float | NumbersLike | None
+    scale_power: float | NumbersLike | None
+    adaptive: float | NumbersLike | None
+    tune: bool
     sparsity: float
     relax: float
     max_features: int | None
     min_maf: float | None
     max_missing: float | None
     min_carriers: int | None
-    standardize: bool
+    standardize: bool | None
     missing: str
     solver: str
     checkpoint: str | os.PathLike[str] | None
@@ -77,6 +73,7 @@ class _Keywords(TypedDict, total=False):
     cv_groups: ColumnLike | None
     nested: bool
     validation: ColumnLike | None
+    refit: bool
     early_stop: bool | str
     metric: str
     tol: float
@@ -109,14 +106,17 @@ def regress(
     penalty_weights: PenaltyWeightsLike | None = None,
     penalty: str = "lasso",
     concavity: float | None = None,
-    l1_ratio: float = 1,
+    l1_ratio: float | NumbersLike | None = None,
+    scale_power: float | NumbersLike | None = None,
+    adaptive: float | NumbersLike | None = None,
+    tune: bool = False,
     sparsity: float = 0,
     relax: float = 1,
     max_features: int | None = None,
     min_maf: float | None = None,
     max_missing: float | None = None,
     min_carriers: int | None = None,
-    standardize: bool = True,
+    standardize: bool | None = None,
     missing: str = "mean",
     solver: str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
@@ -127,6 +127,7 @@ def regress(
     cv_groups: ColumnLike | None = None,
     nested: bool = False,
     validation: ColumnLike | None = None,
+    refit: bool = False,
     early_stop: bool | str = "auto",
     metric: str = "deviance",
     tol: float = 1e-3,
@@ -161,8 +162,18 @@ def regress(
     concavity : float, optional
         Above 1 for MCP, by default 3. Above 2 for SCAD, by default 3.7. The larger it is, the
         closer they are to the lasso.
-    l1_ratio : float
-        Below 1, the elastic net: the rest of the penalty goes to ``‖γ_g‖₂² / 2``.
+    l1_ratio : float or list, optional
+        By default 1, the lasso. Below 1, the elastic net: the rest of the penalty goes to
+        ``‖γ_g‖₂² / 2``. 0 is ridge regression, which on genotypes is GBLUP.
+    scale_power : float or list, optional
+        Each feature is divided by its standard deviation to this power before it is penalized. By
+        default 1. Lower powers favour common variants and mutations over rare ones.
+    adaptive : float or list, optional
+        Each feature's or group's penalty is divided by the size of its marginal association to
+        this power. Each fold finds those in its own training samples. By default 0, which is off.
+    tune : bool
+        Try several values for those of the last three that are not given. With that, or with
+        lists, held-out scores choose among the settings, and the result's ``tuning`` has them all.
     sparsity : float
         Above 0, the sparse group lasso: this share of ``‖γ_g‖₂`` becomes ``‖γ_g‖₁ / √|g|``.
     relax : float
@@ -176,8 +187,8 @@ def regress(
     min_carriers : int, optional
         Leave out the features with fewer carriers of the minor allele or, where `X` holds other
         values than 0 to 2, with fewer samples that are not zero.
-    standardize : bool
-        Penalize coefficients per standard deviation. They are reported in the units of `X`.
+    standardize : bool, optional
+        True is ``scale_power=1``, and False is 0. Coefficients are reported in the units of `X`.
     missing : {"mean", "error"}
         What to do about missing cells of `X`.
     solver : {"auto", "proximal"}
@@ -198,10 +209,12 @@ def regress(
     cv_groups : str or array_like, optional
         Samples with the same label, such as the rows of one patient, stay in one fold.
     nested : bool
-        Also score the whole procedure, the choice of λ included, as ``nested_score``.
+        Also score the whole procedure, with its choice of λ and setting, as ``nested_score``.
     validation : str or array_like, optional
         True for the samples that choose λ and are not fitted, or the name of such a coordinate.
         It takes the place of `cv`.
+    refit : bool
+        With `validation`: once those samples have chosen, fit them and the others together.
     early_stop : {"auto", True, False}
         End the path once the held-out score has clearly turned. ``"auto"`` does so from 2,000
         samples up, unless `n_lambdas`, `lambda_ratio` or `lambdas` is given.
@@ -226,101 +239,59 @@ def regress(
     >>> fit.selected().index.tolist()
     [42, 7]
     """
-    options = GroupOptions(
-        ungrouped, standardize, missing, l1_ratio, sparsity, solver, penalty, concavity
-    )
-    settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
-    relax = check_number("relax", relax, 0, 1, closed=True)
     if max_features is not None:
         max_features = check_integer("max_features", max_features, 1)
-    choices: dict[str, object] = {
-        "relax": relax,
-        "max_features": max_features,
-        "l1_ratio": options.l1_ratio,
-        "sparsity": options.sparsity,
-        "penalty": options.penalty,
-        "concavity": options.concavity,
-    }
-    filters = Filters(min_maf, max_missing, min_carriers)
-    progress = None if checkpoint is None else Checkpoint(checkpoint, choices)
-
-    def fit_one(name: str | None, own: Outcome, open_matrix: MatrixOpener | None) -> Regression:
-        cohort = assemble(matrix, own, covariates, takes_responses=True)
-        cohort, folds = hold_out(cohort, cv, validation, metric, seed, nested, cv_groups)
-        stops_early = settings.stops_early(early_stop, len(cohort.used), folds is not None)
-        others = folds.losses if folds else []
-        made = group_problem(
-            cohort, others, groups, penalty_weights, options, settings, filters, open_matrix
+    if check_flag("refit", refit) and validation is None:
+        raise InputError(
+            "refit=True needs validation=. With folds, the model is already that of all samples."
         )
-        problem = made.solver.problem
-        problem.relax = relax
-        ending = Ending(settings, folds, stops_early, max_features)
-        saved = progress
-        if progress is not None and name is not None:
-            saved = Checkpoint(progress.folder / folder_name(name), choices)
-        solutions, path = fit_path(made.solver, cohort, made.free, ending, saved, made.n_kept)
-        coef, gamma = coefficients(problem, solutions)
-        dataset = linear_dataset(
-            path, cohort, problem.scaling.moments, made.free, solutions, coef, made.free_features
-        )
-        moments = problem.scaling.moments
-        dataset["is_candidate"] = "feature", made.is_candidate
-        for each in cohort.by_response():
-            warn_of_leaks(each, problem.matrix, moments, by_effect(dataset))
-        free = made.free.columns[: cohort.covariates.shape[1]]
-        if relax == 0:
-            warn_of_separated_refits(dataset, problem.losses, problem.matrix, moments, free)
-        elif options.concavity and options.l1_ratio == 1:
-            warn_of_separated_choice(dataset, cohort.loss, problem.matrix, moments, free)
-        if groups is not None:
-            _add_groups(dataset, made.groups, gamma, made.twins, made.free_groups, standardize)
-        dataset = folds.set_aside(dataset) if folds else dataset
-        recorded = asdict(settings) | asdict(options) | asdict(filters) | choices
-        recorded["early_stop"] = stops_early
-        dataset.attrs |= provenance(problem.matrix.passes, recorded, warnings_so_far())
-        dataset.attrs["decisions"] = decisions_so_far()
-        return (Regression if own.has_one_response else MultiRegression)(dataset)
-
-    with recorded_warnings(), recorded_decisions(), serial_blas():
-        if not isinstance(outcome, Mapping):
-            matrix = matrix_to_fit(X, outcome, covariates, cv, cv_groups, validation)
-            return fit_one(None, outcome, None)
-        check_traits(outcome)
-        matrix = matrix_to_fit(X, *outcome.values(), covariates, cv, cv_groups, validation)
-        return fit_traits(matrix, outcome, fit_one)
-
-
-def _add_groups(
-    dataset: xr.Dataset,
-    groups: Groups,
-    gamma: sp.csr_array,
-    twins: np.ndarray,
-    is_free: np.ndarray,
-    standardize: bool,
-) -> None:
-    """Add the groups that are selected anywhere on the path."""
-    index, count = groups.index, dataset.sizes.get("response", 1)
-    nonzero = np.searchsorted(index.starts, np.unique(gamma.indices), side="right") - 1
-    ever = np.flatnonzero(np.isin(twins, nonzero) | is_free)
-    sizes, members = index.sizes_of(ever), index.members_of(ever)
-    values = gamma[:, index.slots_of(twins[ever])].toarray()
-    values /= np.repeat(np.bincount(twins)[twins[ever]], sizes)
-    if is_free.any():
-        active = dataset.active_position.values
-        coef = np.atleast_3d(dataset.coef.values).swapaxes(1, 2).reshape(len(values), len(active))
-        coef = coef * (dataset.active_sd.values if standardize else 1)
-        slots = np.repeat(is_free[ever], sizes) & np.isin(members, active)
-        values[:, slots] = coef[:, np.searchsorted(active, members[slots])]
-    squares = (values**2).reshape(len(values) // count, count, len(members)).sum(axis=1)
-    norms = np.sqrt(np.add.reduceat(squares, offsets(sizes)[:-1], axis=1))
-    dataset.update(
-        {
-            "group_name": ("active_group", groups.names(ever)),
-            "group_size": ("active_group", sizes),
-            "group_norm": (("lambda_", "active_group"), norms),
-            "group_coef": along_path(values, count, "membership"),
-            "group_members": ("membership", members),
-            "n_groups": ("lambda_", np.count_nonzero(norms, axis=1)),
-        }
+    call = Call(
+        groups=groups,
+        covariates=covariates,
+        penalty_weights=penalty_weights,
+        options=GroupOptions(ungrouped, missing, sparsity, solver, penalty, concavity),
+        given=Given.of(l1_ratio, scale_power, adaptive, standardize),
+        tune=check_flag("tune", tune),
+        relax=check_number("relax", relax, 0, 1, closed=True),
+        max_features=max_features,
+        filters=Filters(min_maf, max_missing, min_carriers),
+        path=PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed),
+        cv=cv,
+        cv_groups=cv_groups,
+        nested=nested,
+        validation=validation,
+        early_stop=early_stop,
+        metric=metric,
+        checkpoint=checkpoint,
     )
-    dataset.attrs |= {"groups": len(index), "overlap": index.overlaps}
+    with recorded_warnings(), recorded_decisions(), serial_blas():
+        if isinstance(outcome, Mapping):
+            check_traits(outcome)
+            matrix = matrix_to_fit(X, *outcome.values(), covariates, cv, cv_groups, validation)
+            calls = {name: call.in_folder(folder_name(name)) for name in outcome}
+            traits = _fit_all(calls, matrix, outcome)
+            return _refit_all(calls, matrix, outcome, traits) if refit else traits
+        matrix = matrix_to_fit(X, outcome, covariates, cv, cv_groups, validation)
+        earlier = deepcopy(decisions_so_far())
+        fit = fit_trait(call, matrix, outcome, None)
+        if not refit:
+            return fit
+        with recorded_decisions(earlier), without_warnings(warnings_so_far()):
+            return with_scores(fit_trait(call_on_all(call, fit), matrix, outcome, None), fit)
+
+
+def _fit_all(calls: dict[str, Call], matrix: Labelled, outcomes: Mapping[str, Outcome]) -> Traits:
+    def fit_one(name: str, outcome: Outcome, open_matrix: MatrixOpener) -> Regression:
+        return fit_trait(calls[name], matrix, outcome, open_matrix)
+
+    return fit_traits(matrix, outcomes, fit_one)
+
+
+def _refit_all(
+    calls: dict[str, Call], matrix: Labelled, outcomes: Mapping[str, Outcome], chosen: Traits
+) -> Traits:
+    calls = {name: call_on_all(calls[name], fit) for name, fit in chosen.items()}
+    with without_warnings(warnings_so_far()):
+        refitted = _fit_all(calls, matrix, {name: outcomes[name] for name in calls})
+    fits = {name: with_scores(fit, chosen[name]) for name, fit in refitted.items()}
+    return Traits(fits, chosen.failed | refitted.failed, chosen.passes + refitted.passes)

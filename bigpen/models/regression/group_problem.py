@@ -1,4 +1,7 @@
-"""From the keywords of the group lasso to a problem for the path loop."""
+"""From the keywords of the group lasso to problems for the path loop.
+
+One first pass serves any number of settings, since they differ only in how they are penalized.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,8 +14,10 @@ from bigpen.data.groups import Groups, resolve_groups, resolve_weights
 from bigpen.data.inputs.decisions import decide
 from bigpen.data.inputs.input_types import GroupsLike, PenaltyWeightsLike
 from bigpen.engine.block_matrix import Matrix, MatrixOpener
+from bigpen.engine.budget import Needs
 from bigpen.engine.passes.allele_counts import AlleleCounts
 from bigpen.engine.passes.gather import gather_dense
+from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.products import Scaling
 from bigpen.families.base import Loss
 from bigpen.models.fitting.build_result import Unpenalized
@@ -20,12 +25,16 @@ from bigpen.models.fitting.path import path_needs
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.matrix_checks import checked_moments, report_missing, warn_of_cells
+from bigpen.models.regression.carriers import count_carriers
 from bigpen.models.regression.filters import Filters
+from bigpen.models.regression.setting import Setting
 from bigpen.solvers.gram.solver import is_many
 from bigpen.solvers.path import PathSolver
 from bigpen.solvers.penalties.table import penalty_named
 from bigpen.solvers.problem import Problem, Weighting
+from bigpen.solvers.regression.adaptive import adaptive_weights
 from bigpen.solvers.regression.sparse_group_path import SparseGroupPath
+from bigpen.solvers.ridge.path import RidgePath, RidgeProblem
 
 # Hard calls are held at two bits if they are of many samples, or at least this many cells. Others
 # are not worth compiling for.
@@ -35,9 +44,7 @@ _PACKED_CELLS = 2_000_000
 @dataclass
 class GroupOptions:
     ungrouped: str
-    standardize: bool
     missing: str
-    l1_ratio: float
     sparsity: float
     solver: str
     penalty: str = "lasso"
@@ -46,13 +53,7 @@ class GroupOptions:
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("mean", "error"))
         check_choice("solver", self.solver, ("auto", "proximal"))
-        self.standardize = bool(self.standardize)
         self.sparsity = check_number("sparsity", self.sparsity, 0, 1, closed=True)
-        self.l1_ratio = check_number("l1_ratio", self.l1_ratio, 0, 1, closed=True)
-        if not self.l1_ratio:
-            raise InputError(
-                "l1_ratio=0 is ridge regression, which selects nothing. Use 0.01, say."
-            )
         self.concavity = penalty_named(self.penalty, self.concavity).concavity
         if self.concavity and self.sparsity:
             raise InputError(
@@ -62,14 +63,48 @@ class GroupOptions:
 
 
 @dataclass(frozen=True)
+class Grouping:
+    """The groups and the user's weights, which are known before the matrix is read."""
+
+    groups: Groups
+    group_weights: np.ndarray
+    feature_weights: np.ndarray
+    options: GroupOptions
+
+    @classmethod
+    def of(
+        cls,
+        cohort: Cohort,
+        groups: GroupsLike | None,
+        penalty_weights: PenaltyWeightsLike | None,
+        options: GroupOptions,
+    ) -> "Grouping":
+        if options.sparsity and cohort.loss.n_responses > 1:
+            raise InputError(
+                "sparsity does not go with several responses, since a feature is selected for all "
+                "of them or for none. Leave it out."
+            )
+        resolved = resolve_groups(groups, cohort.matrix, options.ungrouped)
+        return cls(resolved, *resolve_weights(penalty_weights, resolved, cohort.matrix), options)
+
+    @property
+    def sparsity(self) -> float:
+        """It makes no difference to groups of one."""
+        return 0.0 if self.groups.index.sizes.max() == 1 else self.options.sparsity
+
+    def needs(self, cohort: Cohort, fits: int, settings: PathSettings) -> Needs:
+        """Of one path."""
+        index = self.groups.index
+        needs = path_needs(cohort, index, fits, settings)
+        if self.sparsity:  # its first sweep brings back every feature's gradient
+            needs = replace(needs, fixed=needs.fixed + 24 * fits * index.n_features)
+        return needs
+
+
+@dataclass(frozen=True)
 class GroupProblem:
     solver: PathSolver
-    groups: Groups
-    free: Unpenalized
-    free_features: np.ndarray
-    free_groups: np.ndarray  # a mask
     twins: np.ndarray  # per group: the one that stands for it in the problem
-    n_kept: int  # features that passed the filters
 
     @property
     def is_candidate(self) -> np.ndarray:
@@ -80,48 +115,90 @@ class GroupProblem:
         return is_member & (problem.scaling.factor > 0)
 
 
-def group_problem(
+@dataclass(frozen=True)
+class Design:
+    """What the first pass has found."""
+
+    grouping: Grouping
+    matrix: Matrix
+    weights: np.ndarray  # of the samples, behind the moments
+    moments: Moments
+    carriers: np.ndarray  # per feature; NaN where it holds no counts
+    is_usable: np.ndarray  # per feature: whether it is penalized, and may be selected
+    sizes: np.ndarray  # per group: its features that passed the filters
+    n_kept: int  # features that passed the filters
+    free: Unpenalized
+    free_features: np.ndarray
+
+    def pose(
+        self, setting: Setting, losses: list[Loss], tol: float, matrix: Matrix | None = None
+    ) -> GroupProblem:
+        """`matrix` may be a share of the design's own."""
+        grouping, options, index = self.grouping, self.grouping.options, self.grouping.groups.index
+        l1_ratio = setting.l1_ratio or 1.0  # a ridge problem squares the norms itself
+        penalty = penalty_named(options.penalty, options.concavity)
+        penalty = replace(penalty, sparsity=grouping.sparsity, ridge=1 / l1_ratio - 1)
+        by_group, by_feature = grouping.group_weights, grouping.feature_weights
+        if not penalty.is_convex:
+            by_group, by_feature = _on_own_groups(by_group, by_feature, index)
+        factor, usable = np.zeros(index.n_features), self.is_usable
+        factor[usable] = 1 / (by_feature[usable] * self.moments.sd[usable] ** setting.scale_power)
+
+        # Of identical groups only the first takes part, and its coefficients are shared out. Under
+        # a ridge term sharing is cheaper, so there they all take part. Under a concave penalty it
+        # is dearer, so there the first keeps them.
+        penalties = l1_ratio * np.sqrt(self.sizes) * np.where(self.sizes > 0, by_group, 0)
+        itself = np.arange(len(index))
+        twins = index.twins(penalties) if setting.l1_ratio == 1 else itself
+        penalties[(twins != itself) | (penalties == 0)] = np.inf
+        twins = twins if penalty.is_convex else itself
+        problem = (RidgeProblem if setting.is_ridge else Problem)(
+            matrix=matrix or self.matrix,
+            scaling=Scaling(self.weights, self.moments, factor),
+            free=self.free.columns,
+            groups=index,
+            penalties=penalties,
+            losses=losses,
+            tol=tol,
+            weightings=[Weighting(penalty)] * len(losses),
+        )
+        if setting.adaptive:
+            by_fit = adaptive_weights(problem, setting.adaptive)
+            problem = replace(problem, weightings=[Weighting(penalty, own) for own in by_fit])
+        if isinstance(problem, RidgeProblem):
+            return GroupProblem(RidgePath(problem), twins)
+        kind = SparseGroupPath if grouping.sparsity else PathSolver
+        return GroupProblem(kind(problem, options.solver), twins)
+
+
+def read_design(
     cohort: Cohort,
     others: list[Loss],
-    groups: GroupsLike | None,
-    penalty_weights: PenaltyWeightsLike | None,
-    options: GroupOptions,
-    settings: PathSettings,
-    filters: Filters | None = None,
+    grouping: Grouping,
+    needs: Needs,
+    filters: Filters,
     open_matrix: MatrixOpener | None = None,
-) -> GroupProblem:
+) -> Design:
     """Make the first pass. `others` are the losses of the folds or subsamples."""
-    labelled, losses = cohort.matrix, [cohort.loss, *others]
-    if options.sparsity and cohort.loss.n_responses > 1:
-        raise InputError(
-            "sparsity does not go with several responses, since a feature is selected for all of "
-            "them or for none. Leave it out."
-        )
-    resolved = resolve_groups(groups, labelled, options.ungrouped)
-    index, weights = resolved.index, cohort.loss.data.weights
-    group_weights, feature_weights = resolve_weights(penalty_weights, resolved, labelled)
-    sparsity = 0.0 if index.sizes.max() == 1 else options.sparsity  # it makes no difference then
-    needs = path_needs(cohort, index, len(losses), settings)
-    if sparsity:  # its first sweep brings back every feature's gradient
-        needs = replace(needs, fixed=needs.fixed + 24 * len(losses) * index.n_features)
+    labelled, index, weights = cohort.matrix, grouping.groups.index, cohort.loss.data.weights
     is_large = (
         is_many(len(weights), index.n_features) or len(weights) * index.n_features >= _PACKED_CELLS
     )
     open_matrix = open_matrix or partial(Matrix, labelled.values)
     matrix, ids = open_matrix(cohort.rows, needs, compacts=is_large), labelled.feature_ids
-    counts = AlleleCounts(weights > 0) if filters else None
-    moments = checked_moments(matrix, weights, cohort.ids, ids, None, counts)
+    counting = AlleleCounts(weights > 0, only_of_counts=not filters)
+    moments = checked_moments(matrix, weights, cohort.ids, ids, None, counting)
     warn_of_cells(matrix, moments, weights, cohort)
+    counts, moments, n = moments.extra, replace(moments, extra=None), int(np.sum(weights > 0))
     is_kept, sizes = np.ones(len(ids), bool), index.sizes
     if filters:
-        is_kept = filters.passed(moments.extra, int(np.sum(weights > 0)), ids)
+        is_kept = filters.passed(counts, n, ids)
         sizes = np.add.reduceat(is_kept[index.members].astype(int), index.starts[:-1])
-        moments = replace(moments, extra=None)
-    report_missing(moments.missing * is_kept, ids, options.missing)
+    report_missing(moments.missing * is_kept, ids, grouping.options.missing)
 
-    usable = is_kept & (moments.sd > 0) & np.isfinite(feature_weights)
-    is_free = feature_weights == 0
-    is_free[index.members_of(np.flatnonzero(group_weights == 0))] = True
+    usable = is_kept & (moments.sd > 0) & np.isfinite(grouping.feature_weights)
+    is_free = grouping.feature_weights == 0
+    is_free[index.members_of(np.flatnonzero(grouping.group_weights == 0))] = True
     free_features = np.flatnonzero(is_free & usable)
     names = map(str, labelled.feature_ids[free_features])
     rows = gather_dense(matrix, moments, free_features)
@@ -129,36 +206,20 @@ def group_problem(
     if constant := int(np.count_nonzero(is_kept & (moments.sd == 0))):
         decide("Left out", counted(constant, "constant feature"))
     usable &= ~is_free
-    if not usable[index.members].any() or np.isinf(group_weights).all():
+    if not usable[index.members].any() or np.isinf(grouping.group_weights).all():
         raise InputError("No feature is left to select: all are constant, unpenalized or excluded.")
-    penalty = penalty_named(options.penalty, options.concavity)
-    penalty = replace(penalty, sparsity=sparsity, ridge=1 / options.l1_ratio - 1)
-    if not penalty.is_convex:
-        group_weights, feature_weights = _on_own_groups(group_weights, feature_weights, index)
-    factor = np.zeros(len(usable))
-    np.divide(1, feature_weights * (moments.sd if options.standardize else 1), factor, where=usable)
-
-    # Of identical groups only the first takes part, and its coefficients are shared out. Under a
-    # ridge term sharing is cheaper, so there they all take part. Under a concave penalty it is
-    # dearer, so there the first keeps them.
-    penalties = options.l1_ratio * np.sqrt(sizes) * np.where(sizes > 0, group_weights, 0)
-    itself = np.arange(len(index))
-    twins = index.twins(penalties) if options.l1_ratio == 1 else itself
-    penalties[(twins != itself) | (penalties == 0)] = np.inf
-    twins = twins if penalty.is_convex else itself
-    problem = Problem(
+    return Design(
+        grouping=grouping,
         matrix=matrix,
-        scaling=Scaling(weights, moments, factor),
-        free=free.columns,
-        groups=index,
-        penalties=penalties,
-        losses=losses,
-        tol=settings.tol,
-        weightings=[Weighting(penalty)] * len(losses),
+        weights=weights,
+        moments=moments,
+        carriers=count_carriers(counts, n),
+        is_usable=usable,
+        sizes=sizes,
+        n_kept=int(is_kept.sum()),
+        free=free,
+        free_features=free_features,
     )
-    solver = (SparseGroupPath if sparsity else PathSolver)(problem, options.solver)
-    n_kept = int(is_kept.sum())
-    return GroupProblem(solver, resolved, free, free_features, group_weights == 0, twins, n_kept)
 
 
 def _on_own_groups(

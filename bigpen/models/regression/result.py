@@ -3,15 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from bigpen.data.errors import counted
+from bigpen.data.errors import InputError, counted
 from bigpen.data.group_index import offsets
 from bigpen.io.folders import Location, PathLike
 from bigpen.io.remote import StorageOptions, using_storage
+from bigpen.models.regression.setting import Setting
 from bigpen.models.results.linear_result import LinearResult
 from bigpen.models.results.path_result import At
 from bigpen.models.results.score_file import write_score_file
 from bigpen.report.genotypes import genotype_plots
 from bigpen.report.page import Plot, Table
+from bigpen.report.style import scale_power_of
+from bigpen.report.tuning import tuning_plots, tuning_table
 
 
 class Regression(LinearResult):
@@ -28,6 +31,21 @@ class Regression(LinearResult):
     """
 
     method = "regress"
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """A row for each setting that was tried, at its best λ.
+
+        ``behind`` is how much worse it scored than the best setting on the same samples, with the
+        standard error of that paired difference. A setting that was ``dropped`` early has the
+        figures of its trial, which is one fit that held out some of the folds.
+        """
+        if "tuning_score" not in self.dataset:
+            raise InputError(
+                "This fit has only one setting. Fit it with tune=True, or with a list for "
+                "l1_ratio, scale_power or adaptive."
+            )
+        return tuning_table(self.dataset)
 
     def selected_groups(self, at: At = None) -> pd.DataFrame:
         """The nonzero groups, the largest first.
@@ -47,7 +65,7 @@ class Regression(LinearResult):
         else:
             members = data.active_position.values
             names, sizes = data.feature.values[members], np.ones(len(members), int)
-            scale = data.active_sd.values if data.attrs["settings"]["standardize"] else 1
+            scale = data.active_sd.values ** scale_power_of(data)
             norms = abs(data.coef.values * scale)
         norm = norms[self._position(at)]
         order = np.argsort(-norm, kind="stable")[: np.count_nonzero(norm)]
@@ -98,7 +116,7 @@ class Regression(LinearResult):
             write_score_file(self.dataset, self._position(at), Location.of(path))
 
     def _plots(self) -> dict[str, Plot]:
-        return super()._plots() | genotype_plots(self.dataset)
+        return super()._plots() | genotype_plots(self.dataset) | tuning_plots(self.dataset)
 
     def _title(self) -> str:
         attrs = self.dataset.attrs
@@ -110,7 +128,10 @@ class Regression(LinearResult):
         if concave := self._concave_penalty():
             penalty = penalty.replace("lasso", concave)
             penalty += " with a ridge" if settings["l1_ratio"] < 1 else ""
+        if settings["l1_ratio"] == 0:
+            penalty = penalty.replace("lasso", "ridge regression")
         penalty = penalty.replace("lasso", "elastic net") if settings["l1_ratio"] < 1 else penalty
+        penalty = f"adaptive {penalty}" if settings.get("adaptive") else penalty
         refit = (
             f", refitted at {settings['relax']:g} λ"
             if settings["relax"]
@@ -122,9 +143,12 @@ class Regression(LinearResult):
         summary, attrs = super()._summary(), self.dataset.attrs
         if "groups" in attrs:
             summary["Data"] += f" in {counted(attrs['groups'], 'group')}"
-        summary["Data"] += (
-            ", standardized" if attrs["settings"]["standardize"] else ", not standardized"
-        )
+        power = scale_power_of(self.dataset)
+        usual = {0.0: ", not standardized", 1.0: ", standardized"}
+        summary["Data"] += usual.get(power, f", scaled by the s.d. to the power {power:g}")
+        if "tuning_score" in self.dataset:
+            chosen = Setting(*(attrs["settings"][name] for name in Setting._fields))
+            summary["Setting"] = f"{chosen}, the best of {self.dataset.sizes['setting']}"
         return summary
 
     def _size(self, position: int) -> str:
@@ -134,10 +158,17 @@ class Regression(LinearResult):
         return size
 
     def _tables(self) -> dict[str, Table]:
+        tables = super()._tables()
+        if "tuning_score" in self.dataset:
+            note = (
+                "behind is the distance from the best setting on the same samples. A dropped "
+                "setting has the figures of a trial on some of the folds."
+            )
+            tables["tuning"] = Table("The settings that were tried", self.tuning, note)
         if "group_norm" not in self.dataset:
-            return super()._tables()
+            return tables
         title = f"Selected groups at λ = {self.lambda_at():.4g}"
         note = "Groups with the same members share their coefficients, and are all listed."
         if self._concave_penalty():
             note = "Of groups with the same members, only the first is listed."
-        return {"groups": Table(title, self.selected_groups(), note)} | super()._tables()
+        return {"groups": Table(title, self.selected_groups(), note)} | tables

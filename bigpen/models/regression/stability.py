@@ -31,7 +31,8 @@ from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.regression.exchangeability import broken_assumptions, candidate_groups
 from bigpen.models.regression.filters import Filters
-from bigpen.models.regression.group_problem import GroupOptions, group_problem
+from bigpen.models.regression.group_problem import Grouping, GroupOptions, read_design
+from bigpen.models.regression.setting import Setting
 from bigpen.models.regression.stability_result import Stability
 from bigpen.models.results.base import provenance
 from bigpen.solvers.problem import Solution, Solved
@@ -100,9 +101,12 @@ def stability_selection(
     7
     """
     filters = Filters(min_maf, max_missing, min_carriers)
-    options = GroupOptions(
-        ungrouped, standardize, missing, l1_ratio, sparsity, "auto", penalty, concavity
+    options = GroupOptions(ungrouped, missing, sparsity, "auto", penalty, concavity)
+    setting = Setting(
+        check_number("l1_ratio", l1_ratio, 0, 1, closed=True), float(bool(standardize))
     )
+    if setting.is_ridge:
+        raise InputError("l1_ratio=0 is ridge regression, which selects nothing. Use 0.01, say.")
     settings = PathSettings(n_lambdas, lambda_ratio, None, tol, seed)
     runs = check_integer("runs", runs, 2)
     threshold = check_number("threshold", threshold, 0.5, 1, closed=True)
@@ -118,10 +122,14 @@ def stability_selection(
         halves = [cohort.loss.restricted(half) for half in masks[:runs]]
         if reason := next(filter(None, (half.degeneracy() for half in halves)), None):
             raise InputError(f"Too few samples or events: in a half of them, {reason}.")
-        made = group_problem(cohort, halves, groups, penalty_weights, options, settings, filters)
+        grouping = Grouping.of(cohort, groups, penalty_weights, options)
+        design = read_design(
+            cohort, halves, grouping, grouping.needs(cohort, 1 + runs, settings), filters
+        )
+        made = design.pose(setting, [cohort.loss, *halves], settings.tol)
         solver, problem = made.solver, made.solver.problem
         candidates = len(candidate_groups(problem))
-        doubts = broken_assumptions(problem, options, penalty_weights is not None)
+        doubts = broken_assumptions(problem, setting, penalty_weights is not None)
         if doubts:
             warn(
                 "The bound on false selections may not hold. It assumes that all false groups are "
@@ -131,7 +139,7 @@ def stability_selection(
             1, min(int(np.sqrt((2 * threshold - 1) * candidates)), int(used.sum()) // 4)
         )
         null, entries = solver.null_models(), _Entries(problem.groups, runs, quota)
-        made.free.check(cohort, null.whole)
+        design.free.check(cohort, null.whole)
         lambdas = settings.grid(null.lambda_max * float(null.priority.max()), True)
         state = PathState.begin(lambdas, null.solutions, len(used), null.priority)
         solver.follow(state, entries, entries.end)
@@ -151,7 +159,7 @@ def stability_selection(
     ever = np.flatnonzero(group_counts[made.twins])
     variables = {
         "frequency": ("feature", feature_counts / runs),
-        "group_name": ("active_group", made.groups.names(ever)),
+        "group_name": ("active_group", grouping.groups.names(ever)),
         "group_size": ("active_group", problem.groups.sizes_of(ever)),
         "group_frequency": ("active_group", group_counts[made.twins[ever]] / runs),
     }
@@ -167,11 +175,12 @@ def stability_selection(
         for unit in sizes
     }
     attrs |= {"sweeps": solver.sweeps, "has_groups": groups is not None, "doubts": doubts}
-    attrs |= {"solver": solver.plan.name, "solvers": state.solvers}
+    attrs |= {"solver": solver.name, "solvers": state.solvers}
     recorded = (
         asdict(settings)
         | asdict(options)
         | asdict(filters)
+        | {"l1_ratio": setting.l1_ratio, "standardize": bool(standardize)}
         | {"runs": runs, "n_selected": quota, "threshold": threshold}
     )
     attrs |= provenance(problem.matrix.passes, recorded, notes) | {"decisions": decisions}

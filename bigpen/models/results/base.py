@@ -44,6 +44,7 @@ TABLE_NAMES = (
     "groups",
     "covariates",
     "path",
+    "tuning",
     "pairs",
     "entry_order",
     "genes",

@@ -46,6 +46,8 @@ class LinearResult(PredictorResult):
             "coef_per_sd": per_sd[order],
             "entered_at": self._entered_at(order),
         }
+        if "active_carriers" in data:
+            columns["carriers"] = data.active_carriers.values[order]
         columns = self._with_annotations(columns, positions)
         return pd.DataFrame(columns, data.indexes["feature"][positions])
 

@@ -49,6 +49,11 @@ def cohort_summary(data: xr.Dataset) -> dict[str, str]:
     if "validation_sample" in data.sizes:
         others = counted(data.sizes["validation_sample"], "other sample")
         summary["Validation"] = f"{others} chose λ, and were not fitted"
+        if attrs["settings"].get("refit"):
+            summary["Validation"] = (
+                f"{data.sizes['validation_sample']:,} of the samples chose λ, and were then fitted "
+                "too; their scores are from before that"
+            )
     if attrs["coding"]:
         summary["Covariates"] = ", ".join(
             name if levels is None else f"{name} (against {levels[0]})"

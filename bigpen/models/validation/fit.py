@@ -176,7 +176,8 @@ def _with_risk_groups(samples: xr.Dataset, training_link: np.ndarray) -> xr.Data
 def _warn_of_fitted_samples(fitted: xr.Dataset, samples: xr.Dataset) -> None:
     """Two cohorts may number their samples alike, so the outcomes have to agree as well."""
     role, ids = "time" if "time" in samples else "y", pd.Index(as_text(samples.indexes["sample"]))
-    seen = [fitted, held_out_samples(fitted)] if "validation_link" in fitted else [fitted]
+    is_apart = "validation_link" in fitted and not fitted.attrs["settings"].get("refit")
+    seen = [fitted, held_out_samples(fitted)] if is_apart else [fitted]
     shared = []
     for part in seen:
         rows = ids.get_indexer(as_text(part.indexes["sample"]))

@@ -74,7 +74,7 @@ def test_the_fit_is_that_of_the_merge(tmp_path, as_if_large, request, monkeypatc
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 7)  # so that blocks span files
     # Unpacked reads are refused, so the fit has to take the two bits from the files.
     monkeypatch.setattr("bigpen.io.genotype_sets.source.Joined.read", None)
-    monkeypatch.setattr("bigpen.models.regression.fit.warn_of_leaks", lambda *_: None)
+    monkeypatch.setattr("bigpen.models.regression.one_trait.warn_of_leaks", lambda *_: None)
     options = {"cv": 3, "n_lambdas": 5, "lambda_ratio": 0.01, "tol": 1e-7}
     with as_if_large(), pytest.warns(bp.DataWarning, match="last of the path"):
         expected = bp.regress(merged, bp.Linear(y), **options)
