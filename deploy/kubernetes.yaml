@@ -32,15 +32,22 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure # a restart resumes from the checkpoint
+      # The operator frees the workers once this pod has failed, which a restarting one never does.
+      # To resume from the checkpoint, delete the DaskJob and apply it again.
+      restartPolicy: Never
+      securityContext: &user # that of the image, who may then write to the volume
+        runAsUser: 1000
+        runAsGroup: 1000
+        fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
       containers:
         - name: job
           image: &image bigpen:cpu
           args:
             - sh
             - -c
-            - >-
-              bigpen regress /data/cohort.zarr --logistic case --out /data/fit --overwrite
+            - >- # with exec, SIGTERM reaches bigpen and not the shell
+              exec bigpen regress /data/cohort.zarr --logistic case --out /data/fit --overwrite
               --checkpoint /data/checkpoint --scheduler "$DASK_SCHEDULER_ADDRESS"
           resources:
             limits: {cpu: "8", memory: 32Gi}
@@ -54,6 +61,7 @@ spec:
       worker:
         replicas: 4
         spec:
+          securityContext: *user
           containers:
             - name: worker
               image: *image

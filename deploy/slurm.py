@@ -6,6 +6,7 @@ Start it inside a job or on a node that the workers can reach, from a shared fil
 """
 
 import argparse
+import signal
 import sys
 from pathlib import Path
 
@@ -33,7 +34,7 @@ def make_cluster(options: argparse.Namespace) -> SLURMCluster:
         queue=options.queue,
         account=options.account,
         walltime=options.walltime,
-        cores=2 if options.gpu else options.cores,
+        cores=options.cores,
         processes=1,
         memory=options.memory,
         # Slurm shows each job its one GPU as device 0, where a plain worker's CuPy finds it.
@@ -54,7 +55,7 @@ def main() -> None:
     parser.add_argument("--queue")
     parser.add_argument("--account")
     parser.add_argument("--walltime", default="04:00:00")
-    parser.add_argument("--cores", type=int, default=8)
+    parser.add_argument("--cores", type=int, default=8, help="of each job, also beside a GPU")
     parser.add_argument("--memory", default="32GB", help="of each job")
     parser.add_argument("--gpu", action="store_true", help="ask for one GPU per job")
     parser.add_argument(
@@ -64,6 +65,8 @@ def main() -> None:
     parser.add_argument("command", nargs="*", help="after --, the arguments of bigpen")
     options = parser.parse_args()
 
+    # Slurm ends a job with SIGTERM. Leaving the block below then cancels the workers' jobs.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with make_cluster(options) as cluster:
         if options.dry_run:
             sys.stdout.write(cluster.job_script())
