@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bigpen.data.arithmetic import safe
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
 from bigpen.data.inputs.levels import plain_factor
 from bigpen.data.sample_table import Column, as_text, make_unique
@@ -116,7 +117,7 @@ def labelled_array(
     values: object, coords: Mapping[str, object] | xr.Coordinates, attrs: Mapping[str, object]
 ) -> xr.DataArray:
     """The array ``X``. DataArray's own constructor would copy each label, one at a time."""
-    dataset = xr.Dataset({"X": (("sample", "feature"), values, dict(attrs))}, coords)
+    dataset = xr.Dataset({"X": (("sample", "feature"), safe(values), dict(attrs))}, coords)
     plain = {
         name: plain_factor(str(coord.dims[0]), coord.to_index().array)
         for name, coord in dataset.coords.items()

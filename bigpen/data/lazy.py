@@ -15,6 +15,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task
 from dask.tokenize import tokenize
 
+from bigpen.data.arithmetic import SafeArray
 from bigpen.data.arrays import MISSING_INT8
 
 _BLOCK_BYTES = 32_000_000
@@ -122,7 +123,7 @@ class _SelectionLayer(MaterializedLayer):
     selection: Selection
 
 
-class _SelectableArray(da.Array):
+class _SelectableArray(SafeArray):
     """Indexing that keeps both axes makes a new selection. All else is plain Dask."""
 
     def __getitem__(self, key: object) -> da.Array:
@@ -133,6 +134,10 @@ class _SelectableArray(da.Array):
         for axis, index in enumerate(indexes):
             selection = selection.take(axis, index)
         return _as_dask(selection)
+
+    def in_blocks_for(self, dtype: np.dtype) -> da.Array:
+        selection = selection_of(self)
+        return super().in_blocks_for(dtype) if selection is None else _as_dask(selection, dtype)
 
     def __deepcopy__(self, memo: dict[int, object]) -> da.Array:
         selection = selection_of(self)
@@ -165,13 +170,13 @@ def selection_of(array: object) -> Selection | None:
     return None
 
 
-def _as_dask(selection: Selection) -> da.Array:
+def _as_dask(selection: Selection, sized_for: np.dtype | None = None) -> da.Array:
     source, (n, p) = selection.source, selection.shape
     dtype = np.dtype(np.float32) if source.masked else source.dtype
-    chunk_bytes = max(1, source.shape[0]) * source.chunk_width * dtype.itemsize
+    chunk_bytes = max(1, source.shape[0]) * source.chunk_width * (sized_for or dtype).itemsize
     width = source.chunk_width * max(1, _BLOCK_BYTES // chunk_bytes)
     parts = [selection.take(1, slice(start, start + width)) for start in range(0, p or 1, width)]
-    name = "bigpen-read-" + tokenize(source.token, selection.samples, selection.features)
+    name = "bigpen-read-" + tokenize(source.token, selection.samples, selection.features, width)
     layer = _SelectionLayer(
         {(name, 0, i): Task((name, 0, i), Selection.decoded, part) for i, part in enumerate(parts)}
     )
