@@ -208,6 +208,9 @@ _READ_OPTIONS = {
         callback=lambda _, __, words: _factors(words),
         help="Sample columns that are categories, and optionally their levels, reference first.",
     ),
+    "rank": click.option(
+        "--rank", metavar="RANK", help="Of taxa at several ranks, the one to take, such as genus."
+    ),
     "strand": click.option(
         "--strand",
         type=click.Choice(["unstranded", "forward", "reverse"]),

@@ -6,6 +6,7 @@ import pandas as pd
 from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.labels import GENE_NAME, Axis
 from bigpen.data.matching import ID_NAME, Match, best_match, counts_rows
+from bigpen.data.runs import by_sample
 from bigpen.data.sample_table import Column, Table, as_text
 
 
@@ -15,7 +16,7 @@ def join_samples(samples: Axis, table: Table, join: str) -> tuple[np.ndarray, Ax
         _join_by_position(samples, table, "sample")
         return np.arange(samples.size), samples, "samples joined by position"
     ids = _ids(samples, table, "sample")
-    table, match = _find(samples, ids, table, "sample")
+    table, match = _find(samples, ids, by_sample(table, ids), "sample")
     kept = np.flatnonzero(match.rows >= 0)
     rows = match.rows[kept]
     theirs = table.text(match.column)

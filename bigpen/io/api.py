@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bigpen.data.arithmetic import SafeArray
 from bigpen.data.errors import InputError, check_choice, counted, recorded_warnings
 from bigpen.data.factors import FactorsLike
 from bigpen.data.inputs.data_frames import as_frame
@@ -21,6 +22,7 @@ from bigpen.data.inputs.input_types import FrameLike
 from bigpen.data.joining import join_features, join_samples
 from bigpen.data.labels import Axis, check_sample_ids, coordinates, labelled_array, name_features
 from bigpen.data.lazy import selection_of
+from bigpen.data.lineages import at_one_rank
 from bigpen.data.na_values import NaValues, NaValuesLike
 from bigpen.data.options import memory_budget
 from bigpen.data.sample_table import Table
@@ -68,6 +70,7 @@ class ReadOptions:
     factors: FactorsLike
     strand: str | None
     na_values: NaValuesLike = None
+    rank: str | None = None
     # Not keywords: all that the caller will ask of the sample tables, and what to check of the
     # samples before a slow format is read.
     named_columns: Collection[str] | None = None
@@ -90,6 +93,7 @@ def read(
     factors: FactorsLike = None,
     strand: str | None = None,
     na_values: NaValuesLike = None,
+    rank: str | None = None,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
     r"""Open a matrix, with its tables of samples and features as coordinates.
@@ -136,6 +140,8 @@ def read(
         Further values that mean missing in the matrix, such as 9 among genotypes. A dict gives
         them by sample column, as in ``{"sleep": [-1, -3]}``, with ``"X"`` for the matrix. No
         other code is guessed in such a column, so an empty list takes it as written.
+    rank : str, optional
+        Of a table of taxa at several ranks, the one to take, such as ``"species"``.
     storage_options : dict, optional
         Credentials and settings for the URLs of this call, as in pandas. They are never saved.
 
@@ -175,6 +181,7 @@ def read(
         factors=factors,
         strand=strand,
         na_values=na_values,
+        rank=rank,
     )
     with using_storage(storage_options):
         return read_with(source, options)
@@ -197,6 +204,7 @@ def convert(
     factors: FactorsLike = None,
     strand: str | None = None,
     na_values: NaValuesLike = None,
+    rank: str | None = None,
     overwrite: bool = False,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
@@ -211,7 +219,7 @@ def convert(
         NumPy, Dask or sparse.
     target : path or URL
         The store to write, such as ``"cohort.zarr"``.
-    samples, features, gene, orientation, join, header, layer, variant_classes, segments, absent_samples, factors, strand, na_values
+    samples, features, gene, orientation, join, header, layer, variant_classes, segments, absent_samples, factors, strand, na_values, rank
         As for `read`.
     overwrite : bool
         Replace a matrix store at `target`. Nothing else is ever replaced.
@@ -247,6 +255,7 @@ def convert(
         factors=factors,
         strand=strand,
         na_values=na_values,
+        rank=rank,
     )
     with using_storage(storage_options):
         return convert_with(source, target, options, overwrite=overwrite)
@@ -319,6 +328,8 @@ def _labelled(
             _check_early(source, request, tables, options.check)
         with also_missing(na_values.matrix):
             name, contents = _contents(source, request)
+        if (kept := at_one_rank(contents.features, options.rank, name)) is not None:
+            contents = contents.of_features(kept)
         matrix = _joined(name, contents, request, tables, options.gene)
     # A warning's first sentence says what was done, and the others what to do about it.
     decided = [re.split(r"(?<=\.) (?=[A-Z]|\w+=)", text)[0] for text in warned[earlier:]]
@@ -411,4 +422,4 @@ def _detached(values: da.Array) -> da.Array:
     for i, width in enumerate(values.chunks[1]):
         graph[name, 0, i] = selection.take(1, slice(start, start + width)).decoded()
         start += width
-    return da.Array(graph, name, values.chunks, meta=values._meta)
+    return SafeArray(graph, name, values.chunks, meta=values._meta)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -72,6 +72,10 @@ class Contents:
     features: Axis
     format: str
     attrs: Mapping[str, object] = field(default_factory=dict)
+
+    def of_features(self, positions: np.ndarray) -> "Contents":
+        values = self.values.tocsc() if hasattr(self.values, "tocsc") else self.values
+        return replace(self, values=values[:, positions], features=self.features.take(positions))
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from bigpen.data.errors import InputError, held_back_warnings, unrecorded_warnin
 from bigpen.data.matching import best_match
 from bigpen.io.contents import Request
 from bigpen.io.folders import Location
-from bigpen.io.readers import delimited
+from bigpen.io.readers import delimited, mutations
 from bigpen.io.readers.registry import format_of
+from bigpen.io.readers.variant_lists import VariantList
 from bigpen.io.text.layout import find_layout
 from bigpen.io.text.lines import TextFile
 from bigpen.io.text.long_tables import column_batches
@@ -37,11 +38,19 @@ class EarlySamples:
             return None
         found = format_of(location)
         with _silence(), suppress(InputError):  # the reader will say what is wrong
+            if found is mutations.FORMAT:
+                listed = VariantList.of(file := TextFile(location), request.samples)
+                if sequenced := listed.sequenced():
+                    return cls(file, sequenced, None, request)
+                at = listed.columns["sample"]
+                column = listed.head.separator, listed.first_line, listed.width, at
+                return cls(file, next(_ids(file, column)), column, request)
             if found is delimited.FORMAT:
                 layout = find_layout(file := TextFile(location), request)
                 if not layout.samples_in_rows:
                     return cls(file, [layout.names[k] for k in layout.values], None, request)
-                if (at := layout.id_column) is not None:
+                if layout.id_column is not None:
+                    at = layout.id_column
                     column = layout.separator, layout.first_line, len(layout.names), at
                     return cls(file, next(_ids(file, column)), column, request)
         return None
@@ -85,7 +94,9 @@ def _passes(check: Callable[[xr.DataArray], None], labels: xr.DataArray) -> bool
 
 def _ids(file: TextFile, column: tuple[str, int, int, int]) -> Iterator[list[str]]:
     separator, first_line, width, position = column
-    for _, (cells,) in column_batches(file, separator, first_line, width, [position]):
+    for _, (cells,) in column_batches(
+        file, separator, first_line, width, [position], is_quiet=True
+    ):
         yield [name.strip() for name in cells.unique().to_pylist()]
 
 

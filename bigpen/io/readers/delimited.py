@@ -1,6 +1,7 @@
 """Matrices in delimited text, with features in rows or in columns."""
 
 from contextlib import closing
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -42,7 +43,8 @@ def read_body(file: TextFile, layout: Layout, request: Request) -> tuple[Content
     tiles = request.cleanup.enter_context(closing(Tiles(file.name, request.scratch)))
     cells: dict[int, list[str]] = {column: [] for column in layout.labels}
     count = 0
-    for values, labels in parse(file, layout):
+    for numbers, labels in parse(file, replace(layout, values=layout.values + layout.skipped)):
+        values = numbers[:, : len(names)]
         for column, batch in zip(layout.labels, labels, strict=True):
             cells[column] += batch
             if column == layout.id_column:

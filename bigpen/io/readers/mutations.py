@@ -1,4 +1,4 @@
-"""MAF files and plain (sample, gene) lists, as sparse counts of mutations."""
+"""Lists of variants, such as MAF files, as sparse counts of mutations."""
 
 import re
 from collections import Counter
@@ -9,39 +9,40 @@ import pandas as pd
 import scipy.sparse
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
-from bigpen.data.labels import GENE_NAME, Axis, warn_of_dates
-from bigpen.data.matching import best_match, matches
+from bigpen.data.labels import Axis, warn_of_dates
+from bigpen.data.matching import best_match
 from bigpen.data.text_values import is_missing, is_number
 from bigpen.io.contents import MUTATIONS, Contents, Format, Request
 from bigpen.io.dtypes import ValueRange
 from bigpen.io.folders import Location
 from bigpen.io.readers.segments import by_segment
-from bigpen.io.text.dialect import find_separator, is_comment, ragged, read_head, split, trimmed
+from bigpen.io.readers.variant_lists import DETAILS, NAMES, VariantList, roles_in
+from bigpen.io.text.dialect import find_separator, is_comment, split, trimmed
 from bigpen.io.text.lines import TextFile, first_lines
-from bigpen.io.text.tables import text_rows
 
-_NONSYNONYMOUS = (
-    "Missense_Mutation", "Nonsense_Mutation", "Nonstop_Mutation", "Splice_Site",
-    "Translation_Start_Site", "Frame_Shift_Del", "Frame_Shift_Ins", "In_Frame_Del", "In_Frame_Ins",
-)  # fmt: skip
+# The classes that change the protein, and what the Sequence Ontology and ANNOVAR call them.
+_NONSYNONYMOUS = {
+    "Missense_Mutation": "missense_variant nonsynonymous_snv nonframeshift_substitution",
+    "Nonsense_Mutation": "stop_gained stopgain",
+    "Nonstop_Mutation": "stop_lost stoploss",
+    "Splice_Site": "splice_acceptor_variant splice_donor_variant splicing",
+    "Translation_Start_Site": "start_lost initiator_codon_variant startloss",
+    "Frame_Shift_Del": "frameshift_deletion",
+    "Frame_Shift_Ins": "frameshift_insertion",
+    "In_Frame_Del": "inframe_deletion disruptive_inframe_deletion conservative_inframe_deletion "
+    "nonframeshift_deletion",
+    "In_Frame_Ins": "inframe_insertion disruptive_inframe_insertion conservative_inframe_insertion "
+    "nonframeshift_insertion",
+    # These do not say whether bases were lost or gained.
+    "frameshift_variant": "frameshift_substitution",
+    "protein_altering_variant": "",
+}
 _OTHERS = (
     "Silent", "Intron", "IGR", "RNA", "3'UTR", "5'UTR", "3'Flank", "5'Flank", "Splice_Region",
     "Targeted_Region",
 )  # fmt: skip
-# The names of each column, best first.
-_NAMES: dict[str, tuple[str, ...]] = {
-    "sample": ("tumor.sample.barcode", r"(sample|patient|case|tumou?r).?(id|name|barcode)?"),
-    "gene": ("hugo_symbol", GENE_NAME.pattern, "gene.?id"),
-    "class": ("variant.classification", "variant.?class|effect|consequence|mutation.?type"),
-    "protein": ("hgvsp_short", "protein.?change|amino.?acid.?change", "protein.?pos(ition)?"),
-}
-# Columns that tell one variant from another, and whether it is somatic.
-_DETAILS = {
-    "chromosome": ("chr(om(osome)?)?",),
-    "position": ("start.?pos(ition)?", "start|pos(ition)?"),
-    "allele": ("tumor.seq.allele2", "alt(.?allele)?"),
-    "status": ("mutation.status",),
-}
+_VALUE = re.compile(r"value|expression|tpm|fpkm|copy.?number|cna|log2.*", re.IGNORECASE)
+_GENOTYPE = re.compile(r"gt|genotype|dosage|ds", re.IGNORECASE)  # a row may then be of no carrier
 
 
 def recognizes(location: Location) -> bool:
@@ -51,12 +52,16 @@ def recognizes(location: Location) -> bool:
     separator = find_separator(lines[:5] if len(lines[0]) < 2**16 else [lines[0][: 2**16]])
     rows = [trimmed(split(line[: 2**16], separator)) for line in lines]
     for at, row in enumerate(rows[:5]):
-        found = _columns(row) if len(row) < 1000 else {}
+        found = roles_in(row, NAMES) if len(row) < 1000 else {}
         if {"sample", "gene"} <= found.keys():
             # With a column of numbers it may be a long table of expression, which this is not.
             others = [c for r in rows[at + 1 :] for i, c in enumerate(r) if i not in found.values()]
-            is_maf = "class" in found or "barcode" in row[found["sample"]].lower()
-            return is_maf or not any(map(is_number, others))
+            details = roles_in(row, DETAILS).keys()
+            is_placed = {"position", "allele"} <= details and not any(map(_GENOTYPE.fullmatch, row))
+            is_maf = "barcode" in row[found["sample"]].lower() and not any(
+                map(_VALUE.fullmatch, row)
+            )
+            return "class" in found or is_placed or is_maf or not any(map(is_number, others))
     pairs = all(len(row) == 2 and not is_number(row[1]) for row in rows)
     pairs = pairs and sum(not is_missing(row[1]) for row in rows) > len(rows) / 2
     return pairs and len({row[0] for row in rows}) < len(rows)
@@ -64,9 +69,10 @@ def recognizes(location: Location) -> bool:
 
 def read(location: Location, request: Request) -> Contents:
     file = TextFile(location)
-    variants = _variants(file, request)
-    samples = list(dict.fromkeys(variants["sample"]))
-    variants["row"] = pd.Index(samples).get_indexer(variants["sample"])
+    listed = VariantList.of(file, request.samples)
+    variants = listed.variants(needs_protein=request.segments is not None)
+    variants["row"] = variants["sample"].cat.codes
+    samples = list(variants["sample"].cat.categories)
     variants = _of_classes(variants, request.variant_classes, file.name)
     if (nameless := variants["gene"].isin(["", ".", "Unknown"])).any():
         warn(f"{location}: left out {counted(int(nameless.sum()), 'variant')} without a gene.")
@@ -80,12 +86,16 @@ def read(location: Location, request: Request) -> Contents:
     _warn_of_germline(variants, file.name)
     warn_of_dates(variants["gene"].unique(), file.name)
     if request.segments is None:
-        columns, genes = pd.factorize(variants["gene"], sort=True)
-        rows = variants["row"].to_numpy()
-        features = Axis(len(genes), pd.Index(genes, dtype=object))
+        genes = pd.Index(sorted(variants["gene"].unique()), dtype=object)
+        columns = variants["gene"].cat.set_categories(genes).cat.codes.to_numpy()
+        rows, features = variants["row"].to_numpy(), Axis(len(genes), genes)
     else:
-        rows, columns, features = by_segment(variants, request.segments, file.name)
-    samples = _with_absent(samples, request, file.name)
+        plain = variants.astype({"gene": object})
+        rows, columns, features = by_segment(plain, request.segments, file.name)
+    if (sequenced := listed.sequenced()) is None:
+        samples = _with_absent(samples, request, file.name)
+    else:
+        samples = _with_sequenced(samples, sequenced, request, file.name)
     shape = len(samples), features.size
     counts = scipy.sparse.csr_matrix((np.ones(len(rows), np.int32), (rows, columns)), shape)
     unit = "gene" if request.segments is None else "protein segment"
@@ -98,52 +108,6 @@ def read(location: Location, request: Request) -> Contents:
     )
 
 
-def _columns(header: list[str], names: dict[str, tuple[str, ...]] = _NAMES) -> dict[str, int]:
-    found: dict[str, int] = {}
-    for role, patterns in names.items():
-        for pattern in patterns:
-            for position, name in enumerate(header):
-                if re.fullmatch(pattern, name.lstrip("# ").replace(" ", "_"), re.IGNORECASE):
-                    found.setdefault(role, position)
-    return found
-
-
-def _variants(file: TextFile, request: Request) -> pd.DataFrame:
-    """The few columns that matter, of the hundred that a MAF may have."""
-    head = read_head(file)
-    rows = ((line, row) for line, row in text_rows(file, head) if any(row))
-    header = trimmed(head.rows[0])
-    columns = _columns(header, _NAMES | _DETAILS)
-    width = len(header)
-    if {"sample", "gene"} <= columns.keys():
-        next(rows)
-        # R leaves out the name of its row names.
-        if head.rows[1:] and all(len(row) == len(head.rows[0]) + 1 for row in head.rows[1:]):
-            shift = any(row[-1] for row in head.rows[1:])
-            columns = {role: at + shift for role, at in columns.items()}
-            width += shift
-    else:
-        table = request.samples
-        second = [row[1] for row in head.rows if len(row) > 1]
-        swap = int(table is not None and bool(matches(second, table, respell=False)))
-        columns, width = {"sample": swap, "gene": 1 - swap}, 2
-        warn(
-            f"{file.name} was read as a list of mutations without a header, with samples in column "
-            f"{1 + swap} and genes in column {2 - swap}. A header 'sample', 'gene' says which."
-        )
-    kept = []
-    for line, row in rows:
-        if is_comment(row[0]) and not any(row[1:]):
-            continue
-        if len(row) < width or any(row[width:]):
-            raise ragged(file.name, line, len(row), width)
-        if not row[columns["sample"]]:
-            raise InputError(f"{file.name}, line {line:,} has no sample ID. Mend or remove it.")
-        if row[:width] != header or "class" not in columns:  # joined MAFs repeat their header
-            kept.append([row[at] for at in columns.values()])
-    return pd.DataFrame(kept, columns=list(columns), dtype=object)
-
-
 def _of_classes(
     variants: pd.DataFrame, chosen: str | Sequence[str] | None, source: str
 ) -> pd.DataFrame:
@@ -152,22 +116,38 @@ def _of_classes(
         raise InputError(f"{source} has no column Variant_Classification. Omit variant_classes=.")
     if "class" not in variants or (names is not None and list(names) == ["all"]):
         return variants
-    known = {name.lower(): name for name in (*variants["class"], *_NONSYNONYMOUS, *_OTHERS)}
+    classes = variants["class"].cat.categories
+    terms = [term for name in classes for term in [name, *_terms(name)]]
+    known = {_plain(name): name for name in (*terms, *_NONSYNONYMOUS, *_OTHERS)}
     for name in names or ():
-        if str(name).lower() not in known:
+        if _plain(str(name)) not in known:
             raise InputError(
                 f"{source} has no variant class {name!r}. {alternatives(str(name), known.values())}"
             )
-    wanted = [name.lower() for name in (_NONSYNONYMOUS if names is None else names)]
-    kept = variants["class"].str.lower().isin(wanted)
+    wanted = set(map(_plain, _NONSYNONYMOUS if names is None else names))
+    for name, synonyms in _NONSYNONYMOUS.items():
+        wanted.update(synonyms.split() if _plain(name) in wanted else ())
+    kept = variants["class"].isin(
+        [name for name in classes if wanted.intersection(map(_plain, [name, *_terms(name)]))]
+    )
     if not kept.all():
-        tally = Counter(variants["class"][~kept]).most_common()
+        counts = variants["class"][~kept].value_counts(sort=False)
+        tally = Counter(counts[counts > 0].to_dict()).most_common()
         warn(
             f"{source}: left out {counted(int((~kept).sum()), 'variant')} by class: "
             f"{', '.join(f'{name!r} ({count:,})' for name, count in tally[:12])}. "
             "variant_classes= (--variant-classes) chooses the classes, or 'all'."
         )
     return variants[kept]
+
+
+def _terms(name: str) -> list[str]:
+    """VEP and SnpEff list all consequences of a variant in one cell."""
+    return re.split(r"[,;&]\s*", name)
+
+
+def _plain(name: str) -> str:
+    return name.lower().replace(" ", "_")
 
 
 def _without_repeats(variants: pd.DataFrame, source: str) -> pd.DataFrame:
@@ -178,28 +158,64 @@ def _without_repeats(variants: pd.DataFrame, source: str) -> pd.DataFrame:
             for name in ("sample", "gene", "chromosome", "position", "allele")
             if name in variants
         ]
-        is_placed = ~variants["position"].map(is_missing)
+        is_placed = variants["position"] != -1
     elif "protein" in variants:
         key = ["sample", "gene", "protein"]
-        is_placed = ~variants["protein"].map(is_missing)
+        is_placed = ~variants["protein"].isin(
+            list(filter(is_missing, variants["protein"].cat.categories))
+        )
     else:
         return variants
-    repeated = variants.duplicated(key) & is_placed
+    # Sorting takes a fraction of the memory of pandas' `duplicated`.
+    codes = [np.asarray(getattr(variants[name].array, "codes", variants[name])) for name in key]
+    order = np.lexsort(codes)
+    is_same = np.all([own[order[1:]] == own[order[:-1]] for own in codes], axis=0)
+    repeated = np.zeros(len(variants), bool)
+    repeated[order[1:][is_same]] = True
+    repeated &= is_placed.to_numpy()
     if repeated.any():
         first = variants[repeated].iloc[0]
         warn(
             f"{source}: left out {counted(int(repeated.sum()), 'row')} with a repeated variant, "
             f"such as that of {first['gene']!r} in {first['sample']!r}. Each variant counts once."
         )
-    return variants[~repeated]
+        return variants[~repeated]
+    return variants
 
 
 def _warn_of_germline(variants: pd.DataFrame, source: str) -> None:
-    if "status" in variants and (count := (variants["status"].str.lower() == "germline").sum()):
+    if "status" not in variants:
+        return
+    names = [name for name in variants["status"].cat.categories if name.lower() == "germline"]
+    if count := variants["status"].isin(names).sum():
         warn(
             f"{source}: counted {counted(int(count), 'germline variant')} with the others. For "
             "somatic mutations alone, remove the rows whose Mutation_Status is Germline."
         )
+
+
+def _with_sequenced(
+    samples: list[str], sequenced: list[str], request: Request, source: str
+) -> list[str]:
+    """A sample that was sequenced and has no row has no mutation. Of others nothing is known."""
+    mutated, listed = set(samples), set(sequenced)
+    if mutated.isdisjoint(listed):
+        warn(
+            f"{source}: passed over the line #sequenced_samples ({examples(sequenced, 3)}), since "
+            f"it has none of the file's samples ({examples(samples, 3)})."
+        )
+        return _with_absent(samples, request, source)
+    if unlisted := [name for name in samples if name not in listed]:
+        warn(
+            f"{source} has mutations of {counted(len(unlisted), 'sample')} that its line "
+            f"#sequenced_samples lacks: {examples(unlisted)}. They are kept."
+        )
+    if request.absent_samples == "zero":
+        warn(
+            f"{source} says in its line #sequenced_samples who was sequenced, so "
+            "absent_samples='zero' adds nobody else."
+        )
+    return samples + [name for name in sequenced if name not in mutated]
 
 
 def _with_absent(samples: list[str], request: Request, source: str) -> list[str]:

@@ -1,6 +1,8 @@
 """Matrices in Parquet files, read lazily a run of columns at a time."""
 
+from collections.abc import Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -22,6 +24,10 @@ from bigpen.io.text.orientation import (
     has_clinical_columns,
     warn_of_default,
 )
+from bigpen.io.text.other_tables import companion_columns, refuse_other_table
+
+if TYPE_CHECKING:
+    import pyarrow.parquet as pq
 
 
 def recognizes(location: Location) -> bool:
@@ -43,6 +49,8 @@ def read(location: Location, request: Request) -> Contents:
         if not count or len(set(names)) < len(names):
             raise InputError(f"{location} has no rows, or repeats a column name. Save it anew.")
         cells = {name: file.read([name])[0].to_pandas() for name in labels}
+        skipped = _check_columns(location, file, list(cells), request)
+        names = [name for name in names if name not in skipped]
         in_rows, id_column = _orient(location, names, cells, count, request)
         if not in_rows:
             known = [name for name in names if name not in cells and ANNOTATION.fullmatch(name)]
@@ -69,6 +77,23 @@ def read(location: Location, request: Request) -> Contents:
     if in_rows:
         return Contents(values, rows, columns, "Parquet, samples in rows")
     return Contents(values.T, columns, rows, "Parquet, features in rows")
+
+
+def _check_columns(
+    location: Location, file: "pq.ParquetFile", labels: list[str], request: Request
+) -> set[str]:
+    """Refuse a table that is no matrix. Returns the columns of numbers that are no samples."""
+    if request.orientation == "samples-in-rows":
+        return set()
+    names = file.schema_arrow.names
+    text = {names.index(name) for name in labels}
+
+    def cells_of(column: int) -> Iterator[str]:
+        for batch in file.iter_batches(columns=[names[column]]):
+            yield from as_text(batch[0].to_pylist())
+
+    refuse_other_table(names, text, cells_of, request.samples, location.name)
+    return {names[i] for i in companion_columns(names, text, location.name)}
 
 
 def _is_numeric(kind: pa.DataType) -> bool:

@@ -16,6 +16,8 @@ SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "spa
 _QUOTED = r'"([^"]*(?:""[^"]*)*)"'
 _HASHED_HEADER = re.compile(r"#\s?(FID|IID|Sample ?ID|OTU ?ID|CHROM)", re.IGNORECASE)
 _BLANK = re.compile(r'[\s;,|"]*')
+_SECTIONS = re.compile(r'"?\[(Header|Data)\]"?[\s;,"]*')
+_DATA_SECTION = re.compile(r'"?\[(\w+_)?Data\]"?[\s;,"]*')
 _HEAD_LINES = 200
 _HEAD_BYTES = 2**17
 _MAX_COMMENTS = 10_000
@@ -73,7 +75,7 @@ def read_head(file: TextFile) -> Head:
     lines: dict[int, str] = {}
     comments: dict[int, str] = {}
     size = 0
-    for number, line in enumerate(file.lines(), 1):
+    for number, line in _table_lines(file):
         if _BLANK.fullmatch(line):
             continue
         if is_comment(line) and not lines:
@@ -102,6 +104,17 @@ def read_head(file: TextFile) -> Head:
         if head.lines[0] == min(rows) and _is_hashed_header(line, names, head.rows[0]):
             head = Head(separator, [names, *head.rows], [number, *head.lines], is_spaced)
     return head
+
+
+def _table_lines(file: TextFile) -> Iterator[tuple[int, str]]:
+    """With their numbers. Illumina's sample sheets have sections of settings above the table."""
+    lines = enumerate(file.lines(), 1)
+    for first in islice(lines, 1):
+        if _SECTIONS.fullmatch(first[1]) is None:
+            yield first
+        elif not any(_DATA_SECTION.fullmatch(line) for _, line in chain([first], lines)):
+            raise InputError(f"{file.name} is a sample sheet of Illumina without a section [Data].")
+    yield from lines
 
 
 def _spaced_header(lines: dict[int, str], rows: dict[int, list[str]]) -> int | None:

@@ -1,16 +1,20 @@
 """What the rows and columns of a delimited matrix are, judged from its first lines."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
 
 from bigpen.data.errors import InputError, examples, warn
 from bigpen.data.matching import ID_NAME, matches
 from bigpen.data.sample_table import Table
 from bigpen.data.text_values import is_missing, is_number
 from bigpen.io.contents import Request
-from bigpen.io.text.dialect import Head, decimal_mark, read_head, trimmed, warn_if_thousands
+from bigpen.io.text.dialect import Head, decimal_mark, read_head, split, trimmed, warn_if_thousands
 from bigpen.io.text.lines import TextFile
 from bigpen.io.text.orientation import ANNOTATION, CLINICAL, SAMPLE_ID, orient
+from bigpen.io.text.other_tables import companion_columns, refuse_other_table, sample_of
 
 # Meant as a number, if not written as one. It must give an error, not become an annotation.
 _NUMERIC = re.compile(r"[-+−(<>$€£ ]*\d[\d.,'’\s]*[%)$€£-]?|[-?]|#[A-Z/0]+[!?]")
@@ -29,6 +33,7 @@ class Layout:
     samples_in_rows: bool
     footer: str = ""  # the line that has to end the table
     types_labels: bool = True  # else the columns of labels stay text, as written
+    skipped: list[int] = field(default_factory=list)  # columns of numbers that are neither
 
 
 def declared_layout(
@@ -68,15 +73,23 @@ def find_layout(file: TextFile, request: Request) -> Layout:
     if has_header and _holds_ids(names, body, request.samples, source):
         labels.add(0)
 
+    skipped: set[int] = set()
+    if has_header and request.orientation != "samples-in-rows":
+        cells_of = partial(_cells, file, head.separator, first_line)
+        text = {i for i in labels if _is_text(body, i)}
+        refuse_other_table(names, text, cells_of, request.samples, source)
+        if skipped := companion_columns(names, labels, source):
+            names = ["" if i in skipped else sample_of(name) for i, name in enumerate(names)]
+    labels |= skipped
     samples_in_rows, id_column, matched = orient(file, head.separator, names, body, labels, request)
-    labels -= matched
+    labels -= matched | skipped
     if has_header and not samples_in_rows:
-        labels |= _numeric_annotations(names, labels, matched, source)
+        labels |= _numeric_annotations(names, labels, matched, skipped, source)
     if samples_in_rows:
         labels |= {i for i, name in enumerate(names) if SAMPLE_ID.fullmatch(name)}
         if "IID" in map(str.upper, names):  # a .raw file of PLINK that was edited
             labels |= {i for i, name in enumerate(names) if name.upper() in _PLINK_COLUMNS}
-    values = [i for i in range(len(names)) if i not in labels]
+    values = [i for i in range(len(names)) if i not in labels and i not in skipped]
     if not values:
         raise InputError(
             f"{source} has no column of numbers: line {first_line:,} or the next reads "
@@ -109,7 +122,13 @@ def find_layout(file: TextFile, request: Request) -> Layout:
         labels=sorted(labels),
         id_column=id_column,
         samples_in_rows=samples_in_rows,
+        skipped=sorted(skipped),
     )
+
+
+def _cells(file: TextFile, separator: str, first_line: int, column: int) -> Iterator[str]:
+    for line in islice(file.lines(), first_line - 1, None):
+        yield from filter(None, split(line, separator)[column : column + 1])
 
 
 def _has_header(head: Head, request: Request, source: str) -> bool:
@@ -183,10 +202,10 @@ def _holds_ids(names: list[str], body: list[list[str]], table: Table | None, sou
 
 
 def _numeric_annotations(
-    names: list[str], labels: set[int], matched: set[int], source: str
+    names: list[str], labels: set[int], matched: set[int], skipped: set[int], source: str
 ) -> set[int]:
     """Columns of numbers that describe the features, and are no samples."""
-    others = [i for i in range(len(names)) if i not in labels and i not in matched]
+    others = sorted(set(range(len(names))) - labels - matched - skipped)
     known = {i for i in others if ANNOTATION.fullmatch(names[i])}
     samples = sorted(matched) or [i for i in others if i not in known]
     # Else they stand before the first known sample, or before a leading column of text.

@@ -10,6 +10,7 @@ from functools import partial
 from itertools import chain
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 
 from bigpen.data.errors import InputError, examples, warn
@@ -34,6 +35,11 @@ def first_lines(location: Location) -> list[str]:
     """Enough of a file's filled lines to tell its format, read without any warning."""
     batch = next(TextFile(location).batches(2**16), b"")
     return [line for line in batch.decode("latin-1").split("\n") if line.strip('\t ,;"')]
+
+
+def count_lines(text: bytes) -> int:
+    """Several times as fast as ``text.count``."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
 def _with_plain_spaces(lines: bytes) -> bytes:
@@ -84,8 +90,8 @@ class TextFile:
                     "memory=, or save the table with its longer side in rows."
                 )
             if end:
-                yield _with_plain_spaces(b"".join([*pending, block[:end]]))
-                line += block.count(b"\n")
+                yield _with_plain_spaces(b"".join([*pending, memoryview(block)[:end]]))
+                line += count_lines(block)
                 pending = []
             pending.append(block[end:])
         if last := b"".join(pending).rstrip(b"\x1a"):  # DOS ended files with this byte

@@ -2,6 +2,7 @@
 
 import csv
 import difflib
+import re
 from collections.abc import Collection, Iterator
 
 import numpy as np
@@ -15,7 +16,7 @@ from bigpen.data.options import format_bytes, memory_budget
 from bigpen.data.sample_table import Table
 from bigpen.data.text_values import is_number
 from bigpen.io.text.dialect import is_comment, parsed_rows, ragged
-from bigpen.io.text.lines import TextFile
+from bigpen.io.text.lines import TextFile, count_lines
 
 # Besides those that are named as IDs, this many columns are kept because they could hold some.
 _MOST_UNNAMED_IDS = 6
@@ -24,6 +25,8 @@ _CELL_BYTES, _STRING_BYTES = 24, 60
 # A table of fewer bytes than this is read whatever the budget.
 _SMALL_TABLE = 2**27
 _LONGEST_CELL = csv.field_size_limit()
+_BLOCK_BYTES = 2**21
+_COMMENT = re.compile(rb"\n#(?!N/?A\b)[^\n\t,;|]*(?=\n)")
 
 
 def needed_columns(top: Table, named: Collection[str]) -> list[str]:
@@ -72,13 +75,22 @@ def with_later_rows(
 
 
 def column_batches(
-    file: TextFile, separator: str, first_line: int, width: int, positions: list[int]
+    file: TextFile,
+    separator: str,
+    first_line: int,
+    width: int,
+    positions: list[int],
+    is_quiet: bool = False,
 ) -> Iterator[tuple[int, list[pa.Array]]]:
     """For each batch, its first line and some of its `width` columns. All rows are checked."""
     comments = 0
     for line, batch in _whole_rows(file, first_line):
         text = batch if batch.isascii() else file.decode(batch).encode()
         columns = _regular(text, separator, width, positions)
+        if columns is None and b'"' not in text:  # files that were joined have many comments
+            rest, count = _COMMENT.subn(b"", b"\n" + text)
+            if count and rest[1:] and (columns := _regular(rest[1:], separator, width, positions)):
+                comments += count
         if columns is None:
             rows = []
             lines = text.decode().split("\n")[:-1]
@@ -93,7 +105,7 @@ def column_batches(
                 pa.array([row[k] for row in rows], pa.string()) for k in range(len(positions))
             ]
         yield line, columns
-    if comments:
+    if comments and not is_quiet:
         warn(f"{file.name}: skipped {counted(comments, 'comment line')}.")
 
 
@@ -116,7 +128,7 @@ def _whole_rows(file: TextFile, first_line: int) -> Iterator[tuple[int, bytes]]:
             batch, pending = (batch[:cut], pending) if is_open else (batch, b"")
         if batch:
             yield line, batch
-            line += batch.count(b"\n")
+            line += count_lines(batch)
     if pending:
         yield line, pending
 
@@ -134,14 +146,18 @@ def _regular(
             return None
         columns = [pc.list_element(rows, k) for k in positions]
     else:
-        names = [str(k) for k in sorted({0, *positions})]
+        # Separators at the end of each row make further columns, which have to be empty.
+        first = text[: text.index(b"\n")]
+        padded = max(width, 0 if b'"' in first else first.count(separator.encode()) + 1)
+        names = [str(k) for k in sorted({0, *positions, *range(width, padded)})]
+        # Threads parse blocks of lines, unless a quoted cell may hold a line break.
+        block_size = len(text) + 1 if b'"' in text else max(_BLOCK_BYTES, 16 * len(first))
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(text),
                 pyarrow.csv.ReadOptions(
-                    use_threads=False,
-                    block_size=len(text) + 1,
-                    column_names=[*map(str, range(width))],
+                    block_size=block_size,
+                    column_names=[*map(str, range(padded))],
                 ),
                 pyarrow.csv.ParseOptions(delimiter=separator),
                 pyarrow.csv.ConvertOptions(
@@ -152,8 +168,16 @@ def _regular(
             return None
         columns = [table[str(k)].combine_chunks() for k in positions]
         # Arrow does not know of empty rows, padded comments, or quotes after a space.
-        if pc.any(pc.match_substring_regex(table["0"], r"^\s*($|[#!])")).as_py():
+        is_odd = pc.match_substring_regex(table["0"], r"^\s*($|[#!])")
+        if pc.any(is_odd).as_py():
+            others = [table[name].filter(is_odd) for name in names[1:]]
+            is_filled = [pc.match_substring_regex(own, r"\S").to_numpy() for own in others]
+            if not np.any(is_filled, axis=0).all():
+                return None
+        if any(pc.any(pc.not_equal(table[str(k)], "")).as_py() for k in range(width, padded)):
             return None
-        if any(pc.any(pc.match_substring_regex(own, r'^\s+"')).as_py() for own in columns):
+        if b'"' in text and any(
+            pc.any(pc.match_substring_regex(own, r'^\s+"')).as_py() for own in columns
+        ):
             return None
     return columns
