@@ -28,7 +28,7 @@ def at_one_rank(features: Axis, rank: str | None, source: str) -> np.ndarray | N
 
     Nested features get the coordinate ``rank``, and unless one is chosen, a warning.
     """
-    ids = [] if features.ids is None else features.ids.tolist()
+    ids = [] if features.ids is None or features.ids.dtype.kind != "O" else features.ids.tolist()
     is_nested = _are_nested(ids)
     if rank is None and not is_nested:
         return None
