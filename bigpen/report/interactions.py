@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from bigpen.report.group_means import group_means, mean_label
 from bigpen.report.kaplan_meier import draw_survival
 from bigpen.report.page import Plot
-from bigpen.report.style import PALETTE, frame, label
+from bigpen.report.style import PALETTE, frame, label, mark_in_sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,19 +53,17 @@ def _draw(term: int, dataset: xr.Dataset, ax: "Axes") -> None:
     }
     if "is_held_out" in dataset:
         groups = {name: samples & dataset.is_held_out.values for name, samples in groups.items()}
+    else:
+        mark_in_sample(ax)
     ax.set_title(label(dataset.active_name.values[term], 70), fontsize="medium")
     if "event" in dataset:
         draw_survival(dataset, ax, groups)
         return
     for row, samples in enumerate(groups.values()):
-        if len(y := dataset.y.values[samples]):
-            ax.errorbar(
-                y.mean(),
-                row,
-                xerr=y.std() / np.sqrt(len(y)),
-                marker="o",
-                color=PALETTE[row % len(PALETTE)],
-            )
+        groups_shown, mean, bars = group_means(dataset, samples.astype(int))
+        if groups_shown[-1] == 1:
+            colour = PALETTE[row % len(PALETTE)]
+            ax.errorbar(mean[-1], row, xerr=bars[:, -1:], marker="o", color=colour)
     ticks = [f"{label(name, 40)}\n(n = {samples.sum():,})" for name, samples in groups.items()]
     ax.set_yticks(range(len(groups)), ticks, fontsize="small")
-    frame(ax, f"Mean of {label(dataset.attrs['outcome']['y'])}, ± its standard error", "")
+    frame(ax, f"{mean_label(dataset)}, with its 95% interval", "")

@@ -8,11 +8,12 @@ import xarray as xr
 from scipy.special import expit
 
 from bigpen.families.registry import family_of
+from bigpen.report.group_means import group_means
 from bigpen.report.held_out import chosen_link, comparable, sample_weights, source_of
 from bigpen.report.held_out import held_out_samples as held_out_samples
 from bigpen.report.kaplan_meier import draw_survival
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, GREY, frame, label
+from bigpen.report.style import BLUE, GREY, frame, label, mark_in_sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,6 +53,8 @@ def draw_risk_groups(dataset: xr.Dataset, ax: "Axes") -> None:
     by_fold = pd.Series(link).groupby(folds)  # tied samples share the middle of their ranks
     thirds = (3 * (by_fold.rank() - 0.5) // by_fold.transform("size")).to_numpy()
     draw_thirds(samples, ax, thirds)
+    if "held_out_link" not in samples:
+        mark_in_sample(ax)
 
 
 def draw_thirds(samples: xr.Dataset, ax: "Axes", thirds: np.ndarray) -> None:
@@ -102,22 +105,10 @@ def draw_probabilities(samples: xr.Dataset, ax: "Axes", link: np.ndarray) -> Non
     p, weights = expit(link), sample_weights(samples)
     cuts = np.quantile(p, np.linspace(0, 1, int(np.clip(len(p) // 20, 2, 10)) + 1)[1:-1])
     bins = np.searchsorted(cuts, p)
-    total, predicted, observed, squares = (
-        np.bincount(bins, weights * v) for v in (1, p, samples.y.values, weights)
-    )
-    total, predicted, observed, squares = (
-        v[total > 0] for v in (total, predicted, observed, squares)
-    )
-    rate = observed / total
-    ax.errorbar(
-        predicted / total,
-        rate,
-        np.sqrt(abs(rate * (1 - rate)) * squares) / total,
-        color=BLUE,
-        marker="o",
-        linewidth=1,
-    )
-    _unit_square(ax, "Predicted probability", "Observed share, ± its standard error")
+    shown, observed, bars = group_means(samples, bins)
+    predicted = np.bincount(bins, weights * p)[shown] / np.bincount(bins, weights)[shown]
+    ax.errorbar(predicted, observed, bars, color=BLUE, marker="o", linewidth=1)
+    _unit_square(ax, "Predicted probability", "Observed share, with its 95% interval")
 
 
 def draw_predicted(dataset: xr.Dataset, ax: "Axes") -> None:

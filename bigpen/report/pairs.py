@@ -9,7 +9,7 @@ import xarray as xr
 from bigpen.families.registry import family_of
 from bigpen.report.kaplan_meier import draw_survival
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, DARK, RED, feature_names, frame, label
+from bigpen.report.style import BLUE, DARK, RED, feature_names, frame, label, mark_in_sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +33,7 @@ def _draw(pair: int, dataset: xr.Dataset, ax: "Axes") -> None:
     ratio, attrs = dataset.pair_ratio.values[pair], dataset.attrs
     genes = feature_names(dataset, dataset.pair_positions.values[pair])
     name = f"log({label(genes[0], 28)} / {label(genes[1], 28)})"
+    mark_in_sample(ax)
     if "event" in dataset:
         high = ratio > np.median(ratio)
         draw_survival(dataset, ax, {"up to the median": ~high, "above the median": high})

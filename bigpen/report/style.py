@@ -46,6 +46,21 @@ def frame(ax: "Axes", x: str, y: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def mark_in_sample(ax: "Axes") -> None:
+    """On the figure itself, which may be copied without its caption."""
+    ax.annotate(
+        "Fitted samples, not held out: even noise shows an effect here",
+        (0.5, 0),
+        (0, -3),
+        xycoords=ax.xaxis.label,
+        textcoords="offset points",
+        ha="center",
+        va="top",
+        color=RED,
+        fontsize="small",
+    )
+
+
 def default_position(dataset: xr.Dataset) -> int:
     """The best λ, or the last without cross-validation."""
     return int(dataset.attrs.get("index_best", dataset.sizes["lambda_"] - 1))
