@@ -88,6 +88,7 @@ def co_mutation(
     from bigpen.models.co_mutation.fit import co_mutation
 
     edges = read_groups(pairs, format="edges", columns=pair_columns) if pair_columns else pairs
+    matrix.sample_columns += [strata] if strata else []
     return co_mutation(
         matrix.read(), edges, strata=strata, alternative=alternative, pool=pool, seed=seed
     )

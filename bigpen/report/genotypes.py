@@ -9,7 +9,8 @@ import xarray as xr
 from bigpen.data.inputs.spellings import chromosome_order, without_prefix
 from bigpen.data.sample_table import as_text
 from bigpen.families.registry import family_of
-from bigpen.report.held_out import held_out_samples, sample_weights, source_of
+from bigpen.report.group_means import group_means, mean_label
+from bigpen.report.held_out import held_out_samples, source_of
 from bigpen.report.page import Plot
 from bigpen.report.style import (
     BLUE,
@@ -20,6 +21,7 @@ from bigpen.report.style import (
     feature_names,
     frame,
     label,
+    mark_in_sample,
 )
 
 if TYPE_CHECKING:
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
 _DECILES = 10
 _LEAST_PER_DECILE = 5
 _MOST_NAMED = 4
+# Scores that agree to this share of their spread differ only by rounding.
+_SAME_SCORE = 1e-4
 # As shares of the genome's axis: the gap between chromosomes, and the width of a name and a digit.
 _GAP, _NAME_WIDTH, _DIGIT_WIDTH = 0.006, 0.2, 0.016
 
@@ -48,8 +52,11 @@ def genotype_plots(dataset: xr.Dataset) -> dict[str, Plot]:
         caption = (
             f"The outcome by decile of the genetic score, in {source}. Bars are 95% intervals."
         )
-        if _has_baseline(dataset):
-            caption += " The score is the prediction, less that of the model without variants."
+        if _holds_covariates(samples):
+            caption += (
+                " An earlier version saved this fit. Its score is the prediction less that of the "
+                "model without variants, and so holds part of the covariates' effect."
+            )
         plots["deciles"] = Plot(draw_deciles, caption)
     return plots
 
@@ -117,59 +124,54 @@ def draw_deciles(dataset: xr.Dataset, ax: "Axes") -> None:
     score = _genetic_score(samples)
     # Samples with the same score stay together, so a score of few variants leaves deciles empty.
     deciles = np.searchsorted(np.quantile(score, np.arange(1, _DECILES) / _DECILES), score)
-    weights = sample_weights(samples)
-    amounts, exposures = (weights * values for values in _amounts_and_exposures(samples))
-    totals = np.bincount(deciles, exposures, _DECILES)
-    shown = np.flatnonzero(totals > 0)
-    rates = np.bincount(deciles, amounts, _DECILES) / np.where(totals > 0, totals, 1)
-    squares = np.bincount(deciles, (amounts - rates[deciles] * exposures) ** 2, _DECILES)
-    errors = 1.96 * np.sqrt(squares[shown]) / totals[shown]
-    family = family_of(dataset)
-    assert family.mean_label is not None
-    lowest, highest = family.mean_range
-    below = np.minimum(errors, rates[shown] - lowest)
-    above = np.minimum(errors, highest - rates[shown]).clip(0)
-    ax.axhline(amounts.sum() / exposures.sum(), color=GREY, linewidth=1, label="all samples")
-    ax.errorbar(shown + 1, rates[shown], [below, above], color=BLUE, fmt="o", linewidth=1)
+    shown, means, bars = group_means(samples, deciles)
+    overall = group_means(samples, 0 * deciles).mean.item()
+    ax.axhline(overall, color=GREY, linewidth=1, label="all samples")
+    ax.errorbar(shown + 1, means, bars, color=BLUE, fmt="o", linewidth=1)
     ax.set_xticks(range(1, _DECILES + 1))
     ax.legend(frameon=False, fontsize="small", loc="upper left")
-    names = {role: label(name, 24) for role, name in dataset.attrs["outcome"].items()}
-    per_exposure = " per unit of exposure" if family.is_count and "offset" in samples else ""
-    frame(ax, "Decile of the genetic score", family.mean_label.format(**names) + per_exposure)
+    caveat = ", with part of the covariates' effect" if _holds_covariates(samples) else ""
+    frame(ax, f"Decile of the genetic score{caveat}", mean_label(samples))
+    if "held_out_link" not in samples:
+        mark_in_sample(ax)
 
 
-def _amounts_and_exposures(samples: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """What is plotted for a decile is the sum of the first over the sum of the second."""
-    if family_of(samples).is_survival:
-        start = samples.start.values if "start" in samples else 0
-        return samples.event.values, samples.time.values - start
-    if family_of(samples).is_count and "offset" in samples:
-        return samples.y.values, np.exp(samples.offset.values)
-    return samples.y.values, np.ones(samples.sizes["sample"])
-
-
-def _has_baseline(dataset: xr.Dataset) -> bool:
-    """Whether the predictions hold more than the variants and an intercept."""
-    return bool(dataset.attrs["coding"]) or "offset" in dataset
+def _holds_covariates(samples: xr.Dataset) -> bool:
+    """Whether the covariates' part of the predictions is unknown, as it is in the first release."""
+    return bool(samples.attrs["coding"]) and "covariate_values" not in samples
 
 
 def _has_genetic_score(samples: xr.Dataset) -> bool:
     if "held_out_link" not in samples and "training_link" not in samples:
         return False
-    if "covariates_link" in samples:
+    if not _holds_covariates(samples) or "covariates_link" in samples:
         return True
-    starts_empty = samples.lambda_.values[0] >= samples.attrs["lambda_max"] * (1 - 1e-9)
-    # At λ_max a fold may have a variant already. Its weight is tiny, unless it is refitted.
-    is_refitted = samples.attrs["settings"].get("relax", 1) < 1 and "held_out_fold" in samples
-    return not _has_baseline(samples) or (starts_empty and not is_refitted)
+    return samples.lambda_.values[0] >= samples.attrs["lambda_max"] * (1 - 1e-9)
 
 
 def _genetic_score(samples: xr.Dataset) -> np.ndarray:
-    """What the variants add to the prediction of the covariates alone, or else to that at λ_max."""
+    """The genotypes times their coefficients: the link without the covariates and the offset."""
     link = samples["held_out_link" if "held_out_link" in samples else "training_link"].values
     score = pd.Series(np.array(samples.get("nested_link", link[default_position(samples)])))
-    if _has_baseline(samples):
+    if _holds_covariates(samples):
         score -= samples.covariates_link.values if "covariates_link" in samples else link[0]
+    elif samples.attrs["coding"] or "offset" in samples:
+        score -= _covariates_part(samples) + np.asarray(samples.get("offset", 0))
+        if step := _SAME_SCORE * score.std():
+            score = step * (score / step).round()
     if "held_out_fold" in samples:  # each has its own intercept
         score -= score.groupby(samples.held_out_fold.values).transform("mean")
     return score.to_numpy()
+
+
+def _covariates_part(samples: xr.Dataset) -> np.ndarray | float:
+    """A fold's coefficients are taken to differ from the fit's as they do without variants."""
+    if not samples.attrs["coding"]:
+        return 0.0
+    values, coef = samples.covariate_values.values, samples.covariate_coef.values
+    if "held_out_fold" not in samples:
+        return values @ coef[default_position(samples)]
+    positions = np.asarray(samples.get("nested_position", default_position(samples)))
+    by_fold = coef[positions] + samples.fold_covariate_shift.values
+    folds = samples.indexes["fold"].get_indexer(samples.held_out_fold.values)
+    return np.vecdot(values, by_fold[folds])

@@ -65,6 +65,10 @@ def _outcome_plots(dataset: xr.Dataset) -> dict[str, Plot]:
 
 def _draw_roc(dataset: xr.Dataset, ax: "Axes") -> None:
     draw_mean_roc(dataset, ax, dataset.link.values, np.zeros(dataset.sizes["sample"]))
+    if "covariates_alone" in dataset:
+        alone = f"covariates alone: {dataset.covariates_alone.values[0]:.3f}"
+        ax.plot([], [], " ", label=alone)
+        ax.legend(frameon=False, loc="lower right")
 
 
 def _draw_over_time(name: str, dataset: xr.Dataset, ax: "Axes") -> None:
@@ -72,6 +76,8 @@ def _draw_over_time(name: str, dataset: xr.Dataset, ax: "Axes") -> None:
     times = own.measure_time.values
     ax.vlines(times, own.low.values, own.high.values, color=BLUE, linewidth=1)
     ax.plot(times, own.estimate.values, "o-", color=BLUE, linewidth=1, label="the model")
+    if "covariates_alone" in own:
+        ax.plot(times, own.covariates_alone.values, "o-", color=GREY, label="covariates alone")
     if name == "auc":
         ax.axhline(0.5, color=DARK, linestyle="--", linewidth=1, label="chance")
         ax.set_ylim(top=1.01)
@@ -80,7 +86,7 @@ def _draw_over_time(name: str, dataset: xr.Dataset, ax: "Axes") -> None:
         ax.plot(times, null, "s--", color=DARK, markersize=4, linewidth=1, label="one risk for all")
         ax.set_ylim(bottom=0)
     ax.set_xlim(left=0)
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
     frame(ax, label(dataset.attrs["outcome"]["time"]), MEASURE_NAMES[name])
 
 

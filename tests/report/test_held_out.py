@@ -1,12 +1,15 @@
 """What a report draws from held-out predictions."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy import stats
 from sklearn.metrics import auc, roc_auc_score
 
 import bigpen as bp
+from bigpen.report.group_means import group_means
 from tests.oracles import simulate
 
 
@@ -47,6 +50,42 @@ def test_nested_folds_are_drawn_from_the_outer_predictions():
     assert area(fit) == pytest.approx(outer) != inner
     assert all("nested" in fit._plots()[kind].caption for kind in ("roc", "calibration"))
     assert repr(fit).splitlines()[1].startswith("  Nested score")
+
+
+@pytest.mark.parametrize(
+    "held_out", [{"validation": np.arange(1500) % 2 == 0}, {"nested": True, "cv": 3}]
+)
+def test_deciles_are_of_the_variants_own_score(held_out):
+    rng = np.random.default_rng(0)
+    calls = rng.binomial(2, 0.3, (1500, 20))
+    genetic = calls @ rng.normal(0, 0.3, 20)
+    age = rng.standard_normal(1500) + 0.5 * genetic
+    X = xr.DataArray(calls, {"counted_allele": ("feature", ["A"] * 20)}, ("sample", "feature"))
+    y = genetic + 3 * age + 0.01 * rng.standard_normal(1500)
+    fit = bp.regress(X, bp.Linear(y), covariates={"age": age}, lambdas=[1e-4], **held_out)
+    rows = held_out.get("validation", slice(None))
+    expected = pd.Series(y[rows]).groupby(pd.qcut(genetic[rows], 10, labels=False)).mean()
+    means = drawn(fit, "deciles").containers[0][0].get_ydata().astype(float)
+    np.testing.assert_allclose(means, expected, atol=0.4)
+
+
+def test_bars_are_the_textbook_intervals():
+    def limits(family, y):
+        samples = xr.Dataset({"y": ("sample", y)}, attrs={"family": family})
+        _, mean, bars = group_means(samples, np.zeros(len(y), int))
+        return pytest.approx(mean + [-1, 1] * bars[:, 0])
+
+    for cases in 0, 3:
+        y = 1.0 * (np.arange(20) < cases)
+        assert stats.binomtest(cases, 20).proportion_ci(method="wilson") == limits("logistic", y)
+    assert stats.gamma(3.5, scale=1 / 20).interval(0.95) == limits("poisson", y)
+    assert stats.ttest_1samp(y, 0).confidence_interval() == limits("linear", y)
+
+
+@pytest.mark.parametrize("cv", [None, 3])
+def test_a_plot_of_the_fitted_samples_says_so(cv):
+    ax = drawn(simulate("cox").fit(cv=cv, tol=1e-3), "risk")
+    assert any("not held out" in text.get_text() for text in ax.texts) == (cv is None)
 
 
 def test_findings_come_first_and_name_genes(tmp_path):

@@ -3,6 +3,9 @@
 A gene is selected if any of its features is, so one with many features has many chances. Genes are
 therefore compared within strata of their number of features. That needs no model of how the chance
 grows with the number, which depends on the penalty and on how the features are correlated.
+
+That count takes the genes as independent. A set must also pass the test of `associations`, which
+does not, so its p-value is the larger of the two.
 """
 
 from collections.abc import Collection, Hashable
@@ -22,10 +25,14 @@ from bigpen.data.inputs.spellings import genes_of
 from bigpen.data.labelled import Labelled
 from bigpen.data.labels import Axis
 from bigpen.data.sample_table import as_text
+from bigpen.models.enrichment.associations import association_test
 from bigpen.models.enrichment.result import Enrichment
 from bigpen.models.results.base import provenance, trained_features
 from bigpen.models.results.signature import signature
 from bigpen.solvers.overlap_test import overlap_test, strata_of
+
+# The signs that the z-scores of a direction's features may have.
+_SIGNS = {"positive": (1,), "negative": (-1,), "selected": (1, -1)}
 
 
 def enrichment(
@@ -52,6 +59,12 @@ def enrichment(
         directions = _selected_genes(fitted, position, to_gene)
         if not any(own.any() for own in directions.values()):
             warn("No gene is selected at this λ, so no set can be enriched.")
+        elif "association_z" not in fitted:
+            warn(
+                "This fit holds no correlations of its genes, so they count as independent, and "
+                "the p-values of co-expressed sets are too small. To get them, fit again with a "
+                "memory budget that holds X, or on fewer features."
+            )
         is_penalty_group = _penalty_groups(fitted, names, sets, to_gene)
 
     n_features = to_gene.sum(axis=0)
@@ -67,8 +80,17 @@ def enrichment(
         tests.append(
             (selected, *overlap_test(np.bincount(strata), counts, pairs, selected)[:2], listed)
         )
-    selected, expected, p, listed = map(np.array, zip(*tests, strict=True))
-    columns = {"selected": selected, "expected": expected, "p": p, "genes": listed}
+    selected, expected, p_overlap, listed = map(np.array, zip(*tests, strict=True))
+    p = p_overlap
+    if "association_z" in fitted:
+        features = (sets @ to_gene.T > 0).tocsr()
+        strengths = [
+            association_test(fitted, features, to_gene @ own > 0, _SIGNS[name])
+            for name, own in directions.items()
+        ]
+        p = np.maximum(p_overlap, strengths)
+    columns = {"selected": selected, "expected": expected, "genes": listed}
+    columns |= {"p_overlap": p_overlap, "p": p}
     columns["fdr"] = false_discovery_control(p.ravel()).reshape(p.shape)
     variables: dict[str, object] = {
         "set_name": ("set", names),
@@ -133,12 +155,14 @@ def _genes(
 def _selected_genes(
     fitted: xr.Dataset, position: int, to_gene: sp.csr_array
 ) -> dict[str, np.ndarray]:
-    """A mask for each direction. A gene whose features disagree is in both."""
+    """A mask for each direction. If a gene's features disagree, their summed effect decides."""
     own = signature(fitted, position)
-    features = {"positive": own.positions[own.raises], "negative": own.positions[own.lowers]}
+    owners = to_gene[own.positions]
+    is_selected = owners.sum(axis=0) > 0
     if "response" in fitted.dims:  # a feature has a sign for each response
-        features = {"selected": own.positions}
-    return {name: to_gene[positions].sum(axis=0) > 0 for name, positions in features.items()}
+        return {"selected": is_selected}
+    is_negative = owners.T @ own.rise < 0
+    return {"positive": is_selected & ~is_negative, "negative": is_negative}
 
 
 def _penalty_groups(

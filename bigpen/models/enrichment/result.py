@@ -30,9 +30,10 @@ class Enrichment(Result):
         """A row for each set and ``direction``, the smallest ``p`` first.
 
         ``size`` counts the set's genes in the fit, and ``selected`` those that are selected in
-        this direction, which ``genes`` lists. ``expected`` is what chance would give. ``fdr`` is
-        Benjamini and Hochberg's, over all rows. ``penalty_group`` marks a set that the penalty
-        selected as a whole somewhere on the path, whose p-value means nothing.
+        this direction, which ``genes`` lists. ``expected`` is what chance would give, and
+        ``p_overlap`` tests that count as if the genes were independent. ``p`` allows for their
+        co-expression, and ``fdr`` is Benjamini and Hochberg's of it, over all rows.
+        ``penalty_group`` marks a set that the penalty selected as a whole somewhere on the path.
         """
         data = self.dataset
         directions, sets = np.indices(data.p.shape).reshape(2, -1)
@@ -40,13 +41,14 @@ class Enrichment(Result):
             "direction": data.direction.values[directions],
             "size": data.set_size.values[sets],
         }
-        columns |= {
-            name: data[name].values.ravel() for name in ("selected", "expected", "p", "fdr")
-        }
+        names = "selected", "expected", "p", "fdr", "p_overlap"  # the first release lacks the last
+        columns |= {name: data[name].values.ravel() for name in names if name in data}
         columns["penalty_group"] = data.is_penalty_group.values[sets]
         columns["genes"] = data.genes.values.ravel()
         table = pd.DataFrame(columns, pd.Index(data.set_name.values[sets], name="group"))
-        return table.sort_values("p", kind="stable")
+        return table.sort_values(
+            [name for name in ("p", "p_overlap") if name in table], kind="stable"
+        )
 
     def _title(self) -> str:
         return "Enrichment of gene sets"
@@ -68,8 +70,20 @@ class Enrichment(Result):
             summary[f"{direction.capitalize()} genes"] = line
         return summary | decision_summary(data)
 
+    def _notes(self) -> list[str]:
+        notes = super()._notes()
+        if "p_overlap" not in self.dataset:
+            notes.append(
+                "An earlier version saved this result. It takes the genes as independent, so the "
+                "p-values of co-expressed sets are too small."
+            )
+        return notes
+
     def _tables(self) -> dict[str, Table]:
-        note = "selected counts the set's genes that the model has with a coefficient of that sign."
+        note = (
+            "selected counts the set's genes that the model has with a coefficient of that sign. "
+            "p_overlap takes the genes as independent, so quote p and fdr."
+        )
         return {"enriched_sets": Table("Sets", self.table(), note)}
 
     def _plots(self) -> dict[str, Plot]:

@@ -18,11 +18,11 @@ from bigpen.models.fitting.cross_validation import (
 )
 from bigpen.models.fitting.separation import warn_of_separation
 from bigpen.models.fitting.settings import PathSettings
-from bigpen.models.fitting.validation_set import HeldOutSamples
+from bigpen.models.fitting.validation_set import HeldOutSamples, ValidationSet
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.results.base import feature_coordinates
 from bigpen.solvers.problem import Solution, Solved
-from bigpen.solvers.unpenalized import free_link
+from bigpen.solvers.unpenalized import fit_unpenalized, free_link
 
 
 @dataclass(frozen=True)
@@ -137,9 +137,14 @@ def add_covariates_alone(
     folds: HeldOutSamples | None,
     nulls: list[Solution],
     free: Unpenalized,
-    loss: Loss,
+    cohort: Cohort,
 ) -> None:
     """Add how well the unpenalized columns predict by themselves. `nulls` has each fit's model."""
+    loss = cohort.loss
+    if cohort.coding or "offset" in cohort.observed.columns:
+        path.update(_model_without_features(nulls[0], free, cohort))
+    if cohort.coding and "counted_allele" in cohort.matrix.features.columns:
+        path.update(_covariates_for_deciles(folds, nulls, free, cohort))
     if folds is None or not len(free.columns):
         return
     solved = [
@@ -147,6 +152,45 @@ def add_covariates_alone(
         for null in nulls[: 1 + len(folds.names)]
     ]
     path.update(folds.of_null_models(solved))
+
+
+def _model_without_features(
+    null: Solution, free: Unpenalized, cohort: Cohort
+) -> dict[str, xr.Variable]:
+    """What `validate` compares the model with. It lacks the unpenalized features too."""
+    loss, q = cohort.loss, cohort.covariates.shape[1]
+    if len(free.columns) > q:
+        null = fit_unpenalized(loss, free.columns[:q]).solution
+    theta = np.array([own.free for own in null.by_response(loss)])
+    coef = theta[:, 1:] / free.sd[:q]
+    intercept = theta[:, 0] * loss.has_intercept - coef @ free.mean[:q]
+    variables = {
+        "alone_intercept": along_path(intercept, loss.n_responses)[0],
+        "alone_covariate_coef": along_path(coef, loss.n_responses, "covariate")[0],
+    }
+    if not loss.has_intercept:
+        link = loss.data.offset + theta[0, 1:] @ free.columns[:q]
+        variables["alone_training_link"] = xr.Variable("sample", link)
+    return variables
+
+
+def _covariates_for_deciles(
+    folds: HeldOutSamples | None, nulls: list[Solution], free: Unpenalized, cohort: Cohort
+) -> dict[str, xr.Variable]:
+    """What it takes to remove the covariates' part from a prediction, and leave the variants'."""
+    values = cohort.covariates.to_numpy(float)
+    if cohort.loss.n_responses > 1:
+        return {}
+    if isinstance(folds, ValidationSet):
+        own = xr.Variable(("validation_sample", "covariate"), values[folds.mask])
+        return {"validation_covariate_values": own}
+    variables = {"covariate_values": xr.Variable(("sample", "covariate"), values)}
+    if folds:
+        q = values.shape[1]
+        whole, *others = (null.free[1 : 1 + q] for null in nulls[: 1 + len(folds.names)])
+        shifts = (np.array(others) - whole) / free.sd[:q]
+        variables["fold_covariate_shift"] = xr.Variable(("fold", "covariate"), shifts)
+    return variables
 
 
 def cohort_dataset(

@@ -1,6 +1,6 @@
 """Running the path loop for a cohort, and labelling what it gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from bigpen.data.group_index import GroupIndex, offsets, union
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.sweep import residual_bytes
+from bigpen.models.enrichment.associations import of_first_features
 from bigpen.models.fitting.build_result import (
     Trace,
     Unpenalized,
@@ -22,6 +23,7 @@ from bigpen.models.fitting.build_result import (
     predictor_dataset,
 )
 from bigpen.models.fitting.checkpoint import Checkpoint
+from bigpen.models.fitting.second_dip import may_dip_again
 from bigpen.models.fitting.settings import FURTHER, PathSettings
 from bigpen.models.fitting.stopping import Curve
 from bigpen.models.fitting.validation_set import HeldOutSamples, ValidationSet
@@ -53,6 +55,8 @@ class Ending:
     held_out: HeldOutSamples | None
     stops_early: bool
     max_features: int | None = None
+    # What `may_dip_again` said of each turn, since it is asked after every round.
+    _dips: dict[int, bool | None] = field(default_factory=dict, init=False)
 
     def of(self, problem: Problem, state: PathState) -> tuple[int, str]:
         """How many λ values the path should have, as far as is known, and why no more."""
@@ -61,7 +65,13 @@ class Ending:
             length = curve.extended_length(length)
         turn = curve.turning_point() if curve and self.stops_early else None
         if turn is not None and turn < length:
-            length, reason = turn, "the held-out score has clearly turned"
+            if turn not in self._dips:
+                solution = state.solutions[0][turn - 1]
+                self._dips[turn] = may_dip_again(problem, solution, state.priority)
+            if not self._dips[turn]:
+                length, reason = turn, "the held-out score has clearly turned"
+            if self._dips[turn] is None:
+                reason += " (only early_stop=False would show a second dip in data of this size)"
         elif curve and self.stops_early:  # only for the next round, since it is not yet solved
             length = min(length, curve.expected_turn() or length)
         loss, solutions = problem.losses[0], state.solutions[0]
@@ -133,16 +143,18 @@ def fit_path(
         describe=partial(_progress_line, problem, state, folds),
     )
     del state.solutions[1:]  # the result needs the memory, and has no coefficients of the folds
+    end, reason = ending.of(problem, state)
+    penalized = [state.solutions[0][k] for k in range(end)]
+    solver.plan.release()
+    associations = of_first_features(problem, penalized, null.whole.eta)
     solver.release()
 
-    end, reason = ending.of(problem, state)
     if not end:
         raise InputError(f"Not even the first λ can be kept, because {reason}.")
     advice = f"The path ended because {reason}." if reason else FURTHER
     if reason:
         planned = f" of {len(settings)}" if end < len(settings) else ""
         reason = f"The path ends after {end}{planned} λ values, because {reason}."
-    penalized = [state.solutions[0][k] for k in range(end)]
     solutions = [state.refits.get(k, solution) for k, solution in enumerate(penalized)]
     arrays = state.kkt[:, :end], state.scores[1:, :end], state.held_out[:end], state.link[:end]
     attrs = {
@@ -156,7 +168,8 @@ def fit_path(
     trace = Trace(solutions, null.solutions[0].loss, *arrays)
     objectives = problem.objectives(penalized)
     path = path_dataset(trace, objectives, loss, folds, settings, attrs, advice)
-    add_covariates_alone(path, folds, null.solutions, free, loss)
+    add_covariates_alone(path, folds, null.solutions, free, cohort)
+    path.update(associations)
     by_response = [own for solution in solutions for own in solution.by_response(loss)]
     return FittedPath(by_response, path, trace)
 

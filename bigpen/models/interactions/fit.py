@@ -19,6 +19,7 @@ from bigpen.engine.blocks.bits import unpack_bits
 from bigpen.engine.item_matrix import ItemMatrix
 from bigpen.engine.threads import serial_blas
 from bigpen.families.outcome import Outcome
+from bigpen.models.enrichment import associations
 from bigpen.models.fitting.build_result import (
     Trace,
     Unpenalized,
@@ -157,7 +158,8 @@ def interactions(
         attrs["solver"] = "events" if by_event else "grid"
         further = "Raise max_terms." if reason else FURTHER
         data = path_dataset(trace, objective, cohort.loss, folds, settings, attrs, further)
-        add_covariates_alone(data, folds, [null.solution for null in path.nulls], free, cohort.loss)
+        add_covariates_alone(data, folds, [null.solution for null in path.nulls], free, cohort)
+        data.update(associations.of_items(terms, cohort.loss, free.columns, path.nulls[0].eta))
         dataset = predictor_dataset(data, cohort, free, solutions, coef, carriers(terms) @ weights)
         dataset = dataset.assign(terms.data_vars).assign_attrs(items=len(made.tiles))
     recorded = asdict(settings) | options | {"threshold": made.threshold}

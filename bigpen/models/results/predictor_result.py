@@ -276,6 +276,7 @@ class PredictorResult(PathResult):
 
         The genes with positive and with negative coefficients are tested apart, against the genes
         that were in the fit. A gene is compared only with genes that have about as many features.
+        A set must also go with the outcome more strongly than its co-expression explains.
 
         Parameters
         ----------

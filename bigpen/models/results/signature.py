@@ -23,8 +23,7 @@ class Signature(NamedTuple):
 
     positions: np.ndarray
     effect: np.ndarray  # its size: per standard deviation, or summed over the feature's terms
-    raises: np.ndarray  # whether a high value raises the link, in some term or response
-    lowers: np.ndarray
+    rise: np.ndarray  # the same with signs, summed over any responses: above 0 raises the link
     mean: np.ndarray  # in the training samples; NaN where an old result has none
     sd: np.ndarray
 
@@ -48,8 +47,7 @@ def signature(dataset: xr.Dataset, position: int) -> Signature:
     return Signature(
         positions=dataset.active_position.values[used],
         effect=np.linalg.norm(coef, axis=1) * sd,
-        raises=(coef > 0).any(axis=1),
-        lowers=(coef < 0).any(axis=1),
+        rise=coef.sum(axis=1) * sd,
         mean=dataset.active_mean.values[used],
         sd=sd,
     )
@@ -70,8 +68,7 @@ def _of_terms(dataset: xr.Dataset, coef: np.ndarray) -> Signature:
     return Signature(
         positions=positions,
         effect=np.bincount(owners, abs(effects)),
-        raises=np.bincount(owners, effects > 0) > 0,
-        lowers=np.bincount(owners, effects < 0) > 0,
+        rise=np.bincount(owners, effects),
         mean=mean,
         sd=sd,
     )
@@ -87,7 +84,7 @@ def in_new_cohort(
     if not len(positions):
         return NewFeatures(positions, mean, sd, 0.0)
     transform = Log(settings["pseudocount"]) if settings.get("log") else None
-    with _without_warnings():
+    with without_warnings():
         columns = locate_features(dataset, positions, matrix, allows_absent=True, by_gene=by_gene)
         mean[columns == UNMUTATED] = sd[columns == UNMUTATED] = 0
         if not (found := ~np.isin(columns, (ABSENT, UNMUTATED))).any():
@@ -103,7 +100,7 @@ def in_new_cohort(
 
 
 @contextmanager
-def _without_warnings() -> Iterator[None]:
+def without_warnings() -> Iterator[None]:
     with recorded_warnings() as record, held_back_warnings([]):
         count = len(record)
         yield

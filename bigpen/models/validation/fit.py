@@ -13,14 +13,17 @@ from bigpen.data.inputs.input_types import CovariatesLike, MatrixLike, NumbersLi
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.families.base import Loss
+from bigpen.families.measures import Measure
 from bigpen.families.outcome import Observed, Outcome
 from bigpen.models.fitting.cross_validation import per_response
 from bigpen.models.results.base import provenance
 from bigpen.models.results.path_result import At
 from bigpen.models.results.prediction import Transfer
 from bigpen.models.results.scoring import observe_as_fitted, same_outcome, scored_loss
-from bigpen.models.validation.bootstrap import intervals
+from bigpen.models.results.signature import without_warnings
+from bigpen.models.validation.bootstrap import intervals, resampled
 from bigpen.models.validation.features import compare_features
+from bigpen.models.validation.gain import comparable_rows, gain_columns, without_features
 from bigpen.models.validation.horizons import horizon_measures
 from bigpen.models.validation.result import Validation
 from bigpen.report.held_out import held_out_samples, sample_weights
@@ -39,6 +42,8 @@ class Predicts(Protocol):
     """What `validate` needs of a result."""
 
     dataset: xr.Dataset
+
+    def __init__(self, dataset: xr.Dataset) -> None: ...
 
     def predict(
         self,
@@ -99,7 +104,13 @@ def validate(
         if "event" in samples:
             measures += horizon_measures(fitted, position, samples, times)
             samples = _with_risk_groups(samples, fitted.training_link.values[position])
-        values = intervals(measures, sample_weights(samples), bootstraps, seed, _informative(loss))
+        alone = []
+        if (bare := without_features(fitted)) is not None:
+            alone = _measures_alone(type(fit)(bare), matrix, covariates, observed, times)
+        informative = _informative(loss)
+        draws = resampled(measures + alone, sample_weights(samples), bootstraps, seed)
+        draws, draws_alone = np.split(draws, [len(measures)])
+        values = intervals(draws, informative)
         if np.isnan(values[0, 0]):
             raise InputError("No two of these samples can be compared.")
 
@@ -108,6 +119,8 @@ def validate(
         "measure_time": np.array([measure.time for measure in measures]),
         "measure_response": np.array([measure.response for measure in measures], object),
     } | dict(zip(("estimate", "low", "high"), values.T, strict=True))
+    if alone:
+        table |= gain_columns(measures, draws, draws_alone, informative)
     dataset = samples.assign({name: ("measure", column) for name, column in table.items()})
     dataset = dataset.assign(features.data_vars)
     settings = asdict(transfer) | {
@@ -126,6 +139,31 @@ def validate(
     # The selected features are read once to be compared, and once more to predict.
     dataset.attrs |= provenance(2 * passes, settings, notes)
     return Validation(dataset)
+
+
+def _measures_alone(
+    bare: Predicts,
+    matrix: Labelled,
+    covariates: CovariatesLike | None,
+    observed: Observed,
+    times: NumbersLike | None,
+) -> list[Measure]:
+    """Those of the model without features. The whole model has given its warnings already."""
+    fitted = bare.dataset
+    with without_warnings(), recorded_decisions():
+        link = bare.predict(
+            matrix,
+            at=fitted.lambda_.item(),
+            covariates=covariates,
+            offset=0 if "offset" in fitted else None,
+            absent="error",
+            rescale=False,
+        )
+        samples, loss = _samples(fitted, matrix, observed, link.values)
+        measures = loss.measures(samples.link.values)
+        if "event" in samples:
+            measures += horizon_measures(fitted, 0, samples, times)
+    return [measures[row] for row in comparable_rows(measures)]
 
 
 def _observed(fitted: xr.Dataset, matrix: Labelled, outcome: Outcome) -> Observed:

@@ -55,9 +55,15 @@ class Validation(Result):
         return Score(float(first.estimate), float(first.low), float(first.high), str(first.name))
 
     def table(self) -> pd.DataFrame:
-        """Each measure's ``estimate``, ``low`` and ``high``, and its ``time`` if it has one."""
+        """Each measure's ``estimate``, ``low`` and ``high``, and its ``time`` if it has one.
+
+        If the fit has covariates or an offset, ``covariates_alone`` is the measure of the model
+        without features. ``gain`` is how much better the features make it, and ``gain_low`` and
+        ``gain_high`` are the limits of its interval.
+        """
         data = self.dataset
-        columns = {name: data[name].values for name in ("estimate", "low", "high")}
+        names = "estimate", "low", "high", "covariates_alone", "gain", "gain_low", "gain_high"
+        columns = {name: data[name].values for name in names if name in data}
         if "event" in data:
             columns = {"time": data.measure_time.values} | columns
         if "response" in data.dims:
@@ -110,6 +116,8 @@ class Validation(Result):
             summary[MEASURE_NAMES[str(name)]] = "; ".join(
                 _in_words(row) for _, row in rows.iterrows()
             )
+            if name == self.score.measure and np.isfinite(rows.get("gain", np.nan)).all():
+                summary |= _gain_summary(MEASURE_NAMES[str(name)], rows)
         return summary | {"Features": self._feature_summary()} | decision_summary(data)
 
     def _feature_summary(self) -> str:
@@ -132,6 +140,8 @@ class Validation(Result):
     def _tables(self) -> dict[str, Table]:
         table = self.table()
         meanings = [text for name, text in _MEANINGS.items() if name in table.index]
+        if "gain" in table:
+            meanings.append("gain is how much better the model is than its covariates alone.")
         note = " ".join(["low and high are the limits of a 95% bootstrap interval.", *meanings])
         shift = "shift is how far the mean has moved, in standard deviations of the training data."
         return {
@@ -142,6 +152,15 @@ class Validation(Result):
 
     def _plots(self) -> dict[str, Plot]:
         return validation_plots(self.dataset)
+
+
+def _gain_summary(measure: str, rows: pd.DataFrame) -> dict[str, str]:
+    gains = rows.assign(estimate=rows.gain, low=rows.gain_low, high=rows.gain_high)
+    values = "; ".join(f"{value:.3f}" for value in rows.covariates_alone)
+    return {
+        "Covariates alone": f"{measure} {values}",
+        "Gain from the features": "; ".join(_in_words(row) for _, row in gains.iterrows()),
+    }
 
 
 def _in_words(row: pd.Series) -> str:

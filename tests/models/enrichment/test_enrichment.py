@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from scipy.stats import false_discovery_control, hypergeom
+from scipy.stats import false_discovery_control, hypergeom, pearsonr
 
 import bigpen as bp
 
@@ -17,7 +17,7 @@ SETS |= {"up": GENES[:6], "down": GENES[6:14]}
 PATH = {"cv": None, "lambdas": [0.2]}
 
 
-def test_it_is_the_hypergeometric_test_where_genes_have_one_feature(tmp_path):
+def test_the_overlap_is_the_hypergeometric_test_where_genes_have_one_feature(tmp_path):
     fit = bp.regress(X, Y, **PATH)
     result, coef = fit.enrichment(SETS), fit.selected().coef
     table = result.table()
@@ -26,11 +26,12 @@ def test_it_is_the_hypergeometric_test_where_genes_have_one_feature(tmp_path):
         hits = set(selected) & set(SETS[name])
         assert set(row.genes.split(";")) - {""} == hits
         null = hypergeom(120, len(SETS[name]), len(selected))
-        assert [row.p, row.expected] == pytest.approx(
+        assert [row.p_overlap, row.expected] == pytest.approx(
             [null.sf(len(hits) - 1), null.mean()], rel=1e-9
         )
     np.testing.assert_allclose(table.fdr, false_discovery_control(table.p))
     assert table.direction[:2].to_dict() == {"up": "positive", "down": "negative"}
+    assert table.fdr[:2].max() < 0.05
     result.save(tmp_path / "saved.zarr")
     pd.testing.assert_frame_equal(bp.load(tmp_path / "saved.zarr").table(), table)
 
@@ -42,8 +43,11 @@ def test_genes_with_many_probes_are_compared_with_their_like():
     fit = bp.regress(matrix, bp.Linear(RNG.standard_normal(100)), cv=None, lambdas=[0.03])
     sets = {"long": GENES[60:72], "mixed": GENES[50:66]}
     table = fit.enrichment(sets).table().query("direction == 'positive'")
-    is_selected = np.isin(GENES[:72], fit.selected().query("coef > 0").gene)
-    assert table.p["long"] == pytest.approx(1)
+    effects = fit.selected().groupby("gene").coef_per_sd
+    is_selected = np.isin(GENES[:72], effects.sum().loc[lambda net: net > 0].index)
+    assert (effects.min() * effects.max() < 0).any()  # such a gene is listed once
+    assert fit.enrichment(sets).dataset.n_selected.sum() == len(effects)
+    assert table.p_overlap["long"] == pytest.approx(1)
     assert hypergeom.sf(table.selected["long"] - 1, 72, 12, is_selected.sum()) < 0.05
     parts = [
         hypergeom.pmf(
@@ -51,9 +55,35 @@ def test_genes_with_many_probes_are_compared_with_their_like():
         )
         for k, size in ((1, 10), (5, 6))
     ]
-    assert table.p["mixed"] == pytest.approx(
+    assert table.p_overlap["mixed"] == pytest.approx(
         reduce(np.convolve, parts)[is_selected[50:66].sum() :].sum()
     )
+
+
+def test_the_z_scores_are_partial_correlations():
+    age = X.g0 + X.g50
+    data = bp.regress(X, Y, covariates={"age": age.to_numpy()}, **PATH).dataset
+    columns = np.c_[data.y, X.iloc[:, data.association_position.values]]
+    design = np.c_[np.ones(100), age]
+    partial = np.corrcoef((columns - design @ np.linalg.lstsq(design, columns)[0]).T)
+    np.testing.assert_allclose(data.association_z[0], np.sqrt(99) * partial[0, 1:])
+    np.testing.assert_allclose(data.association_correlation, partial[1:, 1:], atol=1e-6)
+
+
+def test_copies_of_one_gene_are_no_more_evidence_than_that_gene():
+    copies = X.assign(**{gene: X.g60 + 0.01 * X[gene] for gene in GENES[61:70]})
+    y = bp.Linear((X.g0 + 0.2 * X.g60).to_numpy())
+    fit = bp.regress(copies, y, l1_ratio=0.2, cv=None, lambdas=[0.4])
+    row = fit.enrichment({"copies": GENES[60:70]}).table().iloc[0]
+    assert row.p_overlap < 1e-6
+    assert row.p > pearsonr(X.g60, fit.dataset.y, alternative="greater").pvalue
+
+
+def test_a_fit_without_correlations_warns():
+    fit = bp.regress(X, Y, **PATH)
+    with pytest.warns(bp.DataWarning, match="count as independent"):
+        table = type(fit)(fit.dataset.drop_dims("association")).enrichment(SETS).table()
+    assert table.p.tolist() == table.p_overlap.tolist()
 
 
 def test_groups_of_the_penalty_are_marked():
@@ -69,7 +99,7 @@ def test_the_background():
     count = np.sum(fit.coef()[:40].values > 0)
     expected = pytest.approx(hypergeom.sf(5, 40, 6, count))
     sets = {"up": SETS["up"]}
-    assert fit.enrichment(sets, background=GENES[:40]).table().p.iloc[0] == expected
+    assert fit.enrichment(sets, background=GENES[:40]).table().p_overlap.iloc[0] == expected
     with pytest.raises(bp.InputError, match="No member of the groups"):
         fit.enrichment({"a": ["TP53"]})
 

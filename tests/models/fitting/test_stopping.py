@@ -71,6 +71,24 @@ def test_when_auto_stops(n, keywords, stops):
     assert (fit.path.sizes["lambda_"] < 100) == stops
 
 
+@pytest.mark.parametrize("family", ["linear", "logistic", "cox"])
+@pytest.mark.filterwarnings("ignore:The best λ")
+def test_a_first_dip_does_not_end_the_path(family):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((600, 60))
+    eta = 0.4 * X[:, 2] + 1.5 * X[:, 40]
+    X[:, 40] = X[:, 0] - 0.02 * X[:, 40]
+    outcome = {
+        "linear": bp.Linear(eta + rng.standard_normal(600)),
+        "logistic": bp.Logistic(rng.logistic(eta) > 0),
+        "cox": bp.Cox(rng.exponential(np.exp(-eta)), np.ones(600)),
+    }[family]
+    fit = bp.regress(X, outcome, cv=4, early_stop=True, n_lambdas=50, lambda_ratio=0.003)
+    turn = Curve(fit.dataset.cv_score.values, np.ones(4)).turning_point()
+    assert fit.path.cv_mean.min() < fit.path.cv_mean[:turn].min() - 0.1
+    assert fit.dataset.attrs["index_best"] > turn
+
+
 @pytest.mark.parametrize("value", [True, "yes"])
 def test_an_early_stop_that_cannot_be_is_refused(value):
     with pytest.raises(bp.InputError, match="early_stop"):

@@ -152,6 +152,24 @@ def test_the_interval_is_that_of_resampled_rows():
     assert [score.low, score.high] == pytest.approx(np.quantile(draws, [0.025, 0.975]), abs=0.012)
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_covariates_alone_are_a_fit_without_features(family):
+    train, test, _ = halves(family, extras=True)
+    test.start = None
+    fit, empty = (train.fit(lambdas=[lam], tol=1e-8) for lam in (0.02, 1e3))
+    result, alone = (
+        own.validate(test.X, test.outcome, covariates=test.C, **FEW) for own in (fit, empty)
+    )
+    table = result.table()
+    has_gain = table.gain.notna().to_numpy()
+    assert has_gain[0] and "Covariates alone" in repr(result)
+    np.testing.assert_allclose(table.covariates_alone[has_gain], alone.table().estimate[has_gain])
+    np.testing.assert_allclose(abs(table.gain), abs(table.estimate - table.covariates_alone))
+    assert table.gain.iloc[0] > 0
+    # The resamples are paired, so a model without features gains exactly nothing in each.
+    np.testing.assert_allclose(alone.table()[["gain_low", "gain_high"]][has_gain], 0, atol=1e-7)
+
+
 def study():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.lognormal(5, 0.3, (300, 6)), [f"s{i}" for i in range(300)], [*"abcdef"])
