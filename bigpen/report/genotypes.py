@@ -48,7 +48,7 @@ def genotype_plots(dataset: xr.Dataset) -> dict[str, Plot]:
     samples = held_out_samples(dataset)
     is_enough = samples.sizes["sample"] >= _DECILES * _LEAST_PER_DECILE
     if family_of(dataset).mean_label and is_enough and _has_genetic_score(samples):
-        source = source_of(dataset)
+        source = source_of(_on_own_path(dataset))
         caption = (
             f"The outcome by decile of the genetic score, in {source}. Bars are 95% intervals."
         )
@@ -120,7 +120,7 @@ def _genome_axis(dataset: xr.Dataset, ax: "Axes") -> tuple[np.ndarray, np.ndarra
 
 
 def draw_deciles(dataset: xr.Dataset, ax: "Axes") -> None:
-    samples = held_out_samples(dataset)
+    samples = held_out_samples(_on_own_path(dataset))
     score = _genetic_score(samples)
     # Samples with the same score stay together, so a score of few variants leaves deciles empty.
     deciles = np.searchsorted(np.quantile(score, np.arange(1, _DECILES) / _DECILES), score)
@@ -134,6 +134,13 @@ def draw_deciles(dataset: xr.Dataset, ax: "Axes") -> None:
     frame(ax, f"Decile of the genetic score{caveat}", mean_label(samples))
     if "held_out_link" not in samples:
         mark_in_sample(ax)
+
+
+def _on_own_path(dataset: xr.Dataset) -> xr.Dataset:
+    """Outer folds may choose other settings, whose coefficients of the covariates are not kept."""
+    if "nested_setting" in dataset and dataset.attrs["coding"]:
+        return dataset.drop_vars(["nested_link", "nested_position"])
+    return dataset
 
 
 def _holds_covariates(samples: xr.Dataset) -> bool:
@@ -168,7 +175,8 @@ def _covariates_part(samples: xr.Dataset) -> np.ndarray | float:
     """A fold's coefficients are taken to differ from the fit's as they do without variants."""
     if not samples.attrs["coding"]:
         return 0.0
-    values, coef = samples.covariate_values.values, samples.covariate_coef.values
+    values = samples.covariate_values.values
+    coef = samples.get("first_covariate_coef", samples.covariate_coef).values  # before any refit
     if "held_out_fold" not in samples:
         return values @ coef[default_position(samples)]
     positions = np.asarray(samples.get("nested_position", default_position(samples)))

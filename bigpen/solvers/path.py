@@ -132,9 +132,8 @@ class PathSolver:
                 progress.show(fits * state.end, describe)
 
     def release(self) -> None:
-        """Let go of the working set and of the kept blocks."""
+        """Let go of the working set."""
         self.plan.release()
-        self.problem.matrix.release()
 
     def _round(
         self, state: PathState, held_out: HeldOut | None, tick: Callable[[int], None]

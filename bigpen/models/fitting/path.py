@@ -145,9 +145,9 @@ def fit_path(
     del state.solutions[1:]  # the result needs the memory, and has no coefficients of the folds
     end, reason = ending.of(problem, state)
     penalized = [state.solutions[0][k] for k in range(end)]
-    solver.plan.release()
-    associations = of_first_features(problem, penalized, null.whole.eta)
     solver.release()
+    associations = of_first_features(problem, penalized, null.whole.eta)
+    problem.matrix.release()
 
     if not end:
         raise InputError(f"Not even the first λ can be kept, because {reason}.")

@@ -36,6 +36,8 @@ def with_scores(refitted: Regression, chosen: Regression) -> Regression:
     held_out: dict[str, xr.Variable] = {
         str(name): own for name, own in first.variables.items() if str(name).startswith(prefixes)
     }
+    if "validation_covariate_values" in first:  # for the deciles of the validation samples' scores
+        held_out["validation_first_covariate_coef"] = first.covariate_coef.variable
     earlier, attrs, parts = first.attrs, data.attrs, first.cv_score.values
     attrs = attrs | summarize(parts, np.ones(len(parts)), earlier["metric"]).attrs
     attrs["settings"] = earlier["settings"] | {"refit": True}

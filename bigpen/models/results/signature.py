@@ -84,7 +84,7 @@ def in_new_cohort(
     if not len(positions):
         return NewFeatures(positions, mean, sd, 0.0)
     transform = Log(settings["pseudocount"]) if settings.get("log") else None
-    with without_warnings():
+    with silenced():
         columns = locate_features(dataset, positions, matrix, allows_absent=True, by_gene=by_gene)
         mean[columns == UNMUTATED] = sd[columns == UNMUTATED] = 0
         if not (found := ~np.isin(columns, (ABSENT, UNMUTATED))).any():
@@ -100,7 +100,7 @@ def in_new_cohort(
 
 
 @contextmanager
-def without_warnings() -> Iterator[None]:
+def silenced() -> Iterator[None]:
     with recorded_warnings() as record, held_back_warnings([]):
         count = len(record)
         yield

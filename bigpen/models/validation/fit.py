@@ -20,7 +20,7 @@ from bigpen.models.results.base import provenance
 from bigpen.models.results.path_result import At
 from bigpen.models.results.prediction import Transfer
 from bigpen.models.results.scoring import observe_as_fitted, same_outcome, scored_loss
-from bigpen.models.results.signature import without_warnings
+from bigpen.models.results.signature import silenced
 from bigpen.models.validation.bootstrap import intervals, resampled
 from bigpen.models.validation.features import compare_features
 from bigpen.models.validation.gain import comparable_rows, gain_columns, without_features
@@ -150,7 +150,7 @@ def _measures_alone(
 ) -> list[Measure]:
     """Those of the model without features. The whole model has given its warnings already."""
     fitted = bare.dataset
-    with without_warnings(), recorded_decisions():
+    with silenced(), recorded_decisions():
         link = bare.predict(
             matrix,
             at=fitted.lambda_.item(),

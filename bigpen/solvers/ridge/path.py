@@ -98,7 +98,6 @@ class RidgePath(PathSolver):
     def release(self) -> None:
         self._subspaces = []
         vars(self).pop("_products", None)
-        self.problem.matrix.release()
 
     def _variances(self, fit: int) -> np.ndarray:
         """Of the columns of ZT."""
