@@ -151,7 +151,9 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--size", help="PEOPLExVARIANTS, in place of each case's own")
-    parser.add_argument("--cohort", type=Path, help="genotypes, in place of simulated ones")
+    parser.add_argument(
+        "--cohort", help="genotype files, such as chr*.bed, in place of simulated ones"
+    )
     parser.add_argument("--folder", type=Path, default=Path("build/exomes"))
     parser.add_argument("--memory", default="2GB", help="for the rare variants")
     parser.add_argument("--seed", type=int, default=0)

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,6 +19,8 @@ logger = logging.getLogger("bigpen")
 
 # Where there is no bar, as in the log of a batch job, a line is logged at most this often.
 _LINE_SECONDS = 5.0
+# Work that has nothing new to say shows its count and its time this often.
+_CLOCK_SECONDS = 4.0
 # A bar appears after this long.
 _DELAY_SECONDS = 1.0
 # A pass over the matrix gets a bar of its own once it has taken this long.
@@ -59,23 +62,35 @@ class Progress:
     def __init__(self, description: str, total: int, done: int, unit: str) -> None:
         self._bar = progress_bar(description, total, unit)
         self._bar.update(done)
-        self._description = description
+        self._description, self._unit = description, unit
+        self._total, self._done = total, done
+        self._lock, self._has_ended = threading.Lock(), threading.Event()
+        self._clock: threading.Thread | None = None
         self._logged_at = time.monotonic()
         if unit == "B":  # a file that is read in a few seconds still says so
             self._logged_at -= _LINE_SECONDS - _DELAY_SECONDS
 
     def __enter__(self) -> Self:
+        if OPTIONS.progress and _IS_SHOWN.get():
+            self._clock = threading.Thread(target=self._keep_moving, name="bigpen", daemon=True)
+            self._clock.start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._has_ended.set()
+        if self._clock is not None:
+            self._clock.join()
         self._bar.close()
 
     def advance(self, steps: int) -> None:
-        self._bar.update(steps)
+        """Any thread may call it."""
+        with self._lock:
+            self._done += steps
+            self._bar.update(steps)
 
     def show(self, total: int, line: Callable[[], str] | None) -> None:
         """The total may change as the work goes on. The line is made only if it is shown."""
-        self._bar.total = max(total, self._bar.n)
+        self._bar.total = self._total = max(total, self._done)
         if line is None or not OPTIONS.progress or not _IS_SHOWN.get():
             return
         if not self._bar.disable:
@@ -84,6 +99,21 @@ class Progress:
         elif time.monotonic() - self._logged_at >= _LINE_SECONDS:
             logger.info("%s: %s", self._description, line())
             self._logged_at = time.monotonic()
+
+    def _keep_moving(self) -> None:
+        """Between the lines, which may be minutes apart, show the count and the time."""
+        started_at = time.monotonic()
+        while not self._has_ended.wait(_CLOCK_SECONDS):
+            now = time.monotonic()
+            if not self._bar.disable:
+                self.advance(0)
+                self._bar.refresh()
+            elif now - self._logged_at >= _CLOCK_SECONDS:
+                count = f"{self._done:,}" + (f" of {self._total:,}" if self._total else "")
+                seconds = now - started_at
+                logger.info(
+                    "%s: %s %s in %.0f s", self._description, count, self._unit.strip(), seconds
+                )
 
 
 class PassProgress:

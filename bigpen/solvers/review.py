@@ -1,12 +1,17 @@
 """What is kept of a solution until it is verified. Solvers make it where they run, and drop η."""
 
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from functools import partial
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from bigpen.solvers.problem import Solution, Solved
+from bigpen.solvers.problem import Run, Solution, Solved
 from bigpen.solvers.state import PathState
+
+T = TypeVar("T")
 
 
 class Scored(NamedTuple):
@@ -50,3 +55,32 @@ class Review:
         if self.is_final and self.held_out is not None:
             scored = self.held_out.score(fit, solved)
         return Candidate(solution, residual, link, scored)
+
+
+class Counting(Generic[T]):
+    """A review that ticks for each new λ of the runs. A worker gets only the review itself."""
+
+    def __init__(
+        self, review: Callable[[int, Solved], T], runs: list[Run], tick: Callable[[int], None]
+    ) -> None:
+        self._review, self._tick, self._lock = review, tick, threading.Lock()
+        self._waiting = {
+            (run.fit, lam)
+            for run in runs
+            for lam, start in zip(run.lambdas.tolist(), run.starts, strict=True)
+            if start is None
+        }
+
+    def __call__(self, fit: int, solved: Solved) -> T:
+        with self._lock:
+            if (fit, solved.solution.lam) in self._waiting:
+                self._waiting.remove((fit, solved.solution.lam))
+                self._tick(1)
+        return self._review(fit, solved)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return partial, (self._review,)
+
+    def finish(self) -> None:
+        """Tick for those that workers have solved."""
+        self._tick(len(self._waiting))

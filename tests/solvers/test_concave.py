@@ -9,8 +9,9 @@ from scipy.optimize import minimize_scalar
 
 import bigpen as bp
 from bigpen.sklearn import Regressor
+from bigpen.solvers.gram import iteration, solver
 from tests.models.regression import test_responses
-from tests.oracles import FAMILIES, group_lists, loss_and_residual, penalties, simulate
+from tests.oracles import FAMILIES, group_lists, loss_and_residual, penalties, polygenic, simulate
 
 both_penalties = pytest.mark.parametrize("penalty", ["mcp", "scad"])
 DEFAULTS = {"mcp": 3, "scad": 3.7}
@@ -122,6 +123,32 @@ def test_every_solver_and_place(family, kind, small_working_sets, as_if_large, g
     assert fits[2].dataset.attrs["solver"] == "gram"
     for fit in fits:
         assert_stationary(case, fit, "scad", 1e-5, groups)
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, "multinomial"])
+def test_newtons_method_alone_reaches_a_stationary_point(family, as_if_large, monkeypatch):
+    monkeypatch.setattr(iteration, "steps_to_solve", lambda *_: -np.inf)
+    monkeypatch.setattr(solver, "_MOST_STEPS", 3)
+    maker = test_responses.simulate if family == "multinomial" else simulate
+    case, groups = maker(family, 300, extras=True), penalties(20)["overlap"]
+    with as_if_large():
+        fit = case.fit(groups=groups, penalty="mcp", l1_ratio=0.9, tol=1e-6)
+    assert [use["solver"] for use in fit.dataset.attrs["solvers"]] == ["gram"]
+    assert_stationary(case, fit, "mcp", 1e-6, groups, ratio=0.9)
+
+
+@pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
+def test_few_cases_on_linked_windows_take_few_steps(as_if_large, monkeypatch):
+    steps = []
+    monkeypatch.setattr(solver.GramSolver, "release", lambda self: steps.append(self.steps))
+    case, _ = polygenic("logistic", 1000, 200)
+    case.y = 1.0 * (np.random.default_rng(0).random(1000) < 0.01 + 0.02 * case.y)
+    windows = {f"w{first}": list(range(first, first + 20)) for first in range(0, 181, 10)}
+    with as_if_large():
+        fit = case.fit(groups=windows, penalty="mcp", tol=1e-5, n_lambdas=15, lambda_ratio=0.1)
+    assert [use["solver"] for use in fit.dataset.attrs["solvers"]] == ["gram"]
+    assert_stationary(case, fit, "mcp", 1e-5, windows)
+    assert steps[-1] <= 20 * 15
 
 
 def test_the_path_does_not_depend_on_the_threads(monkeypatch):

@@ -14,6 +14,7 @@ from bigpen.solvers.gram.curvature import sample_curvature
 from bigpen.solvers.gram.solver import product_type
 from bigpen.solvers.gram.working_columns import WorkingColumns
 from bigpen.solvers.problem import Problem, Run, Slots, Solved
+from bigpen.solvers.review import Counting
 from bigpen.solvers.state import PathState
 
 T = TypeVar("T")
@@ -111,16 +112,17 @@ class ActiveSetSolver:
     def solve(
         self, runs: list[Run], review: Callable[[int, Solved], T], tick: Callable[[int], None]
     ) -> list[list[T]]:
-        """Solve the runs side by side. `tick` then gets the number of new λ values."""
+        """Solve the runs side by side. `tick` gets the number of new λ values as they are done."""
         problem, columns = self.problem, self.columns
         assert self._loaded is not None
+        counting = Counting(review, runs, tick)
         setting = Setting(
             slots=self.slots,
             free=problem.free,
             steering=self._steering,
             losses=problem.losses,
             weightings=self._weightings,
-            review=review,
+            review=counting,
             rounding=float(np.finfo(self._loaded[1]).eps) + 2e-16 * problem.matrix.shape[0],
             most_steps=_MOST_STEPS if self.may_give_up else 100_000,
         )
@@ -145,7 +147,7 @@ class ActiveSetSolver:
                 by_lambda[k].update(zip(part.lambdas.tolist(), results, strict=True))
         if not runs[0].is_refit:  # those tell nothing about the path ahead
             self._learn(runs, reports)
-        tick(sum(start is None for run in runs for start in run.starts))
+        counting.finish()
         return [[by_lambda[k][lam] for lam in run.lambdas.tolist()] for k, run in enumerate(runs)]
 
     def _learn(self, runs: list[Run], reports: list[Report[T]]) -> None:

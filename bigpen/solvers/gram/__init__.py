@@ -9,6 +9,6 @@ as in Lee, Sun and Saunders (2014). B stands for the Hessian ``Zᵀ H Z`` and ha
 samples. It is a Gram matrix (`curvature`), corrected by the last few steps (`quadratic`). So a step
 costs one product with Z and one with Zᵀ, and those run wherever the columns are (`iteration`).
 `working_columns` chooses that place. A fit whose steps are slow replaces the Gram matrix by its own
-Hessian (`hessian`), and factorizes it (`active_set`). B only steers: the certificate is computed
-from the exact gradient.
+Hessian (`hessian`), and factorizes it (`active_set`). Under a concave penalty it turns to `newton`.
+B only steers: the certificate is computed from the exact gradient.
 """

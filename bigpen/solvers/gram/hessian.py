@@ -32,14 +32,14 @@ _EPSILON = 1e-6
 # Columns are multiplied a few at a time: at most so many, and so many cells.
 _BATCH, _BATCH_CELLS = 64, 1_000_000
 # Besides its products, a slow step costs as much as those with this many cells.
-_STEP_CELLS = 8_000_000
+STEP_CELLS = 8_000_000
 # Fewer slow steps than this are no sign of a poor model.
 _LEAST_STEPS = 20
 
 
 def steps_to_measure(n: int, count: int) -> float:
     """What a Hessian costs, in steps. It is half a product for each feature, and a step is two."""
-    return _LEAST_STEPS + count / 4 * n * count / (n * count + _STEP_CELLS)
+    return _LEAST_STEPS + count / 4 * n * count / (n * count + STEP_CELLS)
 
 
 def hessian_bytes(n: int, count: int, fits: int, threads: int) -> int:
@@ -77,7 +77,7 @@ def measure_hessian(
     roots = free_roots(weighted @ unpenalized.T)
     cross = products(list(roots[1] @ weighted), 0)
 
-    if is_diagonal and not columns.is_selective:  # one product, which a GPU takes whole
+    if is_diagonal:  # one product, which a GPU takes whole
         step = max(count, _BATCH_CELLS // count)
         matrix = columns.gram(h, [slice(i, min(i + step, n)) for i in range(0, n, step)])
         raw_diagonal = matrix.diagonal().astype(float)

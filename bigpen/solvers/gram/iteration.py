@@ -13,6 +13,7 @@ from bigpen.families.base import INTERCEPT_SHARE, Loss
 from bigpen.solvers.gram.curvature import Curvature, sample_curvature
 from bigpen.solvers.gram.hessian import measure_hessian
 from bigpen.solvers.gram.job import Job, Point, Setting
+from bigpen.solvers.gram.newton import by_newton, newton_bytes, steps_to_solve
 from bigpen.solvers.problem import Run, SlotWeighting, Solution, Solved, batches
 from bigpen.solvers.unpenalized import free_link, free_products
 
@@ -20,6 +21,8 @@ T = TypeVar("T")
 
 # The steps that a job takes under a good model.
 USUAL_STEPS = 3
+# With fewer than these, it is too early to try Newton's method.
+_LEAST_SLOW_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Work(Generic[T]):
     # A fit measures its own Hessian whenever its jobs have taken so many steps beyond the usual.
     hessian_steps: float
     needs_hessians: bool  # then it does so at once, too
+    newton_bytes: float  # what Newton's method may take for one job
 
 
 class Report(NamedTuple, Generic[T]):
@@ -72,6 +76,7 @@ class _Task(Generic[T]):
         self._lowest: tuple[float, np.ndarray] | None = None  # λ and η of fit 0
         self._hessians: dict[int, Curvature] = {}  # by fit
         self._measured: set[int] = set()
+        self._by_newton: set[int] = set()
         self._slow_steps = Counter[int]()  # by fit, since it measured its Hessian
 
     def report(self, results: list[list[T]]) -> Report[T]:
@@ -133,6 +138,7 @@ class _Task(Generic[T]):
             running = {k: job for k, job in running.items() if k not in results}
             self._measure_hessians([(fits[k], jobs[k], evaluated[k]) for k in running])
             del evaluated, solved
+            self._each(lambda k: self._try_newton(fits[k], jobs[k]), [*running])
             self._each(Job.propose, [*running.values()])
         for fit, job in zip(fits, jobs, strict=True):
             self.steps[fit] += job.steps
@@ -173,6 +179,20 @@ class _Task(Generic[T]):
         for fit, job, _ in running:
             if fit in links:
                 job.steer_by(self._hessians[fit])
+
+    def _try_newton(self, fit: int, job: Job) -> None:
+        """Whenever its steps have cost as much. A fit that has needed it once tries it sooner."""
+        if job.penalty.is_convex or job.setting.n_pools:
+            return
+        count, length = np.count_nonzero(job.jump_start), len(job.loss.data.y)
+        due = steps_to_solve(length, count, len(self.columns.features))
+        due += 0 if fit in self._by_newton else _LEAST_SLOW_STEPS
+        if (
+            job.steps - job.jumped_at >= due
+            and newton_bytes(length, count) <= self.work.newton_bytes
+        ):
+            job.jump_to(by_newton(self.columns, job, self.work.newton_bytes))
+            self._by_newton.add(fit)
 
     def _points(self, runs: list[Run], repaired: list[dict[float, Point]]) -> list[list[Point]]:
         """The solutions behind each run, with their gradients on this working set."""

@@ -71,7 +71,7 @@ class Job:
     ) -> None:
         self.setting, self.loss, self.lam = setting, loss, lam
         self.penalties, self.scales = weighting.penalties, weighting.scales
-        self._penalty, self._is_convex = weighting.penalty.data, weighting.penalty.is_convex
+        self.penalty, self.penalty_data = weighting.penalty, weighting.penalty.data
         self.trial, width = trial, setting.slots.width
         self.is_wanted = np.ones(width, bool)  # the columns whose gradient the trial needs
         self.steps, self.curvature = 0, setting.curvature
@@ -81,6 +81,9 @@ class Job:
         self._damping, self._rejections = 1.0, 0
         self._least, self._improved_at = np.inf, 0
         self._has_point = False
+        self._jump: np.ndarray | None = None
+        self.jumped_at = 0  # the number of steps before the last jump
+        self._start = trial
 
     @property
     def is_done(self) -> bool:
@@ -108,7 +111,7 @@ class Job:
         """
         slots, span = self.setting.slots, earlier.lam - last.lam
         stride = _stride(earlier.lam, last.lam, self.lam)
-        self.point, self._has_point = last, True
+        self.point, self._has_point, self._start = last, True, last.coef
         self._is_candidate = nonzero_groups(last.coef, slots.starts)
         if self.lam >= last.lam and not self._is_candidate.any():
             self.trial = last.coef  # at λ_max, rounding alone could let a group in
@@ -122,7 +125,7 @@ class Job:
         known += [(job.lam, job.trial) for job in nearer if self._has_exact_model]
         (first_lambda, first), (second_lambda, second) = known[-2:]
         guess = second + _stride(first_lambda, second_lambda, self.lam) * (second - first)
-        guess = guess * (guess * second > 0) if self._is_convex else second
+        guess = guess * (guess * second > 0) if self.penalty.is_convex else second
         self._step(guess, kkt=abs(1 - self.lam / last.lam) / (1 + (span > 0)))
 
     def steer_by(self, hessian: Curvature) -> None:
@@ -130,8 +133,22 @@ class Job:
         self.curvature, self._damping = hessian, 1.0
         self._secants[:] = 0
 
+    @property
+    def jump_start(self) -> np.ndarray:
+        """Slow steps let in many groups that a better model would not, so they are undone once."""
+        return self.point.coef if self.jumped_at else self._start
+
+    def jump_to(self, trial: np.ndarray) -> None:
+        """The next point comes from elsewhere. What the model has learned will not hold there."""
+        self._jump, self.jumped_at = trial, self.steps
+
     def propose(self) -> None:
-        if self._gives_up:
+        if self._jump is not None:
+            self.trial, self._jump, self._has_point = self._jump, None, False
+            self.is_wanted = np.ones(len(self.is_wanted), bool)
+            self.steer_by(self.curvature)
+            self.steps += 1
+        elif self._gives_up:
             self.trial = self.point.coef  # to be evaluated once more, for its residuals
         else:
             self._step(self.point.coef, self.point.kkt)
@@ -167,14 +184,14 @@ class Job:
         if self.setting.n_pools:
             point.multipliers, own = np.empty(self.setting.n_pools), slice(slots.n_free, None)
             parts = point.coef[own], neg_gradient[own], penalties, slots.pools
-            take_multipliers(*parts, self.lam, self._penalty, point.multipliers)
+            take_multipliers(*parts, self.lam, self.penalty_data, point.multipliers)
         point.kkt = worst_violation(
             point.coef,
             neg_gradient,
             slots.starts,
             penalties,
             self.lam,
-            self._penalty,
+            self.penalty_data,
             point.levels,
         )
         if is_whole:
@@ -200,7 +217,7 @@ class Job:
         neg_gradient = curvature.model_gradient(point.neg_gradient)
         model = Model(curvature.gram, self._scale(), self._secants, neg_gradient, self.scales)
         thresholds = self.lam * self._candidate_penalties()
-        goal = PenaltyTerm(slots.starts, slots.rows, thresholds, self.lam, self._penalty)
+        goal = PenaltyTerm(slots.starts, slots.rows, thresholds, self.lam, self.penalty_data)
         start, guess = point.coef.copy(), guess.copy()
         start[:free] = guess[:free] = 0  # there the model has coordinates of its own
         share = _EXACT_SHARE if self._has_exact_model else _MODEL_SHARE
@@ -228,7 +245,7 @@ class Job:
     def _objective(self, point: Point) -> float:
         starts = self.setting.slots.starts
         return point.value + total_penalty(
-            point.coef, starts, self.penalties, self.lam, self._penalty
+            point.coef, starts, self.penalties, self.lam, self.penalty_data
         )
 
 

@@ -14,6 +14,7 @@ from bigpen.solvers.gram.iteration import USUAL_STEPS, Report, Work, solve_runs
 from bigpen.solvers.gram.job import ROUNDING_SHARE, Point, Setting
 from bigpen.solvers.gram.working_columns import COLUMN_SHARE, WorkingColumns
 from bigpen.solvers.problem import Problem, Run, Slots, Solved
+from bigpen.solvers.review import Counting
 from bigpen.solvers.state import PathState
 
 T = TypeVar("T")
@@ -21,7 +22,7 @@ T = TypeVar("T")
 # From this many samples and cells on, it is quicker than descent on the columns.
 _LEAST_SAMPLES, _LEAST_CELLS = 2000, 200_000
 # A matrix of floats with at most this many features, and so many samples for each, is one working
-# set under one dense Gram matrix. Of a wider one, working sets up to the last size get a dense one.
+# set under one dense Gram matrix. Of any other, working sets up to the last size get a dense one.
 _TALL_FEATURES, _TALL_RATIO, _DENSE_FEATURES = 4000, 8, 2000
 # λ values for each working set: as a rule; while few groups are selected, the matrix has to be
 # read, or fits measure their own Hessians; and for a lone fit that needs no sweeps.
@@ -117,14 +118,17 @@ class GramSolver:
         if self._is_stale:
             count = len(self.slots.features)
             is_few = count <= _DENSE_FEATURES and self._gram_bytes(count) < columns.room / 2
+            # Products with genotypes are so cheap that a dense one pays only for several responses.
+            is_worth_it = not matrix.storage.are_genotypes or problem.n_responses > 1
+            is_dense = (is_few and is_worth_it) or self.takes_everything
             self._curvature = measure_curvature(
                 columns.placement,
                 count,
                 problem.free,
                 self._sample_curvature,
-                is_dense=not (matrix.storage.are_genotypes or columns.spills)
-                and (is_few or self.takes_everything),
-                is_rounded=is_worthwhile(count, matrix.shape[0], matrix.device),
+                is_dense=is_dense and not columns.spills,
+                is_rounded=not matrix.storage.are_genotypes
+                and is_worthwhile(count, matrix.shape[0], matrix.device),
                 task_cells=columns.task_cells,
                 tasks=columns.product_tasks,
                 has_zero_sums=problem.n_pools > 0,
@@ -136,7 +140,7 @@ class GramSolver:
         review: Callable[[int, Solved], T],
         tick: Callable[[int], None],
     ) -> list[list[T]]:
-        """Solve the runs side by side. `tick` then gets the number of new λ values."""
+        """Solve the runs side by side. `tick` gets the number of new λ values as they are done."""
         columns = self.columns
         columns.trim()
         # The last runs, which would leave tasks idle, are shared among them.
@@ -146,7 +150,8 @@ class GramSolver:
         parts = [(k, part) for k, run in enumerate(runs) for part in run.split(cuts[k], least=2)]
         count = len(parts) if columns.is_selective and tasks > 1 else min(tasks, len(parts))
         shares = [parts[first::count] for first in range(count)]
-        work = self._work(review, min(run.tol for run in runs))
+        counting = Counting(review, runs, tick)
+        work = self._work(counting, min(run.tol for run in runs))
         reports = columns.placement.spread(
             solve_runs, work, [[part for _, part in share] for share in shares]
         )
@@ -162,7 +167,7 @@ class GramSolver:
                 by_lambda[k].update(zip(part.lambdas.tolist(), results, strict=True))
         if not any(run.is_refit for run in runs):  # those tell nothing about the path ahead
             self._learn(runs, reports, work)
-        tick(sum(start is None for run in runs for start in run.starts))
+        counting.finish()
         return [[by_lambda[k][lam] for lam in run.lambdas.tolist()] for k, run in enumerate(runs)]
 
     def _learn(self, runs: list[Run], reports: list[Report[T]], work: Work[T]) -> None:
@@ -211,7 +216,8 @@ class GramSolver:
         spare_bytes = columns.room - self._curvature.gram.values.nbytes
         if columns.spills and not columns.shares_products:
             spare_bytes //= columns.tasks
-        width = 1 if columns.is_selective else max(1, min(_BATCH, spare_bytes // each))
+        for_jobs = spare_bytes if problem.is_convex else spare_bytes // 2  # the rest is for Newton
+        width = 1 if columns.is_selective else max(1, min(_BATCH, for_jobs // each))
         fits = columns.tasks if columns.is_selective else len(problem.losses)
         hessians_fit = hessian_bytes(n, count, fits, columns.tasks) + width * each <= spare_bytes
         may_measure = hessians_fit and count <= _TALL_FEATURES and not columns.spills
@@ -234,4 +240,5 @@ class GramSolver:
             threads=columns.task_threads,
             hessian_steps=self._hessian_steps if may_measure else np.inf,
             needs_hessians=may_measure and self._needs_hessians,
+            newton_bytes=max(spare_bytes - width * each, 0) / columns.tasks,
         )
