@@ -1,5 +1,7 @@
 """Joining tables of samples and of features to a matrix."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -10,11 +12,17 @@ from bigpen.data.runs import by_sample
 from bigpen.data.sample_table import Column, Table, as_text
 
 
-def join_samples(samples: Axis, table: Table, join: str) -> tuple[np.ndarray, Axis, str]:
-    """The positions of the samples that the table has, their labels, and how they were found."""
+class Joined(NamedTuple):
+    kept: np.ndarray  # the positions of the samples that the table has
+    samples: Axis  # their labels
+    how: str  # they were found
+    n_unused: int  # samples that only the table has
+
+
+def join_samples(samples: Axis, table: Table, join: str) -> Joined:
     if join == "position":
         _join_by_position(samples, table, "sample")
-        return np.arange(samples.size), samples, "samples joined by position"
+        return Joined(np.arange(samples.size), samples, "samples joined by position", 0)
     ids = _ids(samples, table, "sample")
     table, match = _find(samples, ids, by_sample(table, ids), "sample")
     kept = np.flatnonzero(match.rows >= 0)
@@ -34,7 +42,7 @@ def join_samples(samples: Axis, table: Table, join: str) -> tuple[np.ndarray, Ax
         )
     samples = samples.take(kept)
     _add_columns(samples, table, rows, match.column, "sample")
-    return kept, samples, how
+    return Joined(kept, samples, how, len(set(unused) - {""}))
 
 
 def join_features(features: Axis, table: Table, join: str) -> None:

@@ -103,11 +103,13 @@ class Labelled:
         column = self._sample_values(given, role)
         column = column.rename(str(column.name) if name is None else name)
         own = str(column.name)
-        origin = ColumnOrigin(
-            is_declared=own in self.history.declared,
-            is_case_control=own in self.case_control,
-            missing_words=tuple(self.history.missing_words.get(own, ())),
-        )
+        origin = ColumnOrigin()
+        if own == (given if isinstance(given, str) else getattr(given, "name", None)):
+            origin = ColumnOrigin(
+                is_declared=own in self.history.declared,
+                is_case_control=own in self.case_control,
+                missing_words=tuple(self.history.missing_words.get(own, ())),
+            )
         words = list(origin.missing_words)
         if isinstance(column.dtype, pd.CategoricalDtype):
             if not origin.is_declared:

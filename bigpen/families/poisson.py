@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
+from bigpen.data.errors import warn
 from bigpen.data.inputs.input_types import ColumnLike
 from bigpen.data.inputs.roles import check_not_negative
 from bigpen.data.inputs.sample_columns import (
@@ -30,6 +31,9 @@ from bigpen.families.outcome import (
 
 # The cap keeps a wild η of a held-out sample from giving 0 × infinity.
 _LARGEST_ETA = 300.0
+
+# Exposures that differ by more than e to this power are hardly logs.
+_WIDEST_OFFSET = 15
 
 
 class PoissonLoss(Loss):
@@ -117,6 +121,18 @@ class Poisson(Outcome):
     _loss = PoissonLoss
 
     y: ColumnLike
+
+    def _observe(self, matrix: Labelled) -> Observed:
+        observed = super()._observe(matrix)
+        offset = observed.columns.get("offset", np.empty(0))
+        offset = offset[~np.isnan(offset)]
+        if len(offset) and offset.min() >= 0 and np.ptp(offset) > _WIDEST_OFFSET:
+            warn(
+                f"The offset {observed.names['offset']!r} runs from {offset.min():g} to "
+                f"{offset.max():g}, but is added to the log of the rate. If it is the exposure, "
+                "such as years of follow-up or a library's size, give its log."
+            )
+        return observed
 
     def _own_columns(self, matrix: Labelled) -> Observed:
         observed, column = Observed(PoissonLoss), matrix.sample_values(self.y, "y")

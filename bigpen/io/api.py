@@ -388,10 +388,14 @@ def _joined(
         raise InputError(f"{name} has no {'features' if values.shape[0] else 'samples'}.")
     check_sample_ids(samples, name)
     history = History.of(contents.attrs).reaching(samples.size, name.replace("The ", "the ", 1))
+    is_genotyped = contents.attrs.get("bigpen_kind") == "genotypes"
+    in_own_file = list(samples.columns) if is_genotyped or "PAT" in samples.columns else []
+    if earlier is not None:  # a store knows which of its columns came from PLINK's files
+        in_own_file = list(cast(list[str], contents.attrs.get("bigpen_case_control", [])))
     if request.samples is not None:
-        kept, samples, how = join_samples(samples, request.samples, request.join)
+        kept, samples, how, n_unused = join_samples(samples, request.samples, request.join)
         values = values if len(kept) == values.shape[0] else values[kept]
-        history = history.leaving(len(kept), f"not in {request.samples.name}")
+        history = history.joining(request.samples.name, len(kept), n_unused)
         notes.append(how)
         decisions.append(f"Joined to {request.samples.name}: {how}.")
     if request.features is not None:
@@ -402,7 +406,7 @@ def _joined(
     logger.info("%s", description)
     attrs = {**contents.attrs, "description": description, "bigpen_decisions": decisions}
     attrs |= history.noting(tables.missing_words, tables.declared).attrs()
-    if coded := tables.case_control_columns(samples):
+    if coded := tables.case_control_columns(samples, in_own_file):
         attrs["bigpen_case_control"] = coded
     coords = coordinates(samples, contents.features)
     return labelled_array(with_sparse_chunks(values), coords, attrs)

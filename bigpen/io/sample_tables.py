@@ -57,12 +57,13 @@ class SampleTables:
         """Apply `na_values` and `factors`, which may also name columns of the matrix's own file."""
         return with_factors(self.na_values.applied(matrix), self.factors)
 
-    def case_control_columns(self, samples: Axis) -> list[str]:
-        """PLINK's phenotypes in which 1 may be a control, 2 a case, and 0 missing."""
-        in_plink = dict(self.in_plink)
-        if "PAT" in samples.columns or "FID" in samples.columns:
-            from_table = () if self.table is None else self.table.columns
-            in_plink |= {name: True for name in samples.columns if name not in from_table}
+    def case_control_columns(self, samples: Axis, in_own_file: list[str]) -> list[str]:
+        """PLINK's phenotypes in which 1 may be a control, 2 a case, and 0 missing.
+
+        `in_own_file` are the columns that a file of PLINK's people gave the matrix.
+        """
+        replaced = () if self.table is None else self.table.columns
+        in_plink = {name: True for name in in_own_file if name not in replaced} | self.in_plink
         coded = []
         for name, is_phenotype in in_plink.items():
             column = samples.columns.get(name, np.empty(0))

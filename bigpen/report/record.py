@@ -26,5 +26,5 @@ def column_table(decisions: Decisions) -> pd.DataFrame:
             if use.get("missing") and use["missing_words"]:
                 missing += f" ({examples(use['missing_words'])})"
             roles = ", ".join(_ROLES.get(role, role) for role in use["role"].split(", "))
-            rows.append([use["name"], roles, use.get("meaning", "labels"), missing])
+            rows.append([use["name"], roles, use.get("meaning", "as given"), missing])
     return pd.DataFrame(rows, columns=["column", "role", "taken as", "missing"])

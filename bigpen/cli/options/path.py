@@ -33,9 +33,10 @@ class ListCommand(click.Command):
         flags = {name for own in self.get_params(ctx) for name in own.opts + own.secondary_opts}
         spread: list[str] = []
         option = None
-        for word in args:
-            # Levels such as -/- and codes such as -1 are values.
-            if word in flags or re.fullmatch(r"--([a-z].*)?", word, re.DOTALL):
+        for word, following in pairwise([*args, "--end"]):
+            # Levels such as -/- and codes such as -1 are values. So is --, unless it ends a list.
+            ends_list = word == "--" and spread[-1:] != [option] and not _is_flag(following)
+            if word in flags or _is_flag(word) or ends_list:
                 option = word if word in lists else None
             elif option and spread[-1] != option:
                 spread.append(option)
@@ -55,6 +56,10 @@ class ListCommand(click.Command):
                         f"{param.opts[0]} takes one value, but has {examples(sorted(values))}. "
                         "Only the last one counts."
                     )
+
+
+def _is_flag(word: str) -> bool:
+    return re.match("--[a-z]", word) is not None
 
 
 def path_options(command: Command) -> Command:

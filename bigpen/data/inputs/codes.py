@@ -59,12 +59,14 @@ def _negative_codes(name: str, distinct: np.ndarray, counts: np.ndarray) -> np.n
         return is_negative
     if np.array_equal(distinct, -distinct[::-1]) or 2 * counts[is_negative].sum() > counts.sum():
         return np.zeros(len(distinct), bool)  # a contrast, such as −3, −1, 1, 3
-    has_gap = others[0] - negative[0] > len(negative)
+    # A tail skips a whole number now and then, but not many of them, or with many cells beyond.
+    skipped = np.diff(distinct[: len(negative) + 1]) - 1
+    has_gap = (skipped * np.cumsum(counts[is_negative])).max() >= _REPEATS
     is_measured = (others % 1 != 0).sum() >= _FEWEST_CELLS
     # Counts thin out towards the end of a scale. They do not rise again, or drop off its peak.
     below, lowest = counts[len(negative) - 1], counts[len(negative)]
     is_abrupt = len(negative) == 1 and others[-1] >= 3 and below >= _REPEATS
-    is_abrupt &= below > 2 * lowest or (lowest == counts.max() and 3 * below < lowest)
+    is_abrupt &= below > 2 * (lowest + _REPEATS) or lowest > max(counts.max() / 2, 8 * below)
     return is_negative & bool(has_gap or is_measured or is_abrupt)
 
 

@@ -30,6 +30,14 @@ class History:
             return replace(self, flow=[Step(left=count, why=f"in {source}")])
         return self.leaving(count, "not selected")
 
+    def joining(self, table: str, shared: int, only_there: int) -> "History":
+        """After a table was joined. The flow starts with the samples of either file."""
+        flow, first = self.flow, self.flow[0]
+        if len(flow) == 1 and only_there:
+            either = Step(left=first["left"] + only_there, why=f"{first['why']} or {table}")
+            flow = [either, Step(left=first["left"], why=f"not {first['why']}")]
+        return replace(self, flow=flow).leaving(shared, f"not in {table}")
+
     def leaving(self, count: int, why: str) -> "History":
         if count == self.flow[-1]["left"]:
             return self

@@ -131,8 +131,8 @@ def _spaced_header(lines: dict[int, str], rows: dict[int, list[str]]) -> int | N
     # A title may have as many words by chance, but then the header follows.
     later = [cell for number in numbers[first + 1 : first + 4] for cell in rows[number]]
     is_body = any(map(is_number, below)) if any(map(is_number, later)) else len(names) == width
-    has_ids = any(map(ID_NAME.fullmatch, names))
-    is_header_below = any(map(ID_NAME.fullmatch, below))
+    has_ids = ID_NAME.fullmatch(names[0]) or "IID" in names
+    is_header_below = any(map(ID_NAME.fullmatch, filter(None, below)))
     if not is_body or is_header_below or not (has_ids or any(map(is_number, below))):
         return None
     return above

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from itertools import compress
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -71,7 +72,7 @@ def blank_missing(table: Table, na_values: Mapping[str, list[str]]) -> dict[str,
         if table.decimal is None or (is_plink and name in PLINK_IDS):
             continue
         distinct, levels = pd.unique(cells), table.levels.get(name, [])
-        words = [cell for cell in distinct if cell.lower() in MISSING]
+        words = list(compress(distinct, map(MISSING.__contains__, map(str.lower, distinct))))
         codes: list[str] = []
         if name in na_values:
             codes = distinct[is_among(distinct, na_values[name])].tolist()

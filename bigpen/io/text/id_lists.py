@@ -1,6 +1,7 @@
 """Lists of samples and of features, as PLINK's --keep and --extract take them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 
@@ -19,6 +20,7 @@ from bigpen.io.text.lines import TextFile
 _CELL = re.compile(r'"([^"]*)"|([^\s,;"]+)')
 _NO_FAMILY = "", "0"
 _FLOAT = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+?\d\d?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,.' ])\d{3}(\1\d{3})*")
 _MOST_COLUMNS = 20
 
 _Entry = tuple[str, str]  # the FID, which may be empty, and the IID
@@ -69,8 +71,10 @@ def listed_samples(matrix: xr.DataArray, files: Iterable[PathLike]) -> np.ndarra
     people = _People(matrix)
     mask = np.zeros(len(people.ids), bool)
     for file in files:
-        unknown = []
-        for family, person in _entries(_lines(file), people, Location.of(file).name):
+        unknown, entries = [], _entries(_lines(file), people, Location.of(file).name)
+        if not entries:
+            warn(f"{Location.of(file)} lists nobody. Check that it was written whole.")
+        for family, person in entries:
             found = people.find(family, person)
             mask[found] = True
             if not found:
@@ -86,7 +90,9 @@ def _entries(lines: list[str], people: _People, source: str) -> list[_Entry]:
     lines = [line for line in lines[is_plink:] if line in people.rows or line[0] != "#"]
     if not lines:
         return []
-    plain = [("", line) if line in people.rows else _person(_cells(line), header) for line in lines]
+    plain = [
+        ("", line) if people.find("", line) else _person(_cells(line), header) for line in lines
+    ]
     best = plain if is_plink else _best_reading(lines, plain, people)
     if not people.count(best):
         best = _by_other_spelling(best, lines, people, source)
@@ -96,31 +102,30 @@ def _entries(lines: list[str], people: _People, source: str) -> list[_Entry]:
 def _best_reading(lines: list[str], plain: list[_Entry], people: _People) -> list[_Entry]:
     names, columns = _columns(lines, people)
     for name, cells in zip(names, columns, strict=False):
-        entries = [("", cell) for cell in cells if cell]
+        entries = [("", cell) for cell in cells]
         if name and ID_NAME.fullmatch(name) and people.count(entries):
             return entries
     plain = plain[bool(names) :]
-    readings = [plain]
-    if is_fam := len(columns) == 6 and _is_fam_line([cells[0] for cells in columns]):
-        columns = columns[:2]  # the others name the parents, who are not listed
-    # In a sound list of other people, a family may be named as one of the samples is.
-    is_paired = people.resemble([person for _, person in plain]) and any(people.families)
-    for k, cells in enumerate(columns):
-        is_numbering = len(columns) > 1 and len(cells) > 1 and counts_rows("", cells)
-        has_families = is_paired and len(columns) > 1 and k < 2 and not _is_numbered(columns)
-        if not is_numbering and not has_families and people.resemble([*filter(None, cells)]):
-            readings.append([("", cell) for cell in cells if cell])
-    if len(lines) == 1 and len(_cells(lines[0])) > 2 and not is_fam:
+    if len(columns) == 6 and _is_fam_line([cells[0] for cells in columns]):
+        return plain  # the other columns name the parents, who are not listed
+    readings, persons = [plain], [person for _, person in plain]
+    if people.count(plain) == len(plain) and all(not family for family, _ in plain):
+        return plain
+    if len(lines) == 1 and len(_cells(lines[0])) > 2:
         readings.append([("", cell) for cell in _cells(lines[0])])
-    # A column such as that of the partners may name more of the samples than the list itself.
-    return (
-        readings[0] if people.count(plain) and len(lines) > 1 else max(readings, key=people.count)
-    )
+    elif _is_numbered(columns):
+        columns = columns[1:]
+    elif people.resemble(persons) and (any(people.families) or people.count(plain)):
+        return plain  # in a sound list of other people, a family may be named as a sample is
+    for cells in columns:
+        if people.resemble(filled := [cell for cell in cells if cell]):
+            readings.append([("", cell) for cell in filled])
+    return max(readings, key=people.count)
 
 
 def _is_numbered(columns: list[list[str]]) -> bool:
     """Whether the first column counts the rows, as R and pandas write it."""
-    return len(columns[0]) > 2 and counts_rows("", columns[0])
+    return len(columns) > 1 and len(columns[0]) > 1 and counts_rows("", columns[0])
 
 
 def _is_fam_line(cells: list[str]) -> bool:
@@ -166,11 +171,11 @@ def _by_other_spelling(
 
 
 def _as_whole(cell: str) -> str:
-    """``1000011.0`` and R's ``1e+06`` are whole numbers."""
-    if (found := _FLOAT.fullmatch(cell)) is None:
-        return cell
-    number = Decimal(found[0])
-    return str(int(number)) if number == number.to_integral() else cell
+    """``1000011.0``, a spreadsheet's ``1,000,011`` and R's ``1e+06`` are whole numbers."""
+    cell = cell if cell.isascii() else unicodedata.normalize("NFKC", cell)
+    if _FLOAT.fullmatch(cell) and (number := Decimal(cell)) == number.to_integral():
+        return str(int(number))
+    return re.sub(r"\D", "", cell) if _GROUPED.fullmatch(cell) else cell
 
 
 def _form(cell: str) -> str:
@@ -207,6 +212,8 @@ def _lines(file: PathLike) -> list[str]:
 
 
 def _cells(line: str) -> list[str]:
+    if "\t" in line and all(_GROUPED.fullmatch(cell) for cell in line.split("\t")):
+        return line.split("\t")
     return [quoted.strip() or plain for quoted, plain in _CELL.findall(line)]
 
 

@@ -11,6 +11,7 @@ from bigpen.data.errors import InputError, alternatives, examples, warn
 from bigpen.data.inputs.data_frames import holds_numbers
 from bigpen.data.inputs.decisions import decide
 from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, Label, MatrixLike
+from bigpen.data.inputs.roles import quantity
 from bigpen.data.inputs.sample_columns import covariate_columns, labels, levels_of, numbers, refuse
 from bigpen.data.labelled import Labelled, as_labelled
 from bigpen.data.sample_table import as_text
@@ -79,6 +80,9 @@ def build_design(
     terms, ids = others.terms + tested.terms, matrix.sample_ids[used]
     plain = {v.text for term in terms for v in term if not v.is_expression}
     coding = choose_coding({name: column for name, column in columns.items() if name in plain})
+    for name, column in columns.items():
+        if name not in plain and holds_numbers(column):
+            quantity(column)  # a code no longer shows in its square
     _put_first(reference, coding, list(tested.columns))
     record_coding(coding)
     data = {name: _coded(column, coding.get(name), ids) for name, column in columns.items()}

@@ -17,6 +17,7 @@ _BEYOND_ANY_LOG = 64
 _SHIFT, _SHIFT_ERRORS = 2, 3
 # Or if their spread has changed by a factor. From this many samples on, this factor is no chance.
 _SPREAD_FACTORS = (10, 5), (3, 50)
+_LOG_SPREAD_FACTORS = (30, 3), *_SPREAD_FACTORS  # logs have lighter tails
 _MANY_SAMPLES = 10
 _MANY_FEATURES = 20
 # Even in TPM, far fewer than this share of the genes lie below a sound pseudocount. In a table of
@@ -99,14 +100,17 @@ def warn_of_other_scale(
         shift = shift - np.median(shift[is_known])
     # One carrier of a rare variant is far from the mean, and a few samples may have no carrier.
     may_be_calls = (np.minimum(mean, new.mean) >= 0) & (np.maximum(mean, new.mean) <= 2)
-    may_be_calls &= (sd**2 >= _LEAST_CALL_VARIANCE * mean * (1 - mean / 2)) & (not ratios)
+    may_be_calls &= _vary_as_calls(mean, sd) & (not ratios)
     differs = abs(shift) > (_SHIFT + _SHIFT_ERRORS / np.sqrt(n)) * sd
     if n < _MANY_SAMPLES:
         differs &= ~may_be_calls
-    factor = next((factor for least, factor in _SPREAD_FACTORS if n >= least), None)
+    factors = _LOG_SPREAD_FACTORS if ratios else _SPREAD_FACTORS
+    factor = next((factor for least, factor in factors if n >= least), None)
     if factor is not None:
         has_other_spread = (new.sd > factor * sd) | (factor * new.sd < sd)
-        differs |= has_other_spread & (new.sd > 0) & ~may_be_calls
+        differs |= (
+            has_other_spread & (new.sd > 0) & ~(may_be_calls & _vary_as_calls(new.mean, new.sd))
+        )
     differs &= is_known
     if 2 * differs.sum() > is_known.sum():
         k = int(np.argmax(differs))
@@ -116,3 +120,7 @@ def warn_of_other_scale(
             f"{new.mean[k]:.3g} and s.d. {new.sd[k]:.3g}, against {mean[k]:.3g} and {sd[k]:.3g} in "
             "the fit. Log and normalize X as the training data were, or the predictions are wrong."
         )
+
+
+def _vary_as_calls(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    return sd**2 >= _LEAST_CALL_VARIANCE * mean * (1 - mean / 2)

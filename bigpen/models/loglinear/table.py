@@ -10,7 +10,7 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives, counted, examples, warn
 from bigpen.data.inputs.data_frames import as_frame
-from bigpen.data.inputs.decisions import decide
+from bigpen.data.inputs.decisions import Step, begin_flow, decide, lose_samples
 from bigpen.data.inputs.input_types import (
     MatrixLike,
     TableLike,
@@ -164,6 +164,8 @@ def _from_frame(
     elif counts not in frame:
         raise InputError(f"There is no column {counts!r}. {alternatives(counts, frame.columns)}")
     names = _chosen([name for name in frame if name != counts], factors, by)
+    if counts is None:
+        begin_flow([Step(left=len(frame), why="in the table")])
     codes, levels = map(list, zip(*(_levels(frame[name]) for name in names), strict=True))
     known = np.min(codes, axis=0) >= 0
     for k, name in enumerate(names):
@@ -254,6 +256,7 @@ def _tally(
     # A cell is a structural zero if it is listed, but never with a count.
     is_structural = ~known & ~np.isnan(cells) & ~np.isin(cells, positions)
     if left_out := int(np.sum(~known & ~is_structural)):
+        lose_samples(left_out, "with a missing level or count")
         decide("Left out", f"{counted(left_out, 'row')} with a missing level or count")
         warn(
             f"Left out {left_out:,} of {counted(len(known), 'row')} with a missing level or count."
