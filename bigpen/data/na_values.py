@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import dask.array as da
 import numpy as np
@@ -72,7 +72,7 @@ def is_among(cells: Column, words: list[str]) -> np.ndarray:
     return np.array(found, bool)[codes]
 
 
-def _words(values: object) -> list[str]:
+def _words(values: Any) -> list[str]:
     listed = list(values) if pd.api.types.is_list_like(values) else [values]
     if not all(isinstance(value, str | Real) for value in listed):
         raise InputError(
@@ -143,11 +143,11 @@ def _is_any(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
     return found
 
 
-def _blanked_matrix(values: da.Array | np.ndarray, numbers: list[float]) -> da.Array:
-    if (selection := selection_of(values)) is not None:
+def _blanked_matrix(data: da.Array | np.ndarray, numbers: list[float]) -> da.Array:
+    if (selection := selection_of(data)) is not None:
         return lazy_array(Blanked(selection, tuple(numbers)))
-    dtype = np.promote_types(values.dtype, np.float32)
-    values = da.asarray(values)
+    dtype = np.promote_types(data.dtype, np.float32)
+    values: da.Array = da.asarray(data)
     is_sparse = hasattr(values._meta, "todense")
     if is_sparse and 0 in numbers:
         raise InputError("na_values cannot hold 0 for a sparse matrix, which omits its zeros.")

@@ -38,7 +38,8 @@ class SampleTables:
         given = levels_by_column(factors).items()
         levels = {name: [] if own is None else as_text(own) for name, own in given}
         tables = [read_table(one, "sample", named) for one in sources if one is not None]
-        words, in_plink = dict(na_values.columns), {}
+        words = dict(na_values.columns)
+        in_plink: dict[str, bool] = {}
         for table in tables:
             table.levels = levels
             words |= blank_missing(table, na_values.columns)

@@ -7,7 +7,7 @@ samples in the files to those that are fitted, and ``"columns"`` has a `ColumnUs
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Literal, TypedDict, Unpack, cast
+from typing import Any, Literal, SupportsInt, TypedDict, Unpack, cast
 
 Topic = Literal["Input", "Levels", "Left out", "Filled in"]
 Decisions = dict[str, list[Any]]
@@ -48,9 +48,9 @@ def begin_flow(steps: list[Step]) -> None:
         record["flow"] = list(steps)
 
 
-def lose_samples(count: int, why: str) -> None:
+def lose_samples(count: SupportsInt, why: str) -> None:
     """Add a step to the flow, if any sample is lost."""
-    if count and (flow := decisions_so_far().get("flow")):
+    if int(count) and (flow := decisions_so_far().get("flow")):
         flow.append(Step(left=flow[-1]["left"] - int(count), why=why))
 
 

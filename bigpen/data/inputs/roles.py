@@ -6,6 +6,7 @@ The same 0, 1 and 2 are three causes, a count of children, or PLINK's missing, c
 import re
 import shlex
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -135,7 +136,7 @@ def causes(
     column: pd.Series, positive: Label, censored: Label | Sequence[Label]
 ) -> tuple[np.ndarray, np.ndarray, list]:
     """1, 0 or NaN for the cause of interest and for the others, and the labels given."""
-    given = list(censored) if pd.api.types.is_list_like(censored) else [censored]  # type: ignore[arg-type]
+    given: list[Any] = np.array(censored, object).reshape(-1).tolist()
     wanted, *absent = (label.lower() for label in as_text([positive, *given]))
     if wanted in absent:
         raise InputError(f"positive and censored must differ, but both are {positive!r}.")

@@ -13,7 +13,7 @@ import pyarrow.csv
 from bigpen.data.errors import InputError, counted, warn
 from bigpen.data.matching import ID_NAME, is_id_name
 from bigpen.data.options import format_bytes, memory_budget
-from bigpen.data.sample_table import Table
+from bigpen.data.sample_table import Column, Table
 from bigpen.data.text_values import is_number
 from bigpen.io.text.dialect import is_comment, parsed_rows, ragged
 from bigpen.io.text.lines import TextFile, count_lines
@@ -69,9 +69,9 @@ def with_later_rows(
                 "the columns that you need, as from pandas.read_csv(usecols=). The commands that "
                 "fit read only the columns that they name."
             )
-    columns = {name: np.concatenate(parts.pop(0)) for name in names}
+    joined: dict[str, Column] = {name: np.concatenate(parts.pop(0)) for name in names}
     header = top.header and [top.header[k] for k in positions]
-    return Table(top.name, columns, top.decimal, header)
+    return Table(top.name, joined, top.decimal, header)
 
 
 def column_batches(

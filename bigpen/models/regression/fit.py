@@ -281,7 +281,7 @@ def regress(
 
 
 def _fit_all(calls: dict[str, Call], matrix: Labelled, outcomes: Mapping[str, Outcome]) -> Traits:
-    def fit_one(name: str, outcome: Outcome, open_matrix: MatrixOpener) -> Regression:
+    def fit_one(name: str, outcome: Outcome, open_matrix: MatrixOpener | None) -> Regression:
         return fit_trait(calls[name], matrix, outcome, open_matrix)
 
     return fit_traits(matrix, outcomes, fit_one)

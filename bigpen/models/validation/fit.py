@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, check_integer, counted, examples, recorded_warnings, warn
-from bigpen.data.inputs.decisions import decide, recorded_decisions
+from bigpen.data.inputs.decisions import begin_flow, decide, lose_samples, recorded_decisions
 from bigpen.data.inputs.input_types import CovariatesLike, MatrixLike, NumbersLike
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
@@ -88,6 +88,7 @@ def validate(
         matrix = fit._new_matrix(X, covariates, outcome)
         for sentence in matrix.decisions:
             decide("Input", sentence)
+        begin_flow(matrix.history.reaching(matrix.samples.size).flow)
         observed = _observed(fitted, matrix, outcome)
         features, passes = compare_features(fitted, position, matrix, transfer)
         link = fit.predict(
@@ -181,6 +182,7 @@ def _samples(
     used, loss = scored_loss(fitted, matrix, observed, link)
     if not loss.data.weights.all():
         decide("Left out", f"{counted(int(np.sum(loss.data.weights == 0)), 'sample')} of weight 0")
+        lose_samples(np.sum(loss.data.weights == 0), "of weight 0")
         used = used[loss.data.weights > 0]
     columns = {role: values[used] for role, values in observed.columns.items()}
     loss = observed.loss(**columns, **observed.options)
