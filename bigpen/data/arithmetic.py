@@ -72,10 +72,10 @@ class SafeArray(da.Array):
             return function(*_each(SafeArray.widened, arguments), **keywords)
         return safe(super().__array_function__(function, types, arguments, keywords))
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
-        is_test = all(types.endswith("?") for types in ufunc.types)
+    def __array_ufunc__(self, numpy_ufunc: Any, method: Any, *inputs: Any, **kwargs: Any) -> Any:
+        is_test = all(types.endswith("?") for types in numpy_ufunc.types)
         inputs = inputs if is_test else _each(SafeArray.widened, inputs)
-        return safe(super().__array_ufunc__(ufunc, method, *inputs, **keywords))
+        return safe(super().__array_ufunc__(numpy_ufunc, method, *inputs, **kwargs))
 
     def __getitem__(self, key: object) -> da.Array:
         return safe(super().__getitem__(key))

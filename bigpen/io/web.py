@@ -20,7 +20,7 @@ from bigpen.io.remote_errors import StorageError, without_credentials
 logger = logging.getLogger("bigpen")
 
 # Files by which a folder is known without a listing, and how each starts.
-_MARKS = {
+_MARKS: dict[str, bytes | tuple[bytes, ...]] = {
     "zarr.json": b"{",
     ".zgroup": b"{",
     "fit.zarr/zarr.json": b"{",
@@ -39,6 +39,11 @@ class WebFileSystem(HTTPFileSystem):
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         self._without_ranges: set[str] = set()  # hosts
+        self._counted: dict[str, int] = {}  # the lengths that a server did not tell
+
+    def invalidate_cache(self, path: str | None = None) -> None:
+        self._counted = {}
+        super().invalidate_cache(path)
 
     def lacks_ranges(self, url: str) -> bool:
         return urlsplit(url).netloc in self._without_ranges
@@ -136,8 +141,11 @@ class WebFileSystem(HTTPFileSystem):
         if told.isdecimal() and response.headers.get("Content-Encoding", "identity") == "identity":
             return int(told)
         response.close()
-        async with self._response(url, 0, None) as whole:
-            return sum([len(piece) async for piece in whole.content.iter_chunked(_PIECE_BYTES)])
+        if (length := self._counted.get(url)) is None:
+            async with self._response(url, 0, None) as whole:
+                pieces = whole.content.iter_chunked(_PIECE_BYTES)
+                length = self._counted[url] = sum([len(piece) async for piece in pieces])
+        return length
 
     async def _has_mark(self, url: str) -> bool:
         if urlsplit(url).query or url.endswith((*_MARKS, "/.zarray")):

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bigpen.data.errors import InputError, warn
+from bigpen.data.errors import InputError, counted, warn
 from bigpen.data.labels import GENE_NAME
 from bigpen.data.matching import matches
 from bigpen.data.sample_table import Table
@@ -63,7 +63,7 @@ class VariantList:
 
     @classmethod
     def of(cls, file: TextFile, samples: Table | None) -> "VariantList":
-        head = read_head(file)
+        head = _from_header(read_head(file), file.name)
         header, body = trimmed(head.rows[0]), head.rows[1:]
         columns, width = roles_in(header, NAMES | DETAILS), len(header)
         if not {"sample", "gene"} <= columns.keys():
@@ -139,6 +139,15 @@ def roles_in(header: list[str], names: dict[str, tuple[str, ...]]) -> dict[str, 
                 if re.fullmatch(pattern, name.lstrip("# ").replace(" ", "_"), re.IGNORECASE):
                     found.setdefault(role, position)
     return found
+
+
+def _from_header(head: Head, source: str) -> Head:
+    """A spreadsheet may have a row of headings for groups of columns above their names."""
+    is_header = [{"sample", "gene"} <= roles_in(row, NAMES).keys() for row in head.rows[:5]]
+    if not any(is_header) or not (start := is_header.index(True)):
+        return head
+    warn(f"{source}: skipped {counted(start, 'line')} above the names of the columns.")
+    return Head(head.separator, head.rows[start:], head.lines[start:])
 
 
 def _of_icgc(header: list[str], body: list[list[str]], samples: Table | None) -> dict[str, int]:

@@ -44,8 +44,11 @@ def recognizes(location: Location) -> bool:
 
 
 def read(location: Location, request: Request) -> Contents:
-    with library_errors(location, "an xarray store"):
-        matrix = xr.open_zarr(_store(location), consolidated=False)["X"]
+    # Where a web server lists no folders, only consolidated metadata tells what a group holds.
+    is_unlisted = location.fs.isdir(location.path) and not location.fs.ls(location.path)
+    kind = "an xarray store" + (", on a server that lists no folders" if is_unlisted else "")
+    with library_errors(location, kind):
+        matrix = xr.open_zarr(_store(location), consolidated=is_unlisted)["X"]
         contents = contents_of(matrix)
     contents.format = "an xarray Zarr store"
     return contents

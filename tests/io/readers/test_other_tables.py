@@ -66,6 +66,12 @@ def test_icgc_is_read_by_the_ids_that_the_table_has(write):
     assert (X.sample.values.tolist(), X.age.values.tolist()) == (["D1", "D2"], [1, 2])
 
 
+def test_headings_above_a_maf_are_skipped(write):
+    with pytest.warns(bp.DataWarning, match="skipped 1 line above"):
+        X = bp.read(write("Where,,Who\nHugo_Symbol,Chromosome,Tumor_Sample_Barcode\nA,1,S1\n"))
+    assert_matrix(X, pd.DataFrame([[1]], ["S1"], ["A"]))
+
+
 def test_a_maf_may_say_who_was_sequenced(write):
     path = write("#sequenced_samples: S1 S2\nHugo_Symbol\tTumor_Sample_Barcode\nA\tS2\n")
     assert_matrix(quietly(bp.read, path), pd.DataFrame([[1], [0]], ["S2", "S1"], ["A"]))

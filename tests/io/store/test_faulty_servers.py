@@ -13,6 +13,8 @@ from click.testing import CliRunner
 
 import bigpen as bp
 from bigpen.cli import main
+from bigpen.cli.results_folder import ResultsFolder
+from bigpen.io.folders import Location
 from tests.io.store.servers import Plain, serving
 
 IDS = [f"s{i}" for i in range(8)]
@@ -93,6 +95,16 @@ def test_the_rest_is_named_by_its_cause(root, name, failing, status, message):
     assert "hush" not in str(refusal.value)
 
 
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_store_of_xarray_without_listings_needs_its_consolidated_metadata(tmp_path):
+    for name, consolidated in ("whole", True), ("apart", False):
+        xr.Dataset({"X": (MATRIX.dims, VALUES)}).to_zarr(tmp_path / name, consolidated=consolidated)
+    with serving(tmp_path) as server:
+        np.testing.assert_array_equal(bp.read(f"{server.url}/whole"), VALUES)
+        with pytest.raises(bp.InputError, match="on a server that lists no folders"):
+            bp.read(f"{server.url}/apart")
+
+
 def test_a_server_that_is_not_there():
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
@@ -130,3 +142,31 @@ def test_a_plain_file_system_holds_an_output_folder(plain, root, tmp_path, monke
         assert result.exit_code == 0, result.output
     assert len(bp.load(f"{plain}/out/fit.zarr").table()) == 30
     assert not list(tmp_path.rglob(".partial*"))
+
+
+def test_an_upload_that_is_cut_off_anywhere_is_finished_later(plain, tmp_path, monkeypatch):
+    def files_of(run):
+        def store(file):
+            (file / "zarr.json").write(b'{"attributes": {"bigpen_kind": "result"}}')
+            (file / f"run{run}/c").write(b"")
+
+        return [("fit.zarr", store), (f"run{run}/score.txt", lambda file: file.write(b""))]
+
+    def write(run, faults):
+        monkeypatch.setattr(Plain, "faults", faults)
+        ResultsFolder(Location.of(f"{plain}/out"), overwrite=True).write(run)
+
+    def runs():
+        return [path.parent.name for path in tmp_path.rglob("run?/*")]
+
+    monkeypatch.setattr("bigpen.cli.results_folder._files_of", files_of)
+    for step in itertools.count(step=2):
+        write(1, iter(()))
+        assert runs() == ["run1", "run1"]
+        try:
+            write(2, itertools.chain([None] * step, itertools.repeat(ConnectionAbortedError())))
+            break
+        except (ConnectionAbortedError, bp.InputError):
+            assert len(set(runs())) <= 1
+    assert runs() == ["run2", "run2"]
+    assert step > 20
