@@ -4,6 +4,8 @@ Each feature is a row of bytes. Sample i is in byte ``i // 4``, from bit ``2 (i 
 fill each row up to whole 64-bit words.
 """
 
+from functools import cache
+
 import numpy as np
 
 from bigpen.data.arrays import MISSING_INT8
@@ -13,6 +15,10 @@ MISSING_CODE = 3
 _SHIFTS = np.arange(0, 8, 2)
 _CODES = np.arange(256)[:, None] >> _SHIFTS & 3  # the four codes of each byte
 _AS_INT8 = np.where(_CODES == MISSING_CODE, MISSING_INT8, _CODES).astype(np.int8).view(np.uint32)
+_KEEPS = np.arange(16)[:, None] >> np.arange(4) & 1  # which of a byte's samples are kept
+_KEPT_BITS = (2 * _KEEPS.sum(axis=1)).astype(np.uint8)
+# Times this, the lowest bits of a word's four bytes come together in its highest byte.
+_GATHER_BITS = 0x01020408
 
 
 def row_bytes(n: int) -> int:
@@ -33,22 +39,23 @@ def unpack(codes: np.ndarray, n: int) -> np.ndarray:
 
 def recode(rows: np.ndarray, meaning: list[int], n: int, samples: np.ndarray | None) -> np.ndarray:
     """Some of the n samples of rows in another code of two bits, where c stands for meaning[c]."""
-    codes = np.array(meaning)[_CODES]
     if samples is not None and np.any(np.diff(samples) <= 0):
         values = unpack(recode(rows, meaning, n, None), n).take(samples, axis=1)
         return pack(values, masked=True)
     is_kept = np.zeros(4 * rows.shape[1], bool)
     is_kept[slice(n) if samples is None else samples] = True
-    patterns = np.packbits(is_kept.reshape(-1, 4), axis=1, bitorder="little")[:, 0]
-    # For each pattern of kept samples and each byte: the kept codes, moved together.
-    keeps = np.arange(16)[:, None] >> np.arange(4) & 1
-    places = 2 * (np.cumsum(keeps, axis=1) - keeps)
-    table = ((keeps << places) @ codes.T).astype(np.uint8)
-    count = int(is_kept.sum())
+    patterns = (is_kept.view(np.uint32) * np.uint32(_GATHER_BITS) >> 24).astype(np.uint8)
+    count = np.count_nonzero(is_kept)
     words = np.zeros((len(rows), row_bytes(count) // 4), np.uint32)
-    widths = (2 * keeps.sum(axis=1)).astype(np.uint8)[patterns]
-    _compress(rows, patterns, widths, table, words)
+    _compress(rows, patterns, _KEPT_BITS.take(patterns), _moved_together(*meaning), words)
     return words.view(np.uint8)
+
+
+@cache
+def _moved_together(*meaning: int) -> np.ndarray:
+    """For each pattern of kept samples and each byte: the kept codes, side by side."""
+    places = 2 * (np.cumsum(_KEEPS, axis=1) - _KEEPS)
+    return ((_KEEPS << places) @ np.array(meaning)[_CODES].T).astype(np.uint8)
 
 
 @compiled

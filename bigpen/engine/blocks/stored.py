@@ -78,6 +78,6 @@ class _ScratchFile:
             yield
         except OSError as error:
             raise InputError(
-                f"The items outgrow the memory budget, and cannot be written to {self._folder} "
+                f"What outgrows the memory budget cannot be written to {self._folder} "
                 f"({error.strerror}). Set TMPDIR to a folder with space, or raise the budget."
             ) from error

@@ -33,6 +33,8 @@ FirstPass = Callable[[Matrix, np.ndarray, Reduction], list[object]]
 _BATCH_SHARE = 0.7
 # Each fit is a thread, and a pass gains little from more of them.
 _LARGEST_BATCH = 64
+# With so many fits to share each read, working sets gain more from memory than kept blocks do.
+_MANY_FITS = 4
 
 
 @dataclass(frozen=True)
@@ -180,10 +182,12 @@ def _serve(
     first_pass: Callable[[Reduction], list[object]] | None = None,
 ) -> Iterator[tuple[int, Future[T]]]:
     """Give each fit its share of the matrix, with its own rows, and serve them until they end."""
-    turns = threading.Semaphore(whole.tasks_at_once)
+    turns, matrices = threading.Semaphore(whole.tasks_at_once), {}
     for fit, own in zip(running, rows, strict=True):
         fit.turns = turns
-        fit.answer(SharedMatrix(whole, own, len(running), fit.wait_for))
+        matrices[fit] = SharedMatrix(whole, own, fit.wait_for)
+        matrices[fit].take_share(len(running), len(running))
+        fit.answer(matrices[fit])
     waiting: dict[_Fit[T], Request] = {}
     while running or waiting:
         for fit in running:
@@ -200,11 +204,14 @@ def _serve(
         if first_pass is not None:
             results = first_pass(Together([*requests.values()]))
             answers = dict(zip(running, results, strict=True))
+            if len(running) >= _MANY_FITS and not whole.is_resident:
+                whole.release()
         else:
             answers = _one_pass(whole, requests, union(*wanted.values()) if wanted else None)
         first_pass = None
         del requests, request
         for fit in running:
+            matrices[fit].take_share(len(running) + len(waiting), len(running))
             fit.answer(answers.pop(fit))
 
 

@@ -18,28 +18,27 @@ _IDLE_BLOCKS = 3
 
 
 class SharedMatrix(Matrix):
-    """`wait_for` returns once a pass has served a request. `fits` are how many share the whole."""
+    """`wait_for` returns once a pass has served a request."""
 
     def __init__(
-        self,
-        whole: Matrix,
-        rows: np.ndarray | None,
-        fits: int,
-        wait_for: Callable[[Request], Any],
+        self, whole: Matrix, rows: np.ndarray | None, wait_for: Callable[[Request], Any]
     ) -> None:
-        self._whole, self._own_rows, self._fits, self._wait_for = whole, rows, fits, wait_for
+        self._whole, self._own_rows, self._wait_for = whole, rows, wait_for
         self._runner, self.compacts = whole._runner, whole.compacts
         self.shape = whole.shape if rows is None else (len(rows), whole.shape[1])
         self.device, self.dtype, self.transform = whole.device, whole.dtype, whole.transform
         self.layout = Layout()  # without sources, since only the whole reads blocks
         self.layout.feature_bounds = whole.layout.feature_bounds
-        budget = whole.budget
+
+    def take_share(self, fits: int, computing: int) -> None:
+        """Until the next pass, so many fits are unfinished, and so many of them do not wait."""
+        whole, budget, self._fits = self._whole, self._whole.budget, fits
         # A sweep over hard calls waits as a few bytes for each sample, so only the fits that are
         # computing hold residuals.
         holders = min(fits, whole.tasks_at_once) if whole.compacts else fits
         self.budget = replace(
             budget,
-            threads=budget.threads if whole.on_cluster else max(1, budget.threads // fits),
+            threads=budget.threads if whole.on_cluster else max(1, budget.threads // computing),
             residuals=budget.residuals // holders,
         )
 

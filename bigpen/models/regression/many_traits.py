@@ -16,12 +16,14 @@ from bigpen.data.errors import (
 )
 from bigpen.data.inputs.decisions import DryRunEnd, decisions_so_far, is_dry_run, recorded_decisions
 from bigpen.data.labelled import Labelled
+from bigpen.data.options import memory_budget
 from bigpen.data.progress import Progress, without_progress
 from bigpen.engine.block_matrix import Matrix, MatrixOpener
 from bigpen.engine.reduction import Reduction
 from bigpen.engine.sharing.batches import SharedReads
 from bigpen.families.outcome import Outcome
 from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.models.regression.finished import Finished
 from bigpen.models.regression.result import Regression
 from bigpen.models.regression.traits_result import Traits
 
@@ -50,7 +52,9 @@ def fit_traits(matrix: Labelled, outcomes: Mapping[str, Outcome], fit_one: FitOn
     warnings: dict[str, list[tuple[str, type[Warning]]]] = {name: [] for name in names}
     shared_notes, shared_decisions = warnings_so_far(), decisions_so_far()
 
-    def in_thread(name: str, open_matrix: MatrixOpener) -> Regression:
+    fits = Finished(memory_budget())
+
+    def in_thread(name: str, open_matrix: MatrixOpener) -> None:
         with (
             without_progress(),
             held_back_warnings(warnings[name]),
@@ -58,7 +62,7 @@ def fit_traits(matrix: Labelled, outcomes: Mapping[str, Outcome], fit_one: FitOn
             recorded_decisions(shared_decisions),
         ):
             own_notes += shared_notes
-            return fit_one(name, outcomes[name], open_matrix)
+            fits.add(name, fit_one(name, outcomes[name], open_matrix))
 
     if is_dry_run():
         _end_dry_run(outcomes, fit_one)
@@ -68,17 +72,14 @@ def fit_traits(matrix: Labelled, outcomes: Mapping[str, Outcome], fit_one: FitOn
         return checked_moments(whole, weights, ids, matrix.feature_ids, None, of_traits).extra
 
     reads = SharedReads(matrix.values, first_pass)
-    fits: dict[str, Regression] = {}
     errors: dict[str, InputError] = {}
     with Progress("Fitting", len(names), 0, " traits") as progress:
         for number, outcome in reads.run([partial(in_thread, name) for name in names]):
             name = names[number]
-            if (error := outcome.exception()) is None:
-                fits[name] = outcome.result()
-            elif isinstance(error, InputError):
+            if isinstance(error := outcome.exception(), InputError):
                 logger.debug("The trait %r has failed.", name, exc_info=error)
                 errors[name] = error
-            else:  # a fault of the machine or of bigpen, and not of this trait's data
+            elif error is not None:  # a fault of the machine or of bigpen, and not of the data
                 error.add_note(f"This happened while the trait {name!r} was fitted.")
                 raise error
             progress.advance(1)
@@ -94,7 +95,8 @@ def fit_traits(matrix: Labelled, outcomes: Mapping[str, Outcome], fit_one: FitOn
         raise InputError(f"No trait could be fitted. {reasons}") from first
     for name, reason in failed.items():
         warn(f"The trait {name!r} could not be fitted. {reason}")
-    return Traits({name: fits[name] for name in names if name in fits}, failed, reads.passes)
+    fits.put_in_order(names)
+    return Traits(fits, failed, reads.passes)
 
 
 def _end_dry_run(outcomes: Mapping[str, Outcome], fit_one: FitOne) -> None:

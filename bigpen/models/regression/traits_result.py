@@ -44,7 +44,9 @@ class Traits(Mapping[str, Regression]):
     2
     """
 
-    def __init__(self, fits: dict[str, Regression], failed: dict[str, str], passes: float) -> None:
+    def __init__(
+        self, fits: Mapping[str, Regression], failed: dict[str, str], passes: float
+    ) -> None:
         self._fits, self.failed, self.passes = fits, failed, float(passes)
 
     def __getitem__(self, name: str) -> Regression:

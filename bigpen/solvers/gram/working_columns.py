@@ -97,7 +97,7 @@ class WorkingColumns:
         there, here = matrix.room_on_workers(), matrix.working_room()
         if matrix.on_cluster:
             return 2 * size + beside <= there or size + beside <= COLUMN_SHARE * here
-        on_host = matrix.device.host_bytes(size) + beside
+        on_host = matrix.device.host_bytes(size) + max(beside - matrix.passing_room(), 0)
         return size <= COLUMN_SHARE * there and on_host <= COLUMN_SHARE * here
 
     def hold(self, features: np.ndarray, dtype: np.dtype, may_borrow: bool) -> None:

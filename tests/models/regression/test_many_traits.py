@@ -1,17 +1,25 @@
 """Traits that share their reads get the results that they get alone."""
 
+import gc
+import pickle
 import threading
 import warnings
+import weakref
+from functools import partial
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import xarray as xr
 from click.testing import CliRunner
 
 import bigpen as bp
 from bigpen.cli import main
+from bigpen.engine.budget import Needs
+from bigpen.engine.sharing.batches import SharedReads
 from bigpen.families.logistic import LogisticLoss
 from tests.oracles import genotypes, write_bed
 
@@ -103,6 +111,36 @@ def test_more_traits_than_the_budget_holds_go_in_batches(study):
     assert tight.passes >= 2 * roomy.passes
     for name in many:
         np.testing.assert_allclose(tight[name].path.cv_mean, roomy[name].path.cv_mean, rtol=1e-6)
+
+
+def test_finished_results_beyond_their_share_wait_on_disk(study, monkeypatch):
+    calls, traits, _ = study
+    roomy = bp.regress(calls, traits, **OPTIONS)
+    monkeypatch.setattr("bigpen.models.regression.finished._SHARE", 0)
+    fits = bp.regress(calls, traits, **OPTIONS)
+    held = weakref.ref(fits["case"].dataset.held_out_link.values)
+    gc.collect()
+    assert held() is None
+    assert fits["case"] is fits["case"]
+    for own in fits, pickle.loads(pickle.dumps(fits)):
+        assert list(own) == list(traits)
+        for name in traits:
+            xr.testing.assert_identical(own[name].dataset, roomy[name].dataset)
+
+
+def test_a_fit_gets_the_threads_of_those_that_have_ended():
+    weights, seen = np.ones(50), []
+
+    def fit(passes, open_matrix):
+        matrix = open_matrix(None, Needs(), compacts=False)
+        for _ in range(passes):
+            matrix.moments(weights)
+            seen.append((passes, matrix.budget.threads))
+
+    reads = SharedReads(np.eye(50), lambda whole, _, extra: whole.moments(weights, extra).extra)
+    with dask.config.set(num_workers=4):
+        list(reads.run([partial(fit, 1), partial(fit, 2)]))
+    assert sorted(seen) == [(1, 2), (2, 2), (2, 4)]
 
 
 def test_a_trait_that_fails_costs_no_other(study):
