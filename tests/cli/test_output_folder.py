@@ -17,6 +17,7 @@ from bigpen.cli import main
 from bigpen.cli.results_folder import ResultsFolder
 from bigpen.io.folders import Location
 from bigpen.io.output_folder import MANIFEST
+from bigpen.models.fitting.checkpoint import has_progress
 from bigpen.models.regression.traits_result import folder_name
 
 LONG = "Концентрация холестерина липопротеинов низкой плотности"
@@ -98,6 +99,13 @@ def test_only_the_same_command_with_its_checkpoint_goes_on_unasked():
     shutil.rmtree("saved")
     assert "exists already" in run(words).output
     assert files() == many("a", "b")
+
+
+def test_a_checkpoint_of_several_traits_and_settings_is_found():
+    Path("saved/a/setting").mkdir(parents=True)
+    assert not has_progress("saved")
+    Path("saved/a/setting/checkpoint.npz").touch()
+    assert has_progress("saved")
 
 
 def test_long_names_get_folders_that_tell_them_apart():

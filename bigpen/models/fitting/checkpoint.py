@@ -167,9 +167,9 @@ class Checkpoint:
 
 
 def has_progress(folder: str | os.PathLike[str]) -> bool:
-    """Whether a fit, or one of several traits, has been saved in this folder."""
+    """Whether a fit has been saved here, or in the folders of several traits and settings."""
     path = Path(folder).expanduser()
-    return (path / _FILE).is_file() or any(path.glob(f"*/{_FILE}"))
+    return any(any(path.glob(f"{below}{_FILE}")) for below in ("", "*/", "*/*/"))
 
 
 def _flags_from(priority: np.ndarray) -> dict[str, np.ndarray]:
