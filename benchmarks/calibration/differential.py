@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 import bigpen as bp
-from benchmarks.measuring import header, row
+from benchmarks.calibration.rates import LEVEL, csv_row
 
-LEVEL = 0.05
 LOW, MIDDLE, HIGH, ALL = (0.5, 2), (5, 20), (250, 1000), (0.5, 1000)
 
 
@@ -117,12 +116,12 @@ def replicate(design: Design, rng: np.random.Generator) -> tuple[float, float, b
 
 
 def main(replicates: int) -> None:
-    names = "nominal level", "p < 0.05", "Monte Carlo error", "FDR", "Monte Carlo error"
-    header("design", "replicates", *names, "calls that warn")
+    names = "nominal level", "p < 0.05", "its error", "FDR", "error of the FDR"
+    csv_row("design", "replicates", *names, "calls that warn")
     for design in GRID:
         rng = np.random.default_rng(zlib.crc32(str(design).encode()))
         with warnings.catch_warnings(action="ignore", category=bp.DataWarning):
             results = np.array([replicate(design, rng) for _ in range(replicates)])
         means, errors = results.mean(axis=0), results.std(axis=0, ddof=1) / np.sqrt(replicates)
         rates = means[0], errors[0], means[1], errors[1], means[2]
-        row(design, replicates, f"{LEVEL:.0%}", *(f"{rate:.1%}" for rate in rates))
+        csv_row(design, replicates, f"{LEVEL:.0%}", *(f"{rate:.1%}" for rate in rates))

@@ -1,15 +1,20 @@
 """A table of how often a false claim is made, with a row for each null design."""
 
-import numpy as np
+import csv
+import sys
 
-from benchmarks.measuring import header, row
+import numpy as np
 
 LEVEL = 0.05
 
 
+def csv_row(*cells: object) -> None:
+    csv.writer(sys.stdout, lineterminator="\n").writerow(cells)
+
+
 def rate_header() -> None:
     names = "nominal level", "observed rate", "Monte Carlo error", "calls that warn"
-    header("design", "replicates", *names)
+    csv_row("design", "replicates", *names)
 
 
 def rate_row(design: str, is_false: np.ndarray, warns: np.ndarray, has_level: bool = True) -> None:
@@ -18,4 +23,4 @@ def rate_row(design: str, is_false: np.ndarray, warns: np.ndarray, has_level: bo
     reference = LEVEL if has_level else rate
     error = np.sqrt(reference * (1 - reference) / count)
     level = f"{LEVEL:.0%}" if has_level else "none"
-    row(design, count, level, f"{rate:.1%}", f"{error:.1%}", f"{warns.mean():.1%}")
+    csv_row(design, count, level, f"{rate:.1%}", f"{error:.1%}", f"{warns.mean():.1%}")
