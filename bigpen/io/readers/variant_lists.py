@@ -1,9 +1,8 @@
 """The few columns that matter in a list of variants: a MAF, ICGC's or ANNOVAR's, or a plain one."""
 
 import re
-from collections import defaultdict
 from dataclasses import dataclass
-from itertools import count, takewhile
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -93,7 +92,9 @@ class VariantList:
         columns = dict(self.columns)
         if "position" in columns and not needs_protein:
             columns.pop("protein", None)
-        coded = {role: _Positions() if role == "position" else _Words() for role in columns}
+        coded: dict[str, _Words | _Positions] = {
+            role: _Positions() if role == "position" else _Words() for role in columns
+        }
         table = self.head.separator, self.first_line, self.width
         for _, cells in column_batches(self.file, *table, list(columns.values()), is_quiet=True):
             batch = dict(zip(columns, map(pc.utf8_trim_whitespace, cells), strict=True))
@@ -164,35 +165,44 @@ class _Words:
     """A column that holds each distinct cell once."""
 
     def __init__(self) -> None:
-        self._codes: dict[str, int] = defaultdict(count().__next__)
-        self._parts = [np.empty(0, np.int32)]
+        self._words = pa.array([], pa.string())
+        self._waiting: list[pa.Array] = []
+        self._codes: list[np.ndarray] = []
 
     def add(self, cells: pa.Array) -> None:
-        self._parts.append(self._coded(cells))
+        self._waiting.append(cells)
+        # Coding goes through the known words again, so it waits for as many new cells.
+        if sum(map(len, self._waiting)) > len(self._words):
+            self._code()
 
-    def whole(self) -> pd.Categorical | np.ndarray:
-        words = pd.Index(list(self._codes), dtype=object)
-        return pd.Categorical.from_codes(np.concatenate(self._parts), words)
+    def whole(self) -> pd.Categorical:
+        self._code()
+        words = pd.Index(self._words.to_numpy(zero_copy_only=False), dtype=object)
+        return pd.Categorical.from_codes(np.concatenate(self._codes), words)
 
-    def _coded(self, cells: pa.Array) -> np.ndarray:
-        own = cells.dictionary_encode()
-        words = own.dictionary.to_numpy(zero_copy_only=False)
-        return np.fromiter(map(self._codes.__getitem__, words), np.int32)[own.indices.to_numpy()]
+    def _code(self) -> None:
+        coded = pa.concat_arrays([self._words, *self._waiting]).dictionary_encode()
+        self._codes.append(coded.indices.to_numpy()[len(self._words) :].copy())
+        self._words, self._waiting = coded.dictionary, []
 
 
-class _Positions(_Words):
+class _Positions:
     """Too many are distinct to make a string of each, so a number is its own code."""
+
+    def __init__(self) -> None:
+        self._numbers = [np.empty(0, np.int64)]
+        self._others = _Words()
 
     def add(self, cells: pa.Array) -> None:
         is_number = pc.and_(pc.ascii_is_decimal(cells), pc.less(pc.binary_length(cells), 19))
-        codes = np.array(pc.if_else(is_number, cells, "0").cast(pa.int64()))
-        others = cells.filter(pc.invert(is_number))
-        is_missing = pc.is_in(pc.utf8_lower(others), pa.array(missing_words()))
-        codes[~np.array(is_number)] = np.where(is_missing, -1, -2 - self._coded(others))
-        self._parts.append(codes)
+        self._numbers.append(np.array(pc.if_else(is_number, cells, "-1").cast(pa.int64())))
+        self._others.add(cells.filter(pc.invert(is_number)))
 
     def whole(self) -> np.ndarray:
-        return np.concatenate(self._parts)
+        codes, others = np.concatenate(self._numbers), self._others.whole()
+        is_missing = others.categories.str.lower().isin(missing_words())[others.codes]
+        codes[codes < 0] = np.where(is_missing, -1, -2 - others.codes.astype(np.int64))
+        return codes
 
 
 def _as_annovar_means(variants: pd.DataFrame) -> pd.DataFrame:

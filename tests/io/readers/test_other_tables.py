@@ -88,7 +88,7 @@ def test_a_maf_of_many_batches_gives_the_counts_of_its_rows(write, form):
     table = pd.DataFrame(
         {
             "Hugo_Symbol": rng.choice([*GENES, ""], n),
-            "Start_Position": rng.choice([*map(str, range(300)), "NA"], n),
+            "Start_Position": rng.choice([*map(str, range(300)), "NA", "1e+05", "5-7"], n),
             "Variant_Classification": rng.choice(["Silent", "Splice_Site"], n),
             "note": "two\nlines" if form == "broken cells" else "é",
             "Tumor_Sample_Barcode": rng.choice(IDS, n),
