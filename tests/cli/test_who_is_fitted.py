@@ -145,7 +145,7 @@ def test_the_flow_follows_a_store_and_a_selection():
     X, _ = said(bp.convert, "g.csv", "g.zarr", samples="p.csv")
     fit = bp.regress(X[6:], bp.Linear("time"), cv=None, lambdas=[0.1])
     assert "60 in g.csv − 4 not in p.csv − 6 not selected = 50" in str(fit)
-    assert "− 26 not selected = 30" in str(said(fit.validate, X[:30], bootstraps=10)[0])
+    assert "− 26 not selected = 30" in str(said(fit.validate, X[:30], bootstraps=40)[0])
     X, _ = said(bp.read, CALLS[10:], samples="p.csv")
     assert (
         "60 in the data frame or p.csv − 10 not in the data frame − 4 not in p.csv = 46"
