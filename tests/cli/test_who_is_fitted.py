@@ -102,6 +102,25 @@ def test_a_list_with_nobody_in_a_row(content):
     assert "list.txt lists" in listed(content)[1]
 
 
+@pytest.mark.parametrize(
+    ("content", "found"),
+    [("1 1\n2 1\n", [0, 3]), ("1 2\n2 2\n3 9\n", [1, 4]), ("2,1,\n9,1,\n", [3, 24])],
+)
+def test_numbered_families_with_numbered_members(content, found):
+    Path("list.txt").write_text(content)
+    families, members = (1 + part for part in np.divmod(np.arange(60), 3))
+    X = bp.read(CALLS).assign_coords(FID=("sample", families), IID=("sample", members))
+    assert np.flatnonzero(said(listed_samples, X, ["list.txt"])[0]).tolist() == found
+
+
+def test_a_suffix_is_passed_over_as_in_a_table_of_samples():
+    ids = [f"P{i}" for i in range(60)]
+    assert listed("P101\nP201\n", ids=ids)[0] == []
+    found, text = listed("P1_blood\nP2_blood\n", ids=ids)
+    assert found == [1, 2]
+    assert "ignoring the suffix '.blood'" in text
+
+
 def test_a_list_with_other_families():
     assert listed(f"{A} {A}\n{B} {B}\n", ["f"] * 60)[0] == [0, 1]
     with pytest.raises(bp.InputError, match="list their IIDs alone"):

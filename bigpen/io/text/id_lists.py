@@ -109,10 +109,10 @@ def _best_reading(lines: list[str], plain: list[_Entry], people: _People) -> lis
     if len(columns) == 6 and _is_fam_line([cells[0] for cells in columns]):
         return plain  # the other columns name the parents, who are not listed
     readings, persons = [plain], [person for _, person in plain]
-    if people.count(plain) == len(plain) and all(not family for family, _ in plain):
-        return plain
-    if len(lines) == 1 and len(_cells(lines[0])) > 2:
+    if len(lines) == 1 and len(_cells(lines[0])) > 2 and not people.find("", lines[0]):
         readings.append([("", cell) for cell in _cells(lines[0])])
+    elif all(people.find(*entry) for entry in plain):
+        return plain
     elif _is_numbered(columns):
         columns = columns[1:]
     elif people.resemble(persons) and (any(people.families) or people.count(plain)):
@@ -120,7 +120,9 @@ def _best_reading(lines: list[str], plain: list[_Entry], people: _People) -> lis
     for cells in columns:
         if people.resemble(filled := [cell for cell in cells if cell]):
             readings.append([("", cell) for cell in filled])
-    return max(readings, key=people.count)
+    # An IID that several families have names nobody by itself.
+    clear = [own for own in readings[1:] if all(len(people.find(*entry)) < 2 for entry in own)]
+    return max([plain, *clear], key=people.count)
 
 
 def _is_numbered(columns: list[list[str]]) -> bool:
@@ -138,8 +140,10 @@ def _columns(lines: list[str], people: _People) -> tuple[list[str], list[list[st
     is_spaced = not any(separator in line for line in lines) and lines[0] not in people.rows
     rows = [split(line, " " if is_spaced else separator) for line in lines]
     first, names = rows[0], []
-    is_named = any(ID_NAME.fullmatch(cell) or cell in ("x", "V1") for cell in first)
-    if len(rows) > 1 and is_named and not any(cell in people.rows for cell in first[:1]):
+    is_named = any(ID_NAME.fullmatch(cell) or cell in ("x", "V1") for cell in first if cell)
+    is_named &= not any(people.find("", cell) for cell in first)
+    has_row_names = not first[0] and counts_rows("", [row[0] for row in rows[1:]])
+    if len(rows) > 1 and (is_named or has_row_names):
         rows = rows[1:]
         names = [""] * (len(rows[0]) - len(first)) + first  # R does not name its row names
     width = min(max(map(len, rows)), _MOST_COLUMNS)
