@@ -33,6 +33,7 @@ from bigpen.models.regression.filters import Filters
 from bigpen.models.regression.grid import settings_to_try
 from bigpen.models.regression.group_problem import Design, Grouping, GroupOptions, read_design
 from bigpen.models.regression.group_results import add_groups
+from bigpen.models.regression.identical import add_identical
 from bigpen.models.regression.memory import plan_memory
 from bigpen.models.regression.responses_result import MultiRegression
 from bigpen.models.regression.result import Regression
@@ -182,6 +183,7 @@ def _labelled(call: Call, cohort: Cohort, design: Design, tried: Tried) -> xr.Da
         warn_of_separated_choice(dataset, cohort.loss, matrix, moments, free)
     if not setting.is_ridge:
         warn_of_few_carriers(dataset, setting.scale_power)
+        add_identical(dataset, matrix, moments, design.weights)
     if call.groups is not None:
         add_groups(dataset, design.grouping, solutions, made.twins, setting.scale_power)
     return dataset

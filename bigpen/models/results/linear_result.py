@@ -31,6 +31,8 @@ class LinearResult(PredictorResult):
     def selected(self, at: At = None) -> pd.DataFrame:
         """The features with a nonzero coefficient, the largest per standard deviation first.
 
+        If any feature of the path has identical ones, the column ``identical`` lists those.
+
         Parameters
         ----------
         at : "best", "1se" or float, optional
@@ -48,8 +50,19 @@ class LinearResult(PredictorResult):
         }
         if "active_carriers" in data:
             columns["carriers"] = data.active_carriers.values[order]
+        if "identical_set" in data:
+            columns["identical"] = self._identical_to(positions)
         columns = self._with_annotations(columns, positions)
         return pd.DataFrame(columns, data.indexes["feature"][positions])
+
+    def _identical_to(self, positions: np.ndarray) -> np.ndarray:
+        """For each of some features: the IDs of the others in its set, joined by ``;``."""
+        members, sets = self.dataset.identical_position.values, self.dataset.identical_set.values
+        ids, lists = self.dataset.indexes["feature"], np.full(len(positions), "", object)
+        for k in np.flatnonzero(np.isin(positions, members)):
+            is_in_set = sets == sets[np.searchsorted(members, positions[k])]
+            lists[k] = ";".join(map(str, ids[members[is_in_set & (members != positions[k])]]))
+        return lists
 
     def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
         return feature_link(self.dataset, position, matrix)
@@ -66,5 +79,10 @@ class LinearResult(PredictorResult):
 
     def _tables(self) -> dict[str, Table]:
         note = "coef is per unit of the feature; entered_at is the first λ at which it is nonzero."
+        if "identical_set" in self.dataset:
+            note += (
+                " The features under identical have the same values in these samples, or count "
+                "the other allele. The selected one stands for them all."
+            )
         title = f"Selected features at λ = {self.lambda_at():.4g}"
         return {"selected": Table(title, self.selected(), note)} | super()._tables()
