@@ -58,7 +58,7 @@ def load_block(
         block = _from_file(source, features, samples, effort)
     else:
         block = _from_chunk(source, features, samples, device)
-    if isinstance(block, SparseBlock) or (effort != Effort.NONE and is_mostly_zero(block)):
+    if isinstance(block, SparseBlock) or _becomes_lists(block, effort):
         return SparseBlock.of(block, device)
     return _smallest(block, device) if effort == Effort.ALL else DenseBlock.of(block, device)
 
@@ -163,6 +163,13 @@ def from_pydata(array: SparseArray) -> SparseArray:
     if not hasattr(array, "fill_value") or not hasattr(array, "asformat"):
         return array
     return array.asformat("coo").to_scipy_sparse() if array.fill_value == 0 else array.todense()
+
+
+def _becomes_lists(block: Block, effort: Effort) -> bool:
+    """As a whole. The few common variants among rare ones would take most of the lists' bytes."""
+    if effort == Effort.NONE or isinstance(block, PackedBlock):
+        return False
+    return is_mostly_zero(block) and (effort == Effort.ZEROS or not block.are_calls().all())
 
 
 def _smallest(block: Block, device: Device) -> Block:

@@ -59,6 +59,15 @@ def test_the_same_calls_take_the_same_solver_and_few_bytes(rare, tmp_path, monke
     np.testing.assert_allclose(fits[0].path.objective, plain.path.objective, rtol=1e-10)
 
 
+def test_a_few_common_variants_among_rare_ones_stay_packed():
+    frequencies = np.where(np.arange(100) % 20, 0.0005, 0.3)
+    values = np.random.default_rng(0).binomial(2, frequencies, (N, 100)).astype(np.int8)
+    block = load_block(values, effort=Effort.ALL)
+    rare = np.count_nonzero(values[:, frequencies < 0.3])
+    assert block.nbytes <= 5 * (N / 4 + 8) + 8 * rare + 4 * 100
+    np.testing.assert_array_equal(block.on_host(), values.T)
+
+
 def test_each_feature_gets_the_storage_of_its_own_values():
     rng = np.random.default_rng(0)
     values = rng.binomial(2, np.tile([0.3, 0.001], 20), (N, 40)).astype(float)
