@@ -97,7 +97,9 @@ def test_a_sound_list_of_other_people(content):
     assert "that the matrix does not have" in text
 
 
-@pytest.mark.parametrize("content", ["", "#FID IID\n", f"eid,why\n,lost\n{A},died\n"])
+@pytest.mark.parametrize(
+    "content", ["", "#FID IID\n", f"#REF!\n{A}\n", f"eid,why\n,lost\n{A},died\n"]
+)
 def test_a_list_with_nobody_in_a_row(content):
     assert "list.txt lists" in listed(content)[1]
 
@@ -224,3 +226,15 @@ def test_the_outcome_is_checked_before_the_matrix_is_parsed(monkeypatch, orient)
     assert "is constant" in run(
         "differential g.csv --samples p.csv --where site=x --test site --dry-run", 2
     )
+
+
+def test_the_outcome_is_checked_before_mutations_are_counted(monkeypatch):
+    monkeypatch.setattr("bigpen.io.early_samples._LARGE_BYTES", 0)
+    line = "regress m.maf --samples p.csv --poisson sleep --dry-run"
+    rows = pd.DataFrame({"Hugo_Symbol": np.resize(["A", "B"], 60), "Tumor_Sample_Barcode": IDS})
+    rows[3:].to_csv("m.maf", sep="\t", index=False)
+    assert "53  would be fitted" in run(line)
+    monkeypatch.delattr("bigpen.io.api.read_contents")
+    assert "negative for 3" in run(f"{line} --absent-samples zero", 2)
+    rows[::-1].to_csv("m.maf", sep="\t", index=False)
+    assert "negative for 3" in run(line, 2)

@@ -21,6 +21,7 @@ _CELL = re.compile(r'"([^"]*)"|([^\s,;"]+)')
 _NO_FAMILY = "", "0"
 _FLOAT = re.compile(r"\d+\.0+|\d(\.\d+)?[eE]\+?\d\d?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([,.' ])\d{3}(\1\d{3})*")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's #REF! was once a person
 _MOST_COLUMNS = 20
 
 _Entry = tuple[str, str]  # the FID, which may be empty, and the IID
@@ -87,7 +88,7 @@ def _entries(lines: list[str], people: _People, source: str) -> list[_Entry]:
     """PLINK's reading of a list, unless another one finds more of the samples."""
     header = [cell.upper() for cell in _cells(lines[0].removeprefix("#"))] if lines else []
     is_plink = "IID" in header[:2] and header[0] in ("FID", "IID")
-    lines = [line for line in lines[is_plink:] if line in people.rows or line[0] != "#"]
+    lines = [line for line in lines[is_plink:] if line in people.rows or not _COMMENT.match(line)]
     if not lines:
         return []
     plain = [
