@@ -76,6 +76,8 @@ def _fit_genotypes(rng: np.random.Generator, folder: Path) -> None:
     for dtype, divisor in product((np.float32, np.float64), (100, 255)):
         dosages = np.rint(divisor * abs(common - 0.1)) / divisor
         regress(dosages.astype(dtype), trait, **short)
+    for tol in 1e-3, 1e-8:
+        regress(common * is_kept, trait, tol=tol, **short)
     for groups in None, np.arange(_MANY_FEATURES) // 2:
         for tol in 1e-3, 1e-8:
             regress(common, trait, groups=groups, tol=tol, **short)

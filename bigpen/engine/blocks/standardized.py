@@ -4,11 +4,12 @@ D are the deviations of `base`: centred, and 0 where a value is missing. Z is fo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bigpen.data.arrays import Array
+from bigpen.engine.blocks import rare
 from bigpen.engine.blocks.base import FLOAT32, FLOAT64, Block, RowBlock
 from bigpen.engine.blocks.choosing import joined
 from bigpen.engine.blocks.dense import DenseBlock
@@ -21,6 +22,7 @@ class Standardized:
     block: Block
     centres: Centres
     factor: np.ndarray
+    lists: rare.RareLists | None = None  # of some features, which then serve their products
 
     @classmethod
     def as_it_is(cls, z: Array, device: Device) -> "Standardized":
@@ -69,6 +71,9 @@ class Standardized:
         self.write(z, FLOAT64)
         return self.as_it_is(device.fetched(z, self.block.device), device)
 
+    def for_many_products(self) -> "Standardized":
+        return replace(self, lists=rare.RareLists.of(self.block, self.centres))
+
     def write(self, target: Array, dtype: np.dtype, samples: slice | None = None) -> None:
         """Put Z into an array, or some samples of a working set's Z. `dtype` is the arithmetic."""
         block = self.block if samples is None else self.rows.of_samples(samples)  # type: ignore[arg-type]
@@ -84,13 +89,22 @@ class Standardized:
     ) -> Array:
         """``R Zᵀ``, as `Block.rmatmat` gives it."""
         xp, put = self.block.device.xp, self.block.device.put
-        products = self.block.rmatmat(residuals, self.centres, dtype, is_wanted)
+        if self.lists is None or is_wanted is None:
+            products = self.block.rmatmat(residuals, self.centres, dtype, is_wanted)
+        else:
+            others, is_wanted = is_wanted & ~self.lists.is_listed, np.ascontiguousarray(is_wanted)
+            products = self.block.rmatmat(residuals, self.centres, dtype, others)
+            rare.fill_products(self.lists, residuals.values, residuals.sums(), is_wanted, products)
         products *= xp.astype(put(self.factor), products.dtype, copy=False)
         return products
 
     def add_matmat(self, coef: np.ndarray, dtype: np.dtype, eta: Array) -> None:
         """``eta += B Z``."""
-        self.block.add_matmat(coef * self.factor, self.centres, dtype, eta)
+        coef = coef * self.factor
+        if self.lists is not None:
+            rare.add_products(self.lists, np.ascontiguousarray(coef), eta)
+            coef *= ~self.lists.is_listed
+        self.block.add_matmat(coef, self.centres, dtype, eta)
 
     def gram(self, weights: np.ndarray) -> Array:
         """``Z diag(weights) Zᵀ`` in float32, for hard calls."""

@@ -115,7 +115,8 @@ class Loader(Gather):
 
 class WorkerLoader(Loader):
     def close(self, result: list[Piece]) -> HeldColumns:  # type: ignore[override]
-        return self.held(list(self.slabs(range(len(self.bounds) - 1), list(result))))
+        slabs = self.slabs(range(len(self.bounds) - 1), list(result))
+        return self.held([slab.for_many_products() for slab in slabs])
 
 
 def borrow(matrix: Matrix, scaling: Scaling, features: np.ndarray) -> HeldColumns | None:
@@ -180,7 +181,7 @@ def hold_here(
         if earlier is not None:
             pieces += _taken(earlier, features[~is_new[span]])
         (slab,) = loader.slabs(range(k, k + 1), pieces)
-        slabs.append(slab if scratch is None else scratch.write(slab))
+        slabs.append(slab.for_many_products() if scratch is None else scratch.write(slab))
     return loader.held(slabs)
 
 

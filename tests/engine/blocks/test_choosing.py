@@ -7,8 +7,13 @@ import pytest
 
 import bigpen as bp
 from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.blocks.base import FLOAT32, FLOAT64, new_link
 from bigpen.engine.blocks.choosing import Effort, load_block
+from bigpen.engine.blocks.operands import Centres, Vectors
+from bigpen.engine.blocks.packed_cpu import CpuPackedBlock
+from bigpen.engine.blocks.standardized import Standardized
 from bigpen.engine.budget import Needs
+from bigpen.engine.device import HOST
 from tests.genotype_files import Cohort
 from tests.lint_blocks import questions_in
 
@@ -66,6 +71,23 @@ def test_a_few_common_variants_among_rare_ones_stay_packed():
     rare = np.count_nonzero(values[:, frequencies < 0.3])
     assert block.nbytes <= 5 * (N / 4 + 8) + 8 * rare + 4 * 100
     np.testing.assert_array_equal(block.on_host(), values.T)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(FLOAT32, 1e-3), (FLOAT64, 1e-11)])
+def test_rare_variants_of_a_working_set_are_multiplied_as_lists(dtype, error):
+    rng, frequencies = np.random.default_rng(0), np.tile([0.3, 0.001, 0.001], 10)
+    x = np.where(rng.random((N, 30)) < 0.001, np.nan, rng.binomial(2, frequencies, (N, 30))).T
+    centres, factor = Centres(np.nanmean(x, axis=1), has_gaps=True), 1 + rng.random(30)
+    z = np.nan_to_num(x - centres.means[:, None]) * factor[:, None]
+    packed = CpuPackedBlock.of(load_block(x.T), HOST)
+    slab = Standardized(packed, centres, factor).for_many_products()
+    packed.values[frequencies < 0.3] = 0  # so that only the lists know them
+    residuals, coef = rng.standard_normal((2, N)).astype(dtype), rng.standard_normal((2, 30))
+    is_wanted = rng.random((2, 30)) < 0.7
+    products = slab.rmatmat(Vectors(residuals), dtype, is_wanted)
+    np.testing.assert_allclose(products[is_wanted], (residuals @ z.T)[is_wanted], 0, error)
+    slab.add_matmat(coef, dtype, eta := new_link(2, N, HOST))
+    np.testing.assert_allclose(eta[:, :N], coef @ z, 0, error)
 
 
 def test_each_feature_gets_the_storage_of_its_own_values():
