@@ -45,7 +45,7 @@ def recode(rows: np.ndarray, meaning: list[int], n: int, samples: np.ndarray | N
     is_kept = np.zeros(4 * rows.shape[1], bool)
     is_kept[slice(n) if samples is None else samples] = True
     patterns = (is_kept.view(np.uint32) * np.uint32(_GATHER_BITS) >> 24).astype(np.uint8)
-    count = np.count_nonzero(is_kept)
+    count = int(np.count_nonzero(is_kept))
     words = np.zeros((len(rows), row_bytes(count) // 4), np.uint32)
     _compress(rows, patterns, _KEPT_BITS.take(patterns), _moved_together(*meaning), words)
     return words.view(np.uint8)

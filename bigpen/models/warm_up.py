@@ -73,9 +73,9 @@ def _fit_genotypes(rng: np.random.Generator, folder: Path) -> None:
     for dtype in np.int8, np.float32, np.float64:
         for calls in common, common * is_kept:
             regress(calls.astype(dtype), trait, **short)
-    for dtype, divisor in product((np.float32, np.float64), (100, 255)):
+    for floats, divisor in product((np.float32, np.float64), (100, 255)):
         dosages = np.rint(divisor * abs(common - 0.1)) / divisor
-        regress(dosages.astype(dtype), trait, **short)
+        regress(dosages.astype(floats), trait, **short)
     for tol in 1e-3, 1e-8:
         regress(common * is_kept, trait, tol=tol, **short)
     for groups in None, np.arange(_MANY_FEATURES) // 2:

@@ -90,7 +90,7 @@ class DenseBlock(RowBlock):
         return self
 
     def are_calls(self) -> np.ndarray:
-        passed = is_call(self.probed(), HOST).all(axis=1)
+        passed = np.asarray(is_call(self.probed(), HOST).all(axis=1))
         if not passed.any():
             return passed
         rest = self if passed.all() else self.take(np.flatnonzero(passed))

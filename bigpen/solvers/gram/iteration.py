@@ -184,7 +184,7 @@ class _Task(Generic[T]):
         """Whenever its steps have cost as much. A fit that has needed it once tries it sooner."""
         if job.penalty.is_convex or job.setting.n_pools:
             return
-        count, length = np.count_nonzero(job.jump_start), len(job.loss.data.y)
+        count, length = int(np.count_nonzero(job.jump_start)), len(job.loss.data.y)
         due = steps_to_solve(length, count, len(self.columns.features))
         due += 0 if fit in self._by_newton else _LEAST_SLOW_STEPS
         if (
