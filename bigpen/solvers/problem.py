@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -53,6 +53,8 @@ class Problem:
 
     With several responses, b, θ, β and γ have a column for each, and the norm is Frobenius's.
     """
+
+    is_smooth: ClassVar[bool] = False  # whether the solutions are a smooth function of λ
 
     matrix: Matrix
     scaling: Scaling  # defines Z

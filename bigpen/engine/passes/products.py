@@ -98,10 +98,13 @@ def take_out_sums(residuals: np.ndarray, weights: np.ndarray) -> None:
 
 
 class Predictor(Reduction[np.ndarray, np.ndarray, np.ndarray]):
-    """``Z B`` in float64, where B has a row for each of some features, in increasing order."""
+    """``Z B``, where B has a row for each of some features, in increasing order."""
 
-    def __init__(self, scaling: Scaling, features: np.ndarray, coef: np.ndarray) -> None:
-        self.scaling, self.features, self.coef = scaling, features, coef
+    def __init__(
+        self, scaling: Scaling, features: np.ndarray, coef: np.ndarray, dtype: np.dtype = FLOAT64
+    ) -> None:
+        """`dtype` is the precision of the terms."""
+        self.scaling, self.features, self.coef, self.dtype = scaling, features, coef, dtype
 
     def tile(self, block: Block, samples: slice, features: Features) -> np.ndarray:
         first = features.start if isinstance(features, slice) else features[0]
@@ -112,7 +115,7 @@ class Predictor(Reduction[np.ndarray, np.ndarray, np.ndarray]):
         step = block.device.most_vectors(n)
         for batch in (slice(first, first + step) for first in range(0, len(coef), step)):
             eta = new_link(len(coef[batch]), n, block.device)
-            z.add_matmat(coef[batch], FLOAT64, eta)
+            z.add_matmat(coef[batch], self.dtype, eta)
             result[samples, batch] = block.device.get(eta)[:, :n].T
         return result
 

@@ -104,11 +104,11 @@ def path_dataset(
     folds: HeldOutSamples | None,
     settings: PathSettings,
     attrs: dict[str, object],
-    advice: str,
+    advice: str | None,
 ) -> xr.Dataset:
     """The certificates and the held-out scores.
 
-    Warns of a λ that missed the tolerance, and, with the advice, of a best λ that is the last.
+    Warns of a λ that missed the tolerance, and, if there is advice, of a best λ that is the last.
     """
     lambdas, losses = np.array([(solution.lam, solution.loss) for solution in trace.solutions]).T
     settings.check_certificates(trace.kkt, lambdas)
@@ -128,7 +128,8 @@ def path_dataset(
     variables |= {str(name): variable for name, variable in scores.variables.items()}
     variables |= folds.variables(trace.kkt, trace.scores, trace.held_out)
     dataset = xr.Dataset(variables, {"lambda_": lambdas, "fold": folds.names}, attrs | scores.attrs)
-    warn_if_best_is_last(dataset, advice)
+    if advice is not None:
+        warn_if_best_is_last(dataset, advice)
     return dataset
 
 

@@ -1,6 +1,6 @@
 """Running the path loop for a cohort, and labelling what it gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -55,6 +55,7 @@ class Ending:
     held_out: HeldOutSamples | None
     stops_early: bool
     max_features: int | None = None
+    is_trial: bool = False  # then only its best score is of use
     # What `may_dip_again` said of each turn, since it is asked after every round.
     _dips: dict[int, bool | None] = field(default_factory=dict, init=False)
 
@@ -63,9 +64,13 @@ class Ending:
         curve, length, reason = self._curve(state), len(self.settings), ""
         if curve and self.settings.is_automatic:
             length = curve.extended_length(length)
+        if curve and problem.is_smooth:
+            curve = replace(curve, is_smooth=True)
         turn = curve.turning_point() if curve and self.stops_early else None
         if turn is not None and turn < length:
-            if turn not in self._dips:
+            if self.is_trial or problem.is_smooth:
+                self._dips[turn] = False
+            elif turn not in self._dips:
                 solution = state.solutions[0][turn - 1]
                 self._dips[turn] = may_dip_again(problem, solution, state.priority)
             if not self._dips[turn]:
@@ -88,6 +93,13 @@ class Ending:
                 explained = f"it explains over {1 - left:.{digits}%} of the null deviance"
                 return k + 1, f"the fit is saturated: {explained}"
         return length, reason
+
+    def has_levelled_off(self, state: PathState, end: int) -> bool:
+        """Whether bigpen's own grid has ended where a smaller λ would gain nothing."""
+        curve = self._curve(state)
+        if curve is None or not self.settings.is_automatic:
+            return False
+        return len(self.settings) <= end <= curve.costs.shape[1] and curve.has_levelled_off(end)
 
     def _curve(self, state: PathState) -> Curve | None:
         if self.held_out is None:
@@ -146,12 +158,14 @@ def fit_path(
     end, reason = ending.of(problem, state)
     penalized = [state.solutions[0][k] for k in range(end)]
     solver.release()
-    associations = of_first_features(problem, penalized, null.whole.eta)
+    associations = {} if ending.is_trial else of_first_features(problem, penalized, null.whole.eta)
     problem.matrix.release()
 
     if not end:
         raise InputError(f"Not even the first λ can be kept, because {reason}.")
-    advice = f"The path ended because {reason}." if reason else FURTHER
+    advice: str | None = f"The path ended because {reason}." if reason else FURTHER
+    if ending.has_levelled_off(state, end):
+        advice = None
     if reason:
         planned = f" of {len(settings)}" if end < len(settings) else ""
         reason = f"The path ends after {end}{planned} λ values, because {reason}."

@@ -13,13 +13,15 @@ _CONFIRMATIONS = 3
 # Clearly worse is by this many standard errors of the folds' own differences, and by this share of
 # the score's standard error. The first tells it from noise, and the second from a plateau.
 _PAIRED_ERRORS, _PLAIN_ERRORS = 1.5, 0.3
+# A ridge path is smooth, and its steps are wide. There one λ that is this much worse is enough.
+_SMOOTH_PLAIN_ERRORS = 0.05
 # A turn is usually clear this many λ values after the best. If not, it is looked for again
 # after so many more.
 _USUAL_DELAY, _LATE_STEP = 9, 4
 # A grid grows by this many λ values at a time, to at most this multiple of its length.
-_EXTENSION, _LONGEST = 10, 3
-# It grows while its last values gain this many paired errors, and this share of a plain one.
-_PAIRED_GAIN, _PLAIN_GAIN = 1.0, 0.1
+_EXTENSION, _LONGEST = 10, 6
+# A score that gains less than this share of its standard error in those is on a plateau.
+_LEAST_GAIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Curve:
 
     costs: np.ndarray
     weights: np.ndarray  # of the folds
+    is_smooth: bool = False
 
     def turning_point(self) -> int | None:
         """The number of λ values after which the score has clearly turned, if it has."""
@@ -38,9 +41,12 @@ class Curve:
         least = np.maximum(
             _PAIRED_ERRORS * self._error(differences), _PLAIN_ERRORS * self._error(self.costs)[best]
         )
+        if self.is_smooth:
+            is_worse = mean - mean[best] > _SMOOTH_PLAIN_ERRORS * self._error(self.costs)[best]
+            return int(np.argmax(is_worse)) + 1 if is_worse.any() else None
         in_a_row = 0
-        for k, is_worse in enumerate((self._mean(differences) > least).tolist()):
-            in_a_row = in_a_row + 1 if is_worse else 0
+        for k, is_clear in enumerate((self._mean(differences) > least).tolist()):
+            in_a_row = in_a_row + 1 if is_clear else 0
             if in_a_row >= _CONFIRMATIONS and mean[k] > mean[k - _CONFIRMATIONS + 1]:
                 return k + 1
         return None
@@ -58,18 +64,24 @@ class Curve:
         return best + _USUAL_DELAY if known < best + _USUAL_DELAY else known + _LATE_STEP
 
     def extended_length(self, planned: int) -> int:
-        """The grid's length, with more λ values for as long as its last ones clearly improve."""
+        """The grid's length, with more λ values for as long as the best is among its last."""
         length = planned
         while _EXTENSION < length <= min(self.costs.shape[1], _LONGEST * planned - _EXTENSION):
             best = int(np.argmin(self._mean(self.costs[:, :length])))
-            gain = self.costs[:, length - 1 - _EXTENSION] - self.costs[:, best]
-            least = max(
-                _PAIRED_GAIN * self._error(gain), _PLAIN_GAIN * self._error(self.costs[:, best])
-            )
-            if best < length - _CONFIRMATIONS or not self._mean(gain) > least:
+            if best < length - _CONFIRMATIONS or self.has_levelled_off(length):
                 break
             length += _EXTENSION
         return length
+
+    def has_levelled_off(self, length: int) -> bool:
+        """Whether the last of so many λ values gain next to nothing, and less than those before.
+
+        Under a strong ridge term the first gains are tiny too, but they grow.
+        """
+        places = np.maximum(length - 1 - _EXTENSION * np.arange(3), 0)
+        last, earlier, earliest = self._mean(self.costs[:, places])
+        least = _LEAST_GAIN * self._error(self.costs[:, length - 1])
+        return bool(earlier - last <= min(least, max(earliest - earlier, 0)))
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
         return self.weights @ values / self.weights.sum()

@@ -198,7 +198,8 @@ def regress(
         A folder in which each verified stretch of the path is saved. The same call resumes.
     n_lambdas : int, optional
         The number of λ values, 100 by default. The path ends sooner if the fit is nearly perfect.
-        Without this and `lambda_ratio`, it goes on while the held-out score clearly improves.
+        Without this and `lambda_ratio`, it goes on while the held-out score improves, and a ridge
+        path starts with 50.
     lambda_ratio : float, optional
         The last λ over the first, between which the others fall geometrically. By default 0.05
         when features outnumber samples, and else 0.001.

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from bigpen.data.options import memory_budget
 from bigpen.engine.budget import Needs
 from bigpen.models.fitting.settings import PathSettings
@@ -14,9 +16,9 @@ from bigpen.models.regression.setting import Given
 # A ridge path has every coefficient at every λ: in its solutions, in its result, and in passing in
 # a checkpoint or a copy. With groups, the result also has each group's own.
 _RIDGE_BYTES, _GROUPED_RIDGE_BYTES = 32, 72
-# If the caller leaves the grid to bigpen, it has fewer λ values where 100 would take more than this
-# share of the budget.
-_RIDGE_SHARE, _LEAST_RIDGE_LENGTH = 0.25, 12
+# A ridge path is smooth, so bigpen's own grid has this many λ values, or fewer where those
+# would take more than a share of the budget.
+_RIDGE_LENGTH, _LEAST_RIDGE_LENGTH, _RIDGE_SHARE = 50, 12, 0.25
 # Each fit's associations and weights, per feature.
 _ADAPTIVE_BYTES = 32
 # The settings that run side by side may take this share, and leave the rest to their solvers.
@@ -40,7 +42,7 @@ def plan_memory(
         each = _RIDGE_BYTES if index.is_lasso else _GROUPED_RIDGE_BYTES
         each *= len(index.members) * cohort.loss.n_responses
         if path.is_automatic:
-            length = min(length, max(int(_RIDGE_SHARE * budget / each), _LEAST_RIDGE_LENGTH))
+            length = int(np.clip(_RIDGE_SHARE * budget / each, _LEAST_RIDGE_LENGTH, _RIDGE_LENGTH))
         if each * length > needs.fixed:
             purpose = f"the ridge coefficients of all features at {length} λ values"
             needs = replace(needs, purpose=purpose, remedy="use fewer λ values (n_lambdas)")

@@ -122,7 +122,8 @@ def fit_trait(
     design = read_design(cohort, others, grouping, memory.needs, call.filters, open_matrix)
     settings = call.given.settings()
     if call.tune:
-        tried = settings_to_try(design, cohort.loss, allows_ridge=not call.needs_selection)
+        power = call.given.scale_power[0] if call.given.scale_power else None
+        tried = settings_to_try(design, cohort.loss, power, allows_ridge=not call.needs_selection)
         settings = call.given.settings(tried)
     task = Task(cohort, Ending(call.path, folds, stops_early, call.max_features))
     follow = partial(_follow, call, design, memory.ridge_length)

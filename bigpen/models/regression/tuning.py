@@ -37,9 +37,9 @@ logger = logging.getLogger("bigpen")
 _TRIAL_SAMPLES = 2000
 _TRIAL_SHARE = 0.3
 # A trial needs only the best score of each path, and that roughly.
-_TRIAL_LENGTH, _TRIAL_TOL = 40, 0.02
+_TRIAL_LENGTH, _TRIAL_TOL = 50, 0.02
 # A setting goes on if it is within so many paired errors of the best, and among so many.
-_PAIRED_ERRORS, _MOST_FINALISTS = 1.5, 3
+_PAIRED_ERRORS, _MOST_FINALISTS = 2.0, 3
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,7 @@ def tune(
     if trial is not None:
         stage = _Stage(trial, "trial")
         stage.run(matrix, settings, follow, at_once)
-        ranked = sorted(stage.rows(), key=lambda row: row.behind)[:_MOST_FINALISTS]
-        close = {row.setting for row in ranked if row.behind <= _PAIRED_ERRORS * row.behind_se}
-        finalists = [setting for setting in settings if setting in close]
+        finalists = _finalists(stage.rows(), settings)
         rows = stage.table(is_dropped=True)
     stage = _Stage(task, "all")
     stage.run(matrix, finalists, follow, at_once)
@@ -187,6 +185,16 @@ class _Stage:
         return summary.cv_mean.item(), summary.cv_se.item()
 
 
+def _finalists(rows: list[_Row], settings: list[Setting]) -> list[Setting]:
+    """Those near the best. Those of one l1_ratio predict so alike that a trial can rank them."""
+    ranked = sorted(rows, key=lambda row: (row.behind, settings.index(row.setting)))
+    kinds = {row.setting.l1_ratio: row for row in reversed(ranked)}
+    if len(kinds) > 1:
+        ranked = [row for row in ranked if kinds[row.setting.l1_ratio] is row]
+    close = [row.setting for row in ranked if row.behind <= _PAIRED_ERRORS * row.behind_se]
+    return [setting for setting in settings if setting in close[:_MOST_FINALISTS]]
+
+
 def _trial(task: Task) -> Task | None:
     """A single fit that holds out some of the folds, if that will do."""
     cohort, ending, folds = task.cohort, task.ending, task.ending.held_out
@@ -203,7 +211,8 @@ def _trial(task: Task) -> Task | None:
     settings = ending.settings.at_most(_TRIAL_LENGTH)
     settings.tol = max(settings.tol, _TRIAL_TOL)
     return Task(
-        replace(cohort, loss=training), Ending(settings, held_out, True, ending.max_features)
+        replace(cohort, loss=training),
+        Ending(settings, held_out, True, ending.max_features, is_trial=True),
     )
 
 

@@ -6,6 +6,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from bigpen.data.errors import InputError, counted
+from bigpen.data.options import format_bytes
+from bigpen.engine.blocks.base import FLOAT32, FLOAT64
 from bigpen.engine.threads import in_threads
 from bigpen.solvers.path import NullModels, PathSolver, record_candidates
 from bigpen.solvers.problem import Problem, Solution, Solved, Weighting
@@ -17,17 +20,18 @@ from bigpen.solvers.unpenalized import fit_unpenalized
 
 RIDGE = "ridge"
 # The fewest and the most directions of a subspace.
-LEAST_DIRECTIONS, _MOST_DIRECTIONS = 16, 160
-
+_LEAST_DIRECTIONS, _MOST_DIRECTIONS = 12, 160
 # The grid runs from the λ at which the features have this many degrees of freedom, to the one that
 # would be best if they explained this share of the outcome's variance.
 _FIRST_FREEDOM, _LAST_HERITABILITY = 0.1, 0.95
-# λ values in a round: when each product is a pass, and when it is not.
-_STRETCH, _LONG_STRETCH = 6, 25
-# Shares of the tolerance: for a search, within a subspace, and for rounding.
-_SEARCH_SHARE, _INNER_SHARE, _ROUNDING_SHARE = 0.5, 0.1, 0.1
-# A direction need not be precise, and bounds on rounding are far above what happens.
-_DIRECTION_ERROR = 10
+# The most λ values in a round. Over passes, λ falls in a round by at most the factor
+# ``1 + _SPAN / (2 + directions)``.
+_LONGEST_STRETCH, _SPAN = 25, 30
+# Shares of the tolerance: for a search, within a subspace, for a check's rounding, and for links in
+# float32.
+_SEARCH_SHARE, _INNER_SHARE, _ROUNDING_SHARE, _SINGLE_SHARE = 0.5, 0.1, 0.1, 0.4
+# Links are never in float32 under a lower tolerance, or if a feature's spread is this far from 1.
+_SINGLE_TOL, _SINGLE_RANGE = 1e-4, 1e10
 # A fit gives up after this many directions that have not lowered its violation.
 _PATIENCE = 60
 # Least squares is decomposed whole if that takes no more multiplications than this.
@@ -40,6 +44,8 @@ _NO_GROUPS = np.empty(0, np.int64)
 @dataclass
 class RidgeProblem(Problem):
     """The norm of each γ_g is squared, and halved."""
+
+    is_smooth = True
 
     @cached_property
     def usable(self) -> np.ndarray:
@@ -89,6 +95,7 @@ class RidgePath(PathSolver):
         whole = self._nulls[0]
         curvature = loss.evaluate(whole.eta)[2].sum() / loss.n_responses
         self._trace = float(curvature * np.sum(self._variances(0)))
+        self._rounding = self._link_rounding()
         first = self._trace / _FIRST_FREEDOM
         last = self._trace * (1 / _LAST_HERITABILITY - 1) / np.count_nonzero(loss.data.weights)
         solutions = [null.solution._replace(lam=first) for null in self._nulls]
@@ -107,44 +114,84 @@ class RidgePath(PathSolver):
         ) ** 2
 
     def _begin(self, least_lambda: float) -> None:
+        """Choose how products are taken, and give each fit its subspace."""
         problem, matrix, count = self.problem, self.problem.matrix, self.problem.n_responses
-        rounding = np.finfo(float).eps * self._trace / least_lambda
-        kind = choose_products(problem, len(self._scales), rounding < _ROUNDING_SHARE * problem.tol)
+        p = int(np.count_nonzero(problem.scaling.factor))
+        # The condition number times the rounding of a product is the most that it adds to kkt.
+        largest_rounding = _ROUNDING_SHARE * problem.tol * least_lambda / self._trace
+        is_kernel_precise = bool(np.finfo(float).eps < largest_rounding)
+        kind = choose_products(matrix, p, len(self._scales), is_kernel_precise)
         self._products = products = kind(problem, self._scales)
+        if kind is not ByPasses:
+            self._rounding = 0.0
         n, width, fits = matrix.shape[0], products.width(0), len(problem.losses)
         vector_bytes = 8 * count * (n + width)
         # Shrinking a subspace, or measuring it, takes a copy.
         holders = fits + min(matrix.budget.threads, fits)
         directions = (matrix.working_room() - products.nbytes) // (holders * vector_bytes)
-        capacity = int(np.clip(directions, LEAST_DIRECTIONS, _MOST_DIRECTIONS))
+        if directions < min(_LEAST_DIRECTIONS, count * width):
+            matrix.release()  # the blocks that are kept only save time
+            directions = (matrix.working_room() - products.nbytes) // (holders * vector_bytes)
+        if directions < min(_LEAST_DIRECTIONS, count * width):
+            least = holders * vector_bytes * _LEAST_DIRECTIONS
+            raise InputError(
+                f"The memory budget leaves {format_bytes(matrix.working_room())} for the ridge "
+                f"solver, which needs {format_bytes(least)} for the search directions of its "
+                f"{counted(fits, 'fit')}. Raise memory=, or use fewer folds."
+            )
+        capacity = int(np.clip(directions, _LEAST_DIRECTIONS, _MOST_DIRECTIONS))
         checked = matrix.budget.residuals // (_CHECK_COPIES * fits * vector_bytes)
         mapped = matrix.budget.residuals // (_CHECK_COPIES * 8 * count * matrix.shape[1])
-        wanted = _STRETCH if kind is ByPasses else _LONG_STRETCH
-        self._stretch = max(1, min(wanted, capacity // 4, checked, mapped))
+        self._longest_stretch = max(1, min(_LONGEST_STRETCH, capacity // 4, checked, mapped))
         is_small = n * width**2 <= _WHOLE_WORK and 2 * width <= directions
         is_whole = is_small and count == 1 and problem.losses[0].is_quadratic
         is_whole = is_whole and isinstance(products, InMemory)
         for fit, (loss, null) in enumerate(zip(problem.losses, self._nulls, strict=True)):
-            variances = self._variances(fit)
-            self._subspaces.append(
-                Subspace(
-                    loss=loss,
-                    free=problem.free,
-                    null=null.solution.free,
-                    width=count * width,
-                    capacity=0 if is_whole else capacity,
-                    unit=float(np.sqrt(variances.sum() / max(np.count_nonzero(variances), 1))),
-                )
+            subspace = Subspace(
+                loss=loss,
+                free=problem.free,
+                null=null.solution.free,
+                width=count * width,
+                capacity=0 if is_whole else capacity,
+                unit=float(np.sqrt(self._variances(fit).sum() / p)),
             )
             if is_whole and isinstance(products, InMemory):
-                self._subspaces[fit].span_everything(products.columns_of(fit))
+                subspace.span_everything(products.columns_of(fit))
+            self._subspaces.append(subspace)
+
+    def _stretch(self, state: PathState) -> list[int]:
+        """Each direction costs passes, so a round must not go far beyond where the path may end."""
+        positions = np.arange(state.frontier, state.end)[: self._longest_stretch]
+        if isinstance(self._products, ByPasses):
+            lambdas, span = state.lambdas[positions], 1 + _SPAN / (2 + self._subspaces[0].size)
+            positions = positions[lambdas >= lambdas[0] / span]
+        return positions.tolist()
+
+    def _link_rounding(self) -> float:
+        """What links in float32 may add to kkt, times λ. The features' errors in η are independent.
+
+        It is infinite where float64 is needed in any case.
+        """
+        moments, variances = self.problem.scaling.moments, self._variances(0)
+        is_used = variances > 0
+        sd = moments.sd[is_used]
+        is_in_range = 1 / _SINGLE_RANGE < sd.min() and sd.max() < _SINGLE_RANGE
+        if self.problem.tol < _SINGLE_TOL or not is_in_range:
+            return np.inf
+        squares = np.average(1 + (moments.mean[is_used] / sd) ** 2, weights=variances[is_used])
+        return float(np.finfo(np.float32).eps * self._trace * np.sqrt(squares / len(sd)))
 
     def _round(
         self, state: PathState, held_out: HeldOut | None, tick: Callable[[int], None]
     ) -> None:
         if not self._subspaces:
             self._begin(state.lambdas[-1])
-        stretch = list(range(state.frontier, state.end)[: self._stretch])
+        stretch = self._stretch(state)
+        if self._rounding > _SINGLE_SHARE * self.problem.tol * state.lambdas[stretch[-1]]:
+            self._rounding, self._subspaces = 0.0, []  # so all links are made anew, in float64
+            self._begin(state.lambdas[-1])
+        if isinstance(self._products, ByPasses):
+            self._products.link_type = FLOAT32 if self._rounding else FLOAT64
         review = Review(held_out, keeps_link=len(state.link) > 0, residual_type=None, is_final=True)
         waiting = dict.fromkeys(range(len(self._subspaces)), stretch)
         state.note_solver(RIDGE, self._products.reason, list(waiting))
@@ -168,7 +215,8 @@ class RidgePath(PathSolver):
             waiting = {fit: list(own) for fit, own in failed.items()}
             aims = {fit: max(own, key=own.__getitem__) for fit, own in failed.items()}
         state.frontier += len(stretch)
-        self.sweeps = self._products.sweeps
+        self.sweeps += self._products.sweeps
+        self._products.sweeps = 0
 
     def _solve(self, jobs: list[tuple[int, float]], goal: float | None = None) -> list[Point]:
         """In order, for jobs that are sorted by their fit."""
@@ -192,8 +240,9 @@ class RidgePath(PathSolver):
             points = self._solve(
                 list(aims.items()), _INNER_SHARE * max(min(*least.values(), 1), tol)
             )
-            kkt = max(min(*least.values(), 1 / _DIRECTION_ERROR), tol)
-            error = _DIRECTION_ERROR * kkt * min(map(self._penalty_size, fits, points))
+            # A direction need not be precise, and rounding stays about √n times below its bound.
+            error = np.sqrt(self.problem.matrix.shape[0]) * max(min(*least.values(), 0.1), tol)
+            error *= min(map(self._penalty_size, fits, points))
             directions = {}
             for fit, point, gradient in zip(
                 fits, points, self._gradients(fits, points, error), strict=True
@@ -226,6 +275,7 @@ class RidgePath(PathSolver):
         gradients = self._gradients(fits, points, _ROUNDING_SHARE * self.problem.tol * size)
         return [
             self._subspaces[fit].violation(point, float(np.linalg.norm(gradient)))
+            + self._rounding / point.lam
             for fit, point, gradient in zip(fits, points, gradients, strict=True)
         ]
 

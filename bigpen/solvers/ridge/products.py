@@ -12,6 +12,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from bigpen.engine.block_matrix import Matrix
+from bigpen.engine.blocks.base import FLOAT64
 from bigpen.engine.passes.gather import gather_dense
 from bigpen.engine.passes.kernel import Kernels
 from bigpen.engine.passes.products import Gradient, Predictor
@@ -56,6 +58,7 @@ class Products(ABC):
 
 class ByPasses(Products):
     reason = "the samples and the features are too many for a kernel"
+    link_type = FLOAT64
 
     def width(self, fit: int) -> int:
         return self.problem.matrix.shape[1]
@@ -68,8 +71,8 @@ class ByPasses(Products):
         return self._scaled(fits, products.T)
 
     def links(self, fits: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        everything = np.arange(coef.shape[1])
-        predictor = Predictor(self.problem.scaling, everything, self._scaled(fits, coef).T)
+        everything, coef = np.arange(coef.shape[1]), self._scaled(fits, coef)
+        predictor = Predictor(self.problem.scaling, everything, coef.T, self.link_type)
         return self.problem.matrix.reduce(predictor).T
 
     def on_features(self, coef: np.ndarray) -> np.ndarray:
@@ -156,11 +159,10 @@ class KernelRoots(InMemory):
 
 
 def choose_products(
-    problem: Problem, n_scalings: int, is_kernel_precise: bool
+    matrix: Matrix, p: int, n_scalings: int = 1, is_kernel_precise: bool = True
 ) -> type[OwnColumns | KernelRoots | ByPasses]:
-    """`is_kernel_precise` says that squaring ZT leaves enough digits for the smallest λ."""
-    matrix = problem.matrix
-    n, p = matrix.shape[0], np.count_nonzero(problem.scaling.factor)
+    """For p usable features. `is_kernel_precise` says that squaring ZT leaves enough digits."""
+    n = matrix.shape[0]
     cells = _HELD_SHARE * matrix.working_room() / 8
     if p <= min(n, _FEW) and (1 + n_scalings) * n * p <= cells:
         return OwnColumns
