@@ -1,45 +1,68 @@
 """Features that no fit can tell from a selected one: the same values, or the other allele's count.
 
-Such features have the same spread and as many missing cells, so only those are read again. Their
-standardized columns are equal up to a sign if their products with random vectors are.
+Such features have the same spread, as many missing cells, and means that are as far from 1, so only
+those are compared. Their standardized columns are equal up to a sign if their products with random
+vectors are.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.products import Gradient, Scaling
+from bigpen.models.regression.group_problem import Design
 
-# The relative difference that rounding may leave between equal spreads, and between products.
-_SPREAD_ERROR, _PRODUCT_ERROR = 1e-12, 1e-9
+# The difference that rounding may leave between the logs of equal moments, and between products.
+_MOMENT_ERROR, _PRODUCT_ERROR = 1e-12, 1e-9
 _VECTORS = 2
 
 
-def add_identical(
-    dataset: xr.Dataset, matrix: Matrix, moments: Moments, weights: np.ndarray
-) -> None:
-    """Add the sets of identical features that have a member on the path, if there are any."""
-    is_active = np.zeros(len(moments.sd), bool)
-    is_active[dataset.active_position.values] = True
-    features = np.flatnonzero(moments.sd > 0)
-    labels = _split(moments.missing[features], np.log(moments.sd[features]), _SPREAD_ERROR)
-    features, labels = _shared(features, labels, is_active)
+class _Sets(NamedTuple):
+    features: np.ndarray  # increasing
+    labels: np.ndarray  # equal within a set
+
+    def with_any_of(self, wanted: np.ndarray) -> "_Sets":
+        """Those of several features, of which at least one is wanted."""
+        has_wanted = np.bincount(self.labels, np.isin(self.features, wanted)) > 0
+        is_kept = (has_wanted & (np.bincount(self.labels) > 1))[self.labels]
+        return _Sets(self.features[is_kept], self.labels[is_kept])
+
+
+class Identical:
+    """A matrix in memory is searched before the path lets it go. Of another, little is read."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._sets: _Sets | None = None
+        if design.matrix.is_resident:
+            self._sets = _find(design, np.flatnonzero(design.moments.sd))
+
+    def add_to(self, dataset: xr.Dataset) -> None:
+        """Add the sets that have a member on the path, if there are any."""
+        active = dataset.active_position.values
+        features, labels = (self._sets or _find(self._design, active)).with_any_of(active)
+        if len(features):
+            dataset["identical_position"] = "identical", features
+            dataset["identical_set"] = "identical", np.unique(labels, return_inverse=True)[1]
+
+
+def _find(design: Design, wanted: np.ndarray) -> _Sets:
+    matrix, moments, n = design.matrix, design.moments, len(design.weights)
+    features = np.flatnonzero(moments.sd)
+    labels = _split(moments.missing[features], np.log(moments.sd[features]), _MOMENT_ERROR)
+    labels = _split(labels, np.log1p(abs(moments.mean[features] - 1)), _MOMENT_ERROR)
+    features, labels = alike = _Sets(features, labels).with_any_of(wanted)
     if not len(features):
-        return
-    n = len(weights)
+        return alike
     factor = np.divide(1, moments.sd, out=np.zeros(len(moments.sd)), where=moments.sd > 0)
     vectors = np.random.default_rng(0).standard_normal((n, _VECTORS)) / np.sqrt(n)
-    scaling = Scaling(weights, moments, factor)
-    products = matrix.reduce(
-        Gradient(scaling, vectors, _PRODUCT_ERROR / 100, matrix.device), features
-    )
+    scaling = Scaling(design.weights, moments, factor)
+    gradient = Gradient(scaling, vectors, _PRODUCT_ERROR / 100, matrix.device)
+    products = matrix.reduce(gradient, features)
     for own in (products * np.sign(products[:, :1])).T:
         labels = _split(labels, own, _PRODUCT_ERROR)
-    features, labels = _shared(features, labels, is_active)
-    if len(features):
-        dataset["identical_position"] = "identical", features
-        dataset["identical_set"] = "identical", np.unique(labels, return_inverse=True)[1]
+    return _Sets(features, labels).with_any_of(wanted)
 
 
 def _split(labels: np.ndarray, values: np.ndarray, gap: float) -> np.ndarray:
@@ -49,11 +72,3 @@ def _split(labels: np.ndarray, values: np.ndarray, gap: float) -> np.ndarray:
     result = np.empty(len(order), np.int64)
     result[order] = np.append(0, starts.cumsum())
     return result
-
-
-def _shared(
-    features: np.ndarray, labels: np.ndarray, is_active: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Those whose label has several features, of which one is active."""
-    is_kept = (np.bincount(labels) > 1) & (np.bincount(labels, is_active[features]) > 0)
-    return features[is_kept[labels]], labels[is_kept[labels]]

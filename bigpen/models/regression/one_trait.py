@@ -33,7 +33,7 @@ from bigpen.models.regression.filters import Filters
 from bigpen.models.regression.grid import settings_to_try
 from bigpen.models.regression.group_problem import Design, Grouping, GroupOptions, read_design
 from bigpen.models.regression.group_results import add_groups
-from bigpen.models.regression.identical import add_identical
+from bigpen.models.regression.identical import Identical
 from bigpen.models.regression.memory import plan_memory
 from bigpen.models.regression.responses_result import MultiRegression
 from bigpen.models.regression.result import Regression
@@ -125,6 +125,7 @@ def fit_trait(
         power = call.given.scale_power[0] if call.given.scale_power else None
         tried = settings_to_try(design, cohort.loss, power, allows_ridge=not call.needs_selection)
         settings = call.given.settings(tried)
+    identical = None if all(own.is_ridge for own in settings) else Identical(design)
     task = Task(cohort, Ending(call.path, folds, stops_early, call.max_features))
     follow = partial(_follow, call, design, memory.ridge_length)
     tuned: dict[str, xr.Variable] = {}
@@ -135,6 +136,8 @@ def fit_trait(
         best = follow(settings[0], task, design.matrix)
 
     dataset = _labelled(call, cohort, design, best).assign(tuned)
+    if identical is not None and not best.setting.is_ridge:
+        identical.add_to(dataset)
     dataset = folds.set_aside(dataset) if folds else dataset
     recorded = asdict(call.path) | asdict(call.options) | asdict(call.filters)
     recorded |= call.choices(best.setting) | best.setting.recorded()
@@ -184,7 +187,6 @@ def _labelled(call: Call, cohort: Cohort, design: Design, tried: Tried) -> xr.Da
         warn_of_separated_choice(dataset, cohort.loss, matrix, moments, free)
     if not setting.is_ridge:
         warn_of_few_carriers(dataset, setting.scale_power)
-        add_identical(dataset, matrix, moments, design.weights)
     if call.groups is not None:
         add_groups(dataset, design.grouping, solutions, made.twins, setting.scale_power)
     return dataset

@@ -27,10 +27,11 @@ def alike(X, name):
     return [k for k in X if k != name and (X[k].equals(X[name]) or X[k].equals(2 - X[name]))]
 
 
-@pytest.mark.parametrize("is_packed", [False, True])
-def test_each_selected_variant_lists_its_copies(study, is_packed, as_if_large):
+@pytest.mark.parametrize("held", ["as floats", "packed", "not at all"])
+def test_each_selected_variant_lists_its_copies(study, held, as_if_large, monkeypatch):
     X, y = study
-    with as_if_large() if is_packed else nullcontext():
+    monkeypatch.setattr("bigpen.engine.block_matrix.Matrix.is_resident", held != "not at all")
+    with nullcontext() if held == "as floats" else as_if_large():
         listed = bp.regress(X, bp.Linear(y), **OPTIONS).selected().identical
     assert listed.to_dict() == {name: ";".join(alike(X, name)) for name in listed.index}
     assert listed["rs12"] == ""
