@@ -63,4 +63,6 @@ class AlleleCounts(Reduction[np.ndarray, list[np.ndarray], Counts]):
 def _holds_counts(block: Block) -> bool:
     """Whether its first features are hard calls, or nearly all zeros."""
     first = block.take(np.arange(min(_FIRST_FEATURES, block.shape[0])))
-    return first.are_calls().all() or first.count_nonzero().mean() < _FEW_ENTRIES * block.shape[1]
+    if first.count_nonzero().mean() < _FEW_ENTRIES * block.shape[1]:
+        return True
+    return bool(first.are_calls().all())

@@ -58,7 +58,7 @@ class Products(ABC):
 
 class ByPasses(Products):
     reason = "the samples and the features are too many for a kernel"
-    link_type = FLOAT64
+    link_type: np.dtype = FLOAT64
 
     def width(self, fit: int) -> int:
         return self.problem.matrix.shape[1]

@@ -42,6 +42,10 @@ class Point(NamedTuple):
 class Subspace:
     """It remembers its solutions, as starts for others and as what to keep when it is full."""
 
+    _inner: np.ndarray  # A_cc
+    _cross: np.ndarray  # A_cf
+    _spectrum: tuple[np.ndarray, np.ndarray] | None  # of S, once it is needed
+
     def __init__(
         self, loss: Loss, free: np.ndarray, null: np.ndarray, width: int, capacity: int, unit: float
     ) -> None:
@@ -206,4 +210,4 @@ class Subspace:
             self._inner += rows @ rows.T
         # A covariate may be constant within a fold.
         self._free_inverse = scipy.linalg.pinvh(of_free, rtol=1e-13)
-        self._spectrum: tuple[np.ndarray, np.ndarray] | None = None
+        self._spectrum = None
