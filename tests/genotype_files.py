@@ -1,4 +1,4 @@
-"""Small cohorts in PLINK 1, PLINK 2 and VCF Zarr, written by those formats' own libraries."""
+"""Small cohorts in the formats of genotypes, written by those formats' own libraries."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ import pgenlib
 import xarray as xr
 import zarr
 from bed_reader import to_bed
+from bgen import BgenWriter
 
 
 @dataclass
@@ -47,6 +48,45 @@ class Cohort:
         header = ["#CHROM", "POS", "ID", "REF", "ALT"]
         table.to_csv(path.with_suffix(".pvar"), sep="\t", index=False, header=header)
         return file
+
+    def bgen(self, path, bits=8, has_ids=True, **options):
+        """A dosage is shared between the two genotypes that are nearest to it."""
+        file, ids = path.with_suffix(".bgen"), list(self.calls.index) if has_ids else []
+        with BgenWriter(file, len(self.calls), ids, **{"compression": "zlib"} | options) as out:
+            for name, chromosome, position, counted, other in self.variants.itertuples():
+                odds = np.maximum(0, 1 - abs(self.calls[name].to_numpy()[:, None] - [0, 1, 2]))
+                alleles = [other, counted]
+                out.add_variant(name, name, chromosome, position, alleles, odds, bit_depth=bits)
+        return file
+
+    def vcf(self, path, dosages=False):
+        lines = ["##fileformat=VCFv4.2"]
+        lines += [f"##contig=<ID={name}>" for name in self.variants.chromosome.unique()]
+        field, kind = ("DS", "Float") if dosages else ("GT", "String")
+        lines.append(f'##FORMAT=<ID={field},Number=1,Type={kind},Description="">')
+        names = "#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT"
+        lines.append("\t".join([*names.split(), *self.calls.index]))
+        for name, chromosome, position, counted, other in self.variants.itertuples():
+            cells = self.calls[name].map(
+                "{:g}".format if dosages else {0: "0/0", 1: "0|1", 2: "1/1"}.get, "ignore"
+            )
+            labels = [chromosome, str(position), name, other, counted, ".", ".", ".", field]
+            lines.append("\t".join([*labels, *cells.fillna("." if dosages else "./.")]))
+        path.with_suffix(".vcf").write_text("\n".join([*lines, ""]))
+        return path.with_suffix(".vcf")
+
+    def bcf(self, path, dosages=False, suffix=".bcf"):
+        """Or, with the suffix .vcf.gz, text in the blocks of bgzip."""
+        from cyvcf2 import VCF, Writer
+
+        text = self.vcf(path, dosages)
+        records = VCF(str(text))
+        out = Writer(str(path.with_suffix(suffix)), records, "wb" if suffix == ".bcf" else "wz")
+        for record in records:
+            out.write_record(record)
+        out.close()
+        text.unlink()
+        return path.with_suffix(suffix)
 
     def vcz(self, path, width=4):
         group, variants = zarr.open_group(path.with_suffix(".vcz"), mode="w"), self.variants

@@ -216,6 +216,11 @@ _READ_OPTIONS = {
         type=click.Choice(["unstranded", "forward", "reverse"]),
         help="The column of STAR's counts to take.",
     ),
+    "field": click.option(
+        "--field",
+        type=click.Choice(["GT", "DS", "GP"]),
+        help="The field of a VCF or BCF file. By default the first of DS, GP and GT that it has.",
+    ),
     "na_values": click.option(
         "--na-values",
         metavar="[COLUMN=]VALUE,VALUE...",

@@ -61,6 +61,11 @@ class PackedSource(Protocol):
         """Some features (increasing, distinct) of some samples, as `hard_calls` packs them."""
 
 
+def narrowed(source: ColumnSource, features: np.ndarray) -> ColumnSource:
+    """A source that may read only these features, and so may be smaller to send to a worker."""
+    return source.narrowed(features) if hasattr(source, "narrowed") else source
+
+
 @dataclass(frozen=True)
 class Selection:
     """Some samples and features of a source, in any order. ``None`` is all samples."""

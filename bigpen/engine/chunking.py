@@ -13,7 +13,7 @@ from dask.task_spec import DataNode, TaskRef
 
 from bigpen.data.arrays import Array, SparseArray
 from bigpen.data.group_index import offsets
-from bigpen.data.lazy import Selection, selection_of
+from bigpen.data.lazy import Selection, narrowed, selection_of
 from bigpen.engine.blocks.choosing import Effort, Reading, Source, from_pydata, is_read_in_place
 from bigpen.engine.device import Device
 from bigpen.engine.runners import Graph
@@ -149,8 +149,7 @@ class FileLayout(Layout):
 
     def source(self, row: int, column: int) -> tuple[Selection, np.ndarray | None]:
         part = replace(self._selection.take(1, self.features(column)), samples=None)
-        if isinstance(part.source, Joined):
-            part = replace(part, source=part.source.narrowed(part.positions()))
+        part = replace(part, source=narrowed(part.source, part.positions()))
         return part, self._samples
 
     def place_samples(self, place: Callable[[np.ndarray], np.ndarray]) -> None:

@@ -37,6 +37,7 @@ from bigpen.io.genotype_sets.source import sources_of
 from bigpen.io.readers.anndata import contents_of_anndata
 from bigpen.io.readers.registry import read_contents
 from bigpen.io.readers.star import STRANDS
+from bigpen.io.readers.vcf.reading import FIELDS
 from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.io.sample_tables import SampleTables
 from bigpen.io.sparse_chunks import with_sparse_chunks
@@ -71,6 +72,7 @@ class ReadOptions:
     strand: str | None
     na_values: NaValuesLike = None
     rank: str | None = None
+    field: str | None = None
     # Not keywords: all that the caller will ask of the sample tables, and what to check of the
     # samples before a slow format is read.
     named_columns: Collection[str] | None = None
@@ -94,6 +96,7 @@ def read(
     strand: str | None = None,
     na_values: NaValuesLike = None,
     rank: str | None = None,
+    field: str | None = None,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
     r"""Open a matrix, with its tables of samples and features as coordinates.
@@ -105,9 +108,9 @@ def read(
     ----------
     source : path, URL, list of them, data frame or AnnData
         A bigpen or xarray store, delimited text, GCT, a GEO series matrix, a folder of counts,
-        Parquet, a MAF or list of mutations, AnnData, 10x, BIOM, PLINK 1 or 2, or VCF Zarr.
-        A list, a pattern such as ``"chr*.bed"`` or a folder of PLINK or VCF Zarr sets with the
-        same people is one matrix, in the order of the chromosomes.
+        Parquet, a MAF or list of mutations, AnnData, 10x, BIOM, PLINK 1 or 2, BGEN, VCF, BCF,
+        VCF Zarr or HapMap. A list, a pattern such as ``"chr*.bed"`` or a folder of genotype files
+        with the same people is one matrix, in the order of the chromosomes.
     samples : path or DataFrame, or a list of them, optional
         A row for each sample, with the IDs in any column. Samples that it lacks are left out.
         Several tables are joined on the IDs that they share.
@@ -142,6 +145,8 @@ def read(
         other code is guessed in such a column, so an empty list takes it as written.
     rank : str, optional
         Of a table of taxa at several ranks, the one to take, such as ``"species"``.
+    field : {"GT", "DS", "GP"}, optional
+        The field of a VCF or BCF file to take. By default the first of DS, GP and GT that it has.
     storage_options : dict, optional
         Credentials and settings for the URLs of this call, as in pandas. They are never saved.
 
@@ -182,6 +187,7 @@ def read(
         strand=strand,
         na_values=na_values,
         rank=rank,
+        field=field,
     )
     with using_storage(storage_options):
         return read_with(source, options)
@@ -205,6 +211,7 @@ def convert(
     strand: str | None = None,
     na_values: NaValuesLike = None,
     rank: str | None = None,
+    field: str | None = None,
     overwrite: bool = False,
     storage_options: StorageOptions | None = None,
 ) -> xr.DataArray:
@@ -219,7 +226,7 @@ def convert(
         NumPy, Dask or sparse.
     target : path or URL
         The store to write, such as ``"cohort.zarr"``.
-    samples, features, gene, orientation, join, header, layer, variant_classes, segments, absent_samples, factors, strand, na_values, rank
+    samples, features, gene, orientation, join, header, layer, variant_classes, segments, absent_samples, factors, strand, na_values, rank, field
         As for `read`.
     overwrite : bool
         Replace a matrix store at `target`. Nothing else is ever replaced.
@@ -256,6 +263,7 @@ def convert(
         strand=strand,
         na_values=na_values,
         rank=rank,
+        field=field,
     )
     with using_storage(storage_options):
         return convert_with(source, target, options, overwrite=overwrite)
@@ -296,6 +304,8 @@ def _request(
         raise InputError(f"header must be True, False or None, not {options.header!r}.")
     if options.strand is not None:
         check_choice("strand", options.strand, STRANDS)
+    if options.field is not None:
+        check_choice("field", options.field, FIELDS)
     return Request(
         samples=samples,
         orientation=options.orientation,
@@ -309,6 +319,7 @@ def _request(
         absent_samples=options.absent_samples,
         features=None if options.features is None else read_table(options.features, "feature"),
         strand=options.strand,
+        field=options.field,
     )
 
 

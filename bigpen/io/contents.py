@@ -47,6 +47,7 @@ class Request:
     absent_samples: str = "drop"
     features: Table | None = None
     strand: str | None = None
+    field: str | None = None
     held_bytes: int = 0  # the memory that earlier files of the same matrix have taken
 
     def check_used(self, source: str, keywords: Collection[str] = ()) -> None:
@@ -55,6 +56,8 @@ class Request:
             raise InputError(f"layer= is for AnnData, which {source} is not. Omit it.")
         if self.strand is not None and "strand" not in keywords:
             raise InputError(f"strand= is for the counts of STAR, which {source} is not. Omit it.")
+        if self.field is not None and "field" not in keywords:
+            raise InputError(f"field= is for VCF and BCF, which {source} is not. Omit it.")
         given = self.variant_classes is not None or self.segments is not None
         if (given or self.absent_samples != "drop") and "variant_classes" not in keywords:
             raise InputError(
@@ -84,7 +87,7 @@ class Format:
 
     recognizes: Callable[[Location], bool]
     read: Callable[[Location, Request], Contents]
-    # Of "layer", "strand" and "variant_classes", which stands for all keywords about mutations.
+    # Of "layer", "strand", "field" and "variant_classes", which stands for all about mutations.
     keywords: tuple[str, ...] = ()
     has_features_in_rows: bool = False  # always, so that the other orientation is refused
 

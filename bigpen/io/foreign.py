@@ -10,7 +10,8 @@ from bigpen.io.folders import Location
 from bigpen.io.text.lines import TextFile
 
 _HEAD_BYTES = 2**14
-_PLINK = "Convert it with `plink2 {} --make-pgen --out genotypes`, and read genotypes.pgen."
+# What is read as a matrix, but is no table.
+_GENOTYPES = rb"(?s)##fileformat=VCF|BCF\x02|.{7}\0.{8}bgen"
 _TXIMPORT = (
     "Sum the transcripts of all samples to genes in R, with `write.csv(tximport::tximport(files, "
     'type = "{}", tx2gene = genes, countsFromAbundance = "lengthScaledTPM")$counts, '
@@ -20,18 +21,6 @@ _R = 'Convert it in R, with `write.csv({}, "table.csv")`, and read table.csv.'
 
 # The pattern of a file's first bytes once unpacked, its format, and the way out.
 _SIGNATURES = [
-    (
-        rb"##fileformat=VCF|#CHROM\tPOS\tID\tREF\tALT\tQUAL",
-        "a VCF file",
-        _PLINK.format("--vcf FILE") + " For imputed data, add dosage=DS after the file's name.",
-    ),
-    (rb"BCF\x02", "a BCF file", _PLINK.format("--bcf FILE")),
-    (
-        rb"(?s).{7}\0.{8}bgen",
-        "a BGEN file",
-        _PLINK.format("--bgen FILE ref-first --sample people.sample")
-        + " Use ref-last if its writer puts the reference allele last.",
-    ),
     (rb"BAM\x01|CRAM[\x02-\x04]", "a file of reads", "Count them with featureCounts first."),
     (rb"(?i)\s*(%.*\n\s*)*@relation\s", "an ARFF file", _R.format('foreign::read.arff("NAME")')),
     (rb"[XB]\n\0\0\0[\x02\x03]", "an RDS file of R", _R.format('as.matrix(readRDS("NAME"))')),
@@ -80,6 +69,8 @@ def _refusal(location: Location) -> str | None:
     head = next(TextFile(file).unpacked(_HEAD_BYTES), b"").removeprefix(codecs.BOM_UTF8)
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         head = head.decode("utf-16", "ignore").encode()
+    if re.match(_GENOTYPES, head):
+        return f"{location} holds genotypes, and is no table. Give it as the matrix."
     names = {"FILE": shlex.quote(file.name), "NAME": file.name}
     for pattern, kind, advice in _SIGNATURES:
         if re.match(pattern, head):
@@ -93,6 +84,5 @@ def _read(location: Location, request: Request) -> Contents:
 
 
 # With every keyword, so that the error is about the file.
-FORMAT = Format(
-    lambda location: _refusal(location) is not None, _read, ("layer", "strand", "variant_classes")
-)
+_KEYWORDS = "layer", "strand", "field", "variant_classes"
+FORMAT = Format(lambda location: _refusal(location) is not None, _read, _KEYWORDS)

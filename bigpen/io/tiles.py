@@ -64,9 +64,20 @@ class Tiles:
     def add(self, values: np.ndarray, sample: int, feature: int) -> None:
         """Take (sample, feature) values whose first cell is at the given position."""
         seen = ValueRange.of(values)
+        self._keep(seen.encode(values.T), seen, sample, feature)
+
+    def add_genotypes(self, rows: np.ndarray, feature: int) -> None:
+        """Keep (feature, sample) dosages, or int8 calls with `MISSING_INT8`, of all samples."""
+        if rows.dtype == np.int8:
+            self._keep(rows, ValueRange(high=2, missing=True), 0, feature)
+        elif (rows[0] % 1 > 0).any():  # which settles the type
+            self._keep(rows, ValueRange(high=2, whole=False, missing=True), 0, feature)
+        else:
+            self.add(rows.T, 0, feature)
+
+    def _keep(self, raw: np.ndarray, seen: ValueRange, sample: int, feature: int) -> None:
         self._values.add(seen)
-        raw = seen.encode(values.T)
-        n, p = sample + values.shape[0], feature + values.shape[1]
+        n, p = sample + raw.shape[1], feature + raw.shape[0]
         self.shape = max(self.shape[0], n), max(self.shape[1], p)
         self._room -= raw.nbytes
         content = raw if self._room >= 0 else self._spill(raw)

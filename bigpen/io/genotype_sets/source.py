@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bigpen.data.arrays import MISSING_INT8
-from bigpen.data.lazy import ColumnSource, PackedSource
+from bigpen.data.lazy import ColumnSource, PackedSource, narrowed
 from bigpen.data.na_values import Blanked
 
 
@@ -49,9 +49,11 @@ class Joined:
         return features - (features - self.starts[self.file_of(features)]) % self.chunk_width
 
     def narrowed(self, features: np.ndarray) -> "Joined":
-        """A source that can read only these features, and so is smaller to send to a worker."""
-        needed = np.unique(self.file_of(features)).tolist()
-        return replace(self, parts={number: self.parts[number] for number in needed})
+        parts, owners = {}, self.file_of(features)
+        for number in np.unique(owners).tolist():
+            part, own = self.parts[number], features[owners == number] - self.starts[number]
+            parts[number] = replace(part, source=narrowed(part.source, own))
+        return replace(self, parts=parts)
 
     def _split(self, features: np.ndarray) -> Iterator[tuple[Part, slice, np.ndarray]]:
         """Each file that has some of the features, which of them, and their positions in it."""
@@ -90,10 +92,11 @@ def join_sources(parts: Sequence[Part]) -> Joined:
         digest.update(part.source.token.encode(errors="surrogateescape"))
         digest.update(b"" if part.rows is None else part.rows.tobytes())
     is_packed = all(isinstance(source, PackedSource) for source in sources)
+    n = sources[0].shape[0] if parts[0].rows is None else len(parts[0].rows)
     return (_JoinedPacked if is_packed else Joined)(
         parts=dict(enumerate(parts)),
         starts=starts,
-        shape=(sources[0].shape[0], int(starts[-1])),
+        shape=(n, int(starts[-1])),
         dtype=dtype,
         masked=dtype == np.int8 and any(source.masked for source in sources),
         chunk_width=max(source.chunk_width for source in sources),

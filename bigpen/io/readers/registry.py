@@ -15,6 +15,8 @@ FORMATS = [
     "readers.zarr_groups",
     "readers.parquet",
     "readers.plink",
+    "readers.bgen.reading",
+    "readers.vcf.reading",
     # This refuses the known formats that no reader above has taken.
     "foreign",
     # These read folders and lines of text, which only makes sense for what is left.

@@ -43,3 +43,17 @@ def variant_axis(
         "other_allele": np.array(others, object),
     }
     return Axis(len(names), pd.Index(names, dtype=object), columns)
+
+
+def axis_of_alleles(
+    ids: Sequence[str],
+    chromosomes: Sequence[str],
+    positions: Sequence[int] | np.ndarray,
+    alleles: Sequence[Sequence[str]],
+    source: str,
+) -> Axis:
+    """For a format that lists each variant's alleles, REF first. The second is counted."""
+    counted_alleles = [row[1] if len(row) > 1 else "." for row in alleles]
+    others = [",".join([row[0], *row[2:]]) for row in alleles]
+    places = np.array(positions, np.int64)
+    return variant_axis(ids, chromosomes, places, counted_alleles, others, source)

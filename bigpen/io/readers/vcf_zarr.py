@@ -13,7 +13,7 @@ from bigpen.data.lazy import lazy_array
 from bigpen.io.contents import GENOTYPES, Contents, Format, Request
 from bigpen.io.folders import Location
 from bigpen.io.libraries import library_errors
-from bigpen.io.readers.variants import variant_axis
+from bigpen.io.readers.variants import axis_of_alleles
 from bigpen.io.readers.zarr_groups import has_member, open_group
 
 _MISSING, _NO_COPY = -1, -2
@@ -60,12 +60,11 @@ def read(location: Location, request: Request) -> Contents:
             raise InputError(f"{location}: the labels do not fit call_genotype. Write it anew.")
         alleles = [[a for a in _text(row) if a] or ["."] for row in group["variant_allele"][:]]
         contigs = _text(group["contig_id"][:])
-        features = variant_axis(
+        features = axis_of_alleles(
             _text(group["variant_id"][:]) if "variant_id" in group else ["."] * p,
             [contigs[i] for i in group["variant_contig"][:]],
-            group["variant_position"][:].astype(np.int64),
-            [row[1] if len(row) > 1 else "." for row in alleles],
-            [",".join([row[0], *row[2:]]) for row in alleles],
+            group["variant_position"][:],
+            alleles,
             location.name,
         )
         samples = Axis(n, pd.Index(_text(group["sample_id"][:]), dtype=object))

@@ -39,6 +39,12 @@ def missing_header(first: list[str], body: list[list[str]], source: str, role: s
     return [stem] if width == 1 else [f"column_{i + 1}" for i in range(width)]
 
 
+def lists_column_types(row: list[str], source: str) -> bool:
+    """Whether this is the second line of the .sample file that goes with a BGEN file."""
+    types = {cell for cell in row if cell}
+    return ".sample" in PurePosixPath(source).suffixes and row[0] == "0" and types <= {*"0DCPB"}
+
+
 def check_one_header(header: list[str], body: list[list[str]], line: int, source: str) -> None:
     """Refuse a second row of names or units, which would pass for a sample."""
     second, below = body[0], body[1:]

@@ -26,7 +26,7 @@ from bigpen.io.text.dialect import (
     skip_titles,
     warn_if_thousands,
 )
-from bigpen.io.text.headers import check_one_header, missing_header
+from bigpen.io.text.headers import check_one_header, lists_column_types, missing_header
 from bigpen.io.text.lines import TextFile
 from bigpen.io.text.long_tables import needed_columns, with_later_rows
 from bigpen.io.text.rows import Rows
@@ -106,6 +106,8 @@ def _table(head: Head, rows: Rows, source: str, role: str) -> Table:
         header.pop()
     for row in np.flatnonzero((body.lengths < len(header)) | (body.filled > len(header)))[:1]:
         raise ragged(source, int(body.lines[row]), int(body.lengths[row]), len(header))
+    if len(body) and lists_column_types(body.first(1)[0], source):
+        body = body.take(slice(1, None))
     if role == "sample" and len(body) and not names:
         check_one_header(header, body.first(_HEAD_ROWS), int(body.lines[0]), source)
     columns = {name: body.column(i) for i, name in enumerate(column_names(header, source))}

@@ -175,7 +175,7 @@ class RidgePath(PathSolver):
         moments, variances = self.problem.scaling.moments, self._variances(0)
         is_used = variances > 0
         sd = moments.sd[is_used]
-        is_in_range = 1 / _SINGLE_RANGE < sd.min() and sd.max() < _SINGLE_RANGE
+        is_in_range = sd.min() > 1 / _SINGLE_RANGE and sd.max() < _SINGLE_RANGE
         if self.problem.tol < _SINGLE_TOL or not is_in_range:
             return np.inf
         squares = np.average(1 + (moments.mean[is_used] / sd) ** 2, weights=variances[is_used])

@@ -46,6 +46,43 @@ def test_a_list_a_pattern_and_a_folder(tmp_path, formats):
     assert_matrix(bp.read(tmp_path), WHOLE.calls)
 
 
+@pytest.mark.parametrize("formats", [["bgen"] * 4, ["vcf", "bcf", "bgen", "vcf"]])
+def test_bgen_and_vcf_by_chromosome(tmp_path, formats):
+    files = write(tmp_path, formats)
+    for source in files[::-1], tmp_path / "chr*", tmp_path:
+        assert_matrix(bp.read(source), WHOLE.calls)
+    assert_matrix(bp.convert(files, tmp_path / "all.zarr"), WHOLE.calls)
+    WHOLE.bed(tmp_path / "made")  # beside which the others are passed over
+    assert "PLINK 1" in bp.read(tmp_path).attrs["description"]
+
+
+def test_a_block_of_bgen_files_carries_only_its_offsets(tmp_path):
+    X = bp.read(write(tmp_path, ["bgen"] * 4))
+    layout = layout_of(X.data[:, [13, 11, 22]], None, None, Effort.ZEROS)
+    layout.cut(2**20, 1)
+    block = pickle.loads(pickle.dumps(layout.source(0, 0)[0]))
+    assert sum(len(part.source.offsets) for part in block.source.parts.values()) <= 4
+    expected = WHOLE.calls.iloc[:, block.positions()]
+    np.testing.assert_array_equal(block.decoded(), expected)
+
+
+@pytest.mark.parametrize("short", ["1", "X"])
+def test_a_file_that_lacks_some_people(tmp_path, short):
+    write(tmp_path, shuffled=())
+    WHOLE.part(short, slice(3, None)).bed(tmp_path / f"chr{short}")
+    with pytest.warns(bp.DataWarning, match=f"3 samples that not every.*'p0'.*chr{short}.bed"):
+        X = bp.read(tmp_path)
+    assert_matrix(X, WHOLE.calls[3:])
+    assert selection_of(X.data).packed().shape[0] == 40
+    WHOLE.part(short, slice(60, None)).bed(tmp_path / f"chr{short}")
+    for table in None, WHOLE.calls[["rs0"]][50:].reset_index():
+        with pytest.raises(bp.InputError, match="60 only in"):
+            bp.read(tmp_path, samples=table)
+    with pytest.warns(bp.DataWarning, match="60 samples that not every"):
+        X = bp.read(tmp_path, samples=WHOLE.calls[["rs0"]][60:].reset_index())
+    assert_matrix(X, WHOLE.calls[60:])
+
+
 def test_dosages_beside_hard_calls(tmp_path):
     second = WHOLE.part("2")
     second.calls = second.calls * 0.75

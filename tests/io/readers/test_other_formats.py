@@ -64,14 +64,9 @@ def test_star(tmp_path, name):
         assert_matrix(bp.read(tmp_path, strand="unstranded"), COUNTS + 1)
 
 
-VCF = b"##fileformat=VCFv4.2\n#CHROM\tPOS\tID\tREF\tALT\tQUAL\ta\n1\t5\tv\tA\tG\t2\t0/1\n"
 SALMON = b"Name\tLength\tEffectiveLength\tTPM\tNumReads\nt\t8\t6\t4\t3\n"
 KALLISTO = b"target_id\tlength\teff_length\test_counts\ttpm\nt\t8\t6\t4\t3\n"
 FOREIGN = {
-    "plink2 --vcf": VCF,
-    "a VCF file": gzip.compress(VCF),
-    "plink2 --bcf": gzip.compress(b"BCF\x02\x02\0\0"),
-    "plink2 --bgen": np.uint32([138, 20, 4, 24]).tobytes() + b"bgen",
     "read.arff": b"% notes\n\n@RELATION r\n@attribute g numeric\n@data\n1\n",
     "readRDS": gzip.compress(b"X\n\0\0\0\x03\0\x04"),
     "RData": gzip.compress(b"RDX3\nX\n\0\0"),

@@ -1,0 +1,1 @@
+"""VCF and BCF, as counts or dosages of the first ALT allele."""
