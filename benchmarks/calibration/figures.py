@@ -14,7 +14,7 @@ from benchmarks.calibration import experiments as run
 from benchmarks.calibration.matrices import Matrices
 from benchmarks.measuring import header, row
 
-FAMILIES = "linear", "logistic", "Poisson", "multinomial", "Cox", "Fine–Gray"
+FAMILIES = "linear", "logistic", "Poisson", "multinomial", "Cox"
 _UNRELATED = "is the last of the path", "Not tested"  # these warnings are about no figure
 
 
@@ -43,6 +43,7 @@ DESIGNS = [
     *designs(run.nested, "breast", 100, family=["linear"], metric=["mse"], **_SIZES),
     *designs(run.nested, "breast", 100, family=["Cox"], metric=["cindex"], **_SIZES),
     *designs(run.validate, "breast", 100, family=FAMILIES, n=[150]),
+    *designs(run.validate, "breast", 400, family=["Fine–Gray"], n=[150]),
     *designs(run.bars, "soybean", 40, family=["linear", "logistic", "Cox"]),
     *designs(run.enrichment, "breast", 100, **_SETS, share=[0, 0.5]),
     *designs(run.early_stop, "soybean", 20, is_hidden=[False, True]),

@@ -37,7 +37,7 @@ def may_dip_again(problem: Problem, solution: Solution, priority: np.ndarray) ->
     """
     loss, index, moments = problem.losses[0], problem.groups, problem.scaling.moments
     weights, members = loss.data.weights, index.members_of(solution.groups)
-    n, selected = np.count_nonzero(weights), union(members)
+    n, selected = int(np.count_nonzero(weights)), union(members)
     count = min(_MOST_FEATURES, n // 2, affordable_columns(problem.matrix))
     if not problem.matrix.is_resident or 2 * len(selected) >= count:
         return None
