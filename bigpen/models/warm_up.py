@@ -73,8 +73,8 @@ def _fit_genotypes(rng: np.random.Generator, folder: Path) -> None:
     for dtype in np.int8, np.float32, np.float64:
         for calls in common, common * is_kept:
             regress(calls.astype(dtype), trait, **short)
-    for floats, divisor in product((np.float32, np.float64), (100, 255)):
-        dosages = np.rint(divisor * abs(common - 0.1)) / divisor
+    for floats, divisor in product((np.float32, np.float64), (100, 1000)):
+        dosages = np.rint(divisor * abs(common - 0.123)) / divisor
         regress(dosages.astype(floats), trait, **short)
     for tol in 1e-3, 1e-8:
         regress(common * is_kept, trait, tol=tol, **short)
