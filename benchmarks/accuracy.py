@@ -85,14 +85,16 @@ def influence(link, y):
 
 
 def compare(X, y, tests, models, trait):
-    is_tested, first = np.any(tests, axis=0), None
+    """With several folds, the correlation is the mean of theirs."""
+    first = None
     for name in models:
-        link, seconds = np.empty(len(y)), []
+        correlations, parts, seconds = [], [], []
         for test in tests:
-            link[test], own = MODELS[name](X[~test], y[~test], X[test])
+            link, own = MODELS[name](X[~test], y[~test], X[test])
+            correlations.append(np.corrcoef(link, y[test])[0, 1])
+            parts.append(influence(link, y[test]))
             seconds.append(own)
-        link, observed = link[is_tested], y[is_tested]
-        correlation, parts = np.corrcoef(link, observed)[0, 1], influence(link, observed)
+        correlation, parts = np.mean(correlations), np.concatenate(parts)
         first = first or (correlation, parts)
         error = np.std(parts - first[1]) / np.sqrt(len(parts))
         gain = f"{correlation - first[0]:+.3f} ± {error:.3f}"

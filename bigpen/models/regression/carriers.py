@@ -8,8 +8,10 @@ from bigpen.engine.passes.allele_counts import Counts
 from bigpen.report.style import default_position
 
 _FEW_CARRIERS = 3
-# So many of the selected features, and such a share of them, are many.
+# Many of the selected features are so many and such a share of them, or else most of them.
 _MANY, _LARGE_SHARE = 10, 0.1
+# Among fewer samples, three carriers are not rare.
+_LEAST_SAMPLES = 100
 
 
 def count_carriers(counts: Counts, n: int) -> np.ndarray:
@@ -26,7 +28,8 @@ def warn_of_few_carriers(dataset: xr.Dataset, scale_power: float) -> None:
     coef = dataset.coef.values[default_position(dataset)]
     carriers = dataset.active_carriers.values[coef.reshape(len(coef), -1).any(axis=1)]
     rare = int(np.count_nonzero(carriers <= _FEW_CARRIERS))
-    if rare < max(_MANY, _LARGE_SHARE * len(carriers)):
+    are_many = rare >= max(_MANY, _LARGE_SHARE * len(carriers)) or 2 * rare > len(carriers)
+    if not are_many or dataset.sizes["sample"] < _LEAST_SAMPLES:
         return
     remedy = f"Pass min_carriers={_FEW_CARRIERS + 1} to leave such features out."
     if scale_power > 0:
@@ -36,6 +39,6 @@ def warn_of_few_carriers(dataset: xr.Dataset, scale_power: float) -> None:
             f"min_carriers={_FEW_CARRIERS + 1} to leave them out."
         )
     warn(
-        f"{rare:,} of the {len(carriers):,} selected features have at most {_FEW_CARRIERS} "
-        f"carriers, so their coefficients describe single samples. {remedy}"
+        f"Features with at most {_FEW_CARRIERS} carriers make up {rare:,} of the {len(carriers):,} "
+        f"selected, and their coefficients describe single samples. {remedy}"
     )
