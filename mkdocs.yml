@@ -35,6 +35,7 @@ nav:
       - coming-from/limma.md
   - Guides:
       - Regression: regression.md
+      - tuning.md
       - biobank.md
       - Gene pairs: pairs.md
       - Differential expression: differential.md
