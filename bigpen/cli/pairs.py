@@ -20,6 +20,11 @@ if TYPE_CHECKING:
 @outcome_options
 @click.option("--log/--no-log", default=True, show_default=True, help="--no-log if it is logged.")
 @click.option("--pseudocount", type=float, default=0, help="Added before the log.")
+@click.option(
+    "--relax", type=float, default=1.0, help="Refit at this share of λ; 0 is unpenalized."
+)
+@click.option("--max-features", type=int, help="End the path before more genes are selected.")
+@click.option("--min-carriers", type=int, help="Leave out genes that fewer samples have.")
 @click.option("--min-mean", type=float, help="Leave out genes with a lower mean.")
 @click.option(
     "--screen-fdr", type=float, help="Keep genes correlated with the outcome at this FDR."

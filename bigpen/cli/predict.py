@@ -18,7 +18,7 @@ AT = click.option("--at", metavar="best|1se|λ", help="Where on the path. By def
 
 
 def transfer_options(absent: str) -> Callable[[Command], Command]:
-    """``--absent``, with this default, and ``--rescale``."""
+    """``--absent``, with this default, ``--rescale`` and ``--ct``."""
     return lambda command: with_options(
         command,
         click.option(
@@ -33,6 +33,7 @@ def transfer_options(absent: str) -> Callable[[Command], Command]:
             is_flag=True,
             help="Standardize the features by MATRIX's own means and deviations.",
         ),
+        click.option("--ct", is_flag=True, help="For gene pairs: MATRIX holds Ct values."),
     )
 
 
@@ -102,6 +103,7 @@ def predict(
     offset: str | None,
     absent: str,
     rescale: bool,
+    ct: bool,
     out: str | None,
     overwrite: bool,
 ) -> None:
@@ -117,7 +119,7 @@ def predict(
         check_can_write(Path(file.path).parent, file)
     result, where = load_fit(fit, matrix), place_on_path(at)
     predicted = result.predict(
-        matrix.read(), at=where, kind=kind, offset=offset, absent=absent, rescale=rescale
+        matrix.read(), at=where, kind=kind, offset=offset, absent=absent, rescale=rescale, ct=ct
     )
     table = predicted.to_series().to_frame()
     if file is None:

@@ -32,6 +32,9 @@ _AS_FOR_REGRESS = (
 @outcome_options
 @penalty_options
 @click.option("--l1-ratio", type=float, help="Below 1, the elastic net.  [default: 1]")
+@click.option("--zero-sum", is_flag=True, help="Count the genes of gene pairs.")
+@click.option("--log/--no-log", default=None, help="With --zero-sum: --no-log if it is logged.")
+@click.option("--pseudocount", type=float, help="With --zero-sum: added before the log.")
 @click.option("--runs", type=int, help="Halves of the samples.  [default: 100]")
 @click.option("--n-selected", type=int, help="In each run. By default the most for a bound of 1.")
 @click.option("--threshold", type=float, help="The least stable frequency.  [default: 0.75]")

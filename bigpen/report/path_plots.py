@@ -49,6 +49,30 @@ def draw_cross_validation(dataset: xr.Dataset, ax: "Axes") -> None:
     ax.legend(frameon=False, fontsize="small")
 
 
+def best_of_each_size(dataset: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Positions on the path by rising number of features, with their scores and errors."""
+    mean, se, sizes = dataset.cv_mean.values, dataset.cv_se.values, dataset.n_features.values
+    if "size_score" in dataset:
+        mean, se = dataset.size_score.values.T
+    order = np.argsort(
+        -mean if dataset.attrs["metric"] in ("auc", "cindex") else mean, kind="stable"
+    )
+    order = order[sizes[order] > 0]
+    positions = order[np.unique(sizes[order], return_index=True)[1]]
+    return positions, mean[positions], se[positions]
+
+
+def draw_by_size(dataset: xr.Dataset, ax: "Axes") -> None:
+    positions, mean, se = best_of_each_size(dataset)
+    sizes = dataset.n_features.values[positions]
+    ax.errorbar(sizes, mean, se, color=BLUE, marker="o", markersize=4, elinewidth=0.7)
+    shown = dataset.n_features.values[default_position(dataset)]
+    ax.axvline(shown, color=DARK, linestyle="--", linewidth=1, label="this report's model")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False, fontsize="small")
+    frame(ax, "Number of features", f"Held-out {METRICS[dataset.attrs['metric']]}")
+
+
 def draw_coefficient_path(dataset: xr.Dataset, ax: "Axes") -> None:
     names, coef, unit = _coefficients(dataset)
     lambdas = dataset.lambda_.values
@@ -118,4 +142,5 @@ COEFFICIENT_PATH = Plot(
     "Coefficients along the path. The largest at the chosen λ are named.",
     is_diagnostic=True,
 )
+BY_SIZE = Plot(draw_by_size, "The best held-out score at each size, with one standard error.")
 COEFFICIENTS = Plot(draw_coefficients, "The largest coefficients at the chosen λ.")

@@ -62,8 +62,9 @@ def mark_in_sample(ax: "Axes") -> None:
 
 
 def default_position(dataset: xr.Dataset) -> int:
-    """The best λ, or the last without cross-validation."""
-    return int(dataset.attrs.get("index_best", dataset.sizes["lambda_"] - 1))
+    """The λ that a report was asked for; else the best, or the last without cross-validation."""
+    attrs = dataset.attrs
+    return int(attrs.get("index_shown", attrs.get("index_best", dataset.sizes["lambda_"] - 1)))
 
 
 def scale_power_of(dataset: xr.Dataset) -> float:

@@ -187,6 +187,7 @@ class PathSolver:
                 solution, excess = candidate.solution, next(outside) - 1
                 kkt = state.kkt[run.fit, k] = max(solution.kkt, excess)
                 state.solutions[run.fit][k] = solution._replace(kkt=kkt)
+                state.sizes[run.fit, k] = count_selected(problem, solution)
                 allowed = (1 - _ROUNDING_SHARE) * problem.tol
                 if solution.kkt > problem.tol:  # it would not reach it on more groups either
                     allowed = solution.kkt
@@ -322,6 +323,14 @@ class PathSolver:
             unit = problem.scaling.largest_sd / problem.least_penalty
             sweep.use_digits(given.fits, given.margins, unit, problem.matrix.budget.threads)
         return sweep
+
+
+def count_selected(problem: Problem, solution: Solution) -> int:
+    """The penalized features that are not zero."""
+    if problem.groups.is_lasso and problem.n_responses == 1:
+        return int(np.count_nonzero(solution.gamma))
+    is_nonzero = solution.gamma.reshape(-1, problem.n_responses).any(axis=1)
+    return len(union(problem.groups.members_of(solution.groups)[is_nonzero]))
 
 
 def record_candidates(

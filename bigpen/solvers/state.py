@@ -26,6 +26,7 @@ class PathState:
     solutions: list[dict[int, Solution]]
     verified: np.ndarray
     kkt: np.ndarray
+    sizes: np.ndarray  # the selected features; -1 where they were not counted
     scores: np.ndarray  # of each part of the held-out samples, from row 1 on
     # (λ, held-out samples), and then responses if there are several: η from the fit that left
     # each one out.
@@ -58,6 +59,7 @@ class PathState:
             solutions=[{-1: null} for null in nulls],
             verified=np.zeros(shape, bool),
             kkt=np.full(shape, np.nan),
+            sizes=np.full(shape, -1),
             scores=np.full((1 + held_out[0], len(lambdas)), np.nan),
             held_out=np.zeros((len(lambdas) if held_out[1] else 0, *held_out[1:])),
             link=np.zeros((len(lambdas) if keeps_link else 0, n)),
@@ -76,6 +78,7 @@ class PathState:
             by_fit, by_lambda = ((0, 0), (0, more)), ((0, more), (0, 0))
             self.verified = np.pad(self.verified, by_fit)
             self.kkt = np.pad(self.kkt, by_fit, constant_values=np.nan)
+            self.sizes = np.pad(self.sizes, by_fit, constant_values=-1)
             self.scores = np.pad(self.scores, by_fit, constant_values=np.nan)
             self.held_out = np.pad(self.held_out, [(0, more)] + [(0, 0)] * (self.held_out.ndim - 1))
             self.link = np.pad(self.link, by_lambda) if len(self.link) else self.link

@@ -118,6 +118,7 @@ class Checkpoint:
         arrays: dict[str, Any] = {name: getattr(state, name) for name in _ARRAYS + _FLAGS}
         arrays["header"] = json.dumps(header | {"frontier": state.frontier, "end": state.end})
         arrays["keys"] = keys
+        arrays["sizes"] = state.sizes
         arrays["numbers"] = [(s.lam, s.loss, s.kkt) for s in solutions]
         for name in _VECTORS:
             vectors = [getattr(solution, name) for solution in solutions]
@@ -148,6 +149,7 @@ class Checkpoint:
             )
         vectors = [np.split(saved[name], saved[f"{name}_sizes"].cumsum()[:-1]) for name in _VECTORS]
         arrays = {name: saved[name] for name in _ARRAYS}
+        arrays["sizes"] = saved["sizes"] if "sizes" in saved else np.full(arrays["kkt"].shape, -1)
         if "violates" in saved:
             arrays |= {name: saved[name] for name in _FLAGS}
         else:

@@ -45,6 +45,10 @@ class Folds:
     def test(self, fold: int) -> np.ndarray:
         return self.codes == fold
 
+    def scored_fits(self) -> np.ndarray:
+        """The fit behind each row of the scores."""
+        return 1 + np.arange(len(self.names))
+
     def score(self, fit: int, solved: Solved) -> Scored | None:
         """Fit 0 has all samples, and holds none out."""
         if fit == 0:

@@ -64,6 +64,13 @@ class NestedFolds(Folds):
             own = self._scorer(self.losses[j], i), self._scorer(self.losses[i], j)
             self._inner_scorers.append(own)
 
+    def scored_fits(self) -> np.ndarray:
+        count = len(self.names)
+        inner = np.zeros((count, count), int)
+        for fit, (i, j) in enumerate(self._pairs, 1 + count):
+            inner[i, j] = inner[j, i] = fit
+        return np.append(super().scored_fits(), inner)
+
     def score(self, fit: int, solved: Solved) -> Scored | None:
         if fit <= len(self.names):
             return super().score(fit, solved)

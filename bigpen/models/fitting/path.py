@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import xarray as xr
 
 from bigpen.data.errors import InputError, counted
-from bigpen.data.group_index import GroupIndex, offsets, union
+from bigpen.data.group_index import GroupIndex, offsets
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.sweep import residual_bytes
@@ -23,13 +23,15 @@ from bigpen.models.fitting.build_result import (
     predictor_dataset,
 )
 from bigpen.models.fitting.checkpoint import Checkpoint
+from bigpen.models.fitting.cross_validation import Folds
 from bigpen.models.fitting.second_dip import may_dip_again
 from bigpen.models.fitting.settings import FURTHER, PathSettings
+from bigpen.models.fitting.sizes import at_same_sizes, scores_by_size
 from bigpen.models.fitting.stopping import Curve
 from bigpen.models.fitting.validation_set import HeldOutSamples, ValidationSet
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.results.metrics import HIGHER_IS_BETTER
-from bigpen.solvers.path import PathSolver
+from bigpen.solvers.path import PathSolver, count_selected
 from bigpen.solvers.problem import Problem, Solution
 from bigpen.solvers.state import PathState
 
@@ -56,6 +58,7 @@ class Ending:
     stops_early: bool
     max_features: int | None = None
     is_trial: bool = False  # then only its best score is of use
+    matches_sizes: bool = False  # the folds are scored at the model's size, and not at its λ
     # What `may_dip_again` said of each turn, since it is asked after every round.
     _dips: dict[int, bool | None] = field(default_factory=dict, init=False)
 
@@ -93,6 +96,18 @@ class Ending:
                 explained = f"it explains over {1 - left:.{digits}%} of the null deviance"
                 return k + 1, f"the fit is saturated: {explained}"
         return length, reason
+
+    def of_all_fits(self, problem: Problem, state: PathState) -> int:
+        """How far to solve. To match the sizes, every fold has to reach `max_features`."""
+        end = self.of(problem, state)[0]
+        if not self.matches_sizes:
+            return end
+        is_too_large = state.verified & (state.sizes > (self.max_features or np.inf))
+        if not is_too_large[0, : end + 1].any():
+            return end
+        if not is_too_large.any(axis=1).all():
+            return max(end, len(self.settings))
+        return int(is_too_large.argmax(axis=1).max())
 
     def has_levelled_off(self, state: PathState, end: int) -> bool:
         """Whether bigpen's own grid has ended where a smaller λ would gain nothing."""
@@ -150,7 +165,7 @@ def fit_path(
     solver.follow(
         state,
         folds,
-        end=lambda state: ending.of(problem, state)[0],
+        end=partial(ending.of_all_fits, problem),
         save=checkpoint.save if checkpoint else None,
         describe=partial(_progress_line, problem, state, folds),
     )
@@ -164,13 +179,15 @@ def fit_path(
     if not end:
         raise InputError(f"Not even the first λ can be kept, because {reason}.")
     advice: str | None = f"The path ended because {reason}." if reason else FURTHER
-    if ending.has_levelled_off(state, end):
+    if ending.has_levelled_off(state, end) or (ending.matches_sizes and reason):
         advice = None
     if reason:
         planned = f" of {len(settings)}" if end < len(settings) else ""
         reason = f"The path ends after {end}{planned} λ values, because {reason}."
     solutions = [state.refits.get(k, solution) for k, solution in enumerate(penalized)]
     arrays = state.kkt[:, :end], state.scores[1:, :end], state.held_out[:end], state.link[:end]
+    if isinstance(folds, Folds) and ending.matches_sizes:
+        arrays = (*at_same_sizes(folds, state, end), arrays[-1])
     attrs = {
         "lambda_max": null.lambda_max,
         "sweeps": solver.sweeps,
@@ -184,14 +201,10 @@ def fit_path(
     path = path_dataset(trace, objectives, loss, folds, settings, attrs, advice)
     add_covariates_alone(path, folds, null.solutions, free, cohort)
     path.update(associations)
+    if isinstance(folds, Folds) and not ending.matches_sizes:
+        path.update(scores_by_size(folds, state, end))
     by_response = [own for solution in solutions for own in solution.by_response(loss)]
     return FittedPath(by_response, path, trace)
-
-
-def count_selected(problem: Problem, solution: Solution) -> int:
-    """The penalized features that are not zero."""
-    is_nonzero = solution.gamma.reshape(-1, problem.n_responses).any(axis=1)
-    return len(union(problem.groups.members_of(solution.groups)[is_nonzero]))
 
 
 def _progress_line(problem: Problem, state: PathState, held_out: HeldOutSamples | None) -> str:

@@ -54,13 +54,18 @@ def warn_of_separation(
 
 
 def warn_of_separated_refits(
-    dataset: xr.Dataset, losses: Sequence[Loss], matrix: Matrix, moments: Moments, free: np.ndarray
+    dataset: xr.Dataset,
+    losses: Sequence[Loss],
+    matrix: Matrix,
+    moments: Moments,
+    free: np.ndarray,
+    pools: np.ndarray | None = None,
 ) -> None:
     """Examine the features that are refitted without a penalty at the chosen λ and at the last."""
     if losses[0].is_quadratic:
         return
     for k in dict.fromkeys([default_position(dataset), dataset.sizes["lambda_"] - 1]):
-        if found := _separation(dataset, k, losses, matrix, moments, free):
+        if found := _separation(dataset, k, losses, matrix, moments, free, pools):
             warn(
                 f"{found}, so the refit without a penalty has no finite optimum, and the size of "
                 "its coefficients means nothing. Use a relax above 0, such as 0.1, or a larger λ."

@@ -61,6 +61,13 @@ class PathSettings:
             other.n_lambdas = other._length = min(length, self._length)
         return other
 
+    def at_least(self, length: int) -> "PathSettings":
+        """A copy with finer steps between its λ values, unless the user has set those."""
+        other = copy.copy(self)
+        if self.is_automatic:
+            other.n_lambdas = other._length = max(length, self._length)
+        return other
+
     def grid(self, lambda_max: float, is_wide: bool, ratio: float | None = None) -> np.ndarray:
         """Decreasing λ values. `is_wide` says that features outnumber samples.
 

@@ -25,6 +25,10 @@ _MANY_FEATURES = 20
 _MOST, _PERCENT = 0.95, 101
 # Counts of alleles vary at least this much, as a share of what their frequency implies.
 _LEAST_CALL_VARIANCE = 0.2
+# The mean Ct of a gene that qPCR can measure lies between these.
+_CT_RANGE = 10, 42
+# The log of a Ct varies by less than this, and a Ct exceeds a log₂ expression by more than this.
+_CT_LOG_SPREAD, _CT_SHIFT = 0.2, 5
 
 
 def check_log_scale(matrix: Matrix, moments: Moments) -> None:
@@ -120,6 +124,26 @@ def warn_of_other_scale(
             f"{new.mean[k]:.3g} and s.d. {new.sd[k]:.3g}, against {mean[k]:.3g} and {sd[k]:.3g} in "
             "the fit. Log and normalize X as the training data were, or the predictions are wrong."
         )
+
+
+def warn_if_ct(mean: np.ndarray, sd: np.ndarray, new: Moments, n: int, takes_log: bool) -> bool:
+    """Whether n new samples look like Ct values, as the training `mean` and `sd` do not."""
+    levels = np.exp(new.mean) if takes_log else new.mean
+    if not np.all((levels > _CT_RANGE[0]) & (levels < _CT_RANGE[1])):
+        return False
+    if takes_log and n >= _MANY_SAMPLES:
+        is_ct = np.median(new.sd) < min(_CT_LOG_SPREAD, np.median(sd) / 2)
+    else:  # the more there is of a gene, the lower is its Ct
+        is_reversed = (new.mean - new.mean.mean()) @ (mean - mean.mean()) < 0
+        is_ct = is_reversed and (takes_log or np.mean(new.mean - mean) > _CT_SHIFT)
+        is_ct = is_ct and abs(new.mean - mean).max() > _SHIFT * sd.max()
+    if is_ct:
+        warn(
+            "X seems to be on another scale than the training data, and looks like Ct values of "
+            "qPCR. Those fall as expression rises, so the predictions would be reversed. If they "
+            "are Ct values, pass ct=True (--ct)."
+        )
+    return bool(is_ct)
 
 
 def _vary_as_calls(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The result of `gene_pairs`."""
 
+from typing import Self
+
 import numpy as np
 import pandas as pd
 
@@ -84,6 +86,24 @@ class GenePairs(LinearResult):
         table = pairs.groupby("group").coef.agg(pairs="size", coef="sum")
         return table.sort_values("coef", ascending=False)
 
+    @property
+    def _is_panel(self) -> bool:
+        return True
+
+    def _shown_at(self, at: At) -> Self:
+        """With the log-ratios of that λ's pairs, if the fit kept their genes' values."""
+        shown = super()._shown_at(at)
+        if shown._position(None) == self._position(None):
+            return shown
+        data = shown.dataset.isel(pair=slice(0))
+        if "active_log" in data:
+            ends, logs = shown._peeled(None)[:, :2].astype(int), data.active_log.values
+            data = data.drop_dims("pair").assign(
+                pair_ratio=(("pair", "sample"), logs[ends[:, 0]] - logs[ends[:, 1]]),
+                pair_positions=(("pair", "side"), data.active_position.values[ends]),
+            )
+        return type(self)(data)
+
     def _pools(self) -> np.ndarray:
         data = self.dataset
         return (
@@ -98,7 +118,7 @@ class GenePairs(LinearResult):
 
     def _title(self) -> str:
         title, concave = f"Gene pairs, {self._family()} outcome", self._concave_penalty()
-        return f"{title}, {concave}" if concave else title
+        return (f"{title}, {concave}" if concave else title) + self._refit_words()
 
     def _summary(self) -> dict[str, str]:
         summary, attrs = super()._summary(), self.dataset.attrs

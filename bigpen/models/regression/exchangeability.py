@@ -27,8 +27,9 @@ def broken_assumptions(problem: Problem, setting: Setting, has_weights: bool) ->
     sd, sizes = problem.scaling.moments.sd[features], problem.groups.sizes_of(groups)
     doubts = []
     if setting.scale_power == 0 and np.quantile(sd, _WIDE) > _UNEQUAL_SPREAD * np.median(sd):
+        cause = "the zero sum" if problem.n_pools else "standardize=False"
         doubts.append(
-            f"standardize=False favours the features of large spread (the s.d. runs from "
+            f"{cause} favours the features of large spread (the s.d. runs from "
             f"{sd.min():.3g} to {sd.max():.3g})"
         )
     if sizes.max() >= _UNEQUAL_SIZE * sizes.min():

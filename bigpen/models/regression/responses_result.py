@@ -105,6 +105,7 @@ class MultiRegression(Regression):
         offset: ColumnLike | float | None = None,
         absent: str = "error",
         rescale: bool = False,
+        ct: bool = False,
     ) -> xr.DataArray:
         """Predict for new samples, on ``(sample, response)``.
 
@@ -113,7 +114,7 @@ class MultiRegression(Regression):
 
         Parameters
         ----------
-        X, at, kind, covariates, offset, absent, rescale
+        X, at, kind, covariates, offset, absent, rescale, ct
             As for `Regression.predict`.
         """
         self._check_kind(kind)
@@ -127,6 +128,7 @@ class MultiRegression(Regression):
             covariates=covariates,
             absent=absent,
             rescale=rescale,
+            ct=ct,
         )
         first, *others = self._each()
         links = [link_of(first)]
@@ -144,6 +146,7 @@ class MultiRegression(Regression):
         covariates: CovariatesLike | None = None,
         absent: str = "error",
         rescale: bool = False,
+        ct: bool = False,
     ) -> float:
         """Score the predictions for a test cohort, by default by their deviance.
 
@@ -152,13 +155,13 @@ class MultiRegression(Regression):
 
         Parameters
         ----------
-        X, outcome, metric, at, covariates, absent, rescale
+        X, outcome, metric, at, covariates, absent, rescale, ct
             As for `Regression.score`.
         """
         outcome = same_outcome(self.dataset) if outcome is None else outcome
         matrix = self._new_matrix(X, covariates, outcome)
         link = self.predict(
-            matrix, at=at, covariates=covariates, absent=absent, rescale=rescale
+            matrix, at=at, covariates=covariates, absent=absent, rescale=rescale, ct=ct
         ).values
         return cohort_score(self.dataset, matrix, link, outcome, metric)
 

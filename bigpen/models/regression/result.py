@@ -132,12 +132,7 @@ class Regression(LinearResult):
             penalty = penalty.replace("lasso", "ridge regression")
         penalty = penalty.replace("lasso", "elastic net") if settings["l1_ratio"] < 1 else penalty
         penalty = f"adaptive {penalty}" if settings.get("adaptive") else penalty
-        refit = (
-            f", refitted at {settings['relax']:g} λ"
-            if settings["relax"]
-            else ", refitted without a penalty"
-        )
-        return f"{family[0].upper()}{family[1:]} {penalty}" + refit * (settings["relax"] < 1)
+        return f"{family[0].upper()}{family[1:]} {penalty}{self._refit_words()}"
 
     def _summary(self) -> dict[str, str]:
         summary, attrs = super()._summary(), self.dataset.attrs

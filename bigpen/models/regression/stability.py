@@ -1,6 +1,7 @@
 """`stability_selection`: how often each feature and group is among the first selected."""
 
 from dataclasses import asdict
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,14 @@ import xarray as xr
 
 from bigpen.data.errors import (
     InputError,
+    check_flag,
     check_integer,
     check_number,
     recorded_warnings,
     warn,
 )
 from bigpen.data.group_index import GroupIndex, offsets
+from bigpen.data.groups import Groups, resolve_groups
 from bigpen.data.inputs.decisions import recorded_decisions
 from bigpen.data.inputs.input_types import (
     CovariatesLike,
@@ -22,19 +25,23 @@ from bigpen.data.inputs.input_types import (
     PenaltyWeightsLike,
 )
 from bigpen.engine.threads import serial_blas
+from bigpen.families.base import Loss
 from bigpen.families.outcome import Outcome
-from bigpen.models.fitting.build_result import cohort_dataset
+from bigpen.models.fitting.build_result import Unpenalized, cohort_dataset
 from bigpen.models.fitting.cross_validation import draw_share
 from bigpen.models.fitting.settings import PathSettings
-from bigpen.models.inputs.cohort import assemble
+from bigpen.models.inputs.cohort import Cohort, assemble
 from bigpen.models.inputs.leaks import warn_of_leaks
 from bigpen.models.inputs.named_columns import matrix_to_fit
+from bigpen.models.pairs.problem import PairOptions, PairProblem, pose_pairs
 from bigpen.models.regression.exchangeability import broken_assumptions, candidate_groups
 from bigpen.models.regression.filters import Filters
 from bigpen.models.regression.group_problem import Grouping, GroupOptions, read_design
 from bigpen.models.regression.setting import Setting
 from bigpen.models.regression.stability_result import Stability
 from bigpen.models.results.base import provenance
+from bigpen.solvers.pairs.path import ZeroSumPath
+from bigpen.solvers.path import PathSolver
 from bigpen.solvers.problem import Solution, Solved
 from bigpen.solvers.review import Candidate
 from bigpen.solvers.state import PathState
@@ -47,6 +54,9 @@ def stability_selection(
     runs: int = 100,
     n_selected: int | None = None,
     threshold: float = 0.75,
+    zero_sum: bool = False,
+    log: bool | None = None,
+    pseudocount: float = 0,
     groups: GroupsLike | None = None,
     ungrouped: str = "single",
     covariates: CovariatesLike | None = (),
@@ -80,6 +90,11 @@ def stability_selection(
         q. By default the most at which the bound is 1, and no more than a quarter of the samples.
     threshold : float
         The frequency from which a selection counts as stable. Above 0.5.
+    zero_sum : bool
+        Follow the path of `gene_pairs` instead, and count its genes. They are never standardized,
+        and `groups` are pathways that each have their own zero sum.
+    log, pseudocount
+        With `zero_sum`, as for `gene_pairs`.
     X, outcome, groups, ungrouped, covariates, penalty_weights, penalty, concavity
         As for `regress`.
     l1_ratio, sparsity
@@ -107,6 +122,18 @@ def stability_selection(
     )
     if setting.is_ridge:
         raise InputError("l1_ratio=0 is ridge regression, which selects nothing. Use 0.01, say.")
+    pairs = None
+    if check_flag("zero_sum", zero_sum):
+        if setting.l1_ratio < 1 or sparsity or min_maf is not None or max_missing is not None:
+            raise InputError(
+                "zero_sum=True does not go with l1_ratio, sparsity, min_maf or max_missing, which "
+                "gene_pairs does not take. Leave them out."
+            )
+        log = True if log is None else log
+        pairs = PairOptions(penalty, concavity, log, pseudocount, missing, min_carriers)
+        setting = Setting(scale_power=0.0)
+    elif log is not None or pseudocount:
+        raise InputError("log and pseudocount are for gene pairs, and need zero_sum=True.")
     settings = PathSettings(n_lambdas, lambda_ratio, None, tol, seed)
     runs = check_integer("runs", runs, 2)
     threshold = check_number("threshold", threshold, 0.5, 1, closed=True)
@@ -122,12 +149,13 @@ def stability_selection(
         halves = [cohort.loss.restricted(half) for half in masks[:runs]]
         if reason := next(filter(None, (half.degeneracy() for half in halves)), None):
             raise InputError(f"Too few samples or events: in a half of them, {reason}.")
-        grouping = Grouping.of(cohort, groups, penalty_weights, options)
-        design = read_design(
-            cohort, halves, grouping, grouping.needs(cohort, 1 + runs, settings), filters
-        )
-        made = design.pose(setting, [cohort.loss, *halves], settings.tol)
-        solver, problem = made.solver, made.solver.problem
+        if pairs is None:
+            grouping = Grouping.of(cohort, groups, penalty_weights, options)
+            posed = _pose_groups(cohort, halves, grouping, filters, setting, settings)
+        else:
+            made = pose_pairs(cohort, halves, groups, penalty_weights, pairs, settings)
+            posed = _of_genes(cohort, made)
+        solver, problem, twins = posed.solver, posed.solver.problem, posed.twins
         candidates = len(candidate_groups(problem))
         doubts = broken_assumptions(problem, setting, penalty_weights is not None)
         if doubts:
@@ -139,7 +167,7 @@ def stability_selection(
             1, min(int(np.sqrt((2 * threshold - 1) * candidates)), int(used.sum()) // 4)
         )
         null, entries = solver.null_models(), _Entries(problem.groups, runs, quota)
-        design.free.check(cohort, null.whole)
+        posed.free.check(cohort, null.whole)
         lambdas = settings.grid(null.lambda_max * float(null.priority.max()), True)
         state = PathState.begin(lambdas, null.solutions, len(used), null.priority)
         solver.follow(state, entries, entries.end)
@@ -154,14 +182,14 @@ def stability_selection(
             )
 
     groups_chosen, features_chosen = map(np.concatenate, zip(*chosen, strict=True))
-    group_counts = np.bincount(groups_chosen, minlength=len(made.twins))
+    group_counts = np.bincount(groups_chosen, minlength=len(twins))
     feature_counts = np.bincount(features_chosen, minlength=problem.groups.n_features)
-    ever = np.flatnonzero(group_counts[made.twins])
+    ever = np.flatnonzero(group_counts[twins])
     variables = {
         "frequency": ("feature", feature_counts / runs),
-        "group_name": ("active_group", grouping.groups.names(ever)),
+        "group_name": ("active_group", posed.units.names(ever)),
         "group_size": ("active_group", problem.groups.sizes_of(ever)),
-        "group_frequency": ("active_group", group_counts[made.twins[ever]] / runs),
+        "group_frequency": ("active_group", group_counts[twins[ever]] / runs),
     }
     eligible = np.zeros(len(feature_counts), bool)
     eligible[problem.groups.members_of(np.flatnonzero(np.isfinite(problem.penalties)))] = True
@@ -174,17 +202,57 @@ def stability_selection(
         f"{unit}_bound": float(means[unit] ** 2 / (2 * threshold - 1) / sizes[unit])
         for unit in sizes
     }
-    attrs |= {"sweeps": solver.sweeps, "has_groups": groups is not None, "doubts": doubts}
+    attrs |= {
+        "sweeps": solver.sweeps,
+        "has_groups": groups is not None and not zero_sum,
+        "doubts": doubts,
+    }
     attrs |= {"solver": solver.name, "solvers": state.solvers}
     recorded = (
         asdict(settings)
         | asdict(options)
         | asdict(filters)
-        | {"l1_ratio": setting.l1_ratio, "standardize": bool(standardize)}
+        | {"l1_ratio": setting.l1_ratio, "standardize": setting.scale_power == 1}
+        | (asdict(pairs) | {"zero_sum": True} if pairs else {})
         | {"runs": runs, "n_selected": quota, "threshold": threshold}
     )
-    attrs |= provenance(problem.matrix.passes, recorded, notes) | {"decisions": decisions}
+    attrs |= provenance(posed.raw_passes + problem.matrix.passes, recorded, notes) | {
+        "decisions": decisions
+    }
     return Stability(cohort_dataset(xr.Dataset(variables, attrs=attrs), cohort))
+
+
+class _Posed(NamedTuple):
+    solver: PathSolver
+    free: Unpenalized
+    units: Groups  # what is counted
+    twins: np.ndarray  # per unit: the one that stands for it in the problem
+    raw_passes: float = 0.0
+
+
+def _pose_groups(
+    cohort: Cohort,
+    halves: list[Loss],
+    grouping: Grouping,
+    filters: Filters,
+    setting: Setting,
+    settings: PathSettings,
+) -> _Posed:
+    needs = grouping.needs(cohort, 1 + len(halves), settings)
+    design = read_design(cohort, halves, grouping, needs, filters)
+    made = design.pose(setting, [cohort.loss, *halves], settings.tol)
+    return _Posed(made.solver, design.free, grouping.groups, made.twins)
+
+
+def _of_genes(cohort: Cohort, made: PairProblem) -> _Posed:
+    if (made.problem.penalties == 0).any():
+        raise InputError(
+            "With zero_sum=True, a gene of penalty weight 0 would be selected in every run. Give "
+            "it a positive weight, or give its ratio to another gene as a covariate."
+        )
+    genes = resolve_groups(None, cohort.matrix, "single")
+    solver = ZeroSumPath(made.problem, None)
+    return _Posed(solver, made.free, genes, np.arange(len(genes.index)), made.raw_passes)
 
 
 class _Entries:

@@ -24,12 +24,13 @@ from bigpen.engine.sharing.batches import run_on_shares
 from bigpen.models.fitting.build_result import Trace
 from bigpen.models.fitting.cross_validation import Folds, summarize
 from bigpen.models.fitting.nested import NestedFolds
-from bigpen.models.fitting.path import Ending, FittedPath, count_selected
+from bigpen.models.fitting.path import Ending, FittedPath
 from bigpen.models.fitting.validation_set import HeldOutSamples, ValidationSet
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.regression.group_problem import GroupProblem
 from bigpen.models.regression.setting import Setting
 from bigpen.models.results.metrics import HIGHER_IS_BETTER
+from bigpen.solvers.path import count_selected
 
 logger = logging.getLogger("bigpen")
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -45,6 +45,9 @@ TABLE_NAMES = (
     "covariates",
     "path",
     "tuning",
+    "by_size",
+    "odds_ratios",
+    "worst_cells",
     "pairs",
     "entry_order",
     "genes",
@@ -97,17 +100,22 @@ class Result:
                 self.dataset, path, kind=KIND, version=FORMAT_VERSION, overwrite=overwrite
             )
 
-    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self, kind: str | None = None, *, at: str | float | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Draw one of the report's plots, by default its first, and return the axes.
 
         Parameters
         ----------
         kind : str, optional
             Which plot. An unknown kind gives an error that names those of this result.
+        at : "best", "1se" or float, optional
+            For a result with a path, the λ that is shown.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default in a new figure.
         """
-        plots = self._plots()
+        shown = self._shown_at(at)
+        plots = shown._plots()
         if not plots:
             raise InputError("This result has nothing to plot.")
         kind = next(iter(plots)) if kind is None else kind
@@ -116,11 +124,15 @@ class Result:
             import matplotlib.pyplot as plt
 
             ax = plt.subplots(figsize=plots[kind].size, layout="constrained")[1]
-        plots[kind].draw(self.dataset, ax)
+        plots[kind].draw(shown.dataset, ax)
         return ax
 
     def report(
-        self, path: PathLike | Location, *, storage_options: StorageOptions | None = None
+        self,
+        path: PathLike | Location,
+        *,
+        at: str | float | None = None,
+        storage_options: StorageOptions | None = None,
     ) -> None:
         """Write one HTML file that needs nothing else to open.
 
@@ -128,6 +140,8 @@ class Result:
         ----------
         path : str or path
             The file to write, or a URL.
+        at : "best", "1se" or float, optional
+            For a result with a path, the λ that is shown.
         storage_options : dict, optional
             Settings for a URL, as for `bigpen.read`.
         """
@@ -135,9 +149,10 @@ class Result:
 
         with using_storage(storage_options):
             file = Location.of(path)
-        plots = {kind: plot for kind, plot in self._plots().items() if plot.in_report}
-        page = Page(self._title(), self._summary(), self._notes(), self._tables(), plots)
-        file.write_whole(render_report(page, self.dataset).encode())
+        shown = self._shown_at(at)
+        plots = {kind: plot for kind, plot in shown._plots().items() if plot.in_report}
+        page = Page(shown._title(), shown._summary(), shown._notes(), shown._tables(), plots)
+        file.write_whole(render_report(page, shown.dataset).encode())
 
     def __repr__(self) -> str:
         summary = self._summary()
@@ -149,6 +164,12 @@ class Result:
         from bigpen.report.html import render_summary
 
         return render_summary(Page(self._title(), self._summary(), [], self._tables(), {}))
+
+    def _shown_at(self, at: str | float | None) -> Self:
+        """This result, with another λ as the default of its tables and plots."""
+        if at is not None:
+            raise InputError(f"A result of {self.method} has no path, so at= has no use.")
+        return self
 
     def _annotations(self) -> dict[str, np.ndarray]:
         """The feature coordinates of X."""

@@ -1,15 +1,18 @@
 """A path of linear predictors in the matrix's own features."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import counted
+from bigpen.data.errors import InputError, counted
 from bigpen.data.labelled import Labelled
 from bigpen.models.results.path_result import At
 from bigpen.models.results.prediction import Transfer, feature_link
 from bigpen.models.results.predictor_result import PredictorResult
-from bigpen.report.page import Table
+from bigpen.report.page import Plot, Table
+from bigpen.report.path_plots import BY_SIZE, best_of_each_size
 from bigpen.report.style import feature_names
 
 
@@ -55,6 +58,50 @@ class LinearResult(PredictorResult):
         columns = self._with_annotations(columns, positions)
         return pd.DataFrame(columns, data.indexes["feature"][positions])
 
+    def by_size(self) -> pd.DataFrame:
+        """The model with the best held-out score among those of each number of features.
+
+        Each fold selects that many features on its own samples, or the nearest number below, and
+        refits them under ``relax``. Choosing a row by its score makes that score optimistic.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``n_features``, with the ``features`` joined by ``;``, the ``lambda`` to pass
+            as ``at``, and the ``score`` in the fit's metric with its standard error ``se``.
+
+        Examples
+        --------
+        >>> import numpy as np, bigpen as bp
+        >>> X = np.random.default_rng(0).standard_normal((100, 10))
+        >>> y = 2 * X[:, 3] - X[:, 7] + X[:, 0] / 2
+        >>> bp.regress(X[:, 1:], bp.Linear(y), relax=0, n_lambdas=20).by_size().features[2]
+        '2;6'
+        """
+        if not self._is_validated:
+            raise InputError("by_size needs held-out scores. Fit with cv= or validation=.")
+        data = self.dataset
+        positions, mean, se = best_of_each_size(data)
+        ids = data.indexes["feature"][data.active_position.values].astype(str)
+        coef = np.atleast_3d(data.coef.values[positions])
+        columns = {
+            "features": [";".join(ids[own.any(axis=1)]) for own in coef],
+            "lambda": data.lambda_.values[positions],
+            "score": mean,
+            "se": se,
+        }
+        return pd.DataFrame(columns, pd.Index(data.n_features.values[positions], name="n_features"))
+
+    @property
+    def _is_panel(self) -> bool:
+        """Whether the call asked for a small model, so that the report compares the sizes."""
+        settings = self.dataset.attrs["settings"]
+        return bool(settings.get("max_features")) or settings.get("relax", 1) < 1
+
+    def _plots(self) -> dict[str, Plot]:
+        sizes = {"size": replace(BY_SIZE, in_report=self._is_panel)} if self._is_validated else {}
+        return super()._plots() | sizes
+
     def _identical_to(self, positions: np.ndarray) -> np.ndarray:
         """For each of some features: the IDs of the others in its set, joined by ``;``."""
         members, sets = self.dataset.identical_position.values, self.dataset.identical_set.values
@@ -69,6 +116,13 @@ class LinearResult(PredictorResult):
 
     def _transferred_link(self, matrix: Labelled, position: int, transfer: Transfer) -> np.ndarray:
         return feature_link(self.dataset, position, matrix, transfer)
+
+    def _refit_words(self) -> str:
+        """The end of the title."""
+        relax = self.dataset.attrs["settings"].get("relax", 1)
+        if relax == 1:
+            return ""
+        return f", refitted at {relax:g} λ" if relax else ", refitted without a penalty"
 
     def _strongest(self) -> list[str]:
         positions = self.dataset.indexes["feature"].get_indexer(self.selected().index)
@@ -85,4 +139,8 @@ class LinearResult(PredictorResult):
                 "the other allele. The selected one stands for them all."
             )
         title = f"Selected features at λ = {self.lambda_at():.4g}"
-        return {"selected": Table(title, self.selected(), note)} | super()._tables()
+        tables = {"selected": Table(title, self.selected(), note)}
+        if self._is_validated and self._is_panel:
+            note = "score is that of the held-out samples, and se its standard error."
+            tables["by_size"] = Table("The best model of each size", self.by_size(), note)
+        return tables | super()._tables()

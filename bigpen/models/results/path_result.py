@@ -1,7 +1,7 @@
 """A result along a path of λ values, which cross-validation may have chosen from."""
 
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -88,6 +88,14 @@ class PathResult(Result):
             )
         return nearest
 
+    def _shown_at(self, at: At) -> Self:
+        if at is None:
+            return self
+        data, position = self.dataset, self._position(at)
+        if position != self._position(None):  # nested scores are those of choosing the best λ
+            data = data.drop_vars([name for name in data if str(name).startswith("nested_")])
+        return type(self)(data.assign_attrs(index_shown=position))
+
     def _summary(self) -> dict[str, str]:
         data, attrs = self.dataset, self.dataset.attrs
         lambdas, tol = data.lambda_.values, attrs["settings"]["tol"]
@@ -102,7 +110,10 @@ class PathResult(Result):
             summary["Certificate"] += (
                 f"; under {concave} it certifies a stationary point, which need not be the optimum"
             )
-        rules = {"Best λ": "best", "1se λ": "1se"} if self._is_validated else {"Last λ": None}
+        rules: dict[str, At] = {"Shown λ": None} if "index_shown" in attrs else {}
+        rules |= (
+            {"Best λ": "best", "1se λ": "1se"} if self._is_validated else {"Last λ": lambdas[-1]}
+        )
         source = "validation" if "validation_link" in data else f"{data.sizes.get('fold')}-fold"
         for label, at in rules.items():
             k = self._position(at)

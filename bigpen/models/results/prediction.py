@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import InputError, check_choice, counted, examples, warn
+from bigpen.data.errors import InputError, check_choice, check_flag, counted, examples, warn
 from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike
 from bigpen.data.inputs.sample_columns import covariate_columns, numbers
 from bigpen.data.labelled import Labelled
@@ -18,8 +18,8 @@ from bigpen.engine.transforms import Log
 from bigpen.families.registry import family_of
 from bigpen.models.inputs.by_gene import GENES
 from bigpen.models.inputs.covariates import encode
-from bigpen.models.inputs.matrix_checks import checked_moments
-from bigpen.models.inputs.scales import warn_of_other_scale
+from bigpen.models.inputs.matrix_checks import checked_moments, report_missing
+from bigpen.models.inputs.scales import warn_if_ct, warn_of_other_scale
 from bigpen.models.results.alleles import flipped_alleles
 from bigpen.models.results.feature_matching import ABSENT, locate_features
 
@@ -33,11 +33,13 @@ class Transfer:
 
     absent: str = "error"
     rescale: bool = False
+    ct: bool = False
 
     def __post_init__(self) -> None:
         check_choice("absent", self.absent, ("error", "mean"))
         if not isinstance(self.rescale, bool | np.bool_):
             raise InputError(f"rescale must be True or False, not {self.rescale!r}.")
+        check_flag("ct", self.ct)
 
 
 def baseline_link(
@@ -116,20 +118,42 @@ def feature_link(
 
     settings = dataset.attrs["settings"]
     transform = Log(settings["pseudocount"]) if settings.get("log") else None
+    if transfer.ct:
+        if not settings["log"]:
+            warn(
+                "The fit had log=False, so ct=True takes its values as logs to the base 2. Under "
+                "another base, the genes' part of the link is off by a factor."
+            )
+        unit, transform = log_per_cycle(settings), None
+        slopes, mean, sd = unit * slopes, mean / unit, sd / abs(unit)
     blocks = Matrix(matrix.values, None, Needs(), columns, transform)
     weights, ids = np.full(n, 1 / n), matrix.feature_ids[columns]
     missing = "mean" if transfer.rescale else "training"
     missing = "error" if settings.get("missing") == "error" else missing
-    moments = checked_moments(blocks, weights, matrix.sample_ids, ids, missing)
+    moments = checked_moments(blocks, weights, matrix.sample_ids, ids, None)
+    if transfer.ct and moments.missing.any():
+        raise InputError(
+            f"The Ct of {examples(ids[moments.missing > 0])} is missing in some samples, and no "
+            "mean can stand for it. Give the last cycle where a gene was not detected, and leave "
+            "out the samples whose reaction failed."
+        )
+    report_missing(moments.missing, ids, missing)
+    is_ct = transfer.ct or (has_ratios and warn_if_ct(mean, sd, moments, n, transform is not None))
     if transfer.rescale:
         scaling = Scaling(weights, moments, _to_training_spread(sd, moments, n))
         if len(flat := active[moments.sd == 0]):
             _warn_of_lost_variance(dataset, coef, flat, "X has one value in all samples for")
     else:
-        warn_of_other_scale(mean, sd, moments, n, ids, ratios=has_ratios)
+        if not is_ct:
+            warn_of_other_scale(mean, sd, moments, n, ids, ratios=has_ratios)
         scaling = Scaling(weights, replace(moments, mean=mean), np.ones(len(slopes)))
     product = Predictor(scaling, np.arange(len(slopes)), slopes[:, None])
     return blocks.reduce(product)[:, 0] + constant
+
+
+def log_per_cycle(settings: dict[str, object]) -> float:
+    """One more cycle of qPCR means half as much of a gene."""
+    return -float(np.log(2)) if settings["log"] else -1.0
 
 
 def _to_training_spread(sd: np.ndarray, new: Moments, n: int) -> np.ndarray:

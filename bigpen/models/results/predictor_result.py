@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import InputError, counted
+from bigpen.data.errors import InputError, counted, warn
 from bigpen.data.inputs.input_types import (
     ColumnLike,
     CovariatesLike,
@@ -74,6 +74,7 @@ class PredictorResult(PathResult):
         offset: ColumnLike | float | None = None,
         absent: str = "error",
         rescale: bool = False,
+        ct: bool = False,
     ) -> xr.DataArray:
         """Predict for new samples.
 
@@ -94,6 +95,9 @@ class PredictorResult(PathResult):
         rescale : bool
             Standardize each feature by its mean and deviation in `X`, and not by those of the
             training data. This is for a whole cohort that was measured on another platform.
+        ct : bool
+            For gene pairs: `X` holds Ct values of qPCR, which are minus a log to the base 2. Each
+            assay adds a constant, so the level of the link has to be calibrated again.
 
         Returns
         -------
@@ -110,7 +114,12 @@ class PredictorResult(PathResult):
         """
         matrix, position = self._new_matrix(X, covariates, offset), self._position(at)
         link = baseline_link(self.dataset, position, matrix, covariates, offset)
-        link += self._transferred_link(matrix, position, Transfer(absent, rescale))
+        link += self._transferred_link(matrix, position, self._transfer(absent, rescale, ct))
+        if ct and not rescale and kind != "link":
+            warn(
+                f"Each assay adds its own constant to a Ct, so kind={kind!r} is not calibrated. "
+                "Choose a cut-off for the link on samples whose outcome is known."
+            )
         return as_kind(self.dataset, link, kind, matrix.sample_ids)
 
     def baseline_hazard(self, at: At = None) -> pd.DataFrame:
@@ -134,12 +143,13 @@ class PredictorResult(PathResult):
         strata: ColumnLike | None = None,
         absent: str = "error",
         rescale: bool = False,
+        ct: bool = False,
     ) -> xr.DataArray:
         """Each new sample's probability of surviving past each time, under a Cox fit.
 
         Parameters
         ----------
-        X, at, covariates, offset, absent, rescale
+        X, at, covariates, offset, absent, rescale, ct
             As for `predict`.
         times : array_like, optional
             By default all training times. A curve stays flat past the last of those.
@@ -153,7 +163,13 @@ class PredictorResult(PathResult):
         fitted_strata = self.dataset.attrs["coordinates_used"].get("strata")
         matrix = self._new_matrix(X, covariates, offset, strata, fitted_strata)
         link = self.predict(
-            matrix, at=at, covariates=covariates, offset=offset, absent=absent, rescale=rescale
+            matrix,
+            at=at,
+            covariates=covariates,
+            offset=offset,
+            absent=absent,
+            rescale=rescale,
+            ct=ct,
         )
         return survival_curves(self.dataset, self._position(at), link, matrix, times, strata)
 
@@ -167,12 +183,13 @@ class PredictorResult(PathResult):
         offset: ColumnLike | float | None = None,
         absent: str = "error",
         rescale: bool = False,
+        ct: bool = False,
     ) -> xr.DataArray:
         """Each new sample's probability of the cause of interest by each time, under Fine–Gray.
 
         Parameters
         ----------
-        X, at, covariates, offset, absent, rescale
+        X, at, covariates, offset, absent, rescale, ct
             As for `predict`.
         times : array_like, optional
             By default all training times. A curve stays flat past the last of those.
@@ -181,7 +198,13 @@ class PredictorResult(PathResult):
             raise InputError(f"Incidence needs a FineGray outcome, not a {self._family()} one.")
         matrix = self._new_matrix(X, covariates, offset)
         link = self.predict(
-            matrix, at=at, covariates=covariates, offset=offset, absent=absent, rescale=rescale
+            matrix,
+            at=at,
+            covariates=covariates,
+            offset=offset,
+            absent=absent,
+            rescale=rescale,
+            ct=ct,
         )
         spared = survival_curves(self.dataset, self._position(at), link, matrix, times, None)
         return (1 - spared).rename("incidence")
@@ -196,6 +219,7 @@ class PredictorResult(PathResult):
         covariates: CovariatesLike | None = None,
         absent: str = "error",
         rescale: bool = False,
+        ct: bool = False,
     ) -> float:
         """Score the predictions for a test cohort.
 
@@ -207,13 +231,13 @@ class PredictorResult(PathResult):
             With its weights and offset. By default, the sample coordinates that the fit used.
         metric : {"deviance", "cindex", "auc", "error", "mse"}, optional
             By default the C-index for Cox, the AUC for logistic, and else the deviance.
-        at, covariates, absent, rescale
+        at, covariates, absent, rescale, ct
             As for `predict`.
         """
         outcome = same_outcome(self.dataset) if outcome is None else outcome
         matrix, position = self._new_matrix(X, covariates, outcome), self._position(at)
         link = baseline_link(self.dataset, position, matrix, covariates, 0)
-        link += self._transferred_link(matrix, position, Transfer(absent, rescale))
+        link += self._transferred_link(matrix, position, self._transfer(absent, rescale, ct))
         return cohort_score(self.dataset, matrix, link, outcome, metric)
 
     def validate(
@@ -225,6 +249,7 @@ class PredictorResult(PathResult):
         covariates: CovariatesLike | None = None,
         absent: str = "mean",
         rescale: bool = False,
+        ct: bool = False,
         times: NumbersLike | None = None,
         bootstraps: int = 1000,
         seed: int = 0,
@@ -238,7 +263,7 @@ class PredictorResult(PathResult):
         outcome : optional
             Of the fit's kind, with its weights and offset. By default, the sample coordinates
             that have the names which the fit used.
-        at, covariates, rescale
+        at, covariates, rescale, ct
             As for `predict`.
         absent : {"mean", "error"}
             By default a selected feature that `X` lacks counts as its training mean, with a
@@ -266,7 +291,7 @@ class PredictorResult(PathResult):
         >>> bool(0.7 < auc.low < auc.estimate < auc.high < 0.95)
         True
         """
-        transfer = Transfer(absent, rescale)
+        transfer = self._transfer(absent, rescale, ct)
         return validate(self, X, outcome, at, covariates, transfer, times, bootstraps, seed)
 
     def enrichment(
@@ -326,6 +351,14 @@ class PredictorResult(PathResult):
         covariates = [name for name, _ in attrs["coding"]]
         offset = attrs["coordinates_used"].get("offset")
         return matrix_to_predict(X, covariates, offset, *arguments)
+
+    def _transfer(self, absent: str, rescale: bool, ct: bool) -> Transfer:
+        if ct and self.method != "gene_pairs":
+            raise InputError(
+                "ct=True is for a fit of gene_pairs, in whose ratios a sample's amount of RNA "
+                "cancels. For this fit, give normalized values on the scale of the training data."
+            )
+        return Transfer(absent, rescale, ct)
 
     def _feature_link(self, matrix: Labelled, position: int) -> np.ndarray:
         """The penalized part of the link."""

@@ -16,6 +16,7 @@ from bigpen.models.inputs.by_gene import GENES
 from bigpen.models.inputs.matrix_checks import checked_moments
 from bigpen.models.results.alleles import flipped_alleles
 from bigpen.models.results.feature_matching import ABSENT, UNMUTATED, locate_features
+from bigpen.models.results.prediction import log_per_cycle
 
 
 class Signature(NamedTuple):
@@ -75,7 +76,7 @@ def _of_terms(dataset: xr.Dataset, coef: np.ndarray) -> Signature:
 
 
 def in_new_cohort(
-    dataset: xr.Dataset, positions: np.ndarray, matrix: Labelled, rescale: bool
+    dataset: xr.Dataset, positions: np.ndarray, matrix: Labelled, rescale: bool, ct: bool = False
 ) -> NewFeatures:
     """Read some features of the fit. Warnings are left to the prediction, which has the same."""
     by_gene = "item_feature" not in dataset and (matrix.kind == GENES or rescale)
@@ -83,7 +84,7 @@ def in_new_cohort(
     mean, sd = np.full((2, len(positions)), np.nan)
     if not len(positions):
         return NewFeatures(positions, mean, sd, 0.0)
-    transform = Log(settings["pseudocount"]) if settings.get("log") else None
+    transform = Log(settings["pseudocount"]) if settings.get("log") and not ct else None
     with silenced():
         columns = locate_features(dataset, positions, matrix, allows_absent=True, by_gene=by_gene)
         mean[columns == UNMUTATED] = sd[columns == UNMUTATED] = 0
@@ -96,6 +97,8 @@ def in_new_cohort(
     moments = checked_moments(blocks, np.ones(n), matrix.sample_ids, ids, None)
     means = np.where(moments.missing < n, moments.mean, np.nan)[own]
     mean[found], sd[found] = np.where(flipped, 2 - means, means), moments.sd[own]
+    if ct:
+        mean, sd = log_per_cycle(settings) * mean, -log_per_cycle(settings) * sd
     return NewFeatures(columns, mean, sd, blocks.passes * len(distinct) / matrix.features.size)
 
 

@@ -20,7 +20,7 @@ def compare_features(
 ) -> tuple[xr.Dataset, float]:
     """The selected features in both cohorts, the strongest first, and the passes that this took."""
     trained = signature(fitted, position)
-    new = in_new_cohort(fitted, trained.positions, matrix, transfer.rescale)
+    new = in_new_cohort(fitted, trained.positions, matrix, transfer.rescale, transfer.ct)
     ids, is_absent = fitted.indexes["feature"][trained.positions], new.columns == ABSENT
     if is_absent.any() and fitted.attrs["method"] == "gene_pairs" and not transfer.rescale:
         raise InputError(

@@ -98,6 +98,7 @@ def validate(
             offset=0 if "offset" in fitted else None,  # the outcome brings it
             absent=transfer.absent if (features.status == "absent").any() else "error",
             rescale=transfer.rescale,
+            ct=transfer.ct,
         ).values
         samples, loss = _samples(fitted, matrix, observed, link)
         _warn_of_fitted_samples(fitted, samples)
