@@ -22,7 +22,9 @@ T = TypeVar("T")
 # The steps that a job takes under a good model.
 USUAL_STEPS = 3
 # With fewer than these, it is too early to try Newton's method.
-_LEAST_SLOW_STEPS = 12
+_LEAST_SLOW_STEPS = 9
+# A fit that has needed it waits only for this share of its cost, since its own steps are slow too.
+_SOONER = 0.2
 
 
 @dataclass(frozen=True)
@@ -186,7 +188,7 @@ class _Task(Generic[T]):
             return
         count, length = int(np.count_nonzero(job.jump_start)), len(job.loss.data.y)
         due = steps_to_solve(length, count, len(self.columns.features))
-        due += 0 if fit in self._by_newton else _LEAST_SLOW_STEPS
+        due = USUAL_STEPS + (due * _SOONER if fit in self._by_newton else due + _LEAST_SLOW_STEPS)
         if (
             job.steps - job.jumped_at >= due
             and newton_bytes(length, count) <= self.work.newton_bytes

@@ -43,7 +43,7 @@ _ROUNDING = 1e-13
 
 def steps_to_solve(length: int, slots: int, features: int) -> float:
     """What it costs, in the job's own steps on a working set of so many features."""
-    return 2 + _USUAL_STEPS * slots**2 * (length + slots) / (4 * length * features + STEP_CELLS)
+    return _USUAL_STEPS * slots**2 * (length + slots) / (4 * length * features + STEP_CELLS)
 
 
 def newton_bytes(length: int, slots: int) -> int:
