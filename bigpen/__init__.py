@@ -27,8 +27,10 @@ if TYPE_CHECKING:
     from bigpen.models.interactions.fit import interactions
     from bigpen.models.loglinear.fit import loglinear
     from bigpen.models.pairs.fit import gene_pairs
+    from bigpen.models.pca.fit import pca
     from bigpen.models.regression.fit import regress
     from bigpen.models.regression.stability import stability_selection
+    from bigpen.models.relatives.fit import relatives
     from bigpen.models.results.base import load
 
 __version__ = "0.1.0"
@@ -53,9 +55,11 @@ __all__ = [
     "interactions",
     "load",
     "loglinear",
+    "pca",
     "read",
     "read_groups",
     "regress",
+    "relatives",
     "set_options",
     "stability_selection",
 ]
@@ -71,9 +75,11 @@ _HOMES = {
     "interactions": "models.interactions.fit",
     "load": "models.results.base",
     "loglinear": "models.loglinear.fit",
+    "pca": "models.pca.fit",
     "read": "io.api",
     "read_groups": "io.gene_sets.reading",
     "regress": "models.regression.fit",
+    "relatives": "models.relatives.fit",
     "set_options": "data.options",
     "stability_selection": "models.regression.stability",
 }

@@ -16,6 +16,7 @@ from bigpen.cli.pairs import pairs
 from bigpen.cli.predict import predict
 from bigpen.cli.regression import regress
 from bigpen.cli.stability import stability
+from bigpen.cli.structure import pca, project, relatives
 from bigpen.cli.validate import validate
 
 
@@ -27,5 +28,6 @@ def main() -> None:
 
 METHODS = regress, pairs, differential, interactions, loglinear
 AROUND_A_FIT = predict, validate, enrichment, co_mutation, stability
-for command in convert, info, *METHODS, *AROUND_A_FIT, compile_kernels, check_gpu:
+BEFORE_A_FIT = convert, info, pca, project, relatives
+for command in *BEFORE_A_FIT, *METHODS, *AROUND_A_FIT, compile_kernels, check_gpu:
     main.add_command(command)

@@ -54,6 +54,8 @@ def _settings_option(flag: str, help: str) -> Callable[[Command], Command]:
 @click.option("--min-maf", type=float, help="Leave out variants with a rarer minor allele.")
 @click.option("--max-missing", type=float, help="Leave out features missing in a larger share.")
 @click.option("--min-carriers", type=int, help="Leave out features with fewer carriers.")
+@click.option("--min-info", type=float, help="Leave out variants of a lower imputation quality.")
+@click.option("--min-hwe", type=float, help="Leave out variants with a lower Hardy–Weinberg p.")
 @path_options
 @selection_options
 @click.option(

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _AS_FOR_REGRESS = (
     *("ungrouped", "standardize", "penalty", "concavity", "sparsity"),
-    *("min_maf", "max_missing", "min_carriers", "tol", "seed"),
+    *("min_maf", "max_missing", "min_carriers", "min_info", "min_hwe", "tol", "seed"),
 )
 
 

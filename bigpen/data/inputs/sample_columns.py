@@ -136,12 +136,21 @@ def covariate_columns(
     return {name: matrix.sample_values(given, role, name) for name, given in pairs}
 
 
+def is_scores(given: object) -> bool:
+    """Whether it is the scores of principal components, which may stand among names."""
+    return isinstance(given, xr.DataArray) and set(given.indexes) == {"sample", "component"}
+
+
 def _named_values(covariates: Any, matrix: Labelled, role: str) -> list[tuple[str, ColumnLike]]:
     stem = role.removesuffix("s")
     if isinstance(covariates, str):
         return [(covariates, covariates)]
     if isinstance(covariates, pd.Series | xr.DataArray) and covariates.ndim == 1:
         return [(str(covariates.name or f"{stem}_0"), covariates)]
+    if is_scores(covariates):
+        covariates = covariates.transpose("sample", "component").to_pandas()
+    if isinstance(covariates, list | tuple) and any(map(is_scores, covariates)):
+        return [pair for each in covariates for pair in _named_values(each, matrix, role)]
     if (frame := as_frame(covariates)) is not None:
         has_ids = frame is covariates or not isinstance(frame.index, pd.RangeIndex)
         return [(str(name), column if has_ids else column.array) for name, column in frame.items()]

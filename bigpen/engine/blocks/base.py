@@ -131,7 +131,7 @@ class Block(ABC):
         return self._by_feature(lambda x: _slab_moments(x, columns, self.device).T).T
 
     def allele_counts(self, is_counted: np.ndarray) -> np.ndarray:
-        """Six rows: for the features, what `allele_marks` gives, summed over some samples."""
+        """Seven rows: for the features, what `allele_marks` gives, summed over some samples."""
         xp, weights = self.device.xp, self.device.put(is_counted.astype(float))
         return self._by_feature(
             lambda x: xp.stack([mark @ weights for mark in allele_marks(x, self.device)], axis=1)
@@ -303,14 +303,14 @@ def is_call(x: Array, device: Device) -> Array:
 
 
 def allele_marks(x: Array, device: Device) -> Iterator[Array]:
-    """Per cell: missing; its value; not 0; a carrier; a homozygote; and outside of 0 to 2.
+    """Per cell: missing; its value; not 0; a carrier; a homozygote; outside of 0 to 2; its square.
 
     A dosage counts as the nearest whole number of alleles.
     """
     xp = device.xp
     is_missing = xp.isnan(x)
     x = xp.where(is_missing, 0.0, x)
-    for mark in is_missing, x, x != 0, x >= 0.5, x > 1.5, (x < 0) | (x > 2):
+    for mark in is_missing, x, x != 0, x >= 0.5, x > 1.5, (x < 0) | (x > 2), x * x:
         yield xp.astype(mark, xp.float64, copy=False)
 
 

@@ -69,8 +69,8 @@ class PackedBlock(RowBlock):
 
     def allele_counts(self, is_counted: np.ndarray) -> np.ndarray:
         _, ones, twos, missing = self.code_sums(is_counted.astype(float))
-        carriers = ones + twos
-        return np.array([missing, ones + 2 * twos, carriers, carriers, twos, np.zeros(len(ones))])
+        carriers, total, squares = ones + twos, ones + 2 * twos, ones + 4 * twos
+        return np.array([missing, total, carriers, carriers, twos, np.zeros(len(ones)), squares])
 
 
 def padded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

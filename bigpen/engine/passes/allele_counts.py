@@ -19,6 +19,7 @@ class Counts(NamedTuple):
     with_counted: np.ndarray  # samples with at least one copy of the counted allele
     with_other: np.ndarray  # and of the other allele
     out_of_range: np.ndarray  # values that are no count of alleles: below 0, or above 2
+    squares: np.ndarray  # the sum of the known values' squares
 
     @property
     def are_alleles(self) -> bool:
@@ -27,6 +28,24 @@ class Counts(NamedTuple):
     def frequency(self, n: int) -> np.ndarray:
         """Of the counted allele, among n samples."""
         return self.total / np.maximum(2 * (n - self.missing), 1)
+
+    def genotypes(self, n: int) -> np.ndarray:
+        """Three rows: the samples with no copy of the counted allele, with one, and with two."""
+        known = n - self.missing
+        none, two = known - self.with_counted, known - self.with_other
+        return np.array([none, known - none - two, two])
+
+    def are_calls(self, n: int) -> np.ndarray:
+        """Whether a feature's sums are those of hard calls."""
+        _, one, two = self.genotypes(n)
+        return (self.total == one + 2 * two) & (self.squares == one + 4 * two)
+
+    def info(self, n: int) -> np.ndarray:
+        """MaCH's r²: the dosages' variance over 2f(1 − f), that of known genotypes. Or NaN."""
+        mean = 2 * self.frequency(n)
+        variance = self.squares / np.maximum(n - self.missing, 1) - mean**2
+        expected = mean * (1 - mean / 2)
+        return variance / np.where(expected > 0, expected, np.nan)
 
     def carriers(self, n: int) -> np.ndarray:
         """Samples with the minor allele or, in a matrix of other values, those that are not 0."""
@@ -55,9 +74,9 @@ class AlleleCounts(Reduction[np.ndarray, list[np.ndarray], Counts]):
     def _counts(self, block: Block, is_counted: np.ndarray) -> np.ndarray:
         if self.only_of_counts and not _holds_counts(block):
             return np.full((len(Counts._fields), block.shape[0]), np.nan)
-        missing, total, nonzero, carriers, homozygous, outside = block.allele_counts(is_counted)
+        missing, total, nonzero, carriers, homozygous, *others = block.allele_counts(is_counted)
         with_other = np.count_nonzero(is_counted) - missing - homozygous
-        return np.array([missing, total, nonzero, carriers, with_other, outside])
+        return np.array([missing, total, nonzero, carriers, with_other, *others])
 
 
 def _holds_counts(block: Block) -> bool:

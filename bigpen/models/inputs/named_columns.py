@@ -10,7 +10,7 @@ import pandas as pd
 from bigpen.data.errors import counted, examples, warn
 from bigpen.data.inputs.decisions import begin_flow, decide, is_dry_run
 from bigpen.data.inputs.input_types import MatrixLike
-from bigpen.data.inputs.sample_columns import as_numbers
+from bigpen.data.inputs.sample_columns import as_numbers, is_scores
 from bigpen.data.labelled import Labelled, as_labelled
 from bigpen.data.labels import Axis
 from bigpen.engine.blocks.choosing import from_pydata, load_block
@@ -65,7 +65,8 @@ def names_in(arguments: Iterable[object]) -> list[str]:
             names += [name for name in given.values() if isinstance(name, str)]
         elif isinstance(given, list | tuple | set | pd.Index):
             labels = [name for name in given if isinstance(name, str)]
-            if len(set(labels)) == len(given):  # else it is a label for each sample
+            # Otherwise it is a label for each sample.
+            if len(set(labels)) == len(given) or any(map(is_scores, given)):
                 names += labels
     return list(dict.fromkeys(names))
 

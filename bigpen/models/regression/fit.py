@@ -62,6 +62,8 @@ class _Keywords(TypedDict, total=False):
     min_maf: float | None
     max_missing: float | None
     min_carriers: int | None
+    min_info: float | None
+    min_hwe: float | None
     standardize: bool | None
     missing: str
     solver: str
@@ -116,6 +118,8 @@ def regress(
     min_maf: float | None = None,
     max_missing: float | None = None,
     min_carriers: int | None = None,
+    min_info: float | None = None,
+    min_hwe: float | None = None,
     standardize: bool | None = None,
     missing: str = "mean",
     solver: str = "auto",
@@ -187,6 +191,12 @@ def regress(
     min_carriers : int, optional
         Leave out the features with fewer carriers of the minor allele or, where `X` holds other
         values than 0 to 2, with fewer samples that are not zero.
+    min_info : float, optional
+        Leave out the variants with a lower imputation quality among the fitted samples: the
+        dosages' variance over that of known genotypes, which is MaCH's r².
+    min_hwe : float, optional
+        Leave out the autosomal variants whose exact test of Hardy–Weinberg equilibrium has a
+        lower p-value among the fitted samples.
     standardize : bool, optional
         True is ``scale_power=1``, and False is 0. Coefficients are reported in the units of `X`.
     missing : {"mean", "error"}
@@ -255,7 +265,7 @@ def regress(
         tune=check_flag("tune", tune),
         relax=check_number("relax", relax, 0, 1, closed=True),
         max_features=max_features,
-        filters=Filters(min_maf, max_missing, min_carriers),
+        filters=Filters(min_maf, max_missing, min_carriers, min_info, min_hwe),
         path=PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed),
         cv=cv,
         cv_groups=cv_groups,

@@ -192,7 +192,7 @@ def read_design(
     counts, moments, n = moments.extra, replace(moments, extra=None), int(np.sum(weights > 0))
     is_kept, sizes = np.ones(len(ids), bool), index.sizes
     if filters:
-        is_kept = filters.passed(counts, n, ids)
+        is_kept = filters.passed(counts, n, labelled)
         sizes = np.add.reduceat(is_kept[index.members].astype(int), index.starts[:-1])
     report_missing(moments.missing * is_kept, ids, grouping.options.missing)
 

@@ -68,6 +68,8 @@ def stability_selection(
     min_maf: float | None = None,
     max_missing: float | None = None,
     min_carriers: int | None = None,
+    min_info: float | None = None,
+    min_hwe: float | None = None,
     standardize: bool = True,
     missing: str = "mean",
     n_lambdas: int = 50,
@@ -99,7 +101,9 @@ def stability_selection(
         As for `regress`.
     l1_ratio, sparsity
         As for `regress`.
-    min_maf, max_missing, min_carriers, standardize, missing, n_lambdas, lambda_ratio, tol, seed
+    min_maf, max_missing, min_carriers, min_info, min_hwe
+        As for `regress`.
+    standardize, missing, n_lambdas, lambda_ratio, tol, seed
         As for `regress`.
 
     Returns
@@ -115,7 +119,7 @@ def stability_selection(
     >>> int(bp.stability_selection(X, bp.Linear(y), runs=10).selected().index[0])
     7
     """
-    filters = Filters(min_maf, max_missing, min_carriers)
+    filters = Filters(min_maf, max_missing, min_carriers, min_info, min_hwe)
     options = GroupOptions(ungrouped, missing, sparsity, "auto", penalty, concavity)
     setting = Setting(
         check_number("l1_ratio", l1_ratio, 0, 1, closed=True), float(bool(standardize))

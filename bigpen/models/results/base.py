@@ -37,6 +37,8 @@ _METHODS = {
     "validate": "validation.result.Validation",
     "enrichment": "enrichment.result.Enrichment",
     "co_mutation": "co_mutation.result.CoMutation",
+    "pca": "pca.result.Components",
+    "relatives": "relatives.result.Relatives",
 }
 # Every table that a result may have. The command line writes each to a CSV file of that name.
 TABLE_NAMES = (
@@ -60,6 +62,10 @@ TABLE_NAMES = (
     "enriched_sets",
     "co_mutated_pairs",
     "structural_zeros",
+    "component_variance",
+    "component_scores",
+    "related_pairs",
+    "family_labels",
 )
 
 

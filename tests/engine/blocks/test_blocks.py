@@ -94,7 +94,7 @@ def test_moments_and_counts(made, is_weighted):
     for used, counted in (None, x), (is_used, x[:, is_used]):
         expected = [seen, mean, squares, np.isnan(counted).sum(axis=1)]
         np.testing.assert_allclose(block.moments(weights, used)[:4], expected, atol=1e-11)
-    marks = np.isnan(x), np.nan_to_num(x), x > 0, x > 0, x == 2, x > 2
+    marks = np.isnan(x), np.nan_to_num(x), x > 0, x > 0, x == 2, x > 2, np.nan_to_num(x) ** 2
     np.testing.assert_array_equal(
         block.allele_counts(is_used), [(1.0 * m) @ is_used for m in marks]
     )

@@ -1,12 +1,16 @@
 import shutil
 import subprocess
+from itertools import product
+from math import comb
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import bigpen as bp
+from bigpen.models.regression.hardy_weinberg import exact_p_values
 from tests.oracles import genotypes, write_bed
+from tests.populations import labelled
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
 
@@ -79,3 +83,30 @@ def test_the_filters_keep_what_plink_keeps(tmp_path):
     options = {"cv": None, "l1_ratio": 1e-7, "lambdas": [1.0]}
     fit = bp.regress(X, outcome, min_maf=0.05, max_missing=0.02, **options)
     assert X.feature.values[kept_by(fit)].tolist() == (tmp_path / "g.snplist").read_text().split()
+
+
+def test_the_exact_test_is_the_sum_over_all_samples():
+    def by_enumeration(a, h, b):
+        counts = [(a - k, h + 2 * k, b - k) for k in range(-(h // 2), min(a, b) + 1)]
+        ways = {y: 2**y * comb(x + y + z, y) * comb(x + z, x) for x, y, z in counts}
+        return sum(own for own in ways.values() if own <= ways[h]) / sum(ways.values())
+
+    cases = [*product(range(6), repeat=3), (300, 150, 90), (100, 400, 80), (0, 1500, 0)]
+    expected = [by_enumeration(*case) for case in cases]
+    np.testing.assert_allclose(exact_p_values(np.array(cases).T), expected, rtol=1e-9)
+
+
+def test_badly_imputed_and_miscalled_variants_are_left_out():
+    rng = np.random.default_rng(0)
+    x = rng.binomial(2, 0.4, (300, 12)).astype(float)
+    x[:, :3] = (0.8 + (x[:, :3] - 0.8) * np.array([0.5, 0.7, 0.95])).round(2)
+    x[:, 4:6] = 2 * (x[:, 4:6] > 0)  # no heterozygotes, which on X is as it should be
+    x[::9, 2:] = np.nan
+    X, y = labelled(x, np.where(np.arange(12) == 5, "X", "1")), bp.Linear(rng.normal(size=300))
+    fit = bp.regress(X, y, min_info=0.7, min_hwe=1e-6, cv=None, n_lambdas=2)
+    assert np.flatnonzero(~fit.dataset.is_candidate.values).tolist() == [0, 1, 4]
+    assert "2 features with an imputation quality below 0.7; 1 feature with a Hardy" in repr(fit)
+    with pytest.warns(bp.DataWarning, match="only hard calls"):
+        bp.regress(X[:, 3:], y, min_info=0.3, cv=None, n_lambdas=2)
+    with pytest.raises(bp.InputError, match="min_hwe is for counts of alleles"):
+        bp.regress(X + 1, y, min_hwe=1e-6)

@@ -1,0 +1,1 @@
+"""Principal components, and the projection of other samples onto them."""

@@ -1,0 +1,1 @@
+"""Kinship from genotypes, and the families that follow from it."""
