@@ -72,6 +72,9 @@ def _negative_codes(name: str, distinct: np.ndarray, counts: np.ndarray) -> np.n
 
 def code_among_calls(values: np.ndarray) -> float | None:
     """The one value that is out of place, if all other cells of a matrix could be genotypes."""
+    first = values[0]
+    if len(np.unique(first[(first < -1) | (first > 2)])) > 1:  # as with most measurements
+        return None
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     are_whole = not (distinct % 1).any()
     for low in (0, -1) if are_whole else (0,):  # breeders code -1, 0 and 1

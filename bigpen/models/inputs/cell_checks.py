@@ -6,7 +6,8 @@ import pandas as pd
 from bigpen.data.errors import counted, examples, warn
 from bigpen.data.inputs.codes import code_among_calls
 from bigpen.engine.block_matrix import Matrix
-from bigpen.engine.blocks.base import Block
+from bigpen.engine.blocks.base import FLOAT64, Block, new_link
+from bigpen.engine.blocks.operands import Centres
 from bigpen.engine.passes.gather import gather_dense
 from bigpen.engine.passes.moments import Moments
 from bigpen.engine.reduction import Features, Reduction
@@ -47,13 +48,21 @@ def _may_be_whole(moments: Moments, weights: np.ndarray) -> bool:
 
 
 class _HasValue(Reduction[list[np.ndarray], np.ndarray, np.ndarray]):
-    """Per sample: whether any cell is known."""
+    """Per sample: whether any cell is known.
+
+    A missing cell's deviation is 0 from any mean. So lowering a feature's mean by m raises just its
+    known cells by m, and two products count those without unpacking the block.
+    """
+
+    def __init__(self, moments: Moments) -> None:
+        self.shifts = 1 + abs(moments.mean) + moments.sd
 
     def tile(self, block: Block, samples: slice, features: Features) -> list[np.ndarray]:
-        xp, is_known = block.device.xp, np.zeros(block.shape[1], bool)
-        for _, slab in block.slabs(np.nan):
-            is_known |= block.device.get(xp.any(~xp.isnan(slab), axis=0))
-        return [is_known]
+        shifts, n = self.shifts[features], block.shape[1]
+        counts = new_link(1, n, block.device)
+        for sign, means in (1, -shifts), (-1, np.zeros(len(shifts))):
+            block.add_matmat(sign / shifts[None], Centres(means, has_gaps=True), FLOAT64, counts)
+        return [block.device.get(counts)[0, :n] > 0.5]
 
     def finish(self, partial: list[np.ndarray], features: Features) -> np.ndarray:
         return np.concatenate(partial)
@@ -67,9 +76,9 @@ def warn_of_empty_samples(matrix: Matrix, moments: Moments, samples: pd.Index) -
     if not moments.missing.min():
         return
     fullest = np.sort(np.argsort(moments.missing, kind="stable")[:_FULLEST])
-    if matrix.reduce(_HasValue(), fullest).all():
+    if matrix.reduce(_HasValue(moments), fullest).all():
         return
-    if (is_empty := ~matrix.reduce(_HasValue())).any():
+    if (is_empty := ~matrix.reduce(_HasValue(moments))).any():
         warn(
             f"X has no value at all for {counted(int(is_empty.sum()), 'sample')} "
             f"({examples(samples[is_empty], 3)}), which can only distort the fit. Leave them out, "
