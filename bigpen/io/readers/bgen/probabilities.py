@@ -70,17 +70,28 @@ def _from_bits(block: np.ndarray, out: np.ndarray) -> bool:
     # Two numbers for each sample: P(0 copies) and P(1 copy), or each haplotype's P(first allele).
     one, weight = (1 << bits) - 1, 1 if is_phased else 2
     if bits == 8:
-        for i in range(n):
-            code = max(0, 510 - weight * np.int32(numbers[2 * i]) - np.int32(numbers[2 * i + 1]))
-            out[i] = np.float32(code) / np.float32(255)
+        _from_pairs(numbers, ploidies, one, weight, out)
+    elif bits == 16:
+        _from_pairs(numbers[: 4 * n].view(np.uint16), ploidies, one, weight, out)
     else:
         for i in range(n):
             first = _bits_at(numbers, 2 * i * bits, bits)
             second = _bits_at(numbers, (2 * i + 1) * bits, bits)
-            out[i] = max(0, 2 * one - weight * first - second) / one
-    for i in range(n):
-        out[i] = np.float32(np.nan) if ploidies[i] & _IS_MISSING else out[i]
+            dosage = max(0, 2 * one - weight * first - second) / one
+            out[i] = np.nan if ploidies[i] & _IS_MISSING else dosage
     return True
+
+
+@compiled_exactly
+def _from_pairs(
+    numbers: np.ndarray, ploidies: np.ndarray, one: int, weight: int, out: np.ndarray
+) -> None:
+    """The same in float32, which holds these whole numbers, so that the loop is vectorized."""
+    whole, factor = np.float32(one), np.float32(weight)
+    for i in range(np.uint64(len(out))):
+        first, second = np.float32(numbers[i + i]), np.float32(numbers[i + i + np.uint64(1)])
+        dosage = max(np.float32(0), whole + whole - factor * first - second) / whole
+        out[i] = np.float32(np.nan) if ploidies[i] & _IS_MISSING else dosage
 
 
 @borrowing

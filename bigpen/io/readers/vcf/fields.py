@@ -31,8 +31,8 @@ def fill_calls(record: Any, out: np.ndarray) -> bool:
     return True
 
 
-def fill_dosages(record: Any, fields: Sequence[str], out: np.ndarray) -> None:
-    """Fill in floats. Each sample takes the first of the fields that it has."""
+def fill_dosages(record: Any, fields: Sequence[str], out: np.ndarray) -> int:
+    """Each sample takes the first of the fields that it has. Gives the largest ploidy in GT."""
     present = [field for field in fields if field in record.FORMAT]
     alleles = _alleles(record)
     out[:] = np.nan
@@ -43,6 +43,7 @@ def fill_dosages(record: Any, fields: Sequence[str], out: np.ndarray) -> None:
             _fill_from_dosages(_numbers(record, "DS"), alleles, out)
         elif field == "GP":
             np.copyto(out, _expected(record), where=np.isnan(out))
+    return 0 if alleles is None else alleles.shape[1] - 1
 
 
 def _alleles(record: Any) -> np.ndarray | None:

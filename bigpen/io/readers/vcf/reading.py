@@ -131,10 +131,8 @@ def _convert(records: Any, fields: list[str], tiles: Tiles, location: Location) 
         try:
             if rows.dtype == np.int8 and not fill_calls(record, rows[filled]):
                 rows = np.where(rows == MISSING_INT8, np.float32("nan"), rows)
-            if rows.dtype != np.int8:
-                fill_dosages(record, fields, rows[filled])
-                if "GT" in record.FORMAT and record.ploidy > 2:
-                    polyploid.append(f"{record.CHROM}:{record.POS}")
+            if rows.dtype != np.int8 and fill_dosages(record, fields, rows[filled]) > 2:
+                polyploid.append(f"{record.CHROM}:{record.POS}")
         except ValueError as error:
             raise InputError(
                 f"{location}, at {record.CHROM}:{record.POS}: {error}. Mend it, or take the "
