@@ -105,7 +105,7 @@ def _sorted_out(files: list[Location], is_list: bool) -> tuple[list[Location], l
     for file in files:
         found = plink.FILE_NAME.fullmatch(file.path)
         if found and (plink.recognizes(file) or file.fs.exists(f"{found[1]}.bim")):
-            is_pgen = found[2].startswith("p")
+            is_pgen = plink.is_of_pgen(file)
             offer(file, found[1], "pgen" if is_pgen else "bed", _PARTS.index(found[2]))
         elif vcf_zarr.recognizes(file):
             offer(file, file.path, "zarr", 0)

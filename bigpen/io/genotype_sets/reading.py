@@ -38,7 +38,7 @@ class _Set:
         """A key that sorts the sets along the genome, by their first variants."""
         columns = self.variants.columns
         chromosome = chromosome_order(str(columns["chromosome"][0]))
-        return chromosome, int(columns["position"][0]), natural_order(self.file.name)
+        return chromosome, abs(int(columns["position"][0])), natural_order(self.file.name)
 
 
 def read_sets(files: list[Location], request: Request) -> tuple[str, Contents]:
@@ -61,13 +61,14 @@ def read_sets(files: list[Location], request: Request) -> tuple[str, Contents]:
     formats = "; ".join(dict.fromkeys(one.format for one in sets))
     described = f"{len(sets):,} sets of {formats}"
     contents = Contents(lazy_array(source), people, variants, described, GENOTYPES)
-    return f"{first.file} to {sets[-1].file}", contents
+    name = f"{first.file} to {sets[-1].file}"
+    return name, plink.without_excluded(contents, name)
 
 
 def _read_set(file: Location, request: Request, earlier: list[_Set]) -> _Set:
     if plink.FILE_NAME.fullmatch(file.path):  # even a damaged one, which has lost its signature
         request.check_used(file.name)
-        contents = plink.read(file, request)
+        contents = plink.read_set(file, request)
     else:
         contents = read_contents(file, request)
     if not contents.features.size:

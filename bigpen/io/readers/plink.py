@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bigpen.data.arrays import MISSING_INT8
-from bigpen.data.errors import InputError, counted
+from bigpen.data.errors import InputError, counted, examples, warn
 from bigpen.data.lazy import Selection, lazy_array
 from bigpen.data.options import memory_budget
 from bigpen.io.contents import GENOTYPES, Contents, Format, Request
@@ -119,12 +119,41 @@ def recognizes(location: Location) -> bool:
     return next(TextFile(location).unpacked(2), b"") == _MAGIC
 
 
+def is_of_pgen(location: Location) -> bool:
+    """Whether a file is part of a PLINK 2 set. ``--make-bpgen`` gives that a .bim and a .fam."""
+    stem, kind = FILE_NAME.findall(location.path)[0][:2]
+    if kind not in ("bim", "fam"):
+        return kind != "bed"
+    has_bed = any(location.fs.exists(f"{stem}.bed{end}") for end in ("", ".gz", ".zst"))
+    return not has_bed and location.fs.exists(f"{stem}.pgen")
+
+
 def read(location: Location, request: Request) -> Contents:
+    return without_excluded(read_set(location, request), location.name)
+
+
+def without_excluded(contents: Contents, source: str) -> Contents:
+    """A negative position tells PLINK to leave a variant out."""
+    variants = contents.features
+    if not (is_excluded := variants.columns["position"] < 0).any():
+        return contents
+    warn(
+        f"{source}: left out {counted(int(is_excluded.sum()), 'variant')} with a negative "
+        f"position, as PLINK does: {examples(np.asarray(variants.ids)[is_excluded], 3)}."
+    )
+    return contents.of_features(np.flatnonzero(~is_excluded))
+
+
+def read_set(location: Location, request: Request) -> Contents:
+    """All variants that the files have."""
     stem, kind = FILE_NAME.findall(location.path.rpartition("/")[2])[0][:2]
-    is_pgen = kind.startswith("p")
-    parts = ("pgen", "psam", "pvar") if is_pgen else ("bed", "fam", "bim")
+    is_pgen = is_of_pgen(location)
+    parts = [["bed"], ["fam"], ["bim"]]
+    if is_pgen:
+        parts = [["pgen"], ["psam", "fam"], ["pvar", "bim"]]
     file, people, variants = (
-        location if part == kind else location.beside(f"{stem}.{part}") for part in parts
+        location if kind in ends else location.beside(*(f"{stem}.{end}" for end in ends))
+        for ends in parts
     )
     if is_pgen:
         library("pgenlib", "plink", file)

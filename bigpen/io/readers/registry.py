@@ -28,6 +28,7 @@ FORMATS = [
     "readers.geo",
     "readers.plink_text",
     "readers.mutations",
+    "readers.letters",
     "readers.delimited",  # takes anything
 ]
 

@@ -8,6 +8,8 @@ import pandas as pd
 from bigpen.data.errors import counted, examples, warn
 from bigpen.data.labels import Axis
 
+NAMED_BY_PLACE = "without an ID, named by position and alleles"
+
 
 def variant_axis(
     ids: Sequence[str] | np.ndarray,
@@ -20,22 +22,15 @@ def variant_axis(
     """`alleles` are the counted ones. `others` lists the rest of each variant's, with commas."""
     names = np.array(ids, object)
     if len(unnamed := np.flatnonzero((names == ".") | (names == ""))):
-        # Sorted, so that the name does not depend on which allele a file counts.
         names[unnamed] = [
-            ":".join(
-                [chromosomes[i], str(positions[i]), *sorted([alleles[i], *others[i].split(",")])]
-            )
+            name_by_place(chromosomes[i], positions[i], alleles[i], others[i])
             for i in unnamed.tolist()
         ]
         warn(
-            f"{source} has {counted(len(unnamed), 'variant')} without an ID, named by position and "
-            f"alleles: {examples(names[unnamed], 2)}."
+            f"{source} has {counted(len(unnamed), 'variant')} {NAMED_BY_PLACE}: "
+            f"{examples(names[unnamed], 2)}."
         )
-    if several := [name for name, rest in zip(names, others, strict=True) if "," in rest]:
-        warn(
-            f"{source} has {counted(len(several), 'variant')} with several ALT alleles, of which "
-            f"only the first is counted: {examples(several, 2)}. Split them to count each."
-        )
+    warn_of_several(names, others, source)
     columns = {
         "chromosome": np.array(chromosomes, object),
         "position": positions,
@@ -57,3 +52,18 @@ def axis_of_alleles(
     others = [",".join([row[0], *row[2:]]) for row in alleles]
     places = np.array(positions, np.int64)
     return variant_axis(ids, chromosomes, places, counted_alleles, others, source)
+
+
+def name_by_place(chromosome: str, position: int | str, allele: str, others: str) -> str:
+    """The alleles are sorted, so that the name does not depend on which a file counts."""
+    return ":".join([chromosome, str(position), *sorted([allele, *others.split(",")])])
+
+
+def warn_of_several(
+    names: Sequence[str] | np.ndarray, others: Sequence[str] | np.ndarray, source: str
+) -> None:
+    if several := [name for name, rest in zip(names, others, strict=True) if "," in rest]:
+        warn(
+            f"{source} has {counted(len(several), 'variant')} with several ALT alleles, of which "
+            f"only the first is counted: {examples(several, 2)}. Split them to count each."
+        )

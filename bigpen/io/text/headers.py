@@ -17,6 +17,7 @@ from bigpen.data.text_values import MISSING, is_missing, is_number
 _PHENOTYPES = re.compile(r"\.(phe|phen|pheno|cov|covar|fam)(\.gz|\.txt)?$", re.IGNORECASE)
 _COVARIATES = re.compile(r"covar|\.cov\b", re.IGNORECASE)
 PLINK_IDS = "FID", "IID", "SID", "PAT", "MAT"
+NO_CATEGORY = "NONE"
 PLINK_CODED = re.compile(r"SEX|PHENO(TYPE)?\d*", re.IGNORECASE)
 _MOST_CODES = 20  # more distinct cells than three codes and every spelling of a missing one
 
@@ -85,6 +86,12 @@ def blank_missing(table: Table, na_values: Mapping[str, list[str]]) -> dict[str,
         elif is_plink:
             codes = [code for code in ("-9", "-9.0") if code in distinct and code not in levels]
             nines += sum(int(np.sum(cells == code)) for code in codes)
+            if NO_CATEGORY in distinct.tolist() and NO_CATEGORY not in levels:
+                codes.append(NO_CATEGORY)
+                warn(
+                    f"{table.name}: read {NO_CATEGORY} in {name!r} as missing, as PLINK does. If "
+                    f"it is a category, pass na_values={{{name!r}: []}} (--na-values {name}=)."
+                )
             is_coded = set(distinct[:_MOST_CODES]) - {*words, *codes} == {"0", "1", "2"}
             if is_coded and name not in table.levels and _has_missing_zeros(name, table):
                 codes.append("0")
