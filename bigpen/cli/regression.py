@@ -65,13 +65,16 @@ def _settings_option(flag: str, help: str) -> Callable[[Command], Command]:
     show_default=True,
     help="proximal is the paper's algorithm, which reads the matrix in every iteration.",
 )
+@click.option("--build", help="The genome build for the score file, such as GRCh38.")
+@click.option("--score-name", help="The name of the score in its file.  [default: the outcome]")
 @running_options
 @fit_output
-def regress(**options: Any) -> "Result":
+def regress(build: str | None, score_name: str | None, **options: Any) -> "Result":
     """Fit a cross-validated lasso or (overlapping) group lasso to MATRIX.
 
     Repeat or mix the outcome options to fit several traits in the reads of one.
     """
     from bigpen.models.regression.fit import regress
 
+    del build, score_name  # they are for the folder of results
     return fit_features(regress, **options)

@@ -38,6 +38,8 @@ class ResultsFolder:
     command: str = ""  # a digest of its options
     resumes: bool = False  # its checkpoint has something saved
     inputs: Collection[Path] = ()  # the files that it reads, resolved
+    build: str | None = None  # for the header of a score file
+    score_name: str | None = None
 
     def prepare(self) -> None:
         """Refuse, before the long work, whatever would keep the result from being written."""
@@ -48,7 +50,7 @@ class ResultsFolder:
         """Replace the earlier run. Returns the names of the new files."""
         written, failure = [], None
         with draft_of(self.location) as draft:
-            for name, writer in _files_of(result):
+            for name, writer in _files_of(result, self.build, self.score_name):
                 name = self._beside_inputs(name)
                 try:
                     writer(draft.file(name))
@@ -118,10 +120,12 @@ class ResultsFolder:
         return other
 
 
-def _files_of(result: Result | Traits) -> Iterator[tuple[str, Writer]]:
+def _files_of(
+    result: Result | Traits, build: str | None, score_name: str | None
+) -> Iterator[tuple[str, Writer]]:
     if isinstance(result, Mapping):
         for trait, fit in result.items():
-            for name, writer in _files_of(fit):
+            for name, writer in _files_of(fit, build, score_name and f"{score_name}_{trait}"):
                 yield f"{folder_name(trait)}/{name}", writer
         yield TRAITS, partial(write_csv, result.table())
     else:
@@ -129,7 +133,10 @@ def _files_of(result: Result | Traits) -> Iterator[tuple[str, Writer]]:
         for name, table in result._tables().items():
             yield f"{name}.csv", partial(write_csv, table.frame)
         if has_score(result.dataset):
-            yield SCORE, cast("Regression", result).write_score
+            yield (
+                SCORE,
+                partial(cast("Regression", result).write_score, build=build, name=score_name),
+            )
     yield REPORT, result.report
 
 

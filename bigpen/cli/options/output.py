@@ -68,6 +68,8 @@ def _results_folder(out: str, overwrite: bool) -> "ResultsFolder":
         traits=list(traits) if len(traits) > 1 else [],
         command=hashlib.sha256(described.encode()).hexdigest(),
         resumes=checkpoint is not None and has_progress(checkpoint),
+        build=context.params.get("build"),
+        score_name=context.params.get("score_name"),
         inputs=set(_files_among(tuple(options.values()))),
     )
 

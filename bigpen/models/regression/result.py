@@ -83,6 +83,8 @@ class Regression(LinearResult):
         path: PathLike | Location,
         at: At = None,
         *,
+        build: str | None = None,
+        name: str | None = None,
         storage_options: StorageOptions | None = None,
     ) -> None:
         """Write the weights of the selected variants as a PGS Catalog scoring file.
@@ -96,6 +98,11 @@ class Regression(LinearResult):
             A name that ends in ``.gz`` is compressed. An existing file is replaced.
         at : str or float, optional
             Where on the path. By default the best λ.
+        build : str, optional
+            The genome build, such as ``"GRCh38"``, which the PGS Catalog's tools need. With a
+            human one, the chromosomes 23 to 26 are written as X, Y, XY and MT.
+        name : str, optional
+            The name and ID of the score. By default that of the outcome.
         storage_options : dict, optional
             Credentials and settings for a URL.
 
@@ -113,7 +120,7 @@ class Regression(LinearResult):
         [['rs1', 'A', 1.0], ['rs2', 'C', -2.0]]
         """
         with using_storage(storage_options):
-            write_score_file(self.dataset, self._position(at), Location.of(path))
+            write_score_file(self.dataset, self._position(at), Location.of(path), build, name)
 
     def _plots(self) -> dict[str, Plot]:
         return super()._plots() | genotype_plots(self.dataset) | tuning_plots(self.dataset)

@@ -11,7 +11,7 @@ from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
 from bigpen.models.inputs.matrix_checks import checked_moments
 from bigpen.models.results.base import trained_features
-from bigpen.models.results.variants import Alleles, match_places
+from bigpen.models.results.variants import Alleles, is_rsid, match_places
 
 # A frequency nearer to a half than this does not tell the minor allele in another population.
 _MARGIN = 0.08
@@ -61,6 +61,13 @@ def flipped_alleles(
         share = _share_on_other_strand(dataset, positions, matrix)
         trained = _training_frequencies(dataset, positions[own])
         flipped[own] ^= _by_frequency(trained, matrix, columns[own], flipped[own], share)
+    names = dataset.indexes["feature"][positions]
+    if indels := [
+        k
+        for k in np.flatnonzero(flipped)
+        if pairs[k][0].is_indel and not (names[k] == ids[k] and is_rsid(ids[k]))
+    ]:
+        _check_indels(_training_frequencies(dataset, positions[indels]), matrix, columns[indels])
     if flipped.any():
         warn(
             f"X counts the other allele of {counted(int(flipped.sum()), 'selected variant')}, so "
@@ -99,6 +106,29 @@ def _training_frequencies(dataset: xr.Dataset, positions: np.ndarray) -> np.ndar
     return means[~means.index.duplicated()].reindex(positions).to_numpy() / 2
 
 
+def _frequencies(matrix: Labelled, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the counted alleles, and the numbers of people who have a call."""
+    n, ids = matrix.samples.size, matrix.feature_ids[columns]
+    blocks = Matrix(matrix.values, None, Needs(), columns, keep=False)
+    moments = checked_moments(blocks, np.ones(n), matrix.sample_ids, ids, None)
+    return moments.mean / 2, n - moments.missing
+
+
+def _check_indels(trained: np.ndarray, matrix: Labelled, columns: np.ndarray) -> None:
+    """Warn of swapped indels, unless their frequencies speak for the swap."""
+    written, people = _frequencies(matrix, columns)
+    gap = abs(1 - written - trained)
+    agrees = (people >= _LEAST_PEOPLE) & (gap < np.minimum(2 * _MARGIN, abs(written - trained)))
+    if not agrees.all():
+        k = int(np.argmin(agrees))
+        warn(
+            f"Check the indels {examples(matrix.feature_ids[columns[~agrees]])}: with its alleles "
+            "swapped, an insertion looks like the deletion at the same place. The first has the "
+            f"frequency {1 - written[k]:.2f}, and had {trained[k]:.2f}. If it is another variant, "
+            'drop it from X and pass absent="mean".'
+        )
+
+
 def _by_frequency(
     trained: np.ndarray, matrix: Labelled, columns: np.ndarray, swapped: np.ndarray, share: float
 ) -> np.ndarray:
@@ -107,10 +137,9 @@ def _by_frequency(
     Populations differ in their frequencies too. So the letters are overruled only in a cohort in
     which some `share` of the other variants is on the other strand.
     """
-    n, ids = matrix.samples.size, matrix.feature_ids[columns]
-    blocks = Matrix(matrix.values, None, Needs(), columns, keep=False)
-    moments = checked_moments(blocks, np.ones(n), matrix.sample_ids, ids, None)
-    new, people = np.where(swapped, 2 - moments.mean, moments.mean) / 2, n - moments.missing
+    ids = matrix.feature_ids[columns]
+    written, people = _frequencies(matrix, columns)
+    new = np.where(swapped, 1 - written, written)
     # The binomial log likelihood of 2n alleles at the training frequency f, less that at 1 − f.
     evidence = 2 * people * (2 * new - 1) * logit(trained.clip(1e-6, 1 - 1e-6))
     is_telling = (people >= _LEAST_PEOPLE) & (abs(evidence) > np.log(_ODDS))

@@ -1,5 +1,6 @@
 """Telling that two files hold the same variant, from its place and its alleles."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -51,6 +52,13 @@ class Alleles:
         """A/T and C/G read the same on both strands."""
         return self.others == {_opposite(self.counted)}
 
+    @property
+    def is_indel(self) -> bool:
+        """With its alleles swapped, an insertion reads as the deletion at the same place."""
+        return any(len(other) != len(self.counted) for other in self.others) and (
+            self.counted not in _UNKNOWN
+        )
+
     def reading_of(self, new: "Alleles") -> Reading | None:
         """None if the alleles are those of another variant."""
         if (is_swapped := self._is_swapped_in(new)) is not None:
@@ -95,6 +103,13 @@ def match_places(
     for k, (place, ours) in enumerate(zip(places, Alleles.of(trained, positions), strict=True)):
         readings = {column: ours.reading_of(theirs) for column, theirs in at_place.get(place, ())}
         fitting = {column: reading for column, reading in readings.items() if reading is not None}
+        if ours.is_indel:
+            name = dataset.indexes["feature"][positions[k]]
+            fitting = {
+                column: reading
+                for column, reading in fitting.items()
+                if not (reading.is_swapped and _are_two_rsids(name, matrix.feature_ids[column]))
+            }
         is_found[k], has_moved[k] = bool(fitting), by_id[k] >= 0 and by_id[k] not in readings
         if len(fitting) == 1 or (fitting and by_id[k] not in fitting):
             columns[k] = min(fitting, key=fitting.__getitem__)
@@ -102,6 +117,14 @@ def match_places(
     if (has_moved & ~is_found).sum() > is_found.sum():
         columns[:] = -1
     return columns
+
+
+def is_rsid(name: object) -> bool:
+    return re.fullmatch(r"rs\d+", str(name)) is not None
+
+
+def _are_two_rsids(ours: object, theirs: object) -> bool:
+    return ours != theirs and is_rsid(ours) and is_rsid(theirs)
 
 
 def _places(columns: Columns, positions: np.ndarray) -> list[tuple[str, int]]:

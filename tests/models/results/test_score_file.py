@@ -10,6 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import bigpen as bp
+from bigpen.cli import main
 from bigpen.cli.common import write_result
 from tests.genotype_files import Cohort, cohort, trait
 from tests.savings import unpainted
@@ -57,6 +58,131 @@ def test_other_features_have_no_score(fit, tmp_path):
     assert not (tmp_path / "score.txt").exists()
 
 
+def read_score(file):
+    lines = file.read_text().splitlines()
+    header = dict(line[1:].split("=") for line in lines if line[0] == "#" and line[1] != "#")
+    return header, pd.read_table(file, comment="#", dtype={"chr_name": str})
+
+
+def fit_of(people, X=None):
+    X = people.array() if X is None else X
+    return bp.regress(X, bp.Linear(trait(people.calls)), cv=None, lambdas=[1e-4])
+
+
+def test_the_header(fit, tmp_path):
+    keys = "pgs_id", "pgs_name", "trait_reported", "genome_build"
+    fit.write_score(file := tmp_path / "score.txt")
+    assert all(map(read_score(file)[0].get, keys)) and read_score(file)[0]["genome_build"] == "NR"
+    fit.write_score(file, build="hg19", name="my/score\n2")
+    header = read_score(file)[0]
+    assert [header[key] for key in keys if key != "trait_reported"] == [
+        "my_score_2",
+        "my/score_2",
+        "GRCh37",
+    ]
+
+
+@unpainted
+def test_the_flags(tmp_path):
+    Y.to_csv(tmp_path / "y.csv", index_label="id")
+    words = ["regress", PEOPLE.bed(tmp_path / "g"), "--samples", tmp_path / "y.csv", "--out"]
+    words += [tmp_path / "out", "--build", "GRCh38", "--score-name", "s"]
+    main(
+        [*map(str, words), *["--linear", "y", "--cv", "none", "--lambdas", "0.1"]],
+        standalone_mode=False,
+    )
+    header = read_score(tmp_path / "out/score.txt")[0]
+    assert (header["genome_build"], header["pgs_id"]) == ("GRCh38", "s")
+
+
+def test_the_codes_of_chromosomes(tmp_path, recwarn):
+    codes = ["22", "23", "24", "25", "26"]
+    fit, file = fit_of(cohort(60, codes, each=1, missing=0)), tmp_path / "score.txt"
+    recwarn.clear()
+    fit.write_score(file, build="ARS-UCD1.2")
+    fit_of(cohort(60, [*codes, "29"], each=1, missing=0)).write_score(tmp_path / "cattle.txt")
+    assert list(read_score(file)[1].chr_name) == codes and not recwarn.list
+    with pytest.warns(bp.DataWarning, match="written as autosomes.*build="):
+        fit.write_score(file)
+    np.testing.assert_allclose(read_score(file)[1].effect_weight, fit.coef())
+    with pytest.warns(bp.DataWarning, match="among males only"):
+        fit.write_score(file, build="GRCh38")
+    assert list(read_score(file)[1].chr_name) == ["22", "X", "Y", "XY", "MT"]
+    np.testing.assert_allclose(read_score(file)[1].effect_weight / fit.coef(), [1, 1, 2, 1, 2])
+
+
+def plink2_scores(bed, *options):
+    stem = bed.with_suffix("")
+    command = ["plink2", "--bfile", stem, "--out", stem, "--threads", "1", "--memory", "700"]
+    subprocess.run([*command, *options, "cols=+scoresums"], check=True, capture_output=True)
+    return pd.read_table(stem.with_suffix(".sscore")).SCORE1_SUM.to_numpy()
+
+
+@needs_plink2
+@pytest.mark.parametrize("names", [("1", "X", "Y", "XY", "MT"), ("1", "23", "24", "25", "26")])
+def test_plink2_on_every_kind_of_chromosome(tmp_path, names):
+    people, is_male = cohort(100, names, each=2, missing=0), np.arange(100) < 60
+    haploid = 2.0 * (people.calls > people.calls.mean())
+    people.calls.iloc[:60, 2:6], people.calls.iloc[:, 8:] = (
+        haploid.iloc[:60, 2:6],
+        haploid.iloc[:, 8:],
+    )
+    people.calls.iloc[60:, 4:6] = np.nan
+    bed, score = people.bed(tmp_path / "g"), tmp_path / "score.txt"
+    rows = (
+        f"f {name} 0 0 {2 - male} -9\n"
+        for name, male in zip(people.calls.index, is_male, strict=True)
+    )
+    bed.with_suffix(".fam").write_text("".join(rows))
+    fit = fit_of(people, X := bp.read(bed))
+    fit.write_score(score, build="GRCh38")
+    gaps = fit.predict(X).values - plink2_scores(bed, "--score", score, "1", "4", "6")
+    assert len(fit.selected()) == 10 and max(np.ptp(gaps[is_male]), np.ptp(gaps[~is_male])) < 1e-3
+    on_y = people.calls.iloc[:, 4:6].mean() @ fit.coef().values[4:6]
+    assert gaps[-1] - gaps[0] == pytest.approx(on_y, abs=1e-3)  # as the warning says
+
+
+def test_ids_that_the_file_does_not_have(tmp_path, recwarn):
+    people, score = cohort(60, ["chr1"], each=3, missing=0), tmp_path / "score.txt"
+    bim = (bed := people.bed(tmp_path / "g")).with_suffix(".bim")
+    bim.write_text(bim.read_text().replace("rs1", "chr1:2000:A:G"))
+    fit = fit_of(people, bp.read(bed))
+    recwarn.clear()
+    fit.write_score(score)
+    assert not recwarn.list
+    bim.write_text(bim.read_text().replace("chr1:2000:A:G", "."))
+    fit = fit_of(people, X := bp.read(bed))
+    with pytest.warns(bp.DataWarning, match="plink2 --score will skip 'chr1:2000:A:G'") as warned:
+        fit.write_score(score)
+    if shutil.which("plink2"):
+        advice = "--set-missing-var-ids", str(warned[0].message).split("'")[-2]
+        theirs = plink2_scores(bed, *advice, "--score", score, "1", "4", "6")
+        assert np.ptp(fit.predict(X).values - theirs) < 1e-3
+
+
+def test_an_insertion_is_not_the_deletion_at_its_place(recwarn):
+    people = cohort(200, ["1"], each=3, missing=0)
+    people.calls["rs2"] = np.random.default_rng(0).binomial(2, 0.3, 200)
+    people.variants.loc["rs2", ["counted_allele", "other_allele"]] = "AT", "A"
+    fit, variants = fit_of(people), people.variants.copy()
+    variants.loc["rs2", ["counted_allele", "other_allele"]] = "A", "AT"
+
+    def predicted(name, calls):
+        new = Cohort(people.calls.assign(rs2=calls).rename(columns={"rs2": name}), variants)
+        return fit.predict(new.array())
+
+    for name in "rs2", "1:3000":
+        np.testing.assert_allclose(
+            predicted(name, 2 - people.calls.rs2), fit.predict(people.array())
+        )
+    assert not any("indel" in str(each.message) for each in recwarn)
+    rare = np.arange(200) % 10 == 0
+    with pytest.warns(bp.DataWarning, match=r"Check the indels '1:3000'.* 0\.95, and had 0\.3"):
+        predicted("1:3000", 1.0 * rare)
+    with pytest.raises(bp.InputError, match="lacks 1 of the 3"):
+        predicted("rs77", 1.0 * rare)
+
+
 def assert_plink2_agrees(fit, bed, covariates, modifier):
     """On the file, and on a copy in which every other variant counts its other allele."""
     X, score = bp.read(bed), bed.with_name("score.txt")
@@ -67,11 +193,7 @@ def assert_plink2_agrees(fit, bed, covariates, modifier):
     calls.iloc[:, ::2] = 2 - calls.iloc[:, ::2]
     variants.iloc[::2, 2:] = variants.iloc[::2, [3, 2]].to_numpy()
     for file in bed, Cohort(calls, variants).bed(bed.with_name("swapped")):
-        stem = file.with_suffix("")
-        command = ["plink2", "--bfile", stem, "--out", stem, "--threads", "1", "--memory", "700"]
-        command += ["--score", score, "1", "4", "6", *modifier, "cols=+scoresums"]
-        subprocess.run(command, check=True, capture_output=True)
-        theirs = pd.read_table(stem.with_suffix(".sscore")).SCORE1_SUM.to_numpy()
+        theirs = plink2_scores(file, "--score", score, "1", "4", "6", *modifier)
         ours = fit.predict(bp.read(file), covariates=covariates).values
         # plink2 prints six digits.
         assert np.ptp(ours - theirs) < 2e-5 * abs(theirs).max()
