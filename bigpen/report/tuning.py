@@ -26,7 +26,7 @@ def tuning_table(dataset: xr.Dataset) -> pd.DataFrame:
 def tuning_plots(dataset: xr.Dataset) -> dict[str, Plot]:
     if "tuning_score" not in dataset:
         return {}
-    caption = "How far each setting is behind the best on the same samples, with one paired error."
+    caption = "How far each setting is behind the best, with one paired error."
     size = 6.0, max(2.6, 1.0 + 0.28 * dataset.sizes["setting"])
     return {"tuning": Plot(draw_tuning, caption, size, is_diagnostic=True)}
 

@@ -36,9 +36,9 @@ class Regression(LinearResult):
     def tuning(self) -> pd.DataFrame:
         """A row for each setting that was tried, at its best λ.
 
-        ``behind`` is how much worse it scored than the best setting on the same samples, with the
-        standard error of that paired difference. A setting that was ``dropped`` early has the
-        figures of its trial, which is one fit that held out some of the folds.
+        ``behind`` is how much worse it scored than the best setting, with the standard error of
+        that paired difference. A setting that was ``dropped`` early had only a trial on some of the
+        folds, from which its score is estimated.
         """
         if "tuning_score" not in self.dataset:
             raise InputError(
@@ -163,8 +163,8 @@ class Regression(LinearResult):
         tables = super()._tables()
         if "tuning_score" in self.dataset:
             note = (
-                "behind is the distance from the best setting on the same samples. A dropped "
-                "setting has the figures of a trial on some of the folds."
+                "behind is the paired distance from the best setting. The score of a dropped "
+                "setting is estimated from a trial on some of the folds."
             )
             tables["tuning"] = Table("The settings that were tried", self.tuning, note)
         if "group_norm" not in self.dataset:

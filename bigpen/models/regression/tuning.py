@@ -8,13 +8,13 @@ Settings that are clearly behind there are dropped, at about a tenth of the cost
 Under nested folds there is no trial, because its samples would be those of the outer folds.
 """
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import InputError, held_back_warnings, warn
@@ -31,8 +31,6 @@ from bigpen.models.regression.group_problem import GroupProblem
 from bigpen.models.regression.setting import Setting
 from bigpen.models.results.metrics import HIGHER_IS_BETTER
 from bigpen.solvers.path import count_selected
-
-logger = logging.getLogger("bigpen")
 
 # With fewer samples, a trial is too noisy to drop a setting by, and all folds are quick.
 _TRIAL_SAMPLES = 2000
@@ -59,16 +57,22 @@ class Tried(NamedTuple):
 
 
 class _Row(NamedTuple):
-    """A setting at its best λ."""
+    """A setting at its best λ. Its fields are the columns of a result's `tuning`."""
 
     setting: Setting
     lam: float
-    scores: np.ndarray  # of each fold, or each part of the held-out samples
+    score: float
+    se: float
     n_features: int
     kkt: float
-    behind: float = 0.0  # the best setting on the same samples
+    behind: float = 0.0  # the best setting, by paired differences
     behind_se: float = 0.0
-    is_dropped: bool = False
+    dropped: bool = False
+    chosen: bool = False
+
+    def columns(self) -> dict[str, object]:
+        columns = self._asdict()
+        return columns.pop("setting")._asdict() | {"lambda": columns.pop("lam")} | columns
 
 
 Follow = Callable[[Setting, Task, Matrix], Tried]
@@ -82,25 +86,20 @@ def tune(
 
     Only the best one's warnings are given.
     """
-    held_out, rows = task.ending.held_out, {}
+    held_out = task.ending.held_out
     assert held_out is not None
     trial = _trial(task) if races and len(settings) > _MOST_FINALISTS else None
-    finalists = settings
-    if trial is not None:
-        stage = _Stage(trial, "trial")
-        stage.run(matrix, settings, follow, at_once)
-        finalists = _finalists(stage.rows(), settings)
-        rows = stage.table(is_dropped=True)
+    of_trial = _Stage(trial, "trial").run(matrix, settings, follow, at_once) if trial else {}
+    finalists = _finalists([*of_trial.values()], settings) if trial else settings
     stage = _Stage(task, "all")
-    stage.run(matrix, finalists, follow, at_once)
-    rows |= stage.table(is_dropped=False)
+    rows = stage.run(matrix, finalists, follow, at_once)
     for message, category in stage.warnings:
         warn(message, category)
-    columns = zip(*(rows[setting].values() for setting in settings), strict=True)
-    variables = {
-        f"tuning_{name}": xr.Variable("setting", np.array(values))
-        for name, values in zip(rows[settings[0]], columns, strict=True)
-    }
+    if of_trial:
+        leader = rows[next(own.setting for own in of_trial.values() if own.chosen)]
+        rows = {own: _dropped(row, leader, stage.sign) for own, row in of_trial.items()} | rows
+    table = pd.DataFrame([rows[setting].columns() for setting in settings])
+    variables = {f"tuning_{name}": xr.Variable("setting", table[name].to_numpy()) for name in table}
     if isinstance(held_out, NestedFolds):
         variables |= _nested(held_out, [stage.traces[setting] for setting in settings])
     return stage.best, variables
@@ -116,57 +115,44 @@ class _Stage:
         assert task.ending.held_out is not None
         self._task, self._name = task, name
         self._held_out: HeldOutSamples = task.ending.held_out
-        self._sign = -1 if self._held_out.metric in HIGHER_IS_BETTER else 1
+        self.sign = -1 if self._held_out.metric in HIGHER_IS_BETTER else 1
         self._rows: dict[Setting, _Row] = {}
+        self._scores: dict[Setting, np.ndarray] = {}  # of each fold, at the best λ
         self.traces: dict[Setting, Trace] = {}
 
-    def run(self, matrix: Matrix, settings: list[Setting], follow: Follow, at_once: int) -> None:
-        def in_thread(setting: Setting, share: Matrix) -> tuple[Tried, Warnings]:
+    def run(
+        self, matrix: Matrix, settings: list[Setting], follow: Follow, at_once: int
+    ) -> dict[Setting, _Row]:
+        def of_setting(setting: Setting, share: Matrix) -> Tried:
             folder = "_".join([self._name, *(repr(value) for value in setting)])
+            return follow(setting, replace(self._task, folder=folder), share)
+
+        def in_thread(setting: Setting, share: Matrix) -> tuple[Tried, Warnings]:
             held: Warnings = []
             with without_progress(), held_back_warnings(held):
-                return follow(setting, replace(self._task, folder=folder), share), held
+                return of_setting(setting, share), held
 
-        description = "Trying settings" if self._name == "trial" else "Fitting"
-        calls = [partial(in_thread, setting) for setting in settings]
-        with Progress(description, len(settings), 0, " settings") as progress:
-            for tried, held in run_on_shares(matrix, calls, at_once):
-                self._take(tried, held, settings)
-                progress.advance(1)
-                progress.show(len(settings), lambda: f"the best so far is {self.best.setting}")
-
-    def rows(self) -> list[_Row]:
-        """Each with its paired difference from the best."""
-        best, rows = self._rows[self.best.setting], []
-        for row in self._rows.values():
-            behind, se = self._mean_and_error(self._sign * (row.scores - best.scores))
-            rows.append(row._replace(behind=max(behind, 0.0), behind_se=se))
-        return rows
-
-    def table(self, is_dropped: bool) -> dict[Setting, dict[str, object]]:
-        table: dict[Setting, dict[str, object]] = {}
-        for row in self.rows():
-            score, se = self._mean_and_error(row.scores)
-            table[row.setting] = row.setting._asdict() | {
-                "lambda": row.lam,
-                "score": score,
-                "se": se,
-                "n_features": row.n_features,
-                "behind": row.behind,
-                "behind_se": row.behind_se,
-                "kkt": row.kkt,
-                "dropped": is_dropped,
-                "chosen": not is_dropped and row.setting == self.best.setting,
-            }
-        return table
+        if len(settings) == 1:  # it shows its own progress, and gives its own warnings
+            self._take(of_setting(settings[0], matrix), [], settings)
+        else:
+            description = "Trying settings" if self._name == "trial" else "Fitting"
+            calls = [partial(in_thread, setting) for setting in settings]
+            with Progress(description, len(settings), 0, " settings") as progress:
+                for tried, held in run_on_shares(matrix, calls, at_once):
+                    self._take(tried, held, settings)
+                    progress.advance(1)
+                    progress.show(len(settings), lambda: f"the best so far is {self.best.setting}")
+        return {setting: self._compared(setting) for setting in settings}
 
     def _take(self, tried: Tried, warnings: Warnings, settings: list[Setting]) -> None:
         _, path, trace = tried.path
         k = path.attrs["index_best"]
+        self._scores[tried.setting] = path.cv_score.values[:, k]
         self._rows[tried.setting] = _Row(
             setting=tried.setting,
             lam=float(path.lambda_[k]),
-            scores=path.cv_score.values[:, k],
+            score=float(path.cv_mean[k]),
+            se=float(path.cv_se[k]),
             n_features=count_selected(tried.made.solver.problem, trace.solutions[k]),
             kkt=float(trace.kkt.max()),
         )
@@ -175,20 +161,36 @@ class _Stage:
 
         def cost(setting: Setting) -> tuple[float, int]:
             """Of equal scores the first setting wins, in whatever order they end."""
-            score = self._mean_and_error(self._rows[setting].scores)[0]
-            return self._sign * score, settings.index(setting)
+            return self.sign * self._rows[setting].score, settings.index(setting)
 
         if min(self._rows, key=cost) == tried.setting:
             self.best, self.warnings = tried, warnings
 
-    def _mean_and_error(self, values: np.ndarray) -> tuple[float, float]:
-        summary = summarize(values[:, None], self._held_out.weights, self._held_out.metric)
-        return summary.cv_mean.item(), summary.cv_se.item()
+    def _compared(self, setting: Setting) -> _Row:
+        """Its row, with the paired difference from the best."""
+        differences = self.sign * (self._scores[setting] - self._scores[self.best.setting])
+        summary = summarize(differences[:, None], self._held_out.weights, self._held_out.metric)
+        return self._rows[setting]._replace(
+            behind=max(summary.cv_mean.item(), 0.0),
+            behind_se=summary.cv_se.item(),
+            chosen=setting == self.best.setting,
+        )
+
+
+def _dropped(of_trial: _Row, leader: _Row, sign: int) -> _Row:
+    """Its score on all folds is taken as that of the trial's leader there, less its gap to it."""
+    return of_trial._replace(
+        score=leader.score + sign * of_trial.behind,
+        se=float(np.hypot(leader.se, of_trial.behind_se)),
+        behind=leader.behind + of_trial.behind,
+        behind_se=float(np.hypot(leader.behind_se, of_trial.behind_se)),
+        dropped=True,
+    )
 
 
 def _finalists(rows: list[_Row], settings: list[Setting]) -> list[Setting]:
     """Those near the best. Those of one l1_ratio predict so alike that a trial can rank them."""
-    ranked = sorted(rows, key=lambda row: (row.behind, settings.index(row.setting)))
+    ranked = sorted(rows, key=lambda row: (not row.chosen, row.behind))
     kinds = {row.setting.l1_ratio: row for row in reversed(ranked)}
     if len(kinds) > 1:
         ranked = [row for row in ranked if kinds[row.setting.l1_ratio] is row]

@@ -123,6 +123,7 @@ def test_tune_follows_the_number_of_effects_and_drops_the_hopeless(n_causal, tri
     assert (best.l1_ratio == 0) == (n_causal == 150)
     assert table.dropped.sum() >= 4
     assert not best.dropped
+    assert best.name == table.score.idxmin()
     again = bp.regress(X, bp.Linear(y), cv=3, **best[KEYWORDS])
     np.testing.assert_allclose(fit.path.cv_mean, again.path.cv_mean, rtol=1e-3)
 
