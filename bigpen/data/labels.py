@@ -107,6 +107,8 @@ def coordinates(samples: Axis, features: Axis) -> dict[str, tuple[str, np.ndarra
     for dim, axis in ("sample", samples), ("feature", features):
         coords[dim] = dim, pd.RangeIndex(axis.size) if axis.ids is None else axis.ids
         for name, values in axis.columns.items():
+            if name == dim and as_text(values) == as_text(coords[dim][1]):
+                continue  # the IDs once more, as a further table of samples brings them
             if name in _RESERVED or name in coords or (dim, name) == ("sample", "gene"):
                 name = _renamed(name, dim, taken)
             coords[name] = dim, values if dim == "sample" else np.asarray(values)

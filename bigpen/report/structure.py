@@ -1,5 +1,6 @@
 """Plots of a cohort's structure: its principal components, and its relatives."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,16 +39,17 @@ def _draw_scores(dataset: xr.Dataset, ax: "Axes") -> None:
     names = [f"PC{k + 1} ({share:.2%} of the variance)" for k, share in enumerate(_shares(dataset))]
     if len(names) == 1:
         scores, names = np.column_stack([scores, np.arange(len(scores))]), [*names, "Sample"]
+    x, y = scores[:, 0], scores[:, 1]
     groups = dataset.group.values if "group" in dataset else np.full(len(scores), "")
     sizes = pd.Series(groups[groups != ""]).value_counts()
     named = sizes.index[: len(PALETTE) * len(_MARKERS)]
-    style = {"s": 10, "alpha": 0.7, "linewidths": 0, "rasterized": True}
+    scatter = partial(ax.scatter, s=10, alpha=0.7, linewidths=0, rasterized=True)
     if (rest := ~np.isin(groups, named)).any():
-        ax.scatter(*scores[rest, :2].T, color=GREY if len(named) else BLUE, label="others", **style)
+        scatter(x[rest], y[rest], color=GREY if len(named) else BLUE, label="others")
     for k, name in enumerate(named):
         marker, colour = _MARKERS[k // len(PALETTE)], PALETTE[k % len(PALETTE)]
-        own = scores[groups == name, :2].T
-        ax.scatter(*own, color=colour, marker=marker, label=label(name, 20), **style)
+        own = groups == name
+        scatter(x[own], y[own], color=colour, marker=marker, label=label(name, 20))
     if len(named):
         _legend_beside(ax)
     frame(ax, *names[:2])

@@ -41,7 +41,10 @@ def sample_bytes(block: Block) -> np.ndarray:
 
 
 def heterozygotes(bits: np.ndarray) -> np.ndarray:
-    return np.array([np.bitwise_count(mark & ~hom).sum() for hom, mark in bits], np.int64)
+    counts, step = np.empty(len(bits), np.int64), max(1, _CACHED_BYTES // (16 * bits.shape[2]))
+    for part in (slice(start, start + step) for start in range(0, len(bits), step)):
+        counts[part] = np.bitwise_count(bits[part, 1] & ~bits[part, 0]).sum(axis=1)
+    return counts
 
 
 def opposite_shares(bits: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -65,8 +68,8 @@ def kinships(left: np.ndarray, right: np.ndarray, least: float, device: Device) 
         device.launch(SOURCE, "kinships", len(left) * len(right), *arguments)
         return device.get(result)
     kinship, step = np.full(shape, -np.inf), max(1, _CACHED_BYTES // (16 * words))
-    left, right = (np.require(bits, requirements="CW") for bits in (left, right))
-    _fill_kinships(left, right, heterozygotes(left), step, least, kinship)
+    left, right = (np.require(bits, requirements=["C", "W"]) for bits in (left, right))
+    _fill_kinships(left, right, heterozygotes(left), heterozygotes(right), step, least, kinship)
     return kinship
 
 
@@ -74,12 +77,13 @@ def kinships(left: np.ndarray, right: np.ndarray, least: float, device: Device) 
 def _fill_kinships(
     left: np.ndarray,
     right: np.ndarray,
-    hets: np.ndarray,
+    left_hets: np.ndarray,
+    right_hets: np.ndarray,
     step: int,
     least: float,
     kinship: np.ndarray,
 ) -> None:
-    """All heterozygotes of one sample bound min(H_i, H_j), so most pairs need no second loop."""
+    """The samples' own heterozygotes bound min(H_i, H_j), so most pairs need no second loop."""
     for first in range(0, len(right), step):
         for i in range(len(left)):
             hom_i, mark_i = left[i, 0], left[i, 1]
@@ -91,7 +95,7 @@ def _fill_kinships(
                     opposite += ones_in(hom_i[w] & hom_j[w] & (mark_i[w] ^ mark_j[w]))
                     unlike += ones_in(called & (hom_i[w] ^ hom_j[w]))
                 distance = 4 * opposite + unlike
-                if distance > 4 * hets[i] * (0.5 - least) + 1:
+                if distance > 4 * min(left_hets[i], right_hets[j]) * (0.5 - least) + 1:
                     continue
                 hets_i = hets_j = 0
                 for w in range(len(hom_i)):

@@ -7,7 +7,7 @@ then stay on the workers, and each task compares one tile of their samples with 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement, product
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from bigpen.engine.reduction import Features, Reduction
 _TILE = 512
 # Two bands are held, and twice over while their blocks are joined. The rest is for the tasks.
 _BAND_SHARE = 1 / 5
+# Each of the three arrays of a task on a device may take the room of so many slabs.
+_DEVICE_SLABS = 3
 # Tasks for each thread between two looks at the progress and at the pairs found.
 _ROUND = 32
 # What a pair takes, here and in the result's table.
@@ -67,7 +69,7 @@ def related_pairs(matrix: Matrix, features: np.ndarray, least: float) -> tuple[P
     found, hets, count = [], np.zeros(n, np.int64), 0
     with Progress("Comparing samples", n * (n - 1) // 2, 0, " pairs") as progress:
         for rows, tiles in _plan(bands, tile):
-            held = matrix.reduce_on_workers(SampleBits(rows), features)
+            held = cast(np.ndarray, matrix.reduce_on_workers(SampleBits(rows), features))
             for start in range(0, len(tiles), at_once):
                 batch = tiles[start : start + at_once]
                 answers = matrix.spread(_compare, held, (least, matrix.device), batch)
@@ -91,9 +93,10 @@ def _sizes(matrix: Matrix, features: np.ndarray) -> tuple[int, int]:
     each = 2 * (int(np.sum(-(-in_blocks // 8))) + 7)
     room = matrix.room_on_workers() if matrix.on_cluster else matrix.working_room()
     band = max(1, int(_BAND_SHARE * room / each))
-    # A task has the room of a block in flight: for its kinships, and on a device for its bits.
-    task = min(matrix.budget.block, 4 * matrix.device.slab_bytes)
-    tile = max(1, min(_TILE, int(np.sqrt(task / 8)), max(task // each, 1)))
+    # A task's kinships may take the room of a block. A device also gets copies of its two tiles.
+    on_device = _DEVICE_SLABS * matrix.budget.device_slab
+    cells = min(matrix.budget.block, on_device) // 8
+    tile = max(1, min(_TILE, int(np.sqrt(cells)), on_device // each))
     return (matrix.shape[0] if 2 * band >= matrix.shape[0] else band), tile
 
 

@@ -30,13 +30,14 @@ def unlinked(
     n = matrix.shape[0]
     rows = np.arange(min(n, _SAMPLES)) * n // min(n, _SAMPLES)
     at_once = _STEP * max(1, matrix.budget.working_set // (2 * 4 * len(rows) * _STEP))
-    window, kept = np.empty((0, len(rows)), np.float32), []
+    window = np.empty((0, len(rows)), np.float32)
+    kept: list[int] = []
     for start in range(0, len(features), at_once):
         batch = features[start : start + at_once]
         z = matrix.reduce(SampledRows(scaling, rows), batch)
         for first in range(0, len(batch), _STEP):
             own, new = batch[first : first + _STEP], _unit_rows(z[first : first + _STEP])
-            positions = np.concatenate([np.array(kept[-_WINDOW:], int), own])
+            positions = np.concatenate([np.array(kept[-_WINDOW:], np.int64), own])
             window = np.concatenate([window, new])
             is_linked = (new @ window.T) ** 2 > limit
             is_linked &= chromosomes[own, None] == chromosomes[positions]

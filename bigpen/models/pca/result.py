@@ -88,7 +88,12 @@ class Components(Result):
         return xr.DataArray(scores, coords, ("sample", "component"), "scores")
 
     def plot(
-        self, kind: str | None = None, *, ax: "Axes | None" = None, by: ColumnLike | None = None
+        self,
+        kind: str | None = None,
+        *,
+        at: str | float | None = None,
+        ax: "Axes | None" = None,
+        by: ColumnLike | None = None,
     ) -> "Axes":
         """Draw ``"scores"``, ``"variance"`` or ``"loadings"``, and return the axes.
 
@@ -96,19 +101,21 @@ class Components(Result):
         ----------
         kind : str, optional
             Which plot. By default the first of those.
+        at : None
+            Only a result with a path takes it.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default in a new figure.
         by : array_like, optional
             A label for each sample, such as ``X.ancestry``, that colours the scores.
         """
         if by is None:
-            return super().plot(kind, ax=ax)
+            return super().plot(kind, at=at, ax=ax)
         if isinstance(by, str):
             raise InputError(f"by takes the labels themselves, such as X[{by!r}].")
         ids = self.dataset.indexes["sample"]
         samples = Labelled(None, Axis(len(ids), ids), Axis(0))
         groups = labels(samples.sample_values(by, "by"))
-        return Components(self.dataset.assign(group=("sample", groups))).plot(kind, ax=ax)
+        return Components(self.dataset.assign(group=("sample", groups))).plot(kind, at=at, ax=ax)
 
     def _title(self) -> str:
         return "Principal components"

@@ -175,3 +175,10 @@ def test_hapmap(real_data):
         for scores in (reference.scores.to_pandas(), projected)
     )
     assert (np.linalg.norm(ours - theirs, axis=1) < 0.05 * np.linalg.norm(ours, axis=1)).all()
+
+
+def test_scores_join_a_table_whose_ids_have_another_name(calls, tmp_path):
+    ids = write_bed(tmp_path / "g.bed", calls[:5]).sample.values
+    tables = [pd.DataFrame({"IID": ids, "age": 50}), pd.DataFrame({"sample": ids, "PC1": range(5)})]
+    X = bp.read(tmp_path / "g.bed", samples=tables)
+    assert X.PC1.values.tolist() == [*range(5)] and "sample_sample" not in X.coords
