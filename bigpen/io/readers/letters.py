@@ -51,8 +51,16 @@ _PAIR = re.compile(r"([ACGTBDIN0.?+-])[/|:_ ]?([ACGTBDIN0.?+-])")
 _NO_CALL = {"N", "U", "NC", "NOCALL", "FAILED", "-9"}
 _HAPMAP = re.compile(r"rs[#.]?\talleles\tchrom\tpos\tstrand", re.IGNORECASE)
 _HAPMAP_LABELS = 11
-_NOT_CALLS = re.compile(r"alleles?.?\w?|snp|ref|alt|a[12]|strand|chr(om(osome)?)?", re.IGNORECASE)
-_ROLES = {"chromosome": r"chr(om(osome)?)?", "position": r"pos(ition)?|bp", "alleles": r"alleles"}
+_NOT_CALLS = re.compile(
+    r"alleles?.?\w?|snp|ref|alt|a[12]|strand|chr(om(osome)?)?|assembly.?|center|\w+LSID|QCcode",
+    re.IGNORECASE,
+)
+_ROLES = {
+    "id": r"rs[#.]?|marker|snp|id|taxa|sample",
+    "chromosome": r"chr(om(osome)?)?",
+    "position": r"pos(ition)?|bp",
+    "alleles": r"alleles",
+}
 _FEWEST_COLUMNS = 3
 
 
@@ -78,15 +86,18 @@ class _Table:
         step = max(1, len(names) // 50)
         if not any(_has_letters(cell) for row in body[:20] for cell in row[1::step]):
             return None
-        calls, n_filled = [], 0
-        for i, name in enumerate(names[1:], 1):
+        calls, n_filled, n_tried = [], 0, 0
+        for i, name in enumerate(names):
             if _NOT_CALLS.fullmatch(name) or CLINICAL.fullmatch(name):
+                continue
+            n_tried += 1
+            if not name or re.fullmatch(_ROLES["id"], name, re.IGNORECASE):
                 continue
             letters = sum(_has_letters(row[i]) for row in body)
             if letters >= sum(_is_annotation(row[i]) for row in body):
                 calls.append(i)
                 n_filled += letters > 0
-        if n_filled < max(_FEWEST_COLUMNS, len(calls) / 2) or len(calls) < len(names) / 2:
+        if n_filled < max(_FEWEST_COLUMNS, len(calls) / 2) or len(calls) < n_tried / 2:
             return None
         return cls(head, names, calls, is_hapmap=False)
 
@@ -150,8 +161,9 @@ def read(location: Location, request: Request) -> Contents:
 
 def _orientation(file: TextFile, table: _Table, request: Request) -> tuple[bool, int]:
     """Whether samples are in rows, and the column of the rows' IDs."""
-    has_row_names = not table.names[0] and 1 in table.labels
-    first = int(has_row_names and all(row[0].isdecimal() for row in table.head.rows[1:]))
+    if not table.labels:
+        raise InputError(f"{file.name} has calls in letters, but no column of IDs. Add one.")
+    first = table.labels[0] if (named := table.column("id")) is None else named
     if table.is_hapmap and request.orientation == "samples-in-rows":
         raise InputError(f"The format of {file.name} has features in rows. Omit orientation=.")
     if table.is_hapmap or (request.orientation == "auto" and table.column("position")):

@@ -90,6 +90,16 @@ def test_crosses_indels_and_wrong_lists(tmp_path):
     assert X.counted_allele.values.tolist() == ["-", "A", "T"]
 
 
+def test_the_ids_may_be_in_any_column_but_must_be_there(tmp_path):
+    table, file = letters("pairs").T, tmp_path / "calls.csv"
+    table.assign(marker=table.index).to_csv(file, index=False)
+    X = bp.read(file, orientation="features-in-rows")
+    assert X.shape == LINES.calls.shape and list(X.feature) == list(table.index)
+    table.to_csv(file, index=False)
+    with pytest.raises(bp.InputError, match="no column of IDs"):
+        bp.read(file)
+
+
 def test_bad_cells(tmp_path):
     table = letters("pairs")
     table.iloc[2, 3] = "XX"

@@ -40,6 +40,7 @@ def test_containers(tmp_path):
     memory.pipe(f"/{tmp_path.name}.bcf", files[0].read_bytes())
     copies = [text, gzip.compress(text), pa.compress(text, "zstd", asbytes=True)]
     copies += [text.replace(b"\n", b"\r\n"), b"\xef\xbb\xbf" + text, text.decode().encode("utf-16")]
+    copies += [text + b"\n\n"]
     for number, content in enumerate(copies):
         files.append(tmp_path / f"copy{number}")
         files[-1].write_bytes(content)
@@ -105,6 +106,7 @@ def test_cut_files(tmp_path):
     cuts = [text[:-3], text[:-40] + b"\n", gzip.compress(text)[:-30], gzip.compress(text)[:-4]]
     cuts += [whole[:-size] for whole in packed for size in (28, 60)]
     cuts += [gzip.decompress(packed[0])[:-9]]
+    cuts += [text + b"\t".join(b"1 5 v A G . . . GT".split()[:k]) + b"\n" for k in range(1, 10)]
     for content in cuts:
         (tmp_path / "cut").write_bytes(content)
         with pytest.raises(bp.InputError, match=r"cut short|truncated"):

@@ -31,6 +31,7 @@ _START = re.compile(rb"\s*##fileformat=VCF|#CHROM\tPOS\tID\tREF\tALT\tQUAL|BCF\x
 _GZIP, _BGZF = b"\x1f\x8b", re.compile(rb"(?s)\x1f\x8b\x08\x04.{8}BC")
 # The empty block with which every bgzip file ends.
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+_BLANK_LINE = re.compile(rb"^[ \t]*\n", re.MULTILINE)
 _TILE_CELLS = 2**21
 _AGAIN = "Copy or download it again."
 
@@ -83,7 +84,8 @@ def _for_htslib(location: Location, is_binary: bool, request: Request) -> str:
             f"{location} seems cut short: its last line has no line break. {_AGAIN} If it is "
             "whole, add the line break."
         )
-    is_usual = start.startswith(_GZIP) or (is_plain and (is_binary or end.endswith(b"\n")))
+    ends_well = is_binary or re.search(rb"\S\r?\n\Z", end) is not None
+    is_usual = start.startswith(_GZIP) or (is_plain and ends_well)
     if location.is_local and is_usual:
         return location.path
     folder = request.cleanup.enter_context(
@@ -94,8 +96,10 @@ def _for_htslib(location: Location, is_binary: bool, request: Request) -> str:
         location.fs.get_file(location.path, str(copy))
     else:
         with copy.open("wb") as out:
-            for number, block in enumerate(file.unpacked(2**20) if is_binary else file.batches()):
-                out.write(block if number else block.lstrip())
+            if is_binary:
+                out.writelines(file.unpacked(2**20))
+            else:
+                out.writelines(_BLANK_LINE.sub(b"", lines) for lines in file.batches())
     return str(copy)
 
 
@@ -158,20 +162,28 @@ def _convert(records: Any, fields: list[str], tiles: Tiles, location: Location) 
 
 def _each(records: Any, location: Location) -> Iterator[Any]:
     place = "its header"
+
+    def damaged() -> InputError:
+        return InputError(
+            f"{location} is cut short or damaged after {place}. Each line needs a FORMAT, and a "
+            f"tab-separated cell for each of the {len(records.samples):,} samples. {_AGAIN}"
+        )
+
     with Progress(f"Reading {location}", 0, 0, " variants") as progress:
         while True:
             try:
                 record = next(records, None)
             except Exception as error:  # of no class of its own
-                raise InputError(
-                    f"{location} is cut short or damaged after {place}. Each line needs a "
-                    f"tab-separated cell for each of the {len(records.samples):,} samples. {_AGAIN}"
-                ) from error
+                raise damaged() from error
             if record is None:
                 return
-            yield record
-            place = f"the variant at {record.CHROM}:{record.POS}"
-            progress.advance(1)
+            # htslib lets short lines through, and asking for the REF of one crashes the process.
+            if record.FORMAT:
+                yield record
+                place = f"the variant at {record.CHROM}:{record.POS}"
+                progress.advance(1)
+            elif record.CHROM.strip():
+                raise damaged()
 
 
 FORMAT = Format(recognizes, read, ("field",))
