@@ -23,6 +23,8 @@ _REPORT_ROWS = 1000
 _NOTEBOOK_ROWS = 10
 _CELL_LENGTH = 120
 _DOTS_PER_INCH = 160
+# The lines of a summary that a report gives after its findings.
+_ROUTINE = "Input", "Levels", "Missing", "Sample flow", "Path", "Solver", "Storage", "Reads"
 
 
 def render_report(page: Page, dataset: xr.Dataset) -> str:
@@ -30,6 +32,8 @@ def render_report(page: Page, dataset: xr.Dataset) -> str:
     decisions = dataset.attrs.get("decisions", {})
     return _TEMPLATES.get_template("report.html").render(
         page=page,
+        results={name: line for name, line in page.summary.items() if name not in _ROUTINE},
+        routine={name: line for name, line in page.summary.items() if name in _ROUTINE},
         findings=[pair for pair in pictures if not pair[0].is_diagnostic],
         diagnostics=[pair for pair in pictures if pair[0].is_diagnostic],
         tables=[(table, _cells(table.frame, _REPORT_ROWS)) for table in page.tables.values()],

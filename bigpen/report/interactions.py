@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from bigpen.report.group_means import group_means, mean_label
-from bigpen.report.kaplan_meier import draw_survival
+from bigpen.report.hazard_ratio import LEAST_GROUP
+from bigpen.report.kaplan_meier import SURVIVAL_SIZE, draw_survival
 from bigpen.report.page import Plot
 from bigpen.report.style import PALETTE, frame, label, mark_in_sample
 
@@ -31,12 +32,15 @@ def carriers(dataset: xr.Dataset) -> np.ndarray:
 
 def term_plots(dataset: xr.Dataset, ranked: np.ndarray) -> dict[str, Plot]:
     """``term1``, ``term2``, ... in the order of the table. The report shows combinations first."""
-    shown = sorted(ranked.tolist(), key=lambda term: dataset.active_order.values[term] == 1)[
-        :_IN_REPORT
-    ]
+    counts = (carriers(dataset) & np.asarray(dataset.get("is_held_out", True))).sum(axis=1)
+    ample = [term for term in ranked.tolist() if counts[term] >= LEAST_GROUP]
+    shown = sorted(ample, key=lambda term: dataset.active_order.values[term] == 1)[:_IN_REPORT]
+    size = SURVIVAL_SIZE if "event" in dataset else Plot.size
     where = "the held-out samples" if "is_held_out" in dataset else "the samples that chose it"
     return {
-        f"term{k}": Plot(partial(_draw, term), f"Term {k}, in {where}.", in_report=term in shown)
+        f"term{k}": Plot(
+            partial(_draw, term), f"Term {k}, in {where}.", size, in_report=term in shown
+        )
         for k, term in enumerate(ranked.tolist(), 1)
     }
 
@@ -57,7 +61,7 @@ def _draw(term: int, dataset: xr.Dataset, ax: "Axes") -> None:
         mark_in_sample(ax)
     ax.set_title(label(dataset.active_name.values[term], 70), fontsize="medium")
     if "event" in dataset:
-        draw_survival(dataset, ax, groups)
+        draw_survival(dataset, ax, groups, is_held_out="is_held_out" in dataset)
         return
     for row, samples in enumerate(groups.values()):
         groups_shown, mean, bars = group_means(dataset, samples.astype(int))

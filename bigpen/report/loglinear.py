@@ -17,6 +17,11 @@ _MOST_TERMS, _MOST_PAIRS = 25, 20
 # An edge is dashed if a smaller share of the resamples has it.
 _STEADY = 0.9
 _MOST_LABELS = 12  # more would cover each other
+_SIGNS = {
+    1: (RED, "+ odds ratio above 1"),
+    -1: (BLUE, "− odds ratio below 1"),
+    0: (DARK, "no single sign"),
+}
 
 
 def term_names(dataset: xr.Dataset, terms: np.ndarray | slice = slice(None)) -> list[str]:
@@ -42,6 +47,25 @@ def edge_weights(dataset: xr.Dataset, position: int) -> np.ndarray:
     """Above the diagonal, the norm of the coefficients of all terms that have both factors."""
     has = dataset.term_factors.values
     return np.triu(np.sqrt(has.T * dataset.term_norm.values[position] ** 2 @ has), 1)
+
+
+def claimed_position(dataset: xr.Dataset) -> int:
+    """The λ whose edges may be claimed, unless a report was asked for another."""
+    attrs = dataset.attrs
+    return int(attrs.get("index_shown", attrs.get("index_1se", default_position(dataset))))
+
+
+def edge_signs(dataset: xr.Dataset, position: int) -> np.ndarray:
+    """By (factor, factor): the sign of the odds ratio, or 0 unless it has only one.
+
+    For binary factors, the pair's own coefficient has to outweigh those of all larger terms.
+    """
+    has, norms = dataset.term_factors.values, dataset.term_norm.values[position]
+    is_pair, is_binary = has.sum(axis=1) == 2, dataset.term_size.values == 1
+    own = has.T * (is_pair * signed(dataset, 0.0)[position]) @ has
+    larger = has.T * (~is_pair * norms) @ has
+    has_contrasts = has.T * (~is_binary * norms) @ has > 0
+    return np.where((abs(own) > larger) & ~has_contrasts, np.sign(own), 0).astype(int)
 
 
 def dependence_graph(dataset: xr.Dataset, position: int) -> "nx.Graph":
@@ -72,15 +96,21 @@ def library_datasets(dataset: xr.Dataset) -> dict[str, xr.Dataset]:
 
 
 def draw_graph(dataset: xr.Dataset, ax: "Axes") -> None:
-    graph = dependence_graph(dataset, default_position(dataset))
+    from matplotlib.lines import Line2D
+
+    position = claimed_position(dataset)
+    graph, signs = dependence_graph(dataset, position), edge_signs(dataset, position)
+    factors, seen = list(graph), set()
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(graph)) / len(graph)
     places = dict(zip(graph, np.column_stack([1.4 * np.cos(angles), np.sin(angles)]), strict=True))
     heaviest = max((weight for *_, weight in graph.edges(data="weight")), default=1)
     for first, second, edge in graph.edges(data=True):
         share, frequency = edge["weight"] / heaviest, edge.get("frequency")
+        sign = signs[factors.index(first), factors.index(second)]
+        seen.add(sign)
         ax.plot(
             *zip(places[first], places[second], strict=True),
-            color=BLUE,
+            color=_SIGNS[sign][0],
             linewidth=0.5 + 7 * share,
             alpha=0.35 + 0.6 * share,
             linestyle="--" if frequency is not None and frequency < _STEADY else "-",
@@ -101,12 +131,18 @@ def draw_graph(dataset: xr.Dataset, ax: "Axes") -> None:
             bbox=box,
             fontsize="medium" if len(graph) < 13 else "x-small",
         )
-    ax.set(xlim=(-1.8, 1.8), ylim=(-1.2, 1.2))
+    ax.set(xlim=(-1.8, 1.8), ylim=(-1.4, 1.2))
+    keys = [
+        Line2D([], [], color=c, label=name) for sign, (c, name) in _SIGNS.items() if sign in seen
+    ]
+    if keys:
+        ax.legend(handles=keys, frameon=False, ncols=3, loc="lower center", fontsize="x-small")
     ax.set_axis_off()
 
 
 def draw_frequencies(dataset: xr.Dataset, ax: "Axes") -> None:
-    position, factors = default_position(dataset), dataset.factor.values
+    position = int(dataset.attrs.get("index_best", dataset.sizes["lambda_"] - 1))
+    factors = dataset.factor.values
     pairs = np.triu_indices(len(factors), 1)
     frequency = stored_frequency(dataset, position)
     assert frequency is not None
@@ -160,14 +196,21 @@ def draw_side_by_side(dataset: xr.Dataset, ax: "Axes") -> None:
     frame(ax, "", "Coefficient")
 
 
-GRAPH = Plot(
-    draw_graph,
-    "Factors without an edge are independent given the rest. Edges are as thick as their "
-    f"coefficients, and dashed if under {_STEADY:.0%} of the resamples have them.",
-)
+def graph_caption(dataset: xr.Dataset) -> str:
+    position = claimed_position(dataset)
+    which = f"λ = {dataset.lambda_.values[position]:.4g}"
+    if position == dataset.attrs.get("index_1se"):
+        which = f"the 1se {which}, whose edges may be claimed"
+    return (
+        f"The graph at {which}. A missing edge is no proof of independence. Edges are as thick as "
+        f"their coefficients, and dashed if under {_STEADY:.0%} of the resamples have them."
+    )
+
+
 FREQUENCIES = Plot(
     draw_frequencies,
-    "The pairs of factors that are most often joined when the observations are resampled.",
+    "The pairs of factors that are most often joined when the observations are resampled. The "
+    "bars are at the best λ, or else at the last.",
 )
 SIDE_BY_SIDE = Plot(
     draw_side_by_side,

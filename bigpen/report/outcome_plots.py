@@ -9,9 +9,10 @@ from scipy.special import expit
 
 from bigpen.families.registry import family_of
 from bigpen.report.group_means import group_means
+from bigpen.report.hazard_ratio import thirds_summary
 from bigpen.report.held_out import chosen_link, comparable, sample_weights, source_of
 from bigpen.report.held_out import held_out_samples as held_out_samples
-from bigpen.report.kaplan_meier import draw_survival
+from bigpen.report.kaplan_meier import SURVIVAL_SIZE, draw_survival
 from bigpen.report.page import Plot
 from bigpen.report.style import BLUE, GREY, frame, label, mark_in_sample
 
@@ -27,7 +28,11 @@ def outcome_plots(dataset: xr.Dataset) -> dict[str, Plot]:
     if "event" in dataset:
         curve = "Cumulative incidence" if "competing" in dataset else "Survival"
         caption = f"{curve} by thirds of the predicted risk{_of_all(dataset)}, in {source}."
-        return {"risk": Plot(draw_risk_groups, caption)}
+        if "nested_link" in dataset:
+            caption += " Intervals are approximate, since the folds' models share samples."
+        else:
+            caption += " Only nested folds, or another cohort, give valid intervals."
+        return {"risk": Plot(draw_risk_groups, caption, SURVIVAL_SIZE)}
     if "held_out_link" not in samples or samples.held_out_link.ndim != 2:
         return {}
     if not family_of(dataset).is_binary:
@@ -47,22 +52,34 @@ def _of_all(dataset: xr.Dataset) -> str:
     return " (covariates included)" if dataset.attrs["coding"] else ""
 
 
-def draw_risk_groups(dataset: xr.Dataset, ax: "Axes") -> None:
-    samples = held_out_samples(dataset)
+def _thirds(samples: xr.Dataset) -> np.ndarray:
     link, folds = comparable(samples, chosen_link(samples))
     by_fold = pd.Series(link).groupby(folds)  # tied samples share the middle of their ranks
-    thirds = (3 * (by_fold.rank() - 0.5) // by_fold.transform("size")).to_numpy()
-    draw_thirds(samples, ax, thirds)
+    return (3 * (by_fold.rank() - 0.5) // by_fold.transform("size")).to_numpy()
+
+
+def risk_summary(dataset: xr.Dataset) -> dict[str, str]:
+    """The hazard ratio of the plot of risk groups, if that is of held-out samples."""
+    samples = held_out_samples(dataset)
+    if "event" not in samples or "held_out_link" not in samples:
+        return {}
+    where, is_nested = source_of(dataset) + _of_all(dataset), "nested_link" in samples
+    return thirds_summary(samples, _thirds(samples), where, is_held_out=is_nested)
+
+
+def draw_risk_groups(dataset: xr.Dataset, ax: "Axes") -> None:
+    samples = held_out_samples(dataset)
+    draw_thirds(samples, ax, _thirds(samples), is_held_out="nested_link" in samples)
     if "held_out_link" not in samples:
         mark_in_sample(ax)
 
 
-def draw_thirds(samples: xr.Dataset, ax: "Axes", thirds: np.ndarray) -> None:
+def draw_thirds(samples: xr.Dataset, ax: "Axes", thirds: np.ndarray, *, is_held_out: bool) -> None:
     """The curves of the samples of low (0), middle (1) and high (2) risk."""
     groups = {"low risk": thirds == 0, "high risk": thirds == 2, "in between": thirds == 1}
     if np.ptp(thirds) == 0:
         groups = {"all samples: none differs in risk group": thirds >= 0}
-    draw_survival(samples, ax, groups)
+    draw_survival(samples, ax, groups, is_held_out=is_held_out)
 
 
 def draw_roc(dataset: xr.Dataset, ax: "Axes") -> None:

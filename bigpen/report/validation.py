@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bigpen.families.registry import family_of
+from bigpen.report.kaplan_meier import SURVIVAL_SIZE
 from bigpen.report.outcome_plots import draw_mean_roc, draw_means, draw_probabilities, draw_thirds
 from bigpen.report.page import Plot
 from bigpen.report.responses import prediction_plots
@@ -53,7 +54,7 @@ def _outcome_plots(dataset: xr.Dataset) -> dict[str, Plot]:
         return {"predicted": Plot(lambda data, ax: draw_means(data, ax, data.link.values), caption)}
     curve = "Cumulative incidence" if "competing" in dataset else "Survival"
     caption = f"{curve} by predicted risk. The cut-offs are the thirds of the training data."
-    plots = {"risk": Plot(lambda data, ax: draw_thirds(data, ax, data.risk_group.values), caption)}
+    plots = {"risk": Plot(_draw_risk_groups, caption, SURVIVAL_SIZE)}
     captions = {
         "auc": "How well the model tells who has had the event by each time, with 95% intervals.",
         "brier": "The squared error of the predicted risks, with 95% intervals. Lower is better.",
@@ -61,6 +62,10 @@ def _outcome_plots(dataset: xr.Dataset) -> dict[str, Plot]:
     for name in [name for name in captions if name in dataset.measure_name.values]:
         plots[name] = Plot(partial(_draw_over_time, name), captions[name])
     return plots
+
+
+def _draw_risk_groups(dataset: xr.Dataset, ax: "Axes") -> None:
+    draw_thirds(dataset, ax, dataset.risk_group.values, is_held_out=True)
 
 
 def _draw_roc(dataset: xr.Dataset, ax: "Axes") -> None:

@@ -13,6 +13,7 @@ from bigpen.models.results.base import Result
 from bigpen.models.results.path_result import At
 from bigpen.models.results.predictor_result import PredictorResult
 from bigpen.models.results.summaries import cohort_summary
+from bigpen.report.hazard_ratio import LEAST_GROUP, hazard_ratio
 from bigpen.report.interactions import carriers, members, term_plots
 from bigpen.report.page import Plot, Table
 
@@ -65,6 +66,14 @@ class Interactions(PredictorResult):
             "aliases": data.active_aliases.values[order],
         }
         return pd.DataFrame(columns, pd.Index(data.active_name.values[order], name="term"))
+
+    def _entered_at(self, active: np.ndarray) -> np.ndarray:
+        """A path of events has a point where each term enters, at which it is still zero."""
+        data = self.dataset
+        if data.attrs["solver"] != "events":
+            return super()._entered_at(active)
+        before = np.append(self.lambda_max, data.lambda_.values)
+        return before[np.argmax(data.coef.values[:, active] != 0, axis=0)]
 
     def _ranked(self, at: At) -> np.ndarray:
         coef = self.dataset.coef.values[self._position(at)]
@@ -125,23 +134,27 @@ class Discovery(Result):
         Only the columns that begin with ``test_``, from the held-out samples, are valid after
         selection. ``test_p`` tests a term's association with the outcome, and
         ``test_interaction_p`` tests it against its items' additive model. Each has a Bonferroni
-        correction for the table's rows. ``item_ranks`` says when each item enters the path of
-        single items. `bigpen.discover_interactions` has an example.
+        correction for the table's rows. For a time to an event, ``test_hazard_ratio`` compares the
+        carriers with all others, without covariates, and ``test_low`` and ``test_high`` are its 95%
+        interval. ``item_ranks`` says when each item enters the path of single items.
+        `bigpen.discover_interactions` has an example.
         """
         data, has = self.dataset, carriers(self.dataset)
         test, ranks = data.is_held_out.values, data.item_rank.values
-        columns = {
-            "lr_p": data.lr_p.values,
-            _marginal_name(data): data.marginal_p.values,
-            "occurrences": data.occurrences.values,
-            "carriers": has[:, ~test].sum(axis=1),
-            "test_carriers": has[:, test].sum(axis=1),
-        }
+        columns = {"test_carriers": has[:, test].sum(axis=1)}
         for name in "test_p", "test_interaction_p":
             if name in data:  # results of the first releases lack the second
                 columns[name] = data[name].values
                 columns[f"{name}_bonferroni"] = np.minimum(data[name].values * len(has), 1)
+        if "event" in data:
+            ratios = [hazard_ratio(data, own & test, ~own & test, is_held_out=True) for own in has]
+            names = "test_hazard_ratio", "test_low", "test_high"
+            columns |= dict(zip(names, np.reshape(ratios, (-1, 3)).T, strict=True))
         columns |= {
+            "lr_p": data.lr_p.values,
+            _marginal_name(data): data.marginal_p.values,
+            "occurrences": data.occurrences.values,
+            "carriers": has[:, ~test].sum(axis=1),
             "item_ranks": [
                 " ".join(str(rank or "NA") for rank in ranks[own]) for own in members(data)
             ],
@@ -172,13 +185,21 @@ class Discovery(Result):
             self.dataset.attrs["settings"],
         )
         summary["Data"] += _items(self)
+        held_out = int(self.dataset.is_held_out.sum())
+        tested = int(table.test_carriers.between(1, held_out - 1).sum())
+        few = int(table.test_carriers.between(1, LEAST_GROUP - 1).sum())
+        testable = f"{tested} of {len(table)} have carriers and others among the held-out samples"
+        if tested < len(table):
+            testable += f", so {len(table) - tested} could not be tested"
+        if few:
+            testable += f"; {few} of those tested have under {LEAST_GROUP}, which tells little"
         summary |= {
             "Candidates": (
                 f"{len(table)}, each kept by at least {settings['min_runs']} of {settings['runs']} "
                 "runs"
             ),
-            "Confirmed": f"{np.sum(table.test_p_bonferroni < 0.05)} on "
-            f"{int(self.dataset.is_held_out.sum())} "
+            "Tested": testable,
+            "Confirmed": f"{np.sum(table.test_p_bonferroni < 0.05)} on {held_out} "
             "held-out samples, at a Bonferroni p below 0.05",
         }
         if "test_interaction_p" in table:

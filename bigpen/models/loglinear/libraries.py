@@ -118,13 +118,20 @@ class Libraries(Result):
         estimates = {name: self[name].structural_zeros(at) for name in self}
         return pd.concat(estimates, names=[self.dataset.attrs["by"]])
 
+    def _shown_at(self, at: At) -> Self:
+        if at is None:
+            return self
+        parts = [self[name]._shown_at(at).dataset.attrs for name in self]
+        return type(self)(self.dataset.assign_attrs(parts=parts))
+
     def _title(self) -> str:
         return f"{self[next(iter(self))]._title()}, by {self.dataset.attrs['by']}"
 
     def _summary(self) -> dict[str, str]:
         summaries = {name: self[name]._summary() for name in self}
+        keys = "Table", "Generators", "Fit", "Certificate"
         return {
-            name: "; ".join(summary[key] for key in ("Table", "Generators", "Certificate"))
+            name: "; ".join(summary[key] for key in keys if key in summary)
             for name, summary in summaries.items()
         } | decision_summary(self.dataset)
 
@@ -142,7 +149,8 @@ class Libraries(Result):
     def _plots(self) -> dict[str, Plot]:
         graphs = {
             f"graph{k}": Plot(
-                partial(loglinear_plots.draw_library_graph, name), f"The graph of {name}."
+                partial(loglinear_plots.draw_library_graph, name),
+                f"{name}: {loglinear_plots.graph_caption(self[name].dataset)}",
             )
             for k, name in enumerate(self, 1)
         }

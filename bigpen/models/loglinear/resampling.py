@@ -24,13 +24,15 @@ VECTORS_PER_FIT = 12
 def observed_cells(table: xr.DataArray, folds: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The cells that are not empty, and their counts in each fold."""
     cells = np.flatnonzero(table.values > 0)
-    # Sorted by their labels, so that no draw depends on the order of levels or factors.
-    places = dict(zip(table.dims, np.unravel_index(cells, table.shape), strict=True))
-    cells = cells[
-        np.lexsort(
-            [np.array(as_text(table[dim].values))[places[dim]] for dim in sorted(places, key=str)]
-        )
+    # Sorted by their labels, so that no draw depends on the order of the levels, nor on the order
+    # or the names of the factors.
+    places = np.unravel_index(cells, table.shape)
+    labels = [
+        np.array(as_text(table[dim].values))[own]
+        for dim, own in zip(table.dims, places, strict=True)
     ]
+    labels.sort(key=partial(_profile, table.values.ravel()[cells]))
+    cells = cells[np.lexsort(labels)]
     if not folds:
         return cells, np.empty((0, len(cells)))
     counts = table.values.ravel()[cells]
@@ -41,6 +43,11 @@ def observed_cells(table: xr.DataArray, folds: int, seed: int) -> tuple[np.ndarr
             f"cv={folds} needs at least {folds} observations, but there are {counts.sum():g}."
         )
     return cells, draw_folds(counts, folds, seed)
+
+
+def _profile(counts: np.ndarray, labels: np.ndarray) -> list[tuple[str, list[float]]]:
+    """What tells a factor from the others, whatever it is called: each level's sorted counts."""
+    return [(level, np.sort(counts[labels == level]).tolist()) for level in np.unique(labels)]
 
 
 def without_unseen_levels(

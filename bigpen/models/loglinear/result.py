@@ -1,14 +1,17 @@
 """The result of `loglinear`."""
 
+import math
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import counted, warn
+from bigpen.data.errors import check_integer, counted, warn
 from bigpen.engine.device import Device
 from bigpen.engine.threads import serial_blas
+from bigpen.models.loglinear.goodness import Goodness, Refit
 from bigpen.models.loglinear.resampling import can_resample, design_of, edge_frequency, shape_of
 from bigpen.models.loglinear.shortcuts import doubt
 from bigpen.models.results.path_result import At, PathResult
@@ -24,6 +27,14 @@ EDGE_NOTE = (
     "frequency is the share of resamples whose graph has the edge. The best λ predicts best, but "
     'often has chance edges. To claim an edge, look at the 1se λ: edges("1se").'
 )
+ODDS_NOTE = (
+    "Each level is compared with its factor's first, given all other factors, in the model "
+    "refitted without a penalty. The ratio runs from lowest to highest as the other factors change."
+)
+CELLS_NOTE = "The residual is the signed root of the cell's part of G². Beyond ±3 it is notable."
+# A summary refits the model up to this many cells × terms. With structural zeros, its degrees of
+# freedom need a decomposition, and so fewer cells.
+_MOST_REFITTED, _MOST_RANKED = 200_000, 1024
 STRUCTURAL_NOTE = (
     "These cells are left out of the likelihood. The estimate is the count that the model would "
     "put there, if it held there too."
@@ -191,6 +202,97 @@ class Loglinear(PathResult):
             table["frequency"] = frequency[pairs]
         return table.sort_values("weight", ascending=False, kind="stable", ignore_index=True)
 
+    def odds_ratios(self, at: At = None) -> pd.DataFrame:
+        """Each edge's odds ratios given all other factors, in the model refitted without a penalty.
+
+        Each ``level`` is compared with its factor's first. Where a larger term makes a ratio depend
+        on other factors, ``odds_ratio`` is the geometric mean over their levels, between ``lowest``
+        and ``highest``. They are NaN if the refit has no finite optimum. The same data chose the
+        edges, so there are no intervals.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ that selects the terms. By default the 1se λ, or the last without folds.
+        """
+        position = self._claimed(at)
+        edges = np.argwhere(loglinear_plots.edge_weights(self.dataset, position))
+        return self._refit(position).odds_ratios(edges)
+
+    def goodness_of_fit(self, at: At = None) -> Goodness:
+        """``g2``, ``df`` and ``p`` of the refitted model against the saturated one.
+
+        ``p`` is NaN unless all expected counts are at least 1, and 80% of them at least 5. It is
+        too large if anything, since the same data chose the terms.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ that selects the terms. By default the 1se λ, or the last without folds.
+        """
+        return self._refit(self._claimed(at)).goodness()
+
+    def worst_cells(self, at: At = None, *, count: int = 10) -> pd.DataFrame:
+        """The cells with the largest deviance residuals in the refitted model.
+
+        Parameters
+        ----------
+        at : "best", "1se" or float, optional
+            The λ that selects the terms. By default the 1se λ, or the last without folds.
+        count : int
+            How many to list.
+        """
+        return self._refit(self._claimed(at)).worst_cells(check_integer("count", count, 1))
+
+    def _claimed(self, at: At) -> int:
+        return loglinear_plots.claimed_position(self.dataset) if at is None else self._position(at)
+
+    @cached_property
+    def _refits(self) -> dict[int, Refit]:
+        return {}
+
+    def _refit(self, position: int) -> Refit:
+        if position not in self._refits:
+            data, levels = self.dataset, self._levels()
+            observed = np.zeros(shape_of(data))
+            observed.flat[data.cell_position.values] = data.cell_count.values
+            if "structural_position" in data:
+                observed.flat[data.structural_position.values] = np.nan
+            generators = self.generators(float(data.lambda_[position]))
+            axes = [tuple(map(list(levels).index, term)) for term in generators]
+            self._refits[position] = Refit.of(levels, observed, axes)
+        return self._refits[position]
+
+    @property
+    def _is_quick_to_refit(self) -> bool:
+        data = self.dataset
+        cells, terms = math.prod(shape_of(data)), int(data.n_features[self._claimed(None)])
+        if "structural_position" in data and cells > _MOST_RANKED:
+            return False
+        return cells * (terms + data.sizes["factor"]) <= _MOST_REFITTED
+
+    def _goodness_summary(self) -> dict[str, str]:
+        if not self._is_quick_to_refit:
+            return {}
+        g2, df, p = self.goodness_of_fit()
+        line = f"G² = {g2:.4g} on {df:,} degrees of freedom, p = {p:.2g}"
+        if np.isnan(p):
+            line = "the table is too sparse for a test of G²" if df else "the model is saturated"
+        lam = self.dataset.lambda_.values[self._claimed(None)]
+        return {"Fit": f"{line}, with the terms of λ = {lam:.4g} refitted without a penalty"}
+
+    def _refit_tables(self) -> dict[str, Table]:
+        if not self._is_quick_to_refit:
+            return {}
+        where = f"at λ = {self.dataset.lambda_.values[self._claimed(None)]:.4g}"
+        ratios, cells = self.odds_ratios(), self.worst_cells()
+        levels = cells.index.to_frame(index=False)
+        frame = pd.concat([cells.reset_index(drop=True), levels], axis=1)
+        return {
+            "odds_ratios": Table(f"Odds ratios {where}", ratios, ODDS_NOTE, ratios.empty),
+            "worst_cells": Table(f"The cells that fit worst {where}", frame, CELLS_NOTE),
+        }
+
     def _warn_of_doubtful_edges(self, at: At) -> None:
         if at == "1se" and (message := doubt(self.dataset)):
             warn(f'{message} method="relaxed" with main_effects="free" leaves fewer such edges.')
@@ -231,6 +333,7 @@ class Loglinear(PathResult):
         doubts = {"Doubtful edges": message} if (message := doubt(data)) else {}
         return (
             summary
+            | self._goodness_summary()
             | decision_summary(data)
             | super()._summary()
             | doubts
@@ -246,9 +349,11 @@ class Loglinear(PathResult):
         note = "A binary factor's first level is coded −1 and its second +1."
         edges = self.edges()
         edge_note = EDGE_NOTE if "frequency" in edges and self._is_validated else ""
+        is_folded = edges.empty or self._claimed(None) != self._position(None)
         tables = {
             "selected": Table(f"Terms at λ = {self.lambda_at():.4g}", self.terms(), note),
-            "edges": Table("Edges", edges, edge_note, is_folded=edges.empty),
+            **self._refit_tables(),
+            "edges": Table(f"Edges at λ = {self.lambda_at():.4g}", edges, edge_note, is_folded),
         }
         if len(estimates := self.structural_zeros()):
             frame = estimates.reset_index(allow_duplicates=True)
@@ -256,7 +361,9 @@ class Loglinear(PathResult):
         return tables | super()._tables()
 
     def _plots(self) -> dict[str, Plot]:
-        plots = {"graph": loglinear_plots.GRAPH}
+        plots = {
+            "graph": Plot(loglinear_plots.draw_graph, loglinear_plots.graph_caption(self.dataset))
+        }
         if "edge_frequency" in self.dataset and self.dataset.attrs["order"] > 1:
             plots["edges"] = loglinear_plots.FREQUENCIES
         plots |= super()._plots() | {"path": path_plots.COEFFICIENT_PATH}

@@ -30,7 +30,7 @@ from bigpen.models.results.survival import baseline_hazard, survival_curves
 from bigpen.models.validation.fit import validate
 from bigpen.models.validation.result import Validation
 from bigpen.report import path_plots
-from bigpen.report.outcome_plots import held_out_samples, outcome_plots
+from bigpen.report.outcome_plots import held_out_samples, outcome_plots, risk_summary
 from bigpen.report.page import Plot, Table
 
 # The summary names this many of the selected.
@@ -400,7 +400,7 @@ class PredictorResult(PathResult):
             selected = f"{self._size(self._position(None))}: {', '.join(names[:_MOST_NAMED])}"
             selected += ", …" if len(names) > _MOST_NAMED else ""
         decisions = {topic: summary.pop(topic) for topic in decision_summary(self.dataset)}
-        findings = honest | summary | others | {"Selected": selected}
+        findings = honest | summary | others | risk_summary(self.dataset) | {"Selected": selected}
         return findings | super()._summary() | decisions | {"Reads": reads}
 
     def _tables(self) -> dict[str, Table]:

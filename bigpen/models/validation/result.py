@@ -9,6 +9,7 @@ from bigpen.data.errors import counted
 from bigpen.families.registry import family_of
 from bigpen.models.results.base import Result
 from bigpen.models.results.summaries import cohort_summary, decision_summary
+from bigpen.report.hazard_ratio import thirds_summary
 from bigpen.report.page import Plot, Table
 from bigpen.report.style import feature_names
 from bigpen.report.validation import MEASURE_NAMES, validation_plots
@@ -118,6 +119,8 @@ class Validation(Result):
             )
             if name == self.score.measure and np.isfinite(rows.get("gain", np.nan)).all():
                 summary |= _gain_summary(MEASURE_NAMES[str(name)], rows)
+        if "risk_group" in data:
+            summary |= thirds_summary(data, data.risk_group.values, "this cohort", is_held_out=True)
         return summary | {"Features": self._feature_summary()} | decision_summary(data)
 
     def _feature_summary(self) -> str:
