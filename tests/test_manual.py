@@ -7,8 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
 import pandas as pd
 import pytest
+from nbclient import NotebookClient
 
 import bigpen as bp
 from bigpen.cli import main
@@ -117,6 +119,17 @@ def test_an_example_runs(name, tmp_path):
     printed = run(tmp_path, sys.executable, ROOT / f"examples/{name}.py")
     assert re.search(EXPECTED[name], printed), printed
     assert name != "quickstart" or (tmp_path / "demo-output/report.html").exists()
+
+
+def test_the_notebook_runs_in_a_kernel(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(ROOT / "examples/regions.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert "The strongest region is R0" in "".join(own.get("text", "") for own in outputs)
+    assert any("image/png" in own.get("data", {}) for own in outputs)
+    assert "Hazard ratio" in (tmp_path / "regions.html").read_text()
 
 
 def test_the_readme_example():

@@ -22,6 +22,7 @@ from bigpen.data.inputs.decisions import describe_column, is_recording
 from bigpen.data.inputs.history import ColumnOrigin, History
 from bigpen.data.inputs.input_types import AnnDataLike, ColumnLike, MatrixLike
 from bigpen.data.inputs.levels import coordinate_values
+from bigpen.data.inputs.xarrays import matrix_dims, matrix_of, with_samples
 from bigpen.data.labels import Axis, name_features
 from bigpen.data.lazy import selection_of
 from bigpen.data.sample_table import as_text
@@ -209,8 +210,8 @@ def as_labelled(matrix: MatrixLike, named: Collection[str] = ()) -> Labelled:
     """Wrap the input without reading it. A data frame's `named` columns are no features."""
     if isinstance(matrix, Labelled):
         return matrix
-    if isinstance(matrix, xr.Dataset) and "X" in matrix:
-        matrix = matrix["X"]
+    if isinstance(matrix, xr.Dataset):
+        matrix = matrix_of(matrix)
     if isinstance(matrix, xr.DataArray):
         result = _from_xarray(matrix)
     elif (frame := as_frame(matrix)) is not None:
@@ -330,14 +331,8 @@ def _frame_values(frame: pd.DataFrame) -> Any:
 
 
 def _from_xarray(matrix: xr.DataArray) -> Labelled:
-    dims = ("sample", "gene" if "gene" in matrix.dims else "feature")
-    if matrix.dims == ("dim_0", "dim_1"):  # what xarray calls the axes of a bare array
-        dims = "dim_0", "dim_1"
-    if set(matrix.dims) != set(dims):
-        raise InputError(
-            f"X must have the dims 'sample' and 'feature' (or 'gene'), but has {matrix.dims}. "
-            "Use X.rename(...)."
-        )
+    matrix = with_samples(matrix)
+    dims = matrix_dims(matrix)
     if matrix.chunks is None and not matrix.variable._in_memory:
         matrix = matrix.chunk("auto")  # `.data` would load a lazily opened file whole
     values = matrix.data if matrix.dims == dims else matrix.data.T
@@ -346,7 +341,7 @@ def _from_xarray(matrix: xr.DataArray) -> Labelled:
         index = matrix.indexes.get(dim)
         axis = Axis(matrix.sizes[dim]) if index is None else _axis(index)
         for name, coord in matrix.coords.items():
-            if coord.dims == (dim,) and name not in ("sample", "feature"):
+            if coord.dims == (dim,) and (name == "gene" or name not in ("sample", "feature", dim)):
                 axis.columns[str(name)] = coordinate_values(coord)
         axes.append(axis)
     samples, features = axes

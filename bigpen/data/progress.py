@@ -59,9 +59,11 @@ def progress_bar(description: str, total: int | None, unit: str) -> "Bar":
 class Progress:
     """A bar with a line of text beside it. Without a terminal, the line goes to the log."""
 
-    def __init__(self, description: str, total: int, done: int, unit: str) -> None:
-        self._bar = progress_bar(description, total, unit)
-        self._bar.update(done)
+    def __init__(self, description: str, total: int, done: int, unit: str, parts: int = 1) -> None:
+        """The counts are in steps, of which `parts` make one unit, as its folds make one λ."""
+        self._bar = progress_bar(description, total // parts, unit)
+        self._bar.update(done // parts)
+        self._parts, self._has_moved = parts, False
         self._description, self._unit = description, unit
         self._total, self._done = total, done
         self._lock, self._has_ended = threading.Lock(), threading.Event()
@@ -85,12 +87,19 @@ class Progress:
     def advance(self, steps: int) -> None:
         """Any thread may call it."""
         with self._lock:
+            units = (self._done + steps) // self._parts - self._done // self._parts
             self._done += steps
-            self._bar.update(steps)
+            if units and not self._has_moved and not self._bar.disable:
+                # The first unit may have waited for the compiler, so the rate starts after it.
+                self._has_moved = True
+                self._bar.initial = self._bar.last_print_n = self._bar.n + units
+                self._bar.last_print_t = time.time()
+            self._bar.update(units)
 
     def show(self, total: int, line: Callable[[], str] | None) -> None:
         """The total may change as the work goes on. The line is made only if it is shown."""
-        self._bar.total = self._total = max(total, self._done)
+        self._total = max(total, self._done)
+        self._bar.total = self._total // self._parts
         if line is None or not OPTIONS.progress or not _IS_SHOWN.get():
             return
         if not self._bar.disable:
@@ -109,7 +118,8 @@ class Progress:
                 self.advance(0)
                 self._bar.refresh()
             elif now - self._logged_at >= _CLOCK_SECONDS:
-                count = f"{self._done:,}" + (f" of {self._total:,}" if self._total else "")
+                done, total = self._done // self._parts, self._total // self._parts
+                count = f"{done:,}" + (f" of {total:,}" if total else "")
                 seconds = now - started_at
                 logger.info(
                     "%s: %s %s in %.0f s", self._description, count, self._unit.strip(), seconds

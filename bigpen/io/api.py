@@ -394,7 +394,10 @@ def _joined(
     values, samples = contents.values, contents.samples
     notes = [contents.format]
     earlier = contents.attrs.get("bigpen_decisions")
-    decisions = [*earlier] if isinstance(earlier, list) else [f"{name} was read as {notes[0]}."]
+    is_evident = name.removeprefix("The ") == contents.format.partition(" ")[2]
+    decisions = [] if is_evident else [f"{name} was read as {notes[0]}."]
+    if isinstance(earlier, list):
+        decisions = [*earlier]
     if 0 in values.shape:
         raise InputError(f"{name} has no {'features' if values.shape[0] else 'samples'}.")
     check_sample_ids(samples, name)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from bigpen.report.groups import with_groups
 from bigpen.report.loglinear import signed, term_names
 from bigpen.report.page import Plot
 from bigpen.report.style import (
@@ -104,7 +105,7 @@ def _coefficients(dataset: xr.Dataset) -> tuple[list[str], np.ndarray, str]:
         return term_names(dataset), signed(dataset, dataset.term_norm.values), "Coefficient"
     if "active_name" in dataset:
         return list(dataset.active_name.values), dataset.coef.values, "Coefficient"
-    names = feature_names(dataset, dataset.active_position.values)
+    names = with_groups(dataset, feature_names(dataset, dataset.active_position.values))
     if scale_power_of(dataset):
         return names, dataset.coef.values * dataset.active_sd.values, "Coefficient per s.d."
     return names, dataset.coef.values, "Coefficient"

@@ -20,7 +20,10 @@ _COLUMNS = (
 
 
 def tuning_table(dataset: xr.Dataset) -> pd.DataFrame:
-    return pd.DataFrame({name: dataset[f"tuning_{name}"].values for name in _COLUMNS})
+    table = pd.DataFrame({name: dataset[f"tuning_{name}"].values for name in _COLUMNS})
+    if dataset.tuning_balanced.any():
+        table.insert(len(_KEYWORDS), "balanced", dataset.tuning_balanced.values)
+    return table
 
 
 def tuning_plots(dataset: xr.Dataset) -> dict[str, Plot]:
@@ -47,6 +50,8 @@ def draw_tuning(dataset: xr.Dataset, ax: "Axes") -> None:
             )
     varied = [name for name in _KEYWORDS if table[name].nunique() > 1] or _KEYWORDS
     names = [", ".join(f"{name}={row[name]:g}" for name in varied) for _, row in table.iterrows()]
+    for row in table.index[table.balanced] if "balanced" in table else ():
+        names[row] += ", balanced"
     name_rows(ax, names, limit=60)
     ax.axvline(0, color=DARK, linewidth=0.8)
     ax.locator_params(axis="x", nbins=5)

@@ -122,7 +122,7 @@ class PathSolver:
         """
         fits = len(self.problem.losses)
         state.set_end(end(state))
-        with Progress("Fitting", fits * state.end, fits * state.frontier, "λ") as progress:
+        with Progress("Fitting", fits * state.end, fits * state.frontier, "λ", fits) as progress:
             while not state.verified[:, : state.end].all():
                 self._round(state, held_out, progress.advance)
                 state.set_end(end(state))

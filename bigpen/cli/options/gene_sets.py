@@ -78,7 +78,9 @@ def penalty_options(command: Command) -> Command:
         ),
         GROUP_COLUMNS,
         click.option(
-            "--penalty-weights", metavar="COLUMN", help="Feature coordinate of penalty factors."
+            "--penalty-weights",
+            metavar="COLUMN",
+            help="Feature coordinate of penalty factors; or balanced, for groups of unequal size.",
         ),
         click.option(
             "--missing",

@@ -52,7 +52,9 @@ MatrixLike: TypeAlias = (
 ColumnLike: TypeAlias = str | ShapedArray | Sequence[Label | None] | Mapping[str, Label] | FrameLike
 """One value for each sample: the name of a column of X, values in order, or values by ID."""
 
-CovariatesLike: TypeAlias = ColumnLike | Sequence[Sequence[float]] | Mapping[str, ColumnLike]
+CovariatesLike: TypeAlias = (
+    ColumnLike | Sequence[Sequence[float] | ShapedArray | str] | Mapping[str, ColumnLike]
+)
 """Any number of columns: their names, a table, an array, or a mapping from names to columns."""
 
 FoldsLike: TypeAlias = int | ColumnLike

@@ -141,6 +141,10 @@ def is_scores(given: object) -> bool:
     return isinstance(given, xr.DataArray) and set(given.indexes) == {"sample", "component"}
 
 
+def _is_labelled_column(given: object) -> bool:
+    return isinstance(given, pd.Series | xr.DataArray) and given.ndim == 1
+
+
 def _named_values(covariates: Any, matrix: Labelled, role: str) -> list[tuple[str, ColumnLike]]:
     stem = role.removesuffix("s")
     if isinstance(covariates, str):
@@ -160,6 +164,14 @@ def _named_values(covariates: Any, matrix: Labelled, role: str) -> list[tuple[st
         return [(str(name), values) for name, values in covariates.items()]
     if not pd.api.types.is_list_like(covariates):
         raise InputError(f"{role} must be names of sample coordinates or a table of values.")
+    # As many as there are samples are the rows of a table.
+    is_list = isinstance(covariates, list | tuple) and len(covariates) != matrix.samples.size
+    if is_list and any(map(_is_labelled_column, covariates)):
+        names = [own if isinstance(own, str) else getattr(own, "name", None) for own in covariates]
+        return [
+            (str(name or f"{stem}_{i}"), own)
+            for i, (name, own) in enumerate(zip(names, covariates, strict=True))
+        ]
     has_one_each = len(covariates) == matrix.samples.size and np.ndim(covariates) == 1
     if has_one_each and not set(covariates) <= set(matrix.samples.columns):
         return [(f"{stem}_0", covariates)]

@@ -1,5 +1,8 @@
 """`differential`: normalization and differential expression in one model."""
 
+# So that help shows the names of the types, and not their unions.
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 import xarray as xr

@@ -1,5 +1,8 @@
 """`discover_interactions`: many paths on subsamples, and a test on samples that none has seen."""
 
+# So that help shows the names of the types, and not their unions.
+from __future__ import annotations
+
 import time
 from collections import Counter
 from collections.abc import Callable

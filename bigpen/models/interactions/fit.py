@@ -1,5 +1,8 @@
 """`interactions`: the lasso path over all conjunctions of items."""
 
+# So that help shows the names of the types, and not their unions.
+from __future__ import annotations
+
 from dataclasses import asdict
 
 import numpy as np

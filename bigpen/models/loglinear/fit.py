@@ -1,5 +1,8 @@
 """`loglinear`: which factors of a sparse contingency table depend on each other."""
 
+# So that help shows the names of the types, and not their unions.
+from __future__ import annotations
+
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import asdict, dataclass

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bigpen.data.errors import ConvergenceWarning, InputError, warn
@@ -31,7 +32,7 @@ def observed_cells(table: xr.DataArray, folds: int, seed: int) -> tuple[np.ndarr
         np.array(as_text(table[dim].values))[own]
         for dim, own in zip(table.dims, places, strict=True)
     ]
-    labels.sort(key=partial(_profile, table.values.ravel()[cells]))
+    labels.sort(key=partial(_profile, table.values.ravel()[cells]), reverse=True)
     cells = cells[np.lexsort(labels)]
     if not folds:
         return cells, np.empty((0, len(cells)))
@@ -45,9 +46,10 @@ def observed_cells(table: xr.DataArray, folds: int, seed: int) -> tuple[np.ndarr
     return cells, draw_folds(counts, folds, seed)
 
 
-def _profile(counts: np.ndarray, labels: np.ndarray) -> list[tuple[str, list[float]]]:
-    """What tells a factor from the others, whatever it is called: each level's sorted counts."""
-    return [(level, np.sort(counts[labels == level]).tolist()) for level in np.unique(labels)]
+def _profile(counts: np.ndarray, labels: np.ndarray) -> list[tuple[float, float]]:
+    """What tells factors apart, whatever they are called: two sums for each of their levels."""
+    codes = pd.factorize(labels)[0]
+    return sorted(zip(np.bincount(codes, counts), np.bincount(codes, counts**2), strict=True))
 
 
 def without_unseen_levels(

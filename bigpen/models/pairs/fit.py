@@ -1,5 +1,8 @@
 """`gene_pairs`: the zero-sum lasso on log expression."""
 
+# So that help shows the names of the types, and not their unions.
+from __future__ import annotations
+
 import os
 from dataclasses import asdict
 

@@ -32,7 +32,7 @@ def broken_assumptions(problem: Problem, setting: Setting, has_weights: bool) ->
             f"{cause} favours the features of large spread (the s.d. runs from "
             f"{sd.min():.3g} to {sd.max():.3g})"
         )
-    if sizes.max() >= _UNEQUAL_SIZE * sizes.min():
+    if sizes.max() >= _UNEQUAL_SIZE * sizes.min() and not setting.balanced:
         doubts.append(
             f"the groups have from {sizes.min():,} to {sizes.max():,} features, and small ones "
             "enter by chance more easily"
@@ -41,6 +41,7 @@ def broken_assumptions(problem: Problem, setting: Setting, has_weights: bool) ->
         doubts.append("the groups overlap, so a false one may share the features of a true one")
     by_feature = factor[features] * sd**setting.scale_power
     by_group = problem.penalties[groups] / np.sqrt(sizes)
+    has_weights = has_weights and not setting.balanced
     if has_weights and any(np.ptp(own) > _ROUNDING * own.max() for own in (by_feature, by_group)):
         doubts.append("penalty_weights favours some")
     if setting.l1_ratio < 1:

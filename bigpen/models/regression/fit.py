@@ -1,5 +1,8 @@
 """`regress`: the lasso, ridge, the group lasso and the latent overlapping group lasso."""
 
+# So that help shows the names of the types, and not their unions.
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
 from copy import deepcopy
@@ -159,7 +162,8 @@ def regress(
         Unpenalized columns C. Text becomes indicators against its first level.
     penalty_weights : mapping, str or array_like, optional
         Factors on the penalty, by name of group, feature or gene; or a feature coordinate; or one
-        for each group or feature. 0 is unpenalized, and infinity leaves out.
+        for each group or feature. 0 is unpenalized, and infinity leaves out. ``"balanced"``
+        adds ``√(2 log G)`` to each of the G groups' √|g|, so that noise does not favour small ones.
     penalty : {"lasso", "mcp", "scad"}
         MCP and SCAD shrink large coefficients less, and select fewer false features. They are not
         convex, so ``kkt`` then certifies a stationary point, which need not be the optimum.

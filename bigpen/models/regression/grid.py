@@ -2,7 +2,7 @@
 
 They run from a few large effects to many small ones: the lasso, an elastic net, and ridge without
 and with adaptive weights. Each further setting adds to the chance that noise picks the winner, so
-the grid is small.
+the grid is small. Groups of unequal size also get the lasso under balanced weights.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from bigpen.models.regression.setting import Setting
 from bigpen.solvers.ridge.products import ByPasses, choose_products
 from bigpen.solvers.unpenalized import fit_unpenalized
 
-MOST_TRIED = 7
+MOST_TRIED = 8
 # The power makes no difference if the features' spreads at these quantiles are within this ratio.
 _QUANTILES, _EQUAL_SPREAD = (0.05, 0.95), 1.2
 # The elastic net's ridge term, over that of ridge regression when the features explain half of the
@@ -30,6 +30,8 @@ def settings_to_try(
     high, middle, low = (1.0, 0.5, 0.0) if wide > _EQUAL_SPREAD * narrow else (1.0, 1.0, 1.0)
     net = _elastic_net_ratio(design, loss, middle if power is None else power)
     settings = [Setting(1.0, high), Setting(1.0, middle), Setting(1.0, low), Setting(net, middle)]
+    if design.grouping.has_usual_weights and np.ptp(design.sizes[design.sizes > 0]):
+        settings.append(Setting(1.0, high, balanced=True))
     # By passes, ridge would read a matrix that is not in memory ten times as often as the lasso.
     matrix = design.matrix
     if allows_ridge and (matrix.is_resident or choose_products(matrix, len(sd)) is not ByPasses):

@@ -25,6 +25,7 @@ from bigpen.models.fitting.path import path_needs
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.matrix_checks import checked_moments, report_missing, warn_of_cells
+from bigpen.models.regression.balance import BALANCED, balancing_factors
 from bigpen.models.regression.carriers import count_carriers
 from bigpen.models.regression.filters import Filters
 from bigpen.models.regression.setting import Setting
@@ -70,6 +71,8 @@ class Grouping:
     group_weights: np.ndarray
     feature_weights: np.ndarray
     options: GroupOptions
+    has_usual_weights: bool  # the user gave none
+    is_balanced: bool
 
     @classmethod
     def of(
@@ -85,7 +88,13 @@ class Grouping:
                 "of them or for none. Leave it out."
             )
         resolved = resolve_groups(groups, cohort.matrix, options.ungrouped)
-        return cls(resolved, *resolve_weights(penalty_weights, resolved, cohort.matrix), options)
+        is_balanced = (
+            isinstance(penalty_weights, str)
+            and penalty_weights == BALANCED
+            and BALANCED not in cohort.matrix.features.columns
+        )
+        weights = resolve_weights(None if is_balanced else penalty_weights, resolved, cohort.matrix)
+        return cls(resolved, *weights, options, penalty_weights is None, is_balanced)
 
     @property
     def sparsity(self) -> float:
@@ -139,6 +148,8 @@ class Design:
         penalty = penalty_named(options.penalty, options.concavity)
         penalty = replace(penalty, sparsity=grouping.sparsity, ridge=1 / l1_ratio - 1)
         by_group, by_feature = grouping.group_weights, grouping.feature_weights
+        if grouping.is_balanced or setting.balanced:
+            by_group = by_group * balancing_factors(self.sizes)
         if not penalty.is_convex:
             by_group, by_feature = _on_own_groups(by_group, by_feature, index)
         factor, usable = np.zeros(index.n_features), self.is_usable

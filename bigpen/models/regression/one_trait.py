@@ -28,6 +28,7 @@ from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.fitting.validation_set import hold_out
 from bigpen.models.inputs.cohort import Cohort, assemble
 from bigpen.models.inputs.leaks import warn_of_leaks
+from bigpen.models.regression.balance import warn_of_small_groups
 from bigpen.models.regression.carriers import warn_of_few_carriers
 from bigpen.models.regression.filters import Filters
 from bigpen.models.regression.grid import settings_to_try
@@ -142,6 +143,7 @@ def fit_trait(
     recorded = asdict(call.path) | asdict(call.options) | asdict(call.filters)
     recorded |= call.choices(best.setting) | best.setting.recorded()
     recorded |= {"early_stop": stops_early, "tune": call.tune}
+    recorded["balanced"] = grouping.is_balanced or best.setting.balanced
     dataset.attrs |= provenance(design.matrix.passes, recorded, warnings_so_far())
     dataset.attrs["decisions"] = decisions_so_far()
     return (Regression if outcome.has_one_response else MultiRegression)(dataset)
@@ -189,4 +191,8 @@ def _labelled(call: Call, cohort: Cohort, design: Design, tried: Tried) -> xr.Da
         warn_of_few_carriers(dataset, setting.scale_power)
     if call.groups is not None:
         add_groups(dataset, design.grouping, solutions, made.twins, setting.scale_power)
+        if design.grouping.has_usual_weights and not (
+            call.tune or setting.is_ridge or setting.balanced
+        ):
+            warn_of_small_groups(dataset, design.grouping.groups.index.sizes)
     return dataset

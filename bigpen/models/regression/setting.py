@@ -1,4 +1,4 @@
-"""The three keywords that held-out scores can choose, beside λ."""
+"""The keywords that held-out scores can choose, beside λ."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -18,6 +18,7 @@ class Setting(NamedTuple):
     l1_ratio: float = 1.0
     scale_power: float = 1.0
     adaptive: float = 0.0
+    balanced: bool = False  # as under penalty_weights="balanced"
 
     @property
     def is_ridge(self) -> bool:
@@ -28,7 +29,8 @@ class Setting(NamedTuple):
         return self._asdict() | {"standardize": self.scale_power == 1}
 
     def __str__(self) -> str:
-        return ", ".join(f"{name}={value:g}" for name, value in self._asdict().items())
+        numbers = [f"{name}={getattr(self, name):g}" for name in self._fields[:-1]]
+        return ", ".join([*numbers, 'penalty_weights="balanced"'] if self.balanced else numbers)
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Given:
     l1_ratio: list[float] | None = None
     scale_power: list[float] | None = None
     adaptive: list[float] | None = None
+    balanced: list[bool] | None = None
 
     @classmethod
     def of(
@@ -62,9 +65,9 @@ class Given:
 
     def settings(self, tried: list[Setting] | None = None) -> list[Setting]:
         """All combinations. The keywords that were not given take their values from `tried`."""
-        lists = self.l1_ratio, self.scale_power, self.adaptive
+        lists = self.l1_ratio, self.scale_power, self.adaptive, self.balanced
         combinations = (
-            Setting(*values)
+            Setting._make(values)
             for other in tried or [Setting()]
             for values in product(
                 *(own or [value] for own, value in zip(lists, other, strict=True))

@@ -1,5 +1,8 @@
 """`stability_selection`: how often each feature and group is among the first selected."""
 
+# So that help shows the names of the types, and not their unions.
+from __future__ import annotations
+
 from dataclasses import asdict
 from typing import NamedTuple
 
@@ -161,6 +164,7 @@ def stability_selection(
             posed = _of_genes(cohort, made)
         solver, problem, twins = posed.solver, posed.solver.problem, posed.twins
         candidates = len(candidate_groups(problem))
+        setting = setting._replace(balanced=posed.is_balanced)
         doubts = broken_assumptions(problem, setting, penalty_weights is not None)
         if doubts:
             warn(
@@ -232,6 +236,7 @@ class _Posed(NamedTuple):
     units: Groups  # what is counted
     twins: np.ndarray  # per unit: the one that stands for it in the problem
     raw_passes: float = 0.0
+    is_balanced: bool = False
 
 
 def _pose_groups(
@@ -245,7 +250,9 @@ def _pose_groups(
     needs = grouping.needs(cohort, 1 + len(halves), settings)
     design = read_design(cohort, halves, grouping, needs, filters)
     made = design.pose(setting, [cohort.loss, *halves], settings.tol)
-    return _Posed(made.solver, design.free, grouping.groups, made.twins)
+    return _Posed(
+        made.solver, design.free, grouping.groups, made.twins, is_balanced=grouping.is_balanced
+    )
 
 
 def _of_genes(cohort: Cohort, made: PairProblem) -> _Posed:

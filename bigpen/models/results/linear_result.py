@@ -11,6 +11,7 @@ from bigpen.data.labelled import Labelled
 from bigpen.models.results.path_result import At
 from bigpen.models.results.prediction import Transfer, feature_link
 from bigpen.models.results.predictor_result import PredictorResult
+from bigpen.report.groups import group_plots
 from bigpen.report.page import Plot, Table
 from bigpen.report.path_plots import BY_SIZE, best_of_each_size
 from bigpen.report.style import feature_names
@@ -100,7 +101,7 @@ class LinearResult(PredictorResult):
 
     def _plots(self) -> dict[str, Plot]:
         sizes = {"size": replace(BY_SIZE, in_report=self._is_panel)} if self._is_validated else {}
-        return super()._plots() | sizes
+        return super()._plots() | group_plots(self.dataset) | sizes
 
     def _identical_to(self, positions: np.ndarray) -> np.ndarray:
         """For each of some features: the IDs of the others in its set, joined by ``;``."""
