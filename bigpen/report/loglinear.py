@@ -200,7 +200,7 @@ def graph_caption(dataset: xr.Dataset) -> str:
     position = claimed_position(dataset)
     which = f"λ = {dataset.lambda_.values[position]:.4g}"
     if position == dataset.attrs.get("index_1se"):
-        which = f"the 1se {which}, whose edges may be claimed"
+        which = f"the 1se {which}, whose edges may be claimed unless they are doubtful"
     return (
         f"The graph at {which}. A missing edge is no proof of independence. Edges are as thick as "
         f"their coefficients, and dashed if under {_STEADY:.0%} of the resamples have them."
