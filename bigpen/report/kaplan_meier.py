@@ -102,8 +102,8 @@ def draw_survival(
         times, survival = (cumulative_incidence if competes else kaplan_meier)(dataset, members)
         ax.step(times, survival, where="post", color=colour, label=name)
         if is_held_out and has_plain_errors(dataset):
-            band = survival_band(dataset, members)
-            ax.fill_between(times, *band, step="post", color=colour, alpha=0.13, linewidth=0)
+            low, high = survival_band(dataset, members)
+            ax.fill_between(times, low, high, step="post", color=colour, alpha=0.13, linewidth=0)
         censored = np.unique(dataset.time.values[members & is_censored])
         if len(censored) <= _MOST_TICKS:
             heights = survival[np.searchsorted(times, censored, side="right") - 1]

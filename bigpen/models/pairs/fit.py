@@ -152,7 +152,11 @@ def gene_pairs(
         raise InputError(f'solver="admm" is for the lasso, not for penalty={penalty!r}.')
     if solver == "admm" and relax < 1:
         raise InputError('solver="admm" does not refit. Leave out either it or relax.')
-    choices = {"screen_fdr": screen_fdr, "penalty": penalty, "concavity": options.concavity}
+    choices: dict[str, object] = {
+        "screen_fdr": screen_fdr,
+        "penalty": penalty,
+        "concavity": options.concavity,
+    }
     panel = {"relax": relax, "max_features": max_features}
     if relax < 1 or max_features:  # other checkpoints have always done without them
         choices |= panel

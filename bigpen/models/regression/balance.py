@@ -21,7 +21,7 @@ _EXCESS, _LEVEL = 2, 0.01
 
 def balancing_factors(sizes: np.ndarray) -> np.ndarray:
     """Factors on √size. That of a single feature is 1."""
-    extreme = np.sqrt(2 * np.log(max(np.count_nonzero(sizes), 1)))
+    extreme = np.sqrt(2 * np.log(max(int(np.count_nonzero(sizes)), 1)))
     return (1 + extreme / np.sqrt(np.maximum(sizes, 1))) / (1 + extreme)
 
 

@@ -159,7 +159,7 @@ def test_the_report_stands_alone_and_names_stay_text(tmp_path):
     _, fit = fitted("cox", cv=None)
     fit.report(tmp_path / "report.html")
     report = Contents((tmp_path / "report.html").read_text(encoding="utf-8"))
-    assert len(report.links) == 4  # the icon and three plots
+    assert len(report.links) == 5  # the icon and four plots
     assert all(link.startswith("data:") for link in report.links)
     for page in report, Contents(fit._repr_html_()):
         assert HOSTILE in page.text
