@@ -35,7 +35,8 @@ from bigpen.solvers.penalties.table import penalty_named
 from bigpen.solvers.problem import Problem, Weighting
 from bigpen.solvers.regression.adaptive import adaptive_weights
 from bigpen.solvers.regression.sparse_group_path import SparseGroupPath
-from bigpen.solvers.ridge.path import RidgePath, RidgeProblem
+from bigpen.solvers.ridge.path import RidgePath
+from bigpen.solvers.ridge.problem import RidgeProblem
 
 # Hard calls are held at two bits if they are of many samples, or at least this many cells. Others
 # are not worth compiling for.

@@ -1,8 +1,7 @@
 """The ridge path: all fits take a stretch of λ values side by side, and share each product."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +10,9 @@ from bigpen.data.options import format_bytes
 from bigpen.engine.blocks.base import FLOAT32, FLOAT64
 from bigpen.engine.threads import in_threads
 from bigpen.solvers.path import NullModels, PathSolver, record_candidates
-from bigpen.solvers.problem import Problem, Solution, Solved, Weighting
+from bigpen.solvers.problem import Solution, Solved, Weighting
 from bigpen.solvers.review import HeldOut, Review
+from bigpen.solvers.ridge.problem import RidgeProblem
 from bigpen.solvers.ridge.products import ByPasses, InMemory, Products, choose_products
 from bigpen.solvers.ridge.subspace import Point, Subspace
 from bigpen.solvers.state import PathState
@@ -39,34 +39,6 @@ _WHOLE_WORK = 6e8
 # Copies of a gradient or a residual that a check holds.
 _CHECK_COPIES = 4
 _NO_GROUPS = np.empty(0, np.int64)
-
-
-@dataclass
-class RidgeProblem(Problem):
-    """The norm of each γ_g is squared, and halved."""
-
-    is_smooth = True
-
-    @cached_property
-    def usable(self) -> np.ndarray:
-        return np.flatnonzero(np.isfinite(self.penalties)).astype(np.int32)
-
-    @cached_property
-    def members(self) -> np.ndarray:
-        """The feature of each slot of the usable groups."""
-        return self.groups.members_of(self.usable)
-
-    def slot_penalties(self, fit: int) -> np.ndarray:
-        return np.repeat(self.penalties_of(fit, self.usable), self.groups.sizes_of(self.usable))
-
-    def prior_variances(self, fit: int) -> np.ndarray:
-        """t², for each column of Z."""
-        return np.bincount(self.members, 1 / self.slot_penalties(fit), self.groups.n_features)
-
-    def objectives(self, solutions: list[Solution]) -> list[float]:
-        weights = np.repeat(self.slot_penalties(0), self.n_responses)
-        weights[np.isinf(weights)] = 0  # those slots are zero
-        return [own.loss + own.lam * (weights @ own.gamma**2) / 2 for own in solutions]
 
 
 class RidgePath(PathSolver):
