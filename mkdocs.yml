@@ -48,6 +48,7 @@ nav:
   - Measurements:
       - benchmarks.md
       - calibration.md
+      - papers.md
   - Reference:
       - api.md
       - commands.md
