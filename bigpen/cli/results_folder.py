@@ -121,7 +121,7 @@ class ResultsFolder:
 
 
 def _files_of(
-    result: Result | Traits, build: str | None, score_name: str | None
+    result: Result | Traits, build: str | None = None, score_name: str | None = None
 ) -> Iterator[tuple[str, Writer]]:
     if isinstance(result, Mapping):
         for trait, fit in result.items():

@@ -20,6 +20,10 @@ _REPLACEMENTS = {
     "training": "the training mean",
     "absent": "the absence of its items",
 }
+# Shares of missing calls that quality control would not have let through.
+_HIGH_OVERALL, _HIGH_IN_VARIANT = 0.05, 0.2
+# So many in one variant may be chance, in a small cohort.
+_FEW_CALLS = 5
 
 
 def checked_moments(
@@ -60,8 +64,13 @@ def warn_of_cells(matrix: Matrix, moments: Moments, weights: np.ndarray, cohort:
         warn_of_code_among_calls(matrix, moments, weights)
 
 
-def report_missing(counts: np.ndarray, features: pd.Index, missing: str) -> None:
-    """Refuse each feature's missing cells, or say what becomes of them."""
+def report_missing(
+    counts: np.ndarray, features: pd.Index, missing: str, genotyped: int | None = None
+) -> None:
+    """Refuse each feature's missing cells, or say what becomes of them.
+
+    Genotypes, of `genotyped` people, always lack some calls. So only many get a warning.
+    """
     if len(incomplete := np.flatnonzero(counts)):
         cells = counted(int(counts.sum()), "missing cell")
         found = (
@@ -70,8 +79,24 @@ def report_missing(counts: np.ndarray, features: pd.Index, missing: str) -> None
         )
         if missing == "error":
             raise InputError(f'{found} Fill them in, or pass missing="mean".')
-        decide("Filled in", f"{cells}, each by {_REPLACEMENTS[missing]}")
-        warn(f"{found} Each is replaced by {_REPLACEMENTS[missing]}.")
+        done = f"Each is replaced by {_REPLACEMENTS[missing]}."
+        if genotyped is None:
+            decide("Filled in", f"{cells}, each by {_REPLACEMENTS[missing]}")
+            warn(f"{found} {done}")
+            return
+        share, worst = f"{counts.mean() / genotyped:.2%}", int(counts.argmax())
+        decide("Filled in", f"{cells} ({share} of the calls), each by {_REPLACEMENTS[missing]}")
+        is_poor = counts[worst] > max(_HIGH_IN_VARIANT * genotyped, _FEW_CALLS)
+        if is_poor or counts.mean() > _HIGH_OVERALL * genotyped:
+            warn(
+                f"{found} That is {share} of the calls, and {counts[worst] / genotyped:.0%} of "
+                f"those of {str(features[worst])!r}. {done}"
+            )
+
+
+def genotyped_people(matrix: Labelled, n: int) -> int | None:
+    """`n`, if the matrix holds genotypes."""
+    return n if matrix.kind == "genotypes" or "counted_allele" in matrix.features.columns else None
 
 
 def warn_if_logged(labelled: Labelled, rows: np.ndarray | None) -> float:

@@ -20,7 +20,12 @@ from bigpen.engine.runners import ClusterRunner, LocalRunner, runner_for
 from bigpen.models.inputs.cohort import Cohort
 from bigpen.models.inputs.factor_checks import warn_if_numbers
 from bigpen.models.inputs.leaks import warn_of_leaks
-from bigpen.models.inputs.matrix_checks import checked_moments, warn_of_cells
+from bigpen.models.inputs.matrix_checks import (
+    checked_moments,
+    genotyped_people,
+    report_missing,
+    warn_of_cells,
+)
 from bigpen.models.inputs.scales import warn_of_other_scale
 from bigpen.models.interactions.cuts import Cuts, Threshold, cell_check, cut_features
 from bigpen.models.results.alleles import flipped_alleles
@@ -100,7 +105,8 @@ def make_items(
     )
     matrix = Matrix(labelled.values, cohort.rows, needs)
     ids = labelled.feature_ids
-    moments = checked_moments(matrix, weights, cohort.ids, ids, "absent", cell_check(threshold))
+    moments = checked_moments(matrix, weights, cohort.ids, ids, None, cell_check(threshold))
+    report_missing(moments.missing, ids, "absent", genotyped_people(labelled, len(weights)))
     warn_of_cells(matrix, moments, weights, cohort)
     cuts = cut_features(matrix, labelled, moments, threshold)
 
@@ -190,7 +196,8 @@ def _beyond_cuts(dataset: xr.Dataset, rules: xr.Dataset, matrix: Labelled) -> np
     cuts[rows, slots] = np.where(flipped[rows], 2 - cut[found], cut[found])
     sides[rows, slots] = is_below[found] != flipped[rows]
     blocks, ids = Matrix(matrix.values, None, Needs(), columns), matrix.feature_ids[columns]
-    moments = checked_moments(blocks, np.ones(n), matrix.sample_ids, ids, "absent")
+    moments = checked_moments(blocks, np.ones(n), matrix.sample_ids, ids, None)
+    report_missing(moments.missing, ids, "absent", genotyped_people(matrix, n))
     if "item_mean" in own:  # results of the first release lack it
         mean = np.where(flipped, 2 - own.item_mean.values, own.item_mean.values)
         warn_of_other_scale(mean, own.item_sd.values, moments, n, ids)

@@ -24,7 +24,12 @@ from bigpen.models.fitting.build_result import Unpenalized
 from bigpen.models.fitting.path import path_needs
 from bigpen.models.fitting.settings import PathSettings
 from bigpen.models.inputs.cohort import Cohort
-from bigpen.models.inputs.matrix_checks import checked_moments, report_missing, warn_of_cells
+from bigpen.models.inputs.matrix_checks import (
+    checked_moments,
+    genotyped_people,
+    report_missing,
+    warn_of_cells,
+)
 from bigpen.models.regression.balance import BALANCED, balancing_factors
 from bigpen.models.regression.carriers import count_carriers
 from bigpen.models.regression.filters import Filters
@@ -206,7 +211,8 @@ def read_design(
     if filters:
         is_kept = filters.passed(counts, n, labelled)
         sizes = np.add.reduceat(is_kept[index.members].astype(int), index.starts[:-1])
-    report_missing(moments.missing * is_kept, ids, grouping.options.missing)
+    genotyped = genotyped_people(labelled, len(weights))
+    report_missing(moments.missing[is_kept], ids[is_kept], grouping.options.missing, genotyped)
 
     usable = is_kept & (moments.sd > 0) & np.isfinite(grouping.feature_weights)
     is_free = grouping.feature_weights == 0

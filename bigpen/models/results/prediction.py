@@ -18,7 +18,7 @@ from bigpen.engine.transforms import Log
 from bigpen.families.registry import family_of
 from bigpen.models.inputs.by_gene import GENES
 from bigpen.models.inputs.covariates import encode
-from bigpen.models.inputs.matrix_checks import checked_moments, report_missing
+from bigpen.models.inputs.matrix_checks import checked_moments, genotyped_people, report_missing
 from bigpen.models.inputs.scales import warn_if_ct, warn_of_other_scale
 from bigpen.models.results.alleles import flipped_alleles
 from bigpen.models.results.feature_matching import ABSENT, locate_features
@@ -137,7 +137,7 @@ def feature_link(
             "mean can stand for it. Give the last cycle where a gene was not detected, and leave "
             "out the samples whose reaction failed."
         )
-    report_missing(moments.missing, ids, missing)
+    report_missing(moments.missing, ids, missing, genotyped_people(matrix, n))
     is_ct = transfer.ct or (has_ratios and warn_if_ct(mean, sd, moments, n, transform is not None))
     if transfer.rescale:
         scaling = Scaling(weights, moments, _to_training_spread(sd, moments, n))

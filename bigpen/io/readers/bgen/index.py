@@ -67,7 +67,8 @@ def _from_index(
         file.seek(offset)
         return header.read_variant(file)[0]
 
-    variants, offsets, incomplete = [], [header.first_variant], []
+    variants: list[Variant] = []
+    offsets, incomplete = [header.first_variant], []
     try:
         with closing(_connect(index)) as database:
             for start, size, n_alleles, rsid, chromosome, at, *alleles in database.execute(_QUERY):

@@ -59,7 +59,9 @@ def _from_bits(block: np.ndarray, out: np.ndarray) -> bool:
     if len(block) < 10 + n or _bits_at(block, 0, 32) != n:
         return False
     n_alleles, ploidies = _bits_at(block, 32, 16), block[8 : 8 + n]
-    is_phased, bits, numbers = block[8 + n] == 1, np.int64(block[9 + n]), block[10 + n :]
+    is_phased = block[8 + n] == 1
+    bits = _bits_at(block, 8 * (9 + n), 8)
+    numbers = block[10 + n :]
     if not 1 <= bits <= 32 or n_alleles == 0:
         return False
     if not (n_alleles == 2 and block[6] == 2 and block[7] == 2):
@@ -107,7 +109,7 @@ def _any_variant(
     """Each set of probabilities lacks its last, which is what the others lack to 1."""
     one, at = (1 << bits) - 1, 0
     for i in range(len(out)):
-        ploidy, total = np.int64(ploidies[i] & _PLOIDY), 0
+        ploidy, total = ploidies[i] & _PLOIDY, 0
         # A haplotype is stored as a genotype of ploidy 1 is.
         sets, size = (ploidy, 1) if is_phased else (min(ploidy, 1), ploidy)
         for _ in range(sets):
@@ -148,5 +150,5 @@ def _next_genotype(alleles: np.ndarray, ploidy: int) -> None:
 def _bits_at(content: np.ndarray, start: int, bits: int) -> int:
     word = 0
     for k in range(((start & 7) + bits + 7) >> 3):
-        word |= np.int64(content[(start >> 3) + k]) << (8 * k)
+        word |= content[(start >> 3) + k] * (1 << 8 * k)
     return (word >> (start & 7)) & ((1 << bits) - 1)
