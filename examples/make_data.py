@@ -111,6 +111,13 @@ def exons(rng: np.random.Generator) -> None:
     has.astype(int).to_csv("transcripts.csv", index=False)
 
 
+def trait(rng: np.random.Generator, calls: np.ndarray, causal: int, share: float) -> np.ndarray:
+    """Of variance 1, of which some variants explain that share."""
+    genetic = calls[:, rng.choice(calls.shape[1], causal, False)] @ rng.normal(size=causal)
+    genetic = (genetic - genetic.mean()) / genetic.std()
+    return share**0.5 * genetic + (1 - share) ** 0.5 * rng.normal(size=len(calls))
+
+
 def biobank(rng: np.random.Generator) -> None:
     """4,000 people, with 100 linked variants on each of 22 chromosomes, and three traits."""
     from bed_reader import to_bed
@@ -135,22 +142,56 @@ def biobank(rng: np.random.Generator) -> None:
         chromosomes.append(calls)
     calls = np.hstack(chromosomes)
 
-    def trait(causal: int, heritability: float) -> np.ndarray:
-        genetic = calls[:, rng.choice(calls.shape[1], causal, False)] @ rng.normal(size=causal)
-        genetic = (genetic - genetic.mean()) / genetic.std()
-        return heritability**0.5 * genetic + (1 - heritability) ** 0.5 * rng.normal(size=4000)
-
     age, sex = rng.integers(40, 70, 4000), rng.integers(1, 3, 4000)
-    liability = trait(10, 0.4) + 0.03 * (age - 55)
+    liability = trait(rng, calls, 10, 0.4) + 0.03 * (age - 55)
     table = {
         "FID": people,
         "IID": people,
         "age": age,
         "sex": sex,
         "split": rng.choice(["train", "validation", "test"], 4000, p=[0.7, 0.15, 0.15]),
-        "height": (176 - 13 * (sex - 1) + 6.5 * trait(60, 0.5)).round(1),
-        "ldl": (3.5 + 0.01 * (age - 55) + 0.8 * trait(10, 0.3)).round(2),
+        "height": (176 - 13 * (sex - 1) + 6.5 * trait(rng, calls, 60, 0.5)).round(1),
+        "ldl": (3.5 + 0.01 * (age - 55) + 0.8 * trait(rng, calls, 10, 0.3)).round(2),
         "disease": 1 + (liability > np.quantile(liability, 0.8)),  # PLINK's code: 2 is a case
+    }
+    pd.DataFrame(table).to_csv("pheno.tsv", sep="\t", index=False)
+
+
+def imputed(rng: np.random.Generator) -> None:
+    """BGEN files of 1,500 people of three ancestries. The first 150 are pairs of siblings."""
+    from bgen import BgenWriter
+
+    n, variants = 1500, 150
+    people, chromosomes = [f"id{k}" for k in range(n)], []
+    ancestry = rng.choice(3, n // 2, p=[0.6, 0.2, 0.2]).repeat(2)
+    for chromosome in range(1, 23):
+        common = rng.uniform(0.03, 0.5, variants)
+        frequency = rng.beta(30 * common, 30 * (1 - common), (3, variants))[ancestry]
+        shared = rng.standard_normal((2, n, variants // 3)).repeat(3, axis=2)
+        alleles = 0.8 * shared + 0.6 * rng.standard_normal(shared.shape) < norm.ppf(frequency)
+        is_inherited = (rng.random((2, 75, 3)) < 0.5).repeat(variants // 3, axis=2)
+        alleles[:, 1:150:2] = np.where(is_inherited, alleles[:, :150:2], alleles[:, 1:150:2])
+        calls = alleles.sum(axis=0)
+        chromosomes.append(calls)
+        with BgenWriter(f"chr{chromosome}.bgen", n, people) as file:
+            for j, own in enumerate(calls.T):
+                called = 2 * (own > 0) if j == 0 else own  # the first has lost its heterozygotes
+                certainty, f = rng.choice([1, 0.97, 0.6], p=[0.4, 0.5, 0.1]), common[j]
+                guess = np.array([(1 - f) ** 2, 2 * f * (1 - f), f**2])
+                odds = certainty * np.eye(3)[called] + (1 - certainty) * guess
+                name, position = f"rs{1000 * chromosome + j}", 300_000 * (j + 1)
+                file.add_variant(name, name, str(chromosome), position, ["G", "A"], odds)
+    calls = np.hstack(chromosomes)
+    age, sex = rng.integers(40, 70, n), rng.integers(1, 3, n)
+    height = 176 - 13 * (sex - 1) - 3 * ancestry + 6.5 * trait(rng, calls, 20, 0.6)
+    liability = trait(rng, calls, 6, 0.4) + 0.03 * (age - 55)
+    table = {
+        "IID": people,
+        "age": age,
+        "sex": sex,
+        "ancestry": np.array(["EUR", "AFR", "EAS"])[ancestry],
+        "height": height.round(1),
+        "disease": 1 + (liability > np.quantile(liability, 0.8)),
     }
     pd.DataFrame(table).to_csv("pheno.tsv", sep="\t", index=False)
 
@@ -190,6 +231,7 @@ STUDIES = (
     mutations,
     exons,
     biobank,
+    imputed,
     biopsies,
     platforms,
 )

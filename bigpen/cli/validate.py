@@ -48,6 +48,8 @@ def _optional_outcome(command: Command) -> Command:
     multiple=True,
     help="When to take the AUC and the Brier score.  [default: the events' quartiles]",
 )
+@click.option("--by", metavar="COLUMN", help="Also measure within each level, such as ancestry.")
+@click.option("--prevalence", type=float, help="In the population, for R² on the liability scale.")
 @click.option("--bootstraps", type=int, default=1000, show_default=True, help="For the intervals.")
 @click.option("--seed", type=int, default=0, show_default=True, help="Of the resampling.")
 @running_options
@@ -66,6 +68,7 @@ def validate(
     Name the outcome only if its columns have other names than in FIT.
     """
     result = load_fit(fit, matrix)
+    matrix.sample_columns += [keywords["by"]] if keywords["by"] else []
     X = matrix.read()
     return result.validate(
         X,

@@ -23,6 +23,7 @@ MEASURE_NAMES = {
     "cindex": "C-index",
     "deviance": "Deviance",
     "r2": "R²",
+    "r2_liability": "Liability R²",
 }
 _MOST_FEATURES = 20
 

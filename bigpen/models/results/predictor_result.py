@@ -251,6 +251,8 @@ class PredictorResult(PathResult):
         rescale: bool = False,
         ct: bool = False,
         times: NumbersLike | None = None,
+        by: ColumnLike | None = None,
+        prevalence: float | None = None,
         bootstraps: int = 1000,
         seed: int = 0,
     ) -> Validation:
@@ -271,6 +273,12 @@ class PredictorResult(PathResult):
         times : array_like, optional
             For a time to an event: when to take the AUC and the Brier score. By default at the
             quartiles of this cohort's event times.
+        by : str or array_like, optional
+            A sample coordinate, such as ancestry or sex, or a label for each sample. The table
+            then also has the measures within each of its levels.
+        prevalence : float, optional
+            For a logistic outcome: the share of cases in the population. It adds ``r2_liability``,
+            the R² on the liability scale, which allows for the cohort's own share of cases.
         bootstraps : int
             How often the samples are drawn again.
         seed : int
@@ -292,7 +300,9 @@ class PredictorResult(PathResult):
         True
         """
         transfer = self._transfer(absent, rescale, ct)
-        return validate(self, X, outcome, at, covariates, transfer, times, bootstraps, seed)
+        return validate(
+            self, X, outcome, at, covariates, transfer, times, bootstraps, seed, by, prevalence
+        )
 
     def enrichment(
         self, groups: GroupsLike, *, at: At = None, background: Collection[Hashable] | None = None

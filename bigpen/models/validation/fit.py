@@ -1,20 +1,29 @@
 """`validate`: predict another cohort, and measure how well that went."""
 
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from typing import Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import InputError, check_integer, counted, examples, recorded_warnings, warn
+from bigpen.data.errors import (
+    InputError,
+    check_integer,
+    check_number,
+    counted,
+    examples,
+    recorded_warnings,
+    warn,
+)
 from bigpen.data.inputs.decisions import begin_flow, decide, lose_samples, recorded_decisions
-from bigpen.data.inputs.input_types import CovariatesLike, MatrixLike, NumbersLike
+from bigpen.data.inputs.input_types import ColumnLike, CovariatesLike, MatrixLike, NumbersLike
 from bigpen.data.labelled import Labelled
 from bigpen.data.sample_table import as_text
 from bigpen.families.base import Loss
 from bigpen.families.measures import Measure
 from bigpen.families.outcome import Observed, Outcome
+from bigpen.families.registry import family_of
 from bigpen.models.fitting.cross_validation import per_response
 from bigpen.models.results.base import provenance
 from bigpen.models.results.path_result import At
@@ -25,6 +34,8 @@ from bigpen.models.validation.bootstrap import intervals, resampled
 from bigpen.models.validation.features import compare_features
 from bigpen.models.validation.gain import comparable_rows, gain_columns, without_features
 from bigpen.models.validation.horizons import horizon_measures
+from bigpen.models.validation.levels import by_level, read_levels
+from bigpen.models.validation.liability import liability_measure
 from bigpen.models.validation.result import Validation
 from bigpen.report.held_out import held_out_samples, sample_weights
 
@@ -54,6 +65,7 @@ class Predicts(Protocol):
         offset: float | None,
         absent: str,
         rescale: bool,
+        ct: bool = False,
     ) -> xr.DataArray: ...
 
     def lambda_at(self, at: At) -> float: ...
@@ -75,6 +87,8 @@ def validate(
     times: NumbersLike | None,
     bootstraps: int,
     seed: int,
+    by: ColumnLike | None,
+    prevalence: float | None,
 ) -> Validation:
     """`PredictorResult.validate` describes the arguments."""
     fitted, position = fit.dataset, fit._position(at)
@@ -83,13 +97,18 @@ def validate(
     seed = check_integer("seed", seed, 0)
     if times is not None and "event" not in fitted:
         raise InputError(f"times is for a time to an event, not for a {family} outcome.")
+    if prevalence is not None:
+        prevalence = check_number("prevalence", prevalence, 0, 1)
+        if not family_of(fitted).is_binary:
+            raise InputError(f"prevalence is for a logistic outcome, not for a {family} one.")
     outcome = same_outcome(fitted) if outcome is None else outcome
     with recorded_warnings() as notes, recorded_decisions() as decisions:
-        matrix = fit._new_matrix(X, covariates, outcome)
+        matrix = fit._new_matrix(X, covariates, outcome, by)
         for sentence in matrix.decisions:
             decide("Input", sentence)
         begin_flow(matrix.history.reaching(matrix.samples.size).flow)
         observed = _observed(fitted, matrix, outcome)
+        levels = None if by is None else read_levels(matrix, by)
         features, passes = compare_features(fitted, position, matrix, transfer)
         link = fit.predict(
             matrix,
@@ -100,35 +119,28 @@ def validate(
             rescale=transfer.rescale,
             ct=transfer.ct,
         ).values
-        samples, loss = _samples(fitted, matrix, observed, link)
-        _warn_of_fitted_samples(fitted, samples)
-        measures = loss.measures(samples.link.values)
-        if "event" in samples:
-            measures += horizon_measures(fitted, position, samples, times)
-            samples = _with_risk_groups(samples, fitted.training_link.values[position])
-        alone = []
+        alone = None
         if (bare := without_features(fitted)) is not None:
-            alone = _measures_alone(type(fit)(bare), matrix, covariates, observed, times)
-        informative = _informative(loss)
-        draws = resampled(measures + alone, sample_weights(samples), bootstraps, seed)
-        draws, draws_alone = np.split(draws, [len(measures)])
-        values = intervals(draws, informative)
-        if np.isnan(values[0, 0]):
-            raise InputError("No two of these samples can be compared.")
+            alone = _Model(bare, 0, _link_alone(type(fit)(bare), matrix, covariates))
+        model = _Model(fitted, position, link)
+        judge = _Judge(model, alone, matrix, observed, times, prevalence, bootstraps, seed)
+        table, samples, scarcity = judge.measured(None)
+        _warn_of_fitted_samples(fitted, samples)
+        if scarcity:
+            warn(f"The cohort has {scarcity}, so the intervals may be too narrow.")
+        if "event" in samples:
+            samples = _with_risk_groups(samples, fitted.training_link.values[position])
+        dataset = samples.assign({name: ("measure", table[name].to_numpy()) for name in table})
+        if levels is not None:
+            within = replace(judge, times=table.measure_time.dropna().unique()).within
+            dataset = dataset.assign(by_level(levels, within, table)).assign_attrs(by=levels.name)
 
-    table = {
-        "measure_name": np.array([measure.name for measure in measures], object),
-        "measure_time": np.array([measure.time for measure in measures]),
-        "measure_response": np.array([measure.response for measure in measures], object),
-    } | dict(zip(("estimate", "low", "high"), values.T, strict=True))
-    if alone:
-        table |= gain_columns(measures, draws, draws_alone, informative)
-    dataset = samples.assign({name: ("measure", column) for name, column in table.items()})
     dataset = dataset.assign(features.data_vars)
     settings = asdict(transfer) | {
         "lambda": fit.lambda_at(at),
         "bootstraps": bootstraps,
         "seed": seed,
+        "prevalence": prevalence,
     }
     dataset.attrs |= {
         "family": family,
@@ -143,29 +155,87 @@ def validate(
     return Validation(dataset)
 
 
-def _measures_alone(
-    bare: Predicts,
-    matrix: Labelled,
-    covariates: CovariatesLike | None,
-    observed: Observed,
-    times: NumbersLike | None,
-) -> list[Measure]:
-    """Those of the model without features. The whole model has given its warnings already."""
+@dataclass(frozen=True)
+class _Model:
+    fitted: xr.Dataset
+    position: int
+    link: np.ndarray  # of the new samples
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Measures a model, and that of its covariates alone, in the cohort or in a part of it."""
+
+    model: _Model
+    alone: _Model | None
+    matrix: Labelled
+    observed: Observed
+    times: NumbersLike | None
+    prevalence: float | None
+    bootstraps: int
+    seed: int
+
+    def measured(self, is_in: np.ndarray | None) -> tuple[pd.DataFrame, xr.Dataset, str]:
+        """The measures, the samples that they are of, and how few those are if that matters."""
+        measures, samples, loss = self._measures(self.model, is_in)
+        alone = []
+        if self.alone is not None:
+            with silenced(), recorded_decisions():  # the whole model has given its warnings
+                alone = self._measures(self.alone, is_in)[0]
+            alone = [alone[row] for row in comparable_rows(alone)]
+        informative, kind = _informative(loss)
+        draws = resampled(measures + alone, sample_weights(samples), self.bootstraps, self.seed)
+        draws, draws_alone = np.split(draws, [len(measures)])
+        values = intervals(draws, informative)
+        if np.isnan(values[0, 0]):
+            raise InputError("No two of these samples can be compared.")
+        table = {
+            "measure_name": np.array([measure.name for measure in measures], object),
+            "measure_time": np.array([measure.time for measure in measures]),
+            "measure_response": np.array([measure.response for measure in measures], object),
+        } | dict(zip(("estimate", "low", "high"), values.T, strict=True))
+        if alone:
+            table |= gain_columns(measures, draws, draws_alone, informative)
+        scarcity = f"only {counted(informative, kind)}" if informative < _FEW else ""
+        return pd.DataFrame(table), samples, scarcity
+
+    def within(self, is_in: np.ndarray) -> tuple[pd.DataFrame, int, str]:
+        table, samples, scarcity = self.measured(is_in)
+        return table, samples.sizes["sample"], scarcity
+
+    def _measures(
+        self, model: _Model, is_in: np.ndarray | None
+    ) -> tuple[list[Measure], xr.Dataset, Loss]:
+        link = model.link if is_in is None else np.where(is_in, model.link.T, np.nan).T
+        samples, loss = _samples(model.fitted, self.matrix, self.observed, link)
+        measures = loss.measures(samples.link.values)
+        if self.prevalence is not None:
+            measures.insert(1, liability_measure(loss.y, samples.link.values, self.prevalence))
+        if "event" in samples and is_in is None:
+            measures += horizon_measures(model.fitted, model.position, samples, self.times)
+        elif "event" in samples and len(times := _times_within(samples, np.asarray(self.times))):
+            measures += horizon_measures(model.fitted, model.position, samples, times)
+        return measures, samples, loss
+
+
+def _times_within(samples: xr.Dataset, times: np.ndarray) -> np.ndarray:
+    """Those of the whole cohort's times at which a part of it has had an event, and is followed."""
+    time = samples.time.values
+    return times[(times >= time[samples.event.values > 0].min()) & (times < time.max())]
+
+
+def _link_alone(bare: Predicts, matrix: Labelled, covariates: CovariatesLike | None) -> np.ndarray:
+    """That of the model without features. The whole model has given its warnings already."""
     fitted = bare.dataset
     with silenced(), recorded_decisions():
-        link = bare.predict(
+        return bare.predict(
             matrix,
             at=fitted.lambda_.item(),
             covariates=covariates,
             offset=0 if "offset" in fitted else None,
             absent="error",
             rescale=False,
-        )
-        samples, loss = _samples(fitted, matrix, observed, link.values)
-        measures = loss.measures(samples.link.values)
-        if "event" in samples:
-            measures += horizon_measures(fitted, 0, samples, times)
-    return [measures[row] for row in comparable_rows(measures)]
+        ).values
 
 
 def _observed(fitted: xr.Dataset, matrix: Labelled, outcome: Outcome) -> Observed:
@@ -194,17 +264,15 @@ def _samples(
     return xr.Dataset(variables, {"sample": ("sample", matrix.sample_ids[used])}), loss
 
 
-def _informative(loss: Loss) -> int:
-    """The samples that limit the precision, with a warning if they are few."""
+def _informative(loss: Loss) -> tuple[int, str]:
+    """The number of the samples that limit the precision, and what they are."""
     count, kind = len(loss.y), "sample"
     if loss.is_survival:
         count, kind = int(loss.y.sum()), "event"
     elif loss.is_binary:
         cases = int(loss.y.sum())
         count, kind = min((cases, "case"), (count - cases, "control"))
-    if count < _FEW:
-        warn(f"The cohort has only {counted(count, kind)}, so the intervals may be too narrow.")
-    return count
+    return count, kind
 
 
 def _with_risk_groups(samples: xr.Dataset, training_link: np.ndarray) -> xr.Dataset:

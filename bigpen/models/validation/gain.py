@@ -8,7 +8,9 @@ from bigpen.families.measures import Measure
 from bigpen.models.validation.bootstrap import intervals
 
 # The measures that have a gain, and 1 if a higher value is better.
-_SIGNS = dict.fromkeys(["auc", "cindex", "correlation", "deviance_explained", "r2"], 1)
+_SIGNS = dict.fromkeys(
+    ["auc", "cindex", "correlation", "deviance_explained", "r2", "r2_liability"], 1
+)
 _SIGNS |= dict.fromkeys(["brier", "deviance", "error", "mse"], -1)
 
 

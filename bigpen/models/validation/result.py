@@ -10,6 +10,7 @@ from bigpen.families.registry import family_of
 from bigpen.models.results.base import Result
 from bigpen.models.results.summaries import cohort_summary, decision_summary
 from bigpen.report.hazard_ratio import thirds_summary
+from bigpen.report.levels import LEVELS
 from bigpen.report.page import Plot, Table
 from bigpen.report.style import feature_names
 from bigpen.report.validation import MEASURE_NAMES, validation_plots
@@ -20,6 +21,8 @@ _MEANINGS = {
     "calibration_slope": "A calibration slope of 1 is right. Below 1 the predictions are too "
     "extreme, and above 1 too timid.",
     "calibration_intercept": "A calibration intercept above 0 means that they are too low.",
+    "r2_liability": "r2_liability is the share of the variance in liability that the whole model "
+    "explains, at the given prevalence.",
     "brier_null": "brier_null is the Brier score of giving everyone this cohort's own risk.",
 }
 
@@ -61,15 +64,28 @@ class Validation(Result):
         If the fit has covariates or an offset, ``covariates_alone`` is the measure of the model
         without features. ``gain`` is how much better the features make it, and ``gain_low`` and
         ``gain_high`` are the limits of its interval.
+
+        With ``by``, the column ``group`` has ``all`` and then each level, with its ``samples``.
         """
+        data, whole = self.dataset, self._measures("")
+        if "by" not in data.attrs:
+            return whole
+        table = pd.concat([whole, self._measures("level_")])
+        table.insert(0, "group", ["all"] * len(whole) + data.level_name.values.tolist())
+        sizes = [data.sizes["sample"]] * len(whole) + data.level_samples.values.tolist()
+        table.insert(1, "samples", sizes)
+        return table
+
+    def _measures(self, prefix: str) -> pd.DataFrame:
+        """The rows of the whole cohort or, with the prefix of their variables, of the levels."""
         data = self.dataset
         names = "estimate", "low", "high", "covariates_alone", "gain", "gain_low", "gain_high"
-        columns = {name: data[name].values for name in names if name in data}
+        columns = {name: data[prefix + name].values for name in names if name in data}
         if "event" in data:
-            columns = {"time": data.measure_time.values} | columns
+            columns = {"time": data[f"{prefix}measure_time"].values} | columns
         if "response" in data.dims:
-            columns = {"response": data.measure_response.values} | columns
-        return pd.DataFrame(columns, pd.Index(data.measure_name.values, name="measure"))
+            columns = {"response": data[f"{prefix}measure_response"].values} | columns
+        return pd.DataFrame(columns, pd.Index(data[f"{prefix}measure_name"].values, name="measure"))
 
     def features(self) -> pd.DataFrame:
         """The selected features in both cohorts, the strongest first.
@@ -104,7 +120,7 @@ class Validation(Result):
         return "Validation on another cohort"
 
     def _summary(self) -> dict[str, str]:
-        data, table = self.dataset, self.table()
+        data, table = self.dataset, self._measures("")
         summary = {
             "Model": data.attrs["model"],
             "Cohort": counted(data.sizes["sample"], "sample"),
@@ -112,7 +128,7 @@ class Validation(Result):
         }
         if data.attrs["coding"]:
             summary["Model"] += f", with {', '.join(name for name, _ in data.attrs['coding'])}"
-        shown = {self.score.measure, "calibration_slope", "auc", "brier"}
+        shown = {self.score.measure, "r2_liability", "calibration_slope", "auc", "brier"}
         for name, rows in table[table.index.isin(shown)].groupby("measure", sort=False):
             summary[MEASURE_NAMES[str(name)]] = "; ".join(
                 _in_words(row) for _, row in rows.iterrows()
@@ -121,6 +137,14 @@ class Validation(Result):
                 summary |= _gain_summary(MEASURE_NAMES[str(name)], rows)
         if "risk_group" in data:
             summary |= thirds_summary(data, data.risk_group.values, "this cohort", is_held_out=True)
+        if "by" in data.attrs:
+            scores = self.table().iloc[len(table) :].drop_duplicates("group")
+            summary[f"{MEASURE_NAMES[self.score.measure]} by {data.attrs['by']}"] = "; ".join(
+                f"{row.group} {row.estimate:.3f} ({row.low:.3f} to {row.high:.3f})"
+                if np.isfinite(row.estimate)
+                else f"{row.group} unknown"
+                for _, row in scores.iterrows()
+            )
         return summary | {"Features": self._feature_summary()} | decision_summary(data)
 
     def _feature_summary(self) -> str:
@@ -154,7 +178,8 @@ class Validation(Result):
         }
 
     def _plots(self) -> dict[str, Plot]:
-        return validation_plots(self.dataset)
+        plots = validation_plots(self.dataset)
+        return plots | {"groups": LEVELS} if "by" in self.dataset.attrs else plots
 
 
 def _gain_summary(measure: str, rows: pd.DataFrame) -> dict[str, str]:
