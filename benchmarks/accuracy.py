@@ -85,16 +85,13 @@ def influence(link, y):
 
 
 def compare(X, y, tests, models, trait):
-    """With several folds, the correlation is the mean of theirs."""
-    first = None
+    """With several folds, the correlation is that of all their predictions together."""
+    first, observed = None, np.concatenate([y[test] for test in tests])
     for name in models:
-        correlations, parts, seconds = [], [], []
-        for test in tests:
-            link, own = MODELS[name](X[~test], y[~test], X[test])
-            correlations.append(np.corrcoef(link, y[test])[0, 1])
-            parts.append(influence(link, y[test]))
-            seconds.append(own)
-        correlation, parts = np.mean(correlations), np.concatenate(parts)
+        fits = [MODELS[name](X[~test], y[~test], X[test]) for test in tests]
+        links, seconds = zip(*fits, strict=True)
+        link = np.concatenate(links)
+        correlation, parts = np.corrcoef(link, observed)[0, 1], influence(link, observed)
         first = first or (correlation, parts)
         error = np.std(parts - first[1]) / np.sqrt(len(parts))
         gain = f"{correlation - first[0]:+.3f} ± {error:.3f}"
