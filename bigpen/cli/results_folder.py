@@ -157,7 +157,7 @@ def _written_in(folder: Location) -> list[str]:
     names, found = [], _names_in(folder)
     if FIT in found:
         try:
-            names += [name for name, _ in _files_of(load(folder / FIT))]
+            names += [name for name, _ in _files_of(load(folder / FIT), None, None)]
         except InputError:  # a damaged result may be replaced too
             names += [FIT]
     if TRAITS in found and (folder / TRAITS).read(0, len(_TRAITS_HEADER)) == _TRAITS_HEADER:
