@@ -90,8 +90,7 @@ def read(location: Location, request: Request) -> Contents:
         columns = variants["gene"].cat.set_categories(genes).cat.codes.to_numpy()
         rows, features = variants["row"].to_numpy(), Axis(len(genes), genes)
     else:
-        plain = variants.astype({"gene": object})
-        rows, columns, features = by_segment(plain, request.segments, file.name)
+        rows, columns, features = by_segment(variants, request.segments, file.name)
     if (sequenced := listed.sequenced()) is None:
         samples = _with_absent(samples, request, file.name)
     else:

@@ -16,6 +16,10 @@ _COLUMNS = {
     "end": r"(aa.?)?(end|stop|to)(.?pos(ition)?)?",
     "segment": r"(segment|unit|domain)(.?name)?|name",
 }
+_RESIDUES = np.int64(10**9)  # a position has at most nine digits
+# "-/393" is VEP's way to give no position in a protein of 393 residues.
+_FIRST_RESIDUE = re.compile(r"(?:[^:]*:)?[^0-9/]*([0-9]{1,9})")
+_SPAN = re.compile(r"[0-9]{1,9} [0-9]{1,9}")
 
 
 def by_segment(
@@ -32,24 +36,51 @@ def by_segment(
             "Protein_Change, Amino_Acid_Change or Protein_position. Add one, or omit segments=."
         )
     segments = _segments(table)
-    if not segments["gene"].isin(variants["gene"]).any():
+    gene, genes = pd.factorize(variants["gene"])
+    genes = pd.Index(genes, dtype=object)
+    if not segments["gene"].isin(genes).any():
         raise InputError(
             f"No gene of {table.name} ({examples(segments['gene'].unique(), 3)}) is in {source} "
-            f"({examples(variants['gene'].unique(), 3)}). Use the same kind of ID."
+            f"({examples(genes, 3)}). Use the same kind of ID."
         )
-    # "-/393" is VEP's way to give no position in a protein of 393 residues.
-    residue = variants["protein"].str.extract(r"^(?:[^:]*:)?[^0-9/]*([0-9]{1,9})")[0].astype(float)
-    variants = variants[["row", "gene"]].assign(residue=residue, variant=np.arange(len(variants)))
-    inside = variants.merge(segments, on="gene").query("start <= residue <= end")
-    rest = variants[~variants["variant"].isin(inside["variant"])]
-    rest = rest.assign(segment=np.where(rest["residue"].isna(), "unplaced", "linker"))
-    rest = rest.assign(id=rest["gene"] + ":" + rest["segment"])
-    placed = pd.concat([part for part in (inside, rest) if len(part)])
-    units = placed.drop_duplicates("id").reindex(columns=["id", *_COLUMNS])
+    changes = variants["protein"].cat
+    residue = np.fromiter(map(_residue, changes.categories), float)[changes.codes]
+    inside, segment = _hits(gene, residue, genes.get_indexer(segments["gene"]), segments)
+
+    # After the table's segments, each gene has one for its linker and one for the unplaced.
+    others = pd.DataFrame({"gene": genes.repeat(2), "segment": ["linker", "unplaced"] * len(genes)})
+    others["id"] = others["gene"] + ":" + others["segment"]
+    rest = np.flatnonzero(np.bincount(inside, minlength=len(gene)) == 0)
+    unit = np.append(segment, len(segments) + 2 * gene[rest] + np.isnan(residue[rest]))
+    units = pd.concat([segments, others], ignore_index=True).iloc[np.unique(unit)]
     units = units.sort_values(["gene", "start", "id"])
     ids = pd.Index(units["id"].to_numpy(), dtype=object)
     features = Axis(len(ids), ids, {name: units[name].to_numpy() for name in _COLUMNS})
-    return placed["row"].to_numpy(), ids.get_indexer(placed["id"]), features
+    rows = variants["row"].to_numpy()[np.append(inside, rest)]
+    return rows, units.index.get_indexer(unit), features
+
+
+def _residue(change: str) -> float:
+    found = _FIRST_RESIDUE.match(change)
+    return float(found[1]) if found else np.nan
+
+
+def _hits(
+    gene: np.ndarray, residue: np.ndarray, segment_gene: np.ndarray, segments: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variant and the segment of each pair in which the one lies in the other.
+
+    With the proteins laid end to end, a segment's variants are a run of the sorted ones. A join
+    on the gene would list all pairs first, and a long protein has millions.
+    """
+    placed = np.flatnonzero(~np.isnan(residue))
+    place = gene[placed] * _RESIDUES + residue[placed].astype(np.int64)
+    order = np.argsort(place, kind="stable")
+    starts, ends = segment_gene * _RESIDUES + segments[["start", "end"]].to_numpy(np.int64).T
+    first = np.searchsorted(place[order], starts)
+    sizes = np.searchsorted(place[order], ends, side="right") - first
+    runs = np.arange(sizes.sum()) + np.repeat(first - (sizes.cumsum() - sizes), sizes)
+    return placed[order][runs], np.repeat(np.arange(len(segments)), sizes)
 
 
 def _segments(table: Table) -> pd.DataFrame:
@@ -64,9 +95,9 @@ def _segments(table: Table) -> pd.DataFrame:
         found[role] = [""] * len(table) if name is None else table.text(name)
     rows = []
     for gene, start, end, name in zip(*found.values(), strict=True):
-        if is_missing(start) and is_missing(end):
-            continue
-        if not re.fullmatch(r"[0-9]{1,9} [0-9]{1,9}", f"{start} {end}") or int(start) > int(end):
+        if not _SPAN.fullmatch(f"{start} {end}") or int(start) > int(end):
+            if is_missing(start) and is_missing(end):
+                continue
             raise InputError(
                 f"{table.name} has a segment of {gene!r} from {start!r} to {end!r}. Give its first "
                 "and last residue as whole numbers."

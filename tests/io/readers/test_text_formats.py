@@ -132,6 +132,23 @@ def test_segments(write):
         bp.read(write(PAIRS), segments=table)
 
 
+def test_overlapping_segments_count_as_a_loop_does(write):
+    rng = np.random.default_rng(0)
+    spans = {(f"G{rng.integers(1, 5)}", *sorted(rng.integers(1, 40, 2))) for _ in range(15)}
+    variants = {(f"S{rng.integers(9)}", f"G{rng.integers(4)}", k % 45) for k in range(200)}
+    hits = []
+    for sample, gene, at in variants:
+        inside = [f"{a}-{b}" for own, a, b in spans if own == gene and a <= at <= b]
+        hits += [(sample, f"{gene}:{name}") for name in inside or ["linker"]]
+    maf = ["Hugo_Symbol\tTumor_Sample_Barcode\tHGVSp_Short"]
+    maf += [f"{gene}\t{sample}\tp.A{at}T" for sample, gene, at in sorted(variants)]
+    table = pd.DataFrame(sorted(spans), columns=["gene", "start", "end"])
+    X = bp.read(write("\n".join(maf)), segments=write(table.to_csv(index=False), "d.csv"))
+    expected = pd.crosstab(*map(np.array, zip(*hits, strict=True)))
+    assert sorted(X.feature.values) == list(expected.columns)
+    assert_matrix(X, expected[X.feature.values])
+
+
 @pytest.mark.parametrize("saved", SAVED)
 @pytest.mark.parametrize("header", ["", "protein1\tprotein2\n"])
 def test_edges(write, header, saved):
