@@ -17,8 +17,9 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - Which method?: index.md
+  - Home: index.md
   - getting-started.md
+  - choosing.md
   - Worked studies:
       - Pathways and survival: studies/regression.md
       - Polygenic scores: studies/biobank.md

@@ -58,7 +58,7 @@ def co_mutation(
     ``p_random_pairs`` is that of Ko et al. (2021): the share of random pairs of genes with a higher
     count. It is small for any two genes that are often mutated. ``p_adjusted`` allows for each
     gene's rate and each tumour's burden: it is the exact probability of so many shared patients or
-    more, if each gene's mutations were shuffled among tumours of about the same burden.
+    more, if each gene's mutations were shuffled among tumours of the same burden, within 15%.
 
     Parameters
     ----------

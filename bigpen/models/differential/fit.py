@@ -71,8 +71,8 @@ def differential(
 ) -> Differential:
     """Minimize ``Σ_ij (y_ij − β₀ᵢ − x_jᵀβ_i − d_j)² / 2σ_i² + α Σ_i ‖β_i‖``, then test each gene.
 
-    The samples' offsets d are found together with the genes' changes β, so the result holds even
-    when most genes change.
+    The samples' log size factors d are found together with the genes' changes β, so the result
+    holds even when most genes change.
 
     Parameters
     ----------
@@ -92,7 +92,7 @@ def differential(
         a boolean for each gene, or a feature coordinate of booleans. They take the place of
         `normalization`.
     size_factors : str or values, optional
-        What each sample's counts are divided by, such as its library size times its TMM factor.
+        What each sample's counts are divided by, such as its depth times its TMM factor.
         They take the place of `normalization`, and count as known.
     log : bool
         ``y = log₂(X + pseudocount)``. False takes `X` as log₂ values, with no low-count filter.
@@ -117,6 +117,23 @@ def differential(
     Returns
     -------
     Differential
+
+    Notes
+    -----
+    A column's name wins over its reading as a formula. Inside a formula, a name with spaces goes in
+    backticks. The confounder with the most levels is taken out of each gene's fit level by level,
+    at about 40 bytes for each gene and level, beside the 500 of each gene. Any second factor costs
+    time in proportion to the square of its levels.
+
+    The mode has the least sum of squared distances to the genes' slopes, where no gene counts as
+    more than three of its standard errors away. With one tested term, the search is exhaustive.
+    Under ``normalization="l1"``, the dataset's ``coef`` and ``offset`` are exactly the β and d of
+    the objective. ``size_factors()`` differs a little from d, since it also allows for low counts.
+
+    The variances are those of the paper's Algorithm 2. With few samples that would end by trusting
+    one gene alone, so it is stopped after two rounds, and the variances are shrunk before each. A
+    gene is fitted as counts, by quasi-likelihood, if its mean is below 5 or if depth could move its
+    log fold change by 0.15 standard errors. The dataset's ``is_counted`` marks those.
 
     Examples
     --------

@@ -27,7 +27,7 @@ class Differential(Result):
     """Normalized differential expression.
 
     `dataset` also holds the penalized ``coef``, each gene's ``variance`` in the objective, and each
-    sample's ``offset``, all on the log₂ scale. Genes that were not tested have NaN.
+    sample's size factor as ``offset``, all on the log₂ scale. Genes that were not tested have NaN.
 
     Examples
     --------
@@ -195,7 +195,7 @@ class Differential(Result):
                 samples[name] = data[name].values
         if "scores" in data:
             samples[["pc1", "pc2"]] = data.scores.values
-        note = "The offset is on the log₂ scale. The depth is the sum of the counts."
+        note = "The offset is the log₂ of a relative size factor. The depth is the summed counts."
         return tables | {"normalization": Table("Samples", samples, note, is_folded=True)}
 
     def _plots(self) -> dict[str, Plot]:

@@ -126,6 +126,23 @@ def gene_pairs(
     -------
     GenePairs
 
+    Notes
+    -----
+    Multiply λ by the number of samples for that of Shen, Luo and Jiang (2017), and by twice that
+    number for that of c-lasso.
+
+    The screen is Pearson's test against what the covariates leave unexplained, corrected by the
+    method of Benjamini and Hochberg. A gene with the same value in every sample can still be half
+    of a pair, unless that value is zero. With ``ct=True``, a prediction takes a fit with
+    ``log=False`` to be on logs to the base 2.
+
+    The coefficients sum to within 1e-10 of zero. ``kkt`` is the largest violation of a gene's
+    optimality condition, divided by ``λ w_j``, or by λ for a gene of weight 0, at the best Lagrange
+    multiplier of the zero sum.
+
+    ADMM factorizes, on the CPU, a square matrix with about two rows for each selected gene. If that
+    outgrows the memory budget, the default solver finishes the path, with a warning.
+
     Examples
     --------
     >>> import numpy as np, bigpen as bp

@@ -246,6 +246,47 @@ def regress(
         The second is for several responses. For several traits, it is a mapping from their
         names to their results.
 
+    Notes
+    -----
+    **Groups.** A group's size counts its distinct features in `X`, constant ones included. Groups
+    with the same members share their coefficients equally, and under MCP or SCAD only the first is
+    selected. A group's penalty weight multiplies its √|g|. A feature's multiplies its coefficient
+    inside every norm, or under MCP and SCAD its threshold, if it is in no larger group. Give
+    weights by name if groups and features are equally many.
+
+    **Scaling.** Standard deviations are weighted, with the divisor n. A feature is constant if its
+    deviation is under 1e-10 of its mean. The association of `adaptive` is a feature's covariance,
+    per standard deviation, with what the covariates leave unexplained. A group has the root mean
+    square of its members'.
+
+    **The path** ends once 99.9% of the deviance is explained, or 99% for classes and survival.
+    While the held-out score improves, the default grid goes on to six times its length, and those
+    limits are then 99.9999% and 99.99%. Before an early stop, up to 1,000 likely features are
+    tested jointly, since the score can fall a second time if an effect lies in the difference of
+    nearly equal features. Given `lambdas` are all fitted, unless ``early_stop=True`` or
+    `max_features` ends the path.
+
+    **The certificate** ``kkt`` is the largest distance, over all groups, from minus the gradient to
+    the penalty's subdifferential, divided by λ times the group's weight. For an unpenalized column
+    it is the gradient per standard deviation, divided by λ. ``dataset.group_coef`` holds γ, so it
+    can be checked by other means.
+
+    **Ridge** has no λ at which all coefficients vanish. Its path runs from where the features have
+    a tenth of a degree of freedom to the best λ if they explained 95% of the variance. It has fewer
+    steps if the coefficients would take over a quarter of the memory budget. Its ``kkt`` is the
+    length of the objective's gradient over that of the penalty's, which bounds the relative error
+    of the coefficients.
+
+    **Tuning** tries the lasso at three powers, an elastic net, and ridge with and without adaptive
+    weights. Groups of unequal size also get balanced weights. It leaves out ridge if another
+    keyword needs a selection, or if the matrix would be read from disk over and over. From 2,000
+    samples up, only the best setting of each `l1_ratio` in a trial goes on to all folds, and only
+    if it is within two standard errors of the leader.
+
+    **Scores.** A Cox fold's deviance is ``−2(ℓ_all − ℓ_train)`` over the fold's weight. The
+    standard error of a validation set's score is the jackknife's, and those samples play no part in
+    the means and deviations. Nested folds share one λ grid.
+
     Examples
     --------
     >>> import numpy as np, bigpen as bp

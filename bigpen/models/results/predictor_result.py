@@ -288,6 +288,14 @@ class PredictorResult(PathResult):
         -------
         Validation
 
+        Notes
+        -----
+        The intervals are the percentiles of the resamples, widened a little in small cohorts. At
+        `times`, censoring is estimated from the new cohort, and a patient with a competing event is
+        a control. Gene pairs allow absent genes only with ``rescale=True``, under which the
+        calibration assumes that both cohorts have the same mix of patients. A warning says if the
+        fit has seen some of the samples.
+
         Examples
         --------
         >>> import numpy as np, bigpen as bp

@@ -91,7 +91,8 @@ class Validation(Result):
         """The selected features in both cohorts, the strongest first.
 
         ``status`` is ``ok``, ``absent``, ``other scale``, ``constant``, ``all missing`` or
-        ``never mutated``. ``shift`` is how far the mean has moved, in training deviations. For
+        ``never mutated``. ``shift`` is how far the mean has moved, in training deviations. The
+        scale is another if that is clearly over 1, or if the spread has changed threefold. For
         gene pairs all are of the logs, and a shift that the genes share is taken out.
         """
         names = "status", "effect", "training_mean", "mean", "training_sd", "sd", "shift"
