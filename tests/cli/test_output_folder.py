@@ -188,7 +188,7 @@ def stopping():
     return Stopper
 
 
-def tiny_run(value):
+def tiny_run(value, build, score_name):
     """Two traits whose every file says which run it is from."""
     text = str(value).encode()
 
