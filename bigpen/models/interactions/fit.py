@@ -34,6 +34,7 @@ from bigpen.models.fitting.settings import FURTHER, PathSettings
 from bigpen.models.fitting.validation_set import DEFAULT_FOLDS, make_folds
 from bigpen.models.inputs.cohort import assemble
 from bigpen.models.inputs.named_columns import matrix_to_fit
+from bigpen.models.interactions.comparison import compare
 from bigpen.models.interactions.cuts import Threshold, check_threshold
 from bigpen.models.interactions.items import Items, check_leaks, make_items
 from bigpen.models.interactions.result import Interactions
@@ -95,7 +96,10 @@ def interactions(
     cv : int, str or array_like, optional
         As for `regress`, but by default there are no folds. With `nested` or `cv_groups` there
         are ten.
-    covariates, n_lambdas, lambda_ratio, lambdas, cv_groups, nested, metric, tol, seed
+    nested : bool
+        As for `regress`. The same folds then also score a model of single items and one without
+        terms, for the result's ``comparison()``.
+    covariates, n_lambdas, lambda_ratio, lambdas, cv_groups, metric, tol, seed
         As for `regress`.
 
     Returns
@@ -162,6 +166,8 @@ def interactions(
         further = "Raise max_terms." if reason else FURTHER
         data = path_dataset(trace, objective, cohort.loss, folds, settings, attrs, further)
         add_covariates_alone(data, folds, [null.solution for null in path.nulls], free, cohort)
+        if folds and nested:
+            data.update(compare(path, data, folds, settings))
         data.update(associations.of_items(terms, cohort.loss, free.columns, path.nulls[0].eta))
         dataset = predictor_dataset(data, cohort, free, solutions, coef, carriers(terms) @ weights)
         dataset = dataset.assign(terms.data_vars).assign_attrs(items=len(made.tiles))

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bigpen.data.errors import counted
+from bigpen.data.errors import InputError, counted
 from bigpen.data.inputs.input_types import MatrixLike
 from bigpen.data.labelled import Labelled
 from bigpen.families.registry import family_of
+from bigpen.models.interactions.comparison import comparison_table
 from bigpen.models.interactions.items import items_present
 from bigpen.models.results.base import Result
 from bigpen.models.results.path_result import At
@@ -16,12 +17,17 @@ from bigpen.models.results.summaries import cohort_summary
 from bigpen.report.hazard_ratio import LEAST_GROUP, hazard_ratio
 from bigpen.report.interactions import carriers, members, term_plots
 from bigpen.report.page import Plot, Table
+from bigpen.report.path_plots import METRICS
 
 _VALIDITY = (
     "Only the held-out p-values, whose names begin with test_, are valid after selection. test_p "
     "tests a combination's association with the outcome, which one of its items may explain."
 )
 _INTERACTION = " test_interaction_p tests whether it adds to its items' additive model."
+_COMPARISON = (
+    "The scores are from folds that played no part in choosing λ. gain is against no terms. A "
+    "positive gain is better, and one within two standard errors of zero may be chance."
+)
 
 
 class Interactions(PredictorResult):
@@ -67,6 +73,18 @@ class Interactions(PredictorResult):
         }
         return pd.DataFrame(columns, pd.Index(data.active_name.values[order], name="term"))
 
+    def comparison(self) -> pd.DataFrame:
+        """How well combinations, single items and no terms predict. It needs ``nested=True``.
+
+        Each model has the covariates, and is scored on folds that played no part in choosing its λ.
+        ``terms`` is its mean size in those folds. ``gain`` is how much better it scores than no
+        terms, and ``gain_over_single`` than single items. Each has a rough standard error. For a
+        time to an event, the deviance is −2 times the log partial likelihood per sample.
+        """
+        if "compared_score" not in self.dataset:
+            raise InputError("This fit has no comparison of models. Fit it with nested=True.")
+        return comparison_table(self.dataset)
+
     def _entered_at(self, active: np.ndarray) -> np.ndarray:
         """A path of events has a point where each term enters, at which it is still zero."""
         data = self.dataset
@@ -98,16 +116,25 @@ class Interactions(PredictorResult):
         summary = super()._summary()
         summary["Data"] += _items(self)
         summary["Reads"] = f"{self.sweeps} searches, {self.passes:.1f} passes over the matrix"
-        return summary
+        if "compared_score" not in self.dataset:
+            return summary
+        own, metric = self.comparison().loc["combinations"], METRICS[self.dataset.attrs["metric"]]
+        gains = (
+            f"gain {own.gain:+.2g} ± {own.gain_se:.2g} in {metric} over no terms, and "
+            f"{own.gain_over_single:+.2g} ± {own.gain_over_single_se:.2g} over single items"
+        )
+        first, *others = summary.items()
+        return dict([first, ("Combinations", gains), *others])
 
     def _size(self, position: int) -> str:
         return counted(int(self.dataset.n_features[position]), "term")
 
     def _tables(self) -> dict[str, Table]:
         note = "These terms were chosen on these samples, so their curves overstate their effects."
-        return {
-            "selected": Table(f"Terms at λ = {self.lambda_at():.4g}", self.selected(), note)
-        } | super()._tables()
+        tables = {"selected": Table(f"Terms at λ = {self.lambda_at():.4g}", self.selected(), note)}
+        if "compared_score" in self.dataset:
+            tables["comparison"] = Table("Do combinations help?", self.comparison(), _COMPARISON)
+        return tables | super()._tables()
 
     def _plots(self) -> dict[str, Plot]:
         return super()._plots() | term_plots(self.dataset, self._ranked(None))

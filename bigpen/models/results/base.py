@@ -48,6 +48,7 @@ TABLE_NAMES = (
     "path",
     "tuning",
     "by_size",
+    "comparison",
     "odds_ratios",
     "worst_cells",
     "pairs",
