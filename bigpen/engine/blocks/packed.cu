@@ -143,22 +143,26 @@ __device__ void multiply_residuals(
     }
 }
 
-// eta[k, i] += sum_j coef_kj table_j[code_ji]. The coefficients are laid out as (batch, feature, place
-// in the batch). One thread takes one word of samples and one batch, and skips the features that the
-// batch does not use. Its sums in T are short, and are added up in double.
+// eta[p, k, i] += sum_j coef_kj table_j[code_ji], over the features j of part p. The coefficients are
+// laid out as (batch, feature, place in the batch). One thread takes one word of samples, one batch and
+// one part, and skips the features that the batch does not use. Its sums in T are short, and are added
+// up in double.
 template <typename T>
 __device__ void multiply_coefficients(
     const unsigned* __restrict__ codes, index_t features, index_t words,
-    const double* __restrict__ tables, const T* __restrict__ coef, index_t vectors,
+    const double* __restrict__ tables, const T* __restrict__ coef, index_t vectors, index_t parts,
     double* __restrict__ eta) {
     constexpr int SHORT_SUM = 256;
     index_t w = thread_number() % words;
-    index_t first = thread_number() / words * COEF_BATCH;
+    index_t part = thread_number() / words % parts;
+    index_t first = thread_number() / words / parts * COEF_BATCH;
     if (first >= vectors) return;
 
-    for (index_t start = 0; start < features; start += SHORT_SUM) {
+    index_t end = features * (part + 1) / parts;
+    eta += part * vectors * words * CALLS_PER_WORD;
+    for (index_t start = features * part / parts; start < end; start += SHORT_SUM) {
         T sums[COEF_BATCH][CALLS_PER_WORD] = {};
-        for (index_t feature = start; feature < at_most(start + SHORT_SUM, features); feature++) {
+        for (index_t feature = start; feature < at_most(start + SHORT_SUM, end); feature++) {
             const T* own = coef + first * features + feature * COEF_BATCH;
             bool is_used = false;
 #pragma unroll
@@ -277,8 +281,8 @@ extern "C" __global__ void select_samples(
     }                                                                                            \
     extern "C" __global__ void multiply_coefficients_##suffix(                                   \
         const unsigned* codes, index_t features, index_t words, const double* tables,            \
-        const T* coef, index_t vectors, double* eta) {                                           \
-        multiply_coefficients(codes, features, words, tables, coef, vectors, eta);               \
+        const T* coef, index_t vectors, index_t parts, double* eta) {                            \
+        multiply_coefficients(codes, features, words, tables, coef, vectors, parts, eta);        \
     }                                                                                            \
     extern "C" __global__ void decode_##suffix(                                                  \
         const unsigned* codes, index_t features, index_t words, const double* tables,            \

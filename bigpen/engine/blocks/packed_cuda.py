@@ -22,6 +22,9 @@ RESIDUAL_BATCH = 8
 FEATURE_BATCH = 4
 COEF_BATCH = 4
 
+# So many threads keep a large GPU busy, and so many features are worth a thread's sums.
+_BUSY_THREADS, _LEAST_PART = 1 << 16, 128
+
 _BYTE = np.dtype(np.uint8)
 
 
@@ -90,8 +93,19 @@ class CudaPackedBlock(PackedBlock):
     def add_matmat(self, coef: np.ndarray, centres: Centres, dtype: np.dtype, eta: Array) -> None:
         batches = self.device.put(_in_batches(coef, COEF_BATCH, dtype))
         threads = batches.shape[0] * self.values.shape[1] // 4
-        arguments = self.tables(centres), batches, len(coef), eta
-        self._launch(f"multiply_coefficients_{dtype.name}", threads, *arguments)
+        # The samples alone give too few threads to fill a GPU, so the features are split too.
+        parts = min(
+            _BUSY_THREADS // threads,
+            self.shape[0] // _LEAST_PART,
+            self.device.slab_bytes // self.device.nbytes(eta),
+        )
+        kernel, operands = f"multiply_coefficients_{dtype.name}", (self.tables(centres), batches)
+        if parts < 2:
+            self._launch(kernel, threads, *operands, len(coef), 1, eta)
+            return
+        terms = self.device.zeros((parts, *eta.shape), FLOAT64)
+        self._launch(kernel, threads * parts, *operands, len(coef), parts, terms)
+        eta += self.device.xp.sum(terms, axis=0)
 
     def band(self, weights: np.ndarray, centres: Centres, width: int) -> np.ndarray:
         band = self.device.empty((self.shape[0], width), FLOAT64)

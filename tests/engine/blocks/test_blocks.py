@@ -54,6 +54,7 @@ def storage(request):
 def made(request, storage, device, monkeypatch):
     """A block, its cells, some means, its deviations from those, and a generator."""
     monkeypatch.setattr(type(device), "slab_cells", 20_000)
+    monkeypatch.setattr("bigpen.engine.blocks.packed_cuda._LEAST_PART", 4)
     count, n = request.param
     rng, x = np.random.default_rng(n), np.ascontiguousarray(genotypes(n, count, missing=0.1).T)
     means = rng.random(count)
