@@ -27,7 +27,7 @@ def test_the_rows_are_the_likelihoods_of_separate_fits(tmp_path):
         return -sum(np.log(np.sum(own & (time >= t))) for t in time[own & event])
 
     whole = log_likelihood(FOLDS >= 0)
-    null = np.array([-2 * (whole - log_likelihood(FOLDS != k)) / 80 for k in range(3)])
+    null = np.array([-2 * (whole - log_likelihood(k != FOLDS)) / 80 for k in range(3)])
     single = bp.regress(
         X.astype(float), cox, standardize=False, cv=FOLDS, nested=True, n_lambdas=8,
         lambda_ratio=0.05, tol=1e-6,
