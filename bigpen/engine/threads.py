@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import dask
@@ -89,3 +89,22 @@ def in_threads(function: Callable[[T], U], items: Iterable[T], threads: int) -> 
                 yield result_of(waiting.popleft())
         while waiting:
             yield result_of(waiting.popleft())
+
+
+@contextmanager
+def kept_threads(threads: int) -> Iterator[Callable[[Callable[[T], U], list[T]], list[U]]]:
+    """Gives a ``map`` for many short rounds, in which starting threads would take too long."""
+
+    def in_turn(function: Callable[[T], U], items: list[T]) -> list[U]:
+        return list(in_threads(function, items, 1))
+
+    def side_by_side(pool: Pool, function: Callable[[T], U], items: list[T]) -> list[U]:
+        stop_if_abandoned()
+        futures = [pool.submit(function, item) for item in items]
+        return [result_of(future) for future in futures]
+
+    if threads == 1:
+        yield in_turn
+        return
+    with Pool(threads) as pool:
+        yield partial(side_by_side, pool)

@@ -14,13 +14,14 @@ from bigpen.solvers.active_set.steps import (
     Secants,
     Steering,
     Terms,
+    complete_link,
+    free_derivatives,
     judge,
     propose,
     remember,
 )
 from bigpen.solvers.gram.job import ROUNDING_SHARE
 from bigpen.solvers.problem import Run, Slots, SlotWeighting, Solution, Solved
-from bigpen.solvers.unpenalized import free_link, free_products
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -231,15 +232,14 @@ class Fit(Generic[T]):
     def _evaluate(self, lam: float, beta: np.ndarray, is_wanted: np.ndarray) -> Requests[Point]:
         columns, free = self.setting.free, self.setting.slots.n_free
         eta = yield Link(beta[free:])
-        eta += self.loss.data.offset
-        eta += free_link(beta[:free], columns) if free > 1 else beta[0]
+        complete_link(eta, self.loss.data.offset, beta, columns)
         limit = INTERCEPT_SHARE * self.run.tol * lam
         loss, residual, curvature, shifts = self.loss.evaluate_shifted(eta, limit)
         beta[0] += shifts[0]
         neg_gradient = np.zeros(len(beta))
-        neg_gradient[:free] = free_products(residual, columns)
+        total_curvature = free_derivatives(residual, curvature, columns, neg_gradient)
         yield Products(residual, is_wanted[free:], neg_gradient[free:])
-        return Point(lam, beta, eta, residual, neg_gradient, loss, float(curvature.sum()))
+        return Point(lam, beta, eta, residual, neg_gradient, loss, total_curvature)
 
     def _complete(self, point: Point, lam: float) -> Requests[float]:
         """Add the rest of the gradient, and give the certificate on the whole working set."""
@@ -252,8 +252,8 @@ class Fit(Generic[T]):
         return judge(point.beta, point.neg_gradient, self._terms, lam, is_whole, self._margin)
 
     def _remember(self, old: Point, new: Point, lam: float) -> None:
-        step, change = new.beta - old.beta, new.neg_gradient - old.neg_gradient
-        remember(self._secants, self._remembered % MEMORY, step, change, self._terms, lam)
+        betas, neg_gradients = (old.beta, new.beta), (old.neg_gradient, new.neg_gradient)
+        remember(self._secants, self._remembered % MEMORY, betas, neg_gradients, self._terms, lam)
         self._remembered += 1
 
     def _remember_only(self, path: list[Point], lam: float) -> None:

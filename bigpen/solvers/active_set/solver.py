@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from bigpen.engine.columns.held import HeldColumns
-from bigpen.engine.threads import in_threads
+from bigpen.engine.threads import kept_threads
 from bigpen.solvers.active_set.fit import Fit, Link, Products, Setting
 from bigpen.solvers.active_set.gram_blocks import measure_steering
 from bigpen.solvers.active_set.steps import MEMORY, Steering
@@ -118,7 +118,7 @@ class ActiveSetSolver:
         counting = Counting(review, runs, tick)
         setting = Setting(
             slots=self.slots,
-            free=problem.free,
+            free=np.ascontiguousarray(problem.free),
             steering=self._steering,
             losses=problem.losses,
             weightings=self._weightings,
@@ -202,11 +202,10 @@ def solve_runs(columns: HeldColumns, shared: tuple[Setting[T], int], runs: list[
             return None
 
     answers: dict[int, np.ndarray | None] = dict.fromkeys(range(len(fits)))
-    with np.errstate(all="ignore"):  # a wild step may overflow, and is then rejected
+    # A wild step may overflow, and is then rejected.
+    with np.errstate(all="ignore"), kept_threads(min(threads, len(fits))) as side_by_side:
         while answers:
-            requests = list(
-                zip(answers, in_threads(advance, answers.items(), threads), strict=True)
-            )
+            requests = list(zip(answers, side_by_side(advance, list(answers.items())), strict=True))
             answers = _links(columns, {k: own for k, own in requests if isinstance(own, Link)})
             answers |= _products(
                 columns, {k: own for k, own in requests if isinstance(own, Products)}

@@ -96,18 +96,54 @@ def judge(
     return penalty, worst if np.isfinite(neg_gradient[0]) else np.inf
 
 
+# Each call of NumPy hands Python's lock to another thread, which takes longer than these loops.
+@compiled
+def complete_link(eta: np.ndarray, offset: np.ndarray, beta: np.ndarray, free: np.ndarray) -> None:
+    """Add the offset, the intercept and the unpenalized columns to ``Zβ``."""
+    for i in range(len(eta)):
+        eta[i] += offset[i] + beta[0]
+    for k in range(len(free)):
+        for i in range(len(eta)):
+            eta[i] += beta[1 + k] * free[k, i]
+
+
+@compiled
+def free_derivatives(
+    residual: np.ndarray, curvature: np.ndarray, free: np.ndarray, neg_gradient: np.ndarray
+) -> float:
+    """Fill in the start of minus the gradient, and give the sum of the curvatures."""
+    residuals = curvatures = 0.0
+    for i in range(len(residual)):
+        residuals += residual[i]
+        curvatures += curvature[i]
+    neg_gradient[0] = residuals
+    for k in range(len(free)):
+        product = 0.0
+        for i in range(len(residual)):
+            product += free[k, i] * residual[i]
+        neg_gradient[1 + k] = product
+    return curvatures
+
+
 @compiled
 def remember(
-    secants: Secants, place: int, step: np.ndarray, change: np.ndarray, terms: Terms, lam: float
+    secants: Secants,
+    place: int,
+    betas: tuple[np.ndarray, np.ndarray],
+    neg_gradients: tuple[np.ndarray, np.ndarray],
+    terms: Terms,
+    lam: float,
 ) -> None:
-    """Put a step in one of the places, with the change of minus the loss's gradient along it.
+    """Put the step between two points in one of the places, with the change of the gradient.
 
     Earlier steps go if it contradicts them, as it may unless the loss is quadratic.
     """
     s, y = secants.steps[place], secants.changes[place]
     for j in range(len(s)):
-        s[j] = step[j]
-        y[j] = lam * terms.ridge[j] * step[j] - change[j] if terms.is_candidate[j] else 0.0
+        step = betas[1][j] - betas[0][j]
+        change = neg_gradients[1][j] - neg_gradients[0][j]
+        s[j] = step
+        y[j] = lam * terms.ridge[j] * step - change if terms.is_candidate[j] else 0.0
     secants.used[0] = max(secants.used[0], place + 1)
     whole = new = _dot(s, y)
     alongs = np.zeros(MEMORY)
