@@ -15,7 +15,9 @@ from bigpen.data.errors import InputError, counted
 if TYPE_CHECKING:
     from bigpen.models.results.base import Result
 
-_FILTERS = [own for own in regress.params if own.name in ("min_maf", "max_missing", "min_info")]
+_FILTERS = [
+    own for own in regress.params if own.name in ("min_maf", "max_missing", "min_info", "min_hwe")
+]
 
 
 def _prune(_: click.Context, __: click.Parameter, word: str) -> float | str | None:

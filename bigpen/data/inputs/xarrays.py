@@ -12,10 +12,14 @@ def matrix_of(dataset: xr.Dataset) -> xr.DataArray:
     variables = dataset.data_vars
     most = max((own.ndim for own in variables.values()), default=0)
     names = ["X"] if "X" in variables else [k for k in variables if variables[k].ndim == most]
+    # Once a sample is selected, the matrix has no more dims than the features' annotations.
+    names = [name for name in names if variables[name].dtype.kind in "biuf"] or names
     if len(names) != 1:
+        advice = ", or select one sample with a list, as in ds.isel(sample=[0])"
         raise InputError(
             "It is not clear which variable of the Dataset is the matrix of samples × features: "
-            f"{examples(names) or 'it has none'}. Name it X, as in ds.rename(beta='X')."
+            f"{examples(names) or 'it has none'}. Name it X, as in ds.rename(beta='X')"
+            f"{advice if most == 1 and 'sample' not in dataset.dims else ''}."
         )
     (name,) = names
     return dataset.set_coords([k for k in variables if k != name and variables[k].ndim < 2])[name]

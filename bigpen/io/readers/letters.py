@@ -61,6 +61,7 @@ _ROLES = {
     "position": r"pos(ition)?|bp",
     "alleles": r"alleles",
 }
+_DECIMALS = re.compile(r"\d+\.(?!0$)\d+")
 _FEWEST_COLUMNS = 3
 
 
@@ -152,11 +153,24 @@ def read(location: Location, request: Request) -> Contents:
         decimal = decimal_mark(table.head.rows[1:], table.head.separator)
         names = column_names([table.names[i] or f"column_{i + 1}" for i in cells], file.name)
         for name, column in zip(names, cells.values(), strict=True):
+            _warn_if_partly_calls(name, column, file.name)
             values = typed(column, decimal, f"The column {name!r} of {file.name}")
             (samples if samples_in_rows else features).columns.setdefault(name, values)
     rows = "samples" if samples_in_rows else "markers"
     described = "HapMap" if table.is_hapmap else f"calls in letters, {rows} in rows"
     return Contents(lazy_array(tiles), samples, features, described, GENOTYPES)
+
+
+def _warn_if_partly_calls(name: str, cells: list[str], source: str) -> None:
+    """A column with too many bad calls looks like an annotation."""
+    if _NOT_CALLS.fullmatch(name) or CLINICAL.fullmatch(name):
+        return
+    if any(len(cell) > 1 and _has_letters(cell) for cell in cells):
+        others = dict.fromkeys(filter(_is_annotation, cells))
+        warn(
+            f"The column {name!r} of {source} was read as an annotation, since beside calls it has "
+            f"{examples(others, 3)}. If those mean missing, name them with na_values= (--na-values)."
+        )
 
 
 def _orientation(file: TextFile, table: _Table, request: Request) -> tuple[bool, int]:
@@ -188,6 +202,11 @@ def _places(
         raise InputError(f"{source} has a bad position ({error}). Mend it.") from None
     if (places % 1).any() and not table.is_hapmap:  # centimorgans
         return None
+    if broken := [cell for cell in cells[position] if _DECIMALS.fullmatch(cell)]:
+        warn(
+            f"{source} has positions with a point, which were cut to whole numbers: "
+            f"{examples(broken, 3)}. If the point separates thousands, remove it."
+        )
     del cells[position]
     return ["0" if is_missing(c) else c for c in cells.pop(chromosome)], places.astype(np.int64)
 

@@ -26,7 +26,7 @@ from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.products import Scaling
 from bigpen.engine.threads import serial_blas
 from bigpen.models.inputs.autosomes import is_autosomal
-from bigpen.models.inputs.matrix_checks import checked_moments, report_missing
+from bigpen.models.inputs.matrix_checks import checked_moments, genotyped_people, report_missing
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.pca.pruning import pruning_bytes, unlinked
 from bigpen.models.pca.result import Components
@@ -54,6 +54,7 @@ def pca(
     min_maf: float | None = None,
     max_missing: float | None = None,
     min_info: float | None = None,
+    min_hwe: float | None = None,
     seed: int = 0,
 ) -> Components:
     """Find the directions in which the samples differ most, in a few reads of the matrix.
@@ -72,7 +73,7 @@ def pca(
     standardize : bool
         Divide each feature by its standard deviation, or a variant of frequency f by
         ``√(2f(1 − f))``, as PLINK does. Features are always centred.
-    min_maf, max_missing, min_info
+    min_maf, max_missing, min_info, min_hwe
         As for `regress`.
     seed : int
         Draws the random start.
@@ -93,14 +94,14 @@ def pca(
     count, seed = check_integer("n_components", n_components, 1), check_integer("seed", seed, 0)
     standardize = check_flag("standardize", standardize)
     limit = None if prune is None or prune == "auto" else check_number("prune", prune, 0, 1)
-    filters = Filters(min_maf=min_maf, max_missing=max_missing, min_info=min_info)
+    filters = Filters(min_maf=min_maf, max_missing=max_missing, min_info=min_info, min_hwe=min_hwe)
     with recorded_warnings() as notes, recorded_decisions() as decisions, serial_blas():
         labelled = matrix_to_fit(X)
         (n, p), ids = labelled.shape, labelled.feature_ids
         _check_count(count, min(n - 1, p), f"{counted(n, 'sample')} × {counted(p, 'feature')}")
         needs, weights = _needs(n, p, count, may_prune=prune is not None), np.full(n, 1 / n)
         matrix = Matrix(labelled.values, None, needs, compacts=n * p >= _PACKED_CELLS)
-        has_alleles = labelled.kind == "genotypes" or "counted_allele" in labelled.features.columns
+        has_alleles = genotyped_people(labelled, n) is not None
         counting = AlleleCounts(weights > 0, only_of_counts=not (filters or has_alleles))
         moments = checked_moments(matrix, weights, labelled.sample_ids, ids, None, counting)
         counts, moments = moments.extra, replace(moments, extra=None)
@@ -110,7 +111,7 @@ def pca(
             limit = _DEFAULT_R2
         if limit is not None:
             used = _pruned(labelled, matrix, moments, used, limit)
-        report_missing(moments.missing * np.isin(np.arange(p), used), ids, "mean")
+        report_missing(moments.missing[used], ids[used], "mean", n if are_genotypes else None)
         _check_count(count, len(used), f"the {counted(len(used), 'feature')} left")
 
         scale = moments.sd if standardize else np.ones(p)

@@ -12,7 +12,7 @@ from bigpen.data.sample_table import as_text
 from bigpen.engine.block_matrix import Matrix
 from bigpen.engine.budget import Needs
 from bigpen.engine.passes.products import Predictor, Scaling
-from bigpen.models.inputs.matrix_checks import checked_moments
+from bigpen.models.inputs.matrix_checks import checked_moments, genotyped_people, report_missing
 from bigpen.models.results.alleles import flipped_alleles
 from bigpen.models.results.feature_matching import ABSENT, locate_features
 
@@ -53,7 +53,8 @@ def _product(
 ) -> np.ndarray:
     n, ids = matrix.samples.size, matrix.feature_ids[columns]
     blocks, weights = Matrix(matrix.values, None, Needs(), columns), np.full(n, 1 / n)
-    moments = checked_moments(blocks, weights, matrix.sample_ids, ids, "training")
+    moments = checked_moments(blocks, weights, matrix.sample_ids, ids, None)
+    report_missing(moments.missing, ids, "training", genotyped_people(matrix, n))
     scaling = Scaling(weights, replace(moments, mean=mean), np.ones(len(columns)))
     return blocks.reduce(Predictor(scaling, np.arange(len(columns)), slopes))
 

@@ -131,10 +131,14 @@ def stability_selection(
         raise InputError("l1_ratio=0 is ridge regression, which selects nothing. Use 0.01, say.")
     pairs = None
     if check_flag("zero_sum", zero_sum):
-        if setting.l1_ratio < 1 or sparsity or min_maf is not None or max_missing is not None:
+        if (
+            setting.l1_ratio < 1
+            or sparsity
+            or Filters(min_maf, max_missing, None, min_info, min_hwe)
+        ):
             raise InputError(
-                "zero_sum=True does not go with l1_ratio, sparsity, min_maf or max_missing, which "
-                "gene_pairs does not take. Leave them out."
+                "zero_sum=True does not go with l1_ratio, sparsity, min_maf, max_missing, min_info "
+                "or min_hwe, which gene_pairs does not take. Leave them out."
             )
         log = True if log is None else log
         pairs = PairOptions(penalty, concavity, log, pseudocount, missing, min_carriers)

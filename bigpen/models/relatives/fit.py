@@ -39,6 +39,7 @@ def relatives(
     min_maf: float | None = None,
     max_missing: float | None = None,
     min_info: float | None = None,
+    min_hwe: float | None = None,
 ) -> Relatives:
     """Find the related pairs by KING-robust kinship, which ancestry does not inflate.
 
@@ -53,7 +54,7 @@ def relatives(
     min_kinship : float
         The least kinship of a related pair. The default takes in the third degree, such as first
         cousins, and 0.0884 stops at the second.
-    min_maf, max_missing, min_info
+    min_maf, max_missing, min_info, min_hwe
         As for `regress`.
 
     Returns
@@ -71,7 +72,7 @@ def relatives(
     least = check_number("min_kinship", min_kinship, -np.inf)
     if least > 0.5:
         raise InputError(f"min_kinship is {least:g}, but no kinship is above 0.5.")
-    filters = Filters(min_maf=min_maf, max_missing=max_missing, min_info=min_info)
+    filters = Filters(min_maf=min_maf, max_missing=max_missing, min_info=min_info, min_hwe=min_hwe)
     with recorded_warnings() as notes, recorded_decisions() as decisions:
         labelled = matrix_to_fit(X)
         (n, p), ids = labelled.shape, labelled.sample_ids

@@ -160,8 +160,10 @@ class PathResult(Result):
                 )
             if self.dataset.n_features[self._position("best")] == 0:
                 notes.append("Nothing is selected: no model beat the null on held-out samples.")
-            elif self._position("best") == self.dataset.sizes["lambda_"] - 1 > 0 and not any(
-                "is the last of the path" in note for note in super()._notes()
+            elif (
+                self._position("best") == self.dataset.sizes["lambda_"] - 1 > 0
+                and not self.dataset.attrs.get("stop_reason")
+                and not any("is the last of the path" in note for note in super()._notes())
             ):  # a saved result may lack that warning
                 notes.append("The best λ is the last of the path. A smaller one may be better.")
         return notes + super()._notes()

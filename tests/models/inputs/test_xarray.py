@@ -38,7 +38,7 @@ def test_every_spelling_gives_one_fit(ds):
     for fit in fits:
         assert fit.selected().index[0] == "u"
         assert fit.predict(ds).values == pytest.approx(expected)
-        one = fit.predict(ds.drop_vars("region").sel(sample="s3"))
+        one = fit.predict(ds.sel(sample="s3"))
         assert one.to_series().to_dict() == pytest.approx({"s3": expected[3]})
 
 
@@ -47,6 +47,7 @@ def test_what_is_unclear_is_refused(ds):
         "'beta', 'other'": ds.assign(other=ds.beta),
         "neither is 'sample'": ds.rename(sample="patient"),
         "give a list": ds.beta.isel(cpg=0),
+        "one sample with a list": ds.assign(position=("cpg", range(6))).isel(sample=0),
     }
     for words, X in unclear.items():
         with pytest.raises(bp.InputError, match=words):

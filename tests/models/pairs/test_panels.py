@@ -135,6 +135,7 @@ def test_refusals(counts):
         "held-out scores": fit.by_size,
         "max_features": lambda: bp.gene_pairs(X, bp.Logistic(y), max_features=1),
         "does not refit": lambda: bp.gene_pairs(X, bp.Linear(1.0 * y), relax=0, solver="admm"),
+        "min_hwe": lambda: bp.stability_selection(X, bp.Logistic(y), zero_sum=True, min_hwe=0.1),
         "need zero_sum": lambda: bp.stability_selection(X, bp.Logistic(y), pseudocount=1),
     }
     for words, call in calls.items():

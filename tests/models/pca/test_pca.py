@@ -9,8 +9,6 @@ from bigpen.cli import main
 from tests.oracles import write_bed
 from tests.populations import drifted, labelled
 
-pytestmark = pytest.mark.filterwarnings("ignore:X has .* missing cell:bigpen.DataWarning")
-
 
 def exact(x, scale=None):
     """Scores and variances. By default the scale is that of genotypes."""
@@ -62,6 +60,7 @@ def test_measurements_of_any_shape_and_scale(shape, standardize):
     np.testing.assert_allclose(result.project(x), result.scores, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:X has .* missing cell")  # a bare array may be anything
 def test_on_a_device(calls, gpu, monkeypatch):
     monkeypatch.setattr("bigpen.models.pca.fit._PACKED_CELLS", 0)
     with gpu():
@@ -142,6 +141,16 @@ def test_what_is_left_out_or_refused(calls):
     ]:
         with pytest.raises(bp.InputError, match=words):
             bp.pca(given, **keywords)
+
+
+@pytest.mark.filterwarnings("error::bigpen.DataWarning")
+def test_ordinary_gaps_are_stated_and_miscalled_variants_are_filtered(calls):
+    X = labelled(np.where(np.arange(900) < 3, 2 * (calls > 0), calls))
+    result = bp.pca(X, 2, min_hwe=1e-20)
+    result.project(X)
+    assert "% of the calls" in repr(result)
+    assert set(X.feature.values[:3]).isdisjoint(result.loadings.feature.values)
+    assert "3 features with a Hardy" in repr(bp.relatives(X, 0.2, min_hwe=1e-20))
 
 
 def test_the_commands(calls, tmp_path):

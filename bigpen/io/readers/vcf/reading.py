@@ -31,7 +31,7 @@ _START = re.compile(rb"\s*##fileformat=VCF|#CHROM\tPOS\tID\tREF\tALT\tQUAL|BCF\x
 _GZIP, _BGZF = b"\x1f\x8b", re.compile(rb"(?s)\x1f\x8b\x08\x04.{8}BC")
 # The empty block with which every bgzip file ends.
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
-_BLANK_LINE = re.compile(rb"^[ \t]*\n", re.MULTILINE)
+_BLANKS = re.compile(rb"^[ \t]*\n| +$", re.MULTILINE)  # empty lines, and spaces that end one
 _TILE_CELLS = 2**21
 _AGAIN = "Copy or download it again."
 
@@ -99,7 +99,7 @@ def _for_htslib(location: Location, is_binary: bool, request: Request) -> str:
             if is_binary:
                 out.writelines(file.unpacked(2**20))
             else:
-                out.writelines(_BLANK_LINE.sub(b"", lines) for lines in file.batches())
+                out.writelines(_BLANKS.sub(b"", lines) for lines in file.batches())
     return str(copy)
 
 
