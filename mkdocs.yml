@@ -22,7 +22,7 @@ nav:
   - choosing.md
   - Worked studies:
       - Pathways and survival: studies/regression.md
-      - Polygenic scores: studies/biobank.md
+      - Polygenic scores: biobank.md
       - Ratios of genes: studies/pairs.md
       - Changed genes: studies/differential.md
       - Combinations of mutations: studies/interactions.md
@@ -37,7 +37,6 @@ nav:
   - Guides:
       - Regression: regression.md
       - tuning.md
-      - biobank.md
       - Gene pairs: pairs.md
       - Differential expression: differential.md
       - Interactions: interactions.md

@@ -158,10 +158,10 @@ def biobank(rng: np.random.Generator) -> None:
 
 
 def imputed(rng: np.random.Generator) -> None:
-    """BGEN files of 1,500 people of three ancestries. The first 150 are pairs of siblings."""
+    """BGEN files of 1,000 people of three ancestries. The first 150 are pairs of siblings."""
     from bgen import BgenWriter
 
-    n, variants = 1500, 150
+    n, variants = 1000, 150
     people, chromosomes = [f"id{k}" for k in range(n)], []
     ancestry = rng.choice(3, n // 2, p=[0.6, 0.2, 0.2]).repeat(2)
     for chromosome in range(1, 23):

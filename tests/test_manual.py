@@ -106,12 +106,17 @@ def test_the_same_job_in_r_finds_the_same_genes(page, package):
 @needs("plink2")
 def test_plink_applies_the_score_file():
     with new_session() as session:
-        for block in blocks("docs/biobank.md", "sh"):
-            session.run(block)
-        X, coef = bp.read("chr1.bed"), bp.load("height/fit.zarr").coef()
-        expected = X.values @ coef.sel(feature=X.feature).values
+        data, scoring, _ = blocks("docs/biobank.md", "sh")
+        session.run(data)
+        X = bp.read("chr1.bgen", samples="pheno.tsv")
+        fit = bp.regress(X, bp.Linear("height"), cv=None, lambdas=[0.5])
+        fit.write_score("height.txt")
+        session.run(scoring)
+        expected = X.values @ fit.coef().values
         scores = pd.read_csv("chr1.sscore", sep="\t").SCORE1_SUM
-    assert expected.any() and scores.values == pytest.approx(expected, abs=1e-4)
+    # plink2 rounds a dosage to a multiple of 2⁻¹⁴, and prints six digits.
+    rounding = 2**-15 * float(abs(fit.coef()).sum()) + 5e-6 * abs(expected).max()
+    assert expected.any() and scores.values == pytest.approx(expected, abs=rounding)
 
 
 @pytest.mark.parametrize("name", EXPECTED)

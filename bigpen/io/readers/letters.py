@@ -169,7 +169,8 @@ def _warn_if_partly_calls(name: str, cells: list[str], source: str) -> None:
         others = dict.fromkeys(filter(_is_annotation, cells))
         warn(
             f"The column {name!r} of {source} was read as an annotation, since beside calls it has "
-            f"{examples(others, 3)}. If those mean missing, name them with na_values= (--na-values)."
+            f"{examples(others, 3)}. If those mean missing, name them with na_values= "
+            "(--na-values)."
         )
 
 

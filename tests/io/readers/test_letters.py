@@ -112,6 +112,17 @@ def test_bad_cells(tmp_path):
         bp.read(file, na_values="XX")
 
 
+def test_nothing_is_set_aside_or_cut_in_silence(tmp_path):
+    table, file = letters("pairs").T, tmp_path / "calls.csv"
+    table.iloc[:25, 2] = "fail"
+    table.to_csv(file)
+    with pytest.warns(bp.DataWarning, match="'p2'.* an annotation.*'fail'"):
+        bp.read(file, orientation="features-in-rows")
+    assert len(bp.read(file, orientation="features-in-rows", na_values="fail")) == 60
+    with pytest.warns(bp.DataWarning, match="cut to whole numbers: '12.500'"):
+        bp.read(hapmap(file, letters("pairs"), "NA", positions="12.500"))
+
+
 def test_numbers_with_annotations_in_letters_are_numbers(tmp_path):
     (tmp_path / "m.csv").write_text("id,u,v,w,a,b,c\nm1,A,G,T,0,0,0\nm2,C,T,A,0,1,0\n")
     X = bp.read(tmp_path / "m.csv", orientation="features-in-rows")

@@ -40,7 +40,7 @@ def test_containers(tmp_path):
     memory.pipe(f"/{tmp_path.name}.bcf", files[0].read_bytes())
     copies = [text, gzip.compress(text), pa.compress(text, "zstd", asbytes=True)]
     copies += [text.replace(b"\n", b"\r\n"), b"\xef\xbb\xbf" + text, text.decode().encode("utf-16")]
-    copies += [text + b"\n\n"]
+    copies += [text + b"\n\n", text.replace(b"\n", b"  \n")]
     for number, content in enumerate(copies):
         files.append(tmp_path / f"copy{number}")
         files[-1].write_bytes(content)
