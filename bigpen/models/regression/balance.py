@@ -7,7 +7,7 @@ second term, and so favours the smallest groups.
 
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy.special import bdtrc
 
 from bigpen.data.errors import counted, warn
 from bigpen.report.style import default_position
@@ -32,7 +32,7 @@ def warn_of_small_groups(dataset: xr.Dataset, sizes: np.ndarray) -> None:
     share, count = float(np.mean(sizes == least)), int(np.sum(selected == least))
     if len(sizes) < _MANY_GROUPS or count <= _EXCESS * share * len(selected):
         return
-    if stats.binom.sf(count - 1, len(selected), share) < _LEVEL:
+    if bdtrc(count - 1, len(selected), share) < _LEVEL:  # the binomial's upper tail
         warn(
             f"{count:,} of the {len(selected):,} selected groups have the smallest size, "
             f"{counted(least, 'feature')}, against {share:.0%} of all groups. Noise selects small "
