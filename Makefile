@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --no-compile
 # The tests' cluster is mostly idle, and would spend a tenth of a core on watching itself.
 QUIET_CLUSTER := DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False \
 	DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL=1s \
@@ -43,7 +44,9 @@ bench: $(VENV)/.demo
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# A stamp per extra, so that each target installs only what it needs.
+# A stamp per extra, so that each target installs only what it needs. uv takes a fraction of pip's
+# time, but does not read pip's settings, so pip takes over where they name the only index in reach.
 $(VENV)/.demo $(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(PIP) uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$*]" || $(PIP) --editable ".[$*]"
 	touch $@

@@ -29,6 +29,7 @@ SLOWEST = (
     "test_the_workloads_take_few_sweeps[methylation]",
     "test_an_example_runs[cluster]",
 )
+NEED_FEW_KERNELS = "tests/io/", "tests/data/"
 
 
 def pytest_itemcollected(item):
@@ -38,9 +39,29 @@ def pytest_itemcollected(item):
         item.add_marker(pytest.mark.slowest)
 
 
-def pytest_collection_finish():
-    # The imported libraries hold millions of objects, which each full collection would walk.
-    gc.freeze()
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """In a fresh clone, one process compiles the kernels while the other tests the readers.
+
+    Each of the two starts on its own half of the list. Both would else compile the same kernels.
+    """
+    if hasattr(config, "workerinput"):
+        half = len(items) // 2
+        readers = [item for item in items if item.nodeid.startswith(NEED_FEW_KERNELS)]
+        others = [item for item in items if not item.nodeid.startswith(NEED_FEW_KERNELS)]
+        others.sort(key=lambda item: item.path.name != "test_compile.py")
+        items[:] = others[:half] + readers + others[half:]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The imported libraries hold millions of objects, which the garbage collector would walk."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session")
