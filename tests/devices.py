@@ -118,7 +118,7 @@ def _counted_namespace():
 
 
 def _on_device(array):
-    result = strict.asarray(array, device=PLACE, copy=True)
+    result = _ARRAY._new(np.array(array), device=PLACE)
     _allocate(result._array)
     return result
 
@@ -265,11 +265,17 @@ def gpus_on_workers(client, capacity):
 
     Gives a function that returns the most bytes that each device has held.
     """
+    with gpus_only_on_workers(client, capacity), pytest.MonkeyPatch.context() as patch:
+        simulate_gpu(patch.setattr, capacity=0)
+        yield lambda: list(client.run(_peak).values())
+
+
+@contextmanager
+def gpus_only_on_workers(client, capacity):
+    """Each worker has a device of that size, and this process finds none."""
     client.run(_plug_in, capacity)
     try:
-        with pytest.MonkeyPatch.context() as patch:
-            simulate_gpu(patch.setattr, capacity=0)
-            yield lambda: list(client.run(_peak).values())
+        yield
     finally:
         client.run(_unplug)
 

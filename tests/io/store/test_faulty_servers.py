@@ -145,7 +145,7 @@ def test_a_plain_file_system_holds_an_output_folder(plain, root, tmp_path, monke
 
 
 def test_an_upload_that_is_cut_off_anywhere_is_finished_later(plain, tmp_path, monkeypatch):
-    def files_of(run):
+    def files_of(run, build, score_name):
         def store(file):
             (file / "zarr.json").write(b'{"attributes": {"bigpen_kind": "result"}}')
             (file / f"run{run}/c").write(b"")

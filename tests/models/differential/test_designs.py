@@ -196,7 +196,7 @@ def real_case(name, folder):
 @pytest.mark.parametrize("name", ["pasilla", "pickrell"])
 def test_limma_agrees_given_the_same_size_factors(name, real_data, tmp_path):
     rscript = shutil.which("Rscript")
-    if not rscript or subprocess.run([rscript, "-e", "library(limma)"]).returncode:
+    if not rscript or subprocess.run([rscript, "-e", "find.package('limma')"]).returncode:
         pytest.skip("R with limma is not installed")
     X, design, contrast, columns = real_case(name, real_data / name)
     X = X[:, np.mean(X.values >= 10, axis=0) > 0.4]

@@ -263,7 +263,9 @@ def test_the_result_is_saved_and_reported(test, tmp_path):
 def limma(script, *arguments):
     if (
         not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(edgeR)"], capture_output=True).returncode
+        or subprocess.run(
+            ["Rscript", "-e", "find.package('edgeR')"], capture_output=True
+        ).returncode
     ):
         pytest.skip("R with edgeR is not installed")
     subprocess.run(

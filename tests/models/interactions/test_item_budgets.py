@@ -4,21 +4,21 @@ import signal
 import threading
 import time
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
 
 import bigpen as bp
 from bigpen.engine.blocks import device_choice, stored
 from bigpen.engine.device import HOST
 from bigpen.engine.threads import local_threads
 from bigpen.solvers.interactions.counters import Counter
-from tests.devices import SimulatedDevice, simulate_gpu
+from tests.devices import SimulatedDevice, gpus_only_on_workers, simulate_gpu
 
-N, P = 320, 8000
+N, P = 480, 5000
 BUDGET = N * P * 8 // 4  # the cells are float64
 OPTIONS = {"max_order": 2, "max_terms": 1, "threshold": "genotypes", "lambda_ratio": 0.7}
 
@@ -30,19 +30,20 @@ def cohort(tmp_path_factory):
     X[:, [5, P - 5]] = rng.random((N, 2)) < 0.5
     y = bp.Linear(5.0 * X[:, 5] * X[:, -5] + rng.standard_normal(N) / 10)
     path = tmp_path_factory.mktemp("items") / "x.zarr"
-    xr.DataArray(X, dims=("sample", "feature"), name="X").chunk(feature=100).to_zarr(
+    xr.DataArray(X, dims=("sample", "feature"), name="X").chunk(feature=50).to_zarr(
         path, zarr_format=2
     )
     return X, xr.open_dataarray(path, engine="zarr", chunks={}), y
 
 
+@patch("bigpen.solvers.interactions.score_test.PERMUTATIONS", 999)
 def answers(X, y):
     options = {key: OPTIONS[key] for key in ("max_order", "threshold")}
-    pairs = [("5", str(k)) for k in range(6, P, 211)]
+    pairs = [("5", str(k)) for k in range(6, P, 131)]
     return (
         bp.interactions(X, y, **OPTIONS).coef().to_frame(),
         bp.discover_interactions(
-            X, y, runs=2, min_runs=1, max_terms=1, min_support=35, **options
+            X, y, runs=2, min_runs=1, max_terms=1, min_support=52, **options
         ).table(),
         bp.co_mutation(X, pairs).table(),
     )
@@ -57,11 +58,13 @@ def kernels_launched():
     return {name for name, _ in SimulatedDevice.kernels}
 
 
+def forget_launches():
+    SimulatedDevice.kernels.clear()
+
+
 @contextmanager
-def workers_with_devices():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
-    with LocalCluster(2, threads_per_worker=1, **options) as own, Client(own) as client:
-        client.run(simulate_gpu, capacity=BUDGET)
+def workers_with_devices(cluster):
+    with cluster() as client, gpus_only_on_workers(client, BUDGET):
         yield client
 
 
@@ -77,14 +80,14 @@ def test_a_store_of_four_times_the_budget(cohort, expected, place, request, monk
     contexts = {
         "threads": bp.set_options,
         "workers": lambda: request.getfixturevalue("cluster")(),
-        "devices": workers_with_devices,
+        "devices": lambda: workers_with_devices(request.getfixturevalue("cluster")),
     }
     with contexts[place]() as client:
         with bp.set_options(memory=BUDGET):
             found = answers(store, y)
         if place == "devices":
             # The client has no device, and its matrix is searched on those of the workers.
-            client.run(simulate_gpu, capacity=BUDGET)
+            client.run(forget_launches)
             bp.interactions(X[:, [5, 6, -5]], y, **OPTIONS)
             launched = set().union(*client.run(kernels_launched).values())
             assert launched == {"sum_items", "sum_terms", "count_children"}

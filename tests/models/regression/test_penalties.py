@@ -109,7 +109,9 @@ def test_the_elastic_net_matches_scikit_learn():
 def test_the_elastic_net_matches_glmnet(family, name, tmp_path):
     if (
         not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(glmnet)"], capture_output=True).returncode
+        or subprocess.run(
+            ["Rscript", "-e", "find.package('glmnet')"], capture_output=True
+        ).returncode
     ):
         pytest.skip("R with glmnet is not installed")
     case = simulate(family)

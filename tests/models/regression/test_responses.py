@@ -142,7 +142,7 @@ def test_matches_cvxpy(family, penalty, extras, small_working_sets):
 
 
 def test_the_paths_match_glmnet_s_grouped_ones(tmp_path):
-    command = ["Rscript", "-e", "library(glmnet)"]
+    command = ["Rscript", "-e", "find.package('glmnet')"]
     if not shutil.which("Rscript") or subprocess.run(command, capture_output=True).returncode:
         pytest.skip("R with glmnet is not installed")
     cases = {
