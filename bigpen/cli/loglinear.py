@@ -18,15 +18,21 @@ if TYPE_CHECKING:
 @click.option(
     "--counts", metavar="COLUMN", help="The counts, if each row is a cell. NA is a structural zero."
 )
-@click.option("--method", type=click.Choice(["level", "l1", "relaxed", "ridge"]), default="level")
+@click.option(
+    "--method", type=click.Choice(["level", "l1", "relaxed", "ridge", "bayes"]), default="level"
+)
 @click.option("--max-order", type=int, help="Most factors in a term. By default all.")
 @click.option(
     "--main-effects",
     type=click.Choice(["free", "penalized"]),
-    help="By default free for --method level, and else penalized.",
+    help="By default free for --method level and bayes, and else penalized.",
 )
 @click.option("--by", metavar="COLUMN", help="Fit each of its levels, and compare them.")
 @click.option("--resamples", type=int, default=100, help="Behind each edge's frequency.")
+@click.option("--draws", type=int, help="Of each chain of --method bayes.  [default: 2000]")
+@click.option(
+    "--prior-sd", type=float, help="Of a coefficient under --method bayes. By default estimated."
+)
 @path_options
 @running_options
 @fit_output

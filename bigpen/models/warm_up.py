@@ -61,6 +61,7 @@ def warm_up() -> None:
         gene_pairs(counts, Linear(y), cv=2, n_lambdas=3)
         interactions(frame > 20, Linear(y), max_terms=3)
         loglinear(frame.iloc[:, :3] > 20, cv=2)
+        loglinear(frame.iloc[:, :3] > 20, method="bayes", draws=20)
 
 
 def _fit_genotypes(rng: np.random.Generator, folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""Plots of log-linear models: the graph, and the coefficients of several libraries."""
+"""Plots of log-linear models: the graph, its edges' support, and several libraries' terms."""
 
 from typing import TYPE_CHECKING
 
@@ -7,15 +7,25 @@ import pandas as pd
 import xarray as xr
 
 from bigpen.report.page import Plot
-from bigpen.report.style import BLUE, DARK, GREY, PALETTE, RED, default_position, frame, label
+from bigpen.report.style import (
+    BLUE,
+    DARK,
+    GREY,
+    PALETTE,
+    RED,
+    default_position,
+    frame,
+    label,
+    name_rows,
+)
 
 if TYPE_CHECKING:
     import networkx as nx
     from matplotlib.axes import Axes
 
-_MOST_TERMS, _MOST_PAIRS = 25, 20
-# An edge is dashed if a smaller share of the resamples has it.
-_STEADY = 0.9
+_MOST_TERMS, _MOST_PAIRS, _MOST_DRAWS = 25, 20, 200
+# An edge is dashed if a smaller share of the resamples, or of the posterior, has it.
+STEADY = 0.9
 _MOST_LABELS = 12  # more would cover each other
 _SIGNS = {
     1: (RED, "+ odds ratio above 1"),
@@ -49,10 +59,21 @@ def edge_weights(dataset: xr.Dataset, position: int) -> np.ndarray:
     return np.triu(np.sqrt(has.T * dataset.term_norm.values[position] ** 2 @ has), 1)
 
 
+def edge_inclusion(dataset: xr.Dataset) -> np.ndarray:
+    """By (factor, factor): the posterior probability of an edge, which is that of its pair."""
+    has = dataset.term_factors.values
+    return has.T * np.where(has.sum(axis=1) == 2, dataset.inclusion.values, 0) @ has
+
+
+def shown_position(dataset: xr.Dataset) -> int:
+    """A posterior has one model, of the terms that are more probable than not."""
+    return 0 if "inclusion" in dataset else default_position(dataset)
+
+
 def claimed_position(dataset: xr.Dataset) -> int:
     """The λ whose edges may be claimed, unless a report was asked for another."""
     attrs = dataset.attrs
-    return int(attrs.get("index_shown", attrs.get("index_1se", default_position(dataset))))
+    return int(attrs.get("index_shown", attrs.get("index_1se", shown_position(dataset))))
 
 
 def edge_signs(dataset: xr.Dataset, position: int) -> np.ndarray:
@@ -73,11 +94,14 @@ def dependence_graph(dataset: xr.Dataset, position: int) -> "nx.Graph":
 
     factors, graph = dataset.factor.values.tolist(), nx.Graph()
     weights, frequency = edge_weights(dataset, position), stored_frequency(dataset, position)
+    inclusion = edge_inclusion(dataset) if "inclusion" in dataset else None
     graph.add_nodes_from(factors)
     for i, j in np.argwhere(weights):
         graph.add_edge(factors[i], factors[j], weight=float(weights[i, j]))
         if frequency is not None:
             graph.edges[factors[i], factors[j]]["frequency"] = float(frequency[i, j])
+        if inclusion is not None:
+            graph.edges[factors[i], factors[j]]["inclusion"] = float(inclusion[i, j])
     return graph
 
 
@@ -105,7 +129,7 @@ def draw_graph(dataset: xr.Dataset, ax: "Axes") -> None:
     places = dict(zip(graph, np.column_stack([1.4 * np.cos(angles), np.sin(angles)]), strict=True))
     heaviest = max((weight for *_, weight in graph.edges(data="weight")), default=1)
     for first, second, edge in graph.edges(data=True):
-        share, frequency = edge["weight"] / heaviest, edge.get("frequency")
+        share, frequency = edge["weight"] / heaviest, edge.get("inclusion", edge.get("frequency"))
         sign = signs[factors.index(first), factors.index(second)]
         seen.add(sign)
         ax.plot(
@@ -113,7 +137,7 @@ def draw_graph(dataset: xr.Dataset, ax: "Axes") -> None:
             color=_SIGNS[sign][0],
             linewidth=0.5 + 7 * share,
             alpha=0.35 + 0.6 * share,
-            linestyle="--" if frequency is not None and frequency < _STEADY else "-",
+            linestyle="--" if frequency is not None and frequency < STEADY else "-",
         )
         if frequency is not None and len(graph.edges) <= _MOST_LABELS:
             # Off the middle, where opposite edges cross.
@@ -164,6 +188,33 @@ def draw_frequencies(dataset: xr.Dataset, ax: "Axes") -> None:
     frame(ax, "Share of resamples with the edge", "")
 
 
+def draw_inclusion(dataset: xr.Dataset, ax: "Axes") -> None:
+    inclusion, orders = dataset.inclusion.values, dataset.term_factors.values.sum(axis=1)
+    terms = np.lexsort((orders, -inclusion))
+    terms = terms[orders[terms] > 1][:_MOST_TERMS]
+    ax.barh(
+        range(len(terms)),
+        inclusion[terms],
+        xerr=2 * dataset.inclusion_error.values[terms],
+        color=np.where(dataset.term_norm.values[0, terms] > 0, BLUE, GREY).tolist(),
+        error_kw={"ecolor": DARK, "linewidth": 0.8},
+    )
+    ax.axvline(STEADY, color=DARK, linestyle="--", linewidth=1)
+    name_rows(ax, term_names(dataset, terms))
+    ax.set_xlim(0, 1)
+    ax.xaxis.set_major_formatter("{x:.0%}")
+    frame(ax, "Posterior probability of the term", "")
+
+
+def draw_chains(dataset: xr.Dataset, ax: "Axes") -> None:
+    values = dataset.log_likelihood.values
+    draws = np.arange(0, values.shape[1], -(-values.shape[1] // _MOST_DRAWS))
+    for number, (own, colour) in enumerate(zip(values, PALETTE, strict=False), 1):
+        ax.plot(draws, own[draws], color=colour, linewidth=0.6, alpha=0.8, label=f"chain {number}")
+    ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    frame(ax, "Draw", "Log-likelihood")
+
+
 def draw_library_graph(library: str, dataset: xr.Dataset, ax: "Axes") -> None:
     draw_graph(library_datasets(dataset)[library], ax)
     ax.set_title(label(library), fontsize="medium")
@@ -172,7 +223,7 @@ def draw_library_graph(library: str, dataset: xr.Dataset, ax: "Axes") -> None:
 def draw_side_by_side(dataset: xr.Dataset, ax: "Axes") -> None:
     columns = {
         library: pd.Series(
-            signed(part, part.term_norm.values)[default_position(part)], term_names(part), float
+            signed(part, part.term_norm.values)[shown_position(part)], term_names(part), float
         )
         for library, part in library_datasets(dataset).items()
     }
@@ -197,13 +248,18 @@ def draw_side_by_side(dataset: xr.Dataset, ax: "Axes") -> None:
 
 
 def graph_caption(dataset: xr.Dataset) -> str:
+    if "inclusion" in dataset:
+        return (
+            "The edges that are more probable than not. A missing edge is no proof of independence."
+            f" Edges are as thick as their coefficients, and dashed under {STEADY:.0%}."
+        )
     position = claimed_position(dataset)
     which = f"λ = {dataset.lambda_.values[position]:.4g}"
     if position == dataset.attrs.get("index_1se"):
         which = f"the 1se {which}, whose edges may be claimed unless they are doubtful"
     return (
         f"The graph at {which}. A missing edge is no proof of independence. Edges are as thick as "
-        f"their coefficients, and dashed if under {_STEADY:.0%} of the resamples have them."
+        f"their coefficients, and dashed if under {STEADY:.0%} of the resamples have them."
     )
 
 
@@ -211,6 +267,17 @@ FREQUENCIES = Plot(
     draw_frequencies,
     "The pairs of factors that are most often joined when the observations are resampled. The "
     "bars are at the best λ, or else at the last.",
+)
+INCLUSION = Plot(
+    draw_inclusion,
+    "The most probable interactions, with two Monte Carlo errors. The blue ones are in the graph, "
+    "and those beyond the dashed line may be claimed.",
+    size=(6.0, 5.0),
+)
+CHAINS = Plot(
+    draw_chains,
+    "The chains after their warm-up. They should cover the same band, without a trend.",
+    is_diagnostic=True,
 )
 SIDE_BY_SIDE = Plot(
     draw_side_by_side,

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
-from bigpen.data.errors import InputError, check_choice, check_integer, recorded_warnings
+from bigpen.data.errors import InputError, check_choice, check_integer, recorded_warnings, warn
 from bigpen.data.inputs.decisions import end_dry_run, recorded_decisions
 from bigpen.data.inputs.input_types import (
     NumbersLike,
@@ -25,34 +25,37 @@ from bigpen.engine.threads import serial_blas
 from bigpen.io.remote import StorageOptions, using_storage
 from bigpen.models.fitting.cross_validation import summarize, warn_if_best_is_last
 from bigpen.models.fitting.settings import FURTHER, PathSettings
+from bigpen.models.loglinear.bayes import Sampling, sample_posterior
+from bigpen.models.loglinear.bayes_result import BayesLoglinear
 from bigpen.models.loglinear.checks import (
     check_against_independence,
-    estimable_cells,
     warn_if_lopsided,
     warn_of_empty_levels,
 )
+from bigpen.models.loglinear.datasets import highest_order, table_dataset
 from bigpen.models.loglinear.libraries import Libraries
 from bigpen.models.loglinear.resampling import (
-    VECTORS_PER_FIT,
+    VECTORS_PER_TABLE,
     can_resample,
     edge_frequency,
     observed_cells,
     without_unseen_levels,
 )
 from bigpen.models.loglinear.result import Loglinear
-from bigpen.models.loglinear.shortcuts import doubtful_edges
+from bigpen.models.loglinear.selection import best_order, best_relaxation
+from bigpen.models.loglinear.shortcuts import Edge, doubtful_edges
 from bigpen.models.loglinear.table import as_table, check_size
 from bigpen.models.results.base import provenance
 from bigpen.solvers.loglinear.newton import TableSolver, Terms
-from bigpen.solvers.loglinear.orders import Folds, Order, Orders
+from bigpen.solvers.loglinear.orders import Folds, Orders
 from bigpen.solvers.loglinear.path import TablePath
 from bigpen.solvers.loglinear.workers import Workers
 
 _RELAXATIONS = 1.0, 0.5, 0.25, 0.1
 # A λ_max below this is rounding: the null model fits exactly, and the grid has no scale.
 _EXACT_FIT = 1e-10
-# Of scores that differ only by the solver's tolerance, the simplest model wins.
-_SAME_SCORE = 1e-7
+# The scores have stopped falling if the 1se λ is so many times the last.
+_FLAT_RATIO = 10
 # A path is expected to select at most so many coefficients for each cell that is not empty.
 _TERMS_PER_CELL = 4
 
@@ -77,6 +80,8 @@ def loglinear(
     main_effects: str | None = None,
     by: str | None = None,
     resamples: int = 100,
+    draws: int | None = None,
+    prior_sd: float | None = None,
     n_lambdas: int = 100,
     lambda_ratio: float | None = None,
     lambdas: NumbersLike | None = None,
@@ -85,11 +90,12 @@ def loglinear(
     tol: float = 1e-3,
     seed: int = 0,
     storage_options: StorageOptions | None = None,
-) -> Loglinear | Libraries:
+) -> Loglinear | BayesLoglinear | Libraries:
     """Minimize ``−Σ f log p + λ Σ_a ‖β_a‖₂``, where ``log p = Xβ`` and a runs over the terms.
 
     f holds the cells' frequencies, and X their factors' orthogonal contrasts. A cell whose count is
-    missing is a structural zero, and is left out of the likelihood.
+    missing is a structural zero, and is left out of the likelihood. ``method="bayes"`` has a prior
+    in place of the penalty, and so no λ values, folds or resamples.
 
     Parameters
     ----------
@@ -100,20 +106,29 @@ def loglinear(
         By default all columns, features or dims.
     counts : str, optional
         The column of counts.
-    method : {"level", "l1", "relaxed", "ridge"}
+    method : {"level", "l1", "relaxed", "ridge", "bayes"}
         ``"l1"`` fits all terms up to `max_order`. ``"level"`` also cross-validates that order.
-        With free main effects, a higher order has to win by a standard error.
+        With free main effects, a higher order has to win by a standard error, and edges that only
+        make up for the shrinkage of others are left out.
         ``"relaxed"`` refits each λ's terms at 1, 0.5, 0.25 and 0.1 times λ, and cross-validates
-        both. ``"ridge"`` has the penalty ``λ ‖β‖² / 2``.
+        both. ``"ridge"`` has the penalty ``λ ‖β‖² / 2``. ``"bayes"`` samples hierarchical models,
+        and gives each term's posterior probability of inclusion.
     max_order : int, optional
-        The most factors in a term. By default all of them.
+        The most factors in a term. By default all of them; for ``"bayes"``, as many as keep every
+        term within 256 coefficients.
     main_effects : {"free", "penalized"}, optional
         Whether the penalty leaves out the terms of one factor. The default is ``"free"`` for
-        ``"level"``, and else the paper's ``"penalized"``, with which lopsided factors invent edges.
+        ``"level"`` and ``"bayes"``, and else the paper's ``"penalized"``, with which lopsided
+        factors invent edges. For ``"bayes"``, that gives them the interactions' prior.
     by : str, optional
         Fit each level of this column on its own, to compare their coefficients.
     resamples : int
         The number of bootstrap samples behind each edge's frequency. 0 turns them off.
+    draws : int, optional
+        For ``"bayes"``: the draws of each of four chains, 2,000 by default.
+    prior_sd : float, optional
+        For ``"bayes"``: the prior standard deviation of a binary term's coefficient, which is a
+        quarter of a pair's log odds ratio. By default the data decide it too.
     storage_options : dict, optional
         For a URL, as for `read`.
     lambda_ratio : float, optional
@@ -127,7 +142,7 @@ def loglinear(
 
     Returns
     -------
-    Loglinear, or Libraries with `by`
+    Loglinear; BayesLoglinear for ``"bayes"``; or Libraries with `by`
 
     Examples
     --------
@@ -137,14 +152,17 @@ def loglinear(
     >>> list(bp.loglinear(cases).graph("1se").edges)
     [('a', 'b')]
     """
-    check_choice("method", method, ("level", "l1", "relaxed", "ridge"))
+    check_choice("method", method, ("level", "l1", "relaxed", "ridge", "bayes"))
     check_choice("metric", metric, ("deviance",))
     settings = PathSettings(n_lambdas, lambda_ratio, lambdas, tol, seed)
     order = None if max_order is None else check_integer("max_order", max_order, 1)
     if main_effects is None:
-        main_effects = "free" if method == "level" else "penalized"
+        main_effects = "free" if method in ("level", "bayes") else "penalized"
     check_choice("main_effects", main_effects, ("free", "penalized"))
     model = _Model(method, order, main_effects, check_integer("resamples", resamples, 0))
+    if method != "bayes" and (draws is not None or prior_sd is not None):
+        raise InputError(f'draws and prior_sd belong to method="bayes", not to {method!r}.')
+    sampling = Sampling.of(order, main_effects, draws, prior_sd, settings.seed)
     if cv is None and method in ("level", "relaxed"):
         raise InputError(
             f'method={method!r} chooses by cross-validation. Give cv=, or use method="l1".'
@@ -156,6 +174,8 @@ def loglinear(
         serial_blas(),
         using_storage(storage_options),
     ):
+        if method == "bayes" and (lambdas is not None or lambda_ratio is not None):
+            warn('method="bayes" has no λ, so lambdas and lambda_ratio have no effect.')
         table, passes = as_table(data, factors, counts, by)
         parts = (
             [table]
@@ -166,24 +186,25 @@ def loglinear(
         if empty := [name for name, part in zip(names, parts, strict=False) if not part.sum()]:
             raise InputError(f"{by} = {empty[0]} has no observations. Leave it out.")
         end_dry_run()
-        options = asdict(settings) | asdict(model)
-        datasets = [_fit(part, model, folds, settings) for part in parts]
-        datasets = [_resample(data.assign_attrs(settings=options)) for data in datasets]
-        for dataset in datasets:
-            dataset.attrs["doubtful_edges"] = doubtful_edges(dataset)
+        if method == "bayes":
+            options = {"method": method} | asdict(sampling)
+            datasets = [sample_posterior(part, sampling) for part in parts]
+        else:
+            options = asdict(settings) | asdict(model)
+            datasets = [_fit(part, model, folds, settings) for part in parts]
+            datasets = [_resample(data.assign_attrs(settings=options)) for data in datasets]
+            for dataset in datasets:
+                dataset.attrs["doubtful_edges"] = doubtful_edges(dataset)
     attrs = provenance(passes, options, notes) | {"decisions": decisions}
-    fits = [Loglinear(dataset.assign_attrs(attrs)) for dataset in datasets]
+    kind = BayesLoglinear if method == "bayes" else Loglinear
+    fits: list[Loglinear | BayesLoglinear] = [kind(data.assign_attrs(attrs)) for data in datasets]
     return fits[0] if by is None else Libraries.of(by, dict(zip(names, fits, strict=True)))
 
 
 def _fit(table: xr.DataArray, model: _Model, folds: int, settings: PathSettings) -> xr.Dataset:
     shape, method, is_free = table.shape, model.method, model.main_effects == "free"
     structural = np.flatnonzero(np.isnan(table.values))
-    highest = min(model.max_order or table.ndim, table.ndim)
-    if method == "level" and len(structural) and max(shape) == 2 and highest == table.ndim > 1:
-        # The lower terms already fit the other cells exactly, so this one could only stand in for
-        # them, and would spoil the estimates.
-        highest -= 1
+    highest = highest_order(table, model.max_order, chooses_order=method == "level")
     cells, tests = observed_cells(table, folds, settings.seed)
     whole = table.values.ravel()[cells]
     fitted = np.vstack([whole, whole - tests])
@@ -208,6 +229,7 @@ def _fit(table: xr.DataArray, model: _Model, folds: int, settings: PathSettings)
     solver = TableSolver(design, terms, method == "ridge", settings.tol, workers.task_bytes)
     orders = range(1, highest + 1) if method == "level" else range(highest, highest + 1)
     total = len(orders) * len(settings)
+    shortcuts: dict[Edge, float] = {}
     with Progress("Fitting", total, 0, "λ") as progress:
         runner = Orders(
             folds=Folds(solver, cells, fitted, np.vstack([np.zeros(len(cells)), tests])),
@@ -218,90 +240,31 @@ def _fit(table: xr.DataArray, model: _Model, folds: int, settings: PathSettings)
             total=total,
         )
         if method == "level":
-            best, tried = _best_order(runner, orders, 1 + workers.spare_bytes // held, settings)
+            at_once = 1 + workers.spare_bytes // held
+            best, tried, shortcuts = best_order(runner, orders, at_once, settings)
             path = best.paths[0]
         else:
             (best,) = runner.begin(orders)
             runner.finish(best)
-            path, tried = _best_relaxation(best.paths, runner.folds.weights, settings)
+            path, tried = best_relaxation(best.paths, runner.folds.weights, settings)
     dataset = _dataset(table, path, cells, tests)
-    if len(structural):
-        dataset["structural_position"] = "structural", structural
-        dataset["is_estimable"] = "structural", estimable_cells(table, structural, is_free)
     if folds and not is_free and not is_lopsided:
         on_host = Contrasts(shape, HOST, structural)
         check_against_independence(dataset, on_host, cells, fitted, tests)
-    warn_if_best_is_last(dataset, FURTHER)
+    if folds and path.lambdas[dataset.attrs["index_1se"]] < _FLAT_RATIO * path.lambdas[-1]:
+        warn_if_best_is_last(dataset, FURTHER)
     return dataset.assign_attrs(
-        order=best.order, tried=list(map(list, tried.items())) * (len(tried) > 1)
+        order=best.order,
+        tried=list(map(list, tried.items())) if len(tried) > 1 else [],
+        shortcuts=[[*edge, p] for edge, p in shortcuts.items()],
     )
 
 
-def _best_order(
-    runner: Orders, orders: range, at_once: int, settings: PathSettings
-) -> tuple[Order, dict[str, float]]:
-    """The order that cross-validates best, with its whole path; and each order's best score."""
-    weights, tried = runner.folds.weights, {}
-    # With free main effects, the orders differ only in their interactions. Among independent
-    # factors, some high order then usually wins by chance, and one such term makes many edges.
-    needs_margin = runner.folds.solver.terms.free > 0
-    best: tuple[Order, np.ndarray] | None = None
-    kkt = {}
-    for first in range(0, len(orders), at_once):
-        batch = runner.begin(orders[first : first + at_once])
-        runner.compare(batch)
-        while batch:
-            own = batch.pop(0)
-            path = own.paths[0]
-            scores = _best_scores(path.scores[: own.judged], weights)
-            tried[f"order {own.order}"] = float(weights @ scores)
-            kkt[own.order] = np.array(path.kkt[: own.judged]), path.lambdas[: own.judged]
-            if best is None or _is_better(scores, best[1], weights, needs_margin):
-                best = own, scores
-    assert best is not None
-    winner, path = best[0], best[0].paths[0]
-    runner.finish(winner)
-    tried[f"order {winner.order}"] = float(weights @ _best_scores(path.scores, weights))
-    kkt[winner.order] = np.array(path.kkt), path.lambdas
-    for violations, lambdas in kkt.values():
-        settings.check_certificates(violations.T, lambdas)
-    return winner, tried
-
-
-def _best_relaxation(
-    paths: list[TablePath], weights: np.ndarray, settings: PathSettings
-) -> tuple[TablePath, dict[str, float]]:
-    """The path of the φ that cross-validates best, and each one's best score."""
-    best, tried = paths[0], {}
-    for path in paths:
-        settings.check_certificates(np.array(path.kkt).T, path.lambdas)
-        scores = _best_scores(path.scores, weights)
-        tried[f"φ = {path.relaxation:g}"] = float(weights @ scores)
-        if _is_better(scores, _best_scores(best.scores, weights), weights, needs_margin=False):
-            best = path
-    return best, tried
-
-
-def _best_scores(scores: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-    """Each fold's score at the best λ."""
-    return scores[np.argmin(np.array(scores) @ weights)]
-
-
-def _is_better(
-    scores: np.ndarray, others: np.ndarray, weights: np.ndarray, needs_margin: bool
-) -> bool:
-    """Whether `scores` are better; with `needs_margin`, by a standard error of the difference."""
-    gains = others - scores
-    gain = weights @ gains
-    margin = np.sqrt(weights @ (gains - gain) ** 2 / (len(gains) - 1)) if needs_margin else 0.0
-    return bool(gain > max(margin, _SAME_SCORE))
-
-
 def _order_bytes(terms: Terms, method: str, filled: int, folds: int, settings: PathSettings) -> int:
-    """Each fit's vectors, and the paths with a few terms per filled cell."""
+    """Each fold's vectors, and the paths with a few terms per filled cell."""
     size = len(terms.positions)
     nonzero = size if method == "ridge" else min(size, _TERMS_PER_CELL * filled)
-    vectors = 8 * size * (VECTORS_PER_FIT * (1 + folds) + 6)
+    vectors = 8 * size * (VECTORS_PER_TABLE * (1 + folds) + 6)
     return vectors + 12 * nonzero * len(settings) * (6 if method == "relaxed" else 3)
 
 
@@ -330,29 +293,17 @@ def _dataset(
     terms, coef, kkt = path.terms, sp.vstack(path.coef, format="csr"), np.array(path.kkt)
     ever = np.zeros(len(terms.masks), bool)
     ever[np.searchsorted(terms.starts, coef.indices, side="right") - 1] = True
-    slots = np.flatnonzero(terms.spread(ever))
-    values, sizes = coef[:, slots].toarray(), np.diff(terms.starts)[ever]
-    norms = np.sqrt(np.add.reduceat(values**2, np.cumsum(sizes) - sizes, axis=1))
+    values = coef[:, np.flatnonzero(terms.spread(ever))].toarray()
+    models = table_dataset(table, cells, terms, ever, xr.Variable(("lambda_", "active"), values))
     variables = {
         "objective": ("lambda_", path.objective),
         "kkt": ("lambda_", kkt[:, 0]),
-        "n_features": ("lambda_", np.count_nonzero(norms, axis=1)),
+        "n_features": models.n_features,
         "intercept": ("lambda_", -np.array(path.log_sum)),
-        "coef": (("lambda_", "active"), values),
-        "active_position": ("active", terms.positions[slots]),
-        "term_norm": (("lambda_", "term"), norms),
-        "term_size": ("term", sizes),
-        "term_factors": (
-            ("term", "factor"),
-            terms.masks[ever, None] >> np.arange(table.ndim) & 1 == 1,
-        ),
-        "cell_position": ("cell", cells),
-        "cell_count": ("cell", table.values.ravel()[cells]),
     }
-    coords = {"lambda_": path.lambdas, "factor": np.array(table.dims, object)}
-    coords |= {f"levels_{k}": table[dim].values for k, dim in enumerate(table.dims)}
     attrs = {"lambda_max": path.lambda_max, "relaxation": path.relaxation, "stop_reason": ""}
-    dataset = xr.Dataset(variables, coords, attrs)
+    dataset = xr.Dataset(variables, {"lambda_": path.lambdas}, attrs).assign(models.data_vars)
+    dataset = dataset.assign_coords(models.coords)
     if len(tests):
         scores = summarize(np.array(path.scores).T, tests.sum(axis=1), "nll")
         dataset["cv_kkt"] = "lambda_", kkt[:, 1:].max(axis=1)

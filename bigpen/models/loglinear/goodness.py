@@ -54,7 +54,9 @@ class Refit:
                 expected *= target / np.where(present > 0, present, 1)
             if has_converged := bool(worst <= _TOLERANCE * counts.sum()):
                 break
-        return cls(levels, margins, observed, expected, has_converged)
+        return cls(
+            levels, margins, observed=observed, expected=expected, has_converged=has_converged
+        )
 
     def goodness(self) -> Goodness:
         is_cell = np.isfinite(self.observed)

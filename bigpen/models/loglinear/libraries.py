@@ -9,7 +9,9 @@ import xarray as xr
 
 from bigpen.data.errors import InputError, alternatives
 from bigpen.data.sample_table import as_text
-from bigpen.models.loglinear.result import STRUCTURAL_NOTE, Loglinear
+from bigpen.models.loglinear.bayes_result import INCLUSION_NOTE, BayesLoglinear
+from bigpen.models.loglinear.result import Loglinear
+from bigpen.models.loglinear.table_result import structural_table
 from bigpen.models.results.base import Result
 from bigpen.models.results.path_result import At
 from bigpen.models.results.summaries import decision_summary
@@ -37,7 +39,7 @@ class Libraries(Result):
     method = "loglinear_by"
 
     @classmethod
-    def of(cls, by: str, fits: dict[str, Loglinear]) -> Self:
+    def of(cls, by: str, fits: dict[str, Loglinear | BayesLoglinear]) -> Self:
         datasets = [fit.dataset for fit in fits.values()]
         parts = [
             data.rename({name: f"by{k}_{name}" for name in {*data.variables, *data.dims}})
@@ -55,11 +57,12 @@ class Libraries(Result):
     def __iter__(self) -> Iterator[str]:
         return iter(self.dataset.attrs["libraries"])
 
-    def __getitem__(self, library: object) -> Loglinear:
+    def __getitem__(self, library: object) -> Loglinear | BayesLoglinear:
         (name,) = as_text([library])
         if name not in list(self):
             raise InputError(f"There is no library {name!r}. {alternatives(name, self)}")
-        return Loglinear(loglinear_plots.library_datasets(self.dataset)[name])
+        kind = BayesLoglinear if self._is_bayesian else Loglinear
+        return kind(loglinear_plots.library_datasets(self.dataset)[name])
 
     def probabilities(self, at: At = None) -> xr.DataArray:
         """As for one library, with the dim ``by`` first. Each library sums to 1.
@@ -85,6 +88,15 @@ class Libraries(Result):
         return pd.concat(
             {name: self[name].terms(at) for name in self}, names=[self.dataset.attrs["by"]]
         )
+
+    def table(self) -> pd.DataFrame:
+        """For ``method="bayes"``: the terms' inclusion, indexed by library and term."""
+        tables = {}
+        for name in self:
+            if not isinstance(fit := self[name], BayesLoglinear):
+                raise InputError('table() needs method="bayes". This fit has terms().')
+            tables[name] = fit.table()
+        return pd.concat(tables, names=[self.dataset.attrs["by"]])
 
     def graph(self, at: At = None) -> dict[str, "nx.Graph"]:
         """Each library's graph, by its name.
@@ -118,6 +130,10 @@ class Libraries(Result):
         estimates = {name: self[name].structural_zeros(at) for name in self}
         return pd.concat(estimates, names=[self.dataset.attrs["by"]])
 
+    @property
+    def _is_bayesian(self) -> bool:
+        return bool(self.dataset.attrs["settings"]["method"] == "bayes")
+
     def _shown_at(self, at: At) -> Self:
         if at is None:
             return self
@@ -129,7 +145,7 @@ class Libraries(Result):
 
     def _summary(self) -> dict[str, str]:
         summaries = {name: self[name]._summary() for name in self}
-        keys = "Table", "Generators", "Fit", "Certificate"
+        keys = "Table", "Generators", "Fit", "Certificate", "Chains"
         return {
             name: "; ".join(summary[key] for key in keys if key in summary)
             for name, summary in summaries.items()
@@ -137,14 +153,15 @@ class Libraries(Result):
 
     def _tables(self) -> dict[str, Table]:
         terms = self.terms().reset_index(allow_duplicates=True)
+        title = "Terms" if self._is_bayesian else "Terms, at each library's own λ"
         tables = {
-            "selected": Table("Terms, at each library's own λ", terms),
+            "selected": Table(title, terms),
             "edges": Table("Edges", self.edges().reset_index(allow_duplicates=True)),
         }
-        if len(estimates := self.structural_zeros()):
-            frame = estimates.reset_index(allow_duplicates=True)
-            tables["structural_zeros"] = Table("Structural zeros", frame, STRUCTURAL_NOTE)
-        return tables
+        if self._is_bayesian:
+            frame = self.table().reset_index(allow_duplicates=True)
+            tables["inclusion"] = Table("All terms", frame, INCLUSION_NOTE, is_folded=True)
+        return tables | structural_table(self.structural_zeros())
 
     def _plots(self) -> dict[str, Plot]:
         graphs = {

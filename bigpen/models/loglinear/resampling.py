@@ -12,14 +12,13 @@ from bigpen.data.errors import ConvergenceWarning, InputError, warn
 from bigpen.data.options import memory_budget
 from bigpen.data.progress import Progress
 from bigpen.data.sample_table import as_text
-from bigpen.engine.blocks.contrasts import Contrasts
-from bigpen.engine.device import Device
-from bigpen.solvers.loglinear.newton import TableSolver, Terms
+from bigpen.models.loglinear.datasets import coefficients_at, design_of, shape_of, terms_of
+from bigpen.solvers.loglinear.newton import TableSolver
 from bigpen.solvers.loglinear.path import draw_folds, moments_of
 from bigpen.solvers.loglinear.workers import Workers
 
 # A table in progress holds about this many vectors with an entry for each coefficient.
-VECTORS_PER_FIT = 12
+VECTORS_PER_TABLE = 12
 
 
 def observed_cells(table: xr.DataArray, folds: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -71,29 +70,6 @@ def without_unseen_levels(
     return tests
 
 
-def shape_of(dataset: xr.Dataset) -> tuple[int, ...]:
-    return tuple(dataset.sizes[f"levels_{k}"] for k in range(dataset.sizes["factor"]))
-
-
-def design_of(dataset: xr.Dataset, device: Device) -> Contrasts:
-    """The design of a result's table."""
-    structural = dataset.structural_position.values if "structural_position" in dataset else None
-    return Contrasts(shape_of(dataset), device, structural)
-
-
-def terms_of(dataset: xr.Dataset) -> Terms:
-    """The terms that a result's path could choose from."""
-    is_free = dataset.attrs["settings"]["main_effects"] == "free"
-    return Terms.of(shape_of(dataset), dataset.attrs["order"], is_free)
-
-
-def coefficients_at(dataset: xr.Dataset, position: int, terms: Terms) -> np.ndarray:
-    """A result's coefficients at one λ, with a zero for each of the terms' others."""
-    coef = np.zeros(np.prod(shape_of(dataset)))
-    coef[dataset.active_position.values] = dataset.coef.values[position]
-    return coef[terms.positions]
-
-
 def can_resample(dataset: xr.Dataset) -> bool:
     """A ridge has every edge in every resample, and only whole counts are observations."""
     settings = dataset.attrs["settings"]
@@ -116,16 +92,16 @@ class _Refit:
         solver, terms, count = self.solver, self.solver.terms, len(tables)
         targets = moments_of(solver.design, terms, self.cells, tables)
         everything = np.ones((count, len(terms.masks)), bool)
-        fits = solver.solve(targets, self.lam, np.tile(self.start, (count, 1)), everything)
+        solutions = solver.solve(targets, self.lam, np.tile(self.start, (count, 1)), everything)
         if self.relaxation < 1:
-            support = terms.support(fits.coef)
-            fits = solver.solve(targets, self.relaxation * self.lam, fits.coef, support)
+            support = terms.support(solutions.coef)
+            solutions = solver.solve(targets, self.relaxation * self.lam, solutions.coef, support)
         factors = np.arange(len(solver.design.levels))
         edges = np.zeros((len(factors), len(factors)))
-        for is_nonzero in terms.norms(fits.coef) > 0:
+        for is_nonzero in terms.norms(solutions.coef) > 0:
             has_factor = terms.masks[is_nonzero, None] >> factors & 1
             edges += has_factor.T @ has_factor > 0
-        return edges, int(np.sum(~(fits.kkt <= solver.tol))), count
+        return edges, int(np.sum(~(solutions.kkt <= solver.tol))), count
 
 
 def edge_frequency(dataset: xr.Dataset, position: int) -> np.ndarray:
@@ -140,7 +116,7 @@ def edge_frequency(dataset: xr.Dataset, position: int) -> np.ndarray:
         return frequency
     terms, resamples = terms_of(dataset), settings["resamples"]
     # At most half of the budget is for a batch's vectors, and the rest for its tables.
-    each = 8 * (VECTORS_PER_FIT * len(terms.positions) + dataset.sizes["cell"])
+    each = 8 * (VECTORS_PER_TABLE * len(terms.positions) + dataset.sizes["cell"])
     batch = min(resamples, max(1, memory_budget() // 2 // each))
     workers = Workers(math.prod(shape_of(dataset)), batch * each)
     design = design_of(dataset, workers.device)

@@ -106,10 +106,10 @@ def _record_levels(table: xr.DataArray, by: str | None) -> None:
         decide("Levels", f"{', '.join(names)}: {levels}")
 
 
-def check_size(shape: list[int], for_paths: int = 0) -> None:
-    """Refuse a table that does not fit the budget, beside the bytes of its folds and paths."""
+def check_size(shape: list[int], for_paths: int = 0, for_chains: int = 0) -> None:
+    """Refuse a table that does not fit the budget, beside the bytes of its paths or chains."""
     cells = math.prod(shape)
-    if (needed := 3 * BYTES_PER_CELL * cells + for_paths) > memory_budget():
+    if (needed := 3 * BYTES_PER_CELL * cells + for_paths + for_chains) > memory_budget():
         size = f"{cells:,}" if cells < 10**18 else f"about 10^{math.log10(cells):.0f}"
         remedy = f', or set memory="{format_bytes(needed)}"' if needed < 10**13 else ""
         need = advice = ""

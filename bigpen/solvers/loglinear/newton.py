@@ -10,10 +10,12 @@ of the smooth part is ``targets − Xᵀp``.
 
 The method is proximal Newton (Lee, Sun and Saunders 2014). Each step minimizes the quadratic model
 in `quadratic` over the nonzero terms and the worst violators, and is halved while the objective
-rises.
+rises. X is never formed: a product with it is one small transform for each factor, on the CPU or a
+GPU. The steps are taken on the CPU. The certificate `kkt` covers all the allowed terms.
 """
 
 from bisect import bisect_right
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -65,6 +67,20 @@ class Terms:
         starts = self.starts[: count + 1]
         return Terms(self.positions[: starts[-1]], starts, self.masks[:count], self.free)
 
+    def holding(self, edges: Iterable[tuple[int, int]]) -> np.ndarray:
+        """Which terms have both factors of any of the edges."""
+        holds = np.zeros(len(self.masks), bool)
+        for first, second in edges:
+            pair = 1 << first | 1 << second
+            holds |= self.masks & pair == pair
+        return holds
+
+    def without(self, edges: Iterable[tuple[int, int]]) -> "Terms":
+        """Those that give none of the edges."""
+        is_kept = ~self.holding(edges)
+        starts = offsets(np.diff(self.starts)[is_kept])
+        return Terms(self.positions[self.spread(is_kept)], starts, self.masks[is_kept], self.free)
+
     @property
     def free_slots(self) -> int:
         return int(self.starts[self.free])
@@ -85,7 +101,7 @@ class Terms:
         return by_term if is_binary else np.repeat(by_term, np.diff(self.starts), axis=-1)
 
 
-class Fits(NamedTuple):
+class Solutions(NamedTuple):
     """A row for each table."""
 
     coef: np.ndarray
@@ -104,20 +120,22 @@ class TableSolver:
 
     def solve(
         self, targets: np.ndarray, lam: float, starts: np.ndarray, allowed: np.ndarray
-    ) -> Fits:
+    ) -> Solutions:
         """`targets` are the tables' ``Xᵀf``, and `allowed` is by table and term."""
         width = max(1, self.spare_bytes // (TABLE_BYTES_PER_CELL * self.design.size))
         parts = [slice(first, first + width) for first in range(0, len(targets), width)]
-        fits = [self._together(targets[part], lam, starts[part], allowed[part]) for part in parts]
-        return Fits(*map(np.concatenate, zip(*fits, strict=True)))
+        solutions = [
+            self._together(targets[part], lam, starts[part], allowed[part]) for part in parts
+        ]
+        return Solutions(*map(np.concatenate, zip(*solutions, strict=True)))
 
     def _together(
         self, targets: np.ndarray, lam: float, starts: np.ndarray, allowed: np.ndarray
-    ) -> Fits:
+    ) -> Solutions:
         design, terms = self.design, self.terms
         count = len(targets)
         trial = np.where(terms.spread(allowed), starts, 0.0)
-        best = Fits(
+        best = Solutions(
             coef=trial.copy(),
             log_sum=np.empty(count),
             objective=np.full(count, np.inf),

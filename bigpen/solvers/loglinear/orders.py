@@ -3,7 +3,8 @@
 A task takes some of one order's tables along a stretch of λ values. Most of a path's time goes to
 its last λ values, which overfit. So while orders are compared, a path is left once its score has
 clearly passed its minimum, and only the winner's is followed to the end. Where it is left depends
-on the scores alone, and so neither on the tasks nor on where they run.
+on the scores alone, and so neither on the tasks nor on where they run. `method="l1"` with a
+`max_order` gives the whole path of any order.
 """
 
 import time

@@ -143,10 +143,12 @@ def follow(
         allowed = everything
         steps.append([])
         for i, phi in enumerate(relaxations):
-            fits = solver.solve(targets, phi * lam, latest[i] if i else start, allowed)
-            latest[i] = fits.coef
+            solutions = solver.solve(targets, phi * lam, latest[i] if i else start, allowed)
+            latest[i] = solutions.coef
             allowed = terms.support(latest[0])
-            coef = sp.csr_array(fits.coef[:1]) if tables.has_whole else None
-            scores = fits.log_sum - np.einsum("fk,fk->f", tables.held_out, fits.coef)
-            steps[-1].append(Step(coef, fits.log_sum, fits.objective, fits.kkt, scores))
+            coef = sp.csr_array(solutions.coef[:1]) if tables.has_whole else None
+            scores = solutions.log_sum - np.einsum("fk,fk->f", tables.held_out, solutions.coef)
+            steps[-1].append(
+                Step(coef, solutions.log_sum, solutions.objective, solutions.kkt, scores)
+            )
     return Point(latest, previous), steps

@@ -14,7 +14,7 @@ from bigpen.cli import main
 from tests.models.loglinear.test_loglinear import EXACT, cases, convex, design, table
 
 pytestmark = pytest.mark.filterwarnings("error::bigpen.DataWarning")
-FREE = EXACT | {"main_effects": "free", "resamples": 0}
+FREE = EXACT | {"main_effects": "free"}
 QUICK = {"n_lambdas": 8, "lambda_ratio": 0.003, "cv": 5}
 
 
@@ -71,7 +71,7 @@ def test_a_small_lambda_gives_the_poisson_glm(zeros):
 
 def test_relaxed_keeps_the_main_effects_free():
     counts = table((2, 3, 2), n=2000)
-    options = {"method": "relaxed", "main_effects": "free", "tol": 1e-9} | QUICK
+    options = {"method": "relaxed", "main_effects": "free", "tol": 1e-9, "resamples": 0} | QUICK
     fits = (bp.loglinear(counts, seed=seed, **options) for seed in range(10))
     fit = next(own for own in fits if own.dataset.attrs["relaxation"] < 1)  # as the folds fall
     lam, phi = fit.lambda_at(), fit.dataset.attrs["relaxation"]
@@ -93,7 +93,10 @@ def test_lopsided_factors_get_edges_only_from_penalized_main_effects():
 
 
 def test_mild_imbalance_warns_only_if_the_edges_are_not_needed():
-    data, options = independent(0.4), {"method": "l1", "max_order": 2, "n_lambdas": 20}
+    data, options = (
+        independent(0.4),
+        {"method": "l1", "max_order": 2, "n_lambdas": 20, "resamples": 0},
+    )
     with pytest.warns(bp.DataWarning, match="Independent factors predict"):
         assert bp.loglinear(data, **options).graph("1se").edges
     data.loc[:500, "b"] = data.a
@@ -120,14 +123,14 @@ def test_a_level_with_one_observation_or_none():
     data = independent(0.5, n=300, factors="abc")
     data.loc[:200, "b"] = data.a
     data["c"] = np.arange(300) == 7
-    fit = bp.loglinear(data, **QUICK)
+    fit = bp.loglinear(data, **QUICK, resamples=2)
     assert list(fit.graph("1se").edges) == [("a", "b")]
     assert fit.path.cv_se.max() < 0.05
     assert float(fit.probabilities().sel(c=True).sum()) == pytest.approx(1 / 300, rel=0.01)
 
     data["c"] = pd.Categorical(np.tile(["x", "z"], 150), ["x", "y", "z"])
     with pytest.warns(bp.DataWarning, match="No observation has 'c = y'"):
-        fit = bp.loglinear(data, **QUICK, tol=1e-7)
+        fit = bp.loglinear(data, **QUICK, tol=1e-7, resamples=2)
     assert fit.probabilities().sel(c="y").sum() < 1e-9
     assert list(fit.graph("1se").edges) == [("a", "b")]
 
@@ -210,7 +213,7 @@ def test_edge_frequencies_equal_refitting_the_resamples():
 
 def test_results_without_frequencies(tmp_path):
     counts = table((2, 3, 2), n=150)
-    old = bp.loglinear(cases(counts), **QUICK)
+    old = bp.loglinear(cases(counts), **QUICK, resamples=2)
     old.dataset = old.dataset.drop_vars(["edge_frequency", "resampled_position"])
     del old.dataset.attrs["settings"]["resamples"], old.dataset.attrs["settings"]["main_effects"]
     old.report(tmp_path / "report.html")

@@ -17,7 +17,7 @@ from bigpen.engine.blocks.contrasts import Contrasts
 from bigpen.engine.device import Device
 from bigpen.models.loglinear.resampling import observed_cells
 
-EXACT = {"method": "l1", "cv": None, "tol": 1e-9}
+EXACT = {"method": "l1", "cv": None, "tol": 1e-9, "resamples": 0}
 
 
 def design(shape):
@@ -96,7 +96,7 @@ def test_matches_cvxpy(shape, order, method):
 def test_the_order_of_levels_and_factors_does_not_matter():
     counts = table()
     first, second = (
-        bp.loglinear(c, tol=1e-9, n_lambdas=8).probabilities()
+        bp.loglinear(c, tol=1e-9, n_lambdas=8, cv=3, resamples=0).probabilities()
         for c in (counts, counts.isel(b=[2, 0, 1], a=[1, 0], d=[3, 1, 0, 2]).T)
     )
     assert abs(first - second).max() < 1e-8
@@ -113,7 +113,7 @@ def test_a_small_lambda_gives_iterative_proportional_fitting():
 
 
 def test_cross_validation_equals_refitting_and_chooses_the_order():
-    counts, options = table(n=2000), {"cv": 3, "n_lambdas": 8, "tol": 1e-9}
+    counts, options = table(n=2000), {"cv": 3, "n_lambdas": 8, "tol": 1e-9, "resamples": 0}
     fit = bp.loglinear(counts, main_effects="penalized", **options)
     by_order = [
         bp.loglinear(counts, method="l1", max_order=order, **options) for order in (1, 2, 3, 4)
@@ -137,7 +137,7 @@ def test_cross_validation_equals_refitting_and_chooses_the_order():
 
 def test_relaxed_refits_the_lasso_s_terms():
     counts = table(n=2000)
-    fit = bp.loglinear(counts, method="relaxed", tol=1e-9, n_lambdas=12)
+    fit = bp.loglinear(counts, method="relaxed", tol=1e-9, n_lambdas=12, resamples=0)
     lam, phi = fit.lambda_at(), fit.dataset.attrs["relaxation"]
     support = set(bp.loglinear(counts, lambdas=[lam], **EXACT).terms().index)
     assert phi < 1
@@ -172,7 +172,7 @@ def as_matrix(counts, chunks):
 
 
 def test_all_forms_of_input_agree(tmp_path, cluster):
-    counts, options = table(), {"n_lambdas": 6, "max_order": 2}
+    counts, options = table(), {"n_lambdas": 6, "max_order": 2, "cv": 3, "resamples": 2}
     expected = bp.loglinear(counts, **options).probabilities().values
     cases(counts).to_csv(tmp_path / "cases.csv")
     bp.convert(as_matrix(counts, -1), tmp_path / "x.zarr")
@@ -192,7 +192,8 @@ def test_all_forms_of_input_agree(tmp_path, cluster):
 
 @pytest.mark.parametrize("shape", [(2, 3, 2, 4), (2,) * 5])
 def test_on_the_device(gpu, shape):
-    counts, options = table(shape), {"n_lambdas": 5, "cv": 2, "max_order": 2, "tol": 1e-9}
+    counts = table(shape)
+    options = {"n_lambdas": 5, "cv": 2, "max_order": 2, "tol": 1e-9, "resamples": 2}
     with gpu():
         fit = bp.loglinear(as_matrix(counts, (50, 3)), **options)
     np.testing.assert_allclose(
@@ -203,10 +204,11 @@ def test_on_the_device(gpu, shape):
 def test_libraries_side_by_side(tmp_path):
     tables = {"<u>young": table(seed=1), "old": table(seed=2)}
     rows = pd.concat(cases(counts).assign(age=name) for name, counts in tables.items())
-    bp.loglinear(rows, by="age", n_lambdas=8).save(tmp_path / "fit.zarr")
+    options = {"n_lambdas": 8, "max_order": 2, "cv": 3, "resamples": 5}
+    bp.loglinear(rows, by="age", **options).save(tmp_path / "fit.zarr")
     fit = bp.load(tmp_path / "fit.zarr")
     for name, counts in tables.items():
-        alone = bp.loglinear(counts, n_lambdas=8)
+        alone = bp.loglinear(counts, **options)
         np.testing.assert_allclose(fit.probabilities().sel(age=name), alone.probabilities())
         pd.testing.assert_frame_equal(fit.terms().loc[name], alone.terms(), check_index_type=False)
         assert repr(fit[name]) == repr(alone)
@@ -230,8 +232,8 @@ def test_bad_input(tmp_path):
         with pytest.raises(bp.InputError, match=message):
             bp.loglinear(data, **options)
     with pytest.warns(bp.DataWarning, match="1 of 120 rows"):
-        bp.loglinear(rows.assign(a=[None, *rows.a[1:]]), n_lambdas=2)
-    uniform = bp.loglinear(xr.ones_like(table()), **EXACT)
+        bp.loglinear(rows.assign(a=[None, *rows.a[1:]]), n_lambdas=2, cv=2, resamples=0)
+    uniform = bp.loglinear(xr.ones_like(table()), **EXACT | {"resamples": 2}, n_lambdas=3)
     assert uniform.terms().empty
     uniform.report(tmp_path / "report.html")
 
@@ -251,8 +253,7 @@ def test_lizards_and_rochdale_by_one_command_each(real_data, tmp_path):
             "loglinear",
             str(real_data / "tables" / name),
             *options,
-            "--n-lambdas",
-            "20",
+            *["--n-lambdas", "8", "--max-order", "3", "--cv", "3", "--resamples", "5"],
             "--out",
             str(tmp_path / name),
         ]

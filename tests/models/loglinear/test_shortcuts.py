@@ -1,6 +1,7 @@
-"""The warning about edges that only make up for the shrinkage of others."""
+"""Edges that only make up for the shrinkage of others: left out by default, and else doubted."""
 
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,11 @@ from statsmodels.api import families
 
 import bigpen as bp
 from bigpen.models.loglinear.shortcuts import cycle_p_values
+from tests.models.loglinear.test_loglinear import convex
 
 pytestmark = pytest.mark.filterwarnings("ignore:Do not claim")
 OPTIONS = {"n_lambdas": 12, "lambda_ratio": 0.01, "cv": 5, "resamples": 0}
+LASSO = {"method": "l1", "main_effects": "free", "max_order": 2}
 
 
 def chain(seed, n=2000, levels=2, length=3, from_first=0.0):
@@ -23,7 +26,7 @@ def chain(seed, n=2000, levels=2, length=3, from_first=0.0):
     for k in range(1, length):
         values[:, k] = np.where(rng.random(n) < 0.7, values[:, k - 1], values[:, k])
     values[:, -1] = np.where(rng.random(n) < from_first, values[:, 0], values[:, -1])
-    return pd.DataFrame(values, columns=[*"abcd"][:length])
+    return pd.DataFrame(values, columns=[*"abcdef"][:length])
 
 
 def fit_and_notes(cases, **options):
@@ -39,7 +42,7 @@ def fit_and_notes(cases, **options):
 def test_the_false_edges_of_a_chain_are_named_and_the_true_ones_are_not(levels, length):
     true, false = {("a", "b"), ("b", "c"), ("c", "d")}, 0
     for seed in range(3):
-        fit, notes = fit_and_notes(chain(seed, levels=levels, length=length))
+        fit, notes = fit_and_notes(chain(seed, levels=levels, length=length), **LASSO)
         for edge in fit.graph("1se").edges:
             assert (":".join(edge) in notes) == (edge not in true)
             false += edge not in true
@@ -47,7 +50,7 @@ def test_the_false_edges_of_a_chain_are_named_and_the_true_ones_are_not(levels, 
 
 
 def test_the_doubt_is_in_the_summary_and_is_saved(tmp_path):
-    fit, _ = fit_and_notes(chain(0))
+    fit, _ = fit_and_notes(chain(0), **LASSO)
     assert not any("Do not claim" in note for note in fit.dataset.attrs["warnings"])
     fit.save(tmp_path / "fit.zarr")
     loaded = bp.load(tmp_path / "fit.zarr")
@@ -58,16 +61,49 @@ def test_the_doubt_is_in_the_summary_and_is_saved(tmp_path):
         loaded.edges()
 
 
-def test_a_true_triangle_gets_no_warning():
-    fit, notes = fit_and_notes(chain(0, from_first=0.3))
+@pytest.mark.parametrize("options", [{}, LASSO])
+def test_a_true_triangle_is_kept_without_a_warning(options):
+    fit, notes = fit_and_notes(chain(0, from_first=0.3), **options)
     assert fit.graph("1se").number_of_edges() == 3
     assert not notes
+
+
+def test_the_default_leaves_the_shortcuts_of_a_chain_out():
+    wrong = 0
+    for seed, (levels, length) in enumerate([(2, 3), (3, 3), (2, 4), (2, 6)] * 2 + [(2, 3)] * 2):
+        fit, notes = fit_and_notes(chain(seed, levels=levels, length=length), max_order=2)
+        true, found = set(pairwise("abcdef"[:length])), set(fit.graph("1se").edges)
+        assert true <= found and not notes
+        wrong += found != true
+    assert wrong <= 1
+
+
+def test_the_path_without_a_shortcut_is_the_optimum_of_the_other_terms(tmp_path):
+    cases = chain(0)
+    with warnings.catch_warnings(action="error"):  # although little shrinkage predicts best
+        fit = bp.loglinear(cases, n_lambdas=12, cv=5, resamples=5, tol=1e-8)
+    fit.save(tmp_path / "fit.zarr")
+    fit, counts = bp.load(tmp_path / "fit.zarr"), cases.value_counts().sort_index().to_xarray()
+    assert "explain them: a:c (p = " in repr(fit)
+    for lam in fit.path.lambda_.values[[3, -1]]:
+        expected = convex(counts, lam, lambda term: not {0, 2} <= set(term), free=True)[1]
+        np.testing.assert_allclose(fit.probabilities(lam), expected, atol=1e-7)
+    assert not fit.dataset.edge_frequency[:, 0, 2].any()
+
+
+def test_of_two_edges_that_stand_in_for_each_other_one_stays():
+    cases = chain(1, length=4)
+    cases["d"] = np.where(np.arange(len(cases)) < 4, 1 - cases.b, cases.b)  # nearly a copy
+    fit, _ = fit_and_notes(cases, max_order=2)
+    graph = fit.graph("1se")
+    assert fit.dataset.attrs["shortcuts"]
+    assert {"b", "d"} & set(graph["a"]) and {"b", "d"} & set(graph["c"])
 
 
 @pytest.mark.parametrize("levels", [2, 3])
 def test_the_p_value_is_that_of_two_poisson_regressions(levels):
     cases = chain(1, levels=levels, from_first=0.02)
-    fit, _ = fit_and_notes(cases, max_order=2)
+    fit, _ = fit_and_notes(cases, **LASSO)
     counts = cases.value_counts().reset_index()
     chained = "count ~ C(a) * C(b) + C(b) * C(c)"
     without, with_edge = (

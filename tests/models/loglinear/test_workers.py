@@ -87,9 +87,9 @@ def test_the_terms_of_a_lower_order_are_a_prefix():
 def test_leaving_paths_early_changes_no_result(monkeypatch, shape, generators):
     table, solved, follow = drawn(1, shape, generators), [], orders.follow
     monkeypatch.setattr(orders, "follow", lambda *own: solved.append(1) or follow(*own))
-    found, fewer = bp.loglinear(table, n_lambdas=20, cv=5, resamples=0).dataset, len(solved)
+    found, fewer = bp.loglinear(table, n_lambdas=12, cv=5, resamples=0).dataset, len(solved)
     monkeypatch.setattr(orders, "_WHOLE_ORDER", len(shape))
-    expected = bp.loglinear(table, n_lambdas=20, cv=5, resamples=0).dataset
+    expected = bp.loglinear(table, n_lambdas=12, cv=5, resamples=0).dataset
     assert fewer < len(solved) - fewer
     xr.testing.assert_equal(found, expected)
     assert found.attrs["tried"] == expected.attrs["tried"]
@@ -118,7 +118,7 @@ def test_folds_orders_and_resamples_run_on_the_workers(cluster, monkeypatch, met
 
 
 def test_a_small_device_takes_few_tables_at_once_or_is_refused(monkeypatch):
-    table, options = drawn(0, (4, 4, 4, 4), [(0, 1)]), {"max_order": 2, "n_lambdas": 4}
+    table, options = drawn(0, (4, 4, 4, 4), [(0, 1)]), {"max_order": 2, "n_lambdas": 4, "cv": 3}
     table[0, 0, 0, 0] = np.nan
     expected = bp.loglinear(table, resamples=5, **options).dataset
     simulate_gpu(monkeypatch.setattr, capacity=17_000)
