@@ -85,7 +85,7 @@ def main() -> None:
             warm_up = partial(convert, small, options.memory)
             _, ours, peak = measured(partial(convert, file, options.memory), warm_up)
             _, bare, _ = measured(partial(decode, file, field), partial(decode, small, field))
-            # bigpen reads BGEN in one thread, and has htslib unpack VCF and BCF in others.
+            # In a small budget bigpen reads BGEN in one thread. htslib unpacks in others.
             theirs = by_plink2(file, field, threads=1 if field is None else 2)
             larger = ""
             if options.times:

@@ -3,13 +3,16 @@
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse
 import xarray as xr
+from dask.system import CPU_COUNT
 
 from bigpen.data.labels import labelled_array
 from bigpen.data.lazy import lazy_array, selection_of
@@ -70,15 +73,32 @@ def write_store(matrix: xr.DataArray, target: Location, overwrite: bool) -> None
             chunks_per_shard=count,
             token=uuid.uuid4().hex,
         )
-        with progress_bar("Writing", p, " features") as bar:
-            for shard, start in enumerate(range(0, p, shards.shard_width)):
-                values = columns(slice(start, start + shards.shard_width))
-                shards.write(shard, values)
-                bar.update(len(values))
+        at_once = memory_budget() // 8 // (read_bytes * shards.shard_width)
+        cores = dask.config.get("num_workers", None) or CPU_COUNT
+        _write_shards(shards, columns, min(at_once, cores) if target.is_local else 1)
         labels = matrix.coords.to_dataset().assign_attrs(matrix.attrs, bigpen_id=shards.token)
         if "bigpen_kind" in labels.attrs:
             labels.attrs[_VALUES] = labels.attrs.pop("bigpen_kind")
         write_group(folder, labels, KIND, VERSION, {"X": shards.metadata()})
+
+
+def _write_shards(shards: Shards, columns: Callable[[slice], np.ndarray], threads: int) -> None:
+    def write(shard: int) -> int:
+        start = shard * shards.shard_width
+        values = columns(slice(start, start + shards.shard_width))
+        shards.write(shard, values)
+        return len(values)
+
+    p = shards.shape[1]
+    with progress_bar("Writing", p, " features") as bar, ExitStack() as stack:
+        numbers = range(-(-p // shards.shard_width))
+        written: Iterator[int] = map(write, numbers)
+        if min(threads, len(numbers)) > 1:
+            pool = ThreadPoolExecutor(threads)
+            stack.callback(pool.shutdown, cancel_futures=True)
+            written = pool.map(write, numbers)
+        for count in written:
+            bar.update(count)
 
 
 def scratch_folder(target: Location) -> Path:

@@ -45,4 +45,5 @@ def gain_columns(
     table = np.full((len(measures), 4), np.nan)
     table[rows, 0] = alone[:, 0]
     table[rows, 1:] = intervals(signs[:, None] * (draws[rows] - alone), informative)
+    table += 0.0  # no gain is 0, and not −0
     return dict(zip(("covariates_alone", "gain", "gain_low", "gain_high"), table.T, strict=True))

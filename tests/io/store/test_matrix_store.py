@@ -1,9 +1,11 @@
 import errno
 import json
 import pickle
+import threading
 import tracemalloc
 import uuid
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ import xarray as xr
 import bigpen as bp
 from bigpen.data.lazy import selection_of
 from bigpen.io.folders import Location
+from bigpen.io.store.shards import Shards
 
 VALUES = np.random.default_rng(0).normal(size=(400, 333))
 
@@ -178,6 +181,25 @@ def test_failed_write_changes_nothing(store, monkeypatch, error, message):
         bp.convert(labelled(VALUES + 1), store, overwrite=True)
     assert list(store.parent.iterdir()) == [store]
     np.testing.assert_array_equal(bp.read(store), VALUES)
+
+
+def test_shards_are_written_side_by_side(tmp_path, monkeypatch):
+    monkeypatch.setattr("bigpen.io.store.matrix_store._SHARD_BYTES", 8 * 400 * 20)
+    write, both = Shards.write, threading.Barrier(2, timeout=60)
+
+    def meet(shards, shard, values):
+        if shard < 2:
+            both.wait()
+        if shard == 5 and (tmp_path / "m.zarr").exists():
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(shards, shard, values)
+
+    monkeypatch.setattr(Shards, "write", meet)
+    with dask.config.set(num_workers=2):
+        np.testing.assert_array_equal(bp.convert(labelled(VALUES), tmp_path / "m.zarr"), VALUES)
+        with pytest.raises(OSError, match="the disk is full"):
+            bp.convert(labelled(VALUES), tmp_path / "full.zarr")
+    assert [path.name for path in tmp_path.iterdir()] == ["m.zarr"]
 
 
 def test_default_labels_cost_no_memory(tmp_path):
