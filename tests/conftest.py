@@ -56,12 +56,14 @@ def pytest_collection_modifyitems(config, items):
 @pytest.hookimpl(wrapper=True)
 def pytest_collection():
     """The imported libraries hold millions of objects, which the garbage collector would walk."""
-    gc.disable()
+    # Not gc.disable(): Dask notes that when it is imported, and restores it after every slicing.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(0)
     try:
         return (yield)
     finally:
         gc.freeze()
-        gc.enable()
+        gc.set_threshold(*thresholds)
 
 
 @pytest.fixture(scope="session")
