@@ -1,4 +1,4 @@
-"""Log-linear models: the simulation of Dahinden et al. (2007), speed, and a million cells."""
+"""Log-linear models: speed, and a million cells."""
 
 import argparse
 import subprocess
@@ -6,7 +6,6 @@ import tempfile
 import timeit
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import combinations
 from pathlib import Path
@@ -21,13 +20,6 @@ from bigpen.engine.blocks.contrasts import Contrasts
 from bigpen.engine.device import Device
 
 AS_IN_THE_PAPER = {"main_effects": "penalized", "resamples": 0}
-GENERATORS = (2, 3, 4), (1, 2, 4), (1, 2, 3), (0, 2, 4), (0, 1, 2), (0, 3)
-TABLE_1 = {
-    "l1": "69.7%, 2.20, 0.228, 0.144",
-    "level": "89.7%, 2.22, 0.237, 0.179",
-    "relaxed": "82.2%, 2.22, 0.233, 0.154",
-    "ridge": "–, 2.20, 0.238, 0.130",
-}
 
 
 def model(factors: int, terms: dict[tuple[int, ...], float]) -> tuple[np.ndarray, np.ndarray]:
@@ -35,9 +27,8 @@ def model(factors: int, terms: dict[tuple[int, ...], float]) -> tuple[np.ndarray
     beta = np.zeros(2**factors)
     for term, value in terms.items():
         beta[sum(1 << (factors - 1 - k) for k in term)] = value
-    return beta, Contrasts((2,) * factors, Device()).distribution(np.arange(len(beta)), beta[None])[
-        1
-    ][0]
+    design = Contrasts((2,) * factors, Device())
+    return beta, design.distribution(np.arange(len(beta)), beta[None])[1][0]
 
 
 def sample(rng: np.random.Generator, p: np.ndarray, n: int) -> xr.DataArray:
@@ -45,49 +36,6 @@ def sample(rng: np.random.Generator, p: np.ndarray, n: int) -> xr.DataArray:
     return xr.DataArray(
         rng.multinomial(n, p).reshape((2,) * factors), dims=[str(k) for k in range(factors)]
     )
-
-
-def one_truth(sd: float, seed: int) -> list[list[float]]:
-    """MSS, NLS, RMSE and SPREAD of each method, over ten tables from one draw of β."""
-    rng = np.random.default_rng(seed)
-    terms = sorted({t for g in GENERATORS for size in (1, 2, 3) for t in combinations(g, size)})
-    beta, p = model(5, dict(zip(terms, rng.normal(0, sd, len(terms)), strict=True)))
-    tables, results = [sample(rng, p, 250) for _ in range(10)], []
-    for method in TABLE_1:
-        fitted = np.log(
-            [
-                bp.loglinear(t, method=method, n_lambdas=30, **AS_IN_THE_PAPER)
-                .probabilities()
-                .values.ravel()
-                for t in tables
-            ]
-        )
-        nls, coef = (
-            -np.mean(fitted @ p),
-            Contrasts((2,) * 5, Device()).apply(fitted, True)[:, 1:] / 32,
-        )
-        mss = np.mean((abs(coef) > 1e-10) == (beta[1:] != 0))
-        results.append(
-            [
-                mss,
-                nls,
-                np.sqrt(np.mean((coef - beta[1:]) ** 2, axis=1)).mean(),
-                coef.std(axis=0, ddof=1).mean(),
-            ]
-        )
-    return results
-
-
-def simulation(draws: int = 20) -> None:
-    # The paper's one draw has an entropy near 2.2, which these contrasts give at an s.d. near 0.4.
-    with ProcessPoolExecutor(2) as pool:
-        parts = [np.array(list(pool.map(partial(one_truth, sd), range(draws)))) for sd in (1, 0.4)]
-    header("method", "β of s.d. 1", "β of s.d. 0.4", "the paper")
-    for k, (method, published) in enumerate(TABLE_1.items()):
-        cells = [
-            "{:.1%}, {:.2f}, {:.3f}, {:.3f}".format(*part[:, k].mean(axis=0)) for part in parts
-        ]
-        row(method, *cells, published)
 
 
 def planted(factors: int, n: int) -> tuple[xr.DataArray, set[frozenset[str]]]:
@@ -181,7 +129,6 @@ def transforms() -> None:
 
 if __name__ == "__main__":
     parts = {
-        "simulation": simulation,
         "speed": speed,
         "large": large,
         "scaling": scaling,

@@ -12,6 +12,7 @@ from click.testing import CliRunner
 import bigpen as bp
 from bigpen.cli import main
 from tests.models.loglinear.test_loglinear import EXACT, cases, convex, design, table
+from tests.savings import unpainted
 
 pytestmark = pytest.mark.filterwarnings("error::bigpen.DataWarning")
 FREE = EXACT | {"main_effects": "free"}
@@ -135,6 +136,7 @@ def test_a_level_with_one_observation_or_none():
     assert list(fit.graph("1se").edges) == [("a", "b")]
 
 
+@unpainted
 def test_structural_zeros_in_every_form_of_input(tmp_path, gpu):
     counts, options = with_zeros(table((2, 3, 2), n=500), [0]), QUICK | {"resamples": 5}
     fit = bp.loglinear(counts, **options)
@@ -211,6 +213,7 @@ def test_edge_frequencies_equal_refitting_the_resamples():
     assert f"{edges.min():.0%}" in [text.get_text() for text in fit.plot("graph").texts]
 
 
+@unpainted
 def test_results_without_frequencies(tmp_path):
     counts = table((2, 3, 2), n=150)
     old = bp.loglinear(cases(counts), **QUICK, resamples=2)

@@ -16,6 +16,7 @@ from bigpen.cli import main
 from bigpen.engine.blocks.contrasts import Contrasts
 from bigpen.engine.device import Device
 from bigpen.models.loglinear.resampling import observed_cells
+from tests.savings import unpainted
 
 EXACT = {"method": "l1", "cv": None, "tol": 1e-9, "resamples": 0}
 
@@ -201,6 +202,7 @@ def test_on_the_device(gpu, shape):
     )
 
 
+@unpainted
 def test_libraries_side_by_side(tmp_path):
     tables = {"<u>young": table(seed=1), "old": table(seed=2)}
     rows = pd.concat(cases(counts).assign(age=name) for name, counts in tables.items())
@@ -243,6 +245,7 @@ def test_czech_car_workers(real_data):
     assert fit.path.objective.item() == pytest.approx(3.743163, abs=5e-7)
 
 
+@unpainted
 def test_lizards_and_rochdale_by_one_command_each(real_data, tmp_path):
     for name, options in (
         ("lizardRAW.txt", []),
