@@ -34,6 +34,7 @@ def fit_of(name: str, folder: Path, size: int):
 def cpu_seconds(fit, device: str) -> float:
     """Without those of device code."""
     simulate_gpu()
+    SimulatedDevice.is_timed = True
     with bp.set_options(device=device):
         start = time.process_time()
         fit()

@@ -34,6 +34,9 @@ SHIM = Path(__file__).with_name("cuda_on_host.h")
 _ARRAY = type(strict.asarray(0))
 _WAITING = "__bool__", "__float__", "__int__"
 _OPERATORS = "add sub mul truediv pow matmul and or xor lshift rshift mod floordiv"
+_OPTIONS = (
+    "-std=c++17 -O3 -march=native -fno-trapping-math -fno-strict-aliasing -shared -fPIC -x c++ -"
+)
 _lock, _state, _allocations = threading.RLock(), threading.local(), set()
 
 
@@ -79,7 +82,8 @@ def device_code(function, event="launches"):
     def counted(*arguments, **keywords):
         if getattr(_state, "is_inside", False):
             return function(*arguments, **keywords)
-        _state.is_inside, start = True, time.thread_time()
+        _state.is_inside = True
+        start = time.thread_time() if SimulatedDevice.is_timed else None
         try:
             result = function(*arguments, **keywords)
             is_array = isinstance(result, _ARRAY) and result.device == PLACE
@@ -93,8 +97,9 @@ def device_code(function, event="launches"):
             return result
         finally:
             _state.is_inside = False
-            with _lock:
-                SimulatedDevice.counts["seconds"] += time.thread_time() - start
+            if start is not None:
+                with _lock:
+                    SimulatedDevice.counts["seconds"] += time.thread_time() - start
 
     return counted
 
@@ -139,13 +144,13 @@ def _compiled_for_the_host(source):
     text = SHIM.read_text() + text + "".join(f"LAUNCHER({name})\n" for name in kernel_names(text))
     folder = Path(__file__).with_name("__pycache__")
     folder.mkdir(exist_ok=True)
-    library = folder / f"{source.stem}-{hashlib.sha256(text.encode()).hexdigest()[:16]}.so"
+    digest = hashlib.sha256((_OPTIONS + text).encode()).hexdigest()
+    library = folder / f"{source.stem}-{digest[:16]}.so"
     if not library.exists():
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             built = Path(scratch) / library.name
-            options = "-std=c++17 -O3 -fno-strict-aliasing -shared -fPIC -x c++ -"
             subprocess.run(
-                [compiler, *options.split(), "-o", built], input=text.encode(), check=True
+                [compiler, *_OPTIONS.split(), "-o", built], input=text.encode(), check=True
             )
             built.replace(library)
     return ctypes.CDLL(os.fspath(library))
@@ -187,6 +192,7 @@ class SimulatedDevice(CudaDevice):
     # "launches" of kernels, "waits" for the device, the bytes of the arrays that those have
     # "touched", and the CPU "seconds" of device code.
     counts: ClassVar = Counter()
+    is_timed = False  # reading the clock takes longer than most operations on small arrays
     kernels: ClassVar = []  # the name and the threads of each launch of a CUDA kernel
     capacity, used, peak = np.inf, 0, 0  # bytes
 
