@@ -33,9 +33,8 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports
 	$(BIN)/python tests/lint_blocks.py
 
-# The variable turns off the theme's notice about its own future, which says nothing of this site.
 docs: $(VENV)/.docs
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	$(BIN)/python -m docs.site.build
 
 bench: $(VENV)/.demo
 	$(BIN)/python -m benchmarks.speed

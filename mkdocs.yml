@@ -1,21 +1,15 @@
 site_name: bigpen
+docs_dir: build/pages # docs/site/build.py writes it from docs/
 site_dir: build/site
 use_directory_urls: false # so that the pages open from a folder; search needs a server
 strict: true
 theme:
-  name: material
+  variant: classic
   font: false # it would be fetched from the web
   palette: {primary: blue grey}
   features: [content.code.copy, navigation.footer, navigation.sections]
-hooks: [docs/site/hooks.py]
-exclude_docs: |
-  *.py
-  __pycache__/
 extra_css: [site/extra.css]
 extra_javascript: [site/extra.js]
-validation:
-  omitted_files: warn
-  anchors: warn
 nav:
   - Home: index.md
   - getting-started.md

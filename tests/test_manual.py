@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import nbformat
@@ -14,7 +15,7 @@ from nbclient import NotebookClient
 
 import bigpen as bp
 from bigpen.cli import main
-from docs.site.blocks import ROOT, TESTED, PageError, blocks_of, new_session
+from docs.site.blocks import BLOCK, ROOT, TESTED, PageError, blocks_of, new_session
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 # What each script prints when it finds what its data hold.
@@ -60,6 +61,7 @@ def test_every_block_is_run_or_marked():
         "```\nbigpen info\n```",
         "```r\n1\n```",
         "- In a list:\n  ```python\n  1\n  ```",
+        "Indented:\n\n    bigpen info\n",
         "<!-- needs time -->\n```python\n1\n```",
         "```python\n1 / 0\n```",
         "```sh\nfalse\ntrue\n```",
@@ -73,12 +75,71 @@ def test_the_build_refuses(page):
             session.run(block)
 
 
-def test_the_flags_in_the_text_exist():
-    options = [option for command in main.commands.values() for option in command.params]
-    known = {flag for option in options for flag in [*option.opts, *option.secondary_opts]}
-    guides = [page for page in PAGES if page.stem not in ("benchmarks", "calibration")]
-    named = {flag for page in guides for flag in re.findall(r"`(--\w[\w-]*)", page.read_text())}
-    assert named and named <= known
+def test_every_page_is_in_the_menu():
+    listed = re.findall(r"[\w/-]+\.md", (ROOT / "mkdocs.yml").read_text())
+    pages = {page for page in PAGES if page.parent != ROOT}
+    assert {ROOT / "docs" / name for name in listed} == pages
+
+
+@cache
+def text_of(*patterns):
+    return "\n".join(file.read_text() for pattern in patterns for file in ROOT.glob(pattern))
+
+
+def flags_of(*commands):
+    options = [option for command in commands for option in command.params]
+    return {"--help", *(flag for own in options for flag in [*own.opts, *own.secondary_opts])}
+
+
+def names_what_exists(code):
+    """Whether the command, flags, function, keyword or file in a sentence's code are there."""
+    flags = set(re.findall(r"(?<!\S)--\w[\w-]*", code))
+    match code.split():
+        case ["bigpen", "COMMAND" | "--help", *_]:
+            return True
+        case ["bigpen", name, *_]:
+            return name in main.commands and flags <= flags_of(main.commands[name])
+        case ["python", "-m", module, *_]:
+            path = module.replace(".", "/")
+            source = text_of(f"{path}.py", f"{path}/__main__.py")
+            return bool(source) and all(f'"{flag}"' in source for flag in flags)
+        case ["make", target, *_]:
+            return f"\n{target}:" in text_of("Makefile")
+    if code.startswith("--"):
+        others = {flag for flag in flags if f'"{flag}"' in text_of("benchmarks/**/*.py")}
+        return flags <= flags_of(*main.commands.values()) | others
+    if function := re.match(r"bp\.(\w+)", code):
+        return function[1] in bp.__all__
+    if keyword := re.match(r"([a-z_]{3,})=(?![a-z]+$)", code):  # but not a selection, split=test
+        return f"{keyword[1]}: " in text_of("bigpen/**/*.py")
+    if re.fullmatch(r"(benchmarks|deploy|examples|tests)/[\w/.]+", code):
+        return (ROOT / code).exists()
+    return True
+
+
+def test_the_code_in_sentences_names_what_exists():
+    texts = [BLOCK.sub("", page.read_text()) for page in PAGES]
+    codes = {code for text in texts for code in re.findall(r"`([^`]+)`", text)}
+    assert len(codes) > 100
+    assert not [code for code in codes if not names_what_exists(code)]
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "bigpen fit",
+        "bigpen info --cox",
+        "python -m benchmarks.absent",
+        "python -m benchmarks.speed --absent",
+        "make absent",
+        "--absent-flag",
+        "bp.absent(X)",
+        "absent_keyword=1",
+        "examples/absent.py",
+    ],
+)
+def test_a_wrong_name_is_noticed(code):
+    assert not names_what_exists(code)
 
 
 @needs("Rscript")

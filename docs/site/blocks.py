@@ -31,7 +31,9 @@ BLOCK = re.compile(
     r"|^<!-- check: (?P<check>[^\n]*) -->$",
     re.MULTILINE | re.DOTALL,
 )
-NOT_RUN = "needs a GPU", "needs a batch system"
+# What is left of a fence or a check that is out of place, and code that is only indented.
+_STRAY = re.compile(r"^(.*```|.*~~~| *<!-- check|.*<pre\b|\n(?:    |\t) *\S).*", re.MULTILINE)
+NOT_RUN = "needs a GPU", "needs a batch system", "needs your own files"
 # tests/test_manual.py runs these, and skips a page whose program is not installed.
 TESTED = {"tested with R": "Rscript", "tested with plink2": "plink2", "tested with make": "make"}
 _DOTS_PER_INCH = 130
@@ -51,7 +53,7 @@ class Output:
 
 def blocks_of(markdown: str) -> list[re.Match[str]]:
     """The blocks and checks of a page. It is an error if nothing would run one of them."""
-    if stray := re.search(r"^(.*```|.*~~~| *<!-- check).*", BLOCK.sub("", markdown), re.MULTILINE):
+    if stray := _STRAY.search(BLOCK.sub("", markdown)):
         raise PageError(f"This would not be run. Start it on a plain line of its own: {stray[0]}")
     blocks = list(BLOCK.finditer(markdown))
     for block in blocks:
@@ -108,7 +110,7 @@ def new_session() -> Iterator[Session]:
     plt.switch_backend("agg")
     with tempfile.TemporaryDirectory() as folder, chdir(folder), warnings.catch_warnings():
         Path("examples").symlink_to(ROOT / "examples")
-        warnings.simplefilter("ignore", DeprecationWarning)  # as for users; MkDocs turns them on
+        warnings.simplefilter("ignore", DeprecationWarning)  # as for users
         warnings.simplefilter("always", bp.DataWarning)
         warnings.simplefilter("error", bp.ConvergenceWarning)
         warnings.showwarning = lambda message, kind, *_: print(f"{kind.__name__}: {message}")

@@ -8,7 +8,7 @@ import logging
 
 import griffe
 
-logger = logging.getLogger("mkdocs.reference")
+logger = logging.getLogger(__name__)
 
 
 class SharedParameters(griffe.Extension):
