@@ -240,6 +240,30 @@ def test_bad_input(tmp_path):
     uniform.report(tmp_path / "report.html")
 
 
+def test_it_equals_the_authors_package():
+    """The coefficients are those of logilasso 0.1.0 in R."""
+    counts = [0, 0, 0, 3, 1, 11, 4, 11, 15, 1, 26, 11, 19, 3, 3, 0]
+    counts += [0, 15, 1, 25, 0, 12, 0, 9, 1, 4, 3, 41, 24, 3, 3, 1]
+    expected = {
+        "e": 0.16026,
+        "d:e": 0.152926,
+        "c:e": -0.093414,
+        "c:d": -0.352772,
+        "b": 0.123713,
+        "b:e": -0.412422,
+        "b:d:e": 0.09952,
+        "b:c": -0.137402,
+        "b:c:e": -0.064903,
+        "b:c:d": -0.219495,
+        "a:e": 0.350839,
+        "a:c:e": -0.317966,
+        "a:b:c": 0.066952,
+    }
+    counts = xr.DataArray(np.reshape(counts, (2,) * 5), dims=[*"abcde"])
+    fit = bp.loglinear(counts, max_order=3, lambdas=[0.099], **EXACT)
+    assert fit.terms().coef.to_dict() == pytest.approx(expected, abs=1e-6)
+
+
 def test_czech_car_workers(real_data):
     fit = bp.loglinear(real_data / "tables/reinis.csv", counts="Freq", lambdas=[0.05], **EXACT)
     assert fit.path.objective.item() == pytest.approx(3.743163, abs=5e-7)
