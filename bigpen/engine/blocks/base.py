@@ -218,13 +218,15 @@ class Block(ABC):
         places = np.arange(_BAND_ROWS)[:, None]
         for part in self.runs(8 * _BAND_ROWS):
             size, end = part.stop - part.start, min(part.stop + width - 1, count)
-            tiles = -(-size // _BAND_ROWS)
-            rows = device.zeros(((tiles + 1) * _BAND_ROWS, n), FLOAT32)
+            tiles = -(-(end - part.start) // _BAND_ROWS)
+            rows = device.zeros((tiles * _BAND_ROWS, n), FLOAT32)
             rows[: end - part.start, :] = self.deviations(slice(part.start, end), centres, FLOAT32)
             rows *= roots
-            rows = xp.reshape(rows, (tiles + 1, _BAND_ROWS, n))
-            own, following = rows[:-1, ...], rows[1:, ...]
-            windows = device.get(xp.concat([own @ own.mT, own @ following.mT], axis=2))
+            rows = xp.reshape(rows, (tiles, _BAND_ROWS, n))
+            with_next = device.zeros((tiles, _BAND_ROWS, _BAND_ROWS), FLOAT32)
+            if tiles > 1:
+                with_next[:-1, ...] = rows[:-1, ...] @ rows[1:, ...].mT
+            windows = device.get(xp.concat([rows @ rows.mT, with_next], axis=2))
             bands.append(windows[:, places, places + np.arange(width)].reshape(-1, width)[:size])
         return np.concatenate(bands)
 
