@@ -146,7 +146,7 @@ class Matrix:
         self.storage = sum(storages, Storage())
         if self.storage.is_as_read and self.transform is None:
             self._load = replace(self._load, effort=Effort.NONE)
-        # Blocks that turned out to be smaller leave room for more.
+        # Blocks that turned out to be smaller leave memory for more.
         sizes = np.array([storage.nbytes for storage in storages])
         self._keep(sizes, np.array([not (stays and own.is_as_read) for own in storages]))
         return moments
@@ -196,24 +196,24 @@ class Matrix:
         """Whether passes find every block in memory."""
         return self.layout.in_memory or len(self._kept) == len(self.layout.feature_bounds) - 1
 
-    def room_on_workers(self) -> int:
+    def spare_worker_bytes(self) -> int:
         """Bytes that each worker, or the device, has left beside its kept blocks."""
-        on_device = self.device_room()
+        on_device = self.spare_device_bytes()
         if not self.on_cluster:
-            return int(self.working_room() if on_device == np.inf else on_device)
+            return int(self.working_bytes() if on_device == np.inf else on_device)
         return int(min(on_device, (self.budget.kept - self._kept_bytes) / self._runner.workers))
 
-    def device_room(self) -> float:
+    def spare_device_bytes(self) -> float:
         """Bytes that may stay on each device during a pass, beside what is there. Or infinity."""
         free = min(self.device.free_bytes(self._runner.on_workers))
         return max(0.0, min(free / 2, free - self.budget.device_reserve))
 
-    def working_room(self) -> int:
+    def working_bytes(self) -> int:
         """Bytes for a solver in this process, which include those that no kept block has taken."""
         is_shared = self._runner.is_local
         return self.budget.working_set + is_shared * (self.budget.kept - self._kept_bytes)
 
-    def passing_room(self) -> int:
+    def transient_bytes(self) -> int:
         """Further bytes that a solver may use while it computes, but not hold during a pass."""
         return 0
 
@@ -252,12 +252,12 @@ class Matrix:
 
     def _keep(self, sizes: np.ndarray, wanted: np.ndarray) -> None:
         self._kept_bytes = int(sizes[list(self._kept)].sum())
-        room = self.budget.kept - self._kept_bytes
+        spare_bytes = self.budget.kept - self._kept_bytes
         others = np.setdiff1d(np.flatnonzero(wanted), list(self._kept)).astype(int)
         others = others[
             np.argsort(sizes[others] / np.diff(self.layout.feature_bounds)[others], kind="stable")
         ]
-        columns = others[np.cumsum(sizes[others]) <= room].tolist()
+        columns = others[np.cumsum(sizes[others]) <= spare_bytes].tolist()
         if not columns or not self._may_keep:
             return
         loads = [self.layout.source(row, column) for column in columns for row in self._rows]

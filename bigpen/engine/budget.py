@@ -14,7 +14,7 @@ _IN_FLIGHT, _RESIDUALS, _WORKING_SET, _KEPT = 0.15, 0.15, 0.3, 0.3
 # In a tight budget, the least that a sweep can carry may take this share.
 _MOST_RESIDUALS = 0.35
 # Dask deals kept blocks unevenly, and a worker that takes over a task gets a copy of its block. So
-# several workers keep only this share of what they have room for.
+# several workers keep only this share of what they could hold.
 _EVEN_SHARE = 0.6
 
 # Shares of a device's free memory. The working set has what those leave.

@@ -42,7 +42,7 @@ class Tiles:
         self.shape = (0, 0)
         self.token = uuid.uuid4().hex
         self._name, self._scratch = name, scratch
-        self._room = memory_budget() // (4 if scratch else 2) - taken
+        self._spare_bytes = memory_budget() // (4 if scratch else 2) - taken
         self._values = ValueRange()
         self._tiles: list[_Tile] = []
         self._file: IO[bytes] | None = None
@@ -79,8 +79,8 @@ class Tiles:
         self._values.add(seen)
         n, p = sample + raw.shape[1], feature + raw.shape[0]
         self.shape = max(self.shape[0], n), max(self.shape[1], p)
-        self._room -= raw.nbytes
-        content = raw if self._room >= 0 else self._spill(raw)
+        self._spare_bytes -= raw.nbytes
+        content = raw if self._spare_bytes >= 0 else self._spill(raw)
         self._tiles.append(_Tile(slice(sample, n), slice(feature, p), seen, content))
 
     def read(self, features: np.ndarray) -> np.ndarray:

@@ -121,11 +121,11 @@ def _scatter_samples(dataset: xr.Dataset, ax: "Axes", x: np.ndarray, y: np.ndarr
 
 
 def _name_samples(dataset: xr.Dataset, ax: "Axes", points: np.ndarray) -> None:
-    """Those whose names have room, so that an outlier can be told."""
+    """Those whose names overlap no other, so that an outlier can be told."""
     ax.margins(0.1)
-    room = _NAME_SIZE * np.ptp(points, axis=0)
+    margin = _NAME_SIZE * np.ptp(points, axis=0)
     for name, point in zip(dataset["sample"].values, points, strict=True):
-        if np.all(abs(points - point) <= room, axis=1).sum() == 1:
+        if np.all(abs(points - point) <= margin, axis=1).sum() == 1:
             ax.annotate(
                 label(name, 16),
                 tuple(point),

@@ -285,7 +285,7 @@ class ActiveSetPlan(GramPlan):
 
     def working_set(self, state: PathState, needed: np.ndarray) -> np.ndarray | None:
         groups = super().working_set(state, needed)
-        if groups is None or not self.solver.has_room_for(len(groups)):
+        if groups is None or not self.solver.can_hold(len(groups)):
             self.release()
             return None
         return self.solver.widened(groups, self.usable)
@@ -309,7 +309,7 @@ class AdmmPlan(Plan):
         selected = max(len(known[state.frontier - 1].groups) for known in state.solutions)
         size = min(shortlist_size(selected), len(self.usable))
         tasks = min(matrix.budget.threads, len(self.problem.losses))
-        if GRAM_CELL_BYTES * size**2 * tasks > matrix.working_room():
+        if GRAM_CELL_BYTES * size**2 * tasks > matrix.working_bytes():
             logger.warning(
                 "ADMM's factorization of %d genes does not fit the memory budget, so another "
                 "solver finishes the path. Raise memory= to keep ADMM.",
@@ -347,10 +347,10 @@ class AdmmPlan(Plan):
         return super()._sweep_bytes() + self._held.columns.spare_bytes // 2
 
     def _most_held(self) -> int:
-        """The columns that one place has room for. A worker may have each twice."""
+        """The columns that one place can hold. A worker may have each twice."""
         matrix = self.problem.matrix
         share = 0.5 if matrix.on_cluster else COLUMN_SHARE
-        return int(share * matrix.room_on_workers()) // (8 * matrix.shape[0])
+        return int(share * matrix.spare_worker_bytes()) // (8 * matrix.shape[0])
 
 
 def plan_for(problem: Problem, facts: Facts, null: Solved) -> Plan:
@@ -366,7 +366,7 @@ def plan_for(problem: Problem, facts: Facts, null: Solved) -> Plan:
 
 def _descent_bytes(problem: Problem, state: PathState) -> float:
     """What the working set of descent may take."""
-    memory = (1 - COPY_SHARE) * problem.matrix.working_room() - state.held_bytes()
+    memory = (1 - COPY_SHARE) * problem.matrix.working_bytes() - state.held_bytes()
     threads = min(problem.matrix.budget.threads, len(problem.losses))
     return memory - _THREAD_SAMPLE_BYTES * len(problem.losses[0].data.y) * threads
 

@@ -94,7 +94,7 @@ class ProximalSolver:
     def _batches(self, jobs: list[_Job]) -> list[list[_Job]]:
         matrix, length = self.problem.matrix, len(self.problem.losses[0].data.y)
         floats = 9 * int(self.slots.starts[-1]) + (7 + 4 * matrix.budget.threads) * length
-        width = max(1, matrix.working_room() // (8 * floats))
+        width = max(1, matrix.working_bytes() // (8 * floats))
         return [jobs[first : first + width] for first in range(0, len(jobs), width)]
 
     def _together(self, jobs: list[_Job], tick: Callable[[int], None]) -> list[Solved]:

@@ -122,7 +122,7 @@ class WorkingSetSolver:
 
     def _driver(self, fit: int, weighting: SlotWeighting) -> Driver:
         matrix = self.problem.matrix
-        spare_bytes = int(COPY_SHARE * matrix.working_room() / matrix.budget.threads)
+        spare_bytes = int(COPY_SHARE * matrix.working_bytes() / matrix.budget.threads)
         design = self.design._replace(
             factors=self.design.factors * weighting.scales,
             penalties=weighting.penalties,

@@ -158,7 +158,7 @@ def hold_here(
         features = loader.features[span][is_new[span]]
         return matrix.reduce(loader, features) if len(features) else []
 
-    # With room, all new columns come in one pass, whose blocks are read side by side. Without, a
+    # If they fit, all new columns come in one pass, whose blocks are read side by side. If not, a
     # pass gathers those of as many slabs as fit.
     new_before = offsets(is_new)[loader.bounds]
     waiting: list[Piece] = []
@@ -166,10 +166,10 @@ def hold_here(
     gathered_to = 0
     for k in range(count):
         if k == gathered_to:
-            room = matrix.working_room() - _bytes_in_memory(earlier)
+            spare_bytes = matrix.working_bytes() - _bytes_in_memory(earlier)
             if spills and not matrix.on_cluster:
-                room = int(min(room, matrix.device_room()))
-            most = room // (2 * loader.row_bytes) if spills else len(is_new)
+                spare_bytes = int(min(spare_bytes, matrix.spare_device_bytes()))
+            most = spare_bytes // (2 * loader.row_bytes) if spills else len(is_new)
             gathered_to = max(
                 k + 1, int(np.searchsorted(new_before, new_before[k] + most, "right")) - 1
             )

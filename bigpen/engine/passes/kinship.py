@@ -24,7 +24,7 @@ from bigpen.engine.reduction import Features, Reduction
 _TILE = 512
 # Two bands are held, and twice over while their blocks are joined. The rest is for the tasks.
 _BAND_SHARE = 1 / 5
-# Each of the three arrays of a task on a device may take the room of so many slabs.
+# Each of the three arrays of a task on a device may take the memory of so many slabs.
 _DEVICE_SLABS = 3
 # Tasks for each thread between two looks at the progress and at the pairs found.
 _ROUND = 32
@@ -80,7 +80,7 @@ def related_pairs(matrix: Matrix, features: np.ndarray, least: float) -> tuple[P
                     if left == right:
                         hets[rows[left]], size = own, (size - len(own)) // 2
                     progress.advance(size)
-                _check_room(count, matrix, least)
+                _check_pair_bytes(count, matrix, least)
             del held
     pairs = Pairs(*map(np.concatenate, zip(*found, strict=True)))
     order = np.lexsort((pairs.second, pairs.first))
@@ -91,9 +91,9 @@ def _sizes(matrix: Matrix, features: np.ndarray) -> tuple[int, int]:
     """The samples in a band and in a tile. Each block fills up its last byte."""
     in_blocks = np.diff(np.searchsorted(features, matrix.layout.feature_bounds))
     each = 2 * (int(np.sum(-(-in_blocks // 8))) + 7)
-    room = matrix.room_on_workers() if matrix.on_cluster else matrix.working_room()
-    band = max(1, int(_BAND_SHARE * room / each))
-    # A task's kinships may take the room of a block. A device also gets copies of its two tiles.
+    spare_bytes = matrix.spare_worker_bytes() if matrix.on_cluster else matrix.working_bytes()
+    band = max(1, int(_BAND_SHARE * spare_bytes / each))
+    # A task's kinships may take a block's memory. A device also gets copies of its two tiles.
     on_device = _DEVICE_SLABS * matrix.budget.device_slab
     cells = min(matrix.budget.block, on_device) // 8
     tile = max(1, min(_TILE, int(np.sqrt(cells)), on_device // each))
@@ -135,7 +135,7 @@ def _compare(
     return Pairs(first, second, kinship[rows, columns], ibs0), hets
 
 
-def _check_room(count: int, matrix: Matrix, least: float) -> None:
+def _check_pair_bytes(count: int, matrix: Matrix, least: float) -> None:
     if count * _PAIR_BYTES > matrix.budget.working_set:
         raise InputError(
             f"Over {counted(count, 'pair')} have a kinship of {least:g} or more, and they outgrow "

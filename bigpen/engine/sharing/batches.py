@@ -117,7 +117,7 @@ class SharedReads:
                 if (opening := fit.next_need()) is None:
                     yield fit.number, fit.outcome
                     continue
-                if waiting and not _is_room_for([*waiting.values(), opening]):
+                if waiting and not _can_hold([*waiting.values(), opening]):
                     yield from self._run_batch(waiting)
                     waiting = {}
                 waiting[fit] = opening
@@ -138,7 +138,7 @@ class SharedReads:
                 _total_needs(openings),
                 compacts=any(opening.compacts for opening in openings),
             )
-        except InputError as error:  # the blocks of the input leave less room than expected
+        except InputError as error:  # the blocks of the input leave less memory than expected
             if len(fits) == 1:
                 fits[0].refuse(error)
                 yield fits[0].number, fits[0].outcome
@@ -236,7 +236,7 @@ def _total_needs(openings: list[_Opening]) -> Needs:
     return replace(openings[0].needs, fixed=fixed, residuals=residuals)
 
 
-def _is_room_for(openings: list[_Opening]) -> bool:
+def _can_hold(openings: list[_Opening]) -> bool:
     needs = _total_needs(openings)
     is_small = needs.fixed + needs.residuals <= _BATCH_SHARE * memory_budget()
     return is_small and len(openings) <= _LARGEST_BATCH

@@ -13,7 +13,7 @@ from bigpen.engine.passes.moments import FirstPass, Moments
 from bigpen.engine.reduction import Part, Reduction, Result, Tile
 from bigpen.engine.sharing.together import Alone, Request
 
-# Of the blocks that each thread has room for during a pass.
+# Of the blocks that each thread can hold during a pass.
 _IDLE_BLOCKS = 3
 
 
@@ -67,16 +67,16 @@ class SharedMatrix(Matrix):
     def is_resident(self) -> bool:
         return self._whole.is_resident
 
-    def room_on_workers(self) -> int:
-        return self._whole.room_on_workers() // self._fits
+    def spare_worker_bytes(self) -> int:
+        return self._whole.spare_worker_bytes() // self._fits
 
-    def device_room(self) -> float:
-        return self._whole.device_room() / self._fits
+    def spare_device_bytes(self) -> float:
+        return self._whole.spare_device_bytes() / self._fits
 
-    def working_room(self) -> int:
-        return self._whole.working_room() // self._fits
+    def working_bytes(self) -> int:
+        return self._whole.working_bytes() // self._fits
 
-    def passing_room(self) -> int:
+    def transient_bytes(self) -> int:
         """That of the blocks in flight, since no pass runs while a fit computes."""
         return 0 if self.on_cluster else _IDLE_BLOCKS * self.budget.block * self.budget.threads
 

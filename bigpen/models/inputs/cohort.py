@@ -16,8 +16,8 @@ from bigpen.families.outcome import Observed, Outcome
 from bigpen.models.inputs.covariates import (
     Coding,
     check_independent,
+    check_indicator_bytes,
     check_levels,
-    check_room,
     choose_coding,
     encode,
     is_absent,
@@ -92,7 +92,7 @@ def assemble(
     columns = {name: column.iloc[used] for name, column in columns.items()}
     coding = choose_coding(columns)
     record_coding(coding)
-    check_room(coding, len(used))
+    check_indicator_bytes(coding, len(used))
     design = encode(columns, coding, matrix.sample_ids[used])
     check_levels(design, coding, loss.data.weights > 0, "the samples of weight 0")
     lose_samples(np.count_nonzero(loss.data.weights == 0), "of weight 0")

@@ -76,7 +76,7 @@ def encode(columns: dict[str, pd.Series], coding: Coding, ids: pd.Index) -> pd.D
     return pd.DataFrame(design, index=pd.RangeIndex(len(ids)), dtype=float)
 
 
-def check_room(coding: Coding, n: int) -> None:
+def check_indicator_bytes(coding: Coding, n: int) -> None:
     """Refuse indicators that alone outgrow the budget, before they are made."""
     sizes = {name: len(levels) for name, levels in coding.items() if levels}
     if (needed := 8 * n * sum(sizes.values())) > max(memory_budget(), _SMALL_DESIGN):

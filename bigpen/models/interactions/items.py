@@ -122,7 +122,7 @@ def make_items(
     )
     matrix.release()
     search_bytes = int(_SEARCH * worker_bytes)
-    pool_bytes = matrix.working_room()
+    pool_bytes = matrix.working_bytes()
     if solves_in_tasks:
         pool_bytes = worker_bytes - search_bytes - 2 * tiles.held_bytes
     elif runner.is_local:

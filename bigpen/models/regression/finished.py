@@ -28,7 +28,7 @@ class Finished(Mapping[str, Regression]):
     """The others have their arrays in a scratch file, and are read when they are asked for."""
 
     def __init__(self, budget: int) -> None:
-        self._room, self._scratch = _SHARE * budget, uuid.uuid4().hex
+        self._spare_bytes, self._scratch = _SHARE * budget, uuid.uuid4().hex
         self._results: dict[str, Regression | _Shelved] = {}
         self._labels: dict[Hashable, xr.Variable] = {}
         self._in_use = weakref.WeakValueDictionary[str, Regression]()
@@ -44,8 +44,8 @@ class Finished(Mapping[str, Regression]):
                 if own.dtype.kind in "biuf" and own.nbytes >= _LEAST_STORED_BYTES
             }
             size = sum(map(_held_bytes, large.values()))
-            if size <= self._room:
-                self._room -= size
+            if size <= self._spare_bytes:
+                self._spare_bytes -= size
                 self._results[name] = result
                 return
             stored = {key: Stored(values, self._scratch) for key, values in large.items()}

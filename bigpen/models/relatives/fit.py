@@ -77,7 +77,7 @@ def relatives(
         labelled = matrix_to_fit(X)
         (n, p), ids = labelled.shape, labelled.sample_ids
         needs = Needs(_FEATURE_BYTES * p + _SAMPLE_BYTES * n)
-        # Room is better spent on the samples' bits than on keeping blocks.
+        # Memory is better spent on the samples' bits than on keeping blocks.
         matrix = Matrix(labelled.values, None, needs, keep=False, compacts=n * p >= _PACKED_CELLS)
         counting = AlleleCounts(np.ones(n, bool))
         moments = checked_moments(matrix, np.ones(n), ids, labelled.feature_ids, None, counting)

@@ -95,9 +95,9 @@ def _factorize(gram: GramBlocks, factor: Factor) -> None:
 def minimize(gram: GramBlocks, factor: Factor, model: Model, slack: float, rounds: int) -> bool:
     """Move ``factor.x`` to the minimum, with at most so many rounds of new variables.
 
-    A gradient may be above its threshold by the share `slack`. Returns whether R had the room.
+    A gradient may be above its threshold by the share `slack`. Returns whether R was big enough.
     """
-    has_room = True
+    is_large_enough = True
     for k in range(len(factor.sizes)):
         block, own = _block(gram, factor, k), slice(gram.bounds[k], gram.bounds[k + 1])
         part = Model(
@@ -109,12 +109,12 @@ def minimize(gram: GramBlocks, factor: Factor, model: Model, slack: float, round
         for _ in range(rounds):
             before = size
             size = _admit(block, size, part, slack)
-            has_room &= size < len(block.members)
+            is_large_enough &= size < len(block.members)
             if size == before:
                 break
             size = _descend(block, size)
         factor.sizes[k] = size
-    return has_room
+    return is_large_enough
 
 
 @internal

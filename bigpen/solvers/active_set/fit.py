@@ -205,7 +205,7 @@ class Fit(Generic[T]):
             self._factorize(point.beta, lam, curvature)
         self.steps += 1
         while True:
-            trial, has_room = propose(
+            trial, is_large_enough = propose(
                 steering,
                 self._factor,
                 self._secants,
@@ -217,7 +217,7 @@ class Fit(Generic[T]):
                 _JOINING_SHARE * self.run.tol,
                 self._margin,
             )
-            if has_room:
+            if is_large_enough:
                 return trial
             self._factorize(trial, lam, curvature)
 

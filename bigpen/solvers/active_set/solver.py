@@ -64,12 +64,12 @@ class ActiveSetSolver:
         is_small = len(state.solutions[0][state.frontier - 1].groups) < _FEW_SELECTED
         return _STRETCH if self.problem.matrix.is_resident and not is_small else _LONG_STRETCH
 
-    def has_room_for(self, count: int, block: int = _LEAST_BLOCK) -> bool:
+    def can_hold(self, count: int, block: int = _LEAST_BLOCK) -> bool:
         """Whether so many columns fit the budget without a scratch file, beside their blocks."""
         block = min(block, count)
         # On a device the blocks are joined before they are fetched, and each is a sum of terms.
         on_device = 4 * block * (2 * count + block)
-        return self.columns.has_room_for(count, self._model_bytes(count, block), on_device)
+        return self.columns.can_hold(count, self._model_bytes(count, block), on_device)
 
     def widened(self, groups: np.ndarray, usable: np.ndarray) -> np.ndarray:
         """All usable groups in place of most of them, so that one whole Gram matrix serves on."""
@@ -77,7 +77,7 @@ class ActiveSetSolver:
         if count < min(2 * len(groups), _LARGEST_BLOCK) and self._block_size(len(groups)) == len(
             groups
         ):
-            self.takes_everything = self.has_room_for(count, count)
+            self.takes_everything = self.can_hold(count, count)
         return usable if self.takes_everything else groups
 
     def release(self) -> None:
@@ -175,7 +175,7 @@ class ActiveSetSolver:
         block = max(2 * self._extra_steps * self._round_step / (_GRAM_COST * count), _LEAST_BLOCK)
         # A few blocks steer much worse than one, and cost little less.
         block = int(min(count if count <= _FEW_BLOCKS * block else block, _LARGEST_BLOCK))
-        while block > _LEAST_BLOCK and not self.has_room_for(count, block):
+        while block > _LEAST_BLOCK and not self.can_hold(count, block):
             block //= 2
         return block
 

@@ -189,7 +189,7 @@ def propose(
     slack: float,
     margin: float,
 ) -> tuple[np.ndarray, bool]:
-    """The next trial, and whether the factor had room for all variables that should join."""
+    """The next trial, and whether the factor could hold all variables that should join."""
     width, free = len(beta), len(steering.cross)
     base, gradient, subgradient = beta.copy(), np.empty(width), np.zeros(width)
     thresholds = np.empty(width)
@@ -220,7 +220,7 @@ def propose(
         is_close = abs(gradient[j]) > (1 - margin / 2) * thresholds[j] or base[j] != 0
         may_join[j] = terms.is_candidate[j] and is_close
     model = Model(base[free:], gradient[free:], thresholds[free:], may_join[free:])
-    has_room = minimize(steering.gram, factor, model, slack, _ROUNDS)
+    is_large_enough = minimize(steering.gram, factor, model, slack, _ROUNDS)
 
     trial, move = np.empty(width), np.empty(width)
     _read_trial(steering, factor, base, free_move, trial, move)
@@ -235,9 +235,9 @@ def propose(
         _add(base, -along, secants.steps[k])
         correction += along * along
     if correction > _LEAST_CORRECTION * _dot(change, move):
-        has_room = minimize(steering.gram, factor, model, slack, _LATER_ROUNDS)
+        is_large_enough = minimize(steering.gram, factor, model, slack, _LATER_ROUNDS)
         _read_trial(steering, factor, base, free_move, trial, move)
-    return trial, has_room
+    return trial, is_large_enough
 
 
 @borrowing

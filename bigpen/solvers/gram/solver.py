@@ -79,7 +79,7 @@ class GramSolver:
             not matrix.storage.are_genotypes
             and p <= min(_TALL_FEATURES, n / _TALL_RATIO)
             and len(self.problem.groups.members) <= 10 * p
-            and 8 * n * p + self._gram_bytes(p) < COLUMN_SHARE * matrix.room_on_workers()
+            and 8 * n * p + self._gram_bytes(p) < COLUMN_SHARE * matrix.spare_worker_bytes()
         )
 
     def stretch(self, state: PathState, most_swept: int) -> int:
@@ -117,7 +117,7 @@ class GramSolver:
         columns.trim()
         if self._is_stale:
             count = len(self.slots.features)
-            is_few = count <= _DENSE_FEATURES and self._gram_bytes(count) < columns.room / 2
+            is_few = count <= _DENSE_FEATURES and self._gram_bytes(count) < columns.solver_bytes / 2
             # Products with genotypes are so cheap that a dense one pays only for several responses.
             is_worth_it = not matrix.storage.are_genotypes or problem.n_responses > 1
             is_dense = (is_few and is_worth_it) or self.takes_everything
@@ -213,7 +213,7 @@ class GramSolver:
         assert self._loaded is not None
         n, count = problem.matrix.shape[0], len(slots.features)
         each = _JOB_SAMPLE_BYTES * n * problem.n_responses + _JOB_SLOT_BYTES * int(slots.starts[-1])
-        spare_bytes = columns.room - self._curvature.gram.values.nbytes
+        spare_bytes = columns.solver_bytes - self._curvature.gram.values.nbytes
         if columns.spills and not columns.shares_products:
             spare_bytes //= columns.tasks
         for_jobs = spare_bytes if problem.is_convex else spare_bytes // 2  # the rest is for Newton

@@ -1,4 +1,4 @@
-"""Choosing where a working set's columns are held, and what room that leaves for the solver."""
+"""Choosing where a working set's columns are held, and what memory that leaves the solver."""
 
 import logging
 from typing import cast
@@ -21,7 +21,7 @@ from bigpen.solvers.problem import Problem
 
 logger = logging.getLogger("bigpen")
 
-# The columns may take this share of the room. The jobs and the Gram matrix need the rest.
+# The columns may take this share of the memory. The jobs and the Gram matrix need the rest.
 COLUMN_SHARE = 0.7
 # A smaller working set frees too little memory to be worth returning.
 _TRIMMED_CELLS = 1_000_000
@@ -32,10 +32,10 @@ _SLAB_BYTES = _TASK_BYTES = 64_000_000
 
 
 class WorkingColumns:
-    """On the workers or the device if they have room, else here, else in a scratch file."""
+    """On the workers or the device if they fit there, else here, else in a scratch file."""
 
     placement: Placement
-    room: int  # bytes for the Gram matrix and the jobs
+    solver_bytes: int  # bytes for the Gram matrix and the jobs
     tasks: int  # how many can run at once where the columns are
 
     def __init__(self, problem: Problem) -> None:
@@ -44,13 +44,13 @@ class WorkingColumns:
         self.spills = False
         self._count = self._bytes = 0
         self._bytes_here = 0  # those in this process's memory
-        self._device_spare = np.inf  # what the columns leave of a device's room
+        self._device_spare = np.inf  # what the columns leave of a device's memory
         self._held: HeldColumns | None = None
 
     @property
     def spare_bytes(self) -> int:
-        """Room that a sweep's residuals may take: half of what the columns leave."""
-        left = min(self._matrix.working_room() - self._bytes_here, self._device_spare)
+        """Bytes that a sweep's residuals may take: half of what the columns leave."""
+        left = min(self._matrix.working_bytes() - self._bytes_here, self._device_spare)
         return int(max(left, 0)) // 2
 
     @property
@@ -85,19 +85,19 @@ class WorkingColumns:
     def task_cells(self) -> int:
         """The cells that one task takes for the Gram matrix. It may copy them a few times."""
         n, threads = self._matrix.shape[0], self._matrix.budget.threads
-        size = min(_TASK_BYTES, self.room // (4 * threads))
+        size = min(_TASK_BYTES, self.solver_bytes // (4 * threads))
         return max(n, size * n // self._kind.row_bytes(n, np.dtype(np.float32)))
 
-    def has_room_for(self, count: int, beside: int, on_device: int) -> bool:
+    def can_hold(self, count: int, beside: int, on_device: int) -> bool:
         """Whether so many columns need no scratch file, beside bytes on the host and any device."""
         matrix = self._matrix
         size = count * self._kind.row_bytes(matrix.shape[0], np.dtype(np.float64))
-        if size + on_device > matrix.device_room():
+        if size + on_device > matrix.spare_device_bytes():
             return False
-        there, here = matrix.room_on_workers(), matrix.working_room()
+        there, here = matrix.spare_worker_bytes(), matrix.working_bytes()
         if matrix.on_cluster:
             return 2 * size + beside <= there or size + beside <= COLUMN_SHARE * here
-        on_host = matrix.device.host_bytes(size) + max(beside - matrix.passing_room(), 0)
+        on_host = matrix.device.host_bytes(size) + max(beside - matrix.transient_bytes(), 0)
         return size <= COLUMN_SHARE * there and on_host <= COLUMN_SHARE * here
 
     def hold(self, features: np.ndarray, dtype: np.dtype, may_borrow: bool) -> None:
@@ -107,15 +107,15 @@ class WorkingColumns:
         self._bytes = self._count * self._kind.row_bytes(matrix.shape[0], dtype)
         self.trim()
         if may_borrow and (views := borrow(matrix, self._scaling, features)):
-            self.room, self.tasks = matrix.working_room(), matrix.budget.threads
+            self.solver_bytes, self.tasks = matrix.working_bytes(), matrix.budget.threads
             self.placement = InProcess(views, self.tasks)
             return
-        room = matrix.room_on_workers()
+        available = matrix.spare_worker_bytes()
         # On a worker the pieces and the slabs that are made of them may both be there.
-        if matrix.on_cluster and 2 * self._bytes <= room:
-            self._hold_on_workers(features, dtype, room)
+        if matrix.on_cluster and 2 * self._bytes <= available:
+            self._hold_on_workers(features, dtype, available)
         else:
-            self._hold_here(features, dtype, room)
+            self._hold_here(features, dtype, available)
 
     def release(self) -> None:
         self._held = None
@@ -129,28 +129,28 @@ class WorkingColumns:
         if is_tight and self._matrix.shape[0] * self._count > _TRIMMED_CELLS:
             return_freed_memory()
 
-    def _hold_on_workers(self, features: np.ndarray, dtype: np.dtype, room: int) -> None:
+    def _hold_on_workers(self, features: np.ndarray, dtype: np.dtype, available: int) -> None:
         matrix = self._matrix
-        self._device_spare = matrix.device_room() - self._bytes
+        self._device_spare = matrix.spare_device_bytes() - self._bytes
         loader = WorkerLoader(matrix, self._scaling, features, dtype, matrix.device, self._bytes)
         future = matrix.reduce_on_workers(loader, features)
         self.placement = OnWorkers(matrix, cast(HeldColumns, future))
-        self.room = (room - self._bytes) // matrix.budget.threads
+        self.solver_bytes = (available - self._bytes) // matrix.budget.threads
         self.tasks = matrix.tasks_at_once
         self._held, self._bytes_here = None, 0
 
-    def _hold_here(self, features: np.ndarray, dtype: np.dtype, room: int) -> None:
+    def _hold_here(self, features: np.ndarray, dtype: np.dtype, available: int) -> None:
         """In this process or on its device, or in its scratch file."""
         matrix, size, threads = self._matrix, self._bytes, self._matrix.budget.threads
         if matrix.on_cluster:
-            room = matrix.working_room()
-        elif size > COLUMN_SHARE * room and (
-            not matrix.is_resident or matrix.device_room() < np.inf
+            available = matrix.working_bytes()
+        elif size > COLUMN_SHARE * available and (
+            not matrix.is_resident or matrix.spare_device_bytes() < np.inf
         ):
             matrix.release()  # the blocks that are kept save less than these columns would
             self.trim()
-            room = matrix.room_on_workers()
-        spills = size > COLUMN_SHARE * room
+            available = matrix.spare_worker_bytes()
+        spills = size > COLUMN_SHARE * available
         if spills and not self.spills:
             logger.info(
                 "The working set has outgrown the memory budget, and goes to a scratch file."
@@ -158,9 +158,9 @@ class WorkingColumns:
         self.spills = spills
 
         device = HOST if matrix.on_cluster else matrix.device
-        memory = matrix.working_room() + matrix.passing_room()
+        memory = matrix.working_bytes() + matrix.transient_bytes()
         # Threads share a product slab by slab, and a spilled slab is in memory while it is used.
-        on_device = np.inf if matrix.on_cluster else matrix.device_room()
+        on_device = np.inf if matrix.on_cluster else matrix.spare_device_bytes()
         slab_bytes = int(min(_SLAB_BYTES, min(memory, on_device) / (8 * threads)))
         if not self.is_selective and device.product_threads(threads) == threads:
             slab_bytes = min(slab_bytes, size // (4 * threads))
@@ -169,10 +169,10 @@ class WorkingColumns:
         self.tasks = threads
         self.placement = InProcess(self._held, self.tasks)
         self._bytes_here = 0 if spills else device.host_bytes(size)
-        self._device_spare = matrix.device_room()
+        self._device_spare = matrix.spare_device_bytes()
         # While the fits are solved, each residual is held only once.
-        self.room = memory - self._bytes_here - self.spare_bytes // 2
+        self.solver_bytes = memory - self._bytes_here - self.spare_bytes // 2
         if not matrix.on_cluster:
-            self.room = int(min(self.room, self._device_spare))
+            self.solver_bytes = int(min(self.solver_bytes, self._device_spare))
         if spills:
-            self.room -= threads * slab_bytes
+            self.solver_bytes -= threads * slab_bytes

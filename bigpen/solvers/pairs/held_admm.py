@@ -32,7 +32,7 @@ _TASK_SECONDS = 0.7
 # For each cell of a shortlist's Gram matrix: itself, its copies, and the eigendecomposition.
 GRAM_CELL_BYTES = 56
 # The Gram matrix is summed over runs of samples. Their cells, which are copied twice, get one
-# eighth of a task's room.
+# eighth of a task's memory.
 _RUN_CELL_BYTES = 8 * 24
 
 
@@ -72,7 +72,8 @@ class HeldAdmm:
             free=problem.free,
             genes=genes_by_fit(problem, self._groups),
             review=review,
-            run_cells=self.columns.room // (_RUN_CELL_BYTES * problem.matrix.budget.threads),
+            run_cells=self.columns.solver_bytes
+            // (_RUN_CELL_BYTES * problem.matrix.budget.threads),
         )
         results: list[list[Candidate]] = [[] for _ in runs]
         left, tasks = dict(enumerate(runs)), self.columns.tasks

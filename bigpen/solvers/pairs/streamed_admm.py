@@ -42,7 +42,7 @@ _SETTLED_ITERATIONS, _MOST_ITERATIONS = 3, 15
 _GENE_BYTES, _SAMPLE_BYTES = 112, 160
 # The partial results of a pass that may be there at once, and the copies that are made of its sum.
 _PARTIAL_SUMS = 10
-# The factors, the jobs and the columns that they finish on each get this share of the room.
+# The factors, the jobs and the columns that they finish on each get this share of the memory.
 _SHARE = 1 / 3
 
 
@@ -72,12 +72,12 @@ class _Reflection:
 
 
 def factors_fit(problem: Problem, groups: np.ndarray) -> bool:
-    """Whether there is room for what the solver holds for a working set, beside its jobs."""
+    """Whether there is memory for what the solver holds for a working set, beside its jobs."""
     matrix = problem.matrix
     n, pools = matrix.shape[0], len(np.unique(problem.pools[groups]))
     here = 8 * n * (n * len(problem.losses) + _PARTIAL_SUMS * (n + pools))
     on_device = 8 * n**2 * matrix.budget.threads
-    return here <= _SHARE * matrix.working_room() and on_device <= matrix.device_room()
+    return here <= _SHARE * matrix.working_bytes() and on_device <= matrix.spare_device_bytes()
 
 
 class StreamedAdmm:
@@ -116,7 +116,7 @@ class StreamedAdmm:
         matrix, results = self.problem.matrix, list[Candidate]()
         each = _GENE_BYTES * len(self._groups) + _SAMPLE_BYTES * matrix.shape[0]
         wanted = [(run, k) for run in runs for k in range(len(run.lambdas))]
-        for batch in batches(wanted, max(1, int(_SHARE * matrix.working_room()) // each)):
+        for batch in batches(wanted, max(1, int(_SHARE * matrix.working_bytes()) // each)):
             results += self._together(batch, review)
             tick(sum(run.starts[k] is None for run, k in batch))
         in_order = iter(results)
@@ -199,7 +199,7 @@ class StreamedAdmm:
         """Solve on each job's shortlist. Jobs share a read as far as their columns fit."""
         problem, matrix = self.problem, self.problem.matrix
         largest = max((len(job.shortlist) for job in jobs), default=0)
-        spare_bytes = int(_SHARE * matrix.working_room()) - GRAM_CELL_BYTES * largest**2
+        spare_bytes = int(_SHARE * matrix.working_bytes()) - GRAM_CELL_BYTES * largest**2
         most, waiting = spare_bytes // (16 * matrix.shape[0]), jobs[::-1]
         while waiting:
             sharing = [waiting.pop()]

@@ -100,14 +100,14 @@ class RidgePath(PathSolver):
         vector_bytes = 8 * count * (n + width)
         # Shrinking a subspace, or measuring it, takes a copy.
         holders = fits + min(matrix.budget.threads, fits)
-        directions = (matrix.working_room() - products.nbytes) // (holders * vector_bytes)
+        directions = (matrix.working_bytes() - products.nbytes) // (holders * vector_bytes)
         if directions < min(_LEAST_DIRECTIONS, count * width):
             matrix.release()  # the blocks that are kept only save time
-            directions = (matrix.working_room() - products.nbytes) // (holders * vector_bytes)
+            directions = (matrix.working_bytes() - products.nbytes) // (holders * vector_bytes)
         if directions < min(_LEAST_DIRECTIONS, count * width):
             least = holders * vector_bytes * _LEAST_DIRECTIONS
             raise InputError(
-                f"The memory budget leaves {format_bytes(matrix.working_room())} for the ridge "
+                f"The memory budget leaves {format_bytes(matrix.working_bytes())} for the ridge "
                 f"solver, which needs {format_bytes(least)} for the search directions of its "
                 f"{counted(fits, 'fit')}. Raise memory=, or use fewer folds."
             )

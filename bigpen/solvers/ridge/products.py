@@ -163,12 +163,12 @@ def choose_products(
 ) -> type[OwnColumns | KernelRoots | ByPasses]:
     """For p usable features. `is_kernel_precise` says that squaring ZT leaves enough digits."""
     n = matrix.shape[0]
-    cells = _HELD_SHARE * matrix.working_room() / 8
+    cells = _HELD_SHARE * matrix.working_bytes() / 8
     if p <= min(n, _FEW) and (1 + n_scalings) * n * p <= cells:
         return OwnColumns
     most = _KERNEL_SAMPLES if matrix.is_resident else _KERNEL_SAMPLES_IF_READ
     pays = n * n_scalings <= most and 2 * n < p and matrix.storage.has_few_zeros
     # Each thread has a sum of its own, and as many again wait to be added.
     copies = n_scalings * (2 + 3 * matrix.budget.threads)
-    fits = copies * n * n <= cells and 2 * 8 * n * n <= matrix.device_room()
+    fits = copies * n * n <= cells and 2 * 8 * n * n <= matrix.spare_device_bytes()
     return KernelRoots if (n <= _FEW or pays) and fits and is_kernel_precise else ByPasses

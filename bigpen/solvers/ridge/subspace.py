@@ -101,7 +101,7 @@ class Subspace:
         self._spectrum = None
 
     def shrink(self, lambdas: np.ndarray, aim: float) -> None:
-        """Keep the solutions at these λ values and just above, and the directions that bend most.
+        """Keep the solutions at these λ values and just above, and the most curved directions.
 
         The aim's last start stays too, so that its steps go on as conjugate gradients.
         """

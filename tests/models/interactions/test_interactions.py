@@ -147,7 +147,7 @@ def test_a_limit_ends_the_path_early_and_says_why(monkeypatch):
     np.testing.assert_allclose(fit.path.objective, whole.path.objective[: len(fit.path.lambda_)])
     with pytest.raises(bp.InputError, match="Cannot find λ_max"):
         bp.interactions(X, outcome, max_nodes=1)
-    monkeypatch.setattr("bigpen.engine.block_matrix.Matrix.working_room", lambda self: 9000)
+    monkeypatch.setattr("bigpen.engine.block_matrix.Matrix.working_bytes", lambda self: 9000)
     with pytest.warns(bp.DataWarning, match="memory budget"):
         assert bp.interactions(X, outcome).path.kkt.max() <= 1e-3
 

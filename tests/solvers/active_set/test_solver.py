@@ -134,7 +134,7 @@ def test_descent_takes_over_from_a_fit_that_misses(as_if_large, monkeypatch):
 def test_the_gram_solver_takes_over_when_the_budget_ends(as_if_large, monkeypatch, caplog):
     case, calls = polygenic("linear", 300, 200)
     case.X, options = np.nan_to_num(calls), {"cv": 2, "n_lambdas": 30, "lambda_ratio": 0.05}
-    monkeypatch.setattr(solver.ActiveSetSolver, "has_room_for", lambda self, *_: not self.steps)
+    monkeypatch.setattr(solver.ActiveSetSolver, "can_hold", lambda self, *_: not self.steps)
     with as_if_large(), caplog.at_level(logging.INFO, "bigpen"):
         fit = case.fit(**options)
     assert used(fit) == ["active set", "gram"]

@@ -136,7 +136,7 @@ def test_workers_hold_the_columns_and_solve(study, holder, cluster, as_if_large,
 
 def test_columns_too_large_for_a_worker_go_to_the_client(study, cluster, as_if_large, monkeypatch):
     case, X = study
-    monkeypatch.setattr(Matrix, "room_on_workers", lambda self: 0)
+    monkeypatch.setattr(Matrix, "spare_worker_bytes", lambda self: 0)
     with cluster(), as_if_large():
         fit = case.fit(X, **OPTIONS)
     assert_agree(fit, case.fit(**OPTIONS), case.X)
