@@ -10,6 +10,7 @@ from bigpen.cli import main
 from bigpen.families.fine_gray import FineGrayLoss
 from bigpen.report.kaplan_meier import cumulative_incidence
 from tests.oracles import assert_agree
+from tests.savings import unpainted
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
 
@@ -86,6 +87,7 @@ def test_the_plotted_incidence_is_aalen_and_johansens():
 
 
 @pytest.mark.parametrize("command", ["regress", "pairs --no-log", "interactions --threshold 0.5"])
+@unpainted
 def test_from_a_file_to_a_score(command, tmp_path):
     X, time, cause = competing(120, 5)
     names = np.array(["alive", "relapse", "death"])[cause]

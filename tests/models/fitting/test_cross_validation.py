@@ -10,6 +10,7 @@ import bigpen as bp
 from bigpen.families.cox import CoxLoss
 from bigpen.models.results.metrics import scorer
 from tests.oracles import assert_same_link, loss_and_residual, penalties, simulate
+from tests.savings import one_thread
 
 
 def brute_concordance(case, eta):
@@ -52,6 +53,7 @@ def expected_score(metric, case, test, eta):
         *[("cox", metric) for metric in ("deviance", "cindex")],
     ],
 )
+@one_thread()
 def test_equals_refitting_each_fold(family, metric, small_working_sets):
     """Weights, offsets, covariates, strata and entry times are all split with the folds."""
     case, groups = simulate(family, n=90, p=30, extras=True), penalties(30)["overlap"]

@@ -21,6 +21,7 @@ from tests.oracles import (
     penalties,
     simulate,
 )
+from tests.savings import one_thread
 
 pytestmark = pytest.mark.usefixtures("small_working_sets")
 
@@ -76,6 +77,7 @@ def test_the_general_penalty_matches_cvxpy(family, penalty, a, s):
 
 
 @pytest.mark.parametrize("sparsity", [0.5, 1])
+@one_thread()
 def test_sparse_groups_are_screened_and_streamed_on_the_device(gpu, sparsity, monkeypatch):
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 150)
     case = simulate("logistic", p=400)

@@ -1,6 +1,7 @@
 """The solver for many samples, against brute force and against descent on the columns."""
 
 import logging
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -23,8 +24,15 @@ from tests.oracles import (
     simulate,
     write_bed,
 )
+from tests.savings import one_thread
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
+
+
+@pytest.fixture(scope="module")
+def by_descent():
+    """Fits of plain values, which several holders of those values are compared with."""
+    return {}
 
 
 @pytest.fixture
@@ -81,7 +89,7 @@ def test_hard_calls_give_the_fit_of_their_values(family, extras, as_if_large, tm
     ids=lambda options: "-".join(options),
 )
 @pytest.mark.parametrize("holder", ["bed", "store", "array", "floats"])
-def test_every_penalty_on_hard_calls(options, holder, as_if_large, tmp_path):
+def test_every_penalty_on_hard_calls(options, holder, as_if_large, tmp_path, by_descent):
     case, calls = polygenic("logistic", 500, 120, extras=True)
     if holder == "array":
         case.X = np.nan_to_num(calls)
@@ -95,7 +103,10 @@ def test_every_penalty_on_hard_calls(options, holder, as_if_large, tmp_path):
     }[holder]()
     with as_if_large():
         fit = case.fit(X, **{"cv": 2} | options)
-    assert_agree(fit, case.fit(**{"cv": 2} | options | {"solver": "auto"}), case.X)
+    key = *options, holder == "array"
+    if key not in by_descent:
+        by_descent[key] = case.fit(**{"cv": 2} | options | {"solver": "auto"})
+    assert_agree(fit, by_descent[key], case.X)
 
 
 def test_refits_that_rare_alleles_separate_in_a_fold_are_certified(as_if_large):
@@ -218,7 +229,8 @@ def test_a_scratch_file_gives_the_same_fit(
     monkeypatch.setattr("bigpen.solvers.gram.working_columns.COLUMN_SHARE", 0)
     monkeypatch.setattr("bigpen.solvers.gram.working_columns._SLAB_BYTES", 2000)
     monkeypatch.setattr("bigpen.engine.chunking.MAX_WIDTH", 17)
-    with as_if_large(), caplog.at_level(logging.INFO, "bigpen"):
+    threads = one_thread() if family == "cox" else nullcontext()
+    with as_if_large(), threads, caplog.at_level(logging.INFO, "bigpen"):
         fit = case.fit(X if holder == "bed" else case.X, **options)
     assert caplog.text.count("scratch file") == 1
     assert_agree(fit, expected, case.X)
