@@ -59,7 +59,14 @@ GRID = [
     Design("3 factors of 3 levels, 5% to 80%", 300, ((0.15, 0.05),) * 3),
     Design("3 lists of 20% to 50%, a structural zero", 500, (0.2, 0.3, 0.5), "level", True),
     Design("4 factors of 10%, one true edge", 1000, (0.1,) * 4, odds_ratio=20),
-    Design("a chain of 4 factors of 50%", 1000, (0.5,) * 4, odds_ratio=20, is_chain=True),
+    Design(
+        "a chain of 4 factors of 50%",
+        1000,
+        (0.5,) * 4,
+        odds_ratio=20,
+        is_chain=True,
+        also_at_best=True,
+    ),
     Design('`"l1"`, 5 factors of 5% to 10%', 1000, FIVE_RARE, "l1"),
     Design('`"l1"`, 4 factors of 40%', 1000, (0.4,) * 4, "l1"),
 ]
