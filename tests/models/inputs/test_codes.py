@@ -330,7 +330,7 @@ def test_a_level_that_no_fitted_sample_has(rare):
 
 @pytest.mark.parametrize("chunks", [None, (70, 5)])
 def test_samples_without_any_value(chunks):
-    X = xr.DataArray(CALLS.to_numpy(float), {"sample": IDS.to_numpy()}, ("sample", "feature"))
+    X = xr.DataArray(np.array(CALLS, float), {"sample": IDS.to_numpy()}, ("sample", "feature"))
     X.values[:12][~np.eye(12, dtype=bool)] = np.nan  # these have one value each
     y = pd.Series(Y, IDS)
     assert "no value at all" not in fitted(X, bp.Linear(y))[1]
