@@ -11,6 +11,8 @@ QUIET_CLUSTER := DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False \
 PYTEST := OPENBLAS_NUM_THREADS=1 $(QUIET_CLUSTER) $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 # The marks that `make test` selects.
 TESTS := not slow
+# Files or other arguments of pytest that narrow it further.
+ONLY :=
 # Modules are compiled when first imported, which saves pip minutes. Many tests start a process, and
 # each would compile them again if they were not kept.
 unexport PYTHONDONTWRITEBYTECODE
@@ -21,7 +23,7 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.test
-	$(PYTEST) -m "$(TESTS)"
+	$(PYTEST) -m "$(TESTS)" $(ONLY)
 
 test-all: $(VENV)/.test
 	$(PYTEST)
