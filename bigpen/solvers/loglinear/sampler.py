@@ -141,7 +141,7 @@ def _jump(
     posterior: Posterior,
     approximation: Approximation,
     chain: Chain,
-    count: int,
+    count: int | np.int64,
     log_odds: float,
     rng: np.random.Generator,
 ) -> bool:
@@ -269,7 +269,7 @@ def _evaluate(posterior: Posterior, state: State) -> None:
     for i in range(state.size[0]):
         cells[posterior.positions[state.slots[i]]] = state.coef[i]
         fitted += posterior.targets[state.slots[i]] * state.coef[i]
-    transform(cells, posterior.levels, posterior.matrices, np.bool_(False))
+    transform(cells, posterior.levels, posterior.matrices, np.bool_(False))  # type: ignore[arg-type]
     top, total = -math.inf, 0.0
     for cell in range(len(cells)):
         cells[cell] += posterior.log_possible[cell]
@@ -280,7 +280,7 @@ def _evaluate(posterior: Posterior, state: State) -> None:
     for cell in range(len(cells)):
         cells[cell] /= total
         state.moments[cell] = cells[cell]
-    transform(state.moments, posterior.levels, posterior.matrices, np.bool_(True))
+    transform(state.moments, posterior.levels, posterior.matrices, np.bool_(True))  # type: ignore[arg-type]
     log_sum = top + math.log(total)
     state.log_likelihood[0] = posterior.n * (fitted - log_sum)
     state.log_likelihood[1] = -log_sum
@@ -320,11 +320,11 @@ def _extend(
     for cell in range(len(column)):
         column[cell] = 0.0
     column[position] = 1.0
-    transform(column, posterior.levels, posterior.matrices, np.bool_(False))
+    transform(column, posterior.levels, posterior.matrices, np.bool_(False))  # type: ignore[arg-type]
     for cell in range(len(column)):
         centred = column[cell] - approximation.moments[position]
         column[cell] = posterior.n * approximation.cells[cell] * centred
-    transform(column, posterior.levels, posterior.matrices, np.bool_(True))
+    transform(column, posterior.levels, posterior.matrices, np.bool_(True))  # type: ignore[arg-type]
     for i in range(size):
         scratch[0, i] = column[posterior.positions[state.slots[i]]]
     schur = column[position]
