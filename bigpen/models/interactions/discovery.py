@@ -186,7 +186,11 @@ def discover_interactions(
 def _held_out_tests(
     loss: Loss, free: np.ndarray, terms: xr.Dataset, samples: np.ndarray, rng: np.random.Generator
 ) -> dict[str, xr.Variable]:
-    """Each term against the covariates alone, and against them and its items."""
+    """Each term against the covariates alone, and against them and its items.
+
+    `score_test` says where the p-values come from. For Cox without covariates, the first statistic
+    is the log-rank one.
+    """
     free, present = free[:, samples], terms.item_present.values[:, samples]
     has = carriers(terms)[:, samples]
     null = NullModel(loss, free)

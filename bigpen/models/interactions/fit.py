@@ -70,7 +70,8 @@ def interactions(
     """Minimize ``loss(b + Cθ + Σ_t β_t x_t) + λ Σ_t |β_t|`` over all terms t.
 
     A term is a set of binary items, such as "CA9 up and SLC2A3 up", and x_t is their AND. The path
-    has a point wherever a term enters or leaves. With `lambdas` or `cv` it is on a grid instead.
+    has a point wherever a term enters or leaves, located within half of `tol`. With `lambdas` or
+    `cv` it is on a grid instead.
 
     Parameters
     ----------
