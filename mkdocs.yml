@@ -15,6 +15,7 @@ nav:
   - getting-started.md
   - choosing.md
   - Worked studies:
+      - Mutations across cancers: studies/pancancer.md
       - Pathways and survival: studies/regression.md
       - Polygenic scores: biobank.md
       - Ratios of genes: studies/pairs.md

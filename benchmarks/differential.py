@@ -1,4 +1,4 @@
-"""Differential expression beside limma-voom, edgeR and DESeq2, which must be installed in R.
+"""Differential expression: error rates, and speed beside limma-voom, which needs R and edgeR.
 
 The simulations take their gene means, dispersions and library sizes from a table of real counts.
 """
@@ -8,20 +8,16 @@ import subprocess
 import tempfile
 import timeit
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import bigpen as bp
 from benchmarks.measuring import header, measured, row
 from benchmarks.stores import Generated
 
-PEERS = "voom", "edgeR", "DESeq2"
 SCRIPT = Path(__file__).parent / "contenders/expression_peers.R"
 
 
@@ -72,42 +68,6 @@ def run_peers(
             [np.fromfile(f"{file}.{peer}").reshape(2, -1) for peer in peers] for file in files
         ]
     return np.array(results), sum(map(float, printed.split()))
-
-
-def auc(p: np.ndarray, truth: np.ndarray) -> float:
-    p = np.nan_to_num(p, nan=1)
-    return stats.mannwhitneyu(p[~truth], p[truth]).statistic / truth.sum() / (~truth).sum()
-
-
-def accuracy(template: Template, replicates: int = 10) -> None:
-    """No method filters low counts, so that all of them rank the same genes."""
-    header("noise", "changed", "up", *PEERS, "l1", "robust")
-
-    def setting(seed: int, noise: str, changed: float, up: float) -> list[object]:
-        rng = np.random.default_rng(seed)
-        xs = rng.standard_normal((replicates, 15))
-        draws = [template.draw(rng, x, changed, up, noise) for x in xs]
-        theirs = run_peers(PEERS, [(counts, x) for (counts, _), x in zip(draws, xs, strict=True)])[
-            0
-        ]
-        scores = []
-        for (counts, truth), x, peers in zip(draws, xs, theirs, strict=True):
-            ours = [
-                bp.differential(counts, x, normalization=way, min_count=0).dataset.p.values
-                for way in ("l1", "robust")
-            ]
-            scores.append([auc(p, truth) for p in [*peers[:, 0], *ours]])
-        return [
-            noise,
-            f"{changed:.0%}",
-            f"{up:.0%}",
-            *(f"{s:.3f}" for s in np.mean(scores, axis=0)),
-        ]
-
-    settings = product(["log-normal", "negative binomial"], [0.3, 0.5, 0.7], [0.5, 0.7, 0.9])
-    with ThreadPoolExecutor(2) as pool:
-        for cells in pool.map(lambda job: setting(job[0], *job[1]), enumerate(settings)):
-            row(*cells)
 
 
 def calibration(template: Template) -> None:
@@ -211,7 +171,7 @@ def main() -> None:
     parser.add_argument(
         "counts", nargs="?", help="a table of real counts, such as that of Pickrell et al. (2010)"
     )
-    parser.add_argument("parts", nargs="*", help="by default all of: accuracy, calibration, speed")
+    parser.add_argument("parts", nargs="*", help="by default all of: calibration, speed")
     parser.add_argument(
         "--paired",
         nargs=2,
@@ -228,7 +188,6 @@ def main() -> None:
     if options.counts is None:
         parser.error("give a table of counts, or --paired")
     parts = {
-        "accuracy": accuracy,
         "calibration": calibration,
         "speed": partial(speed, folder=options.folder),
     }

@@ -1,4 +1,4 @@
-"""Interactions at the size of duVerle et al. (2013), and the protocol on shuffled outcomes."""
+"""Interactions at the size of duVerle et al. (2013), and on mutations within a budget."""
 
 import argparse
 import tempfile
@@ -69,19 +69,6 @@ def protocol() -> None:
     )
 
 
-def shuffles() -> None:
-    X, outcome = cohort(280, 1000)
-    tables = [
-        bp.discover_interactions(X, outcome, shuffle=True, runs=12, seed=seed).table()
-        for seed in range(20)
-    ]
-    false = sum((table.test_p_bonferroni < 0.05).any() for table in tables)
-    print(
-        f"{false} of 20 shuffles confirm a term; they have {np.mean(list(map(len, tables))):.0f} "
-        "candidates each"
-    )
-
-
 def mutation_path(store: str, outcome: bp.Cox, memory: str, features: int | None = None) -> int:
     with bp.set_options(memory=memory):
         return int(bp.interactions(bp.read(store)[:, :features], outcome).path.n_features[-1])
@@ -105,7 +92,7 @@ def mutations() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"speed": speed, "protocol": protocol, "shuffles": shuffles, "mutations": mutations}
+    parts = {"speed": speed, "protocol": protocol, "mutations": mutations}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(parts)}")
     warnings.simplefilter("ignore", bp.DataWarning)
