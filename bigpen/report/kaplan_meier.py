@@ -115,7 +115,8 @@ def draw_survival(
         label(dataset.attrs["outcome"]["time"]),
         "Cumulative incidence" if competes else "Survival",
     )
-    ax.legend(frameon=False, fontsize="x-small")
+    # No corner may be free of curves, which must not run through the text.
+    ax.legend(framealpha=0.75, edgecolor="none", fontsize="x-small")
     _write_numbers_at_risk(dataset, ax, drawn)
 
 

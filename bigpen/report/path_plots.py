@@ -128,6 +128,8 @@ def _lambda_axis(dataset: xr.Dataset, ax: "Axes", y: str) -> None:
             ax.axvline(lambdas[position], color=DARK, linestyle=style, linewidth=1, label=rule)
     top = ax.secondary_xaxis("top")
     ticks = np.unique(np.linspace(0, len(lambdas) - 1, 7).round().astype(int))
+    # Where the λ values are uneven, a label within a twentieth of the axis of the next is left out.
+    ticks = ticks[np.append(-np.diff(np.log10(lambdas[ticks])) > decades / 20, True)]
     top.set_xticks(lambdas[ticks], map(str, dataset.n_features.values[ticks]), fontsize="small")
     top.set_xticks([], minor=True)
     top.set_xlabel("Nonzero coefficients", fontsize="small")
