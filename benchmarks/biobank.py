@@ -1,34 +1,27 @@
-"""The default call on a simulated biobank, beside an earlier bigpen and adelie's SNP matrix."""
+"""The default call on a simulated biobank, beside adelie's SNP matrix."""
 
 import argparse
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
+from statistics import median
 
 from benchmarks.cohorts import biobank
-from benchmarks.environments import python_at, python_for
+from benchmarks.environments import python_for
 from benchmarks.measuring import header, row
 from bigpen.engine.threads import local_threads
 
 CONTENDERS = Path(__file__).parent / "contenders"
 TRAITS = "height", "disease", "onset"
-BASELINE = "44f095d"
 # adelie is stopped after this many seconds.
 PATIENCE = 120
 
 
-def fit(python: str, folder: Path, trait: str, **keywords: object) -> dict:
-    command = python, CONTENDERS / "bigpen_biobank.py", folder, trait, json.dumps(keywords)
+def fit(folder: Path, trait: str, **keywords: object) -> dict:
+    command = sys.executable, CONTENDERS / "bigpen_biobank.py", folder, trait, json.dumps(keywords)
     return json.loads(subprocess.check_output(command))
-
-
-def baseline(folder: Path, trait: str, reuse: bool) -> dict:
-    """It takes many minutes, so its figures are kept beside the data."""
-    file = folder / f"{BASELINE}-{trait}.json"
-    if not (reuse and file.exists()):
-        file.write_text(json.dumps(fit(python_at(BASELINE), folder, trait)))
-    return json.loads(file.read_text())
 
 
 def time_adelie(folder: Path, trait: str, lambdas: list[float]) -> str:
@@ -44,13 +37,14 @@ def time_adelie(folder: Path, trait: str, lambdas: list[float]) -> str:
     return f"{answer['seconds']:.0f} + {answer['converting']:.0f} to convert"
 
 
-def show(size: str, trait: str, call: str, answer: dict, base: dict | None) -> None:
+def show(size: str, trait: str, call: str, answers: list[dict]) -> None:
+    answer, seconds = answers[0], [own["seconds"] for own in answers]
     row(
         size,
         trait,
         call,
-        f"{answer['seconds']:.3g}",
-        f"{base['seconds'] / answer['seconds']:.3g}" if base else "",
+        f"{median(seconds):.3g}",
+        f"{min(seconds):.3g} to {max(seconds):.3g}",
         f"{answer['best']} of {len(answer['lambdas'])}",
         f"{answer['selected']:,}",
         f"{answer['deviance']:.5g}",
@@ -63,33 +57,33 @@ def show(size: str, trait: str, call: str, answer: dict, base: dict | None) -> N
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     sizes = ["4000x1000", "12000x24000", "20000x40000"]
-    parser.add_argument("sizes", nargs="*", default=sizes, help="PEOPLExVARIANTS")
+    parser.add_argument(
+        "sizes", nargs="*", default=sizes, help="PEOPLExVARIANTS, or a cohort's folder"
+    )
     parser.add_argument("--traits", nargs="*", default=TRAITS, choices=TRAITS)
     parser.add_argument("--folder", type=Path, default=Path("build/biobanks"))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--memory", help="the budget of this bigpen")
-    parser.add_argument("--baseline", choices=["time", "reuse", "skip"], default="time")
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--no-whole-path", action="store_true", help="only the default call")
     parser.add_argument("--no-adelie", action="store_true")
     options = parser.parse_args()
-    names = "s", "speed-up", "best λ", "selected", "test deviance", "kkt", "passes", "peak GB"
+    names = "s", "range", "best λ", "selected", "test deviance", "kkt", "passes", "peak GB"
     header("people × variants", "trait", "call", *names)
     for size in options.sizes:
-        people, variants = map(int, size.split("x"))
-        folder = biobank(options.folder, people, variants, options.seed)
-        size = f"{people:,} × {variants:,}"
+        folder = Path(size)
+        if not folder.is_dir():
+            folder = biobank(options.folder, *map(int, size.split("x")), options.seed)
         for trait in options.traits:
-            base = None
-            if options.baseline != "skip":
-                base = baseline(folder, trait, options.baseline == "reuse")
-                show(size, trait, BASELINE, base, base)
-            default = fit(sys.executable, folder, trait, memory=options.memory)
-            show(size, trait, "default", default, base)
+            call = partial(fit, folder, trait, memory=options.memory)
+            defaults = [call() for _ in range(options.repeats)]
+            show(size, trait, "default", defaults)
             if not options.no_whole_path:
-                whole = fit(sys.executable, folder, trait, memory=options.memory, n_lambdas=100)
-                show(size, trait, "whole path", whole, base)
+                show(
+                    size, trait, "whole path", [call(n_lambdas=100) for _ in range(options.repeats)]
+                )
             if not options.no_adelie:
-                seconds = time_adelie(folder, trait, default["lambdas"])
+                seconds = time_adelie(folder, trait, defaults[0]["lambdas"])
                 row(size, trait, "adelie", seconds, *[""] * (len(names) - 1))
 
 

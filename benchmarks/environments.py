@@ -19,13 +19,6 @@ def python_for(name: str) -> str:
     return _environment(name, REQUIREMENTS[name]) if name in REQUIREMENTS else sys.executable
 
 
-def python_at(commit: str) -> str:
-    """The interpreter that has bigpen as it was at a commit of this repository."""
-    url = ROOT.as_uri().replace("///", "//localhost/", 1)  # older pip needs a host
-    source = f"bigpen[plink] @ git+{url}@{commit}"
-    return _environment(commit, [source])
-
-
 def _environment(name: str, requirements: list[str]) -> str:
     folder = ROOT / f".venv-{name}"
     python = folder / "bin" / "python"

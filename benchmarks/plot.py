@@ -1,5 +1,6 @@
-"""Draw docs/speed.png from the table of paths and folds in docs/benchmarks.md."""
+"""Draw docs/speed.png from benchmarks/speed.csv."""
 
+import csv
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -9,19 +10,19 @@ COLOURS = {"adelie": "#0072b2", "glmnet": "#d55e00", "skglm": "#009e73", "dask_g
 
 
 def main() -> None:
-    lines = (DOCS / "benchmarks.md").read_text().splitlines()
-    cells = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
-    rows = [row for row in cells if len(row) == 9 and row[2] in COLOURS and row[5]]
-    labels = [f"{row[0]}, {row[1]} folds" if row[1] else row[0] for row in rows]
+    with Path(__file__).with_name("speed.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["library"] in COLOURS and row["ratio"]]
+    labels = [row["workload"] + (f", {row['folds']} folds" if row["folds"] else "") for row in rows]
     order = list(dict.fromkeys(labels))
-    figure = Figure(figsize=(7.5, 6), layout="constrained")
+    figure = Figure(figsize=(7.5, 1.2 + 0.25 * len(order)), layout="constrained")
     ax = figure.subplots()
-    for label, (_, _, peer, _, _, ratio, *_) in zip(labels, rows, strict=True):
+    for label, row in zip(labels, rows, strict=True):
+        peer, ratio = row["library"], row["ratio"]
         height = order.index(label) + 0.15 * (list(COLOURS).index(peer) - 1)
         marker = ">" if ratio.startswith("over") else "o"
         ax.plot(float(ratio.removeprefix("over")), height, marker, color=COLOURS[peer])
-    for peer, colour in COLOURS.items():
-        ax.plot([], [], "o", color=colour, label=peer)
+    for peer in dict.fromkeys(row["library"] for row in rows):
+        ax.plot([], [], "o", color=COLOURS[peer], label=peer)
     ax.plot([], [], ">", color="grey", label="stopped there")
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlabel="the peer's time over bigpen's", ylim=(len(order), -1))

@@ -1,4 +1,7 @@
-"""Time 100-λ paths of bigpen and its peers, on the same data, λ values and cores."""
+"""Time 100-λ paths of bigpen and its peers, on the same data, λ values and cores.
+
+It prints the rows of ``speed.csv``, which ``benchmarks.plot`` draws.
+"""
 
 import argparse
 import json
@@ -13,13 +16,16 @@ import scipy.sparse as sp
 
 from benchmarks.certificate import Referee
 from benchmarks.environments import python_for
-from benchmarks.measuring import header, row
 from benchmarks.workloads import WORKLOADS, Workload, published
 
 CONTENDERS = Path(__file__).parent / "contenders"
 # A peer's path is stopped once it has taken this many seconds, and this multiple of bigpen's time.
 PATIENCE, SLOWER = 20, 1.25
 CORES = len(os.sched_getaffinity(0))
+
+
+def row(*cells: object) -> None:
+    print(*cells, sep=",", flush=True)
 
 
 def write_problem(folder: Path, work: Workload, referee: Referee, lambdas: np.ndarray) -> None:
@@ -89,7 +95,18 @@ def compare(label: str, work: Workload, peers: list[str], with_folds: bool, repe
         kkt, seconds = "", answer["seconds"]
         if "limit" in answer:
             limit = answer["limit"]
-            row(label, "", name, "", f"over {limit:.0f}", f"over {limit / ours[0]:.2g}", "", "", "")
+            row(
+                label,
+                "",
+                name,
+                "",
+                f"over {limit:.0f}",
+                "",
+                f"over {limit / ours[0]:.2g}",
+                "",
+                "",
+                "",
+            )
             return
         if "gamma" in answer:
             rows, slots, values = answer["gamma"]
@@ -106,6 +123,7 @@ def compare(label: str, work: Workload, peers: list[str], with_folds: bool, repe
             name,
             answer["threads"],
             f"{seconds:.3g}",
+            "{:.3g} to {:.3g}".format(*answer["range"]),
             ratio,
             kkt,
             passes,
@@ -128,7 +146,7 @@ def compare(label: str, work: Workload, peers: list[str], with_folds: bool, repe
                 if with_folds and name == "bigpen":
                     show(name, 10, run(name, folder, 10, 1, repeats))
             except (subprocess.SubprocessError, FileNotFoundError):
-                row(label, "", name, "", "failed", *[""] * 4)
+                row(label, "", name, "", "failed", *[""] * 5)
 
 
 def main() -> None:
@@ -141,7 +159,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     workloads = WORKLOADS | (published(options.data) if options.data else {})
-    header("workload", "folds", "library", "threads", "s", "ratio", "kkt", "passes", "peak GB")
+    row(
+        "workload", "folds", "library", "threads", "s", "range", "ratio", "kkt", "passes", "peak GB"
+    )
     for name in options.workloads or workloads:
         work = workloads[name](options.seed)
         peers = [

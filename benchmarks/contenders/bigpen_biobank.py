@@ -24,7 +24,7 @@ bp.set_options(memory=keywords.pop("memory", None))
 
 
 def cohort(is_test: bool):
-    X = bp.read(folder / "chr1.bed", samples=folder / "pheno.tsv")
+    X = bp.read(folder / "chr*.bed", samples=folder / "pheno.tsv")
     return X.isel(sample=(X.split.values == "test") == is_test)
 
 

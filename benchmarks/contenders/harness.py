@@ -67,6 +67,7 @@ class Job:
         )
         facts |= {
             "seconds": float(np.median(self.seconds)),
+            "range": [min(self.seconds), max(self.seconds)],
             "peak": 1024 * int(status["VmHWM"].split()[0]),
         }
         (self.folder / "answer.json").write_text(json.dumps(facts))

@@ -42,4 +42,5 @@ if (!folds) {
   }))
   writeBin(as.vector(entries), path("gamma"))
 }
-cat(sprintf('{"seconds": %f, "peak": %f}', median(seconds), peak), file = path("answer.json"))
+form <- '{"seconds": %f, "range": [%f, %f], "peak": %f}'
+cat(sprintf(form, median(seconds), min(seconds), max(seconds), peak), file = path("answer.json"))
