@@ -16,15 +16,13 @@ REQUIREMENTS = {
 
 def python_for(name: str) -> str:
     """The interpreter that has a peer. It is installed beside the checkout's own on first use."""
-    return _environment(name, REQUIREMENTS[name]) if name in REQUIREMENTS else sys.executable
-
-
-def _environment(name: str, requirements: list[str]) -> str:
+    if name not in REQUIREMENTS:
+        return sys.executable
     folder = ROOT / f".venv-{name}"
     python = folder / "bin" / "python"
     if not (folder / "ready").exists():
         print(f"Installing {name} in {folder.name}", file=sys.stderr)
         venv.create(folder, with_pip=True, clear=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", *requirements], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", *REQUIREMENTS[name]], check=True)
         (folder / "ready").touch()
     return str(python)
