@@ -1,4 +1,5 @@
 import gc
+import signal
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -64,6 +65,14 @@ def pytest_collection():
     finally:
         gc.freeze()
         gc.set_threshold(*thresholds)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c_raises():
+    """A job in the background starts with the signal ignored, and a test of it would never end."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="session")

@@ -22,14 +22,6 @@ pytestmark = pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="nee
 PATIENCE = 60  # seconds, after which a test that would hang fails
 
 
-@pytest.fixture(autouse=True)
-def ctrl_c_raises():
-    """A job in the background starts with the signal ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def press_ctrl_c():
     signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
