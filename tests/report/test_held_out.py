@@ -97,6 +97,5 @@ def test_findings_come_first_and_name_genes(tmp_path):
     assert f"features: {first.gene} ({first.name})" in repr(fit)
     fit.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert (
-        page.index("against its prediction") < page.index("Selected features") < page.index("Along")
-    )
+    parts = "against its prediction", "Selected features", "How the fit went"
+    assert sorted(parts, key=page.index) == list(parts)
