@@ -38,13 +38,19 @@ def without_progress() -> Iterator[None]:
         _IS_SHOWN.reset(token)
 
 
+def _is_in_notebook() -> bool:
+    """A batch job may have imported Jupyter's modules too, but it has no running kernel."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 def progress_bar(description: str, total: int | None, unit: str) -> "Bar":
     """A tqdm bar to use in a ``with`` block. It appears after a second of work."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
         from tqdm.auto import tqdm
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    watched = _is_in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
         desc=description,
         total=total,

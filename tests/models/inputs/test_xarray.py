@@ -1,7 +1,9 @@
 """What a user of xarray would write gives the fit of the bare arrays."""
 
 import inspect
+from types import SimpleNamespace
 
+import IPython
 import numpy as np
 import pytest
 import xarray as xr
@@ -62,7 +64,8 @@ def test_help_and_summaries_are_short(ds):
 
 def test_the_bar_counts_lambdas(ds, monkeypatch):
     bars, make = [], progress.progress_bar
-    monkeypatch.setitem(progress.sys.modules, "ipykernel", None)
+    assert progress.progress_bar("Fitting", 1, "λ").disable  # IPython is imported, but not running
+    monkeypatch.setattr(IPython, "get_ipython", lambda: SimpleNamespace(kernel=object()))
     monkeypatch.setattr(progress, "progress_bar", lambda *own: bars.append(make(*own)) or bars[-1])
     with progress.Progress("Fitting", 11 * 100, 0, "λ", 11) as shown:
         for _ in range(11 * 7):
