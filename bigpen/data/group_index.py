@@ -66,7 +66,7 @@ class GroupIndex:
         return spans(self.starts[groups], self.sizes_of(groups))
 
     def members_of(self, groups: np.ndarray) -> np.ndarray:
-        return self.members[self.slots_of(groups)]
+        return self.members[groups if self.is_lasso else self.slots_of(groups)]
 
     def transposed(self) -> tuple[np.ndarray, np.ndarray]:
         """Starts per feature into a list of the groups that hold it."""

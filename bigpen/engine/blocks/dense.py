@@ -14,6 +14,8 @@ from bigpen.engine.device import HOST, Device
 
 # The samples that are looked at first, which show most features to be no genotypes.
 _PROBED = 8
+# So many features tell whether a block is worth searching for a smaller storage.
+_PROBED_FEATURES = 64
 # A transposed array is copied in strips of so many samples, which stay in the cache.
 _STRIP = 256
 # NumPy counts within one row many times faster than along an axis, which pays from this length on.
@@ -83,9 +85,17 @@ class DenseBlock(RowBlock):
         """The cells of a few samples, as `on_host` gives them."""
         return self.of_samples(slice(0, self.n, max(1, self.n // _PROBED))).on_host()
 
+    def few_features(self) -> "DenseBlock":
+        step = max(1, self.shape[0] // _PROBED_FEATURES) | 1  # odd, since kinds may alternate
+        return self.take(slice(0, self.shape[0], step))
+
+    def dosage_share(self) -> float:
+        """The share of features that may be dosages, judged by a few cells of a few of them."""
+        return float(may_be_dosages(self.few_features().probed()).mean())
+
     def ready_for_kernels(self) -> "DenseBlock":
         """Values that look like genotypes are copied once, and not by each kernel in turn."""
-        if isinstance(self.values, np.ndarray) and may_be_dosages(self.probed()).all():
+        if isinstance(self.values, np.ndarray) and self.dosage_share() == 1:
             return DenseBlock(as_kernel_input(self.values), self.device, self.masked)
         return self
 

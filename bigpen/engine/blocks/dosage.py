@@ -129,7 +129,7 @@ def grids_of(block: Block) -> Grids:
         grids = Grids.of(np.ascontiguousarray(values), starts)._replace(least=np.zeros(count))
     elif isinstance(block, DenseBlock):
         # Where only a few features may be dosages, that is by chance.
-        if not _holds_floats(block) or may_be_dosages(block.probed()).mean() < 0.5:
+        if not _holds_floats(block) or block.dosage_share() < 0.5:
             return Grids.of_none(count)
         grids = _grids_of_floats(block)
     else:

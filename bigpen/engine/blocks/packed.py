@@ -11,6 +11,7 @@ import numpy as np
 from bigpen.data.arrays import Array
 from bigpen.data.hard_calls import MISSING_CODE, row_bytes
 from bigpen.engine.blocks.base import Block, Fill, RowBlock
+from bigpen.engine.blocks.dense import DenseBlock
 from bigpen.engine.blocks.operands import Centres
 from bigpen.engine.device import Device
 
@@ -23,6 +24,8 @@ class PackedBlock(RowBlock):
 
     @classmethod
     def column_bytes(cls, block: Block) -> np.ndarray:
+        if isinstance(block, DenseBlock) and not block.dosage_share():
+            return np.full(block.shape[0], np.inf)
         return np.where(block.are_calls(), row_bytes(block.shape[1]), np.inf)
 
     @classmethod

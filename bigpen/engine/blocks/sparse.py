@@ -34,7 +34,7 @@ class SparseBlock(Block):
     def column_bytes(cls, block: Block) -> np.ndarray:
         count, n = block.shape
         if isinstance(block, DenseBlock):
-            probed = block.of_samples(slice(0, n, max(1, n // _PROBED)))
+            probed = block.few_features().of_samples(slice(0, n, max(1, n // _PROBED)))
             if probed.count_nonzero().min() > probed.shape[1] / 2:
                 return np.full(count, np.inf)
         entries = block.count_nonzero()

@@ -51,6 +51,9 @@ def _find(design: Design, wanted: np.ndarray) -> _Sets:
     matrix, moments, n = design.matrix, design.moments, len(design.weights)
     features = np.flatnonzero(moments.sd)
     labels = _split(moments.missing[features], np.log(moments.sd[features]), _MOMENT_ERROR)
+    features, labels = alike = _Sets(features, labels).with_any_of(wanted)
+    if not len(features):
+        return alike
     labels = _split(labels, np.log1p(abs(moments.mean[features] - 1)), _MOMENT_ERROR)
     features, labels = alike = _Sets(features, labels).with_any_of(wanted)
     if not len(features):
@@ -67,7 +70,8 @@ def _find(design: Design, wanted: np.ndarray) -> _Sets:
 
 def _split(labels: np.ndarray, values: np.ndarray, gap: float) -> np.ndarray:
     """New labels, which also differ wherever the sorted values are more than `gap` apart."""
-    order = np.lexsort((values, labels))
+    order = np.argsort(values)  # with the next line, several times as quick as lexsort
+    order = order[np.argsort(labels[order], kind="stable")]
     starts = (np.diff(labels[order]) != 0) | (np.diff(values[order]) > gap)
     result = np.empty(len(order), np.int64)
     result[order] = np.append(0, starts.cumsum())
