@@ -1,5 +1,7 @@
 """bigpen: the whole call from the raw matrix, after a small fit has loaded the compiled code."""
 
+import warnings
+
 import dask
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +24,7 @@ groups = None if job.is_lasso else dict(enumerate(np.split(job.members, job.star
 options = {"standardize": job.standardize, "cv": job.folds or None}
 if job.concavity:
     options |= {"penalty": "mcp", "concavity": job.concavity}
+warnings.simplefilter("ignore", bp.DataWarning)
 bp.regress(job.X[:, :20], outcome, n_lambdas=2, **options)
 fit = job.time(lambda: bp.regress(job.X, outcome, groups=groups, lambdas=job.lambdas, **options))
 
