@@ -4,6 +4,7 @@ import csv
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 DOCS = Path(__file__).parents[1] / "docs"
 COLOURS = {"adelie": "#0072b2", "glmnet": "#d55e00", "skglm": "#009e73", "dask_glm": "#cc79a7"}
@@ -23,10 +24,12 @@ def main() -> None:
         ax.plot(float(ratio.removeprefix("over")), height, marker, color=COLOURS[peer])
     for peer in dict.fromkeys(row["library"] for row in rows):
         ax.plot([], [], "o", color=COLOURS[peer], label=peer)
-    ax.plot([], [], ">", color="grey", label="stopped there")
+    if any(row["ratio"].startswith("over") for row in rows):
+        ax.plot([], [], ">", color="grey", label="stopped there")
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlabel="the peer's time over bigpen's", ylim=(len(order), -1))
     ax.set_yticks(range(len(order)), order)
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.grid(axis="y", color="0.9")
     figure.legend(loc="outside upper center", ncols=5, frameon=False)
