@@ -1,7 +1,6 @@
 """``bigpen predict``, and what the other commands that take a saved fit share with it."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -9,7 +8,8 @@ import click
 from bigpen.cli.common import Command, MatrixInput, matrix_options, storage_option, with_options
 from bigpen.cli.options.path import ListCommand
 from bigpen.cli.options.running import running_options
-from bigpen.data.errors import InputError, counted
+from bigpen.cli.options.table_output import table_file, table_options, write_table
+from bigpen.data.errors import InputError
 
 if TYPE_CHECKING:
     from bigpen.models.results.predictor_result import PredictorResult
@@ -87,12 +87,7 @@ def place_on_path(at: str | None) -> str | float | None:
 )
 @click.option("--offset", metavar="COLUMN", help="The offset, if it has another name than in FIT.")
 @transfer_options(absent="error")
-@click.option(
-    "--out",
-    type=click.Path(dir_okay=False),
-    help="The CSV file to write. By default the table is printed.",
-)
-@click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
+@table_options
 @storage_option
 @running_options
 def predict(
@@ -108,22 +103,11 @@ def predict(
     overwrite: bool,
 ) -> None:
     """Predict the samples of MATRIX with FIT: a saved result, or the folder that holds it."""
-    from bigpen.io.atomic import check_can_write
-    from bigpen.io.folders import Location
-    from bigpen.io.text.csv_output import csv_text, write_csv
 
-    file = None if out is None else Location.of(out)
-    if file is not None and file.exists() and not overwrite:
-        raise InputError(f"{file} exists already. Choose another --out, or --overwrite.")
-    if file is not None and file.is_local:
-        check_can_write(Path(file.path).parent, file)
+    file = table_file(out, overwrite)
     result, where = load_fit(fit, matrix), place_on_path(at)
     predicted = result.predict(
         matrix.read(), at=where, kind=kind, offset=offset, absent=absent, rescale=rescale, ct=ct
     )
     table = predicted.to_series().to_frame()
-    if file is None:
-        click.echo(csv_text(table), nl=False)
-    else:
-        write_csv(table, file)
-        click.echo(f"Wrote {file}: {counted(len(table), 'sample')}")
+    write_table(table, file)

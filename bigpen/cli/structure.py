@@ -1,6 +1,5 @@
 """``bigpen pca``, ``bigpen project`` and ``bigpen relatives``: ancestry and families."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -9,8 +8,9 @@ from bigpen.cli.common import MatrixInput, matrix_options, storage_option
 from bigpen.cli.options.output import result_output
 from bigpen.cli.options.path import ListCommand
 from bigpen.cli.options.running import running_options
+from bigpen.cli.options.table_output import table_file, table_options, write_table
 from bigpen.cli.regression import regress
-from bigpen.data.errors import InputError, counted
+from bigpen.data.errors import InputError
 
 if TYPE_CHECKING:
     from bigpen.models.results.base import Result
@@ -65,28 +65,17 @@ def pca(matrix: MatrixInput, **keywords: Any) -> "Result":
     default=True,
     help="Undo the shrinkage of new samples' scores.  [default: correct]",
 )
-@click.option(
-    "--out",
-    type=click.Path(dir_okay=False),
-    help="The CSV file to write. By default the table is printed.",
-)
-@click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
+@table_options
 @storage_option
 @running_options
 def project(
     components: str, matrix: MatrixInput, correct: bool, out: str | None, overwrite: bool
 ) -> None:
     """Score the samples of MATRIX on COMPONENTS: a saved result of pca, or its folder."""
-    from bigpen.io.atomic import check_can_write
     from bigpen.io.folders import Location
-    from bigpen.io.text.csv_output import csv_text, write_csv
     from bigpen.models.results.base import load
 
-    file = None if out is None else Location.of(out)
-    if file is not None and file.exists() and not overwrite:
-        raise InputError(f"{file} exists already. Choose another --out, or --overwrite.")
-    if file is not None and file.is_local:
-        check_can_write(Path(file.path).parent, file)
+    file = table_file(out, overwrite)
     folder = Location.of(components.rstrip("/"))
     result = load(folder / "fit.zarr" if (folder / "fit.zarr").exists() else folder)
     if result.method != "pca":
@@ -94,11 +83,7 @@ def project(
     if result.dataset.attrs["has_feature_ids"]:
         matrix.orient_by(result.dataset.indexes["feature"])
     table = result.project(matrix.read(), correct=correct).to_pandas()
-    if file is None:
-        click.echo(csv_text(table), nl=False)
-    else:
-        write_csv(table, file)
-        click.echo(f"Wrote {file}: {counted(len(table), 'sample')}")
+    write_table(table, file)
 
 
 @click.command(cls=ListCommand, params=[*_FILTERS])
