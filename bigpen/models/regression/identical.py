@@ -50,14 +50,12 @@ class Identical:
 def _find(design: Design, wanted: np.ndarray) -> _Sets:
     matrix, moments, n = design.matrix, design.moments, len(design.weights)
     features = np.flatnonzero(moments.sd)
-    labels = _split(moments.missing[features], np.log(moments.sd[features]), _MOMENT_ERROR)
-    features, labels = alike = _Sets(features, labels).with_any_of(wanted)
-    if not len(features):
-        return alike
-    labels = _split(labels, np.log1p(abs(moments.mean[features] - 1)), _MOMENT_ERROR)
-    features, labels = alike = _Sets(features, labels).with_any_of(wanted)
-    if not len(features):
-        return alike
+    labels = moments.missing[features]
+    for of_features in moments.sd, 1 + abs(moments.mean - 1):
+        labels = _split(labels, np.log(of_features[features]), _MOMENT_ERROR)
+        features, labels = alike = _Sets(features, labels).with_any_of(wanted)
+        if not len(features):
+            return alike
     factor = np.divide(1, moments.sd, out=np.zeros(len(moments.sd)), where=moments.sd > 0)
     vectors = np.random.default_rng(0).standard_normal((n, _VECTORS)) / np.sqrt(n)
     scaling = Scaling(design.weights, moments, factor)
