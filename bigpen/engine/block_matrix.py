@@ -21,7 +21,7 @@ from bigpen.engine.blocks.storage import Storage
 from bigpen.engine.budget import Needs, plan_budget, within_devices
 from bigpen.engine.chunking import layout_of
 from bigpen.engine.device import Device
-from bigpen.engine.heap import limit_freed_memory
+from bigpen.engine.heap import keep_for_reuse, limit_freed_memory
 from bigpen.engine.interrupts import stop_if_abandoned
 from bigpen.engine.passes.moments import FirstPass, Moments, StoragePass
 from bigpen.engine.reduction import Features, Part, Reduction, Several, Tile
@@ -60,10 +60,12 @@ class _Loader:
     transform: Log | None
     effort: Effort
     slack: int  # freed bytes that the process may hold on to
+    threads: int
 
     def __call__(
         self, source: Source, features: np.ndarray | None, samples: np.ndarray | None
     ) -> Block:
+        keep_for_reuse(self.slack // self.threads)
         if not isinstance(source, Block):
             limit_freed_memory(self.slack)
         block = load_block(source, features, samples, self.device, self.effort)
@@ -117,7 +119,9 @@ class Matrix:
             threads=runner.threads,
             is_local=runner.is_local,
         )
-        self._load = _Loader(self.device, transform, effort, slack=self.budget.in_flight)
+        slack, threads = self.budget.in_flight, self.budget.threads
+        keep_for_reuse(slack // threads)
+        self._load = _Loader(self.device, transform, effort, slack, threads)
         free = self.device.free_bytes(runner.on_workers)
         if min(free) < np.inf:
             self.budget = within_devices(
