@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import groupby
 from typing import Protocol, TypeVar, cast
 
 import dask.array as da
@@ -18,8 +19,8 @@ from bigpen.engine.blocks.base import Block
 from bigpen.engine.blocks.choosing import Effort, Source, load_block
 from bigpen.engine.blocks.device_choice import choose_device
 from bigpen.engine.blocks.storage import Storage
-from bigpen.engine.budget import Needs, plan_budget, within_devices
-from bigpen.engine.chunking import layout_of
+from bigpen.engine.budget import MAX_BLOCK_BYTES, Needs, plan_budget, within_devices
+from bigpen.engine.chunking import FileLayout, layout_of
 from bigpen.engine.device import Device
 from bigpen.engine.heap import keep_for_reuse, limit_freed_memory
 from bigpen.engine.interrupts import stop_if_abandoned
@@ -43,6 +44,8 @@ _LARGE_GRAPH = 8_000_000
 _FAN_IN = 4
 # On a cluster each level of the tree waits for the scheduler, and the workers share that memory.
 _CLUSTER_FAN_IN = 16
+# A pass keeps this many tasks for each thread, so that few threads wait for the last one.
+_TASKS_PER_THREAD = 16
 # Products with a narrower block of a tall matrix spend their time on the other factor.
 _EFFICIENT_WIDTH = 256
 # A pass over fewer cells takes less time than starting its threads.
@@ -309,6 +312,18 @@ class Matrix:
         source, samples = self._source(row, column)
         return source, wanted, samples, self._load, self.layout.samples(row), positions
 
+    def _bundles(self, jobs: list[_Job]) -> Iterator[list[_Job]]:
+        """The jobs of each task. It reads neighbouring blocks of a file in turn, if they are small.
+
+        A tight budget makes thousands, and each task costs the scheduler time and memory.
+        """
+        slots = self._runner.workers * self.budget.threads
+        most = min(MAX_BLOCK_BYTES // self.budget.block, len(jobs) // (_TASKS_PER_THREAD * slots))
+        is_file = isinstance(self.layout, FileLayout)
+        for is_read, run in groupby(jobs, lambda job: is_file and job[0] not in self._kept):
+            neighbours, size = list(run), max(most, 1) if is_read else 1
+            yield from (neighbours[i : i + size] for i in range(0, len(neighbours), size))
+
     def _build(self, reduction: object, jobs: list[_Job]) -> tuple[Graph, list[Key]]:
         graph, token = dict(self._graph), uuid.uuid4().hex
 
@@ -324,8 +339,13 @@ class Matrix:
             return parts
 
         results = []
-        for job in jobs:
-            if len(self._rows) == 1:
+        for bundle in self._bundles(jobs):
+            job = bundle[0]
+            if len(bundle) > 1:
+                sources = [(self._source(0, column)[0], *rest) for column, *rest in bundle]
+                _, _, rows, load, samples, _ = self._arguments(0, job)
+                results.append(add(_blocks, DataNode(None, sources), rows, load, samples))
+            elif len(self._rows) == 1:
                 results.append(add(_block, *self._arguments(0, job)))
             else:
                 tiles = [add(_tile, *self._arguments(row, job)) for row in self._rows]
@@ -356,6 +376,20 @@ def _tile(
 
 def _block(reduction: Reduction[Tile, Part, R], *arguments: *_TileArguments) -> Part:
     return reduction.finish(_tile(reduction, *arguments), arguments[-1])
+
+
+def _blocks(
+    reduction: Reduction[Tile, Part, R],
+    sources: list[tuple[Source, np.ndarray | None, Features]],
+    rows: np.ndarray | None,
+    load: _Loader,
+    samples: slice,
+) -> Part:
+    parts = (
+        _block(reduction, source, wanted, rows, load, samples, features)
+        for source, wanted, features in sources
+    )
+    return reduce(reduction.combine, parts)
 
 
 def _merge(reduction: Reduction[Tile, Part, R], *tiles: Tile) -> Tile:

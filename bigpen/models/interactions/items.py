@@ -127,6 +127,8 @@ def make_items(
         pool_bytes = worker_bytes - search_bytes - 2 * tiles.held_bytes
     elif runner.is_local:
         pool_bytes -= min(pool_bytes // 2, search_bytes + tiles.held_bytes)
+    else:  # the terms are solved on the client, and a search in several tiles repeats its pairs
+        search_bytes *= 2
 
     rules, present = [], np.empty((0, n), bool)
     for name, column in covariate_columns(clinical, labelled, "items").items():
