@@ -164,12 +164,13 @@ def hold_here(
     waiting: list[Piece] = []
     slabs: list[Standardized | Spilled] = []
     gathered_to = 0
+    copies = 5 if matrix.on_cluster else 2  # of the pieces: a scheduler here passes them on too
     for k in range(count):
         if k == gathered_to:
             spare_bytes = matrix.working_bytes() - _bytes_in_memory(earlier)
             if spills and not matrix.on_cluster:
                 spare_bytes = int(min(spare_bytes, matrix.spare_device_bytes()))
-            most = spare_bytes // (2 * loader.row_bytes) if spills else len(is_new)
+            most = spare_bytes // (copies * loader.row_bytes) if spills else len(is_new)
             gathered_to = max(
                 k + 1, int(np.searchsorted(new_before, new_before[k] + most, "right")) - 1
             )
