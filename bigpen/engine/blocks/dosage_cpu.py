@@ -7,7 +7,7 @@ from bigpen.data.jit import compiled
 from bigpen.engine.blocks.base import FLOAT32
 from bigpen.engine.blocks.cpu import byte_gram, dosage_products, lookups
 from bigpen.engine.blocks.cpu.byte_products import Operand
-from bigpen.engine.blocks.cpu.vectors import HAS_AVX2, HAS_VNNI
+from bigpen.engine.blocks.cpu.vectors import HAS_AVX2
 from bigpen.engine.blocks.dosage import DosageBlock, WideDosageBlock, grids_from
 from bigpen.engine.blocks.grids import Grids
 from bigpen.engine.blocks.operands import Centres, Vectors
@@ -58,7 +58,7 @@ class CpuDosageBlock(DosageBlock):
         lookups.add_products(*self._deviations(centres), coef, dtype == FLOAT32, eta)
 
     def gram(self, weights: np.ndarray, centres: Centres, factor: np.ndarray) -> Array:
-        if not HAS_VNNI:
+        if not HAS_AVX2:
             return super().gram(weights, centres, factor)
         # A feature of a small range is stretched, and by a whole number, so that calls stay exact.
         grids, nearest = self.grids, np.rint(centres.means)

@@ -12,7 +12,7 @@ from bigpen.data.jit import compiled
 from bigpen.engine.blocks.base import FLOAT32, FLOAT64, Block
 from bigpen.engine.blocks.cpu import byte_gram, byte_products, lookups
 from bigpen.engine.blocks.cpu.lookups import CALLS
-from bigpen.engine.blocks.cpu.vectors import HAS_VNNI
+from bigpen.engine.blocks.cpu.vectors import HAS_AVX2
 from bigpen.engine.blocks.dense import DenseBlock, as_kernel_input
 from bigpen.engine.blocks.operands import Centres, Vectors
 from bigpen.engine.blocks.packed import PackedBlock, by_shift, padded
@@ -94,7 +94,7 @@ class CpuPackedBlock(PackedBlock):
         lookups.add_products(self.values, CALLS, self.tables(centres), coef, dtype == FLOAT32, eta)
 
     def gram(self, weights: np.ndarray, centres: Centres, factor: np.ndarray) -> Array:
-        if not HAS_VNNI:
+        if not HAS_AVX2:
             return super().gram(weights, centres, factor)
         nearest = np.rint(centres.means)
         tables = np.arange(4.0) - nearest[:, None]

@@ -24,6 +24,8 @@ _LINKED = 0.5
 # A variable that has left is a hole in R, until one in so many is.
 _HOLE_RATIO = 12
 _HOLE = -1
+# A new R is made in panels of so many rows, each of which begins with a matrix product.
+_PANEL = 32
 
 
 class GramBlocks(NamedTuple):
@@ -77,18 +79,41 @@ def new_factor(gram: GramBlocks, beta: np.ndarray, ridge: np.ndarray, capacity: 
         signs=np.sign(beta),
         ridge=ridge,
     )
-    _factorize(gram, factor)
+    _list_members(gram, factor)
+    for first in range(0, factor.sizes.max(), _PANEL):
+        for k in np.flatnonzero(factor.sizes > first) if first else []:
+            upper = factor.upper[k, : factor.sizes[k], first : factor.sizes[k]]
+            np.matmul(upper[:first, :_PANEL].T, upper[:first], out=upper[first : first + _PANEL])
+        _finish_panel(gram, factor, first)
     return factor
 
 
 @compiled
-def _factorize(gram: GramBlocks, factor: Factor) -> None:
+def _list_members(gram: GramBlocks, factor: Factor) -> None:
     for k in range(len(factor.sizes)):
-        block = _block(gram, factor, k)
-        for j in range(len(block.x)):
-            if block.x[j] != 0:
-                _append(block, factor.sizes[k], j, 0.0)
+        for j in range(gram.bounds[k + 1] - gram.bounds[k]):
+            if factor.x[gram.bounds[k] + j] != 0:
+                factor.members[k, factor.sizes[k]] = j
                 factor.sizes[k] += 1
+
+
+@compiled
+def _finish_panel(gram: GramBlocks, factor: Factor, first: int) -> None:
+    """``R_i = (G_i − Σ_{h<i} R_hi R_h) / R_ii``. Each row holds the sum over h < `first`."""
+    for k in range(len(factor.sizes)):
+        block, size = _block(gram, factor, k), factor.sizes[k]
+        for i in range(first, min(first + _PANEL, size)):
+            j, row, members = block.members[i], block.upper[i, i:size], block.members[i:size]
+            products = block.gram[j]
+            for m in range(len(row)):
+                row[m] = products[np.uint64(members[m])] - (row[m] if first else np.float32(0))
+            for above in range(first, i):
+                _subtract(row, block.upper[above, i], block.upper[above, i:size])
+            least = DAMPING * products[j] + block.ridge[j]
+            pivot = np.float32(np.sqrt(max(row[0] + least, least)))
+            for m in range(len(row)):
+                row[m] /= pivot
+            row[0] = pivot
 
 
 @internal

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from bigpen.data.group_index import offsets
-from bigpen.engine.blocks.cpu.byte_gram import roundable
+from bigpen.engine.blocks.cpu.byte_gram import quickest
 from bigpen.engine.columns.held import HeldColumns
 from bigpen.engine.columns.loading import Placement
 from bigpen.solvers.active_set.factor import GramBlocks
@@ -27,7 +27,7 @@ def measure_steering(
 ) -> Steering:
     """For `count` features, in blocks of at most `most`. `tasks` can run at once."""
     n = free.shape[1]
-    h = roundable(sample_shares(curvature, n)[0])
+    h = quickest(sample_shares(curvature, n)[0])
     unpenalized = np.vstack([np.ones(n), free])
     _, inverse_root = free_roots((unpenalized * h) @ unpenalized.T)
     rows = np.vstack([h, inverse_root @ unpenalized * h])

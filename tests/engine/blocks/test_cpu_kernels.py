@@ -13,11 +13,10 @@ from bigpen.data.hard_calls import pack, unpack
 from bigpen.data.lazy import selection_of
 from bigpen.engine.blocks.choosing import Effort, load_block
 from bigpen.engine.blocks.cpu import lookups, vectors
-from bigpen.engine.blocks.cpu.byte_gram import rounded_gram
-from bigpen.engine.blocks.cpu.vectors import HAS_VNNI
+from bigpen.engine.blocks.cpu.byte_gram import quickest, rounded_gram
 from bigpen.engine.blocks.dense import DenseBlock
 from bigpen.engine.blocks.digits import encode
-from bigpen.engine.blocks.operands import Vectors
+from bigpen.engine.blocks.operands import Centres, Vectors
 from bigpen.engine.blocks.packed_cpu import CpuPackedBlock
 from bigpen.engine.device import HOST
 from tests.oracles import genotypes, write_bed
@@ -152,14 +151,28 @@ def test_processors_with_fewer_instructions(features):
     if not set(features.replace("+", "").split(",")) - {""} <= vectors.FEATURES:
         pytest.skip("this processor lacks them")
     variables = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
-    chosen = "lookups or band or byte_products"
+    chosen = "lookups or band or byte_products or gram_matrix"
     command = sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", chosen
     done = subprocess.run(command, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
     assert ("skipped" in done.stdout) == (not features)
 
 
-@pytest.mark.skipif(not HAS_VNNI, reason="only processors with VNNI round a Gram matrix")
+@pytest.mark.parametrize("spread", [0, 0.2, 3], ids=["equal", "alike", "skewed"])
+@pytest.mark.parametrize(("n", "p"), [*SHAPES, (4500, 20)])
+def test_a_gram_matrix_of_known_calls_is_exact(n, p, spread):
+    rng, calls = np.random.default_rng(0), genotypes(n, p, missing=0)
+    calls[:, 0], means = 2, calls.mean(axis=0)
+    means[0] = 0  # so that the short sums are as large as they can be
+    wanted = np.exp(spread * rng.standard_normal(n))
+    weights = quickest(wanted / wanted.sum())
+    assert abs(weights - wanted / wanted.sum()).sum() < 0.12
+    block = CpuPackedBlock(pack(as_int8(calls), masked=True), n, HOST)
+    gram = block.gram(weights, Centres(means, has_gaps=False), np.ones(p))
+    np.testing.assert_allclose(gram, (calls - means).T * weights @ (calls - means), atol=1e-5)
+
+
+@pytest.mark.skipif(not vectors.HAS_AVX2, reason="other processors do not round a Gram matrix")
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize(("count", "n"), [(1, 5), (7, 2049), (131, 4500)])
 def test_a_gram_matrix_of_bytes_is_close_to_the_exact_one(count, n, order):

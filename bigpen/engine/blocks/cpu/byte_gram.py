@@ -1,4 +1,4 @@
-"""A Gram matrix from values that are rounded to bytes, at a quarter of the cost of float32.
+"""A Gram matrix from values that are rounded to bytes, at a fraction of the cost of float32.
 
 Within a run of samples, row j is ``scale_j × digits_j``, where its largest value is the digit 127.
 The rounding errors are independent, so a correlation is off by about 0.01 / √n. That will do for a
@@ -12,22 +12,32 @@ import numpy as np
 from bigpen.data.hard_calls import row_bytes
 from bigpen.data.jit import borrowing, compiled
 from bigpen.engine.blocks.cpu import lookups
-from bigpen.engine.blocks.cpu.byte_tiles import FEATURES, ROWS, fill_panel, tile_of_digits
-from bigpen.engine.blocks.cpu.vectors import HAS_VNNI, address_of
+from bigpen.engine.blocks.cpu.byte_tiles import (
+    DIGIT_SHIFT,
+    FEATURES,
+    ROWS,
+    SMALL_DIGIT,
+    fill_panel,
+    tile_of_digits,
+    tile_of_small_digits,
+)
+from bigpen.engine.blocks.cpu.vectors import HAS_AVX2, HAS_VNNI, address_of
 from bigpen.engine.device import Device
 
 # Samples that share a scale. Even a lone outlier then leaves the others an error of only 1%.
 RUN = 2048
-_LARGEST_DIGIT, _UNSIGNED_SHIFT = 127, 128
+_LARGEST_DIGIT = 127
 _STRIP = 32
-# Twice this is still a digit.
-_LARGEST_ROOT = 63
+# Twice the first is still a digit, and twice the second a small one. The second divides the first.
+_LARGEST_ROOT, _SMALL_ROOT = 63, SMALL_DIGIT // 2
+# Small digits may shift this share of the weight, which is about what a fold's own samples do.
+_MOST_SHIFTED = 0.12
 # With fewer multiply-adds than this, float32 takes less time than compiling these kernels would.
 _LEAST_WORK = 2e10
 
 
 def is_worthwhile(count: int, n: int, device: Device) -> bool:
-    return device.name == "cpu" and HAS_VNNI and count * count * n >= _LEAST_WORK
+    return device.name == "cpu" and HAS_AVX2 and count * count * n >= _LEAST_WORK
 
 
 def rounded_gram(
@@ -48,15 +58,22 @@ def rounded_gram(
             span = slice(span.stop, span.stop + len(rows))
             rows, start = (rows, first) if rows.flags.c_contiguous else (rows[:, run].copy(), 0)
             round_rows(rows, start, means[span], roots, digits[span], scales[span])
-        add_gram(digits, (scales * factors).astype(np.float32), gram)
+        add_gram(digits, (scales * factors).astype(np.float32), False, gram)
     mirror(gram)
     return gram
 
 
-def roundable(weights: np.ndarray) -> np.ndarray:
+def roundable(weights: np.ndarray, largest_root: int = _LARGEST_ROOT) -> np.ndarray:
     """The nearest weights for which `gram_of_codes` is exact on known hard calls."""
-    unit = np.sqrt(weights.max()) / _LARGEST_ROOT
+    unit = np.sqrt(weights.max()) / largest_root
     return (np.rint(np.sqrt(weights) / unit) * unit) ** 2
+
+
+def quickest(weights: np.ndarray) -> np.ndarray:
+    """`roundable` weights, and if those are near enough, ones that make small digits."""
+    coarse = roundable(weights, _SMALL_ROOT)
+    is_near = abs(coarse - weights).sum() <= _MOST_SHIFTED * weights.sum()
+    return coarse if is_near and not HAS_VNNI else roundable(weights)
 
 
 def gram_of_codes(
@@ -73,7 +90,9 @@ def gram_of_codes(
     become whole numbers too. The rests δ are taken out afterwards: with F the digits and u their
     weighted sums, the result is ``FFᵀ − δuᵀ − uδᵀ + δδᵀ Σ weights``.
     """
-    count, unit = len(codes), np.sqrt(weights.max()) / _LARGEST_ROOT
+    may_be_small = coding == lookups.CALLS and not HAS_VNNI
+    are_small = may_be_small and np.allclose(roundable(weights, _SMALL_ROOT), weights, atol=0)
+    count, unit = len(codes), np.sqrt(weights.max()) / (_SMALL_ROOT if are_small else _LARGEST_ROOT)
     roots = np.zeros(4 * row_bytes(len(weights)), np.float32)
     roots[: len(weights)] = np.rint(np.sqrt(weights) / unit)
     gram, sums = np.zeros((count, count), np.float32), np.zeros(count)
@@ -83,7 +102,7 @@ def gram_of_codes(
         digits = np.empty((count, len(run)), np.int8)
         skipped = first * lookups.CODINGS[coding].bits // 8
         lookups.round_codes(codes, coding, tables, skipped, run, digits, sums)
-        add_gram(digits, scales, gram)
+        add_gram(digits, scales, are_small, gram)
     sums = (sums - rests * float(np.sum(roots.astype(float) ** 2)) / 2) * unit**2
     _take_out(gram, (rests * factors).astype(np.float32), (sums * factors).astype(np.float32))
     mirror(gram)
@@ -129,7 +148,7 @@ def round_rows(
 
 
 @compiled
-def add_gram(digits: np.ndarray, scales: np.ndarray, gram: np.ndarray) -> None:
+def add_gram(digits: np.ndarray, scales: np.ndarray, are_small: bool, gram: np.ndarray) -> None:
     """Add the products of the rows to the upper triangle. Some cells below it get theirs too."""
     words, count = digits.view(np.uint32), len(digits)
     panel, tile = (
@@ -138,14 +157,18 @@ def add_gram(digits: np.ndarray, scales: np.ndarray, gram: np.ndarray) -> None:
     )
     rows, excess = np.empty(ROWS, np.int64), np.empty(count, np.int32)
     for j in range(count):
-        excess[j] = _UNSIGNED_SHIFT * _total(digits[j])
+        excess[j] = (SMALL_DIGIT if are_small else DIGIT_SHIFT) * _total(digits[j])
     for first in range(0, count, FEATURES):
         end = min(first + FEATURES, count)
         fill_panel(words[first:end], panel)
         for row in range(0, end, ROWS):
             for k in range(ROWS):  # the last tile repeats a row
                 rows[k] = address_of(digits[min(row + k, end - 1)])
-            tile_of_digits((address_of(panel), address_of(rows), len(panel), address_of(tile)))
+            arguments = address_of(panel), address_of(rows), len(panel), address_of(tile)
+            if are_small:
+                tile_of_small_digits(arguments)
+            else:
+                tile_of_digits(arguments)
             for j in range(row, min(row + ROWS, end)):
                 sums, target, others = tile[j - row], gram[j, first:end], scales[first:end]
                 for k in range(len(target)):

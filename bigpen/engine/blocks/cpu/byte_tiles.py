@@ -7,6 +7,7 @@ instruction multiplies four unsigned bytes by four digits, and adds them up.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from llvmlite import ir
@@ -30,6 +31,10 @@ FEATURES = _WIDTH * _VECTORS
 _VECTOR = ir.VectorType(I32, _WIDTH)
 # What `tile_of_bytes` takes from each byte. Without VNNI, two products of 255 would overflow.
 BYTE_SHIFT = 0 if HAS_VNNI else 128
+# What `tile_of_digits` adds to each digit of the panel, since VNNI takes that factor as unsigned.
+DIGIT_SHIFT = 128 - BYTE_SHIFT
+# The largest of the small digits, and the words whose products with them fit in 16 bits.
+SMALL_DIGIT, _SHORT_SUM = 14, 32
 
 
 @written_in_llvm
@@ -55,8 +60,43 @@ def tile_of_calls(
 def tile_of_digits(
     build: Builder, panel: ir.Value, rows: ir.Value, words: ir.Value, result: ir.Value
 ) -> None:
-    """For a panel of digits, each of which counts as 128 more. Without VNNI it would overflow."""
-    _write_tile(build, partial(_load_shifted, build, panel), rows, words, result)
+    """For a panel of digits, each of which counts as `DIGIT_SHIFT` more."""
+    load = _load_shifted if DIGIT_SHIFT else _load_word
+    _write_tile(build, partial(load, build, panel), rows, words, result, is_signed=not DIGIT_SHIFT)
+
+
+@written_in_llvm
+def tile_of_small_digits(
+    build: Builder, panel: ir.Value, rows: ir.Value, words: ir.Value, result: ir.Value
+) -> None:
+    """For AVX2 and digits within ±`SMALL_DIGIT`. Each of the panel counts as that much more.
+
+    Short sums stay in 16 bits, which halves the instructions.
+    """
+    if HAS_VNNI:  # it is never called there, and has other vectors
+        return
+    code, as_bytes, pairs = build.code, ir.VectorType(I8, 32), ir.VectorType(I16, 16)
+    starts = [build.load(build.address(rows, row, 8), I64) for row in range(ROWS)]
+    totals = [build.variable(_VECTOR) for _ in range(ROWS * _VECTORS)]
+    shift, ones = constants(I8, [SMALL_DIGIT] * 32), constants(I16, [1] * 16)
+    with cgutils.for_range_slice(code, I64(0), words, I64(_SHORT_SUM)) as (first, _):
+        end = code.add(first, I64(_SHORT_SUM))
+        end = code.select(code.icmp_signed("<", end, words), end, words)
+        sums = [[build.variable(pairs) for _ in range(_VECTORS)] for _ in range(ROWS)]
+        with cgutils.for_range(code, end, first) as loop:
+            vectors = _load_word(build, panel, loop.index)
+            vectors = [code.add(code.bitcast(own, as_bytes), shift) for own in vectors]
+            for start, row_sums in zip(starts, sums, strict=True):
+                word = build.load(build.address(start, loop.index, 4), I32)
+                digits = code.bitcast(build.broadcast(word, _WIDTH), as_bytes)
+                for own, short in zip(vectors, row_sums, strict=True):
+                    products = build.call("llvm.x86.avx2.pmadd.ub.sw", pairs, own, digits)
+                    code.store(code.add(code.load(short), products), short)
+        for short, total in zip(chain(*sums), totals, strict=True):
+            fours = build.call("llvm.x86.avx2.pmadd.wd", _VECTOR, code.load(short), ones)
+            code.store(code.add(code.load(total), fours), total)
+    for k, total in enumerate(totals):
+        build.store(code.load(total), build.address(result, k, 4 * _WIDTH))
 
 
 @written_in_llvm
