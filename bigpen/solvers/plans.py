@@ -185,8 +185,7 @@ class GramPlan(Plan):
             if not staying[0].is_refit:
                 self._fall({*_fits(missed), *self.solver.slow_fits}, staying)
         for run, again in zip(left, self._by_descent(state, left, review, tick), strict=True):
-            by_lambda = {own.solution.lam: own for own in [*results.get(run.fit, []), *again]}
-            results[run.fit] = list(by_lambda.values())
+            results[run.fit] = _replaced(results.get(run.fit, []), again)
         return [results[run.fit] for run in runs]
 
     def working_set(self, state: PathState, needed: np.ndarray) -> np.ndarray | None:
@@ -290,6 +289,18 @@ class ActiveSetPlan(GramPlan):
             return None
         return self.solver.widened(groups, self.usable)
 
+    def _by_gram(
+        self, state: PathState, runs: list[Run], review: Review, tick: Tick
+    ) -> list[list[Candidate]]:
+        """Larger blocks repair a solution much sooner than descent would."""
+        results = dict(zip(_fits(runs), super()._by_gram(state, runs, review, tick), strict=True))
+        while True:
+            missed = [own for run in runs if (own := _missed(run, results[run.fit]))]
+            if not missed or not self.solver.enlarge_blocks():
+                return list(results.values())
+            for run, again in zip(missed, self.solver.solve(missed, review, tick), strict=True):
+                results[run.fit] = _replaced(results[run.fit], again)
+
 
 class AdmmPlan(Plan):
     """The working set is held in one place if it can be cut down to that.
@@ -373,6 +384,10 @@ def _descent_bytes(problem: Problem, state: PathState) -> float:
 
 def _fits(runs: list[Run]) -> list[int]:
     return [run.fit for run in runs]
+
+
+def _replaced(results: list[Candidate], again: list[Candidate]) -> list[Candidate]:
+    return list({own.solution.lam: own for own in [*results, *again]}.values())
 
 
 def _missed(run: Run, results: list[Candidate]) -> Run | None:

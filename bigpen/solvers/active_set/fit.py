@@ -33,8 +33,7 @@ _JOINING_SHARE = 0.3
 _LEAST_MARGIN = 0.02
 # A fit gives up at a λ after this many steps that have not cut the violation by a tenth.
 _PATIENCE = 60
-# After so many such steps it forgets them, and takes shorter ones. Trading one twin variant for the
-# other is a long step with no curvature, which can spoil the steps after it.
+# After so many such steps, or one that is rejected, it is cautious (see `steps`).
 _STALL = 4
 # The factor holds the ridge of one λ, and is made anew once λ is off by this ratio.
 _RIDGE_RATIO = 1.5
@@ -143,7 +142,7 @@ class Fit(Generic[T]):
         self._remember_only(behind, lam)
         objective, is_whole = best.loss + penalty, True
         least, improved_at = np.inf, 0
-        damping, rejections = 1.0, 0
+        damping, rejections, is_cautious = 1.0, 0, False
         for step in range(setting.most_steps):
             if kkt <= goal and not is_whole:
                 kkt, is_whole = (yield from self._complete(best, lam)), True
@@ -152,7 +151,7 @@ class Fit(Generic[T]):
                     self._remember_only(behind, lam)
             if kkt <= goal or step > improved_at + _PATIENCE:
                 break
-            trial = self._propose(best, lam, damping)
+            trial = self._propose(best, lam, damping, is_cautious)
             new = yield from self._evaluate(lam, trial, terms.is_candidate)
             penalty, new_kkt = self._judge(new, lam, is_whole=False)
             rise = new.loss + penalty - objective
@@ -167,14 +166,11 @@ class Fit(Generic[T]):
                 if kkt < 0.9 * least:
                     least, improved_at = kkt, step
             else:
-                rejections += 1
-            stalled = step - improved_at
+                rejections, is_cautious = rejections + 1, True
+            is_cautious |= step >= improved_at + _STALL
             if rejections > 1:
                 self._remember_only([], lam)
                 damping *= 2
-            elif stalled and stalled % _STALL == 0:
-                self._remember_only([], lam)
-                damping *= 2 ** (1 + stalled // _STALL)
         if not is_whole:
             kkt = yield from self._complete(best, lam)
         solution = setting.slots.solution(best.beta / self._scales, lam, best.loss, kkt)
@@ -198,7 +194,7 @@ class Fit(Generic[T]):
         if self._factor_lambda:
             terms.is_candidate[self.setting.slots.n_free :] |= self._factor.x != 0
 
-    def _propose(self, point: Point, lam: float, damping: float) -> np.ndarray:
+    def _propose(self, point: Point, lam: float, damping: float, is_cautious: bool) -> np.ndarray:
         steering, curvature = self.setting.steering, damping * max(point.curvature, 1e-100)
         ratio = self._factor_lambda / lam
         if not ratio or (self._has_ridge and not 1 / _RIDGE_RATIO < ratio < _RIDGE_RATIO):
@@ -216,6 +212,7 @@ class Fit(Generic[T]):
                 curvature,
                 _JOINING_SHARE * self.run.tol,
                 self._margin,
+                is_cautious,
             )
             if is_large_enough:
                 return trial

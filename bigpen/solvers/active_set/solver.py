@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 # The most features in a block of the Gram matrix, which grows as the steps become many.
 _LEAST_BLOCK, _LARGEST_BLOCK, _FEW_BLOCKS = 192, 6000, 2.5
+# Blocks grow by this factor to repair solutions that missed the tolerance.
+_ENLARGEMENT = 4
 # λ values for each working set: as a rule, and while few are selected or the matrix has to be read.
 _STRETCH, _LONG_STRETCH, _FEW_SELECTED = 8, 14, 8
 # The steps at each λ under a good model, and the most before descent on the columns takes over.
@@ -43,6 +45,7 @@ class Report(NamedTuple, Generic[T]):
 class ActiveSetSolver:
     slots: Slots
     _steering: Steering
+    _block: int  # the most features in one of its blocks
 
     def __init__(self, problem: Problem, null: Solved, may_give_up: bool) -> None:
         """`may_give_up` says that another solver can take over from one that misses."""
@@ -97,17 +100,32 @@ class ActiveSetSolver:
             columns.hold(self.slots.features, dtype, may_borrow=False)
         self._loaded = groups, dtype
         if self._is_stale:
-            vars(self).pop("_steering", None)
             count = len(groups)
-            self._steering = measure_steering(
-                columns.placement,
-                count,
-                problem.free,
-                self._sample_curvature,
-                count if self.takes_everything else self._block_size(count),
-                columns.product_tasks,
-            )
-            self._is_stale = False
+            self._measure(count if self.takes_everything else self._block_size(count))
+
+    def enlarge_blocks(self) -> bool:
+        """Measure the Gram matrix anew in larger blocks, if those can be held.
+
+        Fits crawl where a cut parts two selected variants that are nearly the same.
+        """
+        count = len(self.slots.features)
+        block = min(_ENLARGEMENT * self._block, count, _LARGEST_BLOCK)
+        if block <= self._block or not self.can_hold(count, block):
+            return False
+        self._measure(block)
+        return True
+
+    def _measure(self, block: int) -> None:
+        vars(self).pop("_steering", None)
+        self._steering = measure_steering(
+            self.columns.placement,
+            len(self.slots.features),
+            self.problem.free,
+            self._sample_curvature,
+            block,
+            self.columns.product_tasks,
+        )
+        self._block, self._is_stale = block, False
 
     def solve(
         self, runs: list[Run], review: Callable[[int, Solved], T], tick: Callable[[int], None]

@@ -14,6 +14,9 @@ of block BFGS (Schnabel 1983), in three parts. With r the objective's least subg
 
 While no variable joins or leaves, the steps converge as conjugate gradients do. The step from one λ
 to the next is the first that a fit remembers, so the first trial extrapolates the path.
+
+Trading a variant for its near twin has almost no curvature, so the minimum along S may lie far
+beyond the point where one of them reaches zero. A cautious step stops there, and skips part 3.
 """
 
 from typing import NamedTuple
@@ -188,6 +191,7 @@ def propose(
     curvature: float,
     slack: float,
     margin: float,
+    is_cautious: bool,
 ) -> tuple[np.ndarray, bool]:
     """The next trial, and whether the factor could hold all variables that should join."""
     width, free = len(beta), len(steering.cross)
@@ -201,10 +205,14 @@ def propose(
             subgradient[j] = gradient[j] + threshold * np.sign(beta[j])
         elif terms.is_candidate[j] and abs(gradient[j]) > threshold:
             subgradient[j] = gradient[j] - threshold * np.sign(gradient[j])
-    for k in range(secants.used[0]):
-        along = _dot(secants.steps[k], subgradient)
-        _add(base, -along, secants.steps[k])
-        _add(gradient, -along, secants.changes[k])
+    alongs = np.empty(secants.used[0])
+    for k in range(len(alongs)):
+        alongs[k] = _dot(secants.steps[k], subgradient)
+        _add(base, -alongs[k], secants.steps[k])
+    share = _share_before_zero(beta[free:], base[free:]) if is_cautious else 1.0
+    for k in range(len(alongs)):
+        _add(base, (1 - share) * alongs[k], secants.steps[k])
+        _add(gradient, -share * alongs[k], secants.changes[k])
 
     for j in range(width):
         gradient[j] /= curvature
@@ -234,10 +242,20 @@ def propose(
         along = _dot(secants.changes[k], move) - _dot(secants.steps[k], change)
         _add(base, -along, secants.steps[k])
         correction += along * along
-    if correction > _LEAST_CORRECTION * _dot(change, move):
+    if share == 1 and correction > _LEAST_CORRECTION * _dot(change, move):
         is_large_enough = minimize(steering.gram, factor, model, slack, _LATER_ROUNDS)
         _read_trial(steering, factor, base, free_move, trial, move)
     return trial, is_large_enough
+
+
+@borrowing
+def _share_before_zero(start: np.ndarray, end: np.ndarray) -> float:
+    """Of the way from one point to the other, until a coefficient changes its sign."""
+    share = 1.0
+    for j in range(len(start)):
+        if start[j] * end[j] < 0:
+            share = min(share, start[j] / (start[j] - end[j]))
+    return share
 
 
 @borrowing

@@ -67,7 +67,7 @@ def test_the_factor_follows_a_model_to_its_minimum_as_variables_join_and_leave(s
         for _ in range(30):  # each call admits a few rounds of variables
             beta, neg_gradient = np.zeros(p + 1), np.append(0, target)
             trial = propose(
-                steering, factor, secants, terms, beta, neg_gradient, lam, 1.0, 1e-6, 2.0
+                steering, factor, secants, terms, beta, neg_gradient, lam, 1.0, 1e-6, 2.0, False
             )
         x = cp.Variable(p)
         parts = zip(columns, gram.bounds, gram.bounds[1:], strict=False)
@@ -77,6 +77,23 @@ def test_the_factor_follows_a_model_to_its_minimum_as_variables_join_and_leave(s
         least = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
         x.value = trial[0][1:]
         assert objective.value == pytest.approx(least, abs=1e-6)
+
+
+def test_a_new_factor_is_cholesky_s():
+    rng, sizes = np.random.default_rng(0), np.array([150, 3, 50])
+    columns = [rng.standard_normal((400, size)) for size in sizes]
+    blocks = [(own.T @ own / 400).astype(np.float32) for own in columns]
+    gram = GramBlocks(offsets(sizes), offsets(sizes**2)[:-1], np.concatenate(blocks, axis=None))
+    beta, ridge = 1.0 * (rng.random(sizes.sum()) < 0.8), rng.random(sizes.sum())
+    factor = new_factor(gram, beta, ridge, 150)
+    for k, block in enumerate(blocks):
+        own = slice(*gram.bounds[k : k + 2])
+        members = np.flatnonzero(beta[own])
+        damped = block + np.diag(DAMPING * block.diagonal() + ridge[own])
+        expected = np.linalg.cholesky(damped[np.ix_(members, members)]).T
+        np.testing.assert_array_equal(factor.members[k, : factor.sizes[k]], members)
+        upper = np.triu(factor.upper[k, : len(members), : len(members)])
+        np.testing.assert_allclose(upper, expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -119,6 +136,22 @@ def test_long_linkage_and_identical_variants_cost_few_steps(family, solvers):
     assert_optimal(case, fit, None, 1e-3)
     assert fit.path.n_features[-1] > 80
     assert solvers[0].steps <= 4 * 6 * 50
+
+
+@pytest.mark.parametrize("most_steps", [1000, 30], ids=["steps", "larger blocks"])
+@pytest.mark.parametrize("seed", range(3))
+def test_near_twins_in_different_blocks_need_no_descent(seed, most_steps, monkeypatch):
+    monkeypatch.setattr(solver, "_MOST_STEPS", most_steps)
+    monkeypatch.setattr(solver, "_LEAST_BLOCK", 16)
+    monkeypatch.setattr(solver, "_GRAM_COST", 1e9)  # so that blocks grow only for a repair
+    rng = np.random.default_rng(seed)
+    first = rng.binomial(2, 0.3, (2000, 60)).astype(float)
+    twins = np.where(rng.random(first.shape) < 0.001, 2 - first, first)
+    y = first @ rng.normal(0, 0.3, 60) + rng.standard_normal(2000)
+    case = Case("linear", np.hstack([first, twins]), y)
+    fit = case.fit(tol=1e-4, cv=3, n_lambdas=20, lambda_ratio=0.01)
+    assert used(fit) == ["active set"]
+    assert_optimal(case, fit, None, 1e-4)
 
 
 def test_descent_takes_over_from_a_fit_that_misses(as_if_large, monkeypatch):
