@@ -216,12 +216,12 @@ def _split_cells(cells: np.ndarray, separator: re.Pattern[str]) -> tuple[np.ndar
 
 
 def _from_mapping(groups: Mapping, matrix: Labelled) -> tuple[np.ndarray, np.ndarray]:
-    lists = [
-        members if hasattr(members, "__len__") and not isinstance(members, str) else _list(members)
-        for members in groups.values()
-    ]
-    if lists and all(isinstance(m, np.ndarray) and m.dtype.kind == "i" for m in lists):
-        members = np.concatenate([np.asarray(m) for m in lists])
+    lists = list(groups.values())
+    are_arrays = set(map(type, lists)) == {np.ndarray}
+    if not are_arrays:
+        lists = [m if hasattr(m, "__len__") and not isinstance(m, str) else _list(m) for m in lists]
+    if are_arrays and all(dtype.kind == "i" for dtype in {m.dtype for m in lists}):
+        members = np.concatenate(lists)
     elif lists and all(isinstance(m, range) for m in lists):
         members = np.fromiter(chain.from_iterable(lists), np.int64)
     else:

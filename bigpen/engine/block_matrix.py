@@ -64,12 +64,13 @@ class _Loader:
     effort: Effort
     slack: int  # freed bytes that the process may hold on to
     threads: int
+    reads: bool = True  # unless blocks are views, which leave nothing to free
 
     def __call__(
         self, source: Source, features: np.ndarray | None, samples: np.ndarray | None
     ) -> Block:
         keep_for_reuse(self.slack // self.threads)
-        if not isinstance(source, Block):
+        if self.reads and not isinstance(source, Block):
             limit_freed_memory(self.slack)
         block = load_block(source, features, samples, self.device, self.effort)
         is_done = self.transform is None or isinstance(source, Block)
@@ -152,7 +153,7 @@ class Matrix:
         )
         self.storage = sum(storages, Storage())
         if self.storage.is_as_read and self.transform is None:
-            self._load = replace(self._load, effort=Effort.NONE)
+            self._load = replace(self._load, effort=Effort.NONE, reads=not stays)
         # Blocks that turned out to be smaller leave memory for more.
         sizes = np.array([storage.nbytes for storage in storages])
         self._keep(sizes, np.array([not (stays and own.is_as_read) for own in storages]))

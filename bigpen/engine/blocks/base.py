@@ -17,6 +17,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from bigpen.data.arrays import Array
+from bigpen.engine.blocks.cpu.float_products import row_products
 from bigpen.engine.blocks.operands import Centres, Vectors
 from bigpen.engine.device import Device
 
@@ -146,7 +147,7 @@ class Block(ABC):
     ) -> Array:
         """``R Dᵀ``, in that precision. Cells that are not `is_wanted` may hold anything finite."""
         rows = residuals.rows(self.device, dtype)
-        parts = [rows @ x.T for _, x in self._factors(centres, dtype)]
+        parts = [row_products(rows, x) for _, x in self._factors(centres, dtype)]
         product = parts[0] if len(parts) == 1 else self.device.xp.concat(parts, axis=1)
         return product if centres.subtract_first else self.centred(product, residuals, centres)
 

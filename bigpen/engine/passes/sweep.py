@@ -141,15 +141,18 @@ class Sweep(ResidualProducts[_Partial, Scores]):
 
         starts = membership.by_feature[0][features.start : features.stop + 1]
         entries = membership.by_feature[1][starts[0] : starts[-1]]
-        groups, rows, counts = np.unique(entries, return_inverse=True, return_counts=True)
-        values = (membership.weights[entries] ** -2.0).astype(kind)
+        order = np.argsort(entries, kind="stable")
+        firsts = np.flatnonzero(np.diff(entries[order], prepend=-1, append=-1))
+        groups = entries[order[firsts[:-1]]]
         partial, columns = self.squares(
             partial, np.repeat(np.arange(len(starts) - 1), np.diff(starts)), entries
         )
-        incidence = sp.csr_array((values, (rows, columns)), shape=(len(groups), partial.shape[0]))
-        whole = counts == membership.sizes[groups]
+        values = (membership.weights[groups] ** -2.0).astype(kind).repeat(np.diff(firsts))
+        incidence = sp.csr_array((values, columns[order], firsts), (len(groups), partial.shape[0]))
+        sums = device.put_sparse(incidence) @ partial if len(groups) else partial[:0, :]
+        whole = np.diff(firsts) == membership.sizes[groups]
         inner, spanning = (
-            device.put_sparse(incidence[part]) @ partial if part.any() else partial[:0, :]
+            device.xp.take(sums, device.put(np.flatnonzero(part)), axis=0)
             for part in (whole, ~whole)
         )
         return _Partial(

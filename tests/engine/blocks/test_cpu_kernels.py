@@ -14,6 +14,7 @@ from bigpen.data.lazy import selection_of
 from bigpen.engine.blocks.choosing import Effort, load_block
 from bigpen.engine.blocks.cpu import lookups, vectors
 from bigpen.engine.blocks.cpu.byte_gram import quickest, rounded_gram
+from bigpen.engine.blocks.cpu.float_products import row_products
 from bigpen.engine.blocks.dense import DenseBlock
 from bigpen.engine.blocks.digits import encode
 from bigpen.engine.blocks.operands import Centres, Vectors
@@ -130,6 +131,15 @@ def test_byte_products_of_dosages_do_not_overflow(divisor):
     np.testing.assert_allclose(products, np.nan_to_num(dosages - means) @ digits.T, atol=1e-7)
 
 
+@pytest.mark.parametrize("count", [4, 11, 48])
+@pytest.mark.parametrize(("p", "n"), [(4001, 16), (203, 377), (51, 1024), (50, 1025), (3, 20011)])
+def test_products_with_a_few_vectors_are_exact_on_whole_numbers(p, n, count):
+    rng = np.random.default_rng(0)
+    rows, vectors = rng.integers(-9, 10, (p, n)), rng.integers(-9, 10, (count, n))
+    products = row_products(vectors.astype(np.float32), rows.astype(np.float32))
+    np.testing.assert_array_equal(products, vectors @ rows.T)
+
+
 @pytest.mark.parametrize("allowed", [1e-2, 1e-6, 1e-13])
 def test_digits_are_within_their_bound_and_few_along_a_smooth_path(allowed):
     rng, n = np.random.default_rng(0), 500
@@ -151,7 +161,7 @@ def test_processors_with_fewer_instructions(features):
     if not set(features.replace("+", "").split(",")) - {""} <= vectors.FEATURES:
         pytest.skip("this processor lacks them")
     variables = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
-    chosen = "lookups or band or byte_products or gram_matrix"
+    chosen = "lookups or band or byte_products or gram_matrix or few_vectors"
     command = sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", chosen
     done = subprocess.run(command, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout

@@ -197,11 +197,7 @@ def _write_dots(
         for own, total in zip(sums, totals, strict=True):
             build.add_to(total, _widened(build, code.load(own)))
     for k, total in enumerate(totals):
-        lanes = code.load(total)
-        while (half := lanes.type.count // 2) > 0:
-            halves = build.shuffle(lanes, range(half)), build.shuffle(lanes, range(half, 2 * half))
-            lanes = code.fadd(*halves)
-        build.store(lanes, build.address(dots, k, 8))
+        build.store(build.sum_of_lanes(code.load(total)), build.address(dots, k, 8))
 
 
 def _write_decoded(

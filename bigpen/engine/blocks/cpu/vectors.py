@@ -54,6 +54,11 @@ class Builder:
     def store(self, value: ir.Value, address: ir.Value) -> None:
         self.code.store(value, self.code.inttoptr(address, value.type.as_pointer()), align=1)
 
+    def prefetch(self, address: ir.Value) -> None:
+        """Any address will do, since this cannot fault."""
+        pointer = self.code.inttoptr(address, I8.as_pointer())
+        self.call("llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
+
     def variable(self, kind: ir.Type) -> ir.Value:
         """A place for a sum, which starts at zero. LLVM keeps it in a register."""
         return cgutils.alloca_once_value(self.code, ir.Constant(kind, None))
@@ -64,6 +69,13 @@ class Builder:
 
     def shuffle(self, vector: ir.Value, lanes: Sequence[int]) -> ir.Value:
         return self.code.shuffle_vector(vector, vector, constants(I32, lanes))
+
+    def sum_of_lanes(self, vector: ir.Value) -> ir.Value:
+        """As a vector of one lane."""
+        while (half := vector.type.count // 2) > 0:
+            halves = self.shuffle(vector, range(half)), self.shuffle(vector, range(half, 2 * half))
+            vector = self.code.fadd(*halves)
+        return vector
 
     def broadcast(self, scalar: ir.Value, width: int) -> ir.Value:
         empty = ir.Constant(ir.VectorType(scalar.type, 1), None)
