@@ -57,7 +57,9 @@ def decode(file: Path, field: str | None) -> None:
         from cyvcf2 import VCF
 
         for record in VCF(str(file)):
-            _ = record.genotype.array() if field == "GT" else record.format(field)
+            _ = record.format("GT", int)  # a dosage needs the call too, for its ploidy
+            if field != "GT":
+                _ = record.format(field)
 
 
 def by_plink2(file: Path, field: str | None, threads: int) -> float:
@@ -85,8 +87,7 @@ def main() -> None:
             warm_up = partial(convert, small, options.memory)
             _, ours, peak = measured(partial(convert, file, options.memory), warm_up)
             _, bare, _ = measured(partial(decode, file, field), partial(decode, small, field))
-            # In a small budget bigpen reads BGEN in one thread. htslib unpacks in others.
-            theirs = by_plink2(file, field, threads=1 if field is None else 2)
+            theirs = by_plink2(file, field, threads=2)
             larger = ""
             if options.times:
                 file = write(folder / "g", n, options.times * p, kind)

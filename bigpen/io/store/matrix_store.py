@@ -31,6 +31,8 @@ VERSION = 1
 _VALUES = "bigpen_values"
 _CHUNK_BYTES = 2**17
 _SHARD_BYTES = 2**25
+# In a small budget shards shrink, down to this, so that each core can write one.
+_LEAST_SHARED_BYTES = 2**23
 
 
 def is_store(location: Location) -> bool:
@@ -61,7 +63,10 @@ def write_store(matrix: xr.DataArray, target: Location, overwrite: bool) -> None
         dtype, masked, columns = _at_rest(matrix.data, target, stack)
         # A shard is held as it is read, as it is stored, and twice compressed.
         read_bytes = n * max(matrix.dtype.itemsize, dtype.itemsize)
-        most = max(1, min(_SHARD_BYTES // (n * dtype.itemsize), memory_budget() // 8 // read_bytes))
+        cores = dask.config.get("num_workers", None) or CPU_COUNT
+        held = memory_budget() // 8 // read_bytes  # features, in all threads
+        shared = max(held // cores, min(held, _LEAST_SHARED_BYTES // read_bytes))
+        most = max(1, min(_SHARD_BYTES // (n * dtype.itemsize), shared))
         width = max(1, min(_CHUNK_BYTES // (n * dtype.itemsize), most, p))
         count = min(most // width, -(-p // width))
         shards = Shards(
@@ -73,8 +78,7 @@ def write_store(matrix: xr.DataArray, target: Location, overwrite: bool) -> None
             chunks_per_shard=count,
             token=uuid.uuid4().hex,
         )
-        at_once = memory_budget() // 8 // (read_bytes * shards.shard_width)
-        cores = dask.config.get("num_workers", None) or CPU_COUNT
+        at_once = held // shards.shard_width
         _write_shards(shards, columns, min(at_once, cores) if target.is_local else 1)
         labels = matrix.coords.to_dataset().assign_attrs(matrix.attrs, bigpen_id=shards.token)
         if "bigpen_kind" in labels.attrs:

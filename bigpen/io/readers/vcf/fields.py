@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from bigpen.data.arrays import MISSING_INT8
-from bigpen.data.jit import compiled
+from bigpen.data.jit import compiled, inlined
 
-_MISSING, _NO_COPY = -1, -2
+# BCF codes an allele as ``2 (number + 1) + is_phased``. Lower codes are missing alleles, but for
+# the one that pads a call of a lower ploidy.
+_FIRST_ALLELE, _NO_COPY = 2, -(2**31) + 1
 # How far rounding may take a dosage or a probability beyond its range.
 _ROUNDING = 0.02
 
@@ -24,7 +26,7 @@ def fill_calls(record: Any, out: np.ndarray) -> bool:
     alleles = _alleles(record)
     if alleles is None:
         out[:] = MISSING_INT8
-    elif alleles.shape[1] > 3:
+    elif alleles.shape[1] > 2:
         return False
     else:
         _count(alleles, out)
@@ -43,12 +45,17 @@ def fill_dosages(record: Any, fields: Sequence[str], out: np.ndarray) -> int:
             _fill_from_dosages(_numbers(record, "DS"), alleles, out)
         elif field == "GP":
             np.copyto(out, _expected(record), where=np.isnan(out))
-    return 0 if alleles is None else alleles.shape[1] - 1
+    return 0 if alleles is None else alleles.shape[1]
 
 
 def _alleles(record: Any) -> np.ndarray | None:
-    """A row for each sample: its alleles, and whether it is phased."""
-    return record.genotype.array() if "GT" in record.FORMAT else None
+    """A row for each sample: the codes of its alleles. ``genotype.array()`` is much slower."""
+    if "GT" not in record.FORMAT:
+        return None
+    codes = record.format("GT", int)
+    if codes is None:
+        raise ValueError("the header does not declare GT with Type=String")
+    return codes
 
 
 def _numbers(record: Any, field: str) -> np.ndarray:
@@ -62,7 +69,7 @@ def _numbers(record: Any, field: str) -> np.ndarray:
 
 def _fill_from_dosages(dosages: np.ndarray, alleles: np.ndarray | None, out: np.ndarray) -> None:
     first = np.ascontiguousarray(dosages[:, 0])
-    ploidies = np.empty((0, 0), np.int16) if alleles is None else alleles
+    ploidies = np.empty((0, 0), np.int32) if alleles is None else alleles
     if (wrong := _scale(first, ploidies, out)) >= 0:
         raise ValueError(f"the dosage {first[wrong]:g} is negative or exceeds the ploidy")
 
@@ -102,11 +109,12 @@ def _genotype_values(n_alleles: int, n_genotypes: int) -> np.ndarray:
 
 @compiled
 def _count(alleles: np.ndarray, out: np.ndarray) -> None:
-    last = alleles.shape[1] - 2
+    last = alleles.shape[1] - 1
     for i in range(len(out)):
         first, second = alleles[i, 0], alleles[i, last]
         second = first if second == _NO_COPY else second
-        out[i] = MISSING_INT8 if min(first, second) < 0 else (first == 1) + (second == 1)
+        copies = _is_counted(first) + _is_counted(second)
+        out[i] = MISSING_INT8 if min(first, second) < _FIRST_ALLELE else copies
 
 
 @compiled
@@ -116,10 +124,10 @@ def _fill_from_calls(alleles: np.ndarray, out: np.ndarray) -> None:
         if out[i] == out[i]:
             continue
         copies, ploidy, is_missing = 0, 0, False
-        for k in range(alleles.shape[1] - 1):
-            copies += alleles[i, k] == 1
-            ploidy += alleles[i, k] >= 0
-            is_missing |= alleles[i, k] == _MISSING
+        for k in range(alleles.shape[1]):
+            copies += _is_counted(alleles[i, k])
+            ploidy += alleles[i, k] >= _FIRST_ALLELE
+            is_missing |= alleles[i, k] < _FIRST_ALLELE and alleles[i, k] != _NO_COPY
         if ploidy and not is_missing:
             out[i] = 2 * copies / ploidy
 
@@ -129,10 +137,10 @@ def _scale(dosages: np.ndarray, alleles: np.ndarray, out: np.ndarray) -> int:
     """Gives a sample whose dosage is impossible, or -1. Without a call, the ploidy is 2."""
     for i in range(len(out)):
         ploidy = 0
-        for k in range(alleles.shape[1] - 1):
+        for k in range(alleles.shape[1]):
             ploidy += alleles[i, k] != _NO_COPY
         # A lone dot stands for a missing call of any ploidy.
-        if ploidy == 0 or (ploidy == 1 and alleles[i, 0] == _MISSING):
+        if ploidy == 0 or (ploidy == 1 and alleles[i, 0] < _FIRST_ALLELE):
             ploidy = 2
         dosage = dosages[i]
         if dosage < 0 or dosage > ploidy + _ROUNDING:
@@ -140,3 +148,9 @@ def _scale(dosages: np.ndarray, alleles: np.ndarray, out: np.ndarray) -> int:
         if dosage == dosage:
             out[i] = dosage if ploidy == 2 else 2 * dosage / ploidy
     return -1
+
+
+@inlined
+def _is_counted(code: int) -> bool:
+    """Whether it is the second allele."""
+    return code >> 1 == 2
