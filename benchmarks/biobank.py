@@ -1,13 +1,19 @@
-"""The default call on a simulated biobank, beside adelie's SNP matrix."""
+"""The default call on a simulated biobank, beside adelie's SNP matrix and bigstatsr."""
 
 import argparse
 import json
+import os
+import signal
 import subprocess
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
 from statistics import median
 
+import numpy as np
+
+import bigpen as bp
 from benchmarks.cohorts import biobank
 from benchmarks.environments import python_for
 from benchmarks.measuring import header, row
@@ -15,7 +21,7 @@ from bigpen.engine.threads import local_threads
 
 CONTENDERS = Path(__file__).parent / "contenders"
 TRAITS = "height", "disease", "onset"
-# adelie is stopped after this many seconds.
+# A peer is stopped after this many seconds.
 PATIENCE = 120
 
 
@@ -35,6 +41,29 @@ def time_adelie(folder: Path, trait: str, lambdas: list[float]) -> str:
     except subprocess.CalledProcessError:  # its solver gives up on some draws
         return "failed"
     return f"{answer['seconds']:.0f} + {answer['converting']:.0f} to convert"
+
+
+def time_bigstatsr(folder: Path, trait: str, rscript: str) -> str:
+    """It takes no missing calls, so it gets their rounded means. Converting is not counted."""
+    X = bp.read(folder / "chr*.bed", samples=folder / "pheno.tsv")
+    X = X.isel(sample=X.split.values != "test")
+    with tempfile.TemporaryDirectory() as scratch:
+        X.sample.to_dataframe()[["age", "sex", trait]].to_csv(f"{scratch}/people.csv")
+        with Path(scratch, "calls.bk").open("wb") as file:
+            for first in range(0, X.shape[1], 1000):
+                calls = X[:, first : first + 1000].values
+                calls = np.where(np.isnan(calls), np.rint(np.nanmean(calls, axis=0)), calls)
+                file.write(calls.astype(np.uint8).tobytes(order="F"))
+        command = rscript, CONTENDERS / "bigstatsr_biobank.R", scratch, trait, str(local_threads())
+        variables = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        with subprocess.Popen(
+            command, env=variables, stdout=subprocess.PIPE, start_new_session=True
+        ) as process:
+            try:
+                return f"{float(process.communicate(timeout=PATIENCE)[0].split()[-1]):.0f}"
+            except subprocess.TimeoutExpired:
+                os.killpg(process.pid, signal.SIGKILL)  # with its workers
+                return f"over {PATIENCE}"
 
 
 def show(size: str, trait: str, call: str, answers: list[dict]) -> None:
@@ -60,13 +89,14 @@ def main() -> None:
     parser.add_argument(
         "sizes", nargs="*", default=sizes, help="PEOPLExVARIANTS, or a cohort's folder"
     )
-    parser.add_argument("--traits", nargs="*", default=TRAITS, choices=TRAITS)
+    parser.add_argument("--traits", nargs="*", default=TRAITS, choices=[*TRAITS, "polygenic"])
     parser.add_argument("--folder", type=Path, default=Path("build/biobanks"))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--memory", help="the budget of this bigpen")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--no-whole-path", action="store_true", help="only the default call")
     parser.add_argument("--no-adelie", action="store_true")
+    parser.add_argument("--bigstatsr", metavar="RSCRIPT", help="an Rscript that has it")
     options = parser.parse_args()
     names = "s", "range", "best λ", "selected", "test deviance", "kkt", "passes", "peak GB"
     header("people × variants", "trait", "call", *names)
@@ -85,6 +115,9 @@ def main() -> None:
             if not options.no_adelie:
                 seconds = time_adelie(folder, trait, defaults[0]["lambdas"])
                 row(size, trait, "adelie", seconds, *[""] * (len(names) - 1))
+            if options.bigstatsr and trait != "onset":  # it has no Cox model
+                seconds = time_bigstatsr(folder, trait, options.bigstatsr)
+                row(size, trait, "bigstatsr", seconds, *[""] * (len(names) - 1))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A path with room for its working set, and with a budget of half the selected columns' size."""
+"""A path whose working set fits, and one with a budget of half the selected columns' size."""
 
 import argparse
 from functools import partial
@@ -64,7 +64,7 @@ def main() -> None:
     parser.add_argument("--families", nargs="*", default=list(OUTCOMES))
     parser.add_argument("--folds", nargs="*", type=int, default=[0, 10])
     options = parser.parse_args()
-    names = "selected", "s with room", "budget", "s", "ratio", "peak MB", "passes", "kkt"
+    names = "selected", "s if it fits", "budget", "s", "ratio", "peak MB", "passes", "kkt"
     header("data", "outcome", "folds", *names)
     for kind in options.kinds:
         # Hard calls count at a byte each, as they are stored, so it takes more of them.

@@ -13,6 +13,7 @@ import bigpen as bp
 
 OUTCOMES = {
     "height": bp.Linear("height"),
+    "polygenic": bp.Linear("polygenic"),
     "disease": bp.Logistic("disease", positive=2),
     "onset": bp.Cox("onset", "event"),
 }

@@ -93,7 +93,7 @@ class Device:
         self.slab_bytes = on_host
 
     def free_bytes(self, on_workers: OnWorkers) -> list[float]:
-        """Each worker's room for blocks, where that is not the memory that the budget covers."""
+        """Each worker's free bytes for blocks, where those are outside the memory budget."""
         return [np.inf]
 
     def most_vectors(self, n: int) -> int:
@@ -174,7 +174,7 @@ class CudaDevice(Device):
         return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
 
     def most_vectors(self, n: int) -> int:
-        """They may take the room of a few slabs."""
+        """They may take the memory of a few slabs."""
         return max(1, 4 * self.slab_bytes // (8 * n))
 
     def host_bytes(self, size: int) -> int:

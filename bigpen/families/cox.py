@@ -237,8 +237,8 @@ def _fill_hazards(
 ) -> float:
     """Turn the table's sums into hazards, and return ``value + Σ weight × log(remaining)``.
 
-    The hazards are each time's own, or cumulative within its stratum. `logs` is room for the terms,
-    whose logarithms vectorize in a loop of their own.
+    The hazards are each time's own, or cumulative within its stratum. `logs` is scratch for the
+    terms, whose logarithms vectorize in a loop of their own.
     """
     time_stratum = data.integers[TIME_STRATUM]
     efron = data.integers[EFRON, 0]

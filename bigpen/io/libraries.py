@@ -21,7 +21,7 @@ def library(name: str, extra: str, location: Location) -> ModuleType:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(
-            f"Reading {location} needs {name}: pip install 'bigpen[{extra}]'."
+            f"Reading {location} needs {name}. In bigpen's clone, run pip install '.[{extra}]'."
         ) from None
 
 

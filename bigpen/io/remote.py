@@ -68,7 +68,9 @@ def _web(options: StorageOptions) -> fsspec.AbstractFileSystem:
     try:
         from bigpen.io.web import WebFileSystem
     except ImportError:
-        raise InputError("Reading from a web server needs: pip install 'bigpen[http]'.") from None
+        raise InputError(
+            "Reading from a web server needs aiohttp. In bigpen's clone, run pip install '.[http]'."
+        ) from None
     return WebFileSystem(**options)
 
 

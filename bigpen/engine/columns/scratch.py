@@ -55,7 +55,7 @@ class ScratchFile:
     def _refusal(self, error: OSError) -> InputError:
         return InputError(
             "The selected columns do not fit the memory budget, and cannot be written to "
-            f"{self._folder}: {error.strerror}. Raise memory=, or set TMPDIR to a folder with room."
+            f"{self._folder}: {error.strerror}. Raise memory=, or set TMPDIR to a larger disk."
         )
 
 

@@ -13,7 +13,7 @@ from bigpen.engine.passes.moments import Moments
 from bigpen.engine.reduction import Features, Part, Reduction, Result
 
 # Rounding error of a product, in units of eps × the sum of its terms' magnitudes. Errors of
-# random sign give about 0.2; this leaves room for sorted outcomes, whose partial sums grow.
+# random sign give about 0.2; this allows for sorted outcomes, whose partial sums grow.
 _ROUNDING = 8
 # Cells of the residuals that are centred at a time, which bounds the temporary array.
 _CENTRED_CELLS = 100_000

@@ -1,5 +1,7 @@
 """Errors and warnings about the cells of the matrix."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -24,6 +26,17 @@ _REPLACEMENTS = {
 _HIGH_OVERALL, _HIGH_IN_VARIANT = 0.05, 0.2
 # So many in one variant may be chance, in a small cohort.
 _FEW_CALLS = 5
+_NAMES_OF_Y = "Y", "chrY", "24", 24
+
+
+class Genotyped(NamedTuple):
+    people: int
+    on_y: pd.Index  # the variants of the chromosome Y
+
+    @classmethod
+    def of(cls, matrix: Labelled, n: int) -> "Genotyped":
+        chromosomes = pd.Index(matrix.features.columns.get("chromosome", []))
+        return cls(n, matrix.feature_ids[np.flatnonzero(chromosomes.isin(_NAMES_OF_Y))])
 
 
 def checked_moments(
@@ -65,11 +78,11 @@ def warn_of_cells(matrix: Matrix, moments: Moments, weights: np.ndarray, cohort:
 
 
 def report_missing(
-    counts: np.ndarray, features: pd.Index, missing: str, genotyped: int | None = None
+    counts: np.ndarray, features: pd.Index, missing: str, genotyped: Genotyped | None = None
 ) -> None:
     """Refuse each feature's missing cells, or say what becomes of them.
 
-    Genotypes, of `genotyped` people, always lack some calls. So only many get a warning.
+    Genotypes always lack some calls. So only many get a warning.
     """
     if len(incomplete := np.flatnonzero(counts)):
         cells = counted(int(counts.sum()), "missing cell")
@@ -84,19 +97,25 @@ def report_missing(
             decide("Filled in", f"{cells}, each by {_REPLACEMENTS[missing]}")
             warn(f"{found} {done}")
             return
-        share, worst = f"{counts.mean() / genotyped:.2%}", int(counts.argmax())
+        n = genotyped.people
+        share = f"{counts.mean() / n:.2%}"
         decide("Filled in", f"{cells} ({share} of the calls), each by {_REPLACEMENTS[missing]}")
-        is_poor = counts[worst] > max(_HIGH_IN_VARIANT * genotyped, _FEW_CALLS)
-        if is_poor or counts.mean() > _HIGH_OVERALL * genotyped:
+        # Women have no calls on Y, so only what its best variant does not lack is a failure.
+        is_on_y = features.isin(genotyped.on_y)
+        failed = counts - is_on_y * counts[is_on_y].min(initial=n)
+        worst = int(failed.argmax())
+        is_poor = failed[worst] > max(_HIGH_IN_VARIANT * n, _FEW_CALLS)
+        if is_poor or failed.mean() > _HIGH_OVERALL * n:
             warn(
-                f"{found} That is {share} of the calls, and {counts[worst] / genotyped:.0%} of "
+                f"{found} That is {share} of the calls, and {counts[worst] / n:.0%} of "
                 f"those of {str(features[worst])!r}. {done}"
             )
 
 
-def genotyped_people(matrix: Labelled, n: int) -> int | None:
-    """`n`, if the matrix holds genotypes."""
-    return n if matrix.kind == "genotypes" or "counted_allele" in matrix.features.columns else None
+def genotyped_people(matrix: Labelled, n: int) -> Genotyped | None:
+    """Of `n` people, if the matrix holds genotypes."""
+    has_calls = matrix.kind == "genotypes" or "counted_allele" in matrix.features.columns
+    return Genotyped.of(matrix, n) if has_calls else None
 
 
 def warn_if_logged(labelled: Labelled, rows: np.ndarray | None) -> float:

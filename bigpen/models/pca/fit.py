@@ -26,7 +26,12 @@ from bigpen.engine.passes.moments import Moments
 from bigpen.engine.passes.products import Scaling
 from bigpen.engine.threads import serial_blas
 from bigpen.models.inputs.autosomes import is_autosomal
-from bigpen.models.inputs.matrix_checks import checked_moments, genotyped_people, report_missing
+from bigpen.models.inputs.matrix_checks import (
+    Genotyped,
+    checked_moments,
+    genotyped_people,
+    report_missing,
+)
 from bigpen.models.inputs.named_columns import matrix_to_fit
 from bigpen.models.pca.pruning import pruning_bytes, unlinked
 from bigpen.models.pca.result import Components
@@ -111,7 +116,8 @@ def pca(
             limit = _DEFAULT_R2
         if limit is not None:
             used = _pruned(labelled, matrix, moments, used, limit)
-        report_missing(moments.missing[used], ids[used], "mean", n if are_genotypes else None)
+        genotyped = Genotyped.of(labelled, n) if are_genotypes else None
+        report_missing(moments.missing[used], ids[used], "mean", genotyped)
         _check_count(count, len(used), f"the {counted(len(used), 'feature')} left")
 
         scale = moments.sd if standardize else np.ones(p)

@@ -135,7 +135,7 @@ def test_missing_library(tmp_path, monkeypatch):
     for part in "pgen", "psam", "pvar":
         (tmp_path / f"g.{part}").touch()
     monkeypatch.setitem(sys.modules, "pgenlib", None)
-    with pytest.raises(bp.InputError, match=r"pip install 'bigpen\[plink\]'"):
+    with pytest.raises(bp.InputError, match=r"pip install '\.\[plink\]'"):
         bp.read(tmp_path / "g.pgen")
 
 

@@ -34,3 +34,15 @@ def test_a_high_share_is_warned_of():
     with pytest.warns(bp.DataWarning, match="25% of those of 'rs7'"):
         fit_of(people.array(), people)
     fit_of(people.array(), people, max_missing=0.1)
+
+
+@pytest.mark.parametrize("name", ["Y", "chrY", "24"])
+def test_women_may_lack_calls_on_y(name):
+    people = cohort(missing=0)
+    people.calls.iloc[::2, :10] = np.nan
+    chromosomes = "feature", np.where(np.arange(people.calls.shape[1]) < 10, name, "1")
+    fit = fit_of(people.array().assign_coords(chromosome=chromosomes), people)
+    assert "600 missing cells" in str(fit)
+    people.calls.iloc[:80, 7] = np.nan
+    with pytest.warns(bp.DataWarning, match="83% of those of 'rs7'"):
+        fit_of(people.array().assign_coords(chromosome=chromosomes), people)

@@ -101,7 +101,7 @@ def centred_products(codes: np.ndarray, means: np.ndarray, operand: Operand) -> 
 
 @borrowing
 def _list_missing(words: np.ndarray, masks: np.ndarray, samples: np.ndarray) -> int:
-    """Fill in the samples whose call is missing, and return their number. `masks` is room.
+    """Fill in the samples whose call is missing, and return their number. `masks` is scratch.
 
     A branch on each word would be mispredicted, so the few words that matter are listed first.
     """
