@@ -35,6 +35,8 @@ _LEAST_MARGIN = 0.02
 _PATIENCE = 60
 # After so many such steps, or one that is rejected, it is cautious (see `steps`).
 _STALL = 4
+# The relative error of a difference of two penalties.
+_PENALTY_ROUNDING = 1e-14
 # The factor holds the ridge of one λ, and is made anew once λ is off by this ratio.
 _RIDGE_RATIO = 1.5
 # The gradients are extrapolated at most this many times the last step in λ.
@@ -140,7 +142,7 @@ class Fit(Generic[T]):
         self._choose_candidates(lam, behind)
         penalty, kkt = self._judge(best, lam, is_whole=True)
         self._remember_only(behind, lam)
-        objective, is_whole = best.loss + penalty, True
+        is_whole = True
         least, improved_at = np.inf, 0
         damping, rejections, is_cautious = 1.0, 0, False
         for step in range(setting.most_steps):
@@ -153,15 +155,19 @@ class Fit(Generic[T]):
                 break
             trial = self._propose(best, lam, damping, is_cautious)
             new = yield from self._evaluate(lam, trial, terms.is_candidate)
-            penalty, new_kkt = self._judge(new, lam, is_whole=False)
-            rise = new.loss + penalty - objective
-            if rise < abs(objective) + 1 and np.isfinite(new_kkt):
+            new_penalty, new_kkt = self._judge(new, lam, is_whole=False)
+            size = abs(best.loss + penalty)
+            rise = new.loss - best.loss + new_penalty - penalty
+            if abs(rise) <= setting.rounding * size:  # the gradients tell so small a change better
+                slopes = (best.neg_gradient + new.neg_gradient) / 2
+                rise = new_penalty - penalty - slopes @ (new.beta - best.beta)
+            if rise < size + 1 and np.isfinite(new_kkt):
                 self._remember(best, new, lam)
             else:  # the model is far off, and so would be anything that it learned from this step
                 rejections += 1
             # Near the optimum the objective's changes drown in rounding, but the violation falls.
-            if rise <= setting.rounding * abs(objective) or new_kkt < least < np.inf:
-                best, objective, kkt, is_whole = new, objective + rise, new_kkt, False
+            if rise <= _PENALTY_ROUNDING * size or new_kkt < least < np.inf:
+                best, penalty, kkt, is_whole = new, new_penalty, new_kkt, False
                 damping, rejections = max(1.0, damping / 2), 0
                 if kkt < 0.9 * least:
                     least, improved_at = kkt, step
