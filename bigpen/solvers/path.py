@@ -280,7 +280,7 @@ class PathSolver:
         rows = [candidate.residual for run in results for candidate in run]
         if length := self.plan.next_forecast(state):
             # Residuals extrapolated to the end of the next stretch tell which groups it needs.
-            ahead = state.lambdas[min(state.end, state.frontier + length) - 1]
+            ahead = state.lambda_ahead(length)
             rows += [_forecast(run, ahead) for run in results]
             fits += [run.fit for run in runs]
             bands.append(slice(count, None))

@@ -210,7 +210,10 @@ class GramPlan(Plan):
         return min(stretch, self._lookahead.end - state.frontier)
 
     def next_forecast(self, state: PathState) -> int:
-        self._has_forecast = self._lookahead.end <= state.frontier < state.end
+        # A grid with folds may yet grow.
+        may_grow = len(self.problem.losses) > 1 and state.end == len(state.lambdas) > 1
+        goes_on = state.frontier < state.end or (may_grow and state.frontier == state.end)
+        self._has_forecast = self._lookahead.end <= state.frontier and goes_on
         return self._lookahead_length(state) if self._has_forecast else 0
 
     def margins(self, positions: np.ndarray) -> np.ndarray:

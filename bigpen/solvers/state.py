@@ -83,6 +83,12 @@ class PathState:
             self.held_out = np.pad(self.held_out, [(0, more)] + [(0, 0)] * (self.held_out.ndim - 1))
             self.link = np.pad(self.link, by_lambda) if len(self.link) else self.link
 
+    def lambda_ahead(self, count: int) -> float:
+        """The last of the next so many λ values, or of those that would follow the grid."""
+        if self.frontier < self.end:
+            return self.lambdas[min(self.end, self.frontier + count) - 1]
+        return self.lambdas[-1] * (self.lambdas[-1] / self.lambdas[-2]) ** count
+
     def note_solver(self, solver: str, reason: str, fits: list[int]) -> None:
         for use in self.solvers:
             if (use["solver"], use["reason"]) == (solver, reason):

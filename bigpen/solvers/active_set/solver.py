@@ -25,6 +25,10 @@ _LEAST_BLOCK, _LARGEST_BLOCK, _FEW_BLOCKS = 192, 6000, 2.5
 _ENLARGEMENT = 4
 # λ values for each working set: as a rule, and while few are selected or the matrix has to be read.
 _STRETCH, _LONG_STRETCH, _FEW_SELECTED = 8, 14, 8
+# So few are not worth a working set of their own.
+_LEFT_OVER = 3
+# A working set with this share of all groups is widened to all.
+_MOST_GROUPS = 0.75
 # The steps at each λ under a good model, and the most before descent on the columns takes over.
 _USUAL_STEPS, _MOST_STEPS = 2.5, 1000
 # Entries of a Gram matrix take this share of the time of as many products with one vector.
@@ -65,7 +69,9 @@ class ActiveSetSolver:
     def stretch(self, state: PathState, most_swept: int) -> int:
         """The λ values that one working set is chosen for."""
         is_small = len(state.solutions[0][state.frontier - 1].groups) < _FEW_SELECTED
-        return _STRETCH if self.problem.matrix.is_resident and not is_small else _LONG_STRETCH
+        length = _STRETCH if self.problem.matrix.is_resident and not is_small else _LONG_STRETCH
+        left = state.end - state.frontier
+        return left if length < left <= length + _LEFT_OVER else length
 
     def can_hold(self, count: int, block: int = _LEAST_BLOCK) -> bool:
         """Whether so many columns fit the budget without a scratch file, beside their blocks."""
@@ -77,9 +83,8 @@ class ActiveSetSolver:
     def widened(self, groups: np.ndarray, usable: np.ndarray) -> np.ndarray:
         """All usable groups in place of most of them, so that one whole Gram matrix serves on."""
         count = len(usable)
-        if count < min(2 * len(groups), _LARGEST_BLOCK) and self._block_size(len(groups)) == len(
-            groups
-        ):
+        is_most = len(groups) > _MOST_GROUPS * count and count < _LARGEST_BLOCK
+        if is_most and self._block_size(len(groups)) == len(groups):
             self.takes_everything = self.can_hold(count, count)
         return usable if self.takes_everything else groups
 
