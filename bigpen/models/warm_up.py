@@ -53,9 +53,9 @@ def warm_up() -> None:
             regress(values, Logistic(is_high), groups=groups, cv=2, n_lambdas=3, metric="auc")
         regress(counts, Linear(y), groups=groups, sparsity=0.5, cv=None, n_lambdas=3)
         regress(counts, Linear(y), solver="proximal", cv=None, n_lambdas=2, lambda_ratio=0.5)
-        for floats, order in (np.float32, "F"), (np.float64, "C"):
-            wide = rng.random((_SAMPLES, _WIDE_FEATURES)).astype(floats, order=order)
-            regress(wide, Linear(y), cv=2, n_lambdas=3)
+        wide = rng.random((_SAMPLES, _WIDE_FEATURES))
+        for layout in np.asfortranarray(wide, np.float32), wide:
+            regress(layout, Linear(y), cv=2, n_lambdas=3)
         _fit_genotypes(rng, Path(folder))
         for name in PENALTIES:
             regress(matrix, Linear(y), penalty=name, cv=None, n_lambdas=3)

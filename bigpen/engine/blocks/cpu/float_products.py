@@ -40,7 +40,7 @@ def row_products(vectors: Array, rows: Array) -> Array:
     products = np.zeros((len(rows), len(vectors)), np.float32)
     rows = rows.view()
     rows.flags.writeable = False  # so that one compiled kernel serves files and arrays
-    _add_products(rows, np.require(vectors, np.float32, "CW"), products)
+    _add_products(rows, np.require(vectors, np.float32, ["C", "W"]), products)
     return products.T
 
 
