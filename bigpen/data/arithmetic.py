@@ -11,6 +11,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from bigpen.data.indexing import plain_indexes, take_sparse
+
 _BLOCK_BYTES = 32_000_000
 _WIDE = np.dtype(np.int64)
 # Of sparse chunks. Dask sums dense ones in a wide type by itself.
@@ -78,7 +80,14 @@ class SafeArray(da.Array):
         return safe(super().__array_ufunc__(numpy_ufunc, method, *inputs, **kwargs))
 
     def __getitem__(self, key: object) -> da.Array:
-        return safe(super().__getitem__(key))
+        is_sparse_matrix = self._is_sparse and self.ndim == 2 and not np.isnan(self.size)
+        indexes = plain_indexes(key, self.shape) if is_sparse_matrix else None
+        if indexes is None:
+            return safe(super().__getitem__(key))
+        matrix = _plain(self)
+        for axis, index in enumerate(indexes):
+            matrix = take_sparse(matrix, index, axis)
+        return safe(matrix)
 
     def transpose(self, *axes: Any) -> da.Array:
         return safe(super().transpose(*axes))

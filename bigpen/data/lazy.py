@@ -17,6 +17,7 @@ from dask.tokenize import tokenize
 
 from bigpen.data.arithmetic import SafeArray
 from bigpen.data.arrays import MISSING_INT8
+from bigpen.data.indexing import plain_indexes
 
 _BLOCK_BYTES = 32_000_000
 
@@ -133,7 +134,7 @@ class _SelectableArray(SafeArray):
 
     def __getitem__(self, key: object) -> da.Array:
         selection = selection_of(self)
-        indexes = _plain_indexes(key, self.shape)
+        indexes = plain_indexes(key, self.shape)
         if selection is None or indexes is None:
             return super().__getitem__(key)
         for axis, index in enumerate(indexes):
@@ -189,26 +190,3 @@ def _as_dask(selection: Selection, sized_for: np.dtype | None = None) -> da.Arra
     chunks = (n,), tuple(part.shape[1] for part in parts)
     graph = HighLevelGraph({name: layer}, {name: set()})
     return _SelectableArray(graph, name, chunks, meta=np.empty((0, 0), dtype))
-
-
-def _plain_indexes(key: object, shape: tuple[int, ...]) -> list[np.ndarray | slice] | None:
-    """One slice or valid 1-d index per axis, or None for what Dask must do (or refuse) itself."""
-    key = key if isinstance(key, tuple) else (key,)
-    if key and key[-1] is Ellipsis:
-        key = key[:-1]
-    if len(key) > 2 or sum(not isinstance(index, slice) for index in key) > 1:
-        return None
-    indexes: list[np.ndarray | slice] = []
-    for index, size in zip(key, shape, strict=False):
-        if isinstance(index, list | np.ndarray):
-            index = np.array(index)
-            if index.ndim != 1:
-                return None
-            if index.dtype.kind in "iu" and np.all((-size <= index) & (index < size)):
-                index = index.astype(np.int64)
-            elif index.dtype != bool or len(index) != size:
-                return None
-        elif not isinstance(index, slice):
-            return None
-        indexes.append(index)
-    return indexes

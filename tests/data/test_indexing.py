@@ -1,0 +1,46 @@
+"""Selections of a matrix with sparse chunks, against NumPy's."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import sparse
+
+from bigpen.data.labels import labelled_array
+
+COUNTS = np.random.default_rng(0).poisson(0.4, (23, 31)).astype(np.int8)
+COUNTS[0, 0] = 3  # the stored cell whose number is 0
+INDEXES = {
+    "mask": lambda size: np.arange(size) % 3 != 1,
+    "shuffled": lambda size: np.random.default_rng(1).permutation(size),
+    "repeated and negative": lambda size: np.random.default_rng(2).integers(-size, size, 2 * size),
+    "slice": lambda size: slice(3, size - 2),
+    "backwards": lambda size: slice(None, None, -2),
+}
+CHANGES = {
+    "counts": lambda X: X,
+    "carriers": lambda X: X > 0,
+    "another fill value": lambda X: X + 1,
+    "dense after all": lambda X: X + np.arange(COUNTS.size).reshape(COUNTS.shape),
+}
+
+
+@pytest.fixture
+def X():
+    return labelled_array(da.from_array(COUNTS, (10, 7)).map_blocks(sparse.COO), {}, {})
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("index", INDEXES)
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_selection_is_numpys_without_the_slow_indexing(X, change, index, axis, monkeypatch):
+    wanted, size = INDEXES[index](COUNTS.shape[axis]), COUNTS.shape[axis]
+    expected = CHANGES[change](COUNTS).take(np.arange(size)[wanted], axis)
+    selected = CHANGES[change](X).isel({X.dims[axis]: wanted})
+    monkeypatch.delattr(sparse.COO, "__getitem__")
+    np.testing.assert_array_equal(selected.as_numpy().values, expected)
+
+
+def test_both_axes_and_nothing_can_be_selected(X):
+    selected = X.isel(sample=[22, 0, 11], feature=[30, 0])
+    np.testing.assert_array_equal(selected.as_numpy().values, COUNTS[np.ix_([22, 0, 11], [30, 0])])
+    assert X.isel(feature=np.zeros(31, bool)).as_numpy().shape == (23, 0)
