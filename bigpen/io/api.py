@@ -381,6 +381,12 @@ def _contents(source: SourceLike, request: Request) -> tuple[str, Contents]:
     elif hasattr(source, "obs") and hasattr(source, "var_names"):
         name, contents = "The AnnData", contents_of_anndata(source, request.layer)
         request.check_used("an AnnData", ["layer"])
+    elif getattr(source, "ndim", None) == 2:
+        raise InputError(
+            f"A bare {type(source).__name__} does not say which axis has the samples. Wrap it, as "
+            "in xarray.DataArray(values, dims=('sample', 'feature')). A SciPy matrix first needs "
+            "sparse.COO(values)."
+        )
     elif len(files := find_files(cast(PathsLike, source))) > 1:
         name, contents = read_sets(files, request)
     else:

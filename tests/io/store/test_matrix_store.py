@@ -57,6 +57,12 @@ def test_smallest_exact_type(tmp_path, cells, dtype):
     np.testing.assert_array_equal(xr.open_zarr(tmp_path / "m.zarr").X, [cells])
 
 
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csc_array, da.from_array])
+def test_a_bare_array_is_told_how_to_name_its_axes(tmp_path, form):
+    with pytest.raises(bp.InputError, match=r"xarray\.DataArray\(values, dims"):
+        bp.convert(form(VALUES), tmp_path / "m.zarr")
+
+
 def test_integers_that_no_type_holds(tmp_path):
     with pytest.raises(bp.InputError, match="astype"):
         bp.convert(labelled(np.array([[2**60 + 1]])), tmp_path / "m.zarr")
