@@ -4,13 +4,15 @@ import argparse
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-import scipy.sparse as sp
 
 import bigpen as bp
 from benchmarks.measuring import header, measured, row
+from benchmarks.studies.pancancer import patients
 from benchmarks.workloads import Simulator
 
 
@@ -69,32 +71,43 @@ def protocol() -> None:
     )
 
 
-def mutation_path(store: str, outcome: bp.Cox, memory: str, features: int | None = None) -> int:
+def within(memory: str, method: Callable, store: str, features: int | None = None) -> None:
     with bp.set_options(memory=memory):
-        return int(bp.interactions(bp.read(store)[:, :features], outcome).path.n_features[-1])
+        method(bp.read(store)[:, :features], bp.Cox("OS.time", "OS"))
 
 
-def mutations() -> None:
-    """Counts in a store, with a few common features and many rare ones, within a small budget."""
-    rng, n = np.random.default_rng(0), 8572
-    header("mutations", "budget", "seconds", "peak MB", "terms")
-    for p, memory in (64_000, "150MB"), (243_287, "400MB"):
-        columns = np.repeat(np.arange(p), 1 + (3000 / np.arange(1, p + 1) ** 0.6).astype(int))
-        cells = np.ones(len(columns), np.int8), (rng.integers(n, size=len(columns)), columns)
-        X = sp.csc_array(cells, shape=(n, p))
-        risk = X[:, :20].sum(axis=1) / 2
-        outcome = bp.Cox(rng.exponential(np.exp(-risk)), rng.random(n) < 0.3)
-        with tempfile.TemporaryDirectory() as folder:
-            bp.convert(X, store := f"{folder}/x.zarr")
-            call = partial(mutation_path, store, outcome, memory)
-            terms, seconds, peak = measured(call, partial(call, 100))
-        row(f"{n:,} × {p:,}", memory, f"{seconds:.1f}", f"{peak:.0f}", terms)
+def mutations(data: Path) -> None:
+    """The pan-cancer study's segments in a store, commonest first, within a small budget."""
+    X = patients(data, data / "pancancer/segments.tsv.gz")
+    X = X[:, np.argsort(-(X > 0).sum("sample").as_numpy().values, kind="stable")]
+    calls = [
+        (bp.interactions, 64_000, "150MB"),
+        (bp.discover_interactions, 64_000, "150MB"),
+        (bp.interactions, X.sizes["feature"], "400MB"),
+    ]
+    header("call", "tumours × segments", "budget", "seconds", "peak MB")
+    with tempfile.TemporaryDirectory() as folder:
+        bp.convert(X, store := f"{folder}/x.zarr")
+        for method, p, memory in calls:
+            call = partial(within, memory, method, store)
+            _, seconds, peak = measured(partial(call, p), partial(call, 100))
+            size = f"{X.sizes['sample']:,} × {p:,}"
+            row(f"`{method.__name__}`", size, memory, f"{seconds:.1f}", f"{peak:.0f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--data", type=Path, help="only mutations, from the folder of `benchmarks.studies`"
+    )
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", bp.DataWarning)
+    if options.data:
+        mutations(options.data)
+    else:
+        speed()
+        protocol()
 
 
 if __name__ == "__main__":
-    parts = {"speed": speed, "protocol": protocol, "mutations": mutations}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(parts)}")
-    warnings.simplefilter("ignore", bp.DataWarning)
-    for part in parser.parse_args().parts or parts:
-        parts[part]()
+    main()

@@ -1,15 +1,18 @@
-"""Gene pairs: speed at the size of the data of Shen, Luo and Jiang (2017)."""
+"""Gene pairs: speed at the size of the data of Shen, Luo and Jiang (2017), and in a budget."""
 
+import argparse
 import subprocess
 import tempfile
 import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import bigpen as bp
+from benchmarks.budgets import METHODS, store
 from benchmarks.environments import python_for
-from benchmarks.measuring import header, row
+from benchmarks.measuring import header, measured, row
 from benchmarks.workloads import Simulator
 
 
@@ -51,5 +54,28 @@ def speed() -> None:
     )
 
 
-if __name__ == "__main__":
+def within_budget(method: str, path: Path, features: int | None = None) -> None:
+    with bp.set_options(memory="200MB"):
+        METHODS[method](bp.read(path)[:, :features])
+
+
+def budget(folder: Path) -> None:
+    path = store(folder, 5000, 20_000)
+    header("5,000 × 20,000 within 200 MB", "seconds", "peak MB")
+    for name in "gene_pairs", "regress":
+        call = partial(within_budget, name, path)
+        _, seconds, peak = measured(call, partial(call, 100))
+        row(f"`{name}`", f"{seconds:.1f}", f"{peak:.0f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=Path("build/stores"))
+    options = parser.parse_args()
+    budget(options.folder)
+    print()
     speed()
+
+
+if __name__ == "__main__":
+    main()
