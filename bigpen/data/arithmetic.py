@@ -62,6 +62,11 @@ class SafeArray(da.Array):
     def _is_sparse(self) -> bool:
         return hasattr(self._meta, "fill_value") and hasattr(self._meta, "nnz")
 
+    def __array__(self, *arguments: Any, **keywords: Any) -> np.ndarray:
+        """One sample or feature of a sparse matrix becomes dense on request, as totals do."""
+        plain = self.densified() if self._is_sparse and self.ndim == 1 else self
+        return da.Array.__array__(plain, *arguments, **keywords)
+
     def __array_function__(
         self, function: Callable, types: tuple[type, ...], arguments: tuple, keywords: dict
     ) -> object:
@@ -106,10 +111,22 @@ def _operator(name: str, prepare: Callable[[SafeArray], da.Array]) -> Callable[.
     return lambda *operands: safe(getattr(da.Array, name)(*_each(prepare, operands)))
 
 
+def _keeping_sparse_safe(name: str) -> Callable[..., da.Array]:
+    def method(self: SafeArray, *arguments: object, **keywords: object) -> da.Array:
+        result = getattr(da.Array, name)(self, *arguments, **keywords)
+        return safe(result) if self._is_sparse else result
+
+    return method
+
+
 for _name in "add", "radd", "sub", "rsub", "mul", "rmul", "pow", "rpow", "matmul", "rmatmul":
     setattr(SafeArray, f"__{_name}__", _operator(f"__{_name}__", SafeArray.widened))
 for _name in "lt", "le", "eq", "ne", "ge", "gt":
     setattr(SafeArray, f"__{_name}__", _operator(f"__{_name}__", lambda array: array))
+for _name in "truediv", "rtruediv", "floordiv", "and", "rand", "or", "ror", "invert", "abs":
+    setattr(SafeArray, f"__{_name}__", _keeping_sparse_safe(f"__{_name}__"))
+for _name in "astype", "clip", "round", "rechunk", "persist":
+    setattr(SafeArray, _name, _keeping_sparse_safe(_name))
 
 
 def safe(array: Any) -> Any:

@@ -75,7 +75,8 @@ def take_sparse(matrix: da.Array, index: np.ndarray | slice, axis: int) -> da.Ar
             tasks += [*parts, Task(key(name, number, across), _join, joined, order, axis)]
     chunks = list(matrix.chunks)
     chunks[axis] = tuple(map(len, runs))
-    graph = HighLevelGraph.from_collections(name, {task.key: task for task in tasks}, [matrix])
+    layer = {task.key: task for task in tasks}
+    graph = HighLevelGraph.from_collections(name, layer, [matrix])  # type: ignore[list-item]
     return da.Array(graph, name, tuple(chunks), meta=matrix._meta)
 
 

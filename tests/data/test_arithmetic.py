@@ -29,6 +29,12 @@ REDUCTIONS = {
     "plus one": lambda X: (X + 1).max("sample"),
     "log": lambda X: np.log1p(X).sum("sample"),
     "weighted": lambda X: X.weighted(THIRDS).mean("sample"),
+    "one feature": lambda X: X.isel(feature=0),
+    "common features": lambda X: (X > 0).sum("sample") >= 150,
+    "a rate": lambda X: (X > 0).sum("sample") / 300,
+    "in a range": lambda X: (X.mean("sample") > 0.6) & ~(X.mean("sample") > 0.75),
+    "loaded totals": lambda X: X.sum("sample").compute() >= 210,
+    "filtered": lambda X: X.sel(feature=(X.sum("sample") >= 210).compute()).sum("sample"),
 }
 
 

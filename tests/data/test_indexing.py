@@ -19,6 +19,9 @@ INDEXES = {
 CHANGES = {
     "counts": lambda X: X,
     "carriers": lambda X: X > 0,
+    "cast": lambda X: (X > 0).astype(np.int8),
+    "halved": lambda X: X / 2,
+    "capped": lambda X: X.clip(max=1),
     "another fill value": lambda X: X + 1,
     "dense after all": lambda X: X + np.arange(COUNTS.size).reshape(COUNTS.shape),
 }
@@ -38,6 +41,18 @@ def test_a_selection_is_numpys_without_the_slow_indexing(X, change, index, axis,
     selected = CHANGES[change](X).isel({X.dims[axis]: wanted})
     monkeypatch.delattr(sparse.COO, "__getitem__")
     np.testing.assert_array_equal(selected.as_numpy().values, expected)
+
+
+def test_a_loaded_matrix_can_be_saved_by_pydata_sparse(X, tmp_path):
+    loaded = X.compute().data
+    assert type(loaded) is sparse.COO
+    sparse.save_npz(tmp_path / "x.npz", loaded)
+    np.testing.assert_array_equal(sparse.load_npz(tmp_path / "x.npz").todense(), COUNTS)
+
+
+def test_a_whole_matrix_does_not_become_dense_unasked(X):
+    with pytest.raises(RuntimeError, match="dense"):
+        np.asarray(X)
 
 
 def test_both_axes_and_nothing_can_be_selected(X):
