@@ -21,8 +21,6 @@ from bigpen.engine.threads import local_threads
 
 CONTENDERS = Path(__file__).parent / "contenders"
 TRAITS = "height", "disease", "onset"
-# A peer is stopped after this many seconds.
-PATIENCE = 120
 
 
 def fit(folder: Path, trait: str, **keywords: object) -> dict:
@@ -30,20 +28,20 @@ def fit(folder: Path, trait: str, **keywords: object) -> dict:
     return json.loads(subprocess.check_output(command))
 
 
-def time_adelie(folder: Path, trait: str, lambdas: list[float]) -> str:
+def time_adelie(folder: Path, trait: str, lambdas: list[float], patience: int) -> str:
     """On the λ values at which bigpen's default call stops, which adelie could not know."""
     script, threads = CONTENDERS / "adelie_biobank.py", str(local_threads())
     command = python_for("adelie"), script, folder, trait, threads, json.dumps(lambdas)
     try:
-        answer = json.loads(subprocess.check_output(command, timeout=PATIENCE).splitlines()[-1])
+        answer = json.loads(subprocess.check_output(command, timeout=patience).splitlines()[-1])
     except subprocess.TimeoutExpired:
-        return f"over {PATIENCE}"
+        return f"over {patience}"
     except subprocess.CalledProcessError:  # its solver gives up on some draws
         return "failed"
     return f"{answer['seconds']:.0f} + {answer['converting']:.0f} to convert"
 
 
-def time_bigstatsr(folder: Path, trait: str, rscript: str) -> str:
+def time_bigstatsr(folder: Path, trait: str, rscript: str, patience: int) -> str:
     """It takes no missing calls, so it gets their rounded means. Converting is not counted."""
     X = bp.read(folder / "chr*.bed", samples=folder / "pheno.tsv")
     X = X.isel(sample=X.split.values != "test")
@@ -60,10 +58,10 @@ def time_bigstatsr(folder: Path, trait: str, rscript: str) -> str:
             command, env=variables, stdout=subprocess.PIPE, start_new_session=True
         ) as process:
             try:
-                return f"{float(process.communicate(timeout=PATIENCE)[0].split()[-1]):.0f}"
+                return f"{float(process.communicate(timeout=patience)[0].split()[-1]):.0f}"
             except subprocess.TimeoutExpired:
                 os.killpg(process.pid, signal.SIGKILL)  # with its workers
-                return f"over {PATIENCE}"
+                return f"over {patience}"
 
 
 def show(size: str, trait: str, call: str, answers: list[dict]) -> None:
@@ -97,6 +95,7 @@ def main() -> None:
     parser.add_argument("--no-whole-path", action="store_true", help="only the default call")
     parser.add_argument("--no-adelie", action="store_true")
     parser.add_argument("--bigstatsr", metavar="RSCRIPT", help="an Rscript that has it")
+    parser.add_argument("--patience", type=int, default=120, help="seconds until a peer is stopped")
     options = parser.parse_args()
     names = "s", "range", "best λ", "selected", "test deviance", "kkt", "passes", "peak GB"
     header("people × variants", "trait", "call", *names)
@@ -113,10 +112,10 @@ def main() -> None:
                     size, trait, "whole path", [call(n_lambdas=100) for _ in range(options.repeats)]
                 )
             if not options.no_adelie:
-                seconds = time_adelie(folder, trait, defaults[0]["lambdas"])
+                seconds = time_adelie(folder, trait, defaults[0]["lambdas"], options.patience)
                 row(size, trait, "adelie", seconds, *[""] * (len(names) - 1))
             if options.bigstatsr and trait != "onset":  # it has no Cox model
-                seconds = time_bigstatsr(folder, trait, options.bigstatsr)
+                seconds = time_bigstatsr(folder, trait, options.bigstatsr, options.patience)
                 row(size, trait, "bigstatsr", seconds, *[""] * (len(names) - 1))
 
 
