@@ -16,12 +16,15 @@ for file in sys.argv[1:]:
     for outcome in bp.Linear(y), bp.Logistic(y > np.median(y)):
         fit = bp.regress(calls, outcome, covariates=np.arange(2100) % 2)
         assert fit.dataset.attrs["solver"] == "active set"
+bp.relatives(calls, min_hwe=1e-9)
+bp.pca(calls, 2)
 """
 
 
 def test_a_fit_after_the_command_compiles_nothing(tmp_path):
     people = cohort(n=2100, each=60)
     files = [people.bed(tmp_path / "x"), people.pgen(tmp_path / "y")]
+    files += [people.bgen(tmp_path / "z"), people.vcf(tmp_path / "v", dosages=True)]
     result = CliRunner().invoke(main, ["compile"])
     assert result.exit_code == 0, result.output
     assert "The kernels are compiled" in result.output
