@@ -50,7 +50,7 @@ class Counts(NamedTuple):
     def carriers(self, n: int) -> np.ndarray:
         """Samples with the minor allele or, in a matrix of other values, those that are not 0."""
         if not self.are_alleles:
-            return self.nonzero
+            return self.nonzero.copy()  # a view would keep all the other counts
         return np.where(self.frequency(n) <= 0.5, self.with_counted, self.with_other)
 
 

@@ -202,8 +202,7 @@ def _serve(
         running = list(wanted or waiting)
         requests = {fit: waiting.pop(fit) for fit in running}
         if first_pass is not None:
-            results = first_pass(Together([*requests.values()]))
-            answers = dict(zip(running, results, strict=True))
+            answers = dict(zip(running, first_pass(Together([*requests.values()])), strict=True))
             if len(running) >= _MANY_FITS and not whole.is_resident:
                 whole.release()
         else:

@@ -19,8 +19,10 @@ from click.testing import CliRunner
 import bigpen as bp
 from bigpen.cli import main
 from bigpen.engine.budget import Needs
+from bigpen.engine.passes.allele_counts import AlleleCounts
 from bigpen.engine.sharing.batches import SharedReads
 from bigpen.families.logistic import LogisticLoss
+from bigpen.solvers.path import PathSolver
 from tests.oracles import genotypes, write_bed
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigpen.DataWarning")
@@ -126,6 +128,28 @@ def test_finished_results_beyond_their_share_wait_on_disk(study, monkeypatch):
         assert list(own) == list(traits)
         for name in traits:
             xr.testing.assert_identical(own[name].dataset, roomy[name].dataset)
+
+
+def test_the_counts_of_the_first_pass_are_not_kept(study, monkeypatch):
+    calls, traits, _ = study
+    counts, alive = [], []
+    close, sweep = AlleleCounts.close, PathSolver._sweep
+
+    def remembering(self, result):
+        own = close(self, result)
+        counts.append(weakref.ref(own.missing.base))
+        return own
+
+    def looking(self, given):
+        scores = sweep(self, given)  # by its end, every trait has left its first pass behind
+        alive.append(sum(own() is not None for own in counts))
+        return scores
+
+    monkeypatch.setattr(AlleleCounts, "close", remembering)
+    monkeypatch.setattr(PathSolver, "_sweep", looking)
+    bp.regress(calls, traits, **OPTIONS)
+    assert len(counts) == len(traits)
+    assert max(alive) == 0
 
 
 def test_a_fit_gets_the_threads_of_those_that_have_ended():
