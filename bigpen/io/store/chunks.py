@@ -42,16 +42,17 @@ def array_metadata(
     }
 
 
-def compression(dtype: np.dtype) -> list[dict[str, object]]:
+def compression(dtype: np.dtype, are_genotypes: bool = False) -> list[dict[str, object]]:
     """The codecs that `pack` applies."""
     settings = {"cname": "lz4", "clevel": 5, "typesize": dtype.itemsize, "blocksize": 0}
-    shuffle = ("noshuffle", "shuffle", "bitshuffle")[_shuffle(dtype)]
+    shuffle = ("noshuffle", "shuffle", "bitshuffle")[_shuffle(dtype, are_genotypes)]
     return [{"name": "blosc", "configuration": {**settings, "shuffle": shuffle}}, CHECKSUM]
 
 
-def pack(values: np.ndarray) -> bytes:
+def pack(values: np.ndarray, are_genotypes: bool = False) -> bytes:
     values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-    return with_checksum(blosc.compress(values, b"lz4", 5, _shuffle(values.dtype)))
+    shuffle = _shuffle(values.dtype, are_genotypes)
+    return with_checksum(blosc.compress(values, b"lz4", 5, shuffle))
 
 
 def unpack(packed: np.ndarray, file: Location, out: np.ndarray | None = None) -> bytes | np.ndarray:
@@ -78,8 +79,11 @@ def checked(packed: np.ndarray, file: Location) -> np.ndarray:
     return content
 
 
-def _shuffle(dtype: np.dtype) -> int:
+def _shuffle(dtype: np.dtype, are_genotypes: bool) -> int:
     # Genotypes and mutation counts use few of their bits. uint8 is what text is packed as.
     if dtype == np.int8:
         return blosc.BITSHUFFLE
+    # Dosages repeat as whole values. Once a few percent are fractions, a shuffle only hides that.
+    if are_genotypes:
+        return blosc.NOSHUFFLE
     return blosc.SHUFFLE if dtype.itemsize > 1 else blosc.NOSHUFFLE

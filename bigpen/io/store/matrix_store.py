@@ -77,6 +77,7 @@ def write_store(matrix: xr.DataArray, target: Location, overwrite: bool) -> None
             chunk_width=width,
             chunks_per_shard=count,
             token=uuid.uuid4().hex,
+            are_genotypes=matrix.attrs.get("bigpen_kind") == "genotypes",
         )
         at_once = held // shards.shard_width
         _write_shards(shards, columns, min(at_once, cores) if target.is_local else 1)

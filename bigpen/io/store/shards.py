@@ -33,6 +33,7 @@ class Shards:
     chunk_width: int
     chunks_per_shard: int
     token: str
+    are_genotypes: bool = False  # only writing needs it, since each chunk says how it was packed
 
     @property
     def shard_width(self) -> int:
@@ -49,9 +50,10 @@ class Shards:
     def metadata(self) -> dict[str, object]:
         n = self.shape[0]
         transpose = {"name": "transpose", "configuration": {"order": [1, 0]}}
+        compression = chunks.compression(self.dtype, self.are_genotypes)
         sharding = {
             "chunk_shape": [n, self.chunk_width],
-            "codecs": [transpose, chunks.LITTLE_ENDIAN, *chunks.compression(self.dtype)],
+            "codecs": [transpose, chunks.LITTLE_ENDIAN, *compression],
             "index_codecs": [chunks.LITTLE_ENDIAN, chunks.CHECKSUM],
             "index_location": "end",
         }
@@ -75,7 +77,7 @@ class Shards:
             chunk = values[start : start + self.chunk_width]
             if len(chunk) < self.chunk_width:
                 chunk = np.pad(chunk, ((0, self.chunk_width - len(chunk)), (0, 0)))
-            parts.append(chunks.pack(chunk))
+            parts.append(chunks.pack(chunk, self.are_genotypes))
             index[number] = offset, len(parts[-1])
             offset += len(parts[-1])
         parts += [self._stamp(shard), chunks.with_checksum(index.tobytes())]

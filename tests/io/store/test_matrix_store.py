@@ -63,6 +63,18 @@ def test_a_bare_array_is_told_how_to_name_its_axes(tmp_path, form):
         bp.convert(form(VALUES), tmp_path / "m.zarr")
 
 
+def test_dosages_take_less_space_as_genotypes_and_open_in_zarr(tmp_path):
+    rng, shape = np.random.default_rng(0), (2001, 40)
+    doubt = rng.integers(60, size=shape) * (rng.random(shape) < 0.05)
+    dosages = labelled(np.float32(abs(255 * rng.binomial(2, 0.2, shape) - doubt) / 255))
+    bp.convert(dosages, tmp_path / "plain.zarr")
+    X = bp.convert(dosages.assign_attrs(bigpen_kind="genotypes"), tmp_path / "dosages.zarr")
+    np.testing.assert_array_equal(X, dosages)
+    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "dosages.zarr").X, dosages)
+    plain, own = ((tmp_path / f"{name}.zarr/X/c/0/0").stat() for name in ("plain", "dosages"))
+    assert own.st_size < plain.st_size
+
+
 def test_integers_that_no_type_holds(tmp_path):
     with pytest.raises(bp.InputError, match="astype"):
         bp.convert(labelled(np.array([[2**60 + 1]])), tmp_path / "m.zarr")
