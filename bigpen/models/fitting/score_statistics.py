@@ -11,6 +11,8 @@ from bigpen.engine.block_matrix import Matrix
 # The columns are plain numbers, so they are limited to this many cells, and to the budget.
 _MOST_CELLS = 10_000_000
 _BYTES_PER_CELL = 32
+# So many samples of those columns stay in the cache.
+_SLAB_SAMPLES = 512
 
 
 def affordable_columns(matrix: Matrix) -> int:
@@ -30,10 +32,12 @@ def scores_and_covariance(
     columns: np.ndarray, free: np.ndarray, residual: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """`columns` and `free` are (columns, samples). The intercept is added."""
-    spread = np.sqrt(variances)
-    design = np.vstack([spread, free * spread])
-    scaled = columns * spread
-    slopes = np.linalg.lstsq(design @ design.T, design @ scaled.T, rcond=None)[0].T
-    scaled -= slopes @ design
-    scores = columns @ residual - slopes @ np.append(residual.sum(), free @ residual)
-    return scores, scaled @ scaled.T
+    design = np.vstack([np.ones(len(residual)), free])
+    weighted = design * variances
+    slopes = np.linalg.lstsq(weighted @ design.T, weighted @ columns.T, rcond=None)[0].T
+    covariance = np.zeros((len(columns), len(columns)))
+    for first in range(0, len(residual), _SLAB_SAMPLES):
+        slab = slice(first, first + _SLAB_SAMPLES)
+        scaled = (columns[:, slab] - slopes @ design[:, slab]) * np.sqrt(variances[slab])
+        covariance += scaled @ scaled.T
+    return columns @ residual - slopes @ (design @ residual), covariance
