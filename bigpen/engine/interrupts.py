@@ -7,13 +7,15 @@ in other threads while the main one waits.
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# On Windows a signal does not end a wait, so the main thread wakes this often.
+# A signal does not end a wait that begins just after it, nor any on Windows. So the main thread
+# wakes this often.
 _WAKE_SECONDS = 0.25
 # Any of these says that nobody waits for this thread's result any more.
 _ABANDONED: ContextVar[tuple[threading.Event, ...]] = ContextVar("abandoned", default=())
@@ -56,6 +58,13 @@ def result_of(future: Future[T], meanwhile: Callable[[], None] = stop_if_abandon
         if not wait([future], _WAKE_SECONDS).done:
             meanwhile()
     return future.result()
+
+
+def next_in(queue: SimpleQueue[T]) -> T:
+    """Wait for an item, and wake a few times each second."""
+    while True:
+        with suppress(Empty):
+            return queue.get(timeout=_WAKE_SECONDS)
 
 
 @contextmanager

@@ -23,7 +23,7 @@ from dask.task_spec import DataNode, TaskRef
 from bigpen.data.errors import warn
 from bigpen.data.options import OPTIONS, memory_budget, spare_address_space
 from bigpen.engine.interrupts import Pool, result_of, stop_if_abandoned
-from bigpen.engine.threads import local_threads
+from bigpen.engine.threads import in_threads, local_threads
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler, Worker
@@ -67,7 +67,10 @@ class LocalRunner:
         # glibc keeps freed memory for each thread that is alive. The threads of Dask's own pool
         # never end, so the solver's could not use what the pass has freed, nor they the solver's.
         with Pool(self.threads) as pool:
-            return list(self._get(graph, keys, pool=pool, callbacks=_callbacks(report)))
+            get = partial(self._get, graph, pool=pool, callbacks=_callbacks(report))
+            # Dask waits without waking, and so can miss a Ctrl-C until a task ends.
+            (results,) = in_threads(get, [keys], 1)
+        return list(results)
 
     def on_workers(self, function: Callable[[], T]) -> list[T]:
         return [function()]

@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 import bigpen as bp
 from bigpen.engine.interrupts import stop_if_abandoned
 from bigpen.engine.runners import runner_for
+from bigpen.engine.sharing.batches import SharedReads
 from bigpen.engine.tasks import run_tasks
 from bigpen.engine.threads import in_threads, serial_blas
 from bigpen.solvers import driver
@@ -60,6 +61,25 @@ def test_an_interrupt_does_not_wait_for_running_tasks(runner, threads, monkeypat
         "fit": lambda: simulate("cox").fit(cv=3),
     }
     with dask.config.set(num_workers=threads), pytest.raises(KeyboardInterrupt):
+        calls[runner]()
+    task.assert_left_behind()
+
+
+@pytest.mark.parametrize("runner", ["graph", "traits"])
+def test_an_interrupt_that_does_not_end_the_wait_is_noticed(runner, monkeypatch):
+    """So it is with a signal that comes just before the wait, or goes to another thread."""
+
+    def press_unheard():
+        time.sleep(0.1)  # by then the main thread waits
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+
+    monkeypatch.setattr(f"{__name__}.press_ctrl_c", press_unheard)
+    task = LongTask()
+    calls = {
+        "graph": lambda: run_tasks(runner_for(in_memory=False), lambda *_: task(), None, range(5)),
+        "traits": lambda: list(SharedReads(np.eye(2), None).run([task])),
+    }
+    with dask.config.set(num_workers=1), pytest.raises(KeyboardInterrupt):
         calls[runner]()
     task.assert_left_behind()
 

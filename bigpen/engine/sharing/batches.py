@@ -18,7 +18,7 @@ from bigpen.data.options import memory_budget
 from bigpen.engine.block_matrix import Matrix, MatrixOpener
 from bigpen.engine.budget import Needs
 from bigpen.engine.heap import return_freed_memory
-from bigpen.engine.interrupts import abandon_on, stop_if_abandoned
+from bigpen.engine.interrupts import abandon_on, next_in, stop_if_abandoned
 from bigpen.engine.reduction import Reduction
 from bigpen.engine.sharing.joint_sweep import JointSweep, can_join
 from bigpen.engine.sharing.shared_matrix import SharedMatrix
@@ -60,7 +60,7 @@ class _Fit(Generic[T]):
 
     def next_need(self) -> Any:
         """Wait until it asks for a matrix or for a pass. None says that it has ended."""
-        return self._asked.get()
+        return next_in(self._asked)
 
     def answer(self, value: object) -> None:
         self._answer.set_result(value)
