@@ -11,7 +11,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from bigpen.data.indexing import plain_indexes, take_sparse
+from bigpen.data.indexing import IndexedArray
 
 _BLOCK_BYTES = 32_000_000
 _WIDE = np.dtype(np.int64)
@@ -30,7 +30,7 @@ _NEED_DENSE = {"einsum", "full_like", "percentile"} | {
 }
 
 
-class SafeArray(da.Array):
+class SafeArray(IndexedArray):
     """Selections and copies of it, and what NumPy's functions make of it, are safe too."""
 
     def widened(self) -> da.Array:
@@ -58,10 +58,6 @@ class SafeArray(da.Array):
     def _is_narrow(self) -> bool:
         return self.dtype.kind in "iu" and self.dtype.itemsize < _WIDE.itemsize
 
-    @property
-    def _is_sparse(self) -> bool:
-        return hasattr(self._meta, "fill_value") and hasattr(self._meta, "nnz")
-
     def __array__(self, *arguments: Any, **keywords: Any) -> np.ndarray:
         """One sample or feature of a sparse matrix becomes dense on request, as totals do."""
         plain = self.densified() if self._is_sparse and self.ndim == 1 else self
@@ -85,14 +81,7 @@ class SafeArray(da.Array):
         return safe(super().__array_ufunc__(numpy_ufunc, method, *inputs, **kwargs))
 
     def __getitem__(self, key: object) -> da.Array:
-        is_sparse_matrix = self._is_sparse and self.ndim == 2 and not np.isnan(self.size)
-        indexes = plain_indexes(key, self.shape) if is_sparse_matrix else None
-        if indexes is None:
-            return safe(super().__getitem__(key))
-        matrix = _plain(self)
-        for axis, index in enumerate(indexes):
-            matrix = take_sparse(matrix, index, axis)
-        return safe(matrix)
+        return safe(super().__getitem__(key))
 
     def transpose(self, *axes: Any) -> da.Array:
         return safe(super().transpose(*axes))
@@ -111,27 +100,15 @@ def _operator(name: str, prepare: Callable[[SafeArray], da.Array]) -> Callable[.
     return lambda *operands: safe(getattr(da.Array, name)(*_each(prepare, operands)))
 
 
-def _keeping_sparse_safe(name: str) -> Callable[..., da.Array]:
-    def method(self: SafeArray, *arguments: object, **keywords: object) -> da.Array:
-        result = getattr(da.Array, name)(self, *arguments, **keywords)
-        return safe(result) if self._is_sparse else result
-
-    return method
-
-
 for _name in "add", "radd", "sub", "rsub", "mul", "rmul", "pow", "rpow", "matmul", "rmatmul":
     setattr(SafeArray, f"__{_name}__", _operator(f"__{_name}__", SafeArray.widened))
 for _name in "lt", "le", "eq", "ne", "ge", "gt":
     setattr(SafeArray, f"__{_name}__", _operator(f"__{_name}__", lambda array: array))
-for _name in "truediv", "rtruediv", "floordiv", "and", "rand", "or", "ror", "invert", "abs":
-    setattr(SafeArray, f"__{_name}__", _keeping_sparse_safe(f"__{_name}__"))
-for _name in "astype", "clip", "round", "rechunk", "persist":
-    setattr(SafeArray, _name, _keeping_sparse_safe(_name))
 
 
 def safe(array: Any) -> Any:
     """A Dask array as a `SafeArray`. Anything else is returned as it is."""
-    if type(array) is not da.Array:
+    if type(array) not in (da.Array, IndexedArray):
         return array
     return SafeArray(array.dask, array.name, array.chunks, meta=array._meta)
 

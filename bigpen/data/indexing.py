@@ -4,6 +4,7 @@ pydata sparse looks for each wanted column in each row, which takes minutes on a
 mutations. So sparse chunks are indexed by SciPy.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import dask.array as da
@@ -15,6 +16,44 @@ from dask.tokenize import tokenize
 
 if TYPE_CHECKING:
     import sparse
+
+
+class IndexedArray(da.Array):
+    """If its chunks are sparse, SciPy indexes them, also after a cast or a division."""
+
+    @property
+    def _is_sparse(self) -> bool:
+        return hasattr(self._meta, "fill_value") and hasattr(self._meta, "nnz")
+
+    def __getitem__(self, key: object) -> da.Array:
+        is_sparse_matrix = self._is_sparse and self.ndim == 2 and not np.isnan(self.size)
+        indexes = plain_indexes(key, self.shape) if is_sparse_matrix else None
+        if indexes is None:
+            return super().__getitem__(key)
+        matrix: da.Array = self
+        for axis, index in enumerate(indexes):
+            matrix = _take_sparse(matrix, index, axis)
+        return _indexed(matrix)
+
+
+def _indexed(array: da.Array) -> da.Array:
+    if type(array) is not da.Array:
+        return array
+    return IndexedArray(array.dask, array.name, array.chunks, meta=array._meta)
+
+
+def _staying_indexed(name: str) -> Callable[..., da.Array]:
+    def method(self: IndexedArray, *arguments: object, **keywords: object) -> da.Array:
+        result = getattr(da.Array, name)(self, *arguments, **keywords)
+        return _indexed(result) if self._is_sparse else result
+
+    return method
+
+
+for _name in "truediv", "rtruediv", "floordiv", "and", "rand", "or", "ror", "invert", "abs":
+    setattr(IndexedArray, f"__{_name}__", _staying_indexed(f"__{_name}__"))
+for _name in "astype", "clip", "round", "rechunk", "persist":
+    setattr(IndexedArray, _name, _staying_indexed(_name))
 
 
 def plain_indexes(key: object, shape: tuple[int, ...]) -> list[np.ndarray | slice] | None:
@@ -40,13 +79,13 @@ def plain_indexes(key: object, shape: tuple[int, ...]) -> list[np.ndarray | slic
     return indexes
 
 
-def take_sparse(matrix: da.Array, index: np.ndarray | slice, axis: int) -> da.Array:
+def _take_sparse(matrix: da.Array, index: np.ndarray | slice, axis: int) -> da.Array:
     """Some rows or columns of a matrix whose chunks are of pydata sparse."""
     if isinstance(index, slice) and index == slice(None):
         return matrix
     positions = np.arange(matrix.shape[axis])[index]
     if not len(positions):
-        return matrix[:, :0] if axis else matrix[:0]
+        return da.Array.__getitem__(matrix, np.s_[:, :0] if axis else np.s_[:0])
     edges, step = np.cumsum((0, *matrix.chunks[axis])), max(matrix.chunks[axis])
     runs = np.split(positions, range(step, len(positions), step))
     name, tasks = "bigpen-take-" + tokenize(matrix.name, positions, axis), []

@@ -50,6 +50,10 @@ def test_a_loaded_matrix_can_be_saved_by_pydata_sparse(X, tmp_path):
     np.testing.assert_array_equal(sparse.load_npz(tmp_path / "x.npz").todense(), COUNTS)
 
 
+def test_a_type_that_was_asked_for_is_kept(X):
+    assert X.astype(np.int16).isel(feature=[1, 0]).compute().dtype == np.int16
+
+
 def test_a_whole_matrix_does_not_become_dense_unasked(X):
     with pytest.raises(RuntimeError, match="dense"):
         np.asarray(X)
